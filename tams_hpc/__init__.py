@@ -1,0 +1,61 @@
+"""Transition probabilities of large stochastic models by multilevel splitting.
+
+The names in `__all__` are the public interface; the submodules are internal. Names are loaded
+on first use, because importing PETSc starts MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError, ModelError, SolverError, TamsError
+
+if TYPE_CHECKING:
+    from .job.api import estimate
+    from .model.contract import Model, Picture, StateSearch
+    from .model.grid import Grid, Term
+    from .model.kernel import Kernel, routine
+    from .model.sde import SDE
+    from .results.folder import load
+    from .results.result import Result
+
+__all__ = [
+    "SDE",
+    "Grid",
+    "InputError",
+    "Kernel",
+    "Model",
+    "ModelError",
+    "Picture",
+    "Result",
+    "SolverError",
+    "StateSearch",
+    "TamsError",
+    "Term",
+    "estimate",
+    "load",
+    "routine",
+]
+
+_HOMES = {
+    "SDE": "model.sde",
+    "Grid": "model.grid",
+    "Kernel": "model.kernel",
+    "Model": "model.contract",
+    "Picture": "model.contract",
+    "Result": "results.result",
+    "StateSearch": "model.contract",
+    "Term": "model.grid",
+    "estimate": "job.api",
+    "load": "results.folder",
+    "routine": "model.kernel",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,114 @@
+"""Steady states F(x) = 0 of a model at fixed parameters. Every call is collective."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..model.contract import Model
+from ..model.linear import LinearSolver, largest, residual
+
+TOLERANCE = 1e-9
+"""The largest last Newton update, relative to the state. The error left is about its square."""
+
+
+class SteadyJacobian:
+    """Solves J y = r for the y that changes no conserved quantity.
+
+    Each conserved c makes J singular. Subtracting one from the diagonal where c is largest gives
+    a regular sparse matrix K. For r with c·r = 0, K⁻¹r solves J y = r, and K⁻¹ of that unit
+    vector is a null vector of J, of which a multiple restores c·My = 0.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._solver = LinearSolver(model.comm, "steady_", tolerance=1e-8)
+        self._matrix: PETSc.Mat | None = None
+        self._totals: list[PETSc.Vec] = []
+        self._pins: list[PETSc.Vec] = []
+        self._null_vectors: list[PETSc.Vec] = []
+        free = model.dm.createGlobalVec()
+        free.set(1.0)
+        for weights in model.conserved():
+            self._totals.append(weights.duplicate())
+            model.mass().multTranspose(weights, self._totals[-1])
+            row, _ = (abs(weights) * free).max()
+            pin = weights.duplicate()
+            pin.array[:] = np.arange(*pin.getOwnershipRange()) == row
+            free.axpy(-1.0, pin)
+            self._pins.append(pin)
+
+    def factor(self, model: Model, state: PETSc.Vec) -> None:
+        jacobian = model.jacobian(state)
+        if self._matrix is None:
+            self._matrix = jacobian.copy()
+        else:
+            jacobian.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        for pin in self._pins:
+            self._matrix.setDiagonal(-pin, PETSc.InsertMode.ADD_VALUES)
+        self._solver.factor(self._matrix)
+        self._null_vectors = [self._solve_pinned(pin) for pin in self._pins]
+
+    def solve(self, right_side: PETSc.Vec) -> PETSc.Vec:
+        solution = self._solve_pinned(right_side)
+        if self._totals:
+            overlap = [[total.dot(null) for null in self._null_vectors] for total in self._totals]
+            excess = [total.dot(solution) for total in self._totals]
+            solution.maxpy(-np.linalg.solve(overlap, excess), self._null_vectors)
+        return solution
+
+    def _solve_pinned(self, right_side: PETSc.Vec) -> PETSc.Vec:
+        solution = right_side.duplicate()
+        self._solver.solve(right_side, solution)
+        return solution
+
+
+def is_converged(update: PETSc.Vec, state: PETSc.Vec, tolerance: float = TOLERANCE) -> bool:
+    """Whether Newton's method may stop after `update`. Raises if that is not finite."""
+    size = largest(update)
+    if size == np.inf:
+        raise SolverError("Newton's method reached a state that is not finite")
+    return size <= tolerance * max(1.0, largest(state))
+
+
+def newton(model: Model, guess: PETSc.Vec, iterations: int = 25) -> PETSc.Vec:
+    """The steady state near `guess`, with the same conserved quantities."""
+    state = guess.copy()
+    jacobian = SteadyJacobian(model)
+    for _ in range(iterations):
+        jacobian.factor(model, state)
+        update = jacobian.solve(residual(model, state))
+        state.axpy(-1.0, update)
+        if is_converged(update, state):
+            return state
+    raise SolverError(f"Newton's method found no steady state in {iterations} iterations")
+
+
+def relax(model: Model, start: PETSc.Vec, first_step: float) -> PETSc.Vec:
+    """The steady state that implicit Euler steps of growing length reach from `start`."""
+    solver = LinearSolver(model.comm, "steady_", tolerance=1e-8)
+    state, step = start.copy(), first_step
+    for _ in range(300):
+        try:
+            after = _implicit_euler(model, solver, state, step)
+        except SolverError:
+            step /= 4
+            continue
+        if step > 1e3 * first_step and is_converged(after - state, after, 1e-4):
+            return newton(model, after)
+        state, step = after, 1.5 * step
+    raise SolverError("time stepping settled on no steady state")
+
+
+def _implicit_euler(model: Model, solver: LinearSolver, old: PETSc.Vec, step: float) -> PETSc.Vec:
+    """Solve F(x) - M (x - old) / step = 0."""
+    state, update, mass = old.copy(), old.duplicate(), model.mass()
+    for _ in range(8):
+        defect = residual(model, state)
+        mass.multAdd((old - state) / step, defect, defect)
+        matrix = model.jacobian(state).copy()
+        matrix.axpy(-1.0 / step, mass)
+        solver.factor(matrix)
+        solver.solve(defect, update)
+        state.axpy(-1.0, update)
+        if is_converged(update, state, 1e-3):
+            return state
+    raise SolverError("an implicit Euler step did not converge")

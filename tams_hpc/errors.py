@@ -1,0 +1,21 @@
+"""The errors that are reported as a message, with no traceback."""
+
+
+class TamsError(Exception):
+    """The work cannot go on. The message names the cause and, where there is one, the remedy."""
+
+    exit_status = 1
+
+
+class InputError(TamsError, ValueError):
+    """A setting or a model is wrong."""
+
+    exit_status = 2
+
+
+class ModelError(TamsError):
+    """A model's own code raised an exception, perhaps on one of its ranks only."""
+
+
+class SolverError(TamsError):
+    """An iteration did not converge, or a state is not finite."""

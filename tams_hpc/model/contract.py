@@ -1,0 +1,148 @@
+"""The contract between the framework and a model  M dX = F(X) dt + g(X) dW."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .kernel import Kernel
+
+
+class Picture(NamedTuple):
+    """Values on one or two axes. `axes` maps each one's label to its coordinates, x first."""
+
+    values: np.ndarray
+    axes: dict[str, np.ndarray]
+
+
+class StateSearch(Protocol):
+    """The tools with which a model finds its steady states. Every call is collective.
+
+    Keyword arguments set model parameters for that call; the others keep the job's values.
+    """
+
+    def newton(self, guess: PETSc.Vec, **parameters: Any) -> PETSc.Vec:
+        """The steady state near `guess`."""
+
+    def relax(self, start: PETSc.Vec, first_step: float, **parameters: Any) -> PETSc.Vec:
+        """The steady state that implicit Euler steps of growing length reach from `start`."""
+
+    def follow(self, state: PETSc.Vec, parameter: str, start: float, stop: float) -> PETSc.Vec:
+        """Continue a steady state as `parameter` goes from `start` to `stop`, short of any fold."""
+
+    def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> PETSc.Vec | None:
+        """Continue a steady state through the next fold and back to the job's `parameter`.
+
+        `direction` is +1 or -1. The result is None if the branch does not come back.
+        """
+
+
+class Model(ABC):
+    """A model whose state is spread over the ranks of a communicator.
+
+    Write a subclass as a dataclass: its fields are the keys of the job's `[model]` section.
+    Constructing it only checks them; `setup` builds the distributed objects.
+
+    Every method is collective over `comm`. Returned matrices belong to the model, which may
+    overwrite them in the next call; returned vectors belong to the caller. Scale unknowns and
+    equations to order one, because tolerances are absolute and direct solvers need it.
+    """
+
+    comm: MPI.Comm
+    dm: PETSc.DMDA
+
+    time_unit: ClassVar[str] = "time units"
+    distributed: ClassVar[bool] = True
+    """False for a model that always lives on one rank; a group's ranks then share its paths."""
+
+    coordinate: Callable[..., float] | None = None
+    """If set, `coordinate(state)` replaces the default reaction coordinate, and B is optional."""
+    score: Callable[..., float] | None = None
+    """If set, `score(state, time)` steers the sampling in place of the reaction coordinate."""
+    draw_start: Callable[..., PETSc.Vec] | None = None
+    """If set, trajectories start at `draw_start(generator)`, not at A. All ranks draw alike."""
+
+    def on(self, comm: MPI.Comm) -> Self:
+        """A copy of this model that is set up on `comm`."""
+        model = copy.copy(self)
+        model.comm = comm
+        model.setup()
+        return model
+
+    @abstractmethod
+    def setup(self) -> None:
+        """Set `self.dm` to a DMDA on `self.comm`, and build whatever else the methods need."""
+
+    @abstractmethod
+    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Write F(state) to `out`."""
+
+    @abstractmethod
+    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
+        """dF/dx, with the same pattern of entries at every state, the diagonal included."""
+
+    @abstractmethod
+    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
+        """g(state), one column per Wiener process, numbered alike on any rank count."""
+
+    @abstractmethod
+    def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
+        """The steady states "A" (the start), "B" (the target) and, if known, the saddle "C"."""
+
+    def mass(self) -> PETSc.Mat:
+        """The constant matrix M. A row of zeros marks an algebraic equation. Default: identity."""
+        ones = self.dm.createGlobalVec()
+        ones.set(1.0)
+        return diagonal_matrix(ones)
+
+    def conserved(self) -> list[PETSc.Vec]:
+        """Vectors c with c·F(x) = 0 for every x, so that no drift changes c·Mx.
+
+        Each one makes the Jacobian singular. Steady states keep the value of the first guess.
+        """
+        return []
+
+    def distance_weights(self) -> PETSc.Vec:
+        """The weights of the squared unknowns in the reaction coordinate. Default: all one."""
+        weights = self.dm.createGlobalVec()
+        weights.set(1.0)
+        return weights
+
+    def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
+        """A few numbers that describe a state, the same on every rank."""
+        return {"minimum": state.min()[1], "maximum": state.max()[1]}
+
+    def unknowns(self) -> int | None:
+        """The length of a state. Called before `setup`, to refuse a job that cannot fit at once."""
+        return None
+
+    def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
+        """What to draw of a state, by title. Not collective: `whole` is the gathered vector."""
+        sizes, fields = self.dm.getSizes()[::-1], self.dm.getDof()
+        cells = whole.reshape(*sizes, fields)
+        if len(sizes) == 3:
+            cells = cells[len(cells) // 2]
+        axes = {f"cell along axis {i}": np.arange(n) for i, n in enumerate(cells.shape[:-1])}
+        return {
+            self.dm.getFieldName(i) or f"field {i}": Picture(cells[..., i], axes)
+            for i in range(fields)
+        }
+
+    def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
+        """A compiled theta step of the whole model on one core, if there is one. Not collective."""
+        return None
+
+
+def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
+    """The sparse matrix with this diagonal. Collective."""
+    sizes = diagonal.getSizes()
+    matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=(1, 0), comm=diagonal.comm)
+    matrix.setDiagonal(diagonal)
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,36 @@
+"""A model as a function of its parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import InputError
+from .contract import Model
+
+
+@dataclass(frozen=True)
+class Family:
+    """A factory of models, and the parameters that the job gives it, defaults included."""
+
+    factory: Callable[..., Model]
+    parameters: Mapping[str, Any]
+
+    def describe(self, **changes: Any) -> Model:
+        """The model with some parameters changed, checked but not set up."""
+        model = self.factory(**{**self.parameters, **changes})
+        if not isinstance(model, Model):
+            raise InputError(
+                f"the model's factory returned a {type(model).__name__}; "
+                "it must return a tams_hpc.Model or a tams_hpc.SDE"
+            )
+        return model
+
+    def on(self, comm: MPI.Comm, **changes: Any) -> Model:
+        """The model with some parameters changed, set up on `comm`. Collective."""
+        # Parallel objects that Python has dropped are freed only by this collective call, and
+        # continuation drops hundreds of models.
+        PETSc.garbage_cleanup(comm)
+        return self.describe(**changes).on(comm)

@@ -1,0 +1,123 @@
+"""Fields on a structured grid, written as whole-array formulas."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from ..errors import InputError
+
+
+class Term(NamedTuple):
+    """In each cell, equation `row` holds `coefficient` times field `column` at `offset`."""
+
+    row: str
+    column: str
+    offset: tuple[int, ...]
+    coefficient: ArrayLike
+
+
+class Grid:
+    """Named fields on a DMDA of one to three axes, cut into slabs along the first axis.
+
+    Arrays cover this rank's cells only. Offsets reach one cell along each axis, and every field
+    is zero outside the grid. The constructor and the methods are collective, but for `owned`.
+
+    Attributes:
+        dm: The DMDA.
+        rows: The part of the first axis that this rank owns.
+        local_shape: The shape of this rank's cells.
+    """
+
+    def __init__(self, comm: MPI.Comm, shape: Sequence[int], fields: Sequence[str]) -> None:
+        if comm.size > shape[0]:
+            raise InputError(
+                f"a grid of {' × '.join(map(str, shape))} cells cannot be split over {comm.size} "
+                f"ranks; set [parallel] ranks_per_realization to at most {shape[0]}"
+            )
+        self._shape = tuple(shape)
+        self._fields = {name: number for number, name in enumerate(fields)}
+        # PETSc lists the fastest axis first. With slabs along the slowest, its numbering of the
+        # unknowns is that of a C array of shape (*shape, fields) on any rank count.
+        self.dm = PETSc.DMDA().create(
+            sizes=self._shape[::-1],
+            proc_sizes=(1,) * (len(shape) - 1) + (comm.size,),
+            dof=len(fields),
+            boundary_type=(PETSc.DM.BoundaryType.GHOSTED,) * len(shape),
+            stencil_type=PETSc.DMDA.StencilType.BOX,
+            stencil_width=1,
+            comm=comm,
+        )
+        for name, number in self._fields.items():
+            self.dm.setFieldName(number, name)
+        self.rows = slice(*self.dm.getRanges()[-1])
+        self.local_shape = (self.rows.stop - self.rows.start, *self._shape[1:])
+        self._ghosted = self.dm.createLocalVec()
+        self._ghosted.set(0.0)
+        cells = np.indices([n + 2 for n in self.local_shape]) - 1
+        cells[0] += self.rows.start
+        inside = np.all([(i >= 0) & (i < n) for i, n in zip(cells, shape, strict=True)], axis=0)
+        self._cells = np.where(inside, np.ravel_multi_index(tuple(cells), shape, mode="clip"), -1)
+
+    def owned(self, vector: PETSc.Vec, field: str) -> np.ndarray:
+        """A writable view of one field of `vector`."""
+        return vector.array.reshape(*self.local_shape, -1)[..., self._fields[field]]
+
+    def vector(self, **fields: ArrayLike) -> PETSc.Vec:
+        """A new vector with these fields set and the others zero."""
+        vector = self.dm.createGlobalVec()
+        vector.set(0.0)
+        for field, values in fields.items():
+            self.owned(vector, field)[...] = values
+        return vector
+
+    def neighbours(self, vector: PETSc.Vec) -> Callable[..., np.ndarray]:
+        """Exchange ghost cells and return `at(field, *offset)`, that field as each cell sees it."""
+        self.dm.globalToLocal(vector, self._ghosted)
+        padded = self._ghosted.array_r.reshape(*(n + 2 for n in self.local_shape), -1)
+        fields = np.moveaxis(padded, -1, 0).copy()
+        return lambda field, *offset: fields[self._fields[field]][self._window(offset)]
+
+    def index(self, field: str, *offset: int) -> np.ndarray:
+        """The global number of `field` at `offset` from each cell; -1 outside the grid."""
+        cell = self._cells[self._window(offset)]
+        return np.where(cell < 0, -1, cell * len(self._fields) + self._fields[field])
+
+    def matrix(self, terms: Iterable[Term], out: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Assemble the sum of `terms`, into `out` if that came from the same stencil."""
+        centre = (0,) * len(self._shape)
+        stencil: dict[str, dict[tuple[str, tuple[int, ...]], np.ndarray]] = {
+            row: {(row, centre): np.zeros(self.local_shape)} for row in self._fields
+        }
+        for row, column, offset, coefficient in terms:
+            entry = stencil[row].setdefault((column, offset), np.zeros(self.local_shape))
+            entry += np.asarray(coefficient)
+        if out is None:
+            out = self._allocate([len(entries) for entries in stencil.values()])
+        for row, entries in stencil.items():
+            columns = [self.index(column, *offset).ravel() for column, offset in entries]
+            out.setValuesRCV(
+                self.index(row).reshape(-1, 1).astype(PETSc.IntType),
+                np.column_stack(columns).astype(PETSc.IntType),
+                np.column_stack([values.ravel() for values in entries.values()]),
+            )
+        out.assemble()
+        return out
+
+    def _window(self, offset: tuple[int, ...]) -> tuple[slice, ...]:
+        """The part of a ghosted array that lies at `offset` from this rank's cells."""
+        shifts = offset or (0,) * len(self._shape)
+        return tuple(slice(1 + d, 1 + d + n) for d, n in zip(shifts, self.local_shape, strict=True))
+
+    def _allocate(self, entries_per_row: list[int]) -> PETSc.Mat:
+        # The DMDA's own matrix couples every field to every other, several times too many entries.
+        counts = np.tile(entries_per_row, np.prod(self.local_shape)).astype(PETSc.IntType)
+        local, total = len(counts), int(np.prod(self._shape)) * len(self._fields)
+        matrix = PETSc.Mat().create(self.dm.comm)
+        matrix.setSizes(((local, total), (local, total)), bsize=len(self._fields))
+        matrix.setType(PETSc.Mat.Type.AIJ)
+        matrix.setPreallocationNNZ((np.minimum(counts, local), np.minimum(counts, total - local)))
+        return matrix

@@ -1,0 +1,115 @@
+"""What a model provides so that the `compiled` engine can run it."""
+
+import ctypes
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+SIGNATURE = types.int64(types.CPointer(types.float64), types.CPointer(types.float64), types.int64)
+
+# Fused multiply-adds and reordered sums let loops vectorize; NaN and infinity keep their meaning.
+_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+
+
+class Routine(Protocol):
+    """The C function `int64 f(double *work, double *data, int64 step)`; 1 means success."""
+
+    @property
+    def address(self) -> int: ...
+
+    @property
+    def ctypes(self) -> Any: ...
+
+
+def routine(function: Callable[..., int]) -> Routine:
+    """Compile `function(work, data, step)` with Numba, keeping the code on disk if possible."""
+    return compile_cached(numba.cfunc, function, SIGNATURE, fastmath=_FAST_MATH)
+
+
+class Callback:
+    """A `Routine` that calls the Python `function(step)`. What that raises is kept in `error`."""
+
+    _TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+
+    def __init__(self, function: Callable[[int], object]) -> None:
+        self.error: BaseException | None = None
+
+        def call(work: int, data: int, step: int) -> int:
+            try:
+                function(step)
+            except BaseException as error:  # nothing may unwind through compiled code
+                self.error = error
+                return 0
+            return 1
+
+        self.ctypes = self._TYPE(call)
+        self.address = int(ctypes.cast(self.ctypes, ctypes.c_void_p).value or 0)
+
+
+def invoke(routine: Routine, work: np.ndarray, data: np.ndarray, step: int) -> bool:
+    """Call a routine from Python, and say whether it succeeded."""
+    pointer = ctypes.POINTER(ctypes.c_double)
+    return bool(routine.ctypes(work.ctypes.data_as(pointer), data.ctypes.data_as(pointer), step))
+
+
+@intrinsic
+def call(_: Any, address: Any, work: Any, data: Any, step: Any) -> Any:
+    """Call the routine at `address` with the memory of two arrays, from compiled code."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer, doubles = ir.IntType(64), ir.DoubleType().as_pointer()
+        kind = ir.FunctionType(integer, [doubles, doubles, integer])
+        memory = [
+            builder.bitcast(
+                context.make_array(signature.args[i])(context, builder, arguments[i]).data, doubles
+            )
+            for i in (1, 2)
+        ]
+        function = builder.inttoptr(arguments[0], kind.as_pointer())
+        return builder.call(function, [*memory, arguments[3]])
+
+    return types.int64(types.int64, work, data, types.int64), generate
+
+
+def compile_cached(decorator: Any, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Apply a Numba decorator with its disk cache, or without where no folder can hold one."""
+    try:
+        return decorator(*args, cache=True, error_model="numpy", **options)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return decorator(*args, error_model="numpy", **options)(function)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A theta step on one array, `work`, that holds the state, constants and scratch space.
+
+    Attributes:
+        work: Its first `size` entries are the state that trajectories store.
+        size: The length of a stored state, which need not hold the algebraic unknowns.
+        begin: Called after a state was copied into `work`. It derives all else from that state,
+            so that the path does not depend on earlier ones.
+        step: Takes one step, with `data` holding a standard normal for each column of the noise
+            matrix. If it does not converge to a finite state, it leaves the stored state alone
+            and returns 0.
+        metric: The part of `work` whose 2-norm is, up to a factor, the model's distance.
+        pack: Turns the model's whole state vector into a stored state.
+        unpack: The inverse of `pack`.
+        keep_alive: Whatever the routines refer to by address.
+    """
+
+    work: np.ndarray
+    size: int
+    begin: Routine
+    step: Routine
+    metric: slice
+    pack: Callable[[np.ndarray], np.ndarray]
+    unpack: Callable[[np.ndarray], np.ndarray]
+    keep_alive: object = None

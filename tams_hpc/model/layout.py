@@ -1,0 +1,50 @@
+"""Moving a model's vectors between rank counts, one rank's share at a time.
+
+The common currency is the DMDA's natural ordering, which does not depend on the rank count.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .contract import Model
+
+Piece = tuple[int, np.ndarray]
+"""The position of a run of entries in the natural ordering, and their values."""
+
+
+def natural_piece(model: Model, vector: PETSc.Vec) -> Piece:
+    """This rank's share of `vector` in the natural ordering. Collective over the model's ranks."""
+    natural = model.dm.createNaturalVec()
+    model.dm.globalToNatural(vector, natural)
+    piece = natural.getOwnershipRange()[0], natural.array_r.copy()
+    natural.destroy()
+    return piece
+
+
+def broadcast_pieces(piece: Piece | None, comm: MPI.Comm) -> Iterator[Piece]:
+    """Yield on every rank, in turn, the piece of each rank that has one. Collective."""
+    for rank, has_piece in enumerate(comm.allgather(piece is not None)):
+        if has_piece:
+            yield comm.bcast(piece, root=rank)
+
+
+def from_pieces(model: Model, pieces: Iterable[Piece]) -> PETSc.Vec:
+    """The vector that `pieces` make up. Collective over the model's ranks."""
+    natural = model.dm.createNaturalVec()
+    start, stop = natural.getOwnershipRange()
+    for position, values in pieces:
+        low, high = max(start, position), min(stop, position + len(values))
+        if low < high:
+            natural.array[low - start : high - start] = values[low - position : high - position]
+    vector = model.dm.createGlobalVec()
+    model.dm.naturalToGlobal(natural, vector)
+    natural.destroy()
+    return vector
+
+
+def gather(model: Model, vector: PETSc.Vec) -> np.ndarray:
+    """All of `vector` on every rank, for plots and checks. Collective over the model's ranks."""
+    return np.concatenate(model.comm.allgather(natural_piece(model, vector)[1]))

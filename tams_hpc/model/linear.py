@@ -1,0 +1,110 @@
+"""Linear solves with a model's matrices."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from .contract import Model
+
+_REASONS = {
+    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
+}
+
+
+class LinearSolver:
+    """A KSP that raises when it fails. Every call is collective over `comm`.
+
+    The default is flexible GMRES on a sparse LU factorization. That costs one application of the
+    factors and, unlike a bare LU solve, checks the true residual. PETSc's options override it.
+
+    Args:
+        prefix: The prefix of this solver's PETSc options.
+        tolerance: The default relative residual.
+        many_solves: Whether one factorization serves so many solves that their cost matters most.
+    """
+
+    def __init__(
+        self, comm: PETSc.Comm, prefix: str, tolerance: float, many_solves: bool = False
+    ) -> None:
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(prefix or None)
+        self.ksp.setType(PETSc.KSP.Type.FGMRES)
+        self.ksp.setTolerances(rtol=tolerance, max_it=300)
+        self._options = PETSc.Options(prefix or None)
+        self._many_solves = many_solves
+        self._configured = False
+
+    def factor(self, matrix: PETSc.Mat) -> None:
+        """Solve with `matrix` from now on, and rebuild the preconditioner."""
+        # PETSc reads the options of inner solvers only during set-up, so ours stay in until then.
+        defaults = {} if self._options.hasName("pc_type") else _lu(matrix, self._many_solves)
+        added = [name for name in defaults if not self._options.hasName(name)]
+        for name in added:
+            self._options[name] = defaults[name]
+        try:
+            self.ksp.setOperators(matrix)
+            if not self._configured:
+                self.ksp.setFromOptions()
+                self._configured = True
+            self.ksp.setUp()
+        finally:
+            for name in added:
+                self._options.delValue(name)
+
+    def solve(self, right_side: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.ksp.solve(right_side, out)
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            raise SolverError(f"the linear solver stopped with {_REASONS.get(reason, reason)}")
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+
+
+def _lu(matrix: PETSc.Mat, many_solves: bool) -> dict[str, str]:
+    """The options of the best LU factorization that this PETSc has."""
+    comm = matrix.comm
+    small = comm.size == 1 and matrix.size[0] <= 20_000
+    if small and many_solves and PETSc.Sys.hasExternalPackage("suitesparse"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "klu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return {
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": "0",  # an ordering with no randomness in it
+            "mat_mumps_icntl_14": "100",  # room for the pivoting that algebraic equations cause
+            "mat_mumps_icntl_20": "0",  # MPICH can hang on distributed right-hand sides
+        }
+    # PETSc's own LU is serial and does not pivot; GMRES makes up for the shifted zero pivots.
+    inner = "redundant_" if comm.size > 1 else ""
+    return {
+        "pc_type": "redundant" if inner else "lu",
+        f"{inner}pc_factor_mat_ordering_type": "rcm",
+        f"{inner}pc_factor_shift_type": "inblocks",
+        f"{inner}pc_factor_shift_amount": "1e-8",
+    }
+
+
+def differential_rows(mass: PETSc.Mat) -> PETSc.Vec:
+    """One where M has an entry that is not zero, and zero in the algebraic rows. Collective."""
+    starts, _, values = mass.getValuesCSR()
+    entries_so_far = np.concatenate([[0], np.cumsum(values != 0)])
+    rows = mass.createVecLeft()
+    rows.array[:] = np.diff(entries_so_far[starts]) > 0
+    return rows
+
+
+def residual(model: Model, state: PETSc.Vec) -> PETSc.Vec:
+    """F(state) as a new vector. Collective."""
+    out = state.duplicate()
+    model.residual(state, out)
+    return out
+
+
+def largest(vector: PETSc.Vec) -> float:
+    """The largest magnitude in `vector`, or infinity if an entry is not finite. Collective."""
+    # MPI's maximum may drop a NaN, so that ranks would disagree or miss it.
+    local = float(np.abs(vector.array_r).max(initial=0.0))
+    value = local if np.isfinite(local) else np.inf
+    comm = vector.comm
+    return value if comm.size == 1 else max(comm.tompi4py().allgather(value))

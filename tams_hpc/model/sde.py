@@ -1,0 +1,175 @@
+"""Small models, given as NumPy functions."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from ..errors import InputError, SolverError
+from .contract import Model, StateSearch
+from .functions import UserFunction
+from .grid import Grid
+from .kernel import Kernel
+from .sde_kernel import build_kernel
+
+_MOST_DIAGNOSTICS = 8
+
+
+class SDE(Model):
+    """The Itô equation dX = drift(X) dt + noise(X) dW, for a state that fits one core.
+
+    Args:
+        drift: A function of the state, a one-dimensional array.
+        noise: A number, a vector (the diagonal) or a matrix with a column for each Wiener
+            process; or a function of the state that returns one of these.
+        start: The state A, or a function that draws a start from a NumPy generator.
+        end: The state B. Not needed if there is a `coordinate`.
+        saddle: The unstable state between them, which sets η in the default coordinate.
+        jacobian: The derivative of `drift`. Without it, finite differences are used.
+        coordinate: A function of the state; B is where it exceeds the level.
+        score: A function of the state and the time that steers the sampling.
+    """
+
+    distributed = False
+
+    def __init__(
+        self,
+        drift: Callable[[np.ndarray], ArrayLike],
+        noise: ArrayLike | Callable[[np.ndarray], ArrayLike],
+        start: ArrayLike | Callable[[np.random.Generator], ArrayLike],
+        end: ArrayLike | None = None,
+        *,
+        saddle: ArrayLike | None = None,
+        jacobian: Callable[[np.ndarray], ArrayLike] | None = None,
+        coordinate: Callable[[np.ndarray], float] | None = None,
+        score: Callable[[np.ndarray, float], float] | None = None,
+    ) -> None:
+        functions = {"drift": drift, "jacobian": jacobian, "coordinate": coordinate, "score": score}
+        for role, function in functions.items():
+            if not callable(function) and (function is not None or role == "drift"):
+                raise InputError(f"the {role} must be a function of the state, not {function!r}")
+        self._draw = start if callable(start) else None
+        if callable(start):
+            generator = np.random.default_rng(0)
+            start = np.mean([_state(start(generator), "start") for _ in range(256)], axis=0)
+        first = _state(start, "start")
+        self.size = n = len(first)
+        self._states = {"A": first} | {
+            name: _state(state, role, n)
+            for name, role, state in (("B", "end", end), ("C", "saddle", saddle))
+            if state is not None
+        }
+        self.coordinate, self.score = coordinate, score
+        self._drift = UserFunction(drift, "drift", (n,))
+        self._slope = jacobian and UserFunction(jacobian, "jacobian", (n, n))
+        sample = _at_start(
+            "noise", lambda x: np.asarray(noise(x) if callable(noise) else noise, float), first
+        )
+        if sample.ndim > 2 or sample.size == 0 or (sample.ndim > 0 and len(sample) != n):
+            raise InputError(
+                f"the noise has shape {sample.shape}, but it must be a number, a vector of length "
+                f"{n}, or a matrix of {n} rows; every realization would fail at time 0"
+            )
+        self._noise_sample = sample
+        self._noise = UserFunction(noise, "noise", sample.shape) if callable(noise) else None
+        for checked in filter(None, (self._drift, self._slope)):
+            _at_start(checked.role, checked, first)
+
+    def setup(self) -> None:
+        self.dm = Grid(self.comm, (self.size,), ("x",)).dm
+        self._jacobian = PETSc.Mat().createAIJ(
+            (self.size, self.size), nnz=self.size, comm=self.comm
+        )
+        self._noise_matrix = self._as_matrix(self._noise_sample, None)
+        if (draw := self._draw) is not None:
+            self.draw_start = lambda random: self._vector(_state(draw(random), "start", self.size))
+
+    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.setArray(self._drift(state.array_r))
+
+    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
+        x = state.array_r
+        if self._slope is not None:
+            slope = self._slope(x)
+        else:
+            nudges = np.diag(6e-6 * np.maximum(np.abs(x), 1.0))
+            differences = [self._drift(x + nudge) - self._drift(x - nudge) for nudge in nudges]
+            slope = np.transpose(differences) / (2 * nudges.diagonal())
+        everything = np.arange(self.size, dtype=PETSc.IntType)
+        self._jacobian.setValues(everything, everything, slope)
+        self._jacobian.assemble()
+        return self._jacobian
+
+    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
+        if self._noise is not None:
+            self._as_matrix(self._noise(state.array_r), self._noise_matrix)
+        return self._noise_matrix
+
+    def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
+        """The states as given. For random starts, A is the steady state near their mean, if any."""
+        states = {name: self._vector(state) for name, state in self._states.items()}
+        if self._draw is not None and "B" in states:
+            with suppress(SolverError):
+                steady = search.newton(states["A"])
+                if (steady - states["A"]).norm() < 0.25 * (states["B"] - states["A"]).norm():
+                    states["A"] = steady
+        return states
+
+    def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
+        if self.size > _MOST_DIAGNOSTICS:
+            return {"mean": float(state.array_r.mean()), **super().diagnostics(state)}
+        return {f"x{i}": float(value) for i, value in enumerate(state.array_r)}
+
+    def kernel(self, step: float, theta: float, tolerance: float) -> Kernel:
+        noise = self._noise or self._noise_sample
+        shape = self._noise_sample.shape
+        return build_kernel(
+            self.size, self._drift, self._slope, noise, shape, step, theta, tolerance
+        )
+
+    def _vector(self, values: np.ndarray) -> PETSc.Vec:
+        vector = self.dm.createGlobalVec()
+        vector.setArray(values)
+        return vector
+
+    def _as_matrix(self, noise: np.ndarray, out: PETSc.Mat | None) -> PETSc.Mat:
+        """Every entry that can differ from zero is stored, so that the pattern never changes."""
+        pattern = scipy.sparse.csr_matrix(
+            np.ones(noise.shape) if noise.ndim == 2 else scipy.sparse.eye(self.size)
+        )
+        values = np.broadcast_to(noise.ravel(), pattern.nnz).copy()
+        if out is None:
+            return PETSc.Mat().createAIJ(
+                pattern.shape, csr=(pattern.indptr, pattern.indices, values), comm=self.comm
+            )
+        out.setValuesCSR(pattern.indptr, pattern.indices, values)
+        out.assemble()
+        return out
+
+
+def _state(values: Any, role: str, size: int | None = None) -> np.ndarray:
+    try:
+        state = np.atleast_1d(np.array(values, float))
+    except (TypeError, ValueError):
+        state = np.empty(0)
+    if state.ndim != 1 or not state.size or not np.isfinite(state).all():
+        raise InputError(f"the {role} must be a vector of finite numbers, not {values!r}")
+    if size is not None and len(state) != size:
+        raise InputError(f"the {role} has {len(state)} entries, but the start has {size}")
+    return state
+
+
+def _at_start(role: str, function: Callable[..., np.ndarray], start: np.ndarray) -> np.ndarray:
+    """The value of a user's function at the start, where a mistake shows before any work."""
+    verdict = "every realization would fail at time 0"
+    try:
+        value = function(start.copy())
+    except Exception as error:
+        raise InputError(f"{verdict}: the {role} gave {type(error).__name__}: {error}") from error
+    if not np.isfinite(value).all():
+        raise InputError(f"{verdict}: the {role} is not finite at the start")
+    return value

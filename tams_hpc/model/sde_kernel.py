@@ -1,0 +1,196 @@
+"""The theta step of an `SDE` for the `compiled` engine.
+
+The steps are compiled once for all models and call the user's functions by address. A function
+that Numba cannot compile is called back in Python, which is slower and otherwise the same.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from .functions import UserFunction
+from .kernel import Callback, Kernel, Routine, call, routine
+
+# The work array is preceded by a header, which the routines reach by these negative indices.
+_SIZE, _COLUMNS, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE, _DRIFT, _SLOPE, _NOISE, _STALE = range(
+    -10, 0
+)
+_HEADER = 10
+# The work array holds these vectors, then the noise, then for implicit steps two matrices.
+_STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _VECTORS = range(6)
+
+_inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
+
+
+class SlowModelWarning(UserWarning):
+    """A function of the model runs in Python, because Numba cannot compile it."""
+
+
+def compile_or_note(function: UserFunction, size: int, step: float = 0.0) -> Routine | None:
+    """The compiled function, or None and a warning that says why there is none."""
+    compiled = function.compile(size, step)
+    if not isinstance(compiled, str):
+        return compiled
+    warnings.warn(
+        f"Numba cannot compile the {function.role}, so it runs in Python, some 50 times slower. "
+        f"Numba says: {compiled}",
+        SlowModelWarning,
+        stacklevel=1,
+    )
+    return None
+
+
+def build_kernel(
+    size: int,
+    drift: UserFunction,
+    slope: UserFunction | None,
+    noise: UserFunction | np.ndarray,
+    noise_shape: tuple[int, ...],
+    step: float,
+    theta: float,
+    tolerance: float,
+) -> Kernel:
+    noise_length = int(np.prod(noise_shape))
+    first_matrix = _VECTORS * size + noise_length
+    memory = np.zeros(_HEADER + first_matrix + (2 * size**2 if theta else 0))
+    header, work = memory[:_HEADER], memory[_HEADER:]
+    vectors = work[: _VECTORS * size].reshape(_VECTORS, size)
+    header[[_SIZE, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE]] = (
+        size,
+        noise_length,
+        step,
+        theta,
+        tolerance,
+    )
+    header[_COLUMNS] = noise_shape[1] if len(noise_shape) == 2 else 0
+    noise_values = work[_VECTORS * size : first_matrix]
+    functions = [(_DRIFT, drift, vectors[_VALUE])]
+    if isinstance(noise, UserFunction):
+        functions.append((_NOISE, noise, noise_values))
+    else:
+        noise_values[:] = noise.ravel()
+    if theta and slope is not None:
+        functions.append((_SLOPE, slope, work[first_matrix : first_matrix + size**2]))
+
+    routines = []
+    for place, function, out in functions:
+        routines.append(
+            compile_or_note(function, size) or _in_python(function, vectors[_TRIAL], out)
+        )
+        header[place] = routines[-1].address
+    take_step = _compile(_implicit if theta else _explicit)
+    return Kernel(
+        work, size, _compile(_begin), take_step, slice(0, size), np.array, np.array, routines
+    )
+
+
+def _in_python(function: UserFunction, state: np.ndarray, out: np.ndarray) -> Callback:
+    return Callback(lambda _: np.copyto(out, function(state).ravel()))
+
+
+_compile = cache(routine)
+
+
+def _begin(work: Any, _: Any, __: int) -> int:
+    work[_STALE] = 1.0
+    return 1
+
+
+@_inlined
+def _explicit_part(work: Any, normals: Any, n: int) -> bool:
+    """KNOWN = x + (1 - θ) Δt F(x) + √Δt g(x) z, with TRIAL = x and VALUE = F(x)."""
+    columns, length = int(work[_COLUMNS]), int(work[_NOISE_LENGTH])
+    vectors = numba.carray(work, (_VECTORS, n))
+    noise = numba.carray(work, _VECTORS * n + length)[_VECTORS * n :]
+    for i in range(n):
+        vectors[_TRIAL, i] = vectors[_STATE, i]
+    if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], 0):
+        return False
+    if work[_NOISE] and not call(int(work[_NOISE]), vectors[_TRIAL], noise, 0):
+        return False
+    explicit, root, finite = (1 - work[_THETA]) * work[_STEP], np.sqrt(work[_STEP]), True
+    for i in range(n):
+        push = 0.0 if columns else noise[min(i, length - 1)] * normals[i]
+        for j in range(columns):
+            push += noise[i * columns + j] * normals[j]
+        vectors[_KNOWN, i] = vectors[_STATE, i] + explicit * vectors[_VALUE, i] + root * push
+        finite &= abs(vectors[_KNOWN, i]) < np.inf
+    return finite
+
+
+def _explicit(work: Any, normals: Any, _: int) -> int:
+    n = int(work[_SIZE])
+    if not _explicit_part(work, normals, n):
+        return 0
+    for i in range(n):
+        work[i] = work[_KNOWN * n + i]
+    return 1
+
+
+@_inlined
+def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) -> bool:
+    """inverse = (I - θ Δt J)⁻¹ at TRIAL. VALUE is F(TRIAL) before and after."""
+    if work[_SLOPE]:
+        if not call(int(work[_SLOPE]), vectors[_TRIAL], slope, 0):
+            return False
+    else:
+        base = vectors[_VALUE].copy()
+        for j in range(n):
+            kept = vectors[_TRIAL, j]
+            nudge = 1e-7 * max(abs(kept), 1.0)
+            vectors[_TRIAL, j] += nudge
+            if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], 0):
+                return False
+            vectors[_TRIAL, j] = kept
+            for i in range(n):
+                slope[i, j] = (vectors[_VALUE, i] - base[i]) / nudge
+                vectors[_VALUE, i] = base[i]
+    for i in range(n):
+        for j in range(n):
+            slope[i, j] = (i == j) - work[_THETA] * work[_STEP] * slope[i, j]
+    try:
+        found = np.linalg.inv(slope)
+    except Exception:
+        return False
+    for i in range(n):
+        for j in range(n):
+            inverse[i, j] = found[i, j]
+    return True
+
+
+def _implicit(work: Any, normals: Any, _: int) -> int:
+    """Chord iteration; the Jacobian is renewed whenever an update shrinks less than tenfold."""
+    n = int(work[_SIZE])
+    first_matrix = _VECTORS * n + int(work[_NOISE_LENGTH])
+    vectors = numba.carray(work, (_VECTORS, n))
+    matrices = numba.carray(work, first_matrix + 2 * n * n)[first_matrix:].reshape(2, n, n)
+    if not _explicit_part(work, normals, n):
+        return 0
+    implicit, previous = work[_THETA] * work[_STEP], np.inf
+    for _iteration in range(20):
+        if work[_STALE] and not _invert_jacobian(work, vectors, matrices[0], matrices[1], n):
+            return 0
+        for i in range(n):
+            vectors[_DEFECT, i] = (
+                vectors[_KNOWN, i] + implicit * vectors[_VALUE, i] - vectors[_TRIAL, i]
+            )
+        square = 0.0
+        for i in range(n):
+            update = 0.0
+            for j in range(n):
+                update += matrices[1, i, j] * vectors[_DEFECT, j]
+            vectors[_TRIAL, i] += update
+            square += update**2
+        size = np.sqrt(square)
+        work[_STALE], previous = size > 0.1 * previous, size
+        if size <= work[_TOLERANCE]:
+            for i in range(n):
+                vectors[_STATE, i] = vectors[_TRIAL, i]
+            return 1
+        if not size < np.inf or not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], 0):
+            return 0
+    return 0
