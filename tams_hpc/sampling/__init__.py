@@ -1,0 +1,1 @@
+"""Estimators. They see an engine, and never PETSc, MPI or single steps."""

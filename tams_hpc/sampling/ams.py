@@ -1,0 +1,124 @@
+"""Adaptive Multilevel Splitting (Cérou and Guyader 2007) for the mean first passage time.
+
+A path is cut into cycles. Each rises above `exit_level`, then either falls below `return_level`
+or reaches B, whereupon the next cycle starts afresh. In the long run
+
+    mean first passage time = mean length of a cycle / probability that a cycle reaches B.
+
+Plain cycles give the length and the exit points; splitting from those gives the probability.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError, TamsError
+from ..stepping.engine import Engine
+from ..stepping.noise import Stream
+from ..stepping.segments import IN_TARGET, ORIGIN, Mark, Marks, Plan, Segments
+from .genealogy import NO_PARENT
+from .sampler import Design, Outcome, Run
+from .tams import PILOT_PATHS, Tams
+
+_WARM_UP_CYCLES, _MEASURED_CYCLES = 2, 2
+_PATIENCE = 1000
+"""All cycles of a trajectory must end within this many horizons."""
+
+
+class Ams(Tams):
+    """Before the splitting, each walker stands at `steps` and `scores` on segment `walkers`."""
+
+    saved = (*Tams.saved, "leg", "walkers", "steps", "scores", "measured_steps", "first_excursion")
+
+    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
+        super().__init__(engine, stream, design)
+        assert design.return_level is not None, "prepare() sets the levels"
+        assert design.exit_level is not None, "prepare() sets the levels"
+        limit = _PATIENCE * design.last_step
+        self.plan = replace(self.plan, last_step=limit, floor=design.return_level)
+        self._legs = (
+            replace(
+                self.plan, mark=Mark.END, keep_states=True, floor=-np.inf, ceiling=design.exit_level
+            ),
+            replace(self.plan, mark=Mark.END, keep_states=True),
+        )
+        self.leg = self.measured_steps = self.first_excursion = 0
+        self.walkers = np.full(design.trajectories, NO_PARENT)
+        self.steps, self.scores, self._handles = Marks.origins(design.trajectories)
+
+    @classmethod
+    def prepare(cls, engine: Engine, stream: Stream, design: Design) -> Design:
+        """Unless given, the levels are the median and the upper quartile of φ along plain paths."""
+        low, high = design.return_level, design.exit_level
+        if low is None or high is None:
+            plan = Plan(design.last_step, Mark.PATH, keep_states=False)
+            pilot = engine.run(stream, Marks.origins(PILOT_PATHS), np.arange(PILOT_PATHS), plan)
+            values = pilot.marks.scores[pilot.marks.scores < IN_TARGET]
+            median, quartile = np.quantile(values, [0.5, 0.75]) if len(values) else (0.0, 0.0)
+            high = max(quartile, -np.inf if low is None else low) if high is None else high
+            low = (
+                min(np.nextafter(median, np.inf), np.nextafter(high, np.inf))
+                if low is None
+                else low
+            )
+        if low > np.nextafter(high, np.inf):
+            raise InputError(
+                f"[sampling] return_level must not exceed exit_level, which is {high:g}"
+            )
+        design = replace(design, return_level=float(low), exit_level=float(high))
+        return super().prepare(engine, stream, design)
+
+    def run(self) -> Run:
+        outcome: Outcome = yield from super().run()
+        first = [
+            next(filter(self.path_start, self.genealogy.lineage(s))) for s in outcome.hit_segments
+        ]
+        return replace(
+            outcome,
+            hit_steps=outcome.hit_steps - self.genealogy.starts.steps[np.array(first, np.int64)],
+            cycle_steps=self.measured_steps / (_MEASURED_CYCLES * self.design.trajectories),
+        )
+
+    def path_start(self, segment: int) -> bool:
+        return bool(segment >= self.first_excursion > self.genealogy.parents[segment])
+
+    def _start_trajectories(self) -> Iterator[None]:
+        while self.leg <= 2 * (_WARM_UP_CYCLES + _MEASURED_CYCLES):
+            self._walk()
+            yield
+        if not len(self.live):
+            self.first_excursion = len(self.genealogy)
+            exits = Marks(self.steps, self.scores, self._handles)
+            checkpoint = not self.plan.keep_states
+            self._enlist(*self.genealogy.branch(self.walkers, exits, self.plan, checkpoint))
+            self.engine.release(self._handles)
+            yield
+
+    def _walk(self) -> None:
+        """Take every walker out to the exit level, or back."""
+        starts = Marks(self.steps, self.scores, self._handles)
+        self.walkers, result = self.genealogy.branch(self.walkers, starts, self._legs[self.leg % 2])
+        self._require_ends(result)
+        self.engine.release(self._handles)
+        if 0 <= self.leg // 2 - _WARM_UP_CYCLES < _MEASURED_CYCLES:
+            self.measured_steps += int((result.end_steps - self.steps).sum())
+        self.steps, self.scores, self._handles = result.marks
+        if self.leg % 2:
+            hit = result.reached
+            self.engine.release(self._handles[hit])
+            self.walkers = np.where(hit, NO_PARENT, self.walkers)
+            self.steps[hit], self.scores[hit], self._handles[hit] = 0, np.nan, ORIGIN
+        self.leg += 1
+
+    def _add_records(self, segments: np.ndarray, result: Segments) -> None:
+        self._require_ends(result)
+        super()._add_records(segments, result)
+
+    def _require_ends(self, result: Segments) -> None:
+        if (result.end_steps >= self.plan.last_step).any():
+            raise TamsError(
+                f"realization {self.stream.realization}: a path completed no cycle in {_PATIENCE} "
+                f"horizons; set [sampling] return_level (now {self.design.return_level:.3g}) and "
+                f"exit_level (now {self.design.exit_level:.3g}) to values that paths often cross"
+            )

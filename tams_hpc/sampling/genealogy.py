@@ -1,0 +1,124 @@
+"""Which segment branched from which, and the replay of states that were not kept."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import TamsError
+from ..stepping.engine import Engine
+from ..stepping.noise import Stream
+from ..stepping.segments import ORIGIN, Mark, Marks, Plan, Segments
+
+NO_PARENT = -1
+
+
+class ReplayError(TamsError):
+    """A path did not retrace itself on the same noise."""
+
+
+class Genealogy:
+    """The segments of one realization. A segment's number is the key of its noise.
+
+    Attributes:
+        parents: For each segment, the one that it branched from.
+        starts: For each segment, where it began. A handle here is a checkpoint of that state.
+        resolution: What scores are rounded to.
+    """
+
+    def __init__(self, engine: Engine, stream: Stream, tilt: np.ndarray | None = None) -> None:
+        self._engine, self._stream, self._tilt = engine, stream, tilt
+        self.parents, self.starts = np.empty(0, np.int64), Marks.origins(0)
+        self.resolution = 0.0
+
+    def __len__(self) -> int:
+        return len(self.parents)
+
+    def start(self, count: int, plan: Plan) -> tuple[np.ndarray, Segments]:
+        """Run `count` new trajectories; return their numbers and what they gave."""
+        return self.branch(np.full(count, NO_PARENT), Marks.origins(count), plan)
+
+    def branch(
+        self, parents: np.ndarray, marks: Marks, plan: Plan, checkpoint: bool = False
+    ) -> tuple[np.ndarray, Segments]:
+        """Run a new segment from a mark on each parent; keep replayed starts if `checkpoint`."""
+        segments = np.arange(len(self), len(self) + len(parents))
+        starts = self.with_states(parents, marks)
+        result = self._engine.run(self._stream, starts, segments, plan)
+        replayed = np.where(marks.handles == ORIGIN, starts.handles, ORIGIN)
+        if not checkpoint:
+            self._engine.release(replayed)
+            replayed[:] = ORIGIN
+        self.parents = np.concatenate([self.parents, parents])
+        self.starts = self.starts.then(marks._replace(handles=replayed))
+        return segments, result
+
+    def with_states(self, segments: np.ndarray, marks: Marks) -> Marks:
+        """`marks`, which lie on `segments`, with a new handle wherever they had none.
+
+        A replay always starts where its segment did, so that the solver retraces every step.
+        """
+        pending = []
+        while (missing := (marks.handles == ORIGIN) & (segments != NO_PARENT)).any():
+            pending.append((segments[missing], marks, missing))
+            segments, marks = self.parents[segments[missing]], self.starts.take(segments[missing])
+        temporary = np.empty(0, np.int64)
+        for segments, wanted, missing in reversed(pending):
+            plan = self.plan(wanted.steps[missing], Mark.END)
+            found = self._engine.run(self._stream, marks, segments, plan).marks
+            self._engine.release(temporary)
+            self._check(found, wanted.take(missing))
+            temporary, marks = found.handles, wanted._replace(handles=wanted.handles.copy())
+            marks.handles[missing] = temporary
+        return marks
+
+    def plan(self, last_step: int | np.ndarray, mark: Mark, stride: int = 1) -> Plan:
+        """The plan on which segments of this realization retrace themselves."""
+        return Plan(last_step, mark, stride=stride, resolution=self.resolution, tilt=self._tilt)
+
+    def keep_checkpoints(self, segments: np.ndarray) -> None:
+        """Hold the starting states of these segments, and of no others."""
+        kept = self.with_states(self.parents[segments], self.starts.take(segments)).handles
+        handles = self.starts.handles
+        handles[segments] = ORIGIN
+        self._engine.release(handles)
+        handles[:] = ORIGIN
+        handles[segments] = kept
+
+    def common_ancestors(self, segments: np.ndarray) -> np.ndarray:
+        """For each family among `segments`, the latest segment that all its members pass along."""
+        shared: dict[int, list[int]] = {}
+        for segment in segments.tolist():
+            line = self.lineage(segment)
+            known = shared.setdefault(line[0], line)
+            shared[line[0]] = [a for a, b in zip(known, line, strict=False) if a == b]
+        return np.array([line[-1] for line in shared.values()])
+
+    def lineage(self, segment: int) -> list[int]:
+        """The segments that the path ending in `segment` is made of, in order of time."""
+        line = [segment]
+        while (parent := int(self.parents[line[-1]])) != NO_PARENT:
+            line.append(parent)
+        return line[::-1]
+
+    def snapshot(self) -> dict[str, Any]:
+        steps, scores, _ = self.starts
+        return {"parents": self.parents, "start_steps": steps, "start_scores": scores}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.parents = snapshot["parents"]
+        self.starts = unkept(snapshot["start_steps"], snapshot["start_scores"])
+
+    def _check(self, found: Marks, wanted: Marks) -> None:
+        # Another rank count changes a path by the solver's tolerance, which may flip a rounding.
+        close = np.isclose(found.scores, wanted.scores, rtol=1e-3, atol=1e-6 + self.resolution)
+        if not (close & (found.steps == wanted.steps)).all():
+            raise ReplayError(
+                f"realization {self._stream.realization}: a path did not retrace itself on the "
+                "same noise. The model must not draw random numbers or keep state of its own; "
+                'if it has to, use [sampling] storage = "records"'
+            )
+
+
+def unkept(steps: np.ndarray, scores: np.ndarray) -> Marks:
+    """Marks whose states have to be replayed."""
+    return Marks(steps, scores, np.full(len(steps), ORIGIN))

@@ -1,0 +1,80 @@
+"""Genealogical particle analysis (Del Moral and Garnier 2005).
+
+At evenly spaced times the particles are resampled in proportion to weight × exp(C · score), and
+the weights are divided by what each particle was favoured by. That keeps every weighted sum
+unbiased for any C, even one chosen from the particles themselves. A particle that reaches B adds
+its weight to the estimate and leaves.
+"""
+
+import numpy as np
+
+from ..stepping.engine import Engine
+from ..stepping.noise import Stream
+from ..stepping.segments import ORIGIN, Mark, Marks, Plan
+from .genealogy import NO_PARENT
+from .sampler import Design, Outcome, Run, Sampler
+
+_SHIFT = 3.0
+"""With no C given, it is this over the spread of the scores, which moves them about 3 spreads."""
+
+
+class Gpa(Sampler):
+    saved = (
+        "stage",
+        "live",
+        "steps",
+        "scores",
+        "weights",
+        "hit_segments",
+        "hit_steps",
+        "hit_weights",
+    )
+
+    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
+        super().__init__(engine, stream, design)
+        count = design.trajectories
+        self.stage, self.live = 0, np.full(count, NO_PARENT)
+        self.steps, self.scores, self._handles = Marks.origins(count)
+        self.weights = np.full(count, 1 / count)
+        self.hit_segments, self.hit_steps = np.empty((2, 0), np.int64)
+        self.hit_weights = np.empty(0)
+
+    def run(self) -> Run:
+        last_step = self.design.last_step
+        stages = min(self.design.selections + 1, last_step)
+        if len(self._handles) != len(self.live):
+            self._handles = np.full(len(self.live), ORIGIN)
+        while self.stage < stages and len(self.live):
+            chosen, weights = self._select() if self.stage else (slice(None), self.weights)
+            self.stage += 1
+            starts = Marks(self.steps, self.scores, self._handles).take(chosen)
+            plan = Plan(last_step * self.stage // stages, Mark.END)
+            segments, result = self.genealogy.branch(self.live[chosen], starts, plan)
+            hit = result.reached
+            self.engine.release(np.concatenate([self._handles, result.marks.handles[hit]]))
+            self.hit_segments = np.concatenate([self.hit_segments, segments[hit]])
+            self.hit_steps = np.concatenate([self.hit_steps, result.end_steps[hit]])
+            self.hit_weights = np.concatenate([self.hit_weights, weights[hit]])
+            self.live, self.weights = segments[~hit], weights[~hit]
+            self.steps, self.scores, self._handles = result.marks.take(~hit)
+            yield
+        return Outcome(
+            estimate=float(self.hit_weights.sum()),
+            hit_segments=self.hit_segments,
+            hit_steps=self.hit_steps,
+            hit_weights=self.hit_weights,
+            plain_trials=1,
+        )
+
+    def _select(self) -> tuple[np.ndarray, np.ndarray]:
+        """Systematic resampling: the chosen particles, and their new weights."""
+        count, strength = self.design.trajectories, self.design.selection_strength
+        if strength is None:
+            spread = self.scores.std()
+            strength = _SHIFT / spread if spread > 0 else 0.0
+        favour = np.exp(strength * (self.scores - self.scores.max()))
+        order = np.argsort(self.scores, kind="stable")
+        running = np.cumsum((self.weights * favour)[order])
+        offset = self.stream.uniforms(np.array([len(self.genealogy)]))[0]
+        chosen = order[np.searchsorted(running, (offset + np.arange(count)) / count * running[-1])]
+        return chosen, running[-1] / (count * favour[chosen])

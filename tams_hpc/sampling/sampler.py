@@ -1,0 +1,103 @@
+"""What all estimators share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..stepping.engine import Engine
+from ..stepping.noise import Stream
+from .genealogy import Genealogy
+
+
+@dataclass(frozen=True)
+class Design:
+    """How a realization is to be sampled. docs/jobs.md describes the keys of the same names.
+
+    Attributes:
+        last_step: The horizon, in steps.
+        tilt: Row k is added to the noise of step k by importance sampling.
+    """
+
+    last_step: int
+    trajectories: int
+    discard: int = 1
+    max_iterations: int | None = None
+    storage: str = "records"
+    score_interval: float | None = None
+    selections: int = 20
+    selection_strength: float | None = None
+    return_level: float | None = None
+    exit_level: float | None = None
+    tilt: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one realization found.
+
+    Attributes:
+        estimate: Of the probability of reaching B; for AMS, in one excursion from A.
+        hit_segments: The last segment of each path that reached B.
+        hit_steps: How many steps each of them took.
+        hit_weights: Their shares of the estimate.
+        plain_trials: How many independent, unweighted paths are known to have missed B if the
+            estimate is zero. It sets the upper bound when no realization has a hit.
+        levels: The level of each splitting iteration.
+        weights: The estimated probability of exceeding each level.
+        extinct: Whether every trajectory was discarded at once.
+        capped: Whether the iteration cap stopped the splitting.
+        cycle_steps: For AMS, the mean number of steps from one excursion to the next.
+    """
+
+    estimate: float
+    hit_segments: np.ndarray
+    hit_steps: np.ndarray
+    hit_weights: np.ndarray
+    plain_trials: int
+    levels: np.ndarray = field(default_factory=lambda: np.empty(0))
+    weights: np.ndarray = field(default_factory=lambda: np.empty(0))
+    extinct: bool = False
+    capped: bool = False
+    cycle_steps: float = 0.0
+
+
+Run = Generator[None, None, Outcome]
+"""Yields wherever a snapshot may be taken."""
+
+
+class Sampler(ABC):
+    """One realization of an estimator. Every call is collective over the engine's group.
+
+    A snapshot holds the attributes that `saved` names, and no states: after `restore`, those that
+    are needed are replayed from their noise keys. So `run` must take its place from attributes.
+    """
+
+    saved: ClassVar[tuple[str, ...]]
+
+    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
+        self.engine, self.stream, self.design = engine, stream, design
+        self.genealogy = Genealogy(engine, stream, design.tilt)
+
+    @classmethod
+    def prepare(cls, engine: Engine, stream: Stream, design: Design) -> Design:
+        """Fill in the defaults that need a pilot run, on a stream that no realization uses."""
+        return design
+
+    @abstractmethod
+    def run(self) -> Run: ...
+
+    def snapshot(self) -> dict[str, Any]:
+        return {**self.genealogy.snapshot(), **{name: getattr(self, name) for name in self.saved}}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.genealogy.restore(snapshot)
+        for name in self.saved:
+            value = snapshot[name]
+            setattr(self, name, list(value) if isinstance(getattr(self, name), list) else value)
+
+    def path_start(self, segment: int) -> bool:
+        """Whether a transition path begins with this segment."""
+        return bool(self.genealogy.parents[segment] < 0)

@@ -1,0 +1,142 @@
+"""Trajectory-Adaptive Multilevel Splitting (Lestang et al. 2018).
+
+The rules for levels and ties are those of Bréhier et al. (2016), which make the estimate unbiased
+for any number of trajectories and any score.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..stepping.engine import Engine
+from ..stepping.noise import Stream
+from ..stepping.segments import IN_TARGET, Marks, Plan, Segments
+from .genealogy import unkept
+from .sampler import Design, Outcome, Run, Sampler
+
+PILOT_PATHS = 16
+
+
+class Tams(Sampler):
+    """The ensemble is kept as the last segment of each trajectory, and a table of records.
+
+    Attributes:
+        live: The number of each trajectory's last segment.
+        peaks: Each trajectory's highest score.
+        end_steps: The step at which each trajectory ended.
+        records: The record highs above the current level, ordered by segment, then by time.
+        owners: The segment that each record lies on.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ("live", "peaks", "end_steps", "owners", "levels", "weights")
+
+    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
+        super().__init__(engine, stream, design)
+        self.live, self.end_steps, self.owners = np.empty((3, 0), np.int64)
+        self.peaks, self.records = np.empty(0), Marks.origins(0)
+        self.levels: list[float] = []
+        self.weights: list[float] = []
+        if design.storage == "intervals":
+            self.genealogy.resolution = design.score_interval or 0.0
+        self.plan = Plan(
+            design.last_step,
+            keep_states=design.storage in ("records", "intervals"),
+            resolution=self.genealogy.resolution,
+        )
+
+    @classmethod
+    def prepare(cls, engine: Engine, stream: Stream, design: Design) -> Design:
+        if design.storage != "intervals" or design.score_interval is not None:
+            return design
+        # No fixed interval suits all models: on the ocean, most paths peak below 0.005.
+        plan = Plan(design.last_step, keep_states=False)
+        scores = engine.run(stream, Marks.origins(PILOT_PATHS), np.arange(PILOT_PATHS), plan)
+        peaks = np.maximum.reduceat(
+            np.where(scores.marks.scores == IN_TARGET, -np.inf, scores.marks.scores),
+            np.cumsum(scores.counts) - scores.counts,
+        )
+        rise = np.median(peaks) - scores.marks.scores.min()
+        return replace(design, score_interval=float(rise / 25) if rise > 0 else 0.005)
+
+    def run(self) -> Run:
+        yield from self._start_trajectories()
+        discard, cap = self.design.discard, self.design.max_iterations
+        while (level := np.partition(self.peaks, discard - 1)[discard - 1]) < IN_TARGET:
+            if len(self.levels) == cap:
+                return self._outcome(capped=True)
+            losers, survivors = np.flatnonzero(self.peaks <= level), self.live[self.peaks > level]
+            self.levels.append(level)
+            self.weights.append(self._weight() * len(survivors) / len(self.live))
+            if not len(survivors):
+                return self._outcome(extinct=True)
+            self._drop_records(level)
+            self._replace(losers, survivors)
+            yield
+        return self._outcome()
+
+    def snapshot(self) -> dict[str, Any]:
+        steps, scores, _ = self.records
+        return {**super().snapshot(), "record_steps": steps, "record_scores": scores}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        super().restore(snapshot)
+        self.records = unkept(snapshot["record_steps"], snapshot["record_scores"])
+
+    def _start_trajectories(self) -> Iterator[None]:
+        while (missing := self.design.trajectories - len(self.live)) > 0:
+            count = min(missing, self.engine.batch_size(self.design.last_step))
+            self._enlist(*self.genealogy.start(count, self.plan))
+            yield
+
+    def _enlist(self, segments: np.ndarray, result: Segments) -> None:
+        self.live = np.concatenate([self.live, segments])
+        self.peaks = np.concatenate([self.peaks, result.last.scores])
+        self.end_steps = np.concatenate([self.end_steps, result.end_steps])
+        self._add_records(segments, result)
+
+    def _replace(self, losers: np.ndarray, survivors: np.ndarray) -> None:
+        """Put clones of random survivors in the losers' places."""
+        first = len(self.genealogy)
+        choices = self.stream.uniforms(np.arange(first, first + len(losers)))
+        parents = survivors[(choices * len(survivors)).astype(np.int64)]
+        # All records left are above the level, so a parent's first is its first state above it.
+        branch_points = self.records.take(np.searchsorted(self.owners, parents))
+        storage = self.design.storage
+        segments, result = self.genealogy.branch(
+            parents, branch_points, self.plan, checkpoint=not self.plan.keep_states
+        )
+        self.live[losers], self.peaks[losers] = segments, result.last.scores
+        self.end_steps[losers] = result.end_steps
+        self._add_records(segments, result)
+        if storage == "replay":
+            self.genealogy.keep_checkpoints(self.live)
+        elif storage == "ancestors":
+            self.genealogy.keep_checkpoints(self.genealogy.common_ancestors(self.live))
+
+    def _add_records(self, segments: np.ndarray, result: Segments) -> None:
+        self.owners = np.concatenate([self.owners, np.repeat(segments, result.counts)])
+        self.records = self.records.then(result.marks)
+
+    def _drop_records(self, level: float) -> None:
+        above = self.records.scores > level
+        self.engine.release(self.records.handles[~above])
+        self.records, self.owners = self.records.take(above), self.owners[above]
+
+    def _weight(self) -> float:
+        return self.weights[-1] if self.weights else 1.0
+
+    def _outcome(self, extinct: bool = False, capped: bool = False) -> Outcome:
+        hit = self.peaks == IN_TARGET
+        return Outcome(
+            estimate=self._weight() * float(hit.mean()),
+            hit_segments=self.live[hit],
+            hit_steps=self.end_steps[hit],
+            hit_weights=np.full(hit.sum(), self._weight() / len(hit)),
+            plain_trials=len(hit),
+            levels=np.array(self.levels),
+            weights=np.array(self.weights),
+            extinct=extinct,
+            capped=capped,
+        )

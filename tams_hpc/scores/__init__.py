@@ -1,0 +1,1 @@
+"""Functions of the state that define the event or steer the sampling."""

@@ -1,0 +1,72 @@
+"""The reaction coordinate of Baars et al. (2020).
+
+    φ(x) = η - η exp(-8 d_A²) + (1 - η) exp(-8 d_B²)
+
+d_A and d_B are the distances from x to A and to B over that from A to B. η is d_A of the saddle,
+or 1/2 if none is known.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numba
+import numpy as np
+from petsc4py import PETSc
+
+from ..model.contract import Model
+from ..model.kernel import routine
+from ..stepping.stepper import Observable, Stepper
+
+_SHARPNESS = 8.0
+_ETA, _OFFSET, _LENGTH, _ARRAYS = range(1, 5)
+
+
+def saddle_distance(model: Model, states: Mapping[str, PETSc.Vec]) -> float:
+    """η. Collective over the model's ranks."""
+    if "B" not in states or "C" not in states:
+        return 0.5
+    weights = model.distance_weights()
+    to_saddle, to_end = states["C"] - states["A"], states["B"] - states["A"]
+    return float(np.sqrt((weights * to_saddle).dot(to_saddle) / (weights * to_end).dot(to_end)))
+
+
+def coordinate_value(eta: float, from_start: float, from_end: float) -> float:
+    """φ from d_A² and d_B²."""
+    return eta - eta * np.exp(-_SHARPNESS * from_start) + (1 - eta) * np.exp(-_SHARPNESS * from_end)
+
+
+def reaction_coordinate(
+    stepper: Stepper, start: PETSc.Vec, end: PETSc.Vec, eta: float
+) -> Observable:
+    """φ of the stepper's current state. Collective over the model's ranks, as is evaluating it."""
+    comm, seen = stepper.model.comm, stepper.work[stepper.metric]
+    ends = np.empty((2, len(seen)))
+    for row, state in enumerate((start, end)):
+        stepper.load(stepper.pack(state))
+        ends[row] = seen
+    weights = stepper.weights / comm.allreduce(stepper.weights @ (ends[0] - ends[1]) ** 2)
+    if comm.size == 1:
+        header = [0.0, eta, stepper.metric.start, len(seen)]
+        return Observable(_on_one_rank, np.concatenate([header, *ends, weights]))
+
+    def over_ranks(_: int) -> float:
+        squares = np.empty(2)
+        comm.Allreduce((seen - ends) ** 2 @ weights, squares)
+        return coordinate_value(eta, *squares)
+
+    return Observable.from_python(over_ranks)
+
+
+_value = numba.njit(inline="always")(coordinate_value)
+
+
+@routine
+def _on_one_rank(work: Any, data: Any, _: int) -> int:
+    offset, length = int(data[_OFFSET]), int(data[_LENGTH])
+    from_start = from_end = 0.0
+    for i in range(length):
+        x, weight = work[offset + i], data[_ARRAYS + 2 * length + i]
+        from_start += weight * (x - data[_ARRAYS + i]) ** 2
+        from_end += weight * (x - data[_ARRAYS + length + i]) ** 2
+    data[0] = _value(data[_ETA], from_start, from_end)
+    return 1

@@ -1,0 +1,1 @@
+"""Engines that run whole path segments by the stochastic theta method."""

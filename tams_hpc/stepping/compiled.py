@@ -1,0 +1,47 @@
+"""The `compiled` engine: a model's kernel, with PETSc's solver behind it for hard steps."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..model.contract import Model
+from ..model.kernel import Callback, Kernel, invoke
+from .noise import Stream
+from .stepper import Stepper
+from .theta import Scheme, ThetaSolver
+
+
+class CompiledStepper(Stepper):
+    """Steps `model`, which is set up on one rank, with its `kernel`."""
+
+    name = "compiled"
+
+    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec, kernel: Kernel) -> None:
+        self.model, self.scheme, self._kernel = model, scheme, kernel
+        self._solver = ThetaSolver(model, scheme, start)
+        self.work, self.size = kernel.work, kernel.size
+        self.noise_size = self._solver.normals.getSize()
+        self.noise_range, self.normals = (0, self.noise_size), np.zeros(self.noise_size)
+        self.metric = kernel.metric
+        self.weights = np.ones(len(kernel.work[kernel.metric]))
+        self.begin, self.step = kernel.begin, kernel.step
+        self.rescue = Callback(lambda _: self._rescue())
+
+    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+        return np.array(self._kernel.pack(vector.array_r))
+
+    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+        vector = self.model.dm.createGlobalVec()
+        vector.setArray(self._kernel.unpack(state))
+        return vector
+
+    def converges_from(self, state: PETSc.Vec, steps: int = 10) -> bool:
+        """Whether the kernel takes some noisy steps from `state` with no help."""
+        self.load(self.pack(state))
+        noise = Stream(0, 0, 0).normals(0, 0, steps * self.noise_size).reshape(steps, -1)
+        return all(invoke(self.step, self.work, normals, 0) for normals in noise)
+
+    def _rescue(self) -> None:
+        self._solver.state.setArray(self._kernel.unpack(self.work[: self.size].copy()))
+        self._solver.normals.setArray(self.normals)
+        self._solver.step_carefully()
+        self.load(self.pack(self._solver.state))

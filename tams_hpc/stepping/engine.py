@@ -1,0 +1,155 @@
+"""The one seam between samplers and stepping."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import TamsError
+from ..model.layout import gather
+from .noise import Stream
+from .runner import Runner
+from .segments import ORIGIN, Marks, Plan, Segments
+
+Start = Callable[[Stream, int], np.ndarray]
+"""Draws the stored state from which a new trajectory, numbered as its segment, starts."""
+
+
+class Engine:
+    """Runs batches of path segments, and holds the states that samplers refer to by handle.
+
+    Every call is collective over the group, and gives the same answer on all of its ranks.
+
+    Args:
+        runner: Steps the model.
+        start: The stored state from which trajectories start, or a way to draw one.
+        team: The ranks that share out the segments, each with a whole model of its own. If the
+            model is spread over the group instead, this is a communicator of one rank.
+
+    Attributes:
+        steps: How many steps the group has taken since `reset`.
+        peak_bytes: The most that the group's stored states have taken since `reset`.
+    """
+
+    def __init__(self, runner: Runner, start: np.ndarray | Start, team: MPI.Comm) -> None:
+        self.runner, self._start, self._team = runner, start, team
+        self._size, self._rank = team.size, team.rank
+        self.name, self.step = runner.stepper.name, runner.stepper.scheme.step
+        self.state_bytes = 8 * runner.stepper.model.comm.allreduce(runner.stepper.size)
+        self.reset()
+
+    def reset(self) -> None:
+        """Release every state and zero the counts."""
+        self.runner.pool.clear()
+        self.steps = self.peak_bytes = self._stored = self.runner.rescued = 0
+
+    def rescued(self) -> int:
+        """How many steps since `reset` needed the stronger solver."""
+        return int(self._team.allreduce(self.runner.rescued))
+
+    def batch_size(self, steps: int) -> int:
+        """How many segments of this length to ask for at once: about a second's work."""
+        unknowns_per_second = 1e8 if self.name == "compiled" else 1e6
+        each = unknowns_per_second / (max(steps, 1) * (self.state_bytes / 8 + 10))
+        return self._size * int(np.clip(each, 1, 10_000))
+
+    def run(self, stream: Stream, starts: Marks, segments: np.ndarray, plan: Plan) -> Segments:
+        """Run one segment from each of `starts`, on the noise of its number in `segments`."""
+        last_steps = np.full(len(segments), plan.last_step, np.int64)
+        states = self._starting_states(stream, starts.handles, segments)
+        if self._size == 1:
+            result = _joined(self.runner.run(stream, states, starts, segments, last_steps, plan))
+        else:
+            result = self._share(stream, states, starts, segments, last_steps, plan)
+        self.steps += int((result.end_steps - starts.steps).sum())
+        self._stored += len(result.marks.handles) * plan.keep_states
+        self.peak_bytes = max(self.peak_bytes, self._stored * self.state_bytes)
+        return result
+
+    def release(self, handles: np.ndarray) -> None:
+        """Free these states. Each may be released once."""
+        handles = handles[handles != ORIGIN]
+        self._stored -= len(handles)
+        if self._size > 1:
+            handles = handles[handles % self._size == self._rank] // self._size
+        self.runner.pool.release(handles)
+
+    def fetch(self, handles: np.ndarray) -> np.ndarray:
+        """Copies of these states, one to a row; this rank's columns if the model is spread."""
+        rows = self.runner.pool.rows
+        if self._size == 1:
+            return rows[handles]
+        slots, owners = np.divmod(handles, self._size)
+        states = np.empty((len(handles), rows.shape[1]))
+        for owner, part in enumerate(self._team.allgather(rows[slots[owners == self._rank]])):
+            states[owners == owner] = part
+        return states
+
+    def describe(self, handles: np.ndarray, whole: bool) -> dict[str, np.ndarray]:
+        """The model's diagnostics of these states and, if `whole`, the "state" vectors too."""
+        stepper, rows = self.runner.stepper, []
+        for stored in self.fetch(handles):
+            state = stepper.unpack(stored)
+            extra = {"state": gather(stepper.model, state)} if whole else {}
+            rows.append({**stepper.model.diagnostics(state), **extra})
+            state.destroy()
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    def _starting_states(
+        self, stream: Stream, handles: np.ndarray, segments: np.ndarray
+    ) -> np.ndarray:
+        new = handles == ORIGIN
+        if not new.any():
+            return self.fetch(handles)
+        states = np.empty((len(handles), self.runner.stepper.size))
+        states[~new] = self.fetch(handles[~new])
+        if callable(self._start):
+            states[new] = [self._start(stream, int(segment)) for segment in segments[new]]
+        else:
+            states[new] = self._start
+        return states
+
+    def _share(
+        self,
+        stream: Stream,
+        states: np.ndarray,
+        starts: Marks,
+        segments: np.ndarray,
+        last_steps: np.ndarray,
+        plan: Plan,
+    ) -> Segments:
+        """Deal the segments out, longest first, back and forth. States stay where they arise."""
+        laps, seats = np.divmod(np.arange(len(segments)), self._size)
+        owners = np.empty(len(segments), np.int64)
+        longest_first = np.argsort(starts.steps - last_steps, kind="stable")
+        owners[longest_first] = np.where(laps % 2, self._size - 1 - seats, seats)
+        mine = owners == self._rank
+        share: Segments | TamsError
+        try:
+            arguments = states[mine], starts.take(mine), segments[mine], last_steps[mine]
+            share = _joined(self.runner.run(stream, *arguments, plan))
+            if plan.keep_states:
+                share.marks.handles[:] = share.marks.handles * self._size + self._rank
+        except TamsError as error:
+            share = error
+        shares = self._team.allgather(share)
+        for other in shares:
+            if isinstance(other, TamsError):
+                raise share if isinstance(share, TamsError) else other
+        dealt, places = _joined(iter(shares)), np.argsort(owners, kind="stable")
+        marks = dealt.marks.take(np.argsort(np.repeat(places, dealt.counts), kind="stable"))
+        order = np.argsort(places)
+        return Segments(
+            marks, dealt.counts[order], dealt.end_steps[order], dealt.log_weights[order]
+        )
+
+
+def _joined(batches: Iterator[Segments]) -> Segments:
+    none = np.empty(0, np.int64)
+    parts = list(batches) or [Segments(Marks.origins(0), none, none, np.empty(0))]
+    if len(parts) == 1:
+        return parts[0]
+    marks, *others = zip(*parts, strict=True)
+    return Segments(
+        Marks(*map(np.concatenate, zip(*marks, strict=True))), *map(np.concatenate, others)
+    )

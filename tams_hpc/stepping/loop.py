@@ -1,0 +1,127 @@
+"""The compiled loop over the steps of a batch of segments. Every engine runs through it.
+
+It calls steppers and scores by address. So it is compiled once for all models, stays in Numba's
+disk cache, and works alike with compiled routines and with callbacks into Python.
+"""
+
+import numba
+import numpy as np
+
+from ..model.kernel import call, compile_cached
+
+# The routines, in the order of their addresses. A failure is reported as one of these numbers.
+BEGIN, STEP, RESCUE, COORDINATE, SCORE, NOISE = range(6)
+SUCCESS = -1
+
+# Repeated from noise.py and segments.py, because Numba's cache watches this file alone.
+_SEGMENT, _FIRST, _COUNT = 3, 4, 5
+_HIGHS, _END, _PATH = range(3)
+
+
+def _run_segments(
+    routines: np.ndarray,
+    work: np.ndarray,
+    normals: np.ndarray,
+    noise_offset: int,
+    noise_size: int,
+    request: np.ndarray,
+    coordinate: np.ndarray,
+    score: np.ndarray,
+    level: float,
+    starts: np.ndarray,
+    start_scores: np.ndarray,
+    segments: np.ndarray,
+    first_steps: np.ndarray,
+    last_steps: np.ndarray,
+    mark: int,
+    stride: int,
+    floor: float,
+    ceiling: float,
+    resolution: float,
+    tilt: np.ndarray,
+    noise_scale: float,
+    counts: np.ndarray,
+    end_steps: np.ndarray,
+    log_weights: np.ndarray,
+    mark_steps: np.ndarray,
+    mark_scores: np.ndarray,
+    mark_states: np.ndarray,
+) -> tuple[int, int, int]:
+    """Fill the last six arguments, for as many segments as fit in the mark arrays.
+
+    Returns:
+        SUCCESS or the routine that failed, the number of segments finished, and of rescued steps.
+    """
+    size, width = starts.shape[1], len(normals)
+    # A step of a small model takes less time than a call for its noise, so draw for many at once.
+    steps_per_draw = max(1, 32 // width) if width == noise_size else 1
+    drawn = np.empty(steps_per_draw * width)
+    request[_COUNT] = len(drawn)
+    marks = rescued = 0
+    for i in range(len(starts)):
+        step, peak, first_mark, used = first_steps[i], -np.inf, marks, steps_per_draw
+        most = 1 if mark == _END else (last_steps[i] - step) // stride + 3
+        if marks + min(most, len(mark_steps) // 2) > len(mark_steps):
+            return SUCCESS, i, rescued
+        request[_SEGMENT] = segments[i]
+        end_steps[i], log_weight, rescues = step, 0.0, 0
+        for j in range(size):
+            work[j] = starts[i, j]
+        if not call(routines[BEGIN], work, normals, step):
+            return BEGIN, i, rescued
+        while True:
+            end_steps[i], is_start = step, step == first_steps[i]
+            if not call(routines[COORDINATE], work, coordinate, step) or np.isnan(coordinate[0]):
+                return COORDINATE, i, rescued
+            value = coordinate[0]
+            if is_start and not np.isnan(start_scores[i]):
+                # A clone must tie with its parent exactly, whatever the solver's last digits.
+                value = start_scores[i]
+            elif value > level:
+                value = np.inf
+            else:
+                if routines[SCORE]:
+                    if not call(routines[SCORE], work, score, step) or not np.isfinite(score[0]):
+                        return SCORE, i, rescued
+                    value = score[0]
+                if resolution > 0:
+                    value = np.floor(value / resolution) * resolution
+            is_end = value == np.inf or step >= last_steps[i]
+            is_end |= not floor <= coordinate[0] <= ceiling
+
+            if mark == _HIGHS:
+                is_marked = is_start or value > peak
+            else:
+                is_marked = is_end or (mark == _PATH and (is_start or step % stride == 0))
+            if is_marked:
+                if marks == len(mark_steps):
+                    return SUCCESS, i, rescued
+                peak, mark_steps[marks], mark_scores[marks] = value, step, value
+                for j in range(mark_states.shape[1]):
+                    mark_states[marks, j] = work[j]
+                marks += 1
+            if is_end:
+                break
+
+            if used == steps_per_draw:
+                request[_FIRST], used = step * noise_size + noise_offset, 0
+                call(routines[NOISE], drawn, request, step)
+            for j in range(width):
+                normals[j] = noise_scale * drawn[used * width + j]
+            used += 1
+            if step < len(tilt):
+                for j in range(width):
+                    shift = tilt[step, noise_offset + j]
+                    log_weight -= shift * (normals[j] + shift / 2)
+                    normals[j] += shift
+            if not call(routines[STEP], work, normals, step):
+                if not call(routines[RESCUE], work, normals, step):
+                    return RESCUE, i, rescued
+                rescues += 1
+            step += 1
+        counts[i], log_weights[i] = marks - first_mark, log_weight
+        rescued += rescues
+    return SUCCESS, len(starts), rescued
+
+
+run_segments = compile_cached(numba.njit, _run_segments)

@@ -1,0 +1,115 @@
+"""Keyed random numbers: Philox4x64-10 (Salmon et al. 2011), as in `numpy.random.Philox`.
+
+Every number is a pure function of (seed, point, realization, segment, position). So any rank can
+draw any part of any path's noise, in any order, and nothing needs saving for a restart. NumPy's
+generator cannot serve in the stepping loop, because compiled code cannot set its counter.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types, uint64
+from numba.extending import intrinsic
+
+from ..model.kernel import compile_cached, invoke, routine
+
+# The last word of the counter keeps the uses of one segment's key apart.
+_PATH, _CHOICE, _START = range(3)
+
+SEGMENT, FIRST, COUNT = 3, 4, 5
+"""The entries of a `Stream.request` that say which normals `fill_normals` is to draw."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The random numbers of one realization."""
+
+    seed: int
+    point: int
+    realization: int
+
+    def request(self, segment: int = 0, first: int = 0, count: int = 0) -> np.ndarray:
+        return np.array([self.seed, self.point, self.realization, segment, first, count], np.uint64)
+
+    def normals(self, segment: int, first: int, count: int) -> np.ndarray:
+        """Part of a segment's noise. With m processes, step k starts at position k·m."""
+        out = np.empty(count)
+        invoke(fill_normals, out, self.request(segment, first, count), 0)
+        return out
+
+    def uniforms(self, segments: np.ndarray) -> np.ndarray:
+        """One number in (0, 1) for each segment, to choose its parent with."""
+        return _uniforms(self.request(), segments)
+
+    def generator(self, segment: int) -> np.random.Generator:
+        """A generator to draw a segment's starting state with."""
+        key = np.array([self.seed, self.point], np.uint64)
+        counter = np.array([0, segment, self.realization, _START], np.uint64)
+        return np.random.Generator(np.random.Philox(key=key, counter=counter))
+
+
+@intrinsic
+def _high_product(_: Any, a: Any, b: Any) -> Any:
+    """The upper 64 bits of a·b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
+@numba.njit(inline="always")
+def _philox(request: Any, position: Any, segment: Any, use: Any) -> Any:
+    key0, key1 = request[0], request[1]
+    a, b, c, d = uint64(position), uint64(segment), request[2], uint64(use)
+    first, second = uint64(0xD2E7470EE14C6C93), uint64(0xCA5A826395121157)
+    for _ in range(10):
+        a, b, c, d = (
+            _high_product(second, c) ^ b ^ key0,
+            second * c,
+            _high_product(first, a) ^ d ^ key1,
+            first * a,
+        )
+        key0 += uint64(0x9E3779B97F4A7C15)
+        key1 += uint64(0xBB67AE8584CAA73B)
+    return a, b, c, d
+
+
+@numba.njit(inline="always")
+def _unit(bits: Any) -> Any:
+    """52 random bits as a number strictly between 0 and 1."""
+    return (np.int64(bits >> uint64(12)) + 0.5) * 2.0**-52
+
+
+@routine
+def fill_normals(out: Any, data: Any, _: int) -> int:
+    """Box and Muller's transform, which unlike a ziggurat takes a fixed count of bits."""
+    request = numba.carray(data, 6).view(np.uint64)
+    first, count = np.int64(request[FIRST]), np.int64(request[COUNT])
+    for block in range(first // 4, (first + count + 3) // 4):
+        bits = _philox(request, block, request[SEGMENT], _PATH)
+        for pair in range(2):
+            radius = np.sqrt(-2.0 * np.log(_unit(bits[2 * pair])))
+            angle = 2.0 * np.pi * _unit(bits[2 * pair + 1])
+            cosine, sine = np.cos(angle), np.sin(angle)
+            at = 4 * block + 2 * pair - first
+            if 0 <= at < count:
+                out[at] = radius * cosine
+            if 0 <= at + 1 < count:
+                out[at + 1] = radius * sine
+    return 1
+
+
+def _draw_uniforms(request: np.ndarray, segments: np.ndarray) -> np.ndarray:
+    out = np.empty(len(segments))
+    for i, segment in enumerate(segments):
+        out[i] = _unit(_philox(request, 0, segment, _CHOICE)[0])
+    return out
+
+
+_uniforms = compile_cached(numba.njit, _draw_uniforms)

@@ -1,0 +1,48 @@
+"""The `petsc` engine: the model's own distributed vectors and matrices."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..model.contract import Model
+from ..model.kernel import Callback
+from .stepper import Stepper
+from .theta import Scheme, ThetaSolver
+
+
+class PetscStepper(Stepper):
+    name = "petsc"
+
+    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
+        self.model, self.scheme = model, scheme
+        self._solver = solver = ThetaSolver(model, scheme, start)
+        self.work, self.normals = np.array(start.array_r), np.zeros(solver.normals.getLocalSize())
+        self.size = len(self.work)
+        self.noise_range = solver.normals.getOwnershipRange()
+        self.noise_size = solver.normals.getSize()
+        self.metric, self.weights = slice(0, self.size), model.distance_weights().array_r.copy()
+        self.begin = Callback(lambda _: solver.forget())
+        self.step = self._step = Callback(lambda _: self._advance(carefully=False))
+        self.rescue = Callback(lambda _: self._advance(carefully=True))
+
+    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+        return np.array(vector.array_r)
+
+    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+        vector = self.model.dm.createGlobalVec()
+        vector.setArray(state)
+        return vector
+
+    def _advance(self, carefully: bool) -> None:
+        # All ranks see a solver fail. Any other error may be this rank's alone, so that it must
+        # not enter another collective call.
+        failure, self._step.error = self._step.error, None
+        if failure is not None and not isinstance(failure, SolverError):
+            raise failure
+        self._solver.state.setArray(self.work)
+        self._solver.normals.setArray(self.normals)
+        if carefully:
+            self._solver.step_carefully()
+        else:
+            self._solver.step()
+        self.work[:] = self._solver.state.array_r

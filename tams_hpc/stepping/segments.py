@@ -1,0 +1,91 @@
+"""The words in which a sampler asks an engine for path segments, and gets them back."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+import numpy as np
+
+IN_TARGET = np.inf
+"""The score of a state in B, which outranks all others."""
+
+ORIGIN = -1
+"""The handle of the model's starting state, and of a state that was not kept."""
+
+
+class Marks(NamedTuple):
+    """Places on paths: for each, its step, its score, and the engine's handle of its state."""
+
+    steps: np.ndarray
+    scores: np.ndarray
+    handles: np.ndarray
+
+    @classmethod
+    def origins(cls, count: int) -> Self:
+        """The starts of new trajectories. A score of NaN is one not yet computed."""
+        return cls(np.zeros(count, np.int64), np.full(count, np.nan), np.full(count, ORIGIN))
+
+    def take(self, which: np.ndarray | slice) -> "Marks":
+        return Marks(self.steps[which], self.scores[which], self.handles[which])
+
+    def then(self, other: "Marks") -> "Marks":
+        return Marks(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+
+class Mark(IntEnum):
+    """Which places on a segment the engine reports."""
+
+    HIGHS = 0  # the start, and every score above all before it
+    END = 1
+    PATH = 2  # the start, the end, and every step that `Plan.stride` divides
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to run a batch of segments. Each ends in B, at `last_step`, or below `floor`.
+
+    Attributes:
+        last_step: One for all segments, or one for each.
+        keep_states: Whether marks get handles, which the sampler must release.
+        floor: A segment ends when the reaction coordinate falls below this.
+        ceiling: A segment ends when the reaction coordinate rises above this.
+        resolution: If positive, scores are rounded down to its multiples.
+        tilt: Row k, if there is one, is added to the standard normals of step k.
+        noise_scale: The factor on the standard normals; zero leaves the tilt alone.
+    """
+
+    last_step: int | np.ndarray
+    mark: Mark = Mark.HIGHS
+    keep_states: bool = True
+    stride: int = 1
+    floor: float = -np.inf
+    ceiling: float = np.inf
+    resolution: float = 0.0
+    tilt: np.ndarray | None = None
+    noise_scale: float = 1.0
+
+
+class Segments(NamedTuple):
+    """What a batch of segments gave.
+
+    Attributes:
+        marks: Of all segments, one after the other, each in order of time.
+        counts: The number of marks of each segment, at least one.
+        end_steps: The step at which each segment ended.
+        log_weights: The log of each segment's likelihood without the tilt over that with it.
+    """
+
+    marks: Marks
+    counts: np.ndarray
+    end_steps: np.ndarray
+    log_weights: np.ndarray
+
+    @property
+    def last(self) -> Marks:
+        """The last mark of each segment."""
+        return self.marks.take(np.cumsum(self.counts) - 1)
+
+    @property
+    def reached(self) -> np.ndarray:
+        """Whether each segment ended in B."""
+        return self.last.scores == IN_TARGET

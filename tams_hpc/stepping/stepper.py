@@ -1,0 +1,79 @@
+"""What the segment loop needs from a way of stepping, and from a function of the state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..model.contract import Model
+from ..model.kernel import Callback, Routine, invoke
+from .theta import Scheme
+
+
+class Stepper(ABC):
+    """Theta steps on an array. Every call is collective over the model's ranks.
+
+    Attributes:
+        work: This rank's part of the current state, `size` entries, and whatever follows from it.
+        normals: This rank's part of the next step's noise.
+        noise_range: Which of the `noise_size` Wiener processes that part covers.
+        begin: Derives the rest of `work` from a state just copied in, and forgets the past.
+        step: Takes a step, or leaves the state alone and fails.
+        rescue: Takes a step that `step` failed at, with a stronger solver and the same noise.
+        metric: The part of `work` that the model's distance is measured on, with `weights`.
+    """
+
+    name: str
+    reduced = False
+    """Whether a stored state holds coordinates in a basis, and not the model's own unknowns."""
+    model: Model
+    scheme: Scheme
+    work: np.ndarray
+    size: int
+    normals: np.ndarray
+    noise_range: tuple[int, int]
+    noise_size: int
+    begin: Routine
+    step: Routine
+    rescue: Callback
+    metric: slice
+    weights: np.ndarray
+
+    @abstractmethod
+    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+        """This rank's part of a model state, as trajectories store it."""
+
+    @abstractmethod
+    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+        """The model state that a stored one stands for."""
+
+    def load(self, state: np.ndarray) -> None:
+        """Make a stored state the current one."""
+        self.work[: self.size] = state
+        invoke(self.begin, self.work, self.normals, 0)
+
+
+@dataclass(frozen=True)
+class Observable:
+    """A function of the current state and step. Its routine writes the value to `data[0]`.
+
+    Attributes:
+        explain: Called with the step after a compiled routine failed, to raise the cause.
+    """
+
+    routine: Routine
+    data: np.ndarray
+    explain: Callable[[int], object] | None = None
+
+    @classmethod
+    def from_python(cls, function: Callable[[int], float]) -> "Observable":
+        """The observable whose value at a step is `function(step)`."""
+        data = np.zeros(1)
+        return cls(Callback(lambda step: data.fill(function(step))), data)
+
+    def value(self, stepper: Stepper, step: int = 0) -> float:
+        """The value at the stepper's current state, or NaN if the routine failed."""
+        succeeded = invoke(self.routine, stepper.work, self.data, step)
+        return float(self.data[0]) if succeeded else np.nan

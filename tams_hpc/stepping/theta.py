@@ -1,0 +1,143 @@
+"""One stochastic theta step on PETSc's vectors and matrices.
+
+    M (x - x₀) = Δt [Θ F(x) + (I - Θ) F(x₀)] + √Δt g(x₀) z
+
+Θ is θ in the differential rows and 1 in the algebraic ones. Averaging those too would leave an
+error that alternates in sign and, for θ = 1/2, never decays.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..model.contract import Model
+from ..model.linear import LinearSolver, differential_rows, largest
+
+_SLOW = 0.1
+"""The Jacobian is renewed when an update is larger than this share of the one before."""
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The time step, θ, and the error allowed in any unknown in one step."""
+
+    step: float
+    theta: float
+    tolerance: float
+
+
+class ThetaSolver:
+    """Advances `state` by chord iteration. Every call is collective over the model's ranks.
+
+    Attributes:
+        state: The current state.
+        normals: The standard normals z of the next step.
+        implicit: The diagonal of Δt Θ.
+        explicit: The diagonal of Δt (I - Θ).
+    """
+
+    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
+        self._model, self._scheme = model, scheme
+        self._mass = model.mass()
+        self.state = start.copy()
+        self.normals = model.noise(start).createVecRight()
+        self.explicit = differential_rows(self._mass) * (scheme.step * (1 - scheme.theta))
+        self.implicit = scheme.step - self.explicit
+        self._is_explicit = largest(self.implicit) == 0
+        self._old, self._drift, self._push, self._defect, self._update = (
+            start.duplicate() for _ in range(5)
+        )
+        self._matrix: PETSc.Mat | None = None
+        self._solver: LinearSolver | None = None
+
+    def forget(self) -> None:
+        """Drop the preconditioner, so that the next steps do not depend on earlier ones."""
+        if self._solver is not None:
+            self._solver.destroy()
+            self._solver = None
+
+    def step(self) -> None:
+        """Take a step with the KSP that PETSc's options describe, or leave `state` and raise."""
+        self._prepare()
+        fresh = self._solver is None
+        if self._solver is None:
+            self._solver = LinearSolver(self._model.comm, "", tolerance=1e-2, many_solves=True)
+        try:
+            self._iterate(self._solver, share=1.0, factor=fresh)
+        except SolverError:
+            self._old.copy(self.state)
+            self.forget()
+            raise
+
+    def step_carefully(self) -> None:
+        """Solve the same equation with LU, raising the step from zero to its full length."""
+        self.forget()
+        self._prepare()
+        solver = LinearSolver(self._model.comm, "fallback_", tolerance=1e-6)
+        reached, done, stride = self._old.copy(), 0.0, 1.0
+        try:
+            while done < 1:
+                share = min(1.0, done + stride)
+                reached.copy(self.state)
+                self._model.residual(self.state, self._drift)
+                try:
+                    self._iterate(solver, share, factor=True)
+                except SolverError:
+                    stride /= 2
+                    if stride < 1e-3:
+                        raise
+                    continue
+                self.state.copy(reached)
+                done, stride = share, 1.5 * stride
+        finally:
+            solver.destroy()
+            reached.destroy()
+
+    def _prepare(self) -> None:
+        """Compute what the old state and the noise add to the equation."""
+        self.state.copy(self._old)
+        self._model.residual(self.state, self._drift)
+        self._model.noise(self.state).mult(self.normals, self._push)
+        push = self._push.array
+        push *= np.sqrt(self._scheme.step)
+        push += self.explicit.array_r * self._drift.array_r
+        if largest(self._push) == np.inf:
+            raise SolverError("the drift or the noise is not finite")
+
+    def _iterate(self, solver: LinearSolver, share: float, factor: bool) -> None:
+        """Solve the equation with its right side scaled by `share`; `_drift` is F(state)."""
+        previous = np.inf
+        for _ in range(20):
+            if factor:
+                solver.factor(self._linearize(share))
+            self._update.waxpy(-1.0, self.state, self._old)
+            self._defect.pointwiseMult(self.implicit, self._drift)
+            self._defect.axpby(share, share, self._push)
+            self._mass.multAdd(self._update, self._defect, self._defect)
+            solver.solve(self._defect, self._update)
+            self.state.axpy(1.0, self._update)
+            size = largest(self._update)
+            if size <= self._scheme.tolerance:
+                return
+            if size == np.inf or size > 1e3 * previous:
+                break
+            factor, previous = size > _SLOW * previous, size
+            self._model.residual(self.state, self._drift)
+        raise SolverError("Newton's method does not converge")
+
+    def _linearize(self, share: float) -> PETSc.Mat:
+        """M - Δt Θ J at the current state."""
+        if self._is_explicit:
+            return self._mass
+        jacobian = self._model.jacobian(self.state)
+        if self._matrix is None:
+            self._matrix = jacobian.copy()
+            self._matrix.axpy(1.0, self._mass)  # makes room for both patterns
+        self._matrix.zeroEntries()
+        subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        self._matrix.axpy(-share, jacobian, subset)
+        self._matrix.diagonalScale(L=self.implicit)
+        self._matrix.axpy(1.0, self._mass, subset)
+        return self._matrix
