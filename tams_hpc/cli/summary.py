@@ -1,0 +1,83 @@
+"""Results as text and as JSON."""
+
+import math
+import textwrap
+from typing import Any
+
+from ..results.result import Result
+
+_FIELDS = (
+    "parameters method engine mean standard_error interval variance relative_error sigma0 "
+    "estimates extinct steps sampling_seconds requested missing warnings error"
+)
+
+
+def as_data(result: Result) -> dict[str, Any]:
+    names = _FIELDS.split()
+    if result.method == "ams":
+        names += ["mean_first_passage_time", "mean_first_passage_interval"]
+    return {name: getattr(result, name) for name in names}
+
+
+def as_text(result: Result) -> str:
+    settings, finished = result.settings, len(result.realizations)
+    swept = "".join(f", {name} = {value}" for name, value in result.swept.items())
+    lines = [
+        f"{settings['model']['name']}{swept}: reaching B by time {settings['event']['horizon']:g}"
+    ]
+    rows = [*_estimate(result), *_effort(result)] if finished else []
+    if result.missing:
+        rows.append(
+            ("missing", f"{len(result.missing)} of {result.requested}: {ranges(result.missing)}")
+        )
+    if result.error:
+        rows.append(("failed", result.error))
+    rows += [("warning", warning) for warning in result.warnings]
+    for label, text in rows:
+        lines.append(
+            textwrap.fill(text, 100, initial_indent=f"  {label:<16}", subsequent_indent=" " * 18)
+        )
+    return "\n".join(lines)
+
+
+def ranges(numbers: list[int]) -> str:
+    """Sorted numbers as "0-3, 7"; a long list is cut short."""
+    runs: list[list[int]] = []
+    for number in numbers:
+        if runs and runs[-1][1] == number - 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    words = [f"{first}-{last}" if first < last else str(first) for first, last in runs]
+    return ", ".join(words[:12]) + ", ..." * (len(words) > 12)
+
+
+def _estimate(result: Result) -> list[tuple[str, str]]:
+    low, high = result.interval
+    if result.mean == 0:
+        return [("probability", f"below {high:.2g} (95% upper bound)")]
+    error = f" ± {result.standard_error:.2g} (standard error, {result.relative_error:.1%})"
+    rows = [
+        ("probability", f"{result.mean:.4g}" + error * math.isfinite(result.standard_error)),
+        ("95% interval", f"{low:.4g} to {high:.4g}"),
+    ]
+    if result.method == "ams":
+        shortest, longest = result.mean_first_passage_interval
+        time = f"{result.mean_first_passage_time:.4g} on average"
+        rows.append(("first passage", f"{time} (95%: {shortest:.4g} to {longest:.4g})"))
+    if math.isfinite(result.sigma0):
+        rows.append(("spread", f"variance {result.variance:.3g}, σ0 = {result.sigma0:.2f}"))
+    return rows
+
+
+def _effort(result: Result) -> list[tuple[str, str]]:
+    size = (
+        f"{len(result.realizations)} of {result.settings['sampling']['trajectories']} trajectories"
+    )
+    cost = (
+        f"{result.steps:,} steps in {result.sampling_seconds:.1f} s on the {result.engine} engine"
+    )
+    return [
+        ("realizations", f"{size} by {result.method}, {result.extinct} extinct"),
+        ("cost", cost),
+    ]

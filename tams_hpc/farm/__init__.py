@@ -1,0 +1,1 @@
+"""Groups of ranks, and the hand-out of realizations to them."""

@@ -1,0 +1,98 @@
+"""Patterns that keep all ranks in step when something goes wrong on one."""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from ..errors import TamsError
+
+T = TypeVar("T")
+
+_GRACE_SECONDS = 4.0
+"""How long a rank that has failed waits for the others to fail too."""
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on the first rank; all ranks return its result or raise its TamsError."""
+    result: T | TamsError | None = None
+    if comm.rank == 0:
+        try:
+            result = action()
+        except TamsError as error:
+            result = error
+    wait_for_all(comm)
+    shared: T | TamsError = comm.bcast(result)
+    if isinstance(shared, TamsError):
+        raise result if isinstance(result, TamsError) else shared
+    return shared
+
+
+def wait_for_all(comm: MPI.Comm, seconds: float = float("inf")) -> bool:
+    """A barrier that leaves the core to others. False if not all ranks came in time."""
+    request, begun = comm.Ibarrier(), time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - begun
+        if waited > seconds:
+            return False
+        time.sleep(min(waited / 10, 0.01))
+    return True
+
+
+@contextmanager
+def first_rank_first(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block on the first rank, then on the others, which find what it stored or compiled.
+
+    The block must make no collective call over `comm`. A TamsError on the first rank reaches all.
+    """
+    if comm.rank > 0:
+        on_root(comm, lambda: None)
+        yield
+        return
+    try:
+        yield
+    except TamsError as error:
+        on_root(comm, partial(_raise, error))
+    on_root(comm, lambda: None)
+
+
+def _raise(error: BaseException) -> None:
+    raise error
+
+
+def describe(error: BaseException) -> str:
+    """The message of a TamsError, and the traceback of anything else."""
+    if isinstance(error, TamsError):
+        return f"tams: error: {error}"
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
+@contextmanager
+def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
+    """Let an exception through if every rank raises one; else report it and end the whole job.
+
+    Without this, the other ranks would wait for ever in their next collective call.
+    """
+    if comm.size == 1:
+        yield
+        return
+    failed = comm.Dup()
+    try:
+        yield
+    except BaseException as error:
+        # Ranks wait for different times, so that the first to abort is the only one to speak.
+        if not wait_for_all(failed, _GRACE_SECONDS + 0.3 * min(comm.rank, 30)):
+            print(
+                f"{describe(error)}\n(on rank {comm.rank} of {comm.size})",
+                file=sys.stderr,
+                flush=True,
+            )
+            comm.Abort(getattr(error, "exit_status", 1))
+        failed.Free()
+        raise
+    failed.Free()

@@ -1,0 +1,145 @@
+"""Choosing and building the engine and the design with which a group samples a point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..farm.collective import first_rank_first
+from ..sampling.ams import Ams
+from ..sampling.gpa import Gpa
+from ..sampling.monte_carlo import MonteCarlo
+from ..sampling.sampler import Design, Sampler
+from ..sampling.tams import Tams
+from ..scores.user import user_observable
+from ..stepping.compiled import CompiledStepper
+from ..stepping.engine import Engine, Start
+from ..stepping.noise import Stream
+from ..stepping.stepper import Observable, Stepper
+from .basis import projected_stepper
+from .guidance import adjoint_score, importance_tilt
+from .settings import Settings
+from .setup import Setup
+from .stability import check_start
+
+SAMPLERS: dict[str, type[Sampler]] = {
+    "tams": Tams,
+    "monte_carlo": MonteCarlo,
+    "importance": MonteCarlo,
+    "ams": Ams,
+    "gpa": Gpa,
+}
+
+PILOT_STREAM = 2**62
+"""The realization whose noise the short runs that choose defaults use."""
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """All that a group needs to run the realizations of one point."""
+
+    setup: Setup
+    engine: Engine
+    design: Design
+
+    def stream(self, realization: int) -> Stream:
+        settings = self.setup.settings
+        return Stream(settings.sampling.seed, settings.model.point, realization)
+
+    def sampler(self, realization: int) -> Sampler:
+        self.engine.reset()
+        kind = SAMPLERS[self.setup.settings.sampling.method]
+        return kind(self.engine, self.stream(realization), self.design)
+
+    def status(self) -> dict[str, Any]:
+        """What the set-up found, to be stored with the results. Collective."""
+        setup, design = self.setup, self.design
+        return {
+            "engine": self.engine.name,
+            "notes": setup.notes,
+            "states": {name: setup.model.diagnostics(x) for name, x in setup.states.items()},
+            "eta": setup.eta,
+            "chosen": {
+                key: getattr(design, key)
+                for key in ("score_interval", "return_level", "exit_level")
+            },
+        }
+
+
+def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: Say) -> Setup:
+    """The set-up for the job's engine; `auto` is `compiled` where that converges. Collective."""
+    stepping, model = settings.stepping, settings.model.family.describe()
+    if stepping.engine in ("auto", "compiled"):
+        with first_rank_first(group):
+            if model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None:
+                setup = Setup(settings, group, folder, say, compiled=True)
+                if stepping.engine == "compiled" or not model.distributed or _converges(setup):
+                    return setup
+                say("the compiled kernel does not converge at this time step")
+            elif stepping.engine == "compiled":
+                raise InputError(
+                    f'[stepping] engine = "compiled" is not available: {settings.model.name} has '
+                    'no kernel for these settings; use "auto" or "petsc"'
+                )
+    return Setup(settings, group, folder, say)
+
+
+def build_workplace(
+    settings: Settings, group: MPI.Comm, folder: Path | None, say: Say
+) -> Workplace:
+    """Collective over `group`."""
+    setup, sampling = choose_setup(settings, group, folder, say), settings.sampling
+    # Ranks that each hold a whole model share the paths, and let one of them do the set-up.
+    team = group if setup.model.comm.size < group.size else MPI.COMM_SELF
+    with first_rank_first(team):
+        is_projected = settings.stepping.engine == "projected"
+        stepper = setup.full_stepper()
+        setup.runner(stepper)  # a level out of reach is to be named before any long work
+        check_start(setup)
+        if is_projected:
+            stepper = projected_stepper(setup)
+        runner = setup.runner(stepper, _score(setup, stepper))
+        tilt = importance_tilt(setup) if sampling.method == "importance" else None
+    engine = Engine(runner, _start(setup, stepper), team)
+    shared = {
+        f.name: getattr(sampling, f.name) for f in fields(Design) if hasattr(sampling, f.name)
+    }
+    draft = Workplace(setup, engine, Design(settings.last_step, tilt=tilt, **shared))
+    design = SAMPLERS[sampling.method].prepare(engine, draft.stream(PILOT_STREAM), draft.design)
+    return Workplace(setup, engine, design)
+
+
+def _converges(setup: Setup) -> bool:
+    stepper = setup.full_stepper()
+    assert isinstance(stepper, CompiledStepper)
+    return all(stepper.converges_from(state) for state in setup.states.values())
+
+
+def _score(setup: Setup, stepper: Stepper) -> Observable | None:
+    """None stands for the reaction coordinate, which AMS needs because it has no horizon."""
+    sampling = setup.settings.sampling
+    if sampling.method not in ("tams", "gpa"):
+        return None
+    if sampling.score == "adjoint":
+        return adjoint_score(setup, stepper)
+    return setup.model.score and user_observable(stepper, setup.model.score, timed=True)
+
+
+def _start(setup: Setup, stepper: Stepper) -> np.ndarray | Start:
+    draw = setup.model.draw_start
+    if draw is None:
+        return stepper.pack(setup.states["A"])
+
+    def drawn(stream: Stream, segment: int) -> np.ndarray:
+        state = draw(stream.generator(segment))
+        stored = stepper.pack(state)
+        state.destroy()
+        return stored
+
+    return drawn

@@ -1,0 +1,186 @@
+"""Reading a job file as people save it, with `--set` applied and `[sweep]` expanded."""
+
+import codecs
+import itertools
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .models import ModelChoice
+from .settings import Settings
+
+_UNSWEEPABLE = ("parallel", "slurm", "branch")
+_MESSAGE = re.compile(r"\[(\w+)\] (?:has no key ')?([\w.-]+)|there is no section \[(.*?)\]")
+
+
+@dataclass(frozen=True)
+class Job:
+    """The parameter points of a job.
+
+    Attributes:
+        swept: For each point, the values that the sweep gives it, by "section.key".
+    """
+
+    points: tuple[Settings, ...]
+    swept: tuple[Mapping[str, Any], ...] = ({},)
+
+
+@dataclass(frozen=True)
+class JobFile:
+    """The text of a job file, and the `section.key=value` overrides of the command line."""
+
+    path: Path
+    text: str
+    overrides: Sequence[str] = ()
+
+    @classmethod
+    def read(cls, path: Path, overrides: Sequence[str] = ()) -> "JobFile":
+        try:
+            raw = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
+        return cls(path, _decode(raw), overrides)
+
+    def job(self, sweep: bool = True) -> Job:
+        """Check everything. If not `sweep`, the job is the one point that its other keys give."""
+        tables = self._tables()
+        swept = _flatten(tables.pop("sweep", {}))
+        for override in self.overrides:
+            section, key, value = _parse_override(override)
+            if section == "sweep":
+                swept[key] = value
+            else:
+                tables.setdefault(section, {})[key] = value
+                swept.pop(f"{section}.{key}", None)
+        with self.locating():
+            combinations = _combinations(swept) if sweep else [{}]
+            return Job(
+                tuple(self._point(tables, each) for each in combinations), tuple(combinations)
+            )
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Put the file and the line before any message that starts with a section and a key."""
+        try:
+            yield
+        except InputError as error:
+            if found := _MESSAGE.match(str(error)):
+                error.args = (f"{self._place(found[1] or found[3], found[2])}: {error}",)
+            raise
+
+    def _point(self, tables: Mapping[str, Any], values: Mapping[str, Any]) -> Settings:
+        tables = {name: dict(table) for name, table in tables.items()}
+        for name, value in values.items():
+            section, key = name.split(".", 1)
+            tables.setdefault(section, {})[key] = value
+        model_table = tables.pop("model", {})
+        Settings.check_sections(tables)
+        return Settings.check(ModelChoice.from_table(model_table, self.path.parent), tables)
+
+    def _tables(self) -> dict[str, Any]:
+        try:
+            tables = tomllib.loads(self.text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(self._syntax_message(str(error))) from None
+        for name, table in tables.items():
+            if not isinstance(table, dict):
+                place = self._place("", name)
+                raise InputError(f"{place}: {name!r} must stand under a section, such as [model]")
+        return tables
+
+    def _syntax_message(self, message: str) -> str:
+        lines = self.text.split("\n")
+        found = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
+        number = int(found[1]) if found and found[1] else len(self.text.rstrip().split("\n"))
+        line, cause = (
+            lines[number - 1].split("#")[0].strip(),
+            message[: found.start() if found else None],
+        )
+        if re.search(r"=\s*[-+]?\d+,\d", line):
+            cause = "write decimals with a point, and no separator between thousands"
+        elif re.search("[“”„‘’]", line):
+            cause = 'use straight quotes, "like these"'
+        elif re.search(r"=\s*[-+]?(\.\d|\d+\.(?!\d))", line):
+            cause = "a decimal point needs a digit on each side"
+        elif re.search(r"=\s*[A-Za-z]", line) and cause == "Invalid value":
+            cause = "text needs quotes, and true and false are in lower case"
+        return f"{self.path}:{number}: cannot read {line!r}: {cause}"
+
+    def _place(self, section: str, key: str | None) -> str:
+        for override in reversed(self.overrides):
+            if override.startswith((f"{section}.{key}=", f"sweep.{section}.{key}=")):
+                return f"--set {override}"
+        current = ""
+        found: dict[tuple[str, str | None], int] = {}
+        for number, line in enumerate(self.text.split("\n"), 1):
+            if heading := re.match(r"\s*\[\s*([^\]]*?)\s*\]", line):
+                current = heading[1]
+                found.setdefault((current, None), number)
+            elif assignment := re.match(r"""\s*["']?([\w.-]+)["']?\s*=""", line):
+                found.setdefault((current, assignment[1]), number)
+        for candidate in ("sweep", f"{section}.{key}"), (section, key), (section, None):
+            if candidate in found:
+                return f"{self.path}:{found[candidate]}"
+        return str(self.path)
+
+
+def _decode(raw: bytes) -> str:
+    """Keys and numbers are ASCII, so a wrong code page can spoil only comments and names."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+
+
+def _parse_override(override: str) -> tuple[str, str, Any]:
+    found = re.fullmatch(r"\s*(\w+)\.([^=]+?)\s*=\s*(.*)", override, re.DOTALL)
+    if not found:
+        raise InputError(f"--set {override}: write it as section.key=value, like model.beta=0.21")
+    section, key, text = found.groups()
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            value = float(text)
+        except ValueError:
+            value = text  # the shell has taken its quotes
+    return section, key.strip("\"'"), value
+
+
+def _flatten(sweep: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML reads an unquoted model.beta as a table within a table."""
+    flat: dict[str, Any] = {}
+    for name, values in sweep.items():
+        flat |= (
+            {f"{name}.{k}": v for k, v in values.items()}
+            if isinstance(values, dict)
+            else {name: values}
+        )
+    return flat
+
+
+def _combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
+    for name, values in sweep.items():
+        if "." not in name:
+            raise InputError(f'[sweep] {name} must name a section too, like "model.{name}"')
+        if name.split(".")[0] in _UNSWEEPABLE:
+            raise InputError(f"[sweep] {name} cannot be swept: it holds for the whole job")
+        if not isinstance(values, list) or not values:
+            raise InputError(f"[sweep] {name} must be a list of values, not {values!r}")
+        if any(value in values[:i] for i, value in enumerate(values)):
+            raise InputError(f"[sweep] {name} holds a value twice: {values!r}")
+    return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]

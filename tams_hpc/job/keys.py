@@ -1,0 +1,98 @@
+"""Checking keys and values against the signature of what they are given to."""
+
+import dataclasses
+import difflib
+import inspect
+import math
+import numbers
+import types
+import typing
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal
+
+from ..errors import InputError
+
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+
+
+def suggest(word: str, choices: Collection[str]) -> str:
+    """The end of a message about a `word` that is not among `choices`."""
+    if close := difflib.get_close_matches(word.lower(), choices, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"choose from {', '.join(choices)}" if choices else "it takes none"
+
+
+def require(holds: bool, section: str, key: str, rule: str, value: Any) -> None:
+    if not holds:
+        raise InputError(f"[{section}] {key} must be {rule}, not {value!r}")
+
+
+def defaults(target: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(target).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
+
+
+def bind(section: str, target: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments for `target`: `given`, checked and converted, over its defaults."""
+    parameters = dict(inspect.signature(target).parameters)
+    variadic = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
+    takes_any = any(each.kind == variadic[0] for each in parameters.values())
+    parameters = {name: each for name, each in parameters.items() if each.kind not in variadic}
+    try:
+        hints = typing.get_type_hints(target)
+        if isinstance(target, type) and not dataclasses.is_dataclass(target):
+            hints = typing.get_type_hints(inspect.getattr_static(target, "__init__"))
+    except (NameError, TypeError):
+        hints = {}
+    values = defaults(target)
+    for key, value in given.items():
+        if key not in parameters and not takes_any:
+            raise InputError(f"[{section}] has no key {key!r}; {suggest(key, parameters)}")
+        values[key] = _convert(
+            section, key, value, hints.get(key) or _kind_of(values.get(key), value)
+        )
+    for key in parameters:
+        if key not in values:
+            raise InputError(f"[{section}] needs the key {key!r}")
+    return values
+
+
+def _kind_of(default: Any, value: Any) -> Any:
+    """With no annotation, a default of 1 may stand for any number."""
+    if type(default) is int:
+        return int if isinstance(value, numbers.Real) and float(value).is_integer() else float
+    return type(default) if type(default) in _KINDS else Any
+
+
+def _convert(section: str, key: str, value: Any, kind: Any) -> Any:
+    origin, options = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (typing.Union, types.UnionType):
+        if value is None and type(None) in options:
+            return None
+        errors = []
+        for option in options:
+            try:
+                if option is not type(None):
+                    return _convert(section, key, value, option)
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
+    if origin is Literal:
+        if value not in options:
+            advice = suggest(str(value), [str(option) for option in options])
+            raise InputError(f"[{section}] {key} cannot be {value!r}; {advice}")
+        return value
+    if origin in (tuple, list):
+        require(isinstance(value, list | tuple), section, key, "a list", value)
+        return origin(_convert(section, key, item, options[0]) for item in value)
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_number:
+        require(math.isfinite(value), section, key, "finite", value)
+    if kind in (int, float):
+        require(
+            is_number and (kind is float or value == int(value)), section, key, _KINDS[kind], value
+        )
+        return kind(value)
+    if kind in _KINDS:
+        require(isinstance(value, kind), section, key, _KINDS[kind], value)
+    return value

@@ -1,0 +1,112 @@
+"""Refusing a job that cannot fit in memory, before it has used any."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..stepping.segments import Marks, Plan
+from .engines import PILOT_STREAM, Workplace
+from .settings import Parallel, Sampling, Settings
+
+_GIGABYTE = 1e9
+_PILOT_PATHS = 8
+_POOL_SLACK = 1.25
+"""The pool of states grows by a quarter at a time."""
+
+
+def memory_per_rank(parallel: Parallel, world: MPI.Comm) -> float:
+    """The bytes that the worst placed rank can count on. Collective."""
+    if parallel.gigabytes_per_rank is not None:
+        return parallel.gigabytes_per_rank * _GIGABYTE
+    node = world.Split_type(MPI.COMM_TYPE_SHARED)
+    share = _node_memory() / node.size
+    node.Free()
+    return float(world.allreduce(share, MPI.MIN))
+
+
+def check_floor(settings: Settings, ranks: int, memory: float) -> None:
+    """Refuse at once what cannot fit even in the best case. Not collective."""
+    unknowns = settings.model.family.describe().unknowns()
+    if unknowns is None:
+        return
+    group = min(ranks, settings.parallel.ranks_per_realization)
+    # A sparse LU factorization in two dimensions, with its matrices and work vectors.
+    solver = 100.0 * unknowns * np.log2(unknowns + 1)
+    if solver > memory * group:
+        raise InputError(
+            f"[parallel] ranks_per_realization is too small: the solver for {unknowns:,} unknowns "
+            f"needs about {_size(solver)}, and {group} ranks have {_size(memory * group)}; "
+            f"use {int(np.ceil(solver / memory))} ranks or more, on more nodes, or a coarser grid"
+        )
+    sampling, stepping = settings.sampling, settings.stepping
+    if stepping.engine == "petsc" or (stepping.engine == "auto" and unknowns > 100_000):
+        # Even a random walk sets about as many records as the square root of its steps.
+        records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
+        _require_room(sampling, records, 8 * unknowns, memory * group - solver)
+
+
+def check_fit(workplace: Workplace, group: MPI.Comm, memory: float) -> None:
+    """Count the records of a few paths, unless one at every step would fit. Collective."""
+    engine, design, settings = workplace.engine, workplace.design, workplace.setup.settings
+    sampling, room, records = settings.sampling, memory * group.size, design.last_step + 1.0
+    keeps_records = sampling.method in ("tams", "ams") and sampling.storage in (
+        "records",
+        "intervals",
+    )
+    if keeps_records and _needed(sampling, records, engine.state_bytes) > room:
+        resolution = design.score_interval if sampling.storage == "intervals" else None
+        plan = Plan(design.last_step, keep_states=False, resolution=resolution or 0.0)
+        starts, segments = Marks.origins(_PILOT_PATHS), np.arange(_PILOT_PATHS)
+        records = engine.run(workplace.stream(PILOT_STREAM), starts, segments, plan).counts.mean()
+    _require_room(sampling, records, engine.state_bytes, room)
+
+
+def _needed(sampling: Sampling, records: float, state_bytes: int) -> float:
+    """The bytes of a realization's stored states, if a path sets `records` records."""
+    if sampling.method in ("monte_carlo", "importance"):
+        return 0.0
+    if sampling.method == "gpa":
+        return _POOL_SLACK * 3 * sampling.trajectories * state_bytes
+    per_path = {"replay": 1.0, "ancestors": 0.5}.get(sampling.storage, records)
+    return _POOL_SLACK * per_path * sampling.trajectories * state_bytes
+
+
+def _require_room(sampling: Sampling, records: float, state_bytes: int, room: float) -> None:
+    needed = _needed(sampling, records, state_bytes)
+    if needed <= room:
+        return
+    remedy = (
+        'use [stepping] engine = "projected", fewer trajectories, or more ranks_per_realization'
+    )
+    for storage in "ancestors", "replay":
+        if (less := _needed(replace(sampling, storage=storage), records, state_bytes)) <= room:
+            remedy = (
+                f'storage = "{storage}" gives the estimates of "records" in about {_size(less)}'
+            )
+    raise InputError(
+        f"[sampling] storage: the stored states of a realization need about {_size(needed)}, but "
+        f"its ranks have {_size(room)}; {remedy}"
+    )
+
+
+def _node_memory() -> float:
+    """The least of the machine's memory, the control group's limit and SLURM's grant."""
+    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+    for path in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
+        with suppress(OSError, ValueError):
+            limits.append(float(Path(path).read_text()))
+    with suppress(KeyError, ValueError):
+        limits.append(2**20 * float(os.environ["SLURM_MEM_PER_NODE"]))
+    with suppress(KeyError, ValueError):
+        cpus = float(os.environ["SLURM_CPUS_ON_NODE"])
+        limits.append(2**20 * float(os.environ["SLURM_MEM_PER_CPU"]) * cpus)
+    return min(limit for limit in limits if limit > 0)
+
+
+def _size(count: float) -> str:
+    return f"{count / _GIGABYTE:.3g} GB" if count >= _GIGABYTE else f"{count / 1e6:.3g} MB"

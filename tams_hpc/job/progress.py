@@ -1,0 +1,71 @@
+"""Showing how far a study has come: a bar on a terminal, plain lines in a log."""
+
+import os
+import sys
+import time
+from datetime import timedelta
+
+from tqdm import tqdm
+
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+class Progress:
+    """Writes to standard error, unless `silent`. `warn` always writes."""
+
+    def __init__(self, silent: bool = False) -> None:
+        self._silent = silent
+        # Under mpirun, standard error is a pipe even if the launch has a terminal.
+        self._on_terminal = sys.stderr.isatty() or os.environ.get("TAMS_TERMINAL") == "1"
+        self._bar: tqdm | None = None
+        self._total = self._done = self._earlier = self._steps = 0
+        self._begun = self._shown = time.monotonic()
+        self._detail = ""
+
+    def say(self, line: str) -> None:
+        if not self._silent:
+            tqdm.write(line, file=sys.stderr)
+
+    def warn(self, line: str) -> None:
+        tqdm.write(f"tams: warning: {line}", file=sys.stderr)
+
+    def start(self, total: int, done: int) -> None:
+        self._total, self._done, self._earlier, self._detail = total, done, done, ""
+        self._begun = self._shown = time.monotonic()
+        self.say(f"sampling {total - done} realizations" + f"; {done} had finished" * (done > 0))
+        if self._on_terminal and not self._silent:
+            layout = "{percentage:3.0f}% {bar:16} {n}/{total} [{elapsed}<{remaining}]{postfix}"
+            self._bar = tqdm(
+                total=total, initial=done, bar_format=layout, smoothing=0, miniters=0, leave=False
+            )
+
+    def pulse(self, steps: int) -> None:
+        """Note that work goes on, and that this rank's group has taken `steps` more steps."""
+        self._steps += steps
+        now = time.monotonic()
+        detail = self._detail or f"{self._steps:,} steps"
+        if self._bar is not None:
+            self._bar.set_postfix_str(detail, refresh=False)
+            self._bar.update(self._done - self._bar.n)
+        elif now - self._shown > _SECONDS_BETWEEN_LINES + (now - self._begun) / 20:
+            self._shown, elapsed, new = now, now - self._begun, self._done - self._earlier
+            left = (
+                f", about {_clock(elapsed / new * (self._total - self._done))} left" if new else ""
+            )
+            self.say(
+                f"{self._done}/{self._total} realizations after {_clock(elapsed)}{left}; {detail}"
+            )
+
+    def advance(self, detail: str) -> None:
+        """Note that a realization has finished."""
+        self._done, self._detail = self._done + 1, detail
+        self.pulse(0)
+
+    def finish(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))

@@ -1,0 +1,130 @@
+"""Running one realization on a group, with checkpoints."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..farm.collective import on_root
+from ..farm.stop import Stop
+from ..results.folder import Folder
+from ..results.realization import Realization, TransitionPath
+from ..sampling.genealogy import ReplayError
+from ..sampling.paths import choose_hits, regenerate
+from ..sampling.sampler import Outcome, Sampler
+from .engines import Workplace
+
+_SECONDS_BETWEEN_CHECKS = 0.05
+
+
+@dataclass(frozen=True)
+class Realizer:
+    """Runs realizations of one point. Every call is collective over `group`.
+
+    Attributes:
+        pulse: Called now and then with the number of steps taken since the last call.
+    """
+
+    workplace: Workplace
+    point: int
+    group: MPI.Comm
+    folder: Folder | None
+    stop: Stop
+    pulse: Callable[[int], None]
+
+    def run(self, index: int) -> Realization | None:
+        """Run or resume a realization, and store it. None if it was stopped and checkpointed."""
+        folder, snapshot = self.folder, None
+        if folder is not None:
+            snapshot = on_root(self.group, lambda: folder.load_checkpoint(self.point, index))
+        try:
+            realization = self._run(index, snapshot)
+        except ReplayError:
+            # A chaotic model does not retrace a path on another rank count.
+            if snapshot is None:
+                raise
+            realization = self._run(index, None)
+        if realization is not None and folder is not None:
+            on_root(self.group, lambda: folder.save(self.point, realization))
+        return realization
+
+    def _run(self, index: int, snapshot: dict[str, Any] | None) -> Realization | None:
+        engine, sampler = self.workplace.engine, self.workplace.sampler(index)
+        begun = time.monotonic()
+        if snapshot is not None:
+            sampler.restore(snapshot)
+            begun -= float(snapshot["seconds"])
+            engine.steps = int(snapshot["steps_taken"])
+        outcome = self._supervise(sampler, begun)
+        if outcome is None:
+            return None
+        peak_bytes, paths = engine.peak_bytes, self._paths(sampler, outcome)
+        return Realization(
+            index=index,
+            engine=engine.name,
+            estimate=outcome.estimate,
+            extinct=outcome.extinct,
+            capped=outcome.capped,
+            plain_trials=outcome.plain_trials,
+            cycle_time=float(outcome.cycle_steps * engine.step),
+            steps=engine.steps,
+            rescued_steps=engine.rescued(),
+            seconds=time.monotonic() - begun,
+            peak_bytes=peak_bytes,
+            levels=outcome.levels,
+            weights=outcome.weights,
+            hit_times=outcome.hit_steps * engine.step,
+            hit_weights=outcome.hit_weights,
+            paths=paths,
+        )
+
+    def _supervise(self, sampler: Sampler, begun: float) -> Outcome | None:
+        """Let the sampler run, and between its iterations see whether to save or to stop."""
+        engine, interval = sampler.engine, self.workplace.setup.settings.parallel.checkpoint_seconds
+        iterations, reported = sampler.run(), engine.steps
+        saved = pulsed = before = time.monotonic()
+        while True:
+            try:
+                next(iterations)
+            except StopIteration as end:
+                self.pulse(engine.steps - reported)
+                outcome: Outcome = end.value
+                return outcome
+            now = time.monotonic()
+            if now - pulsed > _SECONDS_BETWEEN_CHECKS:
+                self.pulse(engine.steps - reported)
+                pulsed, reported = now, engine.steps
+            if self.folder is None:
+                continue
+            wishes = np.array([self.stop.wanted(2 * (now - before)), now - saved > interval])
+            if self.group.size > 1:
+                self.group.Allreduce(MPI.IN_PLACE, wishes, MPI.LOR)
+            if wishes.any():
+                self._checkpoint(self.folder, sampler, now - begun)
+                saved = now
+            if wishes[0]:
+                return None
+            before = now
+
+    def _checkpoint(self, folder: Folder, sampler: Sampler, seconds: float) -> None:
+        snapshot = {**sampler.snapshot(), "seconds": seconds, "steps_taken": sampler.engine.steps}
+        index = sampler.stream.realization
+        on_root(self.group, lambda: folder.save_checkpoint(self.point, index, snapshot))
+
+    def _paths(self, sampler: Sampler, outcome: Outcome) -> tuple[TransitionPath, ...]:
+        sampling = self.workplace.setup.settings.sampling
+        if not sampling.keep_paths:
+            return ()
+        offset = sampler.stream.uniforms(np.array([len(sampler.genealogy)]))[0]
+        paths = []
+        for hit, weight in zip(*choose_hits(outcome, sampling.keep_paths, offset), strict=True):
+            segment, length = int(outcome.hit_segments[hit]), int(outcome.hit_steps[hit])
+            series = regenerate(
+                sampler, segment, length, sampling.path_stride, sampling.path_states
+            )
+            times, states = series.pop("time"), series.pop("state", None)
+            paths.append(TransitionPath(float(weight), times, series, states))
+        return tuple(paths)

@@ -1,0 +1,151 @@
+"""The sections of a job, each checked as it is made. docs/jobs.md describes every key."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+from ..errors import InputError
+from .basis_settings import BasisSettings
+from .branch_settings import BranchSettings
+from .keys import bind, require, suggest
+from .models import ModelChoice
+from .slurm_settings import SlurmSettings
+
+
+@dataclass(frozen=True)
+class Event:
+    horizon: float
+    level: float = 0.75
+
+    def __post_init__(self) -> None:
+        require(self.horizon > 0, "event", "horizon", "positive", self.horizon)
+
+
+@dataclass(frozen=True)
+class Stepping:
+    step: float
+    theta: float = 0.5
+    engine: Literal["auto", "compiled", "petsc", "projected"] = "auto"
+    solver_tolerance: float = 1e-6
+
+    def __post_init__(self) -> None:
+        require(self.step > 0, "stepping", "step", "positive", self.step)
+        require(0 <= self.theta <= 1, "stepping", "theta", "between 0 and 1", self.theta)
+        tolerance = self.solver_tolerance
+        require(
+            1e-13 <= tolerance <= 1e-2,
+            "stepping",
+            "solver_tolerance",
+            "between 1e-13 and 0.01",
+            tolerance,
+        )
+
+
+@dataclass(frozen=True)
+class Sampling:
+    method: Literal["tams", "monte_carlo", "ams", "gpa", "importance"] = "tams"
+    score: Literal["coordinate", "adjoint"] = "coordinate"
+    trajectories: int = 300
+    realizations: int = 100
+    relative_error: float | None = None
+    seed: int = 1
+    discard: int | None = None
+    max_iterations: int | None = None
+    storage: Literal["records", "intervals", "replay", "ancestors"] = "records"
+    score_interval: float | None = None
+    selections: int = 20
+    selection_strength: float | None = None
+    return_level: float | None = None
+    exit_level: float | None = None
+    keep_paths: int = 0
+    path_stride: int = 1
+    path_states: bool = False
+
+    def __post_init__(self) -> None:
+        counts = "trajectories", "realizations", "discard", "max_iterations", "path_stride"
+        for key in *counts, "relative_error", "score_interval":
+            value = getattr(self, key)
+            require(value is None or value > 0, "sampling", key, "positive", value)
+        for key in "seed", "selections", "selection_strength", "keep_paths":
+            value = getattr(self, key)
+            require(value is None or value >= 0, "sampling", key, "zero or positive", value)
+        require(self.seed < 2**64, "sampling", "seed", "below 2^64", self.seed)
+        if self.method in ("tams", "ams"):
+            count = self.trajectories
+            require(count >= 2, "sampling", "trajectories", "at least 2 for splitting", count)
+            fewer = f"less than the {count} trajectories"
+            require((self.discard or 1) < count, "sampling", "discard", fewer, self.discard)
+
+    def with_discard(self) -> "Sampling":
+        """The default is about 5%, and a multiple of four for four ranks to share the clones."""
+        count = self.trajectories
+        default = 4 * round(count / 80) or max(1, round(count / 20))
+        return replace(self, discard=self.discard or default)
+
+
+@dataclass(frozen=True)
+class Parallel:
+    ranks_per_realization: int = 4
+    checkpoint_seconds: float = 60.0
+    gigabytes_per_rank: float | None = None
+
+    def __post_init__(self) -> None:
+        for key, value in asdict(self).items():
+            require(value is None or value > 0, "parallel", key, "positive", value)
+
+
+SECTIONS: dict[str, type] = {
+    "event": Event,
+    "stepping": Stepping,
+    "sampling": Sampling,
+    "basis": BasisSettings,
+    "branch": BranchSettings,
+    "parallel": Parallel,
+    "slurm": SlurmSettings,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything about one parameter point."""
+
+    model: ModelChoice
+    event: Event
+    stepping: Stepping
+    sampling: Sampling
+    basis: BasisSettings
+    branch: BranchSettings
+    parallel: Parallel
+    slurm: SlurmSettings
+
+    @staticmethod
+    def check_sections(names: Iterable[str]) -> None:
+        for name in names:
+            if name not in SECTIONS:
+                known = ["model", *SECTIONS, "sweep"]
+                raise InputError(f"there is no section [{name}]; {suggest(name, known)}")
+
+    @classmethod
+    def check(cls, model: ModelChoice, tables: Mapping[str, Mapping[str, Any]]) -> "Settings":
+        made = {
+            name: kind(**bind(name, kind, tables.get(name, {}))) for name, kind in SECTIONS.items()
+        }
+        return cls(model, **made | {"sampling": made["sampling"].with_discard()})
+
+    def __post_init__(self) -> None:
+        steps = self.event.horizon / self.stepping.step
+        if not steps < 1e12 or abs(steps - round(steps)) > 1e-9 * steps:
+            raise InputError(
+                f"[stepping] step must divide the horizon, but {self.event.horizon:g} is "
+                f"{steps:.6g} steps of {self.stepping.step:g}"
+            )
+
+    @property
+    def last_step(self) -> int:
+        """The horizon, in steps."""
+        return round(self.event.horizon / self.stepping.step)
+
+    def as_tables(self) -> dict[str, dict[str, Any]]:
+        """Every key, defaults included."""
+        model = {"name": self.model.name, **self.model.family.parameters}
+        return {"model": model} | {name: asdict(getattr(self, name)) for name in SECTIONS}

@@ -1,0 +1,51 @@
+"""The [slurm] section."""
+
+import re
+from dataclasses import dataclass
+
+from .keys import require
+
+
+@dataclass(frozen=True)
+class SlurmSettings:
+    tasks: int = 10
+    ranks: int = 4
+    time: str = "01:00:00"
+    signal_seconds: int = 120
+    partition: str | None = None
+    account: str | None = None
+    memory_per_cpu: str | None = None
+    launcher: tuple[str, ...] = ("srun",)
+    modules: tuple[str, ...] = ()
+    options: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for key in "tasks", "ranks", "signal_seconds":
+            require(getattr(self, key) > 0, "slurm", key, "positive", getattr(self, key))
+        is_time = re.fullmatch(r"(\d+-)?\d+(:\d+){0,2}", self.time) is not None
+        require(is_time, "slurm", "time", 'a time like "02:00:00" or "1-12:00:00"', self.time)
+        early = f"less than the time limit of {self.seconds} seconds"
+        require(
+            self.signal_seconds < self.seconds,
+            "slurm",
+            "signal_seconds",
+            early,
+            self.signal_seconds,
+        )
+        require(
+            len(self.launcher) > 0, "slurm", "launcher", 'a command like ["srun"]', self.launcher
+        )
+        for option in self.options:
+            is_option = re.fullmatch(r"--[a-z][a-z-]*(=.*)?", option) is not None
+            require(is_option, "slurm", "options", 'a list like ["--qos=long"]', option)
+        for key in "partition", "account", "memory_per_cpu":
+            value = getattr(self, key)
+            require(value is None or value.isprintable(), "slurm", key, "one line of text", value)
+
+    @property
+    def seconds(self) -> int:
+        """The time limit. SLURM reads m, m:s, h:m:s, d-h, d-h:m and d-h:m:s."""
+        days, dash, rest = self.time.rpartition("-")
+        parts = [int(part) for part in rest.split(":")]
+        units = (3600, 60, 1) if dash or len(parts) == 3 else (60, 1)
+        return 86400 * int(days or 0) + sum(p * unit for p, unit in zip(parts, units, strict=False))

@@ -1,0 +1,278 @@
+"""Running a job: set up its points, then farm all their realizations as one pool of work."""
+
+import gc
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import ModelError, TamsError
+from ..farm.collective import on_root, wait_for_all
+from ..farm.groups import Farm
+from ..farm.stop import Stop
+from ..results.folder import Folder
+from ..results.header import Header, library_versions
+from ..results.realization import Realization
+from ..results.result import Result
+from ..results.sizing import PILOT, assemble
+from .engines import Workplace, build_workplace
+from .jobfile import Job
+from .memory import check_fit, check_floor, memory_per_rank
+from .progress import Progress
+from .realize import Realizer
+
+Task = tuple[int, int]
+"""The numbers of a point and of one of its realizations."""
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How one launch of a job goes. None of it changes a result.
+
+    Attributes:
+        folder: Where the run is stored. With none, it cannot be stopped or resumed.
+        share: (i, n) to do only every n-th realization, from the i-th on, as an array task does.
+    """
+
+    progress: Progress
+    folder: Folder | None = None
+    overwrite: bool = False
+    share: tuple[int, int] = (0, 1)
+    stop: Stop = field(default_factory=Stop)
+
+
+class Study:
+    """Every call is collective over `world`.
+
+    Attributes:
+        failures: After `run`, why each point that failed did so.
+        stopped: After `run`, whether this launch left some of its work undone on request.
+    """
+
+    def __init__(self, job: Job, world: MPI.Comm, launch: Launch) -> None:
+        self._job, self._world, self._launch = job, world, launch
+        self._folder, self._progress = launch.folder, launch.progress
+        self._tables = [settings.as_tables() for settings in job.points]
+        self._farm = Farm(world, job.points[0].parallel.ranks_per_realization)
+        self._memory = memory_per_rank(job.points[0].parallel, world)
+        self._current: tuple[int, Workplace] | None = None
+        self._status: dict[int, dict[str, Any]] = {}
+        # Kept on the first rank only: with a folder just the sums, else the realizations.
+        self._tally: dict[int, tuple[int, float]] = {}
+        self._held: list[dict[int, Realization]] = [{} for _ in job.points]
+        self.failures: dict[int, TamsError] = {}
+        self.stopped = False
+
+    def run(self) -> list[Result]:
+        """Do what is missing. With a folder, the results come without their paths."""
+        self._prepare(self._open())
+        pilots = [p for p, each in enumerate(self._job.points) if each.sampling.relative_error]
+        if pilots:
+            self._sample(lambda: self._missing_pilots(pilots))
+        if not self.stopped:
+            self._sample(self._missing)
+        results = on_root(self._world, self._collect)
+        self._leave()
+        self._farm.free()
+        return results
+
+    def _open(self) -> list[int]:
+        """Check the folder, and return the points that have work left."""
+        folder, points = self._folder, list(range(len(self._job.points)))
+        if folder is None:
+            return points
+
+        def look() -> list[int]:
+            folder.require_writable()
+            if self._launch.overwrite:
+                folder.clear()
+            folder.check(self._header())
+            return [
+                point
+                for point in points
+                if self._result(point).missing or self._missing_pilots([point])[0]
+            ]
+
+        return on_root(self._world, look)
+
+    def _prepare(self, points: list[int]) -> None:
+        """Deal the points' set-up out over the groups, so that each is done once."""
+        farm = self._farm
+        for point in points:
+            self._guarded(
+                point, check_floor, self._job.points[point], farm.world.size, self._memory
+            )
+        for point in points[farm.number :: farm.count]:
+            if point not in self.failures and not self._wants_stop():
+                self._guarded(point, self._inspect, point)
+        self._agree()
+        if len(self.failures) == len(self._job.points):
+            raise self.failures[0]
+        on_root(self._world, self._claim)
+
+    def _inspect(self, point: int) -> None:
+        workplace = self._workplace(point)
+        check_fit(workplace, self._farm.group, self._memory)
+        self._status[point] = workplace.status()
+        for line in (
+            f"engine: {workplace.engine.name}",
+            *(f"warning: {n}" for n in workplace.setup.notes),
+        ):
+            self._say(point, line)
+
+    def _claim(self) -> None:
+        if self._folder is not None:
+            self._folder.claim(self._header())
+            self._save_statuses(self._folder)
+
+    def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
+        """Farm out the tasks that `find` gives, beside the number that had finished."""
+        tasks, done = on_root(self._world, find)
+        if tasks:
+            self._progress.start(len(tasks) + done, done)
+            try:
+                self._farm.hand_out(len(tasks), lambda n: self._work(*tasks[n]), self._receive)
+                self._agree()
+            finally:
+                self._progress.finish()
+
+    def _work(self, point: int, index: int) -> bool:
+        if point not in self.failures and not self._wants_stop():
+            self._guarded(point, self._realize, point, index)
+        return not self.stopped
+
+    def _realize(self, point: int, index: int) -> None:
+        workplace, farm = self._workplace(point), self._farm
+        realizer = Realizer(
+            workplace, point, farm.group, self._folder, self._launch.stop, self._pulse
+        )
+        realization = realizer.run(index)
+        if realization is None:
+            self.stopped = True
+        else:
+            farm.report((point, realization.estimate, None if self._folder else realization))
+
+    def _guarded(self, point: int, action: Callable[..., None], *arguments: Any) -> None:
+        """In a sweep, note that a point has failed and go on."""
+        try:
+            action(*arguments)
+        except TamsError as error:
+            # A spread model's exception may have struck one rank while the others wait for it.
+            spread = self._current is None or self._current[1].setup.model.comm.size > 1
+            if isinstance(error, ModelError) and spread and self._farm.group.size > 1:
+                raise
+            if len(self._job.points) == 1 and action == self._realize:
+                raise
+            self.failures[point] = error
+
+    def _agree(self) -> None:
+        """Tell all ranks of every group's failures, set-up and stop."""
+        wait_for_all(self._world)
+        mine = (self.failures, self._status, self.stopped) if self._farm.group.rank == 0 else None
+        for failures, status, stopped in filter(None, self._world.allgather(mine)):
+            self.failures = failures | self.failures
+            self._status, self.stopped = self._status | status, self.stopped or stopped
+
+    def _wants_stop(self) -> bool:
+        self.stopped = self._farm.group.allreduce(self._launch.stop.wanted(), MPI.LOR)
+        return self.stopped
+
+    def _workplace(self, point: int) -> Workplace:
+        if self._current is None or self._current[0] != point:
+            self._leave()
+            path = self._folder.path if self._folder else None
+            settings, group = self._job.points[point], self._farm.group
+            self._current = (
+                point,
+                build_workplace(settings, group, path, lambda line: self._say(point, line)),
+            )
+        return self._current[1]
+
+    def _leave(self) -> None:
+        """Free the last point's objects. Its callbacks form cycles, which only `gc` breaks."""
+        if self._current is not None:
+            self._current = None
+            gc.collect()
+            PETSc.garbage_cleanup(self._farm.group)
+
+    def _missing(self) -> tuple[list[Task], int]:
+        results = {
+            p: self._result(p) for p in range(len(self._job.points)) if p not in self.failures
+        }
+        self._tally = {
+            p: (len(r.realizations), sum(e.estimate for e in r.realizations))
+            for p, r in results.items()
+        }
+        first, stride = self._launch.share
+        mine = [
+            (p, i)
+            for p, r in results.items()
+            for i in range((first - p) % stride, r.requested, stride)
+        ]
+        missing = {(p, i) for p, r in results.items() for i in r.missing}
+        tasks = [task for task in mine if task in missing]
+        return tasks, len(mine) - len(tasks)
+
+    def _missing_pilots(self, points: Iterable[int]) -> tuple[list[Task], int]:
+        """Not shared out among array tasks, because each needs the whole pilot."""
+        wanted = [
+            p
+            for p in points
+            if self._job.points[p].sampling.relative_error and p not in self.failures
+        ]
+        tasks = [(p, i) for p in wanted for i in sorted(set(PILOT) - self._finished(p).keys())]
+        return tasks, len(wanted) * len(PILOT) - len(tasks)
+
+    def _finished(self, point: int) -> dict[int, Realization]:
+        return self._folder.finished(point) if self._folder else self._held[point]
+
+    def _result(self, point: int) -> Result:
+        return assemble(self._tables[point], self._finished(point), swept=self._job.swept[point])
+
+    def _collect(self) -> list[Result]:
+        if self._folder is not None:
+            self._save_statuses(self._folder)
+            return self._folder.merge()
+        return [
+            replace(self._result(point), notes=tuple(self._status[point]["notes"]))
+            for point in range(len(self._job.points))
+        ]
+
+    def _save_statuses(self, folder: Folder) -> None:
+        for point in self._status.keys() | self.failures.keys():
+            error = str(self.failures[point]) if point in self.failures else None
+            folder.save_status(point, self._status.get(point, {}) | {"error": error})
+
+    def _header(self) -> Header:
+        sources = [settings.model.source for settings in self._job.points]
+        return Header(
+            self._tables, [dict(each) for each in self._job.swept], sources, library_versions()
+        )
+
+    def _pulse(self, steps: int) -> None:
+        self._farm.poll()
+        self._progress.pulse(steps)
+
+    def _receive(self, message: tuple[int, float, Realization | None]) -> None:
+        point, estimate, realization = message
+        if realization is not None:
+            self._held[point][realization.index] = realization
+        count, total = self._tally.get(point, (0, 0.0))
+        self._tally[point] = count + 1, total + estimate
+        what = (
+            "excursions reach B with"
+            if self._job.points[point].sampling.method == "ams"
+            else "so far"
+        )
+        self._progress.advance(
+            f"{self._label(point)}{what} p ≈ {(total + estimate) / (count + 1):.3g}"
+        )
+
+    def _say(self, point: int, line: str) -> None:
+        self._progress.say(self._label(point) + line)
+
+    def _label(self, point: int) -> str:
+        swept = ", ".join(f"{name} = {value}" for name, value in self._job.swept[point].items())
+        return f"{swept}: " if swept else ""

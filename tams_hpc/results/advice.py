@@ -1,0 +1,94 @@
+"""Signs that an estimate or its error bar should not be trusted, and what to change."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_FEWEST_REALIZATIONS = 10
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """How many equal weights would be as even as these: (Σw)² / Σw²."""
+    if not weights.any():
+        return 0.0
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled**2).sum())
+
+
+def advise(result: Result) -> Iterator[str]:
+    finished = len(result.realizations)
+    if result.missing and finished:
+        yield (
+            f"only {finished} of {result.requested} realizations have finished. Short ones finish "
+            "first, so this estimate may be biased; finish the run before you quote it"
+        )
+    if finished:
+        yield from _on_spread(result)
+        yield from _on_splitting(result)
+        yield from _on_solver(result)
+
+
+def _on_spread(result: Result) -> Iterator[str]:
+    finished, carrying = len(result.realizations), effective_size(result.estimates)
+    if result.mean == 0:
+        splitting = (
+            'use method = "tams"' if result.method == "monte_carlo" else "use a better score"
+        )
+        yield (
+            "no path reached B, so there is only an upper bound; "
+            f"raise [sampling] trajectories, or {splitting}"
+        )
+    elif result.method == "monte_carlo":
+        return
+    elif finished < _FEWEST_REALIZATIONS:
+        yield (
+            f"the error bar rests on {finished} realization{'s' * (finished > 1)}; "
+            f"raise [sampling] realizations to {2 * _FEWEST_REALIZATIONS} or more"
+        )
+    elif carrying < min(finished / 2, 20):
+        yield (
+            f"about {carrying:.0f} of the {finished} realizations carry the mean, so the error bar "
+            "is itself uncertain and the mean is more likely too low than too high; "
+            "raise [sampling] trajectories or realizations, or use a better score"
+        )
+
+
+def _on_splitting(result: Result) -> Iterator[str]:
+    finished = len(result.realizations)
+    if result.extinct > 0.1 * finished:
+        ties = result.settings["sampling"]["storage"] == "intervals"
+        yield (
+            f"{result.extinct} of {finished} realizations died out. They count as zeros, which "
+            "keeps the mean unbiased but widens its error; raise [sampling] trajectories, "
+            f"{'lower score_interval, ' * ties}or use a better score"
+        )
+    if capped := sum(each.capped for each in result.realizations):
+        yield (
+            f"{capped} of {finished} realizations hit the iteration cap. The mean stays unbiased, "
+            "but its error grows; raise or remove [sampling] max_iterations"
+        )
+    if result.method == "ams" and result.mean > 0:
+        times = np.concatenate([each.hit_times for each in result.realizations])
+        weights = np.concatenate([each.hit_weights for each in result.realizations])
+        duration = np.average(times, weights=weights)
+        if duration > 0.1 * result.settings["event"]["horizon"]:
+            yield (
+                f"a transition lasts about {duration:.3g}, which is not short beside the horizon. "
+                "The mean first passage time stands, but the probability that AMS derives from "
+                'it treats transitions as instant; use method = "tams" for the probability'
+            )
+
+
+def _on_solver(result: Result) -> Iterator[str]:
+    rescued = sum(each.rescued_steps for each in result.realizations)
+    if rescued > 0.01 * result.steps:
+        yield (
+            f"{rescued} of {result.steps} steps needed the slower, stronger solver. The estimate "
+            "stands; a shorter [stepping] step, another engine or other PETSc options may be faster"
+        )

@@ -1,0 +1,84 @@
+"""Stored set-up: steady states, bases and the like, readable on any rank count."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from petsc4py import PETSc
+
+from ..farm.collective import on_root
+from ..model.contract import Model
+from ..model.layout import broadcast_pieces, from_pieces, natural_piece
+from . import files
+
+
+@dataclass(frozen=True)
+class Artifact:
+    """Something computed once for a parameter point.
+
+    Attributes:
+        vectors: Lists of the model's distributed vectors.
+        values: Numbers, strings and small arrays, the same on every rank.
+    """
+
+    vectors: dict[str, list[PETSc.Vec]] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
+
+
+def save(path: Path, model: Model, artifact: Artifact) -> None:
+    """Store `artifact` unless `path` exists. Collective; one rank's share moves at a time."""
+    comm, size = model.comm, model.dm.createGlobalVec().getSize()
+    with ExitStack() as stack:
+        file = None
+
+        def start() -> None:
+            nonlocal file
+            file = stack.enter_context(files.create(path, "set-up", replace=False))
+            for name, value in artifact.values.items():
+                file[f"values/{name}"] = value
+            for name, vectors in artifact.vectors.items():
+                file.create_dataset(f"vectors/{name}", (len(vectors), size), float)
+
+        on_root(comm, start)
+        for name, vectors in artifact.vectors.items():
+            for row, vector in enumerate(vectors):
+                for position, values in broadcast_pieces(natural_piece(model, vector), comm):
+                    if file is not None:
+                        file["vectors"][name][row, position : position + len(values)] = values
+        on_root(comm, stack.close)
+
+
+def load(path: Path, model: Model) -> Artifact:
+    """Collective. Only the first rank opens the file."""
+    comm = model.comm
+    with ExitStack() as stack:
+        file: h5py.File = None
+
+        def start() -> tuple[dict[str, Any], dict[str, tuple[int, int]]]:
+            nonlocal file
+            with files.read(path, "set-up") as checked:
+                values = {name: _value(data) for name, data in checked.get("values", {}).items()}
+                shapes = {name: data.shape for name, data in checked.get("vectors", {}).items()}
+            file = stack.enter_context(files.read(path, "set-up"))
+            return values, shapes
+
+        def pieces(name: str, row: int, size: int) -> Iterator[tuple[int, np.ndarray]]:
+            length = -(-size // comm.size)
+            for position in range(0, size, length):
+                part = slice(position, position + length)
+                yield position, comm.bcast(file["vectors"][name][row, part] if file else None)
+
+        values, shapes = on_root(comm, start)
+        vectors = {
+            name: [from_pieces(model, pieces(name, row, size)) for row in range(count)]
+            for name, (count, size) in shapes.items()
+        }
+    return Artifact(vectors, values)
+
+
+def _value(data: h5py.Dataset) -> Any:
+    return data.asstr()[()] if h5py.check_string_dtype(data.dtype) else data[()]

@@ -1,0 +1,108 @@
+"""HDF5 files that appear whole or not at all, and need no locks.
+
+HDF5 is handed a Python file, so it never locks one, and a full disk is an ordinary OSError.
+"""
+
+import io
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from ..errors import InputError, TamsError
+
+FORMAT_VERSION = 1
+
+
+class DamagedFileError(TamsError):
+    """A stored file is cut short or is not what its name says."""
+
+
+@contextmanager
+def create(path: Path, kind: str, replace: bool = True) -> Iterator[h5py.File]:
+    """Write a file of this `kind` under another name, then move it into place.
+
+    Unless `replace`, a file that got there first stays, so that all readers agree on it.
+    """
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with _Scratch(scratch, "w+") as raw:
+            with h5py.File(raw, "w", libver=("v108", "v110")) as file:
+                file.attrs["format"] = f"tams_hpc {kind}"
+                file.attrs["format_version"] = FORMAT_VERSION
+                yield file
+            raw.finish()
+        _publish(scratch, path, replace)
+    except OSError as error:
+        raise TamsError(
+            f"cannot write {path}: {error.strerror or error}. What had finished is safe; "
+            "mend that, or choose another folder with --out, and run the command again"
+        ) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
+def read(path: Path, kind: str) -> Iterator[h5py.File]:
+    """Open a stored file, and check its kind and version."""
+    try:
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
+            if file.attrs["format"] != f"tams_hpc {kind}":
+                raise KeyError(f"it is no {kind} file")
+            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this tams_hpc reads up to "
+                    f"{FORMAT_VERSION}; upgrade tams_hpc"
+                )
+            yield file
+    except (FileNotFoundError, NotADirectoryError):
+        raise
+    except PermissionError:
+        raise InputError(f"no permission to read {path}") from None
+    except (OSError, KeyError, RuntimeError) as error:
+        raise DamagedFileError(f"{path} is damaged ({error})") from None
+
+
+class _Scratch(io.FileIO):
+    """Puts off write errors until HDF5 has closed the file, since it cannot recover from one."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        length = len(rest)
+        try:
+            while rest and self._error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._error = error
+        return length
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return 0
+
+    def finish(self) -> None:
+        if self._error is not None:
+            raise self._error
+        os.fsync(self.fileno())
+
+
+def _publish(scratch: Path, path: Path, replace: bool) -> None:
+    if not replace:
+        try:
+            os.link(scratch, path)
+        except OSError:
+            # Either another writer was first, or this file system has no hard links.
+            replace = not path.exists()
+    if replace:
+        scratch.replace(path)

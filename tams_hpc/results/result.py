@@ -1,0 +1,228 @@
+"""The estimate at one parameter point, with its error bar."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import intervals
+from .advice import advise
+from .realization import Realization, TransitionPath
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The realizations at one parameter point, and their statistics.
+
+    A statistic that the realizations at hand do not determine is NaN.
+
+    Attributes:
+        settings: Every setting of this point, by section and key.
+        realizations: The finished ones, in order.
+        requested: How many realizations the run is to have.
+        swept: The values that the sweep gives this point.
+        notes: What the set-up had to warn of.
+        error: Why this point failed, if it did.
+    """
+
+    settings: Mapping[str, Mapping[str, Any]]
+    realizations: tuple[Realization, ...]
+    requested: int
+    swept: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    error: str | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's parameters, and swept keys of other sections as "section.key"."""
+        model = {key: value for key, value in self.settings["model"].items() if key != "name"}
+        return model | {key: v for key, v in self.swept.items() if not key.startswith("model.")}
+
+    @property
+    def method(self) -> str:
+        return str(self.settings["sampling"]["method"])
+
+    @property
+    def engine(self) -> str | None:
+        return self.realizations[0].engine if self.realizations else None
+
+    @property
+    def missing(self) -> list[int]:
+        """The numbers of the realizations that have not finished."""
+        return sorted(set(range(self.requested)) - {each.index for each in self.realizations})
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """Each realization's estimate of the probability."""
+        values = self._collect("estimate")
+        return (
+            self._probability(_rate(values, self._collect("cycle_time")))
+            if self._is_ams
+            else values
+        )
+
+    @property
+    def mean(self) -> float:
+        """The estimate of the probability."""
+        return float(self._probability(self._centre))
+
+    @property
+    def standard_error(self) -> float:
+        if self.method == "monte_carlo" and self.realizations:
+            return float(np.sqrt(self.mean * (1 - self.mean) / self._trials))
+        return float(np.sqrt(self.variance / max(len(self.realizations), 1)))
+
+    @property
+    def variance(self) -> float:
+        """The sample variance of one realization's estimate."""
+        if len(self.realizations) < 2:
+            return np.nan
+        horizon = self.settings["event"]["horizon"]
+        slope = horizon * (1 - self.mean) if self._is_ams else 1.0
+        return float(slope**2 * self._sample.var(ddof=1)) if slope else 0.0
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error over the mean."""
+        return self.standard_error / self.mean if self.mean > 0 else np.nan
+
+    @property
+    def sigma0(self) -> float:
+        """The compensated variance σ √N / (μ √|ln μ|), which is one for a perfect score."""
+        if not 0 < self.mean < 1:
+            return np.nan
+        trajectories = self.settings["sampling"]["trajectories"]
+        return float(np.sqrt(self.variance * trajectories / -np.log(self.mean)) / self.mean)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """A 95% confidence interval. With no hits it runs from zero to an upper bound."""
+        low, high = np.clip(self._probability(np.array(self._bounds)), 0.0, 1.0)
+        return float(low), float(high)
+
+    @property
+    def mean_first_passage_time(self) -> float:
+        """From AMS; NaN for the other methods."""
+        return float(_rate(1.0, self._centre)) if self._is_ams else np.nan
+
+    @property
+    def mean_first_passage_interval(self) -> tuple[float, float]:
+        """Its 95% confidence interval."""
+        if not self._is_ams:
+            return np.nan, np.nan
+        longest, shortest = _rate(1.0, np.maximum(self._bounds, 0.0))
+        return float(shortest), float(longest)
+
+    @property
+    def extinct(self) -> int:
+        """How many realizations died out. They count as zeros in the mean."""
+        return int(self._collect("extinct").sum())
+
+    @property
+    def steps(self) -> int:
+        return int(self._collect("steps").sum())
+
+    @property
+    def sampling_seconds(self) -> float:
+        """The wall time of the realizations, summed."""
+        return float(self._collect("seconds").sum())
+
+    @property
+    def paths(self) -> list[TransitionPath]:
+        """The kept transition paths of all realizations, weighted as shares of their mean."""
+        count = len(self.realizations)
+        return [
+            replace(path, weight=path.weight / count)
+            for each in self.realizations
+            for path in each.paths
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the estimate or its error bar, each with what to change."""
+        return [*self.notes, *advise(self)]
+
+    def probability_by(self, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The probability of reaching B by each of `times`, and its standard error."""
+        moments, horizon = np.asarray(times, float), self.settings["event"]["horizon"]
+        if not self._is_ams and (moments > horizon * (1 + 1e-12)).any():
+            raise ValueError(f"the run says nothing about times past its horizon, {horizon:g}")
+        parts = [self._until(time) for time in moments.ravel()]
+        means, errors = np.array([(part.mean, part.standard_error) for part in parts]).T
+        return means.reshape(moments.shape), errors.reshape(moments.shape)
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        if self.mean == 0:
+            return f"<Result: no hits; probability < {high:.2g} at 95%>"
+        return (
+            f"<Result: {self.mean:.4g} ± {self.standard_error:.2g}, 95% in [{low:.3g}, {high:.3g}]>"
+        )
+
+    def _until(self, time: float) -> "Result":
+        """This result as if the horizon had been `time`."""
+        settings = {**self.settings, "event": {**self.settings["event"], "horizon": time}}
+        if self._is_ams:
+            return replace(self, settings=settings)
+        cut = time * (1 + 1e-12)
+        realizations = tuple(
+            replace(each, estimate=float(each.hit_weights[each.hit_times <= cut].sum()))
+            for each in self.realizations
+        )
+        return replace(self, settings=settings, realizations=realizations)
+
+    def _collect(self, name: str) -> np.ndarray:
+        return np.array([getattr(each, name) for each in self.realizations], float)
+
+    @property
+    def _is_ams(self) -> bool:
+        return self.method == "ams"
+
+    @property
+    def _trials(self) -> int:
+        return int(self._collect("plain_trials").sum())
+
+    @cached_property
+    def _sample(self) -> np.ndarray:
+        """Independent values whose mean is the probability or, for AMS, the transition rate."""
+        values = self._collect("estimate")
+        if not self._is_ams or not len(values):
+            return values
+        # A mean of ratios would be biased. These are the ratio of the means, linearized.
+        cycles = self._collect("cycle_time")
+        if cycles.mean() == 0:
+            return np.full(len(values), np.inf)
+        return (values - values.mean() * (cycles / cycles.mean() - 1)) / cycles.mean()
+
+    @property
+    def _centre(self) -> float:
+        return float(self._sample.mean()) if self.realizations else np.nan
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        """The interval for the mean of `_sample`."""
+        if not self.realizations or self._centre == np.inf:
+            return self._centre, self._centre
+        values, scale = self._collect("estimate"), self._collect("cycle_time").mean() or 1.0
+        all_or_none = (values == 0).all() or (
+            not self._is_ams and np.allclose(values, 1, atol=1e-12, rtol=0)
+        )
+        if self.method == "monte_carlo" or all_or_none:
+            low, high = intervals.binomial(round(values.mean() * self._trials), self._trials)
+            return low / scale, high / scale
+        if not self.variance > 0:
+            # An unbiased estimate that is never negative exceeds 20 times the truth in under 5%.
+            return self._centre / 20, np.inf
+        return intervals.widest(self._sample)
+
+    def _probability(self, value: Any) -> Any:
+        """AMS gives a rate; if transitions are a Poisson process, a probability follows."""
+        return -np.expm1(-self.settings["event"]["horizon"] * value) if self._is_ams else value
+
+
+def _rate(count: Any, time: Any) -> Any:
+    with np.errstate(divide="ignore"):
+        return np.divide(count, time)
