@@ -1,8 +1,8 @@
 """The ocean's theta step for the `compiled` engine.
 
 It restates `equations.py` for one core; tests hold the two together. Only T and S evolve: the
-flow follows from them by one tridiagonal solve per level. The theta equation is solved by Jacobi
-iteration, with the diagonal of mixing and surface relaxation.
+flow follows from them by one tridiagonal solve per level. The theta equation is solved by sweeps
+over the levels that divide its defect by the diagonal of mixing and surface relaxation.
 
 Everything lives in one array of padded planes [plane, level, latitude]. The grid size is compiled
 in, so the compiler knows every offset and vectorizes along latitude with no checks for overlap.
@@ -26,7 +26,7 @@ T, S, DRIFT_T, DRIFT_S, KNOWN_T, KNOWN_S, V, PSI, PRESSURE, FORCE, _PLANES = ran
 # Rows after the planes, each a profile in latitude.
 (
     COS, SECANT, HALF_FLUX, MIX_NORTH, MIX_SOUTH, HEATING, SALTING, NOISE, SINK,
-    JACOBI, JACOBI_TOP, LOWER, UPPER, PIVOT, MEAN, _PROFILES,
+    DIAGONAL, DIAGONAL_TOP, LOWER, UPPER, PIVOT, MEAN, _PROFILES,
 ) = range(16)  # fmt: skip
 # Numbers after the profiles.
 (
@@ -34,7 +34,7 @@ T, S, DRIFT_T, DRIFT_S, KNOWN_T, KNOWN_S, V, PSI, PRESSURE, FORCE, _PLANES = ran
     FRICTION_VERTICAL, DEEP_SINK, SALT, VOLUME, _NUMBERS,
 ) = range(13)  # fmt: skip
 
-_MOST_PASSES = 400
+_MOST_ROUNDS = 200
 
 _inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
 
@@ -74,46 +74,55 @@ def _flow(a: Any, c: Any, n: Any, ny: int, nz: int) -> None:
 
 
 @_inlined
-def _drift(a: Any, c: Any, n: Any, ny: int, nz: int) -> None:
-    """dT/dt and dS/dt. The flow has no divergence, so a cell's own value drops out of advection."""
-    for k in range(1, nz + 1):
-        mix_up, mix_down = n[MIX_VERTICAL] * (k < nz), n[MIX_VERTICAL] * (k > 1)
-        for j in range(1, ny + 1):
-            north_up, north_down = a[PSI, k, j], a[PSI, k - 1, j]
-            south_up, south_down = a[PSI, k, j - 1], a[PSI, k - 1, j - 1]
-            north = c[MIX_NORTH, j] - c[SECANT, j] * (north_up - north_down)
-            south = c[MIX_SOUTH, j] + c[SECANT, j] * (south_up - south_down)
-            up = mix_up + c[SECANT, j] * (north_up - south_up)
-            down = mix_down - c[SECANT, j] * (north_down - south_down)
-            loss = c[MIX_NORTH, j] + c[MIX_SOUTH, j] + mix_up + mix_down
-            for tracer, drift in (T, DRIFT_T), (S, DRIFT_S):
-                a[drift, k, j] = (
-                    north * a[tracer, k, j + 1]
-                    + south * a[tracer, k, j - 1]
-                    + up * a[tracer, k + 1, j]
-                    + down * a[tracer, k - 1, j]
-                    - loss * a[tracer, k, j]
-                )
-    relaxation = n[RELAXATION]
+def _drift(a: Any, c: Any, n: Any, k: int, ny: int, nz: int) -> None:
+    """dT/dt and dS/dt on a level. With no divergence, a cell's own value drops out of advection."""
+    mix_up, mix_down = n[MIX_VERTICAL] * (k < nz), n[MIX_VERTICAL] * (k > 1)
     for j in range(1, ny + 1):
-        a[DRIFT_T, nz, j] += c[HEATING, j] - relaxation * a[T, nz, j]
-        a[DRIFT_S, nz, j] += c[SALTING, j]
+        north_up, north_down = a[PSI, k, j], a[PSI, k - 1, j]
+        south_up, south_down = a[PSI, k, j - 1], a[PSI, k - 1, j - 1]
+        north = c[MIX_NORTH, j] - c[SECANT, j] * (north_up - north_down)
+        south = c[MIX_SOUTH, j] + c[SECANT, j] * (south_up - south_down)
+        up = mix_up + c[SECANT, j] * (north_up - south_up)
+        down = mix_down - c[SECANT, j] * (north_down - south_down)
+        loss = c[MIX_NORTH, j] + c[MIX_SOUTH, j] + mix_up + mix_down
+        for tracer, drift in (T, DRIFT_T), (S, DRIFT_S):
+            a[drift, k, j] = (
+                north * a[tracer, k, j + 1]
+                + south * a[tracer, k, j - 1]
+                + up * a[tracer, k + 1, j]
+                + down * a[tracer, k - 1, j]
+                - loss * a[tracer, k, j]
+            )
+    if k == nz:
+        relaxation = n[RELAXATION]
+        for j in range(1, ny + 1):
+            a[DRIFT_T, nz, j] += c[HEATING, j] - relaxation * a[T, nz, j]
+            a[DRIFT_S, nz, j] += c[SALTING, j]
 
 
 @_inlined
-def _jacobi(a: Any, c: Any, n: Any, ny: int, nz: int) -> bool:
-    """One pass; true if the defect before it was within the tolerance, which NaN never is."""
+def _correct(a: Any, c: Any, n: Any, k: int, ny: int, nz: int) -> int:
+    """Update a level; count its cells whose defect was within the tolerance, as NaN never is."""
     implicit, tolerance = n[IMPLICIT], n[TOLERANCE]
+    # Relaxation divides the error that a defect in the top temperature stands for.
+    allowed = tolerance * (1 + implicit * n[RELAXATION] * (k == nz))
     within = 0
-    for k in range(1, nz + 1):
-        # Relaxation divides the error that a defect in the top temperature stands for.
-        allowed = tolerance * (1 + implicit * n[RELAXATION] * (k == nz))
-        for j in range(1, ny + 1):
-            heat = a[KNOWN_T, k, j] + implicit * a[DRIFT_T, k, j] - a[T, k, j]
-            salt = a[KNOWN_S, k, j] + implicit * a[DRIFT_S, k, j] - a[S, k, j]
-            a[T, k, j] += heat * (c[JACOBI_TOP, j] if k == nz else c[JACOBI, j])
-            a[S, k, j] += salt * c[JACOBI, j]
-            within += (abs(heat) <= allowed) & (abs(salt) <= tolerance)
+    for j in range(1, ny + 1):
+        heat = a[KNOWN_T, k, j] + implicit * a[DRIFT_T, k, j] - a[T, k, j]
+        salt = a[KNOWN_S, k, j] + implicit * a[DRIFT_S, k, j] - a[S, k, j]
+        a[T, k, j] += heat * (c[DIAGONAL_TOP, j] if k == nz else c[DIAGONAL, j])
+        a[S, k, j] += salt * c[DIAGONAL, j]
+        within += (abs(heat) <= allowed) & (abs(salt) <= tolerance)
+    return within
+
+
+@_inlined
+def _sweep(a: Any, c: Any, n: Any, ny: int, nz: int) -> bool:
+    """One pass from the top down, the way the noise spreads; true if the equation held."""
+    within = 0
+    for below_top in range(nz):
+        _drift(a, c, n, nz - below_top, ny, nz)
+        within += _correct(a, c, n, nz - below_top, ny, nz)
     return within == ny * nz
 
 
@@ -158,7 +167,8 @@ def _routines(ny: int, nz: int) -> tuple[Any, Any]:
                 a[V, k + 1, j + 1] = 0.0
         for _round in range(6):  # each gains a factor 100 or more on the vertical friction
             _flow(a, c, n, ny, nz)
-        _drift(a, c, n, ny, nz)
+        for k in range(1, nz + 1):
+            _drift(a, c, n, k, ny, nz)
         n[SALT] = _mean_salt(a, c, n, ny, nz)
         return 1
 
@@ -167,14 +177,15 @@ def _routines(ny: int, nz: int) -> tuple[Any, Any]:
         c = numba.carray(work, rows)[first_profile:]
         n = numba.carray(work, first_number + _NUMBERS)[first_number:]
         _set_known(a, c, n, normals, ny, nz)
-        passes = 0
-        # The first pass uses the old drift, so it alone must not end the step.
-        while not _jacobi(a, c, n, ny, nz) or passes == 0:
-            passes += 1
-            if passes == _MOST_PASSES:
-                return 0
+        for k in range(1, nz + 1):
+            _correct(a, c, n, k, ny, nz)  # with the old drift, which is at hand
+        for _round in range(_MOST_ROUNDS):
             _flow(a, c, n, ny, nz)
-            _drift(a, c, n, ny, nz)
+            if _sweep(a, c, n, ny, nz):
+                break
+            _sweep(a, c, n, ny, nz)  # the flow costs as much as a sweep, and errs far less
+        else:
+            return 0
         # The iteration leaks some salt. A uniform shift of S puts it back and changes no drift.
         leak = _mean_salt(a, c, n, ny, nz) - n[SALT]
         for k in range(nz):
@@ -189,10 +200,10 @@ def _routines(ny: int, nz: int) -> tuple[Any, Any]:
 
 
 def build_kernel(basin: Basin, step: float, theta: float, tolerance: float) -> Kernel | None:
-    """The kernel, or None where the friction cannot be lagged or Jacobi would need too long."""
+    """The kernel, or None where the friction cannot be lagged or the sweeps would be too many."""
     ny, nz = basin.parameters.ny, basin.parameters.nz
     mixing = theta * step * 2 * (basin.mixing_north.max() + basin.mixing_vertical)
-    if 4 * basin.vertical_friction > 0.01 * basin.weakest_friction() or mixing > _MOST_PASSES / 20:
+    if 4 * basin.vertical_friction > 0.01 * basin.weakest_friction() or mixing > _MOST_ROUNDS / 10:
         return None
     plane = (nz + 2) * (ny + 2)
     work = np.zeros(_PLANES * plane + _PROFILES * (ny + 2) + _NUMBERS)
@@ -233,8 +244,8 @@ def _fill_constants(
     c[HEATING], c[SALTING] = basin.heating, basin.salting
     c[NOISE], c[SINK] = np.sqrt(step) * basin.noise, top_sink - n[DEEP_SINK]
     mixing = basin.mixing_north + basin.mixing_south + 2 * basin.mixing_vertical
-    c[JACOBI] = 1 / (1 + n[IMPLICIT] * mixing)
-    c[JACOBI_TOP] = 1 / (1 + n[IMPLICIT] * (mixing + basin.relaxation))
+    c[DIAGONAL] = 1 / (1 + n[IMPLICIT] * mixing)
+    c[DIAGONAL_TOP] = 1 / (1 + n[IMPLICIT] * (mixing + basin.relaxation))
 
     upper = 0.0
     for j, (south, centre, north) in enumerate(zip(*basin.friction(), strict=True)):
