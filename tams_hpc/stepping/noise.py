@@ -19,6 +19,8 @@ from ..model.kernel import compile_cached, invoke, routine
 # The last word of the counter keeps the uses of one segment's key apart.
 _PATH, _CHOICE, _START = range(3)
 
+_ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
+
 SEGMENT, FIRST, COUNT = 3, 4, 5
 """The entries of a `Stream.request` that say which normals `fill_normals` is to draw."""
 
@@ -86,22 +88,52 @@ def _unit(bits: Any) -> Any:
     return (np.int64(bits >> uint64(12)) + 0.5) * 2.0**-52
 
 
+@numba.njit(inline="always", error_model="numpy")
+def _log(x: Any) -> Any:
+    """ln x for positive x. Unlike a call to the C library, it lets the loop around it vectorize."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_OF_HALF) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)  # between √½ and √2
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    series = 0.0
+    for n in 21, 19, 17, 15, 13, 11, 9, 7, 5, 3, 1:
+        series = series * (s * s) + 2 / n
+    return np.int32(exponent) * np.log(2.0) + s * series
+
+
+@numba.njit(inline="always")
+def _on_circle(turns: Any) -> Any:
+    """cos and sin of 2π · turns, for turns in (0, 1), likewise.
+
+    A quarter of the angle from π is so small that Taylor's series is exact to rounding.
+    """
+    x = (turns - 0.5) * (np.pi / 2)
+    cosine = sine = 1.0
+    for n in 16, 14, 12, 10, 8, 6, 4, 2:
+        cosine = 1.0 - cosine * (x * x * (1 / (n * (n - 1))))
+        sine = 1.0 - sine * (x * x * (1 / (n * (n + 1))))
+    sine *= x
+    cosine, sine = cosine * cosine - sine * sine, 2 * cosine * sine
+    return sine * sine - cosine * cosine, -2 * cosine * sine
+
+
 @routine
 def fill_normals(out: Any, data: Any, _: int) -> int:
     """Box and Muller's transform, which unlike a ziggurat takes a fixed count of bits."""
     request = numba.carray(data, 6).view(np.uint64)
     first, count = np.int64(request[FIRST]), np.int64(request[COUNT])
-    for block in range(first // 4, (first + count + 3) // 4):
-        bits = _philox(request, block, request[SEGMENT], _PATH)
-        for pair in range(2):
-            radius = np.sqrt(-2.0 * np.log(_unit(bits[2 * pair])))
-            angle = 2.0 * np.pi * _unit(bits[2 * pair + 1])
-            cosine, sine = np.cos(angle), np.sin(angle)
-            at = 4 * block + 2 * pair - first
-            if 0 <= at < count:
-                out[at] = radius * cosine
-            if 0 <= at + 1 < count:
-                out[at + 1] = radius * sine
+    blocks = (first + count + 3) // 4 - first // 4
+    normals = np.empty(4 * blocks)
+    for i in range(blocks):
+        a, b, c, d = _philox(request, first // 4 + i, request[SEGMENT], _PATH)
+        normals[4 * i], normals[4 * i + 1] = _unit(a), _unit(b)
+        normals[4 * i + 2], normals[4 * i + 3] = _unit(c), _unit(d)
+    for i in range(2 * blocks):
+        radius = np.sqrt(-2.0 * _log(normals[2 * i]))
+        cosine, sine = _on_circle(normals[2 * i + 1])
+        normals[2 * i], normals[2 * i + 1] = radius * cosine, radius * sine
+    for i in range(count):
+        out[i] = normals[first % 4 + i]
     return 1
 
 
