@@ -74,6 +74,8 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
 
     def forward(number: int, _: object) -> None:
         gently = resumable and not (received and number == signal.SIGINT)
+        if gently and not received:
+            os.write(2, b"\ntams: saving and stopping; Ctrl-C again stops at once\n")
         received.append(number)
         child.send_signal(signal.SIGUSR1 if gently else signal.SIGTERM)
 

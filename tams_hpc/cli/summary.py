@@ -16,6 +16,8 @@ def as_data(result: Result) -> dict[str, Any]:
     names = _FIELDS.split()
     if result.method == "ams":
         names += ["mean_first_passage_time", "mean_first_passage_interval"]
+    if result.method == "importance":
+        names.append("effective_sample_size")
     return {name: getattr(result, name) for name in names}
 
 
@@ -65,6 +67,8 @@ def _estimate(result: Result) -> list[tuple[str, str]]:
         shortest, longest = result.mean_first_passage_interval
         time = f"{result.mean_first_passage_time:.4g} on average"
         rows.append(("first passage", f"{time} (95%: {shortest:.4g} to {longest:.4g})"))
+    if result.method == "importance":
+        rows.append(("effective size", f"{result.effective_sample_size:.0f} hits"))
     if math.isfinite(result.sigma0):
         rows.append(("spread", f"variance {result.variance:.3g}, σ0 = {result.sigma0:.2f}"))
     return rows

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
 from ..farm.stop import Stop
+from ..results.files import StorageError
 from ..results.folder import Folder
 from ..results.header import Header, library_versions
 from ..results.realization import Realization
@@ -57,6 +59,7 @@ class Study:
         self._tables = [settings.as_tables() for settings in job.points]
         self._farm = Farm(world, job.points[0].parallel.ranks_per_realization)
         self._memory = memory_per_rank(job.points[0].parallel, world)
+        self._claimed = False
         self._current: tuple[int, Workplace] | None = None
         self._status: dict[int, dict[str, Any]] = {}
         # Kept on the first rank only: with a folder just the sums, else the realizations.
@@ -87,7 +90,8 @@ class Study:
         def look() -> list[int]:
             folder.require_writable()
             if self._launch.overwrite:
-                folder.clear()
+                folder.discard_setup()
+                return points
             folder.check(self._header())
             return [
                 point
@@ -111,6 +115,7 @@ class Study:
         if len(self.failures) == len(self._job.points):
             raise self.failures[0]
         on_root(self._world, self._claim)
+        self._claimed = True
 
     def _inspect(self, point: int) -> None:
         workplace = self._workplace(point)
@@ -124,8 +129,11 @@ class Study:
 
     def _claim(self) -> None:
         if self._folder is not None:
+            if self._launch.overwrite:  # only now, so that a job that cannot run destroys nothing
+                self._folder.discard_run()
             self._folder.claim(self._header())
-            self._save_statuses(self._folder)
+            for point in self._status.keys() | self.failures.keys():
+                self._save_status(self._folder, point)
 
     def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
         """Farm out the tasks that `find` gives, beside the number that had finished."""
@@ -158,14 +166,18 @@ class Study:
         """In a sweep, note that a point has failed and go on."""
         try:
             action(*arguments)
+        except StorageError:
+            raise  # no fault of the point, and the next would fare no better
         except TamsError as error:
+            self.failures[point] = error
             # A spread model's exception may have struck one rank while the others wait for it.
             spread = self._current is None or self._current[1].setup.model.comm.size > 1
-            if isinstance(error, ModelError) and spread and self._farm.group.size > 1:
+            alone = isinstance(error, ModelError) and spread and self._farm.group.size > 1
+            if self._claimed and self._folder and (alone or self._farm.group.rank == 0):
+                with suppress(TamsError):
+                    self._save_status(self._folder, point)
+            if alone or (self._claimed and len(self._job.points) == 1):
                 raise
-            if len(self._job.points) == 1 and action == self._realize:
-                raise
-            self.failures[point] = error
 
     def _agree(self) -> None:
         """Tell all ranks of every group's failures, set-up and stop."""
@@ -233,17 +245,15 @@ class Study:
 
     def _collect(self) -> list[Result]:
         if self._folder is not None:
-            self._save_statuses(self._folder)
             return self._folder.merge()
         return [
             replace(self._result(point), notes=tuple(self._status[point]["notes"]))
             for point in range(len(self._job.points))
         ]
 
-    def _save_statuses(self, folder: Folder) -> None:
-        for point in self._status.keys() | self.failures.keys():
-            error = str(self.failures[point]) if point in self.failures else None
-            folder.save_status(point, self._status.get(point, {}) | {"error": error})
+    def _save_status(self, folder: Folder, point: int) -> None:
+        message = str(self.failures[point]) if point in self.failures else None
+        folder.save_status(point, self._status.get(point, {}) | {"error": message})
 
     def _header(self) -> Header:
         sources = [settings.model.source for settings in self._job.points]

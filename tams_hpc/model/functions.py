@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Hashable
+from types import CellType, FunctionType
 from typing import Any
 
 import numba
@@ -13,7 +14,11 @@ from numba.extending import is_jitted, overload
 
 from .kernel import SIGNATURE, Routine
 
-_compiled: dict[Hashable, Routine | str] = {}
+_compiled: dict[Hashable, Routine] = {}
+
+
+class SlowModelWarning(UserWarning):
+    """A function of the model runs in Python, because Numba cannot compile it."""
 
 
 class UserFunction:
@@ -27,6 +32,7 @@ class UserFunction:
         self, function: Callable[..., Any], role: str, shape: tuple[int, ...], timed: bool = False
     ) -> None:
         self._function, self.role, self._shape, self._timed = function, role, shape, timed
+        self._refused = False
 
     def __call__(self, state: np.ndarray, time: float = 0.0) -> np.ndarray:
         arguments = (np.array(state), time) if self._timed else (np.array(state),)
@@ -36,25 +42,32 @@ class UserFunction:
             raise ValueError(f"the {self.role} has shape {value.shape}, not {self._shape}")
         return value.reshape(self._shape)
 
-    def compile(self, size: int, step: float = 0.0) -> Routine | str:
-        """A routine that writes the value at `work[:size]` to `data`, or why there is none."""
-        frozen = _frozen_values(self._function)
-        key = (frozen, size, self._shape, step if self._timed else None)
-        if frozen is not None and key in _compiled:
+    def compile(self, size: int, step: float = 0.0) -> Routine | None:
+        """A routine that writes the value at `work[:size]` to `data`, or None and one warning."""
+        if self._refused:
+            return None
+        frozen, clock = _frozen_values(self._function), step if self._timed else None
+        key = (frozen, size, self._shape, clock)
+        if key in _compiled:
             return _compiled[key]
-        result: Routine | str
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                result = _compile(self._function, size, self._shape, step if self._timed else None)
+                compiled = _compile(self._function, size, self._shape, clock)
         except Exception as error:
-            lines = [line for line in str(error).splitlines() if line.strip()]
-            result = next((line for line in lines if not line.startswith("Failed in")), repr(error))
+            self._refused = True
+            lines = (line for line in str(error).splitlines() if line.strip())
+            cause = next((line for line in lines if not line.startswith("Failed in")), repr(error))
+            note = (
+                f"Numba cannot compile the {self.role}, so it runs in Python, far slower: {cause}"
+            )
+            warnings.warn(note, SlowModelWarning, stacklevel=1)
+            return None
         if frozen is not None:
             if len(_compiled) >= 64:
                 _compiled.clear()
-            _compiled[key] = result
-        return result
+            _compiled[key] = compiled
+        return compiled
 
 
 def _compile(
@@ -63,8 +76,11 @@ def _compile(
     # A function that writes to its argument then fails to compile, and gets copies in Python.
     state = types.Array(types.float64, 1, "C", readonly=True)
     signature = (state,) if step is None else (state, types.float64)
-    plain = getattr(function, "py_func", function)
-    jitted = numba.njit(signature, error_model="numpy", boundscheck=True)(plain)
+    plain = _with_compiled_helpers(getattr(function, "py_func", function), depth=4)
+    if plain.__defaults__:  # Numba fills these in only at a call
+        inner = _jit()(plain)
+        plain = (lambda x: inner(x)) if step is None else (lambda x, time: inner(x, time))
+    jitted = _jit(signature)(plain)
     rows, columns = (*shape, 1, 1)[:2]
 
     def untimed(work: Any, data: Any, _: int) -> int:
@@ -80,6 +96,25 @@ def _compile(
             return 0
 
     return numba.cfunc(SIGNATURE)(untimed if step is None else timed)
+
+
+def _jit(*signature: Any) -> Any:
+    return numba.njit(*signature, error_model="numpy", boundscheck=True)
+
+
+def _with_compiled_helpers(function: Any, depth: int) -> Any:
+    """A copy of `function` in which the plain functions that it calls are Numba's too."""
+    if not inspect.isfunction(function):
+        raise TypeError(f"a {type(function).__name__} is no plain function")
+
+    def wrapped(value: Any) -> Any:
+        is_helper = inspect.isfunction(value) and not (value.__module__ or "").startswith("numpy")
+        return _jit()(_with_compiled_helpers(value, depth - 1)) if is_helper and depth else value
+
+    named = {name: wrapped(v) for name, v in inspect.getclosurevars(function).globals.items()}
+    cells = tuple(CellType(wrapped(cell.cell_contents)) for cell in function.__closure__ or ())
+    scope = function.__globals__ | named
+    return FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
 
 
 def _store(out: Any, value: Any, rows: int, columns: int) -> int:

@@ -4,7 +4,6 @@ The steps are compiled once for all models and call the user's functions by addr
 that Numba cannot compile is called back in Python, which is slower and otherwise the same.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -13,7 +12,7 @@ import numba
 import numpy as np
 
 from .functions import UserFunction
-from .kernel import Callback, Kernel, Routine, call, routine
+from .kernel import Callback, Kernel, call, routine
 
 # The work array is preceded by a header, which the routines reach by these negative indices.
 _SIZE, _COLUMNS, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE, _DRIFT, _SLOPE, _NOISE, _STALE = range(
@@ -24,24 +23,6 @@ _HEADER = 10
 _STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _VECTORS = range(6)
 
 _inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
-
-
-class SlowModelWarning(UserWarning):
-    """A function of the model runs in Python, because Numba cannot compile it."""
-
-
-def compile_or_note(function: UserFunction, size: int, step: float = 0.0) -> Routine | None:
-    """The compiled function, or None and a warning that says why there is none."""
-    compiled = function.compile(size, step)
-    if not isinstance(compiled, str):
-        return compiled
-    warnings.warn(
-        f"Numba cannot compile the {function.role}, so it runs in Python, some 50 times slower. "
-        f"Numba says: {compiled}",
-        SlowModelWarning,
-        stacklevel=1,
-    )
-    return None
 
 
 def build_kernel(
@@ -78,9 +59,7 @@ def build_kernel(
 
     routines = []
     for place, function, out in functions:
-        routines.append(
-            compile_or_note(function, size) or _in_python(function, vectors[_TRIAL], out)
-        )
+        routines.append(function.compile(size) or _in_python(function, vectors[_TRIAL], out))
         header[place] = routines[-1].address
     take_step = _compile(_implicit if theta else _explicit)
     return Kernel(

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .result import Result
 
 _FEWEST_REALIZATIONS = 10
+_FEWEST_EFFECTIVE_HITS = 50
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -31,6 +32,7 @@ def advise(result: Result) -> Iterator[str]:
     if finished:
         yield from _on_spread(result)
         yield from _on_splitting(result)
+        yield from _on_weights(result)
         yield from _on_solver(result)
 
 
@@ -83,6 +85,15 @@ def _on_splitting(result: Result) -> Iterator[str]:
                 "The mean first passage time stands, but the probability that AMS derives from "
                 'it treats transitions as instant; use method = "tams" for the probability'
             )
+
+
+def _on_weights(result: Result) -> Iterator[str]:
+    if 0 < result.effective_sample_size < _FEWEST_EFFECTIVE_HITS:
+        yield (
+            f"the effective sample size is only {result.effective_sample_size:.0f}, so a few heavy "
+            "paths carry the estimate and its error bar is unreliable; raise [sampling] "
+            'trajectories or realizations, and check with method = "tams"'
+        )
 
 
 def _on_solver(result: Result) -> Iterator[str]:

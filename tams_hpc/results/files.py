@@ -5,6 +5,7 @@ HDF5 is handed a Python file, so it never locks one, and a full disk is an ordin
 
 import io
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,10 @@ import h5py
 from ..errors import InputError, TamsError
 
 FORMAT_VERSION = 1
+
+
+class StorageError(TamsError):
+    """A file cannot be written."""
 
 
 class DamagedFileError(TamsError):
@@ -39,7 +44,7 @@ def create(path: Path, kind: str, replace: bool = True) -> Iterator[h5py.File]:
             raw.finish()
         _publish(scratch, path, replace)
     except OSError as error:
-        raise TamsError(
+        raise StorageError(
             f"cannot write {path}: {error.strerror or error}. What had finished is safe; "
             "mend that, or choose another folder with --out, and run the command again"
         ) from None
@@ -67,6 +72,14 @@ def read(path: Path, kind: str) -> Iterator[h5py.File]:
         raise InputError(f"no permission to read {path}") from None
     except (OSError, KeyError, RuntimeError) as error:
         raise DamagedFileError(f"{path} is damaged ({error})") from None
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Remove the scratch files of writers that were killed a day or more ago."""
+    for path in folder.rglob(f".*.h5.{'[0-9a-f]' * 32}.tmp"):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > 86400:
+                path.unlink()
 
 
 class _Scratch(io.FileIO):

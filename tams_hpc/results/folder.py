@@ -7,7 +7,6 @@ any number of launches can share a folder with no locks. Nothing here is collect
 import dataclasses
 import json
 import os
-import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -84,13 +83,15 @@ class Folder:
                 f"cannot write to {self.path}: {error.strerror}; choose another folder with --out"
             ) from None
 
-    def clear(self) -> None:
-        """Discard the run and its set-up. Other files in the folder stay."""
+    def discard_run(self) -> None:
+        """Remove the results and checkpoints. Other files in the folder stay."""
         self.merged.unlink(missing_ok=True)
-        if (self._parts / "job.h5").exists():
-            shutil.rmtree(self._parts)
+        for path in *self._parts.glob("point-*/*.h5"), self._parts / "job.h5":
+            path.unlink(missing_ok=True)
+
+    def discard_setup(self) -> None:
         for path in self.path.glob(f"setup/*-{'[0-9a-f]' * 16}.h5"):
-            path.unlink()
+            path.unlink(missing_ok=True)
 
     def save_status(self, point: int, status: dict[str, Any]) -> None:
         """Store a point's "notes", its "error" and what its set-up found."""
@@ -141,6 +142,21 @@ class Folder:
 
     def merge(self) -> list[Result]:
         """Gather all that has finished into `results.h5`, and return it without the paths."""
+        # Another launch may finish, and merge, while this one writes. The last to write must not
+        # leave an older state behind, so it looks again afterwards.
+        while True:
+            before = set(self._parts.glob("point-*/realization-*.h5"))
+            results = self._write_merged()
+            finished = set(self._parts.glob("point-*/realization-*.h5"))
+            # While some are still missing, whoever finishes them will merge.
+            if finished == before or any(each.missing for each in self.results(paths=False)):
+                break
+        for path in finished:
+            path.with_name(path.name.replace("realization", "checkpoint")).unlink(missing_ok=True)
+        files.remove_abandoned(self.path)
+        return results
+
+    def _write_merged(self) -> list[Result]:
         results, header = self.results(paths=False), self.header()
         assert header is not None
         with files.create(self.merged, "results") as file:
@@ -151,11 +167,6 @@ class Folder:
                 _write_summary(group, result)
                 for each in self._realizations(point, paths=True):
                     each.write(group.create_group(f"realizations/{each.index}"))
-        for point, result in enumerate(results):
-            for index in set(self.checkpointed(point)) & {
-                each.index for each in result.realizations
-            }:
-                self._checkpoint(point, index).unlink(missing_ok=True)
         return results
 
     def _point(self, point: int) -> Path:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import intervals
-from .advice import advise
+from .advice import advise, effective_size
 from .realization import Realization, TransitionPath
 
 
@@ -115,6 +115,13 @@ class Result:
             return np.nan, np.nan
         longest, shortest = _rate(1.0, np.maximum(self._bounds, 0.0))
         return float(shortest), float(longest)
+
+    @property
+    def effective_sample_size(self) -> float:
+        """For importance sampling, how many equal hits would be as good; NaN for other methods."""
+        if self.method != "importance" or not self.realizations:
+            return np.nan
+        return effective_size(np.concatenate([each.hit_weights for each in self.realizations]))
 
     @property
     def extinct(self) -> int:

@@ -30,5 +30,7 @@ def assemble(
         if math.isfinite(pilot.relative_error):
             needed = _MARGIN * len(PILOT) * (pilot.relative_error / target) ** 2
             requested = min(max(math.ceil(needed), len(PILOT)), _MOST)
+    if others.get("error"):
+        finished = {}  # those that happened not to fail are no fair sample
     kept = tuple(finished[index] for index in sorted(finished) if index < requested)
     return Result(settings, kept, requested, **others)

@@ -14,9 +14,6 @@ from ..stepping.segments import ORIGIN, Mark, Marks, Plan
 from .genealogy import NO_PARENT
 from .sampler import Design, Outcome, Run, Sampler
 
-_SHIFT = 3.0
-"""With no C given, it is this over the spread of the scores, which moves them about 3 spreads."""
-
 
 class Gpa(Sampler):
     saved = (
@@ -69,9 +66,9 @@ class Gpa(Sampler):
     def _select(self) -> tuple[np.ndarray, np.ndarray]:
         """Systematic resampling: the chosen particles, and their new weights."""
         count, strength = self.design.trajectories, self.design.selection_strength
-        if strength is None:
+        if strength is None:  # much stronger selection leaves a few particles with all the weight
             spread = self.scores.std()
-            strength = _SHIFT / spread if spread > 0 else 0.0
+            strength = 1 / spread if spread > 0 else 0.0
         favour = np.exp(strength * (self.scores - self.scores.max()))
         order = np.argsort(self.scores, kind="stable")
         running = np.cumsum((self.weights * favour)[order])

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..model.functions import UserFunction
 from ..model.sde import SDE
-from ..model.sde_kernel import compile_or_note
 from ..stepping.stepper import Observable, Stepper
 
 
@@ -33,7 +32,7 @@ def user_observable(stepper: Stepper, function: Callable[..., float], timed: boo
 
     if not is_sde or stepper.reduced:
         return Observable.from_python(on_unpacked)
-    compiled = compile_or_note(on_array, stepper.size, step) if stepper.name == "compiled" else None
+    compiled = on_array.compile(stepper.size, step) if stepper.name == "compiled" else None
     if compiled is None:
         return Observable.from_python(on_stored)
     return Observable(compiled, np.zeros(1), explain=on_stored)

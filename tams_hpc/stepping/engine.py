@@ -35,7 +35,9 @@ class Engine:
         self.runner, self._start, self._team = runner, start, team
         self._size, self._rank = team.size, team.rank
         self.name, self.step = runner.stepper.name, runner.stepper.scheme.step
-        self.state_bytes = 8 * runner.stepper.model.comm.allreduce(runner.stepper.size)
+        stepper = runner.stepper
+        size = stepper.size if stepper.reduced else stepper.model.comm.allreduce(stepper.size)
+        self.state_bytes = 8 * size
         self.reset()
 
     def reset(self) -> None:
@@ -49,8 +51,8 @@ class Engine:
 
     def batch_size(self, steps: int) -> int:
         """How many segments of this length to ask for at once: about a second's work."""
-        unknowns_per_second = 1e8 if self.name == "compiled" else 1e6
-        each = unknowns_per_second / (max(steps, 1) * (self.state_bytes / 8 + 10))
+        steps_per_second = 1e8 / (self.state_bytes / 8 + 10) if self.name == "compiled" else 500
+        each = steps_per_second / max(steps, 1)
         return self._size * int(np.clip(each, 1, 10_000))
 
     def run(self, stream: Stream, starts: Marks, segments: np.ndarray, plan: Plan) -> Segments:

@@ -95,7 +95,7 @@ def _log(x: Any) -> Any:
     exponent = (bits - _ROOT_OF_HALF) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)  # between √½ and √2
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    series = 0.0
+    series = 0.0 * s
     for n in 21, 19, 17, 15, 13, 11, 9, 7, 5, 3, 1:
         series = series * (s * s) + 2 / n
     return np.int32(exponent) * np.log(2.0) + s * series

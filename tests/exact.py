@@ -1,0 +1,65 @@
+"""Exact answers for one-dimensional chains, from their transition matrices on a fine grid.
+
+Nothing here uses the product.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+
+def well(x):
+    return x - x**3
+
+
+def position(x):
+    return x[0]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """y - θ Δt f(y) = x + (1 - θ) Δt f(x) + s(x) √Δt z, stopped when it exceeds `level`."""
+
+    noise: object
+    level: float
+    step: float
+    theta: float = 0.0
+
+    @cached_property
+    def edges(self):
+        return np.linspace(-2.5, self.level, 1201)
+
+    @cached_property
+    def centres(self):
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def moves(self, x):
+        """From each x, the probabilities of landing in each cell, and beyond the level."""
+        x = np.atleast_1d(x)[:, np.newaxis]
+        spread = (self.noise(x) if callable(self.noise) else self.noise) * np.sqrt(self.step)
+        left = self.edges - self.theta * self.step * well(self.edges)
+        below = ndtr((left - x - (1 - self.theta) * self.step * well(x)) / spread)
+        below[:, 0] = 0.0
+        return np.diff(below), 1 - below[:, -1]
+
+    def probability(self, horizon, start=-1.0):
+        """By backward recursion. Several starts count as equally likely."""
+        stay, leave = self.moves(self.centres)
+        reach = np.zeros(len(self.centres))
+        for _ in range(round(horizon / self.step) - 1):
+            reach = stay @ reach + leave
+        stay, leave = self.moves(start)
+        return float(np.mean(stay @ reach + leave))
+
+    def mean_passage_time(self, start=-1.0):
+        stay, _ = self.moves(self.centres)
+        steps = np.linalg.solve(np.eye(len(stay)) - stay, np.ones(len(stay)))
+        return float(self.step * (1 + self.moves(start)[0] @ steps)[0])
+
+
+def assert_agrees(result, exact, precision, slack=0.0):
+    """Within 3.5 standard errors, which must be small enough for that to mean something."""
+    assert result.standard_error < precision * exact
+    assert abs(result.mean - exact) < 3.5 * result.standard_error + slack * exact
