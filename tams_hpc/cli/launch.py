@@ -61,14 +61,13 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
     session of its own, and a `resumable` command's first stop signal reaches it as SIGUSR1.
     """
     prefix, environment = mpirun(ranks)
-    if sys.stderr.isatty():
-        environment["TAMS_TERMINAL"] = "1"
+    environment["TAMS_LAUNCHED_FROM"] = "terminal" if sys.stderr.isatty() else "script"
     child = subprocess.Popen(
         [*prefix, sys.executable, "-P", "-m", "tams_hpc", *argv],
         env=environment,
         stdin=subprocess.DEVNULL,
         start_new_session=True,
-        preexec_fn=_end_with_parent,
+        preexec_fn=end_with_parent,
     )
     received: list[int] = []
 
@@ -88,7 +87,8 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
     return status if status >= 0 else 128 - status
 
 
-def _end_with_parent() -> None:
+def end_with_parent() -> None:
+    """So that killing the command leaves no ranks behind."""
     if sys.platform == "linux":
         set_parent_death_signal = 1
         ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)

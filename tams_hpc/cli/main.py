@@ -1,6 +1,7 @@
 """The entry point. It imports nothing heavy until it knows that this process does the work."""
 
 import argparse
+import os
 import sys
 from importlib import import_module
 
@@ -32,6 +33,8 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     ranks = arguments.ranks or {"run": launch.local_cores(), "doctor": 2}.get(arguments.command, 1)
     if ranks > 1 and arguments.command != "slurm" and not launch.is_launched():
         return launch.relaunch(ranks, argv, resumable=is_run)
+    if "TAMS_LAUNCHED_FROM" in os.environ:
+        launch.end_with_parent()
     stop = Stop(arguments.walltime if is_run else None)
     if is_run:
         stop.listen()

@@ -16,7 +16,7 @@ class Progress:
     def __init__(self, silent: bool = False) -> None:
         self._silent = silent
         # Under mpirun, standard error is a pipe even if the launch has a terminal.
-        self._on_terminal = sys.stderr.isatty() or os.environ.get("TAMS_TERMINAL") == "1"
+        self._on_terminal = sys.stderr.isatty() or os.getenv("TAMS_LAUNCHED_FROM") == "terminal"
         self._bar: tqdm | None = None
         self._total = self._done = self._earlier = self._steps = 0
         self._begun = self._shown = time.monotonic()

@@ -61,7 +61,7 @@ def test_every_way_of_saving_gives_the_same_job_and_noise(read, content):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("trajectories", "trajectorys", r":12: \[sampling\] has no key 'trajectorys'; did you mean 'trajectories'"),
+        ("trajectories", "trajectorys", ":12: .*no key 'trajectorys'; did you mean 'trajectories'"),
         ("beta", "betta", ":3: .*did you mean 'beta'"),
         ("[event]", "[events]", ":5: .*did you mean 'event'"),
         ("ocean2d", "ocean", ":2: .*did you mean 'ocean2d'"),

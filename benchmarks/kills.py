@@ -1,0 +1,75 @@
+"""Kill a run with SIGKILL 20 times, resume it on varying rank counts, and compare the estimates.
+
+Every other kill waits for a scratch file, so that it comes during a write. Linux only.
+"""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from common import JOBS, verdict
+
+KILLS = 20
+KEYS = "sampling.realizations=60 sampling.trajectories=1000 parallel.checkpoint_seconds=0.02"
+
+
+def launch(folder: Path, ranks: int, group: int) -> subprocess.Popen[bytes]:
+    keys = *KEYS.split(), f"parallel.ranks_per_realization={group}"
+    command = [sys.executable, "-m", "tams_hpc", "run", str(JOBS / "double_well.toml"), "--json"]
+    command += ["--out", str(folder), "-n", str(ranks), *(f"--set={key}" for key in keys)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+
+def family(pid: int) -> list[int]:
+    """A process and all that it started, the youngest first."""
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(word) for path in lists for word in path.read_text().split()]
+    return [member for child in children for member in family(child)] + [pid]
+
+
+def scratch_files(folder: Path) -> set[Path]:
+    return set(folder.glob("parts/point-0/.*.tmp"))
+
+
+def kill_at_random(folder: Path, chance: random.Random, in_write: bool) -> bool:
+    """Launch and kill; say whether a file was left half written."""
+    before = scratch_files(folder)
+    process = launch(folder, chance.randint(1, 4), chance.choice([1, 2, 4]))
+    assert process.stderr is not None
+    if not any(line.startswith(b"sampling") for line in process.stderr):
+        sys.exit("the run ended before it could be killed")
+    members = family(process.pid)
+    time.sleep(chance.uniform(0.05, 0.5))
+    while in_write and process.poll() is None and scratch_files(folder) == before:
+        pass
+    for pid in members:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    process.communicate()
+    return scratch_files(folder) != before
+
+
+def estimates(folder: Path, ranks: int) -> list[float]:
+    return list(json.loads(launch(folder, ranks, 4).communicate()[0])["results"][0]["estimates"])
+
+
+def main() -> None:
+    chance = random.Random(1)
+    with tempfile.TemporaryDirectory() as scratch:
+        killed, whole = Path(scratch, "killed"), Path(scratch, "whole")
+        torn = sum(kill_at_random(killed, chance, number % 2 == 1) for number in range(KILLS))
+        finished = len(list(killed.glob("parts/point-0/realization-*")))
+        print(f"{KILLS} kills, {torn} during a write; {finished} realizations finished among them")
+        same = estimates(killed, 2) == estimates(whole, 1)
+    verdict(same and torn > 0, "the estimates of an uninterrupted run, exactly")
+
+
+if __name__ == "__main__":
+    main()
