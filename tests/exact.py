@@ -26,10 +26,12 @@ class Chain:
     level: float
     step: float
     theta: float = 0.0
+    drift: object = well
+    bottom: float = -2.5
 
     @cached_property
     def edges(self):
-        return np.linspace(-2.5, self.level, 1201)
+        return np.linspace(self.bottom, self.level, 1201)
 
     @cached_property
     def centres(self):
@@ -39,8 +41,8 @@ class Chain:
         """From each x, the probabilities of landing in each cell, and beyond the level."""
         x = np.atleast_1d(x)[:, np.newaxis]
         spread = (self.noise(x) if callable(self.noise) else self.noise) * np.sqrt(self.step)
-        left = self.edges - self.theta * self.step * well(self.edges)
-        below = ndtr((left - x - (1 - self.theta) * self.step * well(x)) / spread)
+        left = self.edges - self.theta * self.step * self.drift(self.edges)
+        below = ndtr((left - x - (1 - self.theta) * self.step * self.drift(x)) / spread)
         below[:, 0] = 0.0
         return np.diff(below), 1 - below[:, -1]
 

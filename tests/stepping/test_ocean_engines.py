@@ -125,7 +125,7 @@ def test_a_step_solves_the_theta_equation_with_the_constraints_at_the_new_time(w
 
 
 def test_a_step_too_long_for_the_kernel_is_rescued_on_the_same_noise(world, start):
-    ocean, scheme = Ocean2D(beta=0.22), replace(SCHEME, step=80.0)
+    ocean, scheme = Ocean2D(diffusivity_horizontal=10.0), replace(SCHEME, step=20.0)
     compiled, rescued = path(ocean, world, start, "compiled", 3, scheme)
     assert rescued == 3
     assert abs(compiled - path(ocean, world, start, "petsc", 3, scheme)[0]).max() < 1e-6
