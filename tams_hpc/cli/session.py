@@ -44,7 +44,8 @@ class Context:
     @cached_property
     def settings(self) -> Settings:
         """The job's one point, for the commands that do not sweep."""
-        return self.job_file.job(sweep=False).points[0]
+        steady = self.arguments.command in ("states", "branch")
+        return self.job_file.job(sweep=False, steady=steady).points[0]
 
     @cached_property
     def folder(self) -> Path:

@@ -46,8 +46,13 @@ class JobFile:
             raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
         return cls(path, _decode(raw), overrides)
 
-    def job(self, sweep: bool = True) -> Job:
-        """Check everything. If not `sweep`, the job is the one point that its other keys give."""
+    def job(self, sweep: bool = True, steady: bool = False) -> Job:
+        """Check everything.
+
+        Args:
+            sweep: If false, the job is the one point that its other keys give.
+            steady: Whether only steady states are wanted, so that no horizon or step is needed.
+        """
         tables = self._tables()
         swept = _flatten(tables.pop("sweep", {}))
         for override in self.overrides:
@@ -57,6 +62,11 @@ class JobFile:
             else:
                 tables.setdefault(section, {})[key] = value
                 swept.pop(f"{section}.{key}", None)
+        if steady:
+            step = tables.setdefault("stepping", {}).get("step", 1.0)
+            tables["stepping"].setdefault(
+                "step", tables.setdefault("event", {}).setdefault("horizon", step)
+            )
         with self.locating():
             combinations = _combinations(swept) if sweep else [{}]
             return Job(

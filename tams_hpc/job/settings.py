@@ -140,6 +140,12 @@ class Settings:
                 f"{steps:.6g} steps of {self.stepping.step:g}"
             )
 
+        if self.event.level >= 1 and self.model.family.describe().coordinate is None:
+            raise InputError(
+                f"[event] level = {self.event.level:g} cannot be reached: the reaction coordinate "
+                "runs from about 0 at A to just under 1 at B"
+            )
+
     @property
     def last_step(self) -> int:
         """The horizon, in steps."""

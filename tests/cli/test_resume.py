@@ -113,7 +113,7 @@ def test_more_realizations_extend_a_run_and_other_settings_are_refused(whole, co
     done = finish(launch(copy, 1, *sets("sampling.seed=2")))
     assert done.returncode == 2
     assert "sampling.seed is 2, not 1" in done.stderr
-    assert finish(launch(copy, 1, "--overwrite", *sets("event.level=2"))).returncode == 2
+    assert finish(launch(copy, 1, "--overwrite", *sets("model.tilt=0.5"))).returncode == 2
     assert (copy / "results.h5").read_bytes() == before
     assert (
         estimates(copy, 1, "--overwrite", *sets("sampling.seed=2", "sampling.realizations=1"))

@@ -81,7 +81,7 @@ def test_one_seed_gives_the_same_bits_on_any_launch(tmp_path):
     ("job", "overrides", "ranks", "words"),
     [
         ("double_well", ["sampling.trajectorys=3"], 2, "did you mean 'trajectories'"),
-        ("double_well", ["event.level=1.2"], 2, "cannot be reached"),
+        ("double_well", ["event.level=0.9999"], 2, "cannot be reached"),
         ("double_well", ["model.tilt=0.5"], 1, "no second stable state"),
         ("amoc", ["model.beta=0.6", "model.ny=16", "model.nz=8"], 2, "past the fold"),
         ("allen_cahn", ["model.cells=2"], 3, "cannot be split over 3 ranks"),

@@ -73,6 +73,7 @@ def test_every_way_of_saving_gives_the_same_job_and_noise(read, content):
         ('"ocean2d"', "ocean2d", ":2: .*needs quotes"),
         ("beta = 0.2", "ny = 2", ":3: .*ny must be at least 4"),
         ("beta = 0.2", 'salt_balance = "north"', ":3: .*did you mean 'north_cell'"),
+        ("2000.0", "2000.0\nlevel = 1", ":7: .*cannot be reached"),
         ("step = 2.0", "step = -2.0", ":9: .*step must be positive"),
         ("step = 2.0", "step = 3.0", ":9: .*must divide the horizon"),
         ("step = 2.0", "theta = 0.5", ":8: .*needs the key 'step'"),
@@ -109,6 +110,11 @@ def test_overrides_win_and_are_blamed(read):
         read(TEXT, "sampling.seed=-1")
     with pytest.raises(InputError, match=r"section\.key=value"):
         read(TEXT, "beta=0.2")
+
+
+def test_steady_states_need_only_a_model(tmp_path):
+    (tmp_path / "job.toml").write_text('[model]\nname = "ocean2d"')
+    assert JobFile.read(tmp_path / "job.toml").job(steady=True).points[0].model.name == "ocean2d"
 
 
 def test_keys_that_the_method_does_not_use_are_accepted(read):
