@@ -17,7 +17,7 @@ from pathlib import Path
 from common import JOBS, verdict
 
 KILLS = 20
-KEYS = "sampling.realizations=60 sampling.trajectories=1000 parallel.checkpoint_seconds=0.02"
+KEYS = "sampling.realizations=80 sampling.trajectories=300 parallel.checkpoint_seconds=0.02"
 
 
 def launch(folder: Path, ranks: int, group: int) -> subprocess.Popen[bytes]:
@@ -38,6 +38,10 @@ def scratch_files(folder: Path) -> set[Path]:
     return set(folder.glob("parts/point-0/.*.tmp"))
 
 
+def last_write(folder: Path) -> int:
+    return (folder / "parts/point-0").stat().st_mtime_ns
+
+
 def kill_at_random(folder: Path, chance: random.Random, in_write: bool) -> bool:
     """Launch and kill; say whether a file was left half written."""
     before = scratch_files(folder)
@@ -46,7 +50,12 @@ def kill_at_random(folder: Path, chance: random.Random, in_write: bool) -> bool:
     if not any(line.startswith(b"sampling") for line in process.stderr):
         sys.exit("the run ended before it could be killed")
     members = family(process.pid)
-    time.sleep(chance.uniform(0.05, 0.5))
+    # Counted in writes, not seconds, so that a busy machine gets as far as a quiet one.
+    for _ in range(chance.randint(1, 20)):
+        stamp = last_write(folder)
+        while process.poll() is None and last_write(folder) == stamp:
+            time.sleep(0.01)
+    time.sleep(chance.uniform(0.0, 0.02))
     while in_write and process.poll() is None and scratch_files(folder) == before:
         pass
     for pid in members:

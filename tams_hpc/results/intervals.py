@@ -1,4 +1,7 @@
-"""95% intervals for the mean of independent estimates. `benchmarks/coverage.py` compares them."""
+"""95% intervals for the mean of independent estimates.
+
+`benchmarks/interval_coverage.py` measures how often each holds the truth.
+"""
 
 import numpy as np
 from scipy.special import betaincinv, stdtrit

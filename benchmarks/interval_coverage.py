@@ -18,7 +18,7 @@ REPEATS = 200
 RIVALS = intervals.student, intervals.logarithmic, intervals.skew_corrected
 
 # Horizon, exact probability (by backward recursion, to 0.6%), trajectories, realizations.
-CASES = [(2.0, 1.53e-5, 300, 100), (5.0, 1.78e-3, 20, 100)]
+CASES = [(2.0, 1.53e-5, 300, 100), (5.0, 1.78e-3, 20, 20)]
 
 
 def repeats(horizon: float, trajectories: int, realizations: int) -> tams.Result:
@@ -60,7 +60,7 @@ def main() -> None:
     rows = []
     for horizon, exact, trajectories, realizations in CASES:
         run = repeats(horizon, trajectories, realizations)
-        rows += [row(run, exact, size) for size in (realizations, 20)]
+        rows += [row(run, exact, size) for size in sorted({realizations, 20}, reverse=True)]
     if MPI.COMM_WORLD.rank == 0:
         heading = "p", "trajectories", "realizations", "repeats", "Student", "logarithmic"
         print_table((*heading, "skew-corrected", "reported", "warned"), rows)
