@@ -7,6 +7,7 @@ where W is white in space and time. It tips from u ≈ -1 to u ≈ +1.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,6 +23,8 @@ class AllenCahn(Model):
     kappa: float = 0.05
     bias: float = 0.0
     noise_strength: float = 0.35
+
+    branch_ranges = MappingProxyType({"bias": (-1.0, 1.0)})  # the default of `tams branch`
 
     def __post_init__(self) -> None:
         for key in "cells", "kappa":

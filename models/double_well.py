@@ -24,6 +24,9 @@ def double_well(noise: float = 0.4, tilt: float = 0.0) -> SDE:
     roots = np.roots([1.0, 0.0, -1.0, -tilt])
     if abs(tilt) < _FOLD:
         left, top, right = np.sort(roots.real)
-        return SDE(drift, noise, [left, 0], [right, 0], saddle=[top, 0], jacobian=jacobian)
-    well = roots[np.argmin(abs(roots.imag))].real
-    return SDE(drift, noise, [well, 0], [well, 0], jacobian=jacobian)
+        model = SDE(drift, noise, [left, 0], [right, 0], saddle=[top, 0], jacobian=jacobian)
+    else:
+        well = roots[np.argmin(abs(roots.imag))].real
+        model = SDE(drift, noise, [well, 0], [well, 0], jacobian=jacobian)
+    model.branch_ranges = {"tilt": (-1.0, 1.0)}
+    return model

@@ -32,6 +32,7 @@ class Basin:
         self.mixing_south = horizontal * self.face_cos[:-1] / self.cos
         self.mixing_north = horizontal * self.face_cos[1:] / self.cos
         self.mixing_vertical = YEAR * p.diffusivity_vertical / self.dz**2
+        self.mixing_convective = YEAR * p.convective_diffusivity / self.dz**2
         self.relaxation = YEAR * p.mixed_layer_depth / (p.relaxation_days * DAY * self.dz)
 
         # Forcing of the top cells, per year.
@@ -76,6 +77,13 @@ class Basin:
         p = self.parameters
         weight = p.reference_density * p.gravity * self.dz / P_UNIT
         return {"T": weight * p.thermal_expansion, "S": -weight * p.haline_contraction}
+
+    @property
+    def instability(self) -> dict[str, float]:
+        """∂ρ/∂z over `convective_gradient`, per unit rise in T and in S to the level above."""
+        p = self.parameters
+        unit = p.reference_density / (self.dz * p.convective_gradient)
+        return {"T": -unit * p.thermal_expansion, "S": unit * p.haline_contraction}
 
     def streamfunction(self, v: np.ndarray, rows: slice) -> np.ndarray:
         """Ψ in Sv at the upper northern corners of the cells in `rows`; northern sinking is > 0."""

@@ -30,7 +30,7 @@ Neighbours = Callable[..., np.ndarray]
 
 
 class Equations:
-    """F(x) = linear terms + advection + forcing, on the latitudes `rows`."""
+    """F(x) = linear terms + advection + convection + forcing, on the latitudes `rows`."""
 
     def __init__(self, basin: Basin, rows: slice) -> None:
         self._basin, self._rows = basin, rows
@@ -81,6 +81,37 @@ class Equations:
                 yield Term(tracer, tracer, beyond, carried)
                 on_face = (at(tracer) + at(tracer, *beyond)) / 2
                 yield Term(tracer, velocity, holder, -outflow * on_face)
+
+    def convection(self, at: Neighbours) -> dict[str, np.ndarray]:
+        """What each tracer gains by convective adjustment."""
+        gains = {tracer: np.zeros_like(at(tracer)) for tracer in TRACERS}
+        for _, steps, rate, _ in self._convective_faces(at):
+            for tracer in TRACERS:
+                gains[tracer] += rate * steps[tracer]
+        return gains
+
+    def convection_derivative(self, at: Neighbours) -> Iterator[Term]:
+        for beyond, steps, rate, slope in self._convective_faces(at):
+            for tracer in TRACERS:
+                yield from _exchange(tracer, beyond, rate)
+                for cause, weight in self._basin.instability.items():
+                    yield Term(tracer, cause, beyond, slope * weight * steps[tracer])
+                    yield Term(tracer, cause, HERE, -slope * weight * steps[tracer])
+
+    def _convective_faces(
+        self, at: Neighbours
+    ) -> Iterator[tuple[tuple[int, int], dict[str, np.ndarray], np.ndarray, np.ndarray]]:
+        """For the upper and the lower face: the cell beyond it, each tracer's step to that cell,
+        the rate of exchange, and its derivative by the step in density.
+
+        The rate is proportional to max(tanh x³, 0), with x = (∂ρ/∂z) / `convective_gradient`.
+        """
+        weights = self._basin.instability
+        for beyond, sign, is_open in (UP, 1, self._below_top), (DOWN, -1, self._above_bottom):
+            steps = {tracer: is_open * (at(tracer, *beyond) - at(tracer)) for tracer in TRACERS}
+            x = np.clip(sign * (weights["T"] * steps["T"] + weights["S"] * steps["S"]), 0.0, 10.0)
+            switch, full = np.tanh(x * x * x), self._basin.mixing_convective
+            yield beyond, steps, full * switch, sign * full * 3 * x**2 * (1 - switch**2)
 
     def _momentum(self) -> Iterator[Term]:
         basin, inner = self._basin, 1 - self._wall

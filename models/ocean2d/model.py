@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 import scipy.sparse
@@ -24,13 +25,15 @@ class Ocean2D(Parameters, Model):
     """
 
     time_unit = "years"
+    branch_ranges = MappingProxyType({"beta": (-0.5, 0.5)})
 
     def setup(self) -> None:
         self.grid = Grid(self.comm, (self.ny, self.nz), FIELDS)
         self.dm = self.grid.dm
         self.basin = Basin(self)
         self._equations = Equations(self.basin, self.grid.rows)
-        self._linear = self.grid.matrix(self._equations.linear_terms())
+        self._linear_terms = self._equations.linear_terms()
+        self._linear = self.grid.matrix(self._linear_terms)
         self._forcing = self.grid.vector(**self._equations.forcing())
         self._jacobian: PETSc.Mat | None = None
 
@@ -42,10 +45,15 @@ class Ocean2D(Parameters, Model):
         at = self.grid.neighbours(state)
         for tracer in TRACERS:
             self.grid.owned(out, tracer)[...] += self._equations.advection(at, tracer)
+        if self.convective_adjustment:
+            for tracer, gain in self._equations.convection(at).items():
+                self.grid.owned(out, tracer)[...] += gain
 
     def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        advection = self._equations.advection_derivative(self.grid.neighbours(state))
-        terms = [*self._equations.linear_terms(), *advection]
+        at = self.grid.neighbours(state)
+        terms = [*self._linear_terms, *self._equations.advection_derivative(at)]
+        if self.convective_adjustment:
+            terms += self._equations.convection_derivative(at)
         self._jacobian = self.grid.matrix(terms, self._jacobian)
         return self._jacobian
 
@@ -69,6 +77,9 @@ class Ocean2D(Parameters, Model):
         highs, lows = zip(*self.comm.allgather((psi.max(), psi.min())), strict=True)
         return {"psi_max": float(max(highs)), "psi_min": float(min(lows))}
 
+    def branch_measure(self, diagnostics: dict[str, float]) -> tuple[str, float]:
+        return "Ψ⁺ + Ψ⁻ (Sv)", diagnostics["psi_max"] + diagnostics["psi_min"]
+
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         basin = self.basin
         fields = dict(
@@ -85,6 +96,8 @@ class Ocean2D(Parameters, Model):
         }
 
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
+        if self.convective_adjustment:
+            return None  # far too stiff for the kernel's Jacobi iteration
         return build_kernel(Basin(self), step, theta, tolerance)
 
     @cached_property

@@ -11,7 +11,7 @@ YEAR = 365.25 * DAY
 _POSITIVE = (
     "depth earth_radius basin_width gravity viscosity_horizontal diffusivity_horizontal "
     "diffusivity_vertical mixed_layer_depth relaxation_days reference_density reference_salinity "
-    "reference_flux noise_time_unit"
+    "reference_flux noise_time_unit convective_diffusivity convective_gradient"
 )
 
 
@@ -25,6 +25,7 @@ class Parameters:
     ny: int = 32
     nz: int = 16
     salt_balance: Literal["north_cell", "surface", "volume"] = "north_cell"
+    convective_adjustment: bool = False
 
     depth: float = 4000.0  # D
     earth_radius: float = 6.37e6  # r_0
@@ -36,6 +37,8 @@ class Parameters:
     viscosity_vertical: float = 1e-3  # A_V
     diffusivity_horizontal: float = 1e3  # K_H
     diffusivity_vertical: float = 1e-4  # K_V
+    convective_diffusivity: float = 2.5  # added to K_V where the column is unstable
+    convective_gradient: float = 1.25e-4  # the ∂ρ/∂z at which that sets in, kg m⁻⁴
     mixed_layer_depth: float = 250.0  # H_m
     relaxation_days: float = 75.0  # τ
     temperature_amplitude: float = 10.0  # K

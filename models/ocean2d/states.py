@@ -2,33 +2,45 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from tams_hpc import InputError, StateSearch
+from tams_hpc import SolverError, StateSearch
 
-from .equations import TRACERS
+from .transfer import mirror, refine
 
 if TYPE_CHECKING:
     from .model import Ocean2D
 
 _SALTY_NORTH = -0.2
 """A beta at which an ocean at rest starts to sink in the north. At zero it stays symmetric."""
+_COARSE = 32, 16
+"""A grid with more cells than this starts from the solution on one of half the resolution."""
+_RAMP = 0.02
+"""With convective adjustment, beta changes in steps no longer than this."""
+_SETTLING_STEP = 10.0
+"""The first time step, in years, from a state that is nearly steady."""
 
 
 def find_states(ocean: Ocean2D, search: StateSearch) -> dict[str, PETSc.Vec]:
     """A sinks in the north, B in the south, and C is on A's branch just past the fold."""
-    sinking = search.relax(ocean.grid.vector(), first_step=1.0, beta=_SALTY_NORTH)
-    north = search.follow(sinking, "beta", _SALTY_NORTH, 0.0)
-    psi = ocean.diagnostics(north)
-    if psi["psi_max"] + psi["psi_min"] < 1e-3 * psi["psi_max"]:
-        raise InputError(
+    north = _northern_sinking(ocean, search)
+    if ocean.convective_adjustment:
+        north = search.relax(north, _SETTLING_STEP, beta=0.0)
+    if _asymmetry(ocean, north) < 1e-3:
+        search.refuse(
             f"with mu = {ocean.mu:g} and these constants the circulation at beta = 0 does not "
             "sink in one hemisphere alone, so there is no second stable state to tip to"
         )
-    south = search.newton(_mirror_tracers(ocean, north), beta=0.0)
+    south = search.newton(mirror(ocean, north), beta=0.0)
+    if ocean.convective_adjustment:
+        # Dozens of saddles lie between A and B, and none of them is the one that η stands for.
+        return {"A": _ramp(ocean, search, north, +1), "B": _ramp(ocean, search, south, -1)}
     states = {
         "A": search.follow(north, "beta", 0.0, ocean.beta),
         "B": search.follow(south, "beta", 0.0, ocean.beta),
@@ -37,17 +49,43 @@ def find_states(ocean: Ocean2D, search: StateSearch) -> dict[str, PETSc.Vec]:
     return states if saddle is None else {**states, "C": saddle}
 
 
-def _mirror_tracers(ocean: Ocean2D, state: PETSc.Vec) -> PETSc.Vec:
-    """`state` reflected about the equator. Newton's method restores w and p, which are linear."""
-    grid, per_latitude = ocean.grid, state.getSize() // ocean.ny
-    latitude = np.arange(ocean.ny)[grid.rows, np.newaxis]
-    mirrored = grid.vector()
-    # The northern face of a cell is the image of the southern face of its mirror cell.
-    for field, shift, sign in (*((tracer, 0, 1) for tracer in TRACERS), ("v", 1, -1)):
-        image = (ocean.ny - 1 - shift - latitude) % ocean.ny
-        sources = grid.index(field) + (image - latitude) * per_latitude
-        indices = PETSc.IS().createGeneral(sources.astype(PETSc.IntType).ravel(), comm=ocean.comm)
-        values = state.getSubVector(indices)
-        grid.owned(mirrored, field)[...] = sign * values.array_r.reshape(grid.local_shape)
-        state.restoreSubVector(indices, values)
-    return mirrored
+def _northern_sinking(ocean: Ocean2D, search: StateSearch) -> PETSc.Vec:
+    """The state at beta = 0 with no convective adjustment, on the grid of `ocean`."""
+    keys: dict[str, Any] = {"ny": ocean.ny, "nz": ocean.nz, "convective_adjustment": False}
+    ny = max(ocean.ny // 2, min(ocean.ny, _COARSE[0]), ocean.comm.size)
+    nz = max(ocean.nz // 2, min(ocean.nz, _COARSE[1]))
+    if (ny, nz) == (ocean.ny, ocean.nz):
+        sinking = search.relax(ocean.grid.vector(), 1.0, beta=_SALTY_NORTH, **keys)
+        return search.follow(sinking, "beta", _SALTY_NORTH, 0.0, **keys)
+    coarse = replace(ocean, ny=ny, nz=nz).on(ocean.comm)
+    guess = refine(coarse, _northern_sinking(coarse, search), ocean)
+    try:
+        return search.newton(guess, beta=0.0, **keys)
+    except SolverError:
+        return search.relax(guess, _SETTLING_STEP, beta=0.0, **keys)
+
+
+def _ramp(ocean: Ocean2D, search: StateSearch, state: PETSc.Vec, hemisphere: int) -> PETSc.Vec:
+    """Take `state` from beta = 0 to the job's beta, letting it settle at each step.
+
+    Convective adjustment breaks a branch into many short pieces, with a fold wherever a cell
+    starts or stops convecting. Time stepping drops from each piece to the next.
+    """
+    weakens = hemisphere * ocean.beta > 0
+    steps = math.ceil(abs(ocean.beta) / _RAMP - 1e-9) if weakens else 1
+    for before, beta in pairwise(np.linspace(0.0, ocean.beta, steps + 1).tolist()):
+        state = search.relax(state, _SETTLING_STEP, beta=beta)
+        if hemisphere * _asymmetry(ocean, state) <= 0:
+            search.refuse(
+                f"[model] beta = {ocean.beta:g} is outside the bistable range: with convective "
+                f"adjustment, {'northern' if hemisphere > 0 else 'southern'} sinking collapses "
+                f"between beta = {before:.3g} and {beta:.3g}; choose a beta nearer to zero"
+            )
+            return search.relax(state, _SETTLING_STEP)
+    return state
+
+
+def _asymmetry(ocean: Ocean2D, state: PETSc.Vec) -> float:
+    """+1 for sinking in the north alone, and -1 for the south."""
+    psi = ocean.diagnostics(state)
+    return (psi["psi_max"] + psi["psi_min"]) / (psi["psi_max"] - psi["psi_min"] or 1.0)

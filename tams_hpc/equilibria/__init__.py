@@ -1,1 +1,1 @@
-"""Steady states: Newton's method and continuation."""
+"""Steady states: Newton's method, continuation and stability."""

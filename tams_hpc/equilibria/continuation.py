@@ -1,21 +1,26 @@
 """Pseudo-arclength continuation (Keller 1977). Every call is collective."""
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.optimize import brentq
 
-from ..errors import InputError, SolverError
+from ..errors import ModelError, SolverError
+from ..model.contract import Model
 from ..model.family import Family
-from ..model.linear import residual
-from .newton import SteadyJacobian, is_converged, newton
+from ..model.linear import largest, residual
+from .newton import SteadyJacobian, is_converged
 
-_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 0.02, 1e-8, 0.1
-_LEAST_COSINE = 0.97
-"""Of the angle between successive tangents. A sharper turn may be a jump to another branch."""
+_SHORTEST_STEP = 1e-8
+_LEAST_COSINE = 0.95
+"""Of the angle between a tangent and the next, or the chord. More may be a jump of branches."""
+_AIMED_ANGLE = 0.2
+"""The turn, in radians, that the length of the next step is chosen for."""
 
 
 @dataclass(frozen=True)
@@ -26,13 +31,20 @@ class Point:
     value: float
     state_slope: PETSc.Vec
     value_slope: float
-    is_fold: bool = False
+
+
+def turns(before: Point, after: Point) -> bool:
+    """Whether the parameter turns back between two successive points."""
+    return before.value_slope * after.value_slope < 0
 
 
 class Branch:
     """The curve F(x, p) = 0 through `state`, which is steady where `parameter` is `value`.
 
-    Arclength counts x relative to the first state, and p relative to `scale`.
+    Arclength counts p relative to `scale`, and x relative to the larger of itself and `state`.
+
+    Attributes:
+        model: Gives the model at a value of the parameter.
     """
 
     def __init__(
@@ -44,86 +56,178 @@ class Branch:
         value: float,
         scale: float,
     ) -> None:
-        self._parameter = parameter
-        self._model = lambda value: family.on(comm, **{parameter: value})
+        self._family, self._comm, self._parameter = family, comm, parameter
         self._state, self._value, self._scale = state, value, scale
-        self._state_weight = 1.0 / max(state.norm() ** 2, 0.01 * state.getSize())
-        self._jacobian = SteadyJacobian(self._model(value))
+        self._least_norm = max(state.norm(), 0.1 * np.sqrt(state.getSize()))
+        self.model = lru_cache(maxsize=2)(self._build)
+        self._jacobian = SteadyJacobian(self.model(value))
 
-    def walk(self, direction: int) -> Iterator[Point]:
-        """Yield points without end, every fold among them; p first moves in `direction`."""
+    def walk(
+        self, direction: int, low: float = -np.inf, high: float = np.inf, longest: float = 0.2
+    ) -> Iterator[Point]:
+        """Yield points until one lies on `low` or `high`; p first moves in `direction`."""
         _, sensitivity = self._linearize(self._state, self._value)
-        point, step = self._point(self._state, self._value, sensitivity, direction), _FIRST_STEP
+        point = self._point(self._state, self._value, sensitivity, direction)
+        step, previous = longest / 4, None
         yield point
-        while True:
+        while point.value != (high if point.value_slope > 0 else low):
             try:
-                after = self._advance(point, step)
+                after = self._advance_within(previous, point, step, low, high)
             except SolverError as error:
                 step /= 2
                 if step < _SHORTEST_STEP:
-                    raise SolverError(
-                        f"continuation stalled at {self._parameter} = {point.value:.6g}: {error}"
-                    ) from None
+                    raise SolverError(f"{error}, however short the step") from None
                 continue
-            if after.value_slope * point.value_slope < 0:
-                yield replace(self.locate(point, after, lambda at: at.value_slope), is_fold=True)
             yield after
-            point, step = after, min(1.5 * step, _LONGEST_STEP)
+            angle = math.acos(min(self._cosine(point, after.state_slope, after.value_slope), 1.0))
+            step = min(step * _AIMED_ANGLE / max(angle, _AIMED_ANGLE / 2), longest)
+            previous, point = point, after
 
-    def locate(self, before: Point, after: Point, test: Callable[[Point], float]) -> Point:
+    def locate(
+        self, before: Point, after: Point, test: Callable[[Point], float], tolerance: float = 1e-8
+    ) -> Point:
         """The point between two successive ones at which `test` changes sign."""
         length = self._along(before, after.state - before.state, after.value - before.value)
         points = {0.0: before, length: after}
+        results = {step: test(point) for step, point in points.items()}
 
-        def at(step: float) -> Point:
+        def result(step: float) -> float:
             if step not in points:
-                points[step] = self._advance(before, step)
-            return points[step]
+                guess = self._between(before, after, step / length)
+                points[step] = self._correct(before, *guess)
+                results[step] = test(points[step])
+            return results[step]
 
-        return at(brentq(lambda step: test(at(step)), 0.0, length, xtol=1e-7))
+        try:
+            return points[brentq(result, 0.0, length, xtol=min(tolerance, 1e-3 * length))]
+        except SolverError:
+            # Where two branches cross, the corrector fails close to the very point that is sought.
+            best = min(results, key=lambda step: abs(results[step]))
+            if abs(results[best]) > 1e-3 * abs(results[0.0] - results[length]):
+                raise
+            return points[best]
 
-    def state_at(self, before: Point, after: Point, value: float) -> PETSc.Vec:
-        """The state between two successive points at which the parameter is `value`."""
-        near = self.locate(before, after, lambda at: at.value - value)
-        return newton(self._model(value), near.state)
+    def fold(self, before: Point, after: Point) -> Point:
+        """The turning point between two successive points."""
+        # The parameter is stationary there, so its error is the square of that in arclength.
+        return self.locate(before, after, lambda at: at.value_slope, tolerance=1e-6)
 
-    def _advance(self, point: Point, step: float) -> Point:
-        """Predict along the tangent, and correct in the plane normal to it."""
-        state = point.state + step * point.state_slope
+    def _advance_within(
+        self, previous: Point | None, point: Point, step: float, low: float, high: float
+    ) -> Point:
+        """A step along the branch, cut short at `low` or `high`."""
         value = point.value + step * point.value_slope
-        for _ in range(7):
+        if low < value < high:
+            guess = point.state + step * point.state_slope, value
+            if previous is not None:
+                # The curvature comes from tangents alone. Extrapolating states would amplify
+                # rounding errors in conserved quantities, which the corrector leaves as they are.
+                bend = step**2 / (2 * self._distance(previous, point))
+                bent = value + bend * (point.value_slope - previous.value_slope)
+                if low < bent < high:
+                    guess = guess[0] + bend * (point.state_slope - previous.state_slope), bent
+            after = self._correct(point, *guess, tolerance=min(1e-5, max(1e-3 * step, 1e-7)))
+            if low <= after.value <= high:
+                return after
+            if turns(point, after):
+                raise SolverError("the branch turns at the end of the range")
+        end = high if point.value_slope > 0 else low
+        state = point.state + (end - point.value) / point.value_slope * point.state_slope
+        after = self._correct(point, state, end, hold_value=True)
+        if turns(point, after):
+            raise SolverError("the branch turns at the end of the range")
+        return after
+
+    def _correct(
+        self,
+        point: Point,
+        state: PETSc.Vec,
+        value: float,
+        tolerance: float = 1e-7,
+        hold_value: bool = False,
+    ) -> Point:
+        """Newton's method from a guess, in the plane normal to the tangent at `point`."""
+        previous = np.inf
+        for _ in range(8):
             update, sensitivity = self._linearize(state, value)
             slope = self._along(point, sensitivity, 1.0)
-            change = -self._along(point, update, 0.0) / slope
+            change = 0.0 if hold_value else -self._along(point, update, 0.0) / slope
             update.axpy(change, sensitivity)
             state.axpy(1.0, update)
             value += change
-            if is_converged(update, state, 1e-7) and abs(change) < 1e-7 * self._scale:
+            if is_converged(update, state, tolerance) and abs(change) < tolerance * self._scale:
                 after = self._point(state, value, sensitivity, np.sign(slope))
-                if self._along(point, after.state_slope, after.value_slope) < _LEAST_COSINE:
-                    raise SolverError("the branch turns too sharply")
+                self._require_smooth(point, after)
                 return after
+            if (size := largest(update)) > 2 * previous:
+                break
+            previous = size
         raise SolverError("Newton's method does not converge")
+
+    def _require_smooth(self, point: Point, after: Point) -> None:
+        chord = after.state - point.state, after.value - point.value
+        is_tiny = self._distance(point, after) < 100 * _SHORTEST_STEP
+        turn = self._cosine(point, after.state_slope, after.value_slope)
+        if min(turn, 1.0 if is_tiny else self._cosine(point, *chord)) < _LEAST_COSINE:
+            raise SolverError("the branch turns too sharply")
+
+    def _between(self, before: Point, after: Point, t: float) -> tuple[PETSc.Vec, float]:
+        """The cubic through two points with their tangents, a share `t` of the way."""
+        length, rise = self._distance(before, after), t * t * (3 - 2 * t)
+        weights = [1 - rise, rise, length * t * (1 - t) ** 2, -length * t * t * (1 - t)]
+        state = before.state * 0.0
+        state.maxpy(weights, [before.state, after.state, before.state_slope, after.state_slope])
+        values = [before.value, after.value, before.value_slope, after.value_slope]
+        return state, float(np.dot(weights, values))
 
     def _linearize(self, state: PETSc.Vec, value: float) -> tuple[PETSc.Vec, PETSc.Vec]:
         """The Newton update -J⁻¹F and the sensitivity dx/dp = -J⁻¹ ∂F/∂p."""
-        nudge = 1e-7 * self._scale
+        # Toward the start, because the model may refuse values beyond the end of the range.
+        nudge = 1e-7 * self._scale * (-1 if value > self._value else 1)
+        model = self.model(value)
         try:
-            model, nudged = self._model(value), self._model(value + nudge)
-        except InputError as error:
-            raise SolverError(str(error)) from None
-        drift = residual(model, state)
-        self._jacobian.factor(model, state)
-        derivative = (residual(nudged, state) - drift) / nudge
+            nudged = self.model(value + nudge)
+        except SolverError:
+            nudge = -nudge
+            nudged = self.model(value + nudge)
+        try:
+            drift = residual(model, state)
+            derivative = (residual(nudged, state) - drift) / nudge
+            if largest(derivative) == np.inf:
+                raise SolverError("the drift is not finite")
+            self._jacobian.factor(model, state)
+        except (ValueError, ArithmeticError, ModelError) as error:
+            if self._comm.size > 1:
+                raise  # the other ranks may know nothing of it
+            raise SolverError(f"the model raised {type(error).__name__}: {error}") from None
         return self._jacobian.solve(-drift), self._jacobian.solve(-derivative)
 
+    def _build(self, value: float) -> Model:
+        try:
+            return self._family.on(self._comm, **{self._parameter: float(value)})
+        except (ValueError, ArithmeticError) as error:
+            raise SolverError(
+                f"the model refuses {self._parameter} = {value:.6g}: {error}"
+            ) from None
+
     def _point(self, state: PETSc.Vec, value: float, sensitivity: PETSc.Vec, sign: int) -> Point:
-        length = np.sqrt(self._state_weight * sensitivity.norm() ** 2 + self._scale**-2)
-        return Point(state, value, sensitivity * float(sign / length), float(sign / length))
+        slope = float(sign / self._length(state, sensitivity, 1.0))
+        return Point(state, float(value), sensitivity * slope, slope)
+
+    def _length(self, state: PETSc.Vec, state_change: PETSc.Vec, value_change: float) -> float:
+        norm = max(state.norm(), self._least_norm)
+        return float(np.hypot(state_change.norm() / norm, value_change / self._scale))
+
+    def _distance(self, before: Point, after: Point) -> float:
+        return self._length(before.state, after.state - before.state, after.value - before.value)
 
     def _along(self, point: Point, state_change: PETSc.Vec, value_change: float) -> float:
         """The component of a change along the tangent at `point`."""
         return float(
-            self._state_weight * point.state_slope.dot(state_change)
+            point.state_slope.dot(state_change) / max(point.state.norm(), self._least_norm) ** 2
             + point.value_slope * value_change / self._scale**2
         )
+
+    def _cosine(self, point: Point, state_change: PETSc.Vec, value_change: float) -> float:
+        length = self._length(point.state, state_change, value_change)
+        return self._along(point, state_change, value_change) / length

@@ -9,6 +9,7 @@ from ..model.linear import LinearSolver, largest, residual
 
 TOLERANCE = 1e-9
 """The largest last Newton update, relative to the state. The error left is about its square."""
+_EULER_ITERATIONS = 20
 
 
 class SteadyJacobian:
@@ -36,12 +37,16 @@ class SteadyJacobian:
             free.axpy(-1.0, pin)
             self._pins.append(pin)
 
-    def factor(self, model: Model, state: PETSc.Vec) -> None:
-        jacobian = model.jacobian(state)
+    def factor(self, model: Model, state: PETSc.Vec, shift: float = 0.0) -> None:
+        """Solve with J - shift·M at `state` from now on."""
+        jacobian, subset = model.jacobian(state), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         if self._matrix is None:
             self._matrix = jacobian.copy()
-        else:
-            jacobian.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._matrix.axpy(1.0, model.mass())  # makes room for both patterns
+        self._matrix.zeroEntries()
+        self._matrix.axpy(1.0, jacobian, subset)
+        if shift:
+            self._matrix.axpy(-shift, model.mass(), subset)
         for pin in self._pins:
             self._matrix.setDiagonal(-pin, PETSc.InsertMode.ADD_VALUES)
         self._solver.factor(self._matrix)
@@ -82,26 +87,50 @@ def newton(model: Model, guess: PETSc.Vec, iterations: int = 25) -> PETSc.Vec:
     raise SolverError(f"Newton's method found no steady state in {iterations} iterations")
 
 
+def is_steady(model: Model, state: PETSc.Vec) -> bool:
+    """Whether `state` is a steady state, to the three or four digits that people type."""
+    drift = residual(model, state)
+    if largest(drift) < 1e-12:
+        return True
+    jacobian = SteadyJacobian(model)
+    try:
+        jacobian.factor(model, state)
+        return is_converged(jacobian.solve(drift), state, 1e-3)
+    except SolverError:
+        return False
+
+
+def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
+    """The steady state near one that a user gave. Unlike `newton`, it accepts a singular J."""
+    return state if largest(residual(model, state)) == 0 else newton(model, state, iterations=100)
+
+
 def relax(model: Model, start: PETSc.Vec, first_step: float) -> PETSc.Vec:
     """The steady state that implicit Euler steps of growing length reach from `start`."""
     solver = LinearSolver(model.comm, "steady_", tolerance=1e-8)
     state, step = start.copy(), first_step
-    for _ in range(300):
+    for _ in range(1000):
         try:
-            after = _implicit_euler(model, solver, state, step)
+            after, iterations = _implicit_euler(model, solver, state, step)
         except SolverError:
             step /= 4
+            if step < 1e-12 * first_step:
+                break
             continue
         if step > 1e3 * first_step and is_converged(after - state, after, 1e-4):
             return newton(model, after)
-        state, step = after, 1.5 * step
+        state, step = after, step * (2.0 if iterations <= _EULER_ITERATIONS / 2 else 1.2)
+        if step > 1e30 * first_step:
+            break
     raise SolverError("time stepping settled on no steady state")
 
 
-def _implicit_euler(model: Model, solver: LinearSolver, old: PETSc.Vec, step: float) -> PETSc.Vec:
-    """Solve F(x) - M (x - old) / step = 0."""
+def _implicit_euler(
+    model: Model, solver: LinearSolver, old: PETSc.Vec, step: float
+) -> tuple[PETSc.Vec, int]:
+    """Solve F(x) - M (x - old) / step = 0, and count the iterations."""
     state, update, mass = old.copy(), old.duplicate(), model.mass()
-    for _ in range(8):
+    for iteration in range(1, _EULER_ITERATIONS + 1):
         defect = residual(model, state)
         mass.multAdd((old - state) / step, defect, defect)
         matrix = model.jacobian(state).copy()
@@ -110,5 +139,5 @@ def _implicit_euler(model: Model, solver: LinearSolver, old: PETSc.Vec, step: fl
         solver.solve(defect, update)
         state.axpy(-1.0, update)
         if is_converged(update, state, 1e-3):
-            return state
+            return state, iteration
     raise SolverError("an implicit Euler step did not converge")

@@ -1,16 +1,18 @@
 """Finding the states A, B and C of a model from its parameters alone."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, pairwise
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
 from ..model.contract import Model
 from ..model.family import Family
-from .continuation import Branch
+from .continuation import Branch, turns
 from .newton import is_converged, newton, relax
 
 _MOST_POINTS = 200
@@ -29,33 +31,55 @@ class Search:
     def relax(self, start: PETSc.Vec, first_step: float, **parameters: Any) -> PETSc.Vec:
         return relax(self.family.on(self.comm, **parameters), start, first_step)
 
-    def follow(self, state: PETSc.Vec, parameter: str, start: float, stop: float) -> PETSc.Vec:
+    def follow(
+        self, state: PETSc.Vec, parameter: str, start: float, stop: float, **parameters: Any
+    ) -> PETSc.Vec:
         if start == stop:
             return state.copy()
         direction = 1 if stop > start else -1
-        scale = max(abs(start), abs(stop))
-        branch = Branch(self.family, self.comm, parameter, state, start, scale)
-        for before, after in pairwise(islice(branch.walk(direction), _MOST_POINTS)):
-            if direction * (after.value - stop) >= 0:
-                return branch.state_at(before, after, stop)
-            if after.is_fold:
-                raise InputError(
-                    f"[model] {parameter} = {stop:g} lies past the fold at {parameter} = "
-                    f"{after.value:.4f}, where one of the two stable states ceases to exist; "
-                    f"choose a {'smaller' if direction > 0 else 'larger'} {parameter}"
-                )
-        raise SolverError(f"continuation did not reach {parameter} = {stop:g}")
+        family, scale = self.family.at(**parameters), max(abs(start), abs(stop), 0.1)
+        branch = Branch(family, self.comm, parameter, state, start, scale)
+        points = branch.walk(direction, *sorted((stop, -direction * np.inf)))
+        reached, cause = start, f"it has taken {_MOST_POINTS} steps"
+        try:
+            for before, after in pairwise(islice(points, _MOST_POINTS)):
+                if (reached := after.value) == stop:
+                    return after.state
+                if turns(before, after):
+                    self.refuse(
+                        f"[model] {parameter} = {stop:g} lies past the fold at {parameter} = "
+                        f"{branch.fold(before, after).value:.4f}, where one of the two stable "
+                        "states ceases to exist; choose a "
+                        f"{'smaller' if direction > 0 else 'larger'} {parameter}"
+                    )
+        except SolverError as error:
+            cause = str(error)
+        raise SolverError(
+            f"continuation toward {parameter} = {stop:g} stopped at {reached:.6g}: {cause}"
+        )
 
     def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> PETSc.Vec | None:
         value = self.family.parameters[parameter]
         branch = Branch(self.family, self.comm, parameter, state, value, max(abs(value), 0.1))
-        try:
-            for before, after in pairwise(islice(branch.walk(direction), _MOST_POINTS)):
-                if direction * (after.value - value) <= 0:
-                    return branch.state_at(before, after, value)
-        except SolverError:
-            return None
+        points = branch.walk(direction, *sorted((value, direction * np.inf)))
+        with suppress(SolverError):
+            for point in islice(points, 1, _MOST_POINTS):
+                if point.value == value:
+                    return point.state
         return None
+
+    def refuse(self, message: str) -> None:
+        raise InputError(message)
+
+
+class LenientSearch(Search):
+    """For when any steady state will do: `follow` goes on through folds."""
+
+    def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> None:
+        return None
+
+    def refuse(self, message: str) -> None:
+        pass
 
 
 def find_states(family: Family, model: Model) -> dict[str, PETSc.Vec]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -33,13 +34,20 @@ class StateSearch(Protocol):
     def relax(self, start: PETSc.Vec, first_step: float, **parameters: Any) -> PETSc.Vec:
         """The steady state that implicit Euler steps of growing length reach from `start`."""
 
-    def follow(self, state: PETSc.Vec, parameter: str, start: float, stop: float) -> PETSc.Vec:
+    def follow(
+        self, state: PETSc.Vec, parameter: str, start: float, stop: float, **parameters: Any
+    ) -> PETSc.Vec:
         """Continue a steady state as `parameter` goes from `start` to `stop`, short of any fold."""
 
     def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> PETSc.Vec | None:
         """Continue a steady state through the next fold and back to the job's `parameter`.
 
         `direction` is +1 or -1. The result is None if the branch does not come back.
+        """
+
+    def refuse(self, message: str) -> None:
+        """Say that A or B does not exist at these parameters. This raises an `InputError`, but
+        returns if any steady state will do, as for a bifurcation diagram; go on with what is left.
         """
 
 
@@ -67,6 +75,8 @@ class Model(ABC):
     """If set, `score(state, time)` steers the sampling in place of the reaction coordinate."""
     draw_start: Callable[..., PETSc.Vec] | None = None
     """If set, trajectories start at `draw_start(generator)`, not at A. All ranks draw alike."""
+    branch_ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    """The ranges that `tams branch` covers by default. The first key is its default parameter."""
 
     def on(self, comm: MPI.Comm) -> Self:
         """A copy of this model that is set up on `comm`."""
@@ -117,6 +127,10 @@ class Model(ABC):
     def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
         """A few numbers that describe a state, the same on every rank."""
         return {"minimum": state.min()[1], "maximum": state.max()[1]}
+
+    def branch_measure(self, diagnostics: dict[str, float]) -> tuple[str, float]:
+        """The label and the value of a bifurcation diagram's vertical axis. Not collective."""
+        return next(iter(diagnostics.items()))
 
     def unknowns(self) -> int | None:
         """The length of a state. Called before `setup`, to refuse a job that cannot fit at once."""

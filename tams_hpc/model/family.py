@@ -18,6 +18,10 @@ class Family:
     factory: Callable[..., Model]
     parameters: Mapping[str, Any]
 
+    def at(self, **changes: Any) -> "Family":
+        """The family with some parameters changed."""
+        return Family(self.factory, {**self.parameters, **changes})
+
     def describe(self, **changes: Any) -> Model:
         """The model with some parameters changed, checked but not set up."""
         model = self.factory(**{**self.parameters, **changes})

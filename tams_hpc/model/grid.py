@@ -60,7 +60,10 @@ class Grid:
         cells = np.indices([n + 2 for n in self.local_shape]) - 1
         cells[0] += self.rows.start
         inside = np.all([(i >= 0) & (i < n) for i, n in zip(cells, shape, strict=True)], axis=0)
-        self._cells = np.where(inside, np.ravel_multi_index(tuple(cells), shape, mode="clip"), -1)
+        numbers = np.where(inside, np.ravel_multi_index(tuple(cells), shape, mode="clip"), -1)
+        # Each cell's first unknown. Outside the grid all are negative, which PETSc skips.
+        self._first = (numbers * len(fields)).astype(PETSc.IntType)
+        self._windows: dict[tuple[int, ...], tuple[slice, ...]] = {}
 
     def owned(self, vector: PETSc.Vec, field: str) -> np.ndarray:
         """A writable view of one field of `vector`."""
@@ -83,34 +86,39 @@ class Grid:
 
     def index(self, field: str, *offset: int) -> np.ndarray:
         """The global number of `field` at `offset` from each cell; -1 outside the grid."""
-        cell = self._cells[self._window(offset)]
-        return np.where(cell < 0, -1, cell * len(self._fields) + self._fields[field])
+        return np.maximum(self._first[self._window(offset)] + self._fields[field], -1, dtype=int)
 
     def matrix(self, terms: Iterable[Term], out: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble the sum of `terms`, into `out` if that came from the same stencil."""
         centre = (0,) * len(self._shape)
-        stencil: dict[str, dict[tuple[str, tuple[int, ...]], np.ndarray]] = {
-            row: {(row, centre): np.zeros(self.local_shape)} for row in self._fields
+        stencil: dict[str, dict[tuple[str, tuple[int, ...]], ArrayLike]] = {
+            row: {(row, centre): 0.0} for row in self._fields
         }
         for row, column, offset, coefficient in terms:
-            entry = stencil[row].setdefault((column, offset), np.zeros(self.local_shape))
-            entry += np.asarray(coefficient)
+            entries = stencil[row]
+            entries[column, offset] = np.add(entries.get((column, offset), 0.0), coefficient)
         if out is None:
             out = self._allocate([len(entries) for entries in stencil.values()])
         for row, entries in stencil.items():
-            columns = [self.index(column, *offset).ravel() for column, offset in entries]
+            columns = np.empty((*self.local_shape, len(entries)), PETSc.IntType)
+            values = np.empty(columns.shape)
+            for i, ((column, offset), coefficient) in enumerate(entries.items()):
+                columns[..., i] = self._first[self._window(offset)] + self._fields[column]
+                values[..., i] = coefficient
             out.setValuesRCV(
                 self.index(row).reshape(-1, 1).astype(PETSc.IntType),
-                np.column_stack(columns).astype(PETSc.IntType),
-                np.column_stack([values.ravel() for values in entries.values()]),
+                columns.reshape(-1, len(entries)),
+                values.reshape(-1, len(entries)),
             )
         out.assemble()
         return out
 
     def _window(self, offset: tuple[int, ...]) -> tuple[slice, ...]:
         """The part of a ghosted array that lies at `offset` from this rank's cells."""
-        shifts = offset or (0,) * len(self._shape)
-        return tuple(slice(1 + d, 1 + d + n) for d, n in zip(shifts, self.local_shape, strict=True))
+        if offset not in self._windows:
+            shifts = zip(offset or (0,) * len(self._shape), self.local_shape, strict=True)
+            self._windows[offset] = tuple(slice(1 + d, 1 + d + n) for d, n in shifts)
+        return self._windows[offset]
 
     def _allocate(self, entries_per_row: list[int]) -> PETSc.Mat:
         # The DMDA's own matrix couples every field to every other, several times too many entries.

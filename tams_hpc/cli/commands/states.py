@@ -1,18 +1,67 @@
 """tams states"""
 
+from typing import Any
+
+import numpy as np
+
+from ...equilibria.newton import is_steady, polish
+from ...errors import SolverError
+from ...farm.collective import on_root
 from ...job.setup import Setup
+from ...job.stability import describe_growth, leading_eigenvalues
+from ...model.layout import gather
+from ...results.figures import picture_table, save_figure
 from ..answer import Answer
 from ..session import Context
+
+_SHOWN = 3
 
 
 def execute(context: Context) -> Answer:
     setup = Setup(context.settings, context.world, context.folder, context.progress.say)
-    states = {name: setup.model.diagnostics(state) for name, state in setup.states.items()}
-    lines = [
-        f"{name}  "
-        + "  ".join(f"{key} = {round(value, 9) + 0.0:.6g}" for key, value in values.items())
-        for name, values in states.items()
+    model, figure = setup.model, context.folder / "states.png"
+    data: dict[str, Any] = {"states": {}, "eigenvalues": {}, "nearest_steady": {}}
+    lines = []
+    for name, state in setup.states.items():
+        data["states"][name] = model.diagnostics(state)
+        lines.append(f"{name}  {_numbers(data['states'][name])}")
+        try:
+            steady = polish(model, state)
+            if not is_steady(model, state):
+                data["nearest_steady"][name] = nearest = model.diagnostics(steady)
+                lines.append(f"   not steady; what follows holds at {_numbers(nearest)}")
+            eigenvalues = leading_eigenvalues(setup, name, steady)
+        except SolverError as error:
+            data["eigenvalues"][name] = None
+            lines.append(f"   stability not known: {error}")
+            continue
+        kept = eigenvalues[
+            : np.count_nonzero(eigenvalues.real > 0) + setup.settings.branch.eigenvalues
+        ]
+        data["eigenvalues"][name] = [[each.real, each.imag] for each in kept]
+        lines += _stability(eigenvalues, model.time_unit)
+
+    wholes = {name: gather(model, state) for name, state in setup.states.items()}
+
+    def draw() -> None:
+        save_figure(picture_table({name: model.pictures(x) for name, x in wholes.items()}), figure)
+
+    on_root(context.world, draw)
+    lines += [f"eta = {setup.eta:.4f}", f"figure: {figure}"]
+    return Answer(data | {"eta": setup.eta, "figure": str(figure)}, "\n".join(lines))
+
+
+def _numbers(diagnostics: dict[str, float]) -> str:
+    return "  ".join(f"{key} = {round(value, 9) + 0.0:.6g}" for key, value in diagnostics.items())
+
+
+def _stability(eigenvalues: np.ndarray, unit: str) -> list[str]:
+    verdict = {1: "unstable", 0: "neutral", -1: "stable"}[int(np.sign(eigenvalues[0].real))]
+    listed = [
+        f"{each.real:+.4g}" + f" ± {each.imag:.4g}i" * bool(each.imag)
+        for each in eigenvalues[eigenvalues.imag >= 0][:_SHOWN]
     ]
-    return Answer(
-        {"states": states, "eta": setup.eta}, "\n".join([*lines, f"eta = {setup.eta:.4f}"])
-    )
+    return [
+        f"   {verdict}: {describe_growth(eigenvalues[0], unit)}",
+        f"   leading eigenvalues: {', '.join(listed)}",
+    ]

@@ -1,0 +1,163 @@
+"""The eigenvalues λ of J y = λ M y that decide a steady state's stability. Collective.
+
+Algebraic equations give the pencil infinite eigenvalues, and each conserved quantity a zero one
+that no perturbation can excite. Shift-and-invert with `SteadyJacobian` maps both kinds to zero,
+far from the large eigenvalues of (J - σM)⁻¹M that SLEPc looks for.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..model.contract import Model
+from ..model.linear import differential_rows
+from .newton import SteadyJacobian
+
+_MOST_DENSE = 200
+"""Up to this many unknowns, and with no algebraic equation, all eigenvalues are computed."""
+_NEUTRAL = 1e-10
+"""A real part below this share of the largest eigenvalue is rounding error, and is set to zero."""
+_RUNGS, _RUNG_RATIO = 5, 4.0
+
+
+def unstable(eigenvalues: np.ndarray) -> int:
+    return int(np.count_nonzero(eigenvalues.real > 0))
+
+
+class Spectrum:
+    """Finds the leading eigenvalues of states of `model`, or of models that differ in parameters.
+
+    Results are sorted by falling real part, and are the same on every rank.
+
+    Args:
+        count: How many stable eigenvalues to find besides the unstable ones.
+    """
+
+    def __init__(self, model: Model, count: int = 8) -> None:
+        self._count = count
+        rows = differential_rows(model.mass())
+        self._finite = round(rows.sum()) - len(model.conserved())
+        self._is_dense = rows.getSize() <= _MOST_DENSE and rows.min()[1] > 0
+        self._jacobian = None if self._is_dense else SteadyJacobian(model)
+
+    def survey(self, model: Model, state: PETSc.Vec) -> np.ndarray:
+        """The eigenvalues nearest zero, and unstable ones up to a thousand times as fast."""
+        if self._is_dense:
+            return _all(model, state)
+        try:
+            found = self._nearest(model, state, 0.0, self._count)
+        except SolverError:  # J itself is singular at a bifurcation
+            found = self._nearest(model, state, 1e-6, self._count)
+        radius = np.abs(found).max()
+        if unstable(found):
+            found = self.track(model, state, found)
+        # Seen from a shift far to the right, an unstable eigenvalue stands out and converges at
+        # once, whereas the stable ones crowd together.
+        for rung in range(_RUNGS):
+            shift = float(radius * _RUNG_RATIO ** (rung + 0.5))
+            far = self._solve(model, state, shift, 2, restarts=3)
+            new = [x for x in far if x.real > 0 and np.abs(found - x).min() > 1e-5 * abs(x)]
+            found = _tidy(np.concatenate([found, new]))
+        return found
+
+    def track(self, model: Model, state: PETSc.Vec, nearby: np.ndarray) -> np.ndarray:
+        """The eigenvalues of a state close to one that had the eigenvalues `nearby`."""
+        if self._is_dense:
+            return _all(model, state)
+        # The eigenvalues found fill a disc about the shift. Once it holds stable ones, it also
+        # holds all that grow up to twice as fast as the shift.
+        slow = np.abs(nearby[nearby.real < 0])
+        shift = float(0.6 * max(nearby[0].real, 0.0) + 0.1 * np.median(slow if len(slow) else 0))
+        count = self._count + unstable(nearby)
+        while True:
+            found = self._nearest(model, state, shift, count)
+            if unstable(found) + self._count // 2 <= len(found) or len(found) < count:
+                return found
+            count *= 2
+
+    def _nearest(self, model: Model, state: PETSc.Vec, shift: float, count: int) -> np.ndarray:
+        found = self._solve(model, state, shift, count, restarts=100)
+        if not len(found):
+            raise SolverError("the eigenvalue solver did not converge")
+        return found
+
+    def _solve(
+        self, model: Model, state: PETSc.Vec, shift: float, count: int, restarts: int
+    ) -> np.ndarray:
+        """Those of the `count` eigenvalues nearest `shift` that converge."""
+        from slepc4py import SLEPc  # not at the top: small models never need it
+
+        assert self._jacobian is not None
+        self._jacobian.factor(model, state, shift)
+        inverse = _ShiftInvert(self._jacobian, model.mass())
+        sizes, count = state.getSizes(), min(count, self._finite)
+        operator = PETSc.Mat().createPython((sizes, sizes), inverse, comm=state.comm)
+        operator.setUp()
+        solver = SLEPc.EPS().create(state.comm)
+        try:
+            solver.setOptionsPrefix("stability_")
+            solver.setOperators(operator)
+            solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+            solver.setDimensions(count, min(2 * count + 12, sizes[1]))
+            solver.setTolerances(1e-8, restarts)
+            solver.setFromOptions()
+            solver.solve()
+            inverted = np.array([solver.getEigenvalue(i) for i in range(solver.getConverged())])
+        finally:
+            solver.destroy()
+            operator.destroy()
+        if inverse.error is not None:
+            raise inverse.error
+        inverted = inverted[: self._finite]
+        inverted = inverted[np.abs(inverted) > 1e-12 * np.abs(inverted).max(initial=0.0)]
+        return _tidy(shift + 1 / inverted)
+
+
+class _ShiftInvert:
+    """The matrix (J - σM)⁻¹M. An exception must not pass through SLEPc, so `error` keeps it."""
+
+    def __init__(self, jacobian: SteadyJacobian, mass: PETSc.Mat) -> None:
+        self._jacobian, self._mass = jacobian, mass
+        self.error: SolverError | None = None
+
+    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        try:
+            if self.error is None:
+                self._mass.mult(vector, out)
+                self._jacobian.solve(out).copy(out)
+                return
+        except SolverError as error:
+            self.error = error
+        vector.copy(out)
+
+
+def _all(model: Model, state: PETSc.Vec) -> np.ndarray:
+    """Every eigenvalue, for perturbations that change no conserved quantity."""
+    comm = model.comm
+
+    def whole(matrix: PETSc.Mat) -> np.ndarray:
+        rows = scipy.sparse.csr_matrix(
+            matrix.getValuesCSR()[::-1], (state.getLocalSize(), state.getSize())
+        )
+        return np.concatenate(comm.allgather(rows.toarray()))
+
+    jacobian, mass = whole(model.jacobian(state)), whole(model.mass())
+    if not np.isfinite(jacobian).all():
+        raise SolverError("the Jacobian is not finite")
+    if conserved := [np.concatenate(comm.allgather(c.array_r)) for c in model.conserved()]:
+        left, right = scipy.linalg.null_space(conserved), scipy.linalg.null_space(conserved @ mass)
+        jacobian, mass = left.T @ jacobian @ right, left.T @ mass @ right
+    eigenvalues = scipy.linalg.eigvals(jacobian, mass)
+    return np.asarray(comm.bcast(_tidy(eigenvalues[np.isfinite(eigenvalues)])))
+
+
+def _tidy(eigenvalues: np.ndarray) -> np.ndarray:
+    values = np.array(eigenvalues, complex)
+    values.real[np.abs(values.real) < _NEUTRAL * np.abs(values).max(initial=0.0)] = 0.0
+    # The real parts of a conjugate pair may differ in the last digit.
+    upper = values[values.imag > 0]
+    values = np.concatenate([values[values.imag == 0], upper, upper.conj()])
+    return values[np.lexsort((-values.imag, -values.real))]
