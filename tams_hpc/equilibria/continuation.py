@@ -10,11 +10,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.optimize import brentq
 
-from ..errors import ModelError, SolverError
+from ..errors import SolverError
 from ..model.contract import Model
 from ..model.family import Family
 from ..model.linear import largest, residual
-from .newton import SteadyJacobian, is_converged
+from .newton import SteadyJacobian, is_converged, model_errors_as_failures
 
 _SHORTEST_STEP = 1e-8
 _LEAST_COSINE = 0.95
@@ -190,16 +190,12 @@ class Branch:
         except SolverError:
             nudge = -nudge
             nudged = self.model(value + nudge)
-        try:
+        with model_errors_as_failures(model):
             drift = residual(model, state)
             derivative = (residual(nudged, state) - drift) / nudge
             if largest(derivative) == np.inf:
                 raise SolverError("the drift is not finite")
             self._jacobian.factor(model, state)
-        except (ValueError, ArithmeticError, ModelError) as error:
-            if self._comm.size > 1:
-                raise  # the other ranks may know nothing of it
-            raise SolverError(f"the model raised {type(error).__name__}: {error}") from None
         return self._jacobian.solve(-drift), self._jacobian.solve(-derivative)
 
     def _build(self, value: float) -> Model:

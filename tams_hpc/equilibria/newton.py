@@ -1,9 +1,12 @@
 """Steady states F(x) = 0 of a model at fixed parameters. Every call is collective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SolverError
+from ..errors import ModelError, SolverError
 from ..model.contract import Model
 from ..model.linear import LinearSolver, largest, residual
 
@@ -87,6 +90,17 @@ def newton(model: Model, guess: PETSc.Vec, iterations: int = 25) -> PETSc.Vec:
     raise SolverError(f"Newton's method found no steady state in {iterations} iterations")
 
 
+@contextmanager
+def model_errors_as_failures(model: Model) -> Iterator[None]:
+    """Make it a `SolverError` when an iteration strays to where the model is not defined."""
+    try:
+        yield
+    except (ValueError, ArithmeticError, ModelError) as error:
+        if model.comm.size > 1:
+            raise  # the other ranks may know nothing of it
+        raise SolverError(f"the model raised {type(error).__name__}: {error}") from None
+
+
 def is_steady(model: Model, state: PETSc.Vec) -> bool:
     """Whether `state` is a steady state, to the three or four digits that people type."""
     drift = residual(model, state)
@@ -101,8 +115,14 @@ def is_steady(model: Model, state: PETSc.Vec) -> bool:
 
 
 def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
-    """The steady state near one that a user gave. Unlike `newton`, it accepts a singular J."""
-    return state if largest(residual(model, state)) == 0 else newton(model, state, iterations=100)
+    """The steady state near one that a user gave. If Newton fails, the one it flows to."""
+    with model_errors_as_failures(model):
+        if largest(residual(model, state)) == 0:
+            return state
+        try:
+            return newton(model, state)
+        except SolverError:
+            return relax(model, state, first_step=1e-3)
 
 
 def relax(model: Model, start: PETSc.Vec, first_step: float) -> PETSc.Vec:

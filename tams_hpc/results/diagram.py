@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..equilibria.samples import Diagram, Sample
@@ -57,10 +58,7 @@ def draw_diagram(diagram: Diagram) -> Figure:
             size = 2 if is_crowded else 5
             axes.plot(*_places(special), marker, color=colour, ms=size, label=label)
         for sample in [] if is_crowded else special:
-            offset = (6, 5) if kind == "hopf" else (6, -10)
-            text = f"{round(sample.value, 9) + 0.0:.5g}".replace("-", "−")
-            place = sample.value, sample.measure
-            axes.annotate(text, place, offset, textcoords="offset points", size=8)
+            _write_value(axes, sample)
     for stop in diagram.stops:
         axes.plot(stop.value, stop.measure, "kx", ms=8, label="stopped early")
     axes.set(xlabel=_symbol(diagram.parameter), ylabel=diagram.label)
@@ -68,6 +66,21 @@ def draw_diagram(diagram: Diagram) -> Figure:
     if lines := {line.get_label(): line for line in axes.get_lines()}:
         axes.legend(lines.values(), map(str, lines), fontsize=8)
     return figure
+
+
+def _write_value(axes: Axes, sample: Sample) -> None:
+    """On the side away from the middle: beside a fold, and above or below the others."""
+    right = 1 if sample.value > np.mean(axes.get_xlim()) else -1
+    up = 1 if sample.measure > np.mean(axes.get_ylim()) else -1
+    axes.annotate(
+        f"{round(sample.value, 9) + 0.0:.5g}".replace("-", "−"),
+        (sample.value, sample.measure),
+        (6 * right, -2 * up) if sample.kind == "fold" else (3 * right, 7 * up),
+        textcoords="offset points",
+        ha="left" if right > 0 else "right",
+        va="center",
+        size=8,
+    )
 
 
 def _is_unstable(ends: tuple[Sample, Sample]) -> bool:

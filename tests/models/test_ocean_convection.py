@@ -1,0 +1,77 @@
+"""The ocean with convective adjustment."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import settings_of
+from tams_models.ocean2d import Ocean2D
+from tams_models.ocean2d.parameters import YEAR
+
+from tams_hpc import InputError
+from tams_hpc.job.engines import build_workplace
+from tams_hpc.model.kernel import invoke
+from tams_hpc.model.linear import largest, residual
+
+SMALL = "model.convective_adjustment=true", "model.ny=12", "model.nz=4"
+
+
+def random_state(model, seed, size=1.0):
+    state = model.grid.vector()
+    whole = np.random.default_rng(seed).normal(size=state.getSize())
+    state.array[:] = size * whole[slice(*state.getOwnershipRange())]
+    return state
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("seed", range(3))
+def test_jacobian_is_exact_and_salt_is_conserved(world, seed):
+    model = Ocean2D(ny=11, nz=5, convective_adjustment=True).on(world)
+    state, direction = random_state(model, seed, 0.1), random_state(model, seed + 10)
+    ahead, behind = (residual(model, state + direction * h) for h in (1e-7, -1e-7))
+    product = model.jacobian(state) * direction
+    assert largest((ahead - behind) / 2e-7 - product) < 1e-8 * largest(product)
+    assert abs(model.conserved()[0].dot(ahead)) < 1e-12 * largest(ahead)
+
+
+@pytest.mark.parametrize("warming", [-0.3, 0.3])
+def test_only_an_unstable_column_mixes(warming):
+    """Two levels 250 m thick; the upper is warmer by `warming`."""
+    drifts = []
+    for is_on in False, True:
+        model = Ocean2D(ny=4, nz=2, depth=500.0, convective_adjustment=is_on).on(MPI.COMM_SELF)
+        drift = residual(model, model.grid.vector(T=[0.0, warming]))
+        drifts.append(model.grid.owned(drift, "T")[0].copy())
+    gradient = -1e3 * 1e-4 * warming / 250
+    flux = 2.5 * max(np.tanh((gradient / 1.25e-4) ** 3), 0) * warming / 250
+    assert drifts[1] - drifts[0] == pytest.approx(np.array([1, -1]) * YEAR * flux / 250)
+
+
+@pytest.mark.ranks(1, 2)
+def test_auto_takes_petsc_and_its_steps_solve_the_theta_equation(world):
+    settings = settings_of("amoc", *SMALL, "model.beta=0.02", "event.horizon=20")
+    workplace = build_workplace(settings, world, None, lambda line: None)
+    assert workplace.engine.name == "petsc"
+    model, states = workplace.setup.model, workplace.setup.states
+    north, south = (sum(model.diagnostics(states[name]).values()) for name in "AB")
+    assert north > 5 > -5 > south
+    assert max(largest(residual(model, state)) for state in states.values()) < 1e-8
+
+    stepper, old = workplace.setup.full_stepper(), states["A"]
+    stepper.load(stepper.pack(old))
+    noise = model.noise(old)
+    normals, (salt,) = noise.createVecRight(), model.conserved()
+    for seed in range(8):
+        drawn = np.random.default_rng(seed).normal(size=model.ny)[slice(*stepper.noise_range)]
+        stepper.normals[:] = normals.array[:] = drawn
+        routines = stepper.step, stepper.rescue
+        assert any(invoke(each, stepper.work, stepper.normals, seed) for each in routines)
+        new = stepper.unpack(stepper.work[: stepper.size]).copy()
+        change = residual(model, old) + residual(model, new) + noise * normals * 2**0.5
+        assert largest(model.mass() * (new - old - change)) < 1e-3
+        assert abs(salt.dot(new)) < 1e-5
+        old = new
+
+
+def test_beta_beyond_the_collapse_is_refused(make_setup):
+    with pytest.raises(InputError, match="northern sinking collapses between"):
+        _ = make_setup("amoc", *SMALL, "model.mu=0.2", "model.beta=0.9").states
