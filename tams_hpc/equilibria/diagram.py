@@ -55,13 +55,16 @@ class Tracer:
         plan = self.plan
         self.diagram = Diagram(plan.parameter, (plan.low, plan.high))
         self._spectrum = Spectrum(self.family.on(self.comm), plan.eigenvalues)
+        self._ends: list[Point] = []
 
     def trace(self, states: list[PETSc.Vec], value: float) -> None:
         """Trace each branch through `states`, which are steady at `value`, once."""
-        waiting = [_Start(state, value) for state in states]
+        known = [end.state for end in self._ends if end.value == value]
+        waiting = [_Start(x, value) for x in states if not any(_same(x, end) for end in known)]
         while waiting:
             start = waiting.pop(0)
             waiting[:] = [other for other in waiting if not _same(other.state, start.state)]
+            self.say(f"tracing a branch from {self.plan.parameter} = {value:g}")
             forward, closed = self._half(start, +1, waiting)
             backward = [] if closed else self._half(start, -1, waiting)[0]
             if samples := backward[::-1] + forward[bool(backward) :]:
@@ -84,7 +87,7 @@ class Tracer:
             node = _Node(first, self._spectrum.survey(branch.model(first.value), first.state))
             samples.append(self._sample(branch, node))
             for count, point in enumerate(points, 1):
-                nodes = self._with_fold(branch, node, self._node(branch, point, node))
+                nodes = self._with_fold(branch, node, self._next(branch, point, node))
                 for before, after in pairwise(nodes):
                     met = _starts_between(branch, before.point, after.point, [start, *waiting])
                     waiting[:] = [other for other in waiting if other not in met]
@@ -99,6 +102,7 @@ class Tracer:
                     self.say(f"{count} steps, at {plan.parameter} = {point.value:.6g}")
                 if count == plan.max_points and point.value not in (plan.low, plan.high):
                     raise SolverError(f"it has taken {count} steps; raise [branch] max_points")
+            self._ends.append(node.point)
         except SolverError as error:
             place = (samples[-1].value, samples[-1].measure) if samples else (start.value, np.nan)
             self.diagram.stops.append(Stop(*place, str(error)))
@@ -108,19 +112,35 @@ class Tracer:
         model = branch.model(point.value)
         return _Node(point, self._spectrum.track(model, point.state, near.eigenvalues))
 
+    def _next(self, branch: Branch, point: Point, before: _Node) -> _Node:
+        after = self._node(branch, point, before)
+        if _is_odd_change(before, after) != turns(before.point, point):
+            # Either two branches cross here, or an eigenvalue has moved out of sight.
+            after.eigenvalues = self._spectrum.survey(branch.model(point.value), point.state)
+        return after
+
     def _with_fold(self, branch: Branch, before: _Node, after: _Node) -> list[_Node]:
         if not turns(before.point, after.point):
             return [before, after]
         try:
             fold = self._node(branch, branch.fold(before.point, after.point), before)
+            is_fold = _is_odd_change(before, after) or self._changes_sign(branch, before, after)
         except SolverError as error:
             self._missed("fold", before, after, str(error))
             return [before, after]
         _make_neutral(fold.eigenvalues, np.argmin(np.abs(fold.eigenvalues)))
-        # A branch also turns at a pitchfork, but there the eigenvalue touches zero and goes back.
-        crosses = (unstable(before.eigenvalues) - unstable(after.eigenvalues)) % 2
-        fold.kind = "fold" if crosses else "branch_point"
+        fold.kind = "fold" if is_fold else "branch_point"
         return [before, fold, after]
+
+    def _changes_sign(self, branch: Branch, before: _Node, after: _Node) -> bool:
+        """Whether the smallest eigenvalue passes zero at a turn. At a pitchfork it only touches."""
+
+        def smallest(side: _Node) -> float:
+            slope = 0.05 * side.point.value_slope
+            near = branch.locate(before.point, after.point, lambda at: at.value_slope - slope, 1e-6)
+            return float(min(self._node(branch, near, before).eigenvalues, key=abs).real)
+
+        return smallest(before) * smallest(after) < 0
 
     def _crossings(self, branch: Branch, before: _Node, after: _Node) -> Iterator[_Node]:
         """The points, in order, at which eigenvalues cross the imaginary axis.
@@ -185,6 +205,10 @@ def _starts_between(
     except SolverError:
         return {}
     return {start: point for start in starts if _same(start.state, point.state)}
+
+
+def _is_odd_change(before: _Node, after: _Node) -> bool:
+    return (unstable(before.eigenvalues) - unstable(after.eigenvalues)) % 2 == 1
 
 
 def _same(state: PETSc.Vec, other: PETSc.Vec) -> bool:

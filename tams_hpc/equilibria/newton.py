@@ -24,7 +24,8 @@ class SteadyJacobian:
     """
 
     def __init__(self, model: Model) -> None:
-        self._solver = LinearSolver(model.comm, "steady_", tolerance=1e-8)
+        self._solver = _new_solver(model)
+        self._has_failed = False
         self._matrix: PETSc.Mat | None = None
         self._totals: list[PETSc.Vec] = []
         self._pins: list[PETSc.Vec] = []
@@ -52,6 +53,9 @@ class SteadyJacobian:
             self._matrix.axpy(-shift, model.mass(), subset)
         for pin in self._pins:
             self._matrix.setDiagonal(-pin, PETSc.InsertMode.ADD_VALUES)
+        if self._has_failed:  # PETSc remembers some failures of a factorization for ever
+            self._solver.destroy()
+            self._solver, self._has_failed = _new_solver(model), False
         self._solver.factor(self._matrix)
         self._null_vectors = [self._solve_pinned(pin) for pin in self._pins]
 
@@ -65,8 +69,16 @@ class SteadyJacobian:
 
     def _solve_pinned(self, right_side: PETSc.Vec) -> PETSc.Vec:
         solution = right_side.duplicate()
-        self._solver.solve(right_side, solution)
+        try:
+            self._solver.solve(right_side, solution)
+        except SolverError:
+            self._has_failed = True
+            raise
         return solution
+
+
+def _new_solver(model: Model) -> LinearSolver:
+    return LinearSolver(model.comm, "steady_", tolerance=1e-8)
 
 
 def is_converged(update: PETSc.Vec, state: PETSc.Vec, tolerance: float = TOLERANCE) -> bool:
@@ -127,13 +139,13 @@ def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
 
 def relax(model: Model, start: PETSc.Vec, first_step: float) -> PETSc.Vec:
     """The steady state that implicit Euler steps of growing length reach from `start`."""
-    solver = LinearSolver(model.comm, "steady_", tolerance=1e-8)
-    state, step = start.copy(), first_step
+    solver, state, step = _new_solver(model), start.copy(), first_step
     for _ in range(1000):
         try:
             after, iterations = _implicit_euler(model, solver, state, step)
         except SolverError:
-            step /= 4
+            solver.destroy()
+            solver, step = _new_solver(model), step / 4
             if step < 1e-12 * first_step:
                 break
             continue

@@ -42,21 +42,22 @@ class Diagram:
     warnings: list[str] = field(default_factory=list)
 
     def special(self, kind: str) -> list[Sample]:
-        """The samples of a kind, by rising parameter. One where branches meet is listed once."""
-        samples = [sample for branch in self.branches for sample in branch]
-        if not samples:
-            return []
-        near = 1e-5 * np.ptp(self.range), 1e-3 * np.ptp([sample.measure for sample in samples])
+        """The samples of a kind, by rising parameter. One that branches share is listed once."""
+        measures = [sample.measure for branch in self.branches for sample in branch]
+        near = 1e-5 * np.ptp(self.range), 1e-3 * np.ptp(measures or [0.0])
         kept: list[Sample] = []
-        for sample in sorted((s for s in samples if s.kind == kind), key=lambda s: s.value):
-            is_repeat = kind == "branch_point" and any(
-                abs(sample.value - other.value) <= near[0]
-                and abs(sample.measure - other.measure) <= near[1]
-                for other in kept
-            )
-            if not is_repeat:
-                kept.append(sample)
-        return kept
+        for branch in self.branches:
+            kept += [
+                sample
+                for sample in branch
+                if sample.kind == kind
+                and not any(
+                    abs(sample.value - other.value) <= near[0]
+                    and abs(sample.measure - other.measure) <= near[1]
+                    for other in kept
+                )
+            ]
+        return sorted(kept, key=lambda sample: sample.value)
 
     def values(self, kind: str) -> list[float]:
         return [sample.value for sample in self.special(kind)]

@@ -75,6 +75,14 @@ class Search:
 class LenientSearch(Search):
     """For when any steady state will do: `follow` goes on through folds."""
 
+    def follow(
+        self, state: PETSc.Vec, parameter: str, start: float, stop: float, **parameters: Any
+    ) -> PETSc.Vec:
+        try:
+            return super().follow(state, parameter, start, stop, **parameters)
+        except SolverError:  # the branch never gets there, but the flow leads somewhere
+            return self.relax(state, 1.0, **parameters | {parameter: stop})
+
     def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> None:
         return None
 

@@ -32,7 +32,7 @@ class Spectrum:
     Results are sorted by falling real part, and are the same on every rank.
 
     Args:
-        count: How many stable eigenvalues to find besides the unstable ones.
+        count: How many of the eigenvalues nearest zero to find, at least.
     """
 
     def __init__(self, model: Model, count: int = 8) -> None:
@@ -47,41 +47,46 @@ class Spectrum:
         if self._is_dense:
             return _all(model, state)
         try:
-            found = self._nearest(model, state, 0.0, self._count)
+            found = self._slow(model, state, 0.0)
         except SolverError:  # J itself is singular at a bifurcation
-            found = self._nearest(model, state, 1e-6, self._count)
+            found = self._slow(model, state, 1e-6)
         radius = np.abs(found).max()
-        if unstable(found):
-            found = self.track(model, state, found)
-        # Seen from a shift far to the right, an unstable eigenvalue stands out and converges at
-        # once, whereas the stable ones crowd together.
         for rung in range(_RUNGS):
-            shift = float(radius * _RUNG_RATIO ** (rung + 0.5))
-            far = self._solve(model, state, shift, 2, restarts=3)
-            new = [x for x in far if x.real > 0 and np.abs(found - x).min() > 1e-5 * abs(x)]
-            found = _tidy(np.concatenate([found, new]))
+            found = self._add_fast(model, state, found, radius * _RUNG_RATIO ** (rung + 0.5), 2)
         return found
 
     def track(self, model: Model, state: PETSc.Vec, nearby: np.ndarray) -> np.ndarray:
         """The eigenvalues of a state close to one that had the eigenvalues `nearby`."""
         if self._is_dense:
             return _all(model, state)
-        # The eigenvalues found fill a disc about the shift. Once it holds stable ones, it also
-        # holds all that grow up to twice as fast as the shift.
-        slow = np.abs(nearby[nearby.real < 0])
-        shift = float(0.6 * max(nearby[0].real, 0.0) + 0.1 * np.median(slow if len(slow) else 0))
-        count = self._count + unstable(nearby)
+        # A shift a little to the right of zero keeps the matrix regular at a fold.
+        found = self._slow(model, state, 0.1 * float(np.median(np.abs(nearby))))
+        covered = np.abs(found).max() / 2
+        for size in np.sort(np.abs(nearby[nearby.real > 0])):
+            if size > covered:
+                found = self._add_fast(model, state, found, 2.1 * size, unstable(nearby))
+                covered = 2 * size
+        return found
+
+    def _slow(self, model: Model, state: PETSc.Vec, shift: float) -> np.ndarray:
+        """The eigenvalues nearest `shift`: so many that enough of them are stable."""
+        count = self._count
         while True:
-            found = self._nearest(model, state, shift, count)
+            found = self._solve(model, state, shift, count, restarts=100)
+            if not len(found):
+                raise SolverError("the eigenvalue solver did not converge")
             if unstable(found) + self._count // 2 <= len(found) or len(found) < count:
                 return found
             count *= 2
 
-    def _nearest(self, model: Model, state: PETSc.Vec, shift: float, count: int) -> np.ndarray:
-        found = self._solve(model, state, shift, count, restarts=100)
-        if not len(found):
-            raise SolverError("the eigenvalue solver did not converge")
-        return found
+    def _add_fast(
+        self, model: Model, state: PETSc.Vec, found: np.ndarray, shift: float, count: int
+    ) -> np.ndarray:
+        """Seen from a shift far to the right, an unstable eigenvalue stands out and converges at
+        once. The stable ones crowd together, and are not waited for."""
+        far = self._solve(model, state, float(shift), count, restarts=3)
+        new = [x for x in far if x.real > 0 and np.abs(found - x).min() > 1e-6 * shift]
+        return _tidy(np.concatenate([found, new]))
 
     def _solve(
         self, model: Model, state: PETSc.Vec, shift: float, count: int, restarts: int

@@ -6,7 +6,7 @@ from contextlib import suppress
 from petsc4py import PETSc
 
 from ..equilibria.diagram import Plan, Tracer
-from ..equilibria.newton import polish
+from ..equilibria.newton import model_errors_as_failures, polish
 from ..equilibria.samples import Diagram
 from ..equilibria.search import LenientSearch
 from ..errors import InputError, SolverError
@@ -23,16 +23,17 @@ def trace_diagram(setup: Setup) -> Diagram:
     tracer = Tracer(setup.family, setup.model.comm, plan, setup.say)
     diagram = tracer.diagram
     first = float(min(max(setup.family.parameters[name], plan.low), plan.high))
-    # Where the branches from the job's value end early, the rest may be reached from outside.
+    # Branches that end early or do not exist at the first value may be reached from the ends.
     for value in dict.fromkeys((first, *ends)):
-        if value == first or not diagram.reaches(value):
+        has_turned = bool(diagram.special("fold")) or len(diagram.branches) > 1
+        if not (diagram.reaches(value) and has_turned):
             try:
-                states = _starts(setup, name, value)
+                with model_errors_as_failures(setup.model):
+                    states = _starts(setup, name, value)
             except (InputError, SolverError) as error:
-                if not diagram.branches:
+                if value == first or not diagram.branches:
                     diagram.warnings.append(f"found no start at {name} = {value:g}: {error}")
                 continue
-            setup.say(f"tracing {name} from {value:g}, between {plan.low:g} and {plan.high:g}")
             tracer.trace(states, value)
     if not diagram.branches:
         causes = [*diagram.warnings, *(stop.reason for stop in diagram.stops)]

@@ -84,8 +84,10 @@ def test_closed_branch_is_traced_once():
     assert not diagram.stops
 
 
-def test_range_that_leaves_out_the_jobs_value(make_setup):
-    diagram = trace_diagram(make_setup("double_well", "branch.range=[0.5, 0.2]"))
+@pytest.mark.parametrize("tilt", [0.0, 0.45])
+def test_range_in_which_the_branches_do_not_meet(make_setup, tilt):
+    keys = "branch.range=[0.5, 0.2]", f"model.tilt={tilt}"
+    diagram = trace_diagram(make_setup("double_well", *keys))
     assert diagram.values("fold") == pytest.approx([FOLD])
     assert all(0.2 <= sample.value <= 0.5 for branch in diagram.branches for sample in branch)
     assert len(diagram.branches) == 2

@@ -74,4 +74,4 @@ def test_auto_takes_petsc_and_its_steps_solve_the_theta_equation(world):
 
 def test_beta_beyond_the_collapse_is_refused(make_setup):
     with pytest.raises(InputError, match="northern sinking collapses between"):
-        _ = make_setup("amoc", *SMALL, "model.mu=0.2", "model.beta=0.9").states
+        _ = make_setup("amoc", *SMALL, "model.beta=0.9").states

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...equilibria.newton import is_steady, polish
+from ...equilibria.spectrum import unstable
 from ...errors import SolverError
 from ...farm.collective import on_root
 from ...job.setup import Setup
@@ -35,9 +36,7 @@ def execute(context: Context) -> Answer:
             data["eigenvalues"][name] = None
             lines.append(f"   stability not known: {error}")
             continue
-        kept = eigenvalues[
-            : np.count_nonzero(eigenvalues.real > 0) + setup.settings.branch.eigenvalues
-        ]
+        kept = eigenvalues[: max(unstable(eigenvalues), setup.settings.branch.eigenvalues)]
         data["eigenvalues"][name] = [[each.real, each.imag] for each in kept]
         lines += _stability(eigenvalues, model.time_unit)
 
