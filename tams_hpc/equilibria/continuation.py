@@ -110,7 +110,10 @@ class Branch:
     def fold(self, before: Point, after: Point) -> Point:
         """The turning point between two successive points."""
         # The parameter is stationary there, so its error is the square of that in arclength.
-        return self.locate(before, after, lambda at: at.value_slope, tolerance=1e-6)
+        fold = self.locate(before, after, lambda at: at.value_slope, tolerance=1e-6)
+        if abs(fold.value_slope) > 0.01 * abs(before.value_slope - after.value_slope):
+            raise SolverError("the step has jumped to another part of the branch")
+        return fold
 
     def _advance_within(
         self, previous: Point | None, point: Point, step: float, low: float, high: float

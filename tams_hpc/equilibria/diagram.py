@@ -126,21 +126,21 @@ class Tracer:
             fold = self._node(branch, branch.fold(before.point, after.point), before)
             is_fold = _is_odd_change(before, after) or self._changes_sign(branch, before, after)
         except SolverError as error:
-            self._missed("fold", before, after, str(error))
+            self._missed("fold", before, after, f"{error}; lower [branch] max_step")
             return [before, after]
         _make_neutral(fold.eigenvalues, np.argmin(np.abs(fold.eigenvalues)))
         fold.kind = "fold" if is_fold else "branch_point"
         return [before, fold, after]
 
     def _changes_sign(self, branch: Branch, before: _Node, after: _Node) -> bool:
-        """Whether the smallest eigenvalue passes zero at a turn. At a pitchfork it only touches."""
+        """Whether an eigenvalue passes zero at a turn. At a pitchfork it only touches."""
 
-        def smallest(side: _Node) -> float:
-            slope = 0.05 * side.point.value_slope
+        def close(side: _Node) -> _Node:
+            slope = 0.01 * side.point.value_slope
             near = branch.locate(before.point, after.point, lambda at: at.value_slope - slope, 1e-6)
-            return float(min(self._node(branch, near, before).eigenvalues, key=abs).real)
+            return self._node(branch, near, before)
 
-        return smallest(before) * smallest(after) < 0
+        return _is_odd_change(close(before), close(after))
 
     def _crossings(self, branch: Branch, before: _Node, after: _Node) -> Iterator[_Node]:
         """The points, in order, at which eigenvalues cross the imaginary axis.
