@@ -100,7 +100,8 @@ class SDE(Model):
             differences = [self._drift(x + nudge) - self._drift(x - nudge) for nudge in nudges]
             slope = np.transpose(differences) / (2 * nudges.diagonal())
         everything = np.arange(self.size, dtype=PETSc.IntType)
-        self._jacobian.setValues(everything, everything, slope)
+        # petsc4py reads the memory row by row, whatever the order of the array.
+        self._jacobian.setValues(everything, everything, np.ascontiguousarray(slope))
         self._jacobian.assemble()
         return self._jacobian
 

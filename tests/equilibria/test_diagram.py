@@ -62,10 +62,7 @@ def test_brusselator_hopf_point_from_a_start_that_is_not_steady(a):
     def drift(x, b):
         return [a - (b + 1) * x[0] + x[0] ** 2 * x[1], b * x[0] - x[0] ** 2 * x[1]]
 
-    def jacobian(x, b):
-        return [[2 * x[0] * x[1] - b - 1, x[0] ** 2], [b - 2 * x[0] * x[1], -(x[0] ** 2)]]
-
-    diagram = diagram_of(drift, 1.0, [1.0, 1.0], jacobian=jacobian, range=(0.5, 4.0))
+    diagram = diagram_of(drift, 1.0, [1.0, 1.0], range=(0.5, 4.0))
     (hopf,) = diagram.special("hopf")
     assert hopf.value == pytest.approx(1 + a**2, abs=1e-6)
     assert hopf.eigenvalues == pytest.approx([a * 1j, -a * 1j], abs=1e-5)

@@ -66,6 +66,12 @@ def test_a_path_is_the_theta_recursion_on_its_keyed_noise(engine, noise, theta, 
         assert found == pytest.approx(x, abs=1e-8)
 
 
+@pytest.mark.parametrize("jacobian", [None, slope, lambda x: np.asfortranarray(SLOPE)])
+def test_the_jacobian_is_not_transposed(jacobian):
+    model = tams.SDE(linear, 1.0, [0.0, 0.0], jacobian=jacobian).on(MPI.COMM_SELF)
+    assert model.jacobian(model.dm.createGlobalVec())[:, :] == pytest.approx(SLOPE)
+
+
 @pytest.mark.parametrize("method", ["tams", "monte_carlo", "gpa", "ams"])
 def test_every_estimator_gives_the_same_on_both_engines(method):
     model = tams.SDE(well, 0.6, -1.0, coordinate=position)
