@@ -1,0 +1,2 @@
+class BasisCheck: pass
+def compare_paths(): pass

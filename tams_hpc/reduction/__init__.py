@@ -1,0 +1,1 @@
+"""Low-rank covariances, and the bases that the `projected` engine steps in."""

@@ -1,0 +1,270 @@
+"""A low-rank solver for the generalized Lyapunov equation
+
+    (J - αM) C Mᵀ + M C (J - αM)ᵀ + Σⱼ Nⱼ C Nⱼᵀ + B Bᵀ = 0.
+
+It is a Galerkin method on a rational Krylov space. Each round solves the projected equation,
+finds the leading eigenvectors r of the residual, as Baars et al. (2017) do, and adds
+(J - sM)⁻¹ r to the space. The shifts s follow the rule of Druskin and Simoncini (2011). They are
+real: it is the projected equation that resolves complex eigenvalues.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from ..errors import InputError, SolverError
+from ..model.contract import diagonal_matrix
+from .bilinear import BilinearTerm, Slope, local_rows, slope_of_matrices
+from .dense import solve_dense
+from .krylov import Projection
+from .pencil import Pencil
+
+_WIDTH = 32
+"""The most vectors that a round adds."""
+
+_PATIENCE = 3
+"""The space is taken to be complete after this many rounds in a row that add nothing."""
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """C = Σᵢ variances[i] · vectors[i] vectors[i]ᵀ.
+
+    Attributes:
+        vectors: Distributed vectors vᵢ that meet the algebraic equations; the M vᵢ are orthonormal.
+        variances: The eigenvalues of M C Mᵀ, largest first.
+        residual: ‖R‖₂ / ‖BBᵀ‖₂, where R is the left side of the equation.
+        discount: The α of the equation that was solved.
+    """
+
+    vectors: list[PETSc.Vec]
+    variances: np.ndarray
+    residual: float
+    discount: float
+
+
+def lyapunov(
+    jacobian: PETSc.Mat,
+    noise: PETSc.Mat,
+    mass: PETSc.Mat | None = None,
+    *,
+    bilinear: Sequence[PETSc.Mat] = (),
+    conserved: Sequence[PETSc.Vec] = (),
+    tolerance: float = 1e-8,
+    discount: float = 0.0,
+    horizon: float | None = None,
+    max_rank: int = 1500,
+) -> Covariance:
+    """The stationary covariance of  M dx = (J - αM) x dt + Σⱼ (bⱼ + Nⱼ x) dWⱼ, in low rank.
+
+    Collective over the communicator of the matrices, which are sparse.
+
+    Args:
+        jacobian: J.
+        noise: B, with a column bⱼ for each Wiener process.
+        mass: M; the identity by default. A row of zeros marks an algebraic equation.
+        bilinear: The Nⱼ.
+        conserved: Vectors c with cᵀJ = 0. Unless the noise changes it, c·Mx stays zero.
+        tolerance: The relative residual at which to stop.
+        discount: α. An unstable state has a covariance only if this exceeds its growth rate.
+        horizon: If given, α is raised until every variance settles within about this time.
+        max_rank: The most vectors that the search space may hold.
+
+    Raises:
+        SolverError: If the tolerance is not met, or the state is unstable.
+    """
+    _check_matrices(jacobian, noise, mass, bilinear)
+    rules = (
+        ("tolerance", tolerance, 0 < tolerance < 1, "between 0 and 1"),
+        ("discount", discount, 0 <= discount < np.inf, "zero or positive"),
+        ("horizon", horizon, horizon is None or horizon > 0, "positive"),
+        ("max_rank", max_rank, max_rank >= 1, "at least 1"),
+    )
+    for name, value, holds, rule in rules:
+        if not holds:
+            raise InputError(f"{name} must be {rule}, not {value!r}")
+    if mass is None:
+        ones = jacobian.createVecLeft()
+        ones.set(1.0)
+        mass = diagonal_matrix(ones)
+    pencil = Pencil(jacobian, mass, conserved, noise)
+    slope = slope_of_matrices(bilinear) if bilinear else None
+    covariance = approximate(pencil, noise, slope, tolerance, discount, horizon, max_rank)
+    if covariance.residual > tolerance:
+        raise SolverError(
+            f"the Lyapunov solver reached a relative residual of {covariance.residual:.2g}, not "
+            f"{tolerance:g}; raise the tolerance or max_rank, which is {max_rank}, or discount"
+        )
+    return covariance
+
+
+def approximate(
+    pencil: Pencil,
+    noise: PETSc.Mat,
+    slope: Slope | None,
+    tolerance: float,
+    discount: float,
+    horizon: float | None,
+    max_rank: int,
+) -> Covariance:
+    """As `lyapunov`, but the caller must compare the residual with the tolerance. Collective."""
+    in_algebraic_rows = local_rows(noise)[pencil.differential.array_r == 0].count_nonzero()
+    if noise.comm.tompi4py().allreduce(in_algebraic_rows):
+        raise InputError(
+            "the noise acts on an algebraic equation, so that the state has no finite covariance"
+        )
+    space = Projection(pencil, noise, BilinearTerm(slope) if slope else None)
+    try:
+        return _Iteration(space, tolerance, discount, horizon).run(max_rank)
+    finally:
+        pencil.destroy()
+
+
+class _Iteration:
+    """Attributes:
+    solution: Y, where C = V Y Vᵀ.
+    scale: ‖BBᵀ‖₂.
+    """
+
+    def __init__(
+        self, space: Projection, tolerance: float, discount: float, horizon: float | None
+    ) -> None:
+        self.space, self.tolerance, self.horizon = space, tolerance, horizon
+        self.discount = self.least_discount = discount
+        self.solution, self.ritz_values = np.zeros((0, 0)), np.zeros(0, complex)
+        self.growth = -np.inf
+        self.shifts: list[float] = []  # one for each vector of the space
+        self.fastest = space.pencil.fastest_rate()
+        self.scale = self._residual_norm(self.solution)
+
+    def run(self, max_rank: int) -> Covariance:
+        space, idle = self.space, 0
+        if self.scale == 0:
+            return Covariance([], np.zeros(0), 0.0, self.discount)
+        goal = self.tolerance * self.scale
+        while True:
+            norm, leading = space.dominant_residual(self.solution, self.discount, 2 * _WIDTH, 1)
+            if norm <= goal / 2:
+                if self._is_indefinite():
+                    self._stabilize()
+                    continue
+                if (covariance := self._result()).residual <= self.tolerance:
+                    return covariance
+            room = min(_WIDTH, max_rank - len(space.basis))
+            if room == 0 or idle == _PATIENCE:
+                if self.horizon is None and self.growth >= self.discount:
+                    self._stabilize()
+                return self._result()
+            outside = space.outside(leading)
+            values, right = outside.singular()
+            kept = np.flatnonzero(values > 1e-3 * values.max(initial=0.0))[:room]
+            shift = self._next_shift() * 3.0**-idle
+            space.pencil.factor(self.discount + shift)
+            added = space.extend(space.pencil.solve(outside.times(right[:, kept] / values[kept])))
+            self.shifts += [shift] * added
+            idle = 0 if added else idle + 1
+            if added:
+                self._solve_projected()
+            PETSc.garbage_cleanup(space.pencil.jacobian.comm)
+
+    def _solve_projected(self) -> None:
+        space = self.space
+        schur = scipy.linalg.schur(space.operator)
+        self.ritz_values, vectors = scipy.linalg.eig(schur[0])
+        margin = 0.0 if self.horizon is None else 0.5 / self.horizon
+        # A Ritz value of a matrix that is not normal may lie far right of every eigenvalue.
+        self.growth = -np.inf
+        for i in np.argsort(-self.ritz_values.real):
+            value = self.ritz_values[i]
+            if value.real + margin < self.least_discount - 1e-12 * self.fastest:
+                break
+            error = max(1e-2 * (abs(value) + margin), 1e-12 * self.fastest)
+            if space.is_eigenvector(value, schur[1] @ vectors[:, i], error):
+                self.growth = value.real
+                break
+        if self.horizon is not None:
+            self.discount = max(self.least_discount, self.growth + margin)
+        bilinear = space.bilinear and space.bilinear.projected(
+            space.basis.map(space.pencil.mass.mult)
+        )
+        with np.errstate(all="ignore"):
+            solution = solve_dense(schur, self.discount, space.forcing(), bilinear)
+        # An eigenvalue on the axis leaves no solution, and zero then shows a residual of one.
+        self.solution = solution if np.abs(solution).max() < 1e100 else np.zeros_like(solution)
+
+    def _next_shift(self) -> float:
+        """Where the rational function with the shifts as zeros and Ritz values as poles peaks."""
+        rates = self.discount - self.ritz_values
+        rates = np.abs(rates.real) + 1j * rates.imag
+        low, high = np.abs(rates).min(initial=self.fastest), np.abs(rates).max(initial=0.0)
+        # On a fixed grid, rounding cannot move a shift; on this one, none is a round number.
+        grid = self.fastest * np.exp(-0.25 * np.arange(-20.5, 110))
+        grid = grid[(grid >= 0.7 * min(low, grid[0])) & (grid <= max(high, self.fastest, grid[-1]))]
+        points = grid[:, np.newaxis]
+        nearness = np.log(np.abs(points - self.shifts) + 0.05 * points).sum(axis=1)
+        return float(grid[np.argmax(nearness - np.log(np.abs(points + rates)).sum(axis=1))])
+
+    def _is_indefinite(self) -> bool:
+        """Whether the equation's solution is no covariance, by more than its error."""
+        variances, directions = np.linalg.eigh(self.solution)
+        if variances[0] >= -1e-13 * variances[-1]:
+            return False
+        is_unstable = self.growth >= self.discount
+        return is_unstable or (
+            self.space.bilinear is not None and variances[0] < -0.01 * variances[-1]
+        )
+
+    def _stabilize(self) -> None:
+        """Raise the discount if there is a horizon, and else say why there is no covariance."""
+        if self.horizon is not None:
+            self.least_discount = 2 * self.discount + 0.5 / self.horizon
+            self._solve_projected()
+        elif self.growth >= self.discount:
+            raise SolverError(
+                f"there is no stationary covariance: a disturbance grows at the rate "
+                f"{self.growth:.3g}; give a discount above that, or a horizon"
+            )
+        else:
+            raise SolverError(
+                "there is no stationary covariance: the state-dependent noise makes the variance "
+                "grow; give a larger discount, or a horizon"
+            )
+
+    def _result(self) -> Covariance:
+        """The solution without the directions that the residual does not feel."""
+        variances, directions = np.linalg.eigh(self.solution)
+        variances, directions = variances[::-1], directions[:, ::-1]
+        speeds = np.linalg.norm(self.space.operator @ directions, axis=0) + self.discount
+        felt = variances * speeds > 0.05 * self.tolerance * self.scale
+        count = np.flatnonzero(felt).max(initial=-1) + 1
+        variances, directions = variances[:count], directions[:, :count]
+        residual = self._residual_norm(directions * variances @ directions.T) / self.scale
+        vectors = self.space.basis.times(directions).vectors()
+        return Covariance(vectors, variances, residual, float(self.discount))
+
+    def _residual_norm(self, solution: np.ndarray) -> float:
+        return self.space.dominant_residual(solution, self.discount, 8, passes=12)[0]
+
+
+def _check_matrices(
+    jacobian: PETSc.Mat, noise: PETSc.Mat, mass: PETSc.Mat | None, bilinear: Sequence[PETSc.Mat]
+) -> None:
+    named = [("jacobian", jacobian), ("noise", noise), *(("bilinear", n) for n in bilinear)]
+    for name, matrix in named if mass is None else [*named, ("mass", mass)]:
+        if not isinstance(matrix, PETSc.Mat):
+            raise InputError(f"{name} takes PETSc matrices, not a {type(matrix).__name__}")
+        size, local = jacobian.size[0], jacobian.local_size[0]
+        axes = 1 if name == "noise" else 2
+        fits = matrix.size[:axes] == (size,) * axes and matrix.local_size[:axes] == (local,) * axes
+        if not all(jacobian.comm.tompi4py().allgather(fits)):
+            raise InputError(
+                f"{name} is {matrix.size[0]} × {matrix.size[1]}; it must fit a state of {size} "
+                "unknowns, spread over the ranks as the rows of the jacobian are"
+            )
+        if not np.isfinite(matrix.norm()):
+            raise InputError(f"{name} has entries that are not finite")
+    if mass is not None and mass.norm() == 0:
+        raise InputError("mass is zero, which leaves no differential equation")

@@ -1,0 +1,88 @@
+"""The linearized model  M dx/dt = J x,  and the states that it allows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..model.linear import LinearSolver, differential_rows
+from .block import Block
+
+_ROUNDING = 1e-13
+
+
+class Pencil:
+    """Solves with J - sM, for one s at a time. Every call is collective.
+
+    A vector is consistent if it meets the algebraic equations and changes no conserved quantity.
+
+    Args:
+        conserved: Vectors c with cᵀJ = 0.
+        noise: B. A quantity that it changes is not held fixed.
+
+    Attributes:
+        differential: One in the rows where M is not zero, and zero in the others.
+    """
+
+    def __init__(
+        self,
+        jacobian: PETSc.Mat,
+        mass: PETSc.Mat,
+        conserved: Sequence[PETSc.Vec],
+        noise: PETSc.Mat,
+    ) -> None:
+        self.jacobian, self.mass = jacobian, mass
+        self.template = jacobian.createVecRight()
+        self.differential = differential_rows(mass)
+        self._algebraic = 1 - self.differential
+        self._conserved = Block.of(self.template, [c for c in conserved if _keeps(noise, c)])
+        self._totals = self._conserved.map(mass.multTranspose)
+        self._solver = LinearSolver(jacobian.comm, "lyapunov_", tolerance=1e-9, many_solves=True)
+        self._matrix = jacobian.copy()
+        self._matrix.axpy(1.0, mass)  # makes room for both patterns
+
+    def fastest_rate(self) -> float:
+        """The size of the differential rows of J over that of M, or 1 if they are zero."""
+        rows = self.jacobian.copy()
+        rows.diagonalScale(L=self.differential)
+        kind = PETSc.NormType.INFINITY
+        return float(rows.norm(kind) / self.mass.norm(kind)) or 1.0
+
+    def factor(self, shift: float) -> None:
+        subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        self._matrix.zeroEntries()
+        self._matrix.axpy(1.0, self.jacobian, subset)
+        self._matrix.axpy(-shift, self.mass, subset)
+        self._solver.factor(self._matrix)
+        self._carriers = self.solve(self._conserved)
+
+    def solve(self, right_sides: Block) -> Block:
+        """(J - sM)⁻¹ of the differential rows of `right_sides`."""
+        return right_sides.map(lambda side, out: self._solver.solve(side * self.differential, out))
+
+    def make_consistent(self, block: Block) -> None:
+        """Remove small inconsistencies from the columns.
+
+        Orthogonalization magnifies them, because its inner product does not see them.
+        """
+        defect, change = self.template.duplicate(), self.template.duplicate()
+        if self._algebraic.sum():
+            for column in block:
+                self.jacobian.mult(column, defect)
+                defect.pointwiseMult(defect, self._algebraic)
+                if defect.norm() > _ROUNDING * column.norm():
+                    self._solver.solve(defect, change)
+                    column.axpy(-1.0, change)
+        if len(self._totals):
+            excess = np.linalg.solve(self._totals.dot(self._carriers), self._totals.dot(block))
+            block.add(self._carriers, -excess)
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+        self._matrix.destroy()
+
+
+def _keeps(noise: PETSc.Mat, conserved: PETSc.Vec) -> bool:
+    change = noise.createVecRight()
+    noise.multTranspose(conserved, change)
+    return bool(change.norm() <= 1e-10 * noise.norm() * conserved.norm())

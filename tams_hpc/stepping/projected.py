@@ -1,0 +1,182 @@
+"""The `projected` engine: theta steps for the coordinates y of a state x = origin + V y.
+
+    y - y₀ = Δt Wᵀ[θ F(x) + (1 - θ) F(x₀)] + √Δt Wᵀ g(x₀) z
+
+W = diag(weights) M V, and WᵀMV = I. The algebraic equations drop out, since V meets them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..model.contract import Model
+from ..model.kernel import Callback
+from ..model.linear import differential_rows, largest
+from .stepper import Stepper
+from .theta import Scheme
+
+_ITERATIONS = 25
+
+_SLOW = 0.5
+"""The factorization is renewed when an update is larger than this share of the one before."""
+
+
+class ProjectedStepper(Stepper):
+    """Every rank holds all of y, and its own rows of V and W.
+
+    Args:
+        origin: The state with y = 0. Every segment starts with the factorization made there.
+        vectors: V, orthonormal in the inner product Σᵢ weightsᵢ (Mx)ᵢ (My)ᵢ.
+
+    Attributes:
+        factorizations: How often the reduced Jacobian has been built and factored.
+    """
+
+    name = "projected"
+    reduced = True
+
+    def __init__(
+        self,
+        model: Model,
+        scheme: Scheme,
+        origin: PETSc.Vec,
+        vectors: Sequence[PETSc.Vec],
+        weights: PETSc.Vec,
+    ) -> None:
+        self.model, self.scheme, self.size = model, scheme, len(vectors)
+        self._mass, self._origin = model.mass(), origin.array_r.copy()
+        self._state, self._image, self._change = (origin.copy() for _ in range(3))
+        self._rows = np.flatnonzero(differential_rows(self._mass).array_r)
+        self._trial = np.array([vector.array_r for vector in vectors])  # Vᵀ
+        self._test = self._images(self._mass) * weights.array_r[self._rows, np.newaxis]  # W
+
+        self._normals = model.noise(origin).createVecRight()
+        self.normals = np.zeros(self._normals.getLocalSize())
+        self.noise_range = self._normals.getOwnershipRange()
+        self.noise_size = self._normals.getSize()
+        self.work = np.concatenate([np.zeros(self.size), self._origin])
+        self.metric = slice(self.size, len(self.work))
+        self.weights = model.distance_weights().array_r.copy()
+
+        self.factorizations = 0
+        self._inverse = self._first_inverse = self._factor(1.0)
+        self._drift: np.ndarray | None = None  # Wᵀ F at the current state, if known
+        self.begin = Callback(lambda _: self._begin())
+        self.step = self._step = Callback(lambda _: self._advance(carefully=False))
+        self.rescue = Callback(lambda _: self._advance(carefully=True))
+
+    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+        """The coordinates of the nearest state in the basis, the same on every rank."""
+        self._change.setArray(vector.array_r - self._origin)
+        self._mass.mult(self._change, self._image)
+        return self._project(self._image)
+
+    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+        vector = self.model.dm.createGlobalVec()
+        vector.setArray(self._origin + state @ self._trial)
+        return vector
+
+    def _begin(self) -> None:
+        self.work[self.metric] = self._origin + self.work[: self.size] @ self._trial
+        self._inverse, self._drift = self._first_inverse, None
+
+    def _advance(self, carefully: bool) -> None:
+        # An error that is not a solver's may be this rank's alone; see `PetscStepper`.
+        failure, self._step.error = self._step.error, None
+        if failure is not None and not isinstance(failure, SolverError):
+            raise failure
+        step, theta, old = self.scheme.step, self.scheme.theta, self.work[: self.size]
+        self._state.setArray(self.work[self.metric])
+        drift = self._evaluate() if self._drift is None or carefully else self._drift
+        self._normals.setArray(self.normals)
+        self.model.noise(self._state).mult(self._normals, self._image)
+        push = (1 - theta) * step * drift + np.sqrt(step) * self._project(self._image, sparse=True)
+        if not np.isfinite(push).all():
+            raise SolverError("the drift or the noise is not finite")
+        if carefully:
+            new = self._solve_carefully(old, push)
+        else:
+            new = self._solve(old, push, 1.0, old, drift)
+        # The equation itself gives the new drift; a small θ would magnify the solver's error.
+        self._drift = (new - old - push) / (theta * step) if theta >= 0.5 else None
+        self.work[: self.size], self.work[self.metric] = new, self._state.array_r
+
+    def _solve(
+        self, old: np.ndarray, push: np.ndarray, share: float, guess: np.ndarray, drift: np.ndarray
+    ) -> np.ndarray:
+        """Chord iteration on y = old + share · (push + θ Δt Wᵀ F). `_state` follows y."""
+        implicit, previous, new = self.scheme.theta * self.scheme.step, np.inf, guess
+        for _ in range(_ITERATIONS):
+            update = old + share * (push + implicit * drift) - new
+            if implicit:
+                update = self._inverse @ update
+            new = new + update
+            np.dot(update, self._trial, out=self._change.array)
+            self._state.axpy(1.0, self._change)
+            size = largest(self._change)
+            if size == np.inf or size > 1e3 * previous:
+                break
+            if size <= self.scheme.tolerance or not implicit:
+                return new
+            if size > _SLOW * previous:
+                self._inverse = self._factor(share)
+            previous, drift = size, self._evaluate()
+        raise SolverError("Newton's method does not converge in the basis")
+
+    def _solve_carefully(self, old: np.ndarray, push: np.ndarray) -> np.ndarray:
+        """Raise the step from zero to its full length, with a new factorization each time."""
+        reached, done, stride = old, 0.0, 1.0
+        while done < 1:
+            share = min(1.0, done + stride)
+            self._state.setArray(self._origin + reached @ self._trial)
+            try:
+                self._inverse = self._factor(share)
+                reached = self._solve(old, push, share, reached, self._evaluate())
+            except SolverError:
+                stride /= 2
+                if stride < 1e-3:
+                    raise
+            else:
+                done, stride = share, 1.5 * stride
+        return reached
+
+    def _evaluate(self) -> np.ndarray:
+        """Wᵀ F at `_state`."""
+        self.model.residual(self._state, self._image)
+        return self._project(self._image)
+
+    def _factor(self, share: float) -> np.ndarray:
+        """(I - share · θ Δt WᵀJV)⁻¹ at `_state`. A product with it is faster than an LU solve."""
+        matrix, implicit = np.eye(self.size), share * self.scheme.theta * self.scheme.step
+        if not implicit:
+            return matrix
+        self.factorizations += 1
+        matrix -= implicit * self._sum(self._test.T @ self._images(self.model.jacobian(self._state)))
+        try:
+            return np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            raise SolverError("the Jacobian of the step is singular in the basis") from None
+
+    def _images(self, matrix: PETSc.Mat) -> np.ndarray:
+        """This rank's differential rows of matrix · V."""
+        images = np.empty((len(self._rows), self.size))
+        for number, vector in enumerate(self._trial):
+            self._change.setArray(vector)
+            matrix.mult(self._change, self._image)
+            images[:, number] = self._image.array_r[self._rows]
+        return images
+
+    def _project(self, vector: PETSc.Vec, sparse: bool = False) -> np.ndarray:
+        """Wᵀ · vector."""
+        values = vector.array_r[self._rows]
+        if sparse and 4 * len(used := np.flatnonzero(values)) < len(values):
+            return self._sum(values[used] @ self._test[used])
+        return self._sum(values @ self._test)
+
+    def _sum(self, part: np.ndarray) -> np.ndarray:
+        if self.model.comm.size > 1:
+            self.model.comm.Allreduce(MPI.IN_PLACE, part)
+        return part
