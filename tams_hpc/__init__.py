@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from .model.grid import Grid, Term
     from .model.kernel import Kernel, routine
     from .model.sde import SDE
+    from .reduction.lyapunov import Covariance, lyapunov
     from .results.folder import load
     from .results.result import Result
 
 __all__ = [
     "SDE",
+    "Covariance",
     "Grid",
     "InputError",
     "Kernel",
@@ -33,11 +35,13 @@ __all__ = [
     "Term",
     "estimate",
     "load",
+    "lyapunov",
     "routine",
 ]
 
 _HOMES = {
     "SDE": "model.sde",
+    "Covariance": "reduction.lyapunov",
     "Grid": "model.grid",
     "Kernel": "model.kernel",
     "Model": "model.contract",
@@ -47,6 +51,7 @@ _HOMES = {
     "Term": "model.grid",
     "estimate": "job.api",
     "load": "results.folder",
+    "lyapunov": "reduction.lyapunov",
     "routine": "model.kernel",
 }
 

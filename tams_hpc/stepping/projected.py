@@ -21,7 +21,19 @@ from .theta import Scheme
 _ITERATIONS = 25
 
 _SLOW = 0.5
-"""The factorization is renewed when an update is larger than this share of the one before."""
+"""The factorization is renewed at once when an update exceeds this share of the one before."""
+
+_FACTORIZATION_COST = 0.2
+"""In iterations per basis vector. It is renewed when keeping it has cost as much."""
+
+_CAUTION = 6.0
+"""The error left is estimated from how fast the updates shrink, and the first ones flatter."""
+
+_SINGLE_ROUNDING = 2.5e-7
+"""The relative error of a product in single precision, which reads half as much memory."""
+
+_REFRESH = 16
+"""After this many steps, x and Wᵀ F are computed from y anew, so that rounding cannot pile up."""
 
 
 class ProjectedStepper(Stepper):
@@ -52,6 +64,8 @@ class ProjectedStepper(Stepper):
         self._rows = np.flatnonzero(differential_rows(self._mass).array_r)
         self._trial = np.array([vector.array_r for vector in vectors])  # Vᵀ
         self._test = self._images(self._mass) * weights.array_r[self._rows, np.newaxis]  # W
+        self._single_trial = self._trial.astype(np.float32)
+        self._single_test = self._test.astype(np.float32)
 
         self._normals = model.noise(origin).createVecRight()
         self.normals = np.zeros(self._normals.getLocalSize())
@@ -64,6 +78,9 @@ class ProjectedStepper(Stepper):
         self.factorizations = 0
         self._inverse = self._first_inverse = self._factor(1.0)
         self._drift: np.ndarray | None = None  # Wᵀ F at the current state, if known
+        self._anchor = np.zeros(0), np.zeros(0)  # the last F that was evaluated, and its Wᵀ F
+        self._steps = 0
+        self._fewest, self._wasted = _ITERATIONS, 0  # iterations, since the factorization
         self.begin = Callback(lambda _: self._begin())
         self.step = self._step = Callback(lambda _: self._advance(carefully=False))
         self.rescue = Callback(lambda _: self._advance(carefully=True))
@@ -80,8 +97,16 @@ class ProjectedStepper(Stepper):
         return vector
 
     def _begin(self) -> None:
+        self._steps = 0
+        self._use(self._first_inverse)
+        self._refresh()
+
+    def _use(self, inverse: np.ndarray) -> None:
+        self._inverse, self._fewest, self._wasted = inverse, _ITERATIONS, 0
+
+    def _refresh(self) -> None:
         self.work[self.metric] = self._origin + self.work[: self.size] @ self._trial
-        self._inverse, self._drift = self._first_inverse, None
+        self._drift = None
 
     def _advance(self, carefully: bool) -> None:
         # An error that is not a solver's may be this rank's alone; see `PetscStepper`.
@@ -93,7 +118,7 @@ class ProjectedStepper(Stepper):
         drift = self._evaluate() if self._drift is None or carefully else self._drift
         self._normals.setArray(self.normals)
         self.model.noise(self._state).mult(self._normals, self._image)
-        push = (1 - theta) * step * drift + np.sqrt(step) * self._project(self._image, sparse=True)
+        push = (1 - theta) * step * drift + np.sqrt(step) * self._project(self._image)
         if not np.isfinite(push).all():
             raise SolverError("the drift or the noise is not finite")
         if carefully:
@@ -103,27 +128,36 @@ class ProjectedStepper(Stepper):
         # The equation itself gives the new drift; a small θ would magnify the solver's error.
         self._drift = (new - old - push) / (theta * step) if theta >= 0.5 else None
         self.work[: self.size], self.work[self.metric] = new, self._state.array_r
+        self._steps += 1
+        if self._steps % _REFRESH == 0:
+            self._refresh()
 
     def _solve(
         self, old: np.ndarray, push: np.ndarray, share: float, guess: np.ndarray, drift: np.ndarray
     ) -> np.ndarray:
         """Chord iteration on y = old + share · (push + θ Δt Wᵀ F). `_state` follows y."""
-        implicit, previous, new = self.scheme.theta * self.scheme.step, np.inf, guess
-        for _ in range(_ITERATIONS):
+        implicit, tolerance = self.scheme.theta * self.scheme.step, self.scheme.tolerance
+        new, previous = guess, np.inf
+        if self._wasted > 10 + _FACTORIZATION_COST * self.size:
+            self._use(self._factor(share))
+        for iteration in range(_ITERATIONS):
             update = old + share * (push + implicit * drift) - new
             if implicit:
                 update = self._inverse @ update
             new = new + update
-            np.dot(update, self._trial, out=self._change.array)
-            self._state.axpy(1.0, self._change)
-            size = largest(self._change)
+            size, is_small = self._move(update)
             if size == np.inf or size > 1e3 * previous:
                 break
-            if size <= self.scheme.tolerance or not implicit:
+            # Updates that shrink by this rate have rate / (1 - rate) of the last one left to add.
+            rate = size / previous
+            is_close = previous < np.inf and _CAUTION * rate * size <= (1 - rate) * tolerance
+            if is_close or size <= tolerance or not implicit:
+                self._fewest = min(self._fewest, iteration)
+                self._wasted += iteration - self._fewest
                 return new
             if size > _SLOW * previous:
-                self._inverse = self._factor(share)
-            previous, drift = size, self._evaluate()
+                self._use(self._factor(share))
+            previous, drift = size, self._evaluate(is_near=is_small)
         raise SolverError("Newton's method does not converge in the basis")
 
     def _solve_carefully(self, old: np.ndarray, push: np.ndarray) -> np.ndarray:
@@ -133,7 +167,7 @@ class ProjectedStepper(Stepper):
             share = min(1.0, done + stride)
             self._state.setArray(self._origin + reached @ self._trial)
             try:
-                self._inverse = self._factor(share)
+                self._use(self._factor(share))
                 reached = self._solve(old, push, share, reached, self._evaluate())
             except SolverError:
                 stride /= 2
@@ -143,10 +177,28 @@ class ProjectedStepper(Stepper):
                 done, stride = share, 1.5 * stride
         return reached
 
-    def _evaluate(self) -> np.ndarray:
-        """Wᵀ F at `_state`."""
+    def _move(self, update: np.ndarray) -> tuple[float, bool]:
+        """Add V · update to `_state`. Return its largest entry, and if single precision did."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._change.array[:] = update.astype(np.float32) @ self._single_trial
+            size = largest(self._change)
+            if not (is_small := _SINGLE_ROUNDING * size <= self.scheme.tolerance / 4):
+                self._change.array[:] = update @ self._trial
+                size = largest(self._change)
+        self._state.axpy(1.0, self._change)
+        return size, is_small
+
+    def _evaluate(self, is_near: bool = False) -> np.ndarray:
+        """Wᵀ F at `_state`. Near the last evaluation, single precision does for the change."""
         self.model.residual(self._state, self._image)
-        return self._project(self._image)
+        values, (before, drift) = self._image.array_r[self._rows], self._anchor
+        if is_near:
+            change = (values - before).astype(np.float32) @ self._single_test
+            drift = drift + self._sum(change.astype(float))
+        else:
+            drift = self._sum(values @ self._test)
+        self._anchor = values, drift
+        return drift
 
     def _factor(self, share: float) -> np.ndarray:
         """(I - share · θ Δt WᵀJV)⁻¹ at `_state`. A product with it is faster than an LU solve."""
@@ -154,7 +206,9 @@ class ProjectedStepper(Stepper):
         if not implicit:
             return matrix
         self.factorizations += 1
-        matrix -= implicit * self._sum(self._test.T @ self._images(self.model.jacobian(self._state)))
+        matrix -= implicit * self._sum(
+            self._test.T @ self._images(self.model.jacobian(self._state))
+        )
         try:
             return np.linalg.inv(matrix)
         except np.linalg.LinAlgError:
@@ -169,10 +223,10 @@ class ProjectedStepper(Stepper):
             images[:, number] = self._image.array_r[self._rows]
         return images
 
-    def _project(self, vector: PETSc.Vec, sparse: bool = False) -> np.ndarray:
+    def _project(self, vector: PETSc.Vec) -> np.ndarray:
         """Wᵀ · vector."""
         values = vector.array_r[self._rows]
-        if sparse and 4 * len(used := np.flatnonzero(values)) < len(values):
+        if 4 * len(used := np.flatnonzero(values)) < len(values):  # noise often acts on few rows
             return self._sum(values[used] @ self._test[used])
         return self._sum(values @ self._test)
 
