@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
-from ..model.linear import differential_rows, largest, residual
 from ..reduction.basis import Basis, decompose, field_weights
 from ..reduction.candidates import (
     covariance_at,
@@ -19,6 +17,7 @@ from ..reduction.candidates import (
 )
 from ..reduction.lyapunov import Covariance
 from ..results.artifacts import Artifact
+from ..stepping.constrained import ConstrainedStepper, meets_constraints
 from ..stepping.noise import Stream
 from ..stepping.projected import ProjectedStepper
 from ..stepping.stepper import Stepper
@@ -52,8 +51,10 @@ def projected_stepper(setup: Setup) -> Stepper:
 
 def stepper_on(setup: Setup, basis: Basis) -> ProjectedStepper:
     """Collective."""
-    start = setup.states["A"]
-    return ProjectedStepper(setup.model, setup.scheme, start, basis.vectors, basis.weights)
+    model, start = setup.model, setup.states["A"]
+    is_linear = meets_constraints(model, start, basis.vectors)
+    kind = ProjectedStepper if is_linear else ConstrainedStepper
+    return kind(model, setup.scheme, start, basis.vectors, basis.weights)
 
 
 def stored_basis(setup: Setup) -> StoredBasis:
@@ -127,7 +128,6 @@ def _compute(setup: Setup) -> Artifact:
             '[stepping] engine = "projected" finds no direction for a basis: there is no noise at '
             'A and no state B; use "auto"'
         )
-    _require_linear_constraints(setup, basis)
 
     artifact = Artifact({"basis": basis.vectors, "weights": [weights]})
     artifact.values["importance"] = basis.importance
@@ -153,21 +153,6 @@ def _covariance(setup: Setup, name: str) -> Covariance:
             f"{covariance.residual:.2g} at {name}, not {goal:g}, with up to {most} vectors; "
             "raise the tolerance, or give only a rank"
         )
+    discount = f", discounted at the rate {covariance.discount:.3g}" if covariance.discount else ""
+    setup.say(f"reached a relative residual of {covariance.residual:.1e}{discount}")
     return covariance
-
-
-def _require_linear_constraints(setup: Setup, basis: Basis) -> None:
-    """A state in the basis meets the algebraic equations only if they are linear."""
-    model, start = setup.model, setup.states["A"]
-    algebraic = 1 - differential_rows(model.mass())
-    direction = start.duplicate()
-    direction.set(0.0)
-    direction.maxpy(np.cos(np.arange(basis.rank)), basis.vectors)
-    reach = 0.01 * max(1.0, largest(start))
-    moved = residual(model, start + direction * (reach / largest(direction)))
-    defect = largest(algebraic * (moved - residual(model, start)))
-    if defect > 1e-9 * reach * model.jacobian(start).norm(PETSc.NormType.INFINITY):
-        raise InputError(
-            '[stepping] engine = "projected" needs algebraic equations that are linear in the '
-            'state, and those of this model are not; use "petsc"'
-        )

@@ -128,4 +128,4 @@ def _triangle(*parts: np.ndarray) -> np.ndarray:
     """The square R of the QR factorization of `parts`, stacked."""
     rows = np.vstack(parts)
     padding = max(rows.shape[1] - len(rows), 0)
-    return np.linalg.qr(np.pad(rows, ((0, padding), (0, 0))), mode="r")
+    return np.asarray(np.linalg.qr(np.pad(rows, ((0, padding), (0, 0))), mode="r"))

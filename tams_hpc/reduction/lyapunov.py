@@ -124,9 +124,12 @@ def approximate(
 
 
 class _Iteration:
-    """Attributes:
-    solution: Y, where C = V Y Vᵀ.
-    scale: ‖BBᵀ‖₂.
+    """Grows the space until the residual is small. Every call is collective.
+
+    Attributes:
+        solution: Y, where C = V Y Vᵀ.
+        growth: The largest real part of an eigenvalue found, if that bears on the discount.
+        scale: ‖BBᵀ‖₂.
     """
 
     def __init__(
@@ -187,9 +190,9 @@ class _Iteration:
                 break
         if self.horizon is not None:
             self.discount = max(self.least_discount, self.growth + margin)
-        bilinear = space.bilinear and space.bilinear.projected(
-            space.basis.map(space.pencil.mass.mult)
-        )
+        bilinear = None
+        if space.bilinear is not None:
+            bilinear = space.bilinear.projected(space.basis.map(space.pencil.mass.mult))
         with np.errstate(all="ignore"):
             solution = solve_dense(schur, self.discount, space.forcing(), bilinear)
         # An eigenvalue on the axis leaves no solution, and zero then shows a residual of one.
@@ -209,7 +212,7 @@ class _Iteration:
 
     def _is_indefinite(self) -> bool:
         """Whether the equation's solution is no covariance, by more than its error."""
-        variances, directions = np.linalg.eigh(self.solution)
+        variances = np.linalg.eigvalsh(self.solution)
         if variances[0] >= -1e-13 * variances[-1]:
             return False
         is_unstable = self.growth >= self.discount

@@ -2,10 +2,10 @@
 
     y - y₀ = Δt Wᵀ[θ F(x) + (1 - θ) F(x₀)] + √Δt Wᵀ g(x₀) z
 
-W = diag(weights) M V, and WᵀMV = I. The algebraic equations drop out, since V meets them.
+W = diag(weights) M V, and WᵀMV = I. The algebraic equations drop out, if V meets them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -97,16 +97,17 @@ class ProjectedStepper(Stepper):
         return vector
 
     def _begin(self) -> None:
-        self._steps = 0
+        self._steps, self._drift = 0, None
         self._use(self._first_inverse)
-        self._refresh()
+        self._place(self.work[: self.size])
+        self.work[self.metric] = self._state.array_r
 
     def _use(self, inverse: np.ndarray) -> None:
         self._inverse, self._fewest, self._wasted = inverse, _ITERATIONS, 0
 
-    def _refresh(self) -> None:
-        self.work[self.metric] = self._origin + self.work[: self.size] @ self._trial
-        self._drift = None
+    def _place(self, coordinates: np.ndarray) -> None:
+        """Set `_state` from y."""
+        self._state.setArray(self._origin + coordinates @ self._trial)
 
     def _advance(self, carefully: bool) -> None:
         # An error that is not a solver's may be this rank's alone; see `PetscStepper`.
@@ -127,10 +128,11 @@ class ProjectedStepper(Stepper):
             new = self._solve(old, push, 1.0, old, drift)
         # The equation itself gives the new drift; a small θ would magnify the solver's error.
         self._drift = (new - old - push) / (theta * step) if theta >= 0.5 else None
-        self.work[: self.size], self.work[self.metric] = new, self._state.array_r
         self._steps += 1
         if self._steps % _REFRESH == 0:
-            self._refresh()
+            self._drift = None
+            self._place(new)
+        self.work[: self.size], self.work[self.metric] = new, self._state.array_r
 
     def _solve(
         self, old: np.ndarray, push: np.ndarray, share: float, guess: np.ndarray, drift: np.ndarray
@@ -165,8 +167,8 @@ class ProjectedStepper(Stepper):
         reached, done, stride = old, 0.0, 1.0
         while done < 1:
             share = min(1.0, done + stride)
-            self._state.setArray(self._origin + reached @ self._trial)
             try:
+                self._place(reached)
                 self._use(self._factor(share))
                 reached = self._solve(old, push, share, reached, self._evaluate())
             except SolverError:
@@ -206,19 +208,24 @@ class ProjectedStepper(Stepper):
         if not implicit:
             return matrix
         self.factorizations += 1
-        matrix -= implicit * self._sum(
-            self._test.T @ self._images(self.model.jacobian(self._state))
-        )
+        matrix -= implicit * self._sum(self._test.T @ self._slopes())
         try:
             return np.linalg.inv(matrix)
         except np.linalg.LinAlgError:
             raise SolverError("the Jacobian of the step is singular in the basis") from None
 
-    def _images(self, matrix: PETSc.Mat) -> np.ndarray:
-        """This rank's differential rows of matrix · V."""
+    def _slopes(self) -> np.ndarray:
+        """This rank's differential rows of dF/dy at `_state`."""
+        return self._images(self.model.jacobian(self._state))
+
+    def _images(
+        self, matrix: PETSc.Mat, adjust: Callable[[PETSc.Vec], None] = lambda column: None
+    ) -> np.ndarray:
+        """This rank's differential rows of matrix · V, after `adjust` has changed each column."""
         images = np.empty((len(self._rows), self.size))
         for number, vector in enumerate(self._trial):
             self._change.setArray(vector)
+            adjust(self._change)
             matrix.mult(self._change, self._image)
             images[:, number] = self._image.array_r[self._rows]
         return images

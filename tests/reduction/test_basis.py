@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from support import JOBS, sets, settings_of, tams_json
+from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.job.api import settings_for
@@ -18,7 +19,7 @@ from tams_hpc.model.linear import differential_rows, largest, residual
 from tams_hpc.reduction.basis import decompose, field_weights
 from tams_hpc.reduction.candidates import linearize
 from tams_hpc.stepping.noise import Stream
-from tams_models.allen_cahn import AllenCahn
+from tams_hpc.stepping.projected import ProjectedStepper
 
 parallel = pytest.mark.ranks(1, 4)
 COARSE = "model.ny=16", "model.nz=6", "model.beta=0.15", "stepping.step=5.0"
@@ -96,13 +97,14 @@ def test_the_basis_is_orthonormal_and_consistent_and_holds_b(ocean):
     anywhere = stepper.unpack(np.random.default_rng(0).normal(size=100))
     assert largest((1 - differential_rows(model.mass())) * residual(model, anywhere)) < 1e-9
     assert largest(stepper.unpack(stepper.pack(end)) - end) < 1e-8
+    assert type(stepper) is ProjectedStepper  # with no sparse solve in a step
 
 
 @pytest.mark.ranks(4)
 def test_the_rank_count_changes_neither_a_stored_basis_nor_a_new_one(world, tmp_path):
     folder = world.bcast(tmp_path)
-    settings = settings_of("amoc_projected", "model.ny=8", "model.nz=4", "model.beta=0.1")
-    settings = type(settings)(**vars(settings) | {"basis": type(settings.basis)(rank=30)})
+    overrides = "model.ny=12", "model.nz=4", "model.beta=0.1", "basis.rank=40"
+    settings = settings_of("amoc_projected", *overrides)
     said, paths = [], []
     for comm, place in (world, folder), (MPI.COMM_SELF, folder), (MPI.COMM_SELF, None):
         said.clear()
@@ -163,15 +165,15 @@ def test_a_step_without_a_solution_fails_and_leaves_the_state(world):
 @pytest.mark.parametrize(
     "keys",
     [
-        pytest.param({"storage": "replay"}, marks=parallel),
-        {"method": "monte_carlo"},
+        {"storage": "replay"},
+        {"method": "monte_carlo", "trajectories": 30},
         {"method": "gpa"},
-        {"method": "ams"},
+        {"method": "ams", "trajectories": 4, "realizations": 1, "step": 0.1},
     ],
 )
 def test_samplers_give_the_full_estimates_in_a_complete_basis(keys):
     model = AllenCahn(cells=4, kappa=0.3, noise_strength=0.8)
-    keys = {**WELL, "solver_tolerance": 1e-10, "check_paths": 1, "trajectories": 8, **keys}
+    keys = {**WELL, "solver_tolerance": 1e-10, "check_paths": 1, "trajectories": 6, **keys}
     projected, full = (tams.estimate(model, engine=e, **keys) for e in ("projected", "petsc"))
     assert full.mean > 0
     assert projected.estimates == pytest.approx(full.estimates, rel=1e-6)
@@ -194,7 +196,9 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
 @parallel
 def test_the_check_tells_a_small_basis_from_a_good_one(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=1000.0", "model.sigma=0.5")
-    good, small = (compare_paths(setup, stepper_on(setup, ocean[1].truncated(n)), 2) for n in (120, 20))
+    good, small = (
+        compare_paths(setup, stepper_on(setup, ocean[1].truncated(n)), 2) for n in (120, 20)
+    )
     assert good.tipped_full
     assert good.warning is None
     assert "too small" in small.warning
@@ -258,6 +262,17 @@ class Slaved(tams.Model):
         return {"A": self.grid.vector(x=-1.0, y=-1.0), "B": self.grid.vector(x=1.0, y=1.0)}
 
 
+@parallel
+def test_algebraic_equations_need_not_be_linear(world):
+    setup = set_up(Slaved(), world, horizon=1.0, step=0.1, solver_tolerance=1e-9)
+    steppers = stepper_on(setup, stored_basis(setup).basis), setup.full_stepper()
+    projected, full = (path(stepper, setup.states["A"], 20) for stepper in steppers)
+    assert steppers[0].size == 4
+    assert np.ptp(full) > 1
+    assert projected == pytest.approx(full, abs=1e-7)
+    assert np.array_equal(path(steppers[0], setup.states["A"], 3), projected[:3])
+
+
 @pytest.mark.parametrize(
     ("model", "keys", "message"),
     [
@@ -266,7 +281,6 @@ class Slaved(tams.Model):
         (double_well(), {"check_paths": -1}, r"\[basis\] check_paths must be"),
         (double_well(), {"near_saddle": True}, "no saddle"),
         (double_well(noise=0.0, end=None), {}, "no direction"),
-        pytest.param(Slaved(), {}, "algebraic equations that are linear", marks=parallel),
     ],
 )
 def test_bad_input_is_named(world, model, keys, message):

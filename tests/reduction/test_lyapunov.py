@@ -164,8 +164,12 @@ def test_the_bilinear_term_of_a_model_comes_from_its_noise(world):
     random = np.random.default_rng(5)
     jacobian, noise = transport(4), random.normal(size=(4, 2))
     bilinear = 0.5 * random.normal(size=(2, 4, 4))
-    model = tams.SDE(lambda x: jacobian @ x, lambda x: noise + np.sin(bilinear @ x).T, [0] * 4)
-    model = model.on(world)
+    model = tams.SDE(
+        drift=lambda x: jacobian @ x,
+        noise=lambda x: noise + np.sin(bilinear @ x).T,
+        start=np.zeros(4),
+        jacobian=lambda x: jacobian,
+    ).on(world)
     result = covariance_at(model, model.find_states(None)["A"], 1e-9, 1e3, 10)
     vectors = np.array([v.array_r for v in result.vectors]).T
     assert_close(vectors * result.variances @ vectors.T, kronecker(jacobian, noise, bilinear))
@@ -209,7 +213,9 @@ def ocean_covariance(setup, name, tolerance):
     ("name", "trace", "salt", "leading"),
     [("A", 2.266, 0.08225, [1.639, 0.5540, 0.04392]), ("B", 0.05626, 0.01330, [])],
 )
-def test_the_ocean_agrees_with_an_independent_implementation(make_setup, name, trace, salt, leading):
+def test_the_ocean_agrees_with_an_independent_implementation(
+    make_setup, name, trace, salt, leading
+):
     setup = make_setup("amoc", "model.beta=0.205")
     result = ocean_covariance(setup, name, 1e-5)
     in_salt = [(gather(setup.model, v)[4::5] ** 2).sum() for v in result.vectors]
