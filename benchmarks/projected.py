@@ -1,6 +1,6 @@
 """The projected engine on the ocean at β = 0.22: its speed, its states, its check and its answer.
 
-The argument is the number of pairs of paths, 500 by default, which takes about eight minutes.
+The arguments choose among the parts `check`, `speed` and `probability`. All take five minutes.
 """
 
 import sys
@@ -14,6 +14,7 @@ from tams_hpc.job.basis import stepper_on, stored_basis
 from tams_hpc.job.basis_check import compare_paths
 from tams_hpc.job.jobfile import JobFile
 from tams_hpc.job.setup import Setup
+from tams_hpc.reduction.basis import Basis
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import Mark, Marks, Plan, Segments
@@ -21,6 +22,7 @@ from tams_hpc.stepping.stepper import Stepper
 
 PAPER_STATE_BYTES = 8 * 12_288
 TIMED_PATHS = 8
+PAIRS = 200
 
 
 def set_up(*overrides: str, compiled: bool = False) -> Setup:
@@ -48,54 +50,64 @@ def seconds_per_step(engines: list[Engine], last_step: int) -> np.ndarray:
     return seconds / [engine.steps for engine in engines]
 
 
-def main(pairs: int) -> None:
-    rank = set_up().settings.basis.rank
-    setup, compiled = set_up("basis.rank=300"), set_up(compiled=True)
-    basis, last_step = stored_basis(setup).basis, setup.settings.last_step
-    steppers = {n: stepper_on(setup, basis.truncated(n)) for n in sorted({80, 120, rank, 300})}
-
-    checks = {n: compare_paths(setup, stepper, 8) for n, stepper in steppers.items()}
+def check(setup: Setup, basis: Basis, rank: int) -> bool:
+    """a warning at rank 80 and none at the job's rank"""
+    ranks = sorted({80, 120, rank, 300})
+    checks = {n: compare_paths(setup, stepper_on(setup, basis.truncated(n)), 8) for n in ranks}
     rows = [
         (n, f"{c.error:.1%}", f"{c.allowed_error:.1%}", c.disagreements, c.warning is not None)
         for n, c in checks.items()
     ]
     print_table(["rank", "path error", "allowed", "pairs that disagree", "warning"], rows)
+    return checks[80].warning is not None and checks[rank].warning is None
 
-    engines = [engine_of(setup, s) for s in (setup.full_stepper(), steppers[rank], steppers[300])]
-    seconds = seconds_per_step(engines, last_step)
-    speeds = seconds[0] / seconds
-    print()
+
+def speed(setup: Setup, basis: Basis, rank: int) -> bool:
+    """twice the speed of petsc at the job's rank, and states of at most 3% of the paper's"""
+    steppers = setup.full_stepper(), *(stepper_on(setup, basis.truncated(n)) for n in (rank, 300))
+    engines = [engine_of(setup, stepper) for stepper in steppers]
+    seconds = seconds_per_step(engines, setup.settings.last_step)
     print_table(
         ["engine", "size", "ms per step", "speed", "bytes per state", "of the paper's"],
         (
-            (e.name, e.state_bytes // 8, f"{1e3 * s:.2f}", f"{speed:.2f}", e.state_bytes,
+            (e.name, e.state_bytes // 8, f"{1e3 * s:.2f}", f"{seconds[0] / s:.2f}", e.state_bytes,
              f"{e.state_bytes / PAPER_STATE_BYTES:.1%}")
-            for e, s, speed in zip(engines, seconds, speeds, strict=True)
+            for e, s in zip(engines, seconds, strict=True)
         ),
     )  # fmt: skip
+    return seconds[0] >= 2 * seconds[1] and engines[2].state_bytes <= 0.03 * PAPER_STATE_BYTES
 
-    both = engine_of(compiled, compiled.full_stepper()), engines[1]
-    full, projected = (run(e, np.arange(pairs), last_step).reached * 1.0 for e in both)
+
+def probability(setup: Setup, basis: Basis, rank: int) -> bool:
+    """the full probability within one standard error, on common noise"""
+    compiled, last_step = set_up(compiled=True), setup.settings.last_step
+    engines = (
+        engine_of(compiled, compiled.full_stepper()),
+        engine_of(setup, stepper_on(setup, basis.truncated(rank))),
+    )
+    full, projected = (run(e, np.arange(PAIRS), last_step).reached * 1.0 for e in engines)
     samples = {"full": full, f"rank {rank}": projected, "difference": projected - full}
-    errors = {name: hits.std(ddof=1) / np.sqrt(pairs) for name, hits in samples.items()}
-    print()
+    errors = {name: hits.std(ddof=1) / np.sqrt(PAIRS) for name, hits in samples.items()}
     print_table(
-        [f"{pairs} paths", "paths that count", "probability", "standard error"],
+        [f"{PAIRS} paths", "not zero", "probability", "standard error"],
         (
             (name, np.count_nonzero(hits), f"{hits.mean():.4f}", f"{errors[name]:.4f}")
             for name, hits in samples.items()
         ),
     )
-    verdict(
-        checks[80].warning is not None
-        and checks[rank].warning is None
-        and speeds[1] >= 2
-        and engines[2].state_bytes <= 0.03 * PAPER_STATE_BYTES
-        and abs(samples["difference"].mean()) <= errors["full"],
-        f"a warning at rank 80; at rank {rank} none, twice the speed of petsc, 3% of the paper's "
-        "state, and the full probability within one standard error",
-    )
+    return abs(samples["difference"].mean()) <= errors["full"]
+
+
+def main(names: list[str]) -> None:
+    known = {part.__name__: part for part in (check, speed, probability)}
+    parts = [known[name] for name in names or known]
+    setup, rank = set_up("basis.rank=300"), set_up().settings.basis.rank
+    basis, met = stored_basis(setup).basis, True
+    for part in parts:
+        met &= part(setup, basis, rank)
+        print()
+    verdict(met, "; ".join(str(part.__doc__) for part in parts))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 500)
+    main(sys.argv[1:])

@@ -1,6 +1,7 @@
 """Building bases, and stepping in them."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -34,7 +35,9 @@ def double_well(**changes):
     def drift(x):
         return np.array([x[0] - x[0] ** 3, -2 * x[1]])
 
-    return tams.SDE(**{"drift": drift, "noise": 0.8, "start": [-1, 0], "end": [1, 0], **changes})
+    return tams.SDE(
+        **{"drift": partial(drift), "noise": 0.8, "start": [-1, 0], "end": [1, 0], **changes}
+    )
 
 
 def path(stepper, start, steps, routine="step"):
@@ -181,11 +184,12 @@ def test_samplers_give_the_full_estimates_in_a_complete_basis(keys):
 
 @pytest.mark.filterwarnings("ignore")
 def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
+    # Numba leaves partial functions alone, which saves this test the time to compile them.
     model = double_well(
-        noise=lambda x: np.array([[0.8 + 0.1 * x[0]], [0.0]]),
+        noise=partial(lambda x: np.array([[0.8 + 0.1 * x[0]], [0.0]])),
         start=lambda random: random.normal([-1, 0], 0.1),
         end=None,
-        coordinate=lambda x: x[0] + x[1],
+        coordinate=partial(lambda x: x[0] + x[1]),
     )
     projected, full = (tams.estimate(model, engine=e, **WELL) for e in ("projected", "petsc"))
     assert full.mean > 0
