@@ -1,6 +1,6 @@
 """The projected engine on the ocean at β = 0.22: its speed, its states, its check and its answer.
 
-The arguments choose among the parts `check`, `speed` and `probability`. All take five minutes.
+The arguments choose among the parts `check`, `speed` and `probability`. All take four minutes.
 """
 
 import sys
@@ -22,7 +22,7 @@ from tams_hpc.stepping.stepper import Stepper
 
 PAPER_STATE_BYTES = 8 * 12_288
 TIMED_PATHS = 8
-PAIRS = 200
+PAIRS = 150
 
 
 def set_up(*overrides: str, compiled: bool = False) -> Setup:

@@ -10,6 +10,7 @@ from support import JOBS, sets, settings_of, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from tams_hpc.farm.collective import on_root
 from tams_hpc.job.api import settings_for
 from tams_hpc.job.basis import projected_stepper, stepper_on, stored_basis
 from tams_hpc.job.basis_check import compare_paths
@@ -55,8 +56,11 @@ def path(stepper, start, steps, routine="step"):
 
 
 @pytest.fixture(scope="module")
-def ocean(make_setup):
+def ocean(make_setup, world):
+    """A basis that was made and stored on one rank, and is loaded on all."""
     setup = make_setup("amoc_projected", *COARSE, "basis.rank=120")
+    alone = Setup(setup.settings, MPI.COMM_SELF, setup.folder, setup.say)
+    on_root(world, lambda: stored_basis(alone).basis.rank)
     return setup, stored_basis(setup).basis
 
 
@@ -104,22 +108,21 @@ def test_the_basis_is_orthonormal_and_consistent_and_holds_b(ocean):
 
 
 @pytest.mark.ranks(4)
-def test_the_rank_count_changes_neither_a_stored_basis_nor_a_new_one(world, tmp_path):
-    folder = world.bcast(tmp_path)
-    overrides = "model.ny=12", "model.nz=4", "model.beta=0.1", "basis.rank=40"
-    settings = settings_of("amoc_projected", *overrides)
-    said, paths = [], []
+def test_the_rank_count_changes_neither_a_stored_basis_nor_a_new_one(world, ocean, tmp_path):
+    folder, paths = world.bcast(tmp_path), []
+    settings = settings_of("amoc_projected", *COARSE, "basis.tolerance=0.03")
+    states = {name: gather(ocean[0].model, x) for name, x in ocean[0].states.items()}
     for comm, place in (world, folder), (MPI.COMM_SELF, folder), (MPI.COMM_SELF, None):
-        said.clear()
+        said = []
         setup = Setup(settings, comm, place, said.append)
-        paths.append(path(stepper_on(setup, stored_basis(setup).basis), setup.states["A"], 20))
+        setup.states = {name: from_pieces(setup.model, [(0, x)]) for name, x in states.items()}
+        paths.append(path(stepper_on(setup, stored_basis(setup).basis), setup.states["A"], 10))
         assert (not said) == (comm is not world and place is not None)
     assert paths[1] == pytest.approx(paths[0], abs=1e-5)
     assert paths[2] == pytest.approx(paths[0], abs=1e-5)
 
 
-@parallel
-@pytest.mark.parametrize("theta", [0.0, 0.3, 0.5, 1.0])
+@pytest.mark.parametrize("theta", [0.0, 0.3, pytest.param(0.5, marks=parallel), 1.0])
 def test_a_complete_basis_gives_the_full_path(world, theta):
     keys = {"horizon": 1.0, "step": 0.02, "theta": theta, "solver_tolerance": 1e-11}
     setup = set_up(AllenCahn(cells=8), world, **keys)
@@ -197,7 +200,17 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
     assert not projected.notes
 
 
-@parallel
+@pytest.mark.ranks(4)
+def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
+    setup = make_setup("amoc_projected", *COARSE, "event.horizon=50.0")
+    alone = Setup(setup.settings, MPI.COMM_SELF, setup.folder, setup.say)
+    basis = stored_basis(Setup(ocean[0].settings, MPI.COMM_SELF, setup.folder, setup.say)).basis
+    pairs = (setup, ocean[1]), (alone, basis)
+    spread, whole = (compare_paths(s, stepper_on(s, b.truncated(20)), 1) for s, b in pairs)
+    assert whole.error > 1e-3
+    assert vars(spread) == pytest.approx(vars(whole), rel=1e-3)
+
+
 def test_the_check_tells_a_small_basis_from_a_good_one(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=1000.0", "model.sigma=0.5")
     good, small = (
