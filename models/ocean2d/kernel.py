@@ -17,6 +17,7 @@ import numpy as np
 
 from tams_hpc import Kernel, routine
 
+from .adjoint import Adjoint
 from .basin import V_UNIT, W_UNIT, Basin
 from .parameters import YEAR
 
@@ -225,7 +226,8 @@ def build_kernel(basin: Basin, step: float, theta: float, tolerance: float) -> K
         return np.stack([inner[V], w, p - p[-1, 0], inner[T], inner[S]]).T.ravel()
 
     metric = slice(V * plane + ny + 2, (V + 1) * plane - ny - 2)
-    return Kernel(work, 2 * ny * nz, begin, take_step, metric, pack, unpack)
+    adjoint = Adjoint(basin, step, theta, tolerance)
+    return Kernel(work, 2 * ny * nz, begin, take_step, metric, pack, unpack, adjoint=adjoint)
 
 
 def _fill_constants(

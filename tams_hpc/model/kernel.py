@@ -103,6 +103,10 @@ class Kernel:
         pack: Turns the model's whole state vector into a stored state.
         unpack: The inverse of `pack`.
         keep_alive: Whatever the routines refer to by address.
+        adjoint: If given, it speeds up the search for the most likely path. `adjoint(state, μ)`
+            overwrites the model vector μ with (M - Δt Θ J)⁻ᵀ (M + Δt (I - Θ) J)ᵀ μ, where J is the
+            Jacobian at the stored `state`. It may ignore the algebraic rows, if no noise enters
+            them. If it does not converge, it leaves μ alone and returns False.
     """
 
     work: np.ndarray
@@ -113,3 +117,4 @@ class Kernel:
     pack: Callable[[np.ndarray], np.ndarray]
     unpack: Callable[[np.ndarray], np.ndarray]
     keep_alive: object = None
+    adjoint: Callable[[np.ndarray, np.ndarray], bool] | None = None

@@ -35,6 +35,20 @@ def coordinate_value(eta: float, from_start: float, from_end: float) -> float:
     return eta - eta * np.exp(-_SHARPNESS * from_start) + (1 - eta) * np.exp(-_SHARPNESS * from_end)
 
 
+def coordinate_gradient(
+    model: Model, start: PETSc.Vec, end: PETSc.Vec, eta: float, state: PETSc.Vec
+) -> PETSc.Vec:
+    """dφ/dx at `state`. Collective over the model's ranks."""
+    weights, gradient = model.distance_weights(), state.duplicate()
+    weights /= (weights * (end - start)).dot(end - start)
+    gradient.set(0.0)
+    for centre, height in (start, -eta), (end, 1 - eta):
+        away = weights * (state - centre)
+        bump = height * np.exp(-_SHARPNESS * away.dot(state - centre))
+        gradient.axpy(-2 * _SHARPNESS * bump, away)
+    return gradient
+
+
 def reaction_coordinate(
     stepper: Stepper, start: PETSc.Vec, end: PETSc.Vec, eta: float
 ) -> Observable:

@@ -25,6 +25,7 @@ class CompiledStepper(Stepper):
         self.weights = np.ones(len(kernel.work[kernel.metric]))
         self.begin, self.step = kernel.begin, kernel.step
         self.rescue = Callback(lambda _: self._rescue())
+        self.adjoint = kernel.adjoint
 
     def pack(self, vector: PETSc.Vec) -> np.ndarray:
         return np.array(self._kernel.pack(vector.array_r))

@@ -131,7 +131,10 @@ class ThetaSolver:
         """M - Δt Θ J at the current state."""
         if self._is_explicit:
             return self._mass
-        jacobian = self._model.jacobian(self.state)
+        return self.implicit_matrix(self._model.jacobian(self.state), share)
+
+    def implicit_matrix(self, jacobian: PETSc.Mat, share: float = 1.0) -> PETSc.Mat:
+        """M - share Δt Θ J, in a matrix that the next call overwrites."""
         if self._matrix is None:
             self._matrix = jacobian.copy()
             self._matrix.axpy(1.0, self._mass)  # makes room for both patterns
