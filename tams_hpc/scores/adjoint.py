@@ -15,6 +15,7 @@ import numpy as np
 
 from ..model.kernel import routine
 from ..stepping.compiled import CompiledStepper
+from ..stepping.runner import QuantileScore
 from ..stepping.stepper import Observable, Stepper
 from .likely_path import LikelyPath
 
@@ -41,7 +42,8 @@ def linearized_score(stepper: Stepper, path: LikelyPath) -> Observable:
             weights, place = packed, slice(0, stepper.size)
     if place is not None and comm.size == 1:
         header = [0.0, place.start, weights.shape[1], len(table)]
-        return Observable(_on_one_rank, np.concatenate([header, table.ravel(), weights.ravel()]))
+        data = np.concatenate([header, table.ravel(), weights.ravel()])
+        return QuantileScore(_on_one_rank, data, steps=len(table) - 1)
 
     def in_python(step: int) -> float:
         row = table[min(step, len(table) - 1)]
@@ -54,7 +56,8 @@ def linearized_score(stepper: Stepper, path: LikelyPath) -> Observable:
         products = weights[int(row[_KNOT]) :][:2] @ state
         return float(row[_CONSTANT] + comm.allreduce(row[[_EARLIER, _LATER]] @ products))
 
-    return Observable.from_python(in_python)
+    plain = Observable.from_python(in_python)
+    return QuantileScore(plain.routine, plain.data, steps=len(table) - 1)
 
 
 def _table(path: LikelyPath) -> np.ndarray:

@@ -17,6 +17,10 @@ SUCCESS = -1
 _SEGMENT, _FIRST, _COUNT = 3, 4, 5
 _HIGHS, _END, _PATH = range(3)
 
+# Thinning. A trajectory is hopeless when its chance Φ(score) has fallen about e⁸-fold from its
+# peak. One in ten goes on, chosen by a normal from a place in its noise that no step uses.
+_HOPELESS, _SPARED, _SPARED_BELOW, _LOT = 16.0, 0.1, -1.2815515655446004, 2**62
+
 
 def _run_segments(
     routines: np.ndarray,
@@ -40,6 +44,7 @@ def _run_segments(
     resolution: float,
     tilt: np.ndarray,
     noise_scale: float,
+    thin_until: int,
     counts: np.ndarray,
     end_steps: np.ndarray,
     log_weights: np.ndarray,
@@ -55,7 +60,7 @@ def _run_segments(
     size, width = starts.shape[1], len(normals)
     # A step of a small model takes less time than a call for its noise, so draw for many at once.
     steps_per_draw = max(1, 32 // width) if width == noise_size else 1
-    drawn = np.empty(steps_per_draw * width)
+    drawn, lot = np.empty(steps_per_draw * width), np.empty(1)
     request[_COUNT] = len(drawn)
     marks = rescued = 0
     for i in range(len(starts)):
@@ -64,7 +69,7 @@ def _run_segments(
         if marks + min(most, len(mark_steps) // 2) > len(mark_steps):
             return SUCCESS, i, rescued
         request[_SEGMENT] = segments[i]
-        end_steps[i], log_weight, rescues = step, 0.0, 0
+        end_steps[i], log_weight, rescues, is_spared = step, 0.0, 0, False
         for j in range(size):
             work[j] = starts[i, j]
         if not call(routines[BEGIN], work, normals, step):
@@ -79,6 +84,8 @@ def _run_segments(
                 value = start_scores[i]
             elif value > level:
                 value = np.inf
+            elif is_spared:
+                value = -np.inf  # no records, so that no clone has to inherit the weight
             else:
                 if routines[SCORE]:
                     if not call(routines[SCORE], work, score, step) or not np.isfinite(score[0]):
@@ -102,6 +109,13 @@ def _run_segments(
                 marks += 1
             if is_end:
                 break
+            if step < thin_until and -np.inf < value < -np.sqrt(min(peak, 0.0) ** 2 + _HOPELESS):
+                request[_FIRST], request[_COUNT] = _LOT, 1
+                call(routines[NOISE], lot, request, step)
+                request[_COUNT] = len(drawn)
+                if lot[0] > _SPARED_BELOW:
+                    break
+                is_spared, log_weight = True, log_weight - np.log(_SPARED)
 
             if used == steps_per_draw:
                 request[_FIRST], used = step * noise_size + noise_offset, 0

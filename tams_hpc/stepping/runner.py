@@ -1,6 +1,7 @@
 """Runs segments on one stepper: feeds the compiled loop, and explains its failures."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +14,13 @@ from .segments import ORIGIN, Mark, Marks, Plan, Segments
 from .stepper import Observable, Stepper
 
 _NO_TILT = np.zeros((0, 0))
+
+
+@dataclass(frozen=True)
+class QuantileScore(Observable):
+    """A score that allows thinning: for `steps` steps, Φ(score) estimates the chance to reach B."""
+
+    steps: int = 0
 
 
 class Runner:
@@ -53,6 +61,8 @@ class Runner:
         self._make_room(plan, 64 + (0 if plan.mark == Mark.END else 2 * min(longest, 2048)))
         counts, end_steps = np.empty((2, len(segments)), np.int64)
         log_weights = np.empty(len(segments))
+        score = self.score
+        thin_until = score.steps if plan.thinning and isinstance(score, QuantileScore) else 0
         while done < len(segments):
             rest = slice(done, None)
             failure, finished, rescued = loop.run_segments(
@@ -63,7 +73,7 @@ class Runner:
                 starts.steps[rest], last_steps[rest],
                 int(plan.mark), plan.stride, float(plan.floor), float(plan.ceiling),
                 float(plan.resolution), _NO_TILT if plan.tilt is None else plan.tilt,
-                float(plan.noise_scale),
+                float(plan.noise_scale), thin_until,
                 counts[rest], end_steps[rest], log_weights[rest],
                 self._steps, self._scores, self._states if plan.keep_states else _NO_TILT,
             )  # fmt: skip

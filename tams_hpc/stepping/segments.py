@@ -52,6 +52,8 @@ class Plan:
         resolution: If positive, scores are rounded down to its multiples.
         tilt: Row k, if there is one, is added to the standard normals of step k.
         noise_scale: The factor on the standard normals; zero leaves the tilt alone.
+        thinning: Whether to end most segments that the score shows to be hopeless, and weight the
+            others, whose only further mark is an entry into B. For `Mark.HIGHS` with no tilt.
     """
 
     last_step: int | np.ndarray
@@ -63,6 +65,7 @@ class Plan:
     resolution: float = 0.0
     tilt: np.ndarray | None = None
     noise_scale: float = 1.0
+    thinning: bool = False
 
 
 class Segments(NamedTuple):
@@ -72,7 +75,8 @@ class Segments(NamedTuple):
         marks: Of all segments, one after the other, each in order of time.
         counts: The number of marks of each segment, at least one.
         end_steps: The step at which each segment ended.
-        log_weights: The log of each segment's likelihood without the tilt over that with it.
+        log_weights: The log of each segment's likelihood without the tilt or the thinning over
+            that with it.
     """
 
     marks: Marks
