@@ -4,15 +4,19 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
+from ..farm.collective import first_rank_first
+from ..model.layout import from_pieces
 from ..model.sde import SDE
 from ..results.artifacts import Artifact
 from ..scores.adjoint import linearized_score
 from ..scores.coordinate import coordinate_gradient
 from ..scores.likely_path import Gradient, LikelyPath, PathSearch
 from ..stepping.adjoint import MOST_DIFFERENCED, difference_gradient
+from ..stepping.compiled import CompiledStepper
 from ..stepping.forced import ForcedPaths
 from ..stepping.noise import Stream
 from ..stepping.stepper import Observable, Stepper
@@ -24,36 +28,27 @@ _SCATTER_STREAM = 2**61
 _POORLY_ALIGNED = 0.99
 
 
-def likely_path(setup: Setup) -> LikelyPath:
-    """The stored path, found first if need be. Collective over the model's ranks."""
-
-    def compute() -> Artifact:
-        search = path_search(setup)
-        path = search.find()
-        return Artifact(
-            {"states": path.states, "sensitivities": path.sensitivities},
-            {
-                "noise": path.noise,
-                "steps": path.steps,
-                "alignment": path.alignment,
-                "is_exact": search.adjoint.is_exact,
-            },
-        )
-
-    event, scheme = setup.settings.event, setup.scheme
-    stored = setup.artifact(
-        "path", compute, event.horizon, event.level, scheme.step, scheme.theta, scheme.tolerance
-    )
+def likely_paths(setup: Setup) -> list[LikelyPath]:
+    """The stored routes to B, the most likely first, found if need be. Collective."""
+    event, scheme, twin = setup.settings.event, setup.scheme, _compiled_twin(setup)
+    key = event.horizon, event.level, scheme.step, scheme.theta, scheme.tolerance
+    with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
+        stored = twin.artifact("path", partial(_search, twin), *key)
     values, vectors = stored.values, stored.vectors
-    path = LikelyPath(
-        values["noise"],
-        values["steps"],
-        vectors["states"],
-        vectors["sensitivities"],
-        float(values["alignment"]),
-    )
-    setup.notes += [note for note in _doubts(path, values["is_exact"]) if note not in setup.notes]
-    return path
+    if twin is not setup:
+        vectors = {name: [_spread(setup, x) for x in each] for name, each in vectors.items()}
+    routes = [
+        LikelyPath(
+            values[f"noise_{i}"],
+            values[f"steps_{i}"],
+            vectors[f"states_{i}"],
+            vectors[f"sensitivities_{i}"],
+            float(alignment),
+        )
+        for i, alignment in enumerate(values["alignments"])
+    ]
+    _note(setup, *_doubts(routes[0], values["is_exact"]))
+    return routes
 
 
 def path_search(setup: Setup) -> PathSearch:
@@ -63,24 +58,36 @@ def path_search(setup: Setup) -> PathSearch:
 
 def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
     """None, which stands for the reaction coordinate, if the path needs no noise."""
-    path = likely_path(setup)
-    return linearized_score(stepper, path) if path.noise.any() else None
+    routes = likely_paths(setup)
+    return linearized_score(stepper, routes) if routes[0].noise.any() else None
 
 
 def importance_tilt(setup: Setup) -> np.ndarray:
-    return likely_path(setup).noise
+    best, *others = likely_paths(setup)
+    if others:
+        _note(
+            setup,
+            f"there is another route to B, with |z| = {others[0].noise_norm:.3g} beside "
+            f"{best.noise_norm:.3g}. Importance sampling follows only one, so its estimate and its "
+            'error bar are probably too low; use [sampling] method = "tams"',
+        )
+    return best.noise
 
 
 def tilted_states(setup: Setup, paths: int, states_per_path: int = 100) -> Iterator[PETSc.Vec]:
     """New vectors along paths of the full model under the most likely noise plus ordinary noise.
 
-    Each path ends in B or at the horizon. They do not depend on the job's seed. Collective.
+    The paths take the routes in turn, end in B or at the horizon, and do not depend on the job's
+    seed. Collective.
     """
-    noise, forced = likely_path(setup).noise, _forced(setup, setup.full_stepper())
+    routes, twin = likely_paths(setup), _compiled_twin(setup)
+    forced = _forced(twin, twin.full_stepper())
     stride = -(-forced.last_step // states_per_path)
     for number in range(paths):
         stream = Stream(0, setup.settings.model.point, _SCATTER_STREAM + number)
-        yield from map(forced.stepper.unpack, forced.scattered(noise, stream, stride))
+        for stored in forced.scattered(routes[number % len(routes)].noise, stream, stride):
+            state = forced.stepper.unpack(stored)
+            yield state if twin is setup else _spread(setup, state)
 
 
 def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
@@ -89,7 +96,7 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
     It is one for the full model, and infinite if four is too little or the stepper fails. A ratio
     of 1 + e changes the probability by a factor of about exp(-e |z*|²).
     """
-    noise, forced = likely_path(setup).noise, _forced(setup, stepper)
+    noise, forced = likely_paths(setup)[0].noise, _forced(setup, stepper)
     try:
         if not noise.any():
             return 1.0 if forced.approach(noise).margin > 0 else np.inf
@@ -99,6 +106,43 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
     except SolverError:
         pass
     return np.inf
+
+
+def _search(setup: Setup) -> Artifact:
+    search = path_search(setup)
+    routes = search.find()
+    alignments = [route.alignment for route in routes]
+    found = Artifact(values={"alignments": alignments, "is_exact": search.adjoint.is_exact})
+    for i, route in enumerate(routes):
+        found.values.update({f"noise_{i}": route.noise, f"steps_{i}": route.steps})
+        found.vectors.update({f"states_{i}": route.states})
+        found.vectors.update({f"sensitivities_{i}": route.sensitivities})
+    return found
+
+
+def _compiled_twin(setup: Setup) -> Setup:
+    """For the `projected` engine, the faster set-up on the kernel, if that works; else `setup`."""
+    scheme, comm = setup.scheme, setup.model.comm
+    if setup.compiled or setup.settings.stepping.engine != "projected":
+        return setup
+    with first_rank_first(comm):
+        if setup.family.describe().kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
+            return setup
+        twin = Setup(setup.settings, comm, setup.folder, setup.say, compiled=True)
+        stepper = twin.full_stepper()
+        assert isinstance(stepper, CompiledStepper)
+        return twin if all(map(stepper.converges_from, twin.states.values())) else setup
+
+
+def _spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
+    """The set-up's own vector in place of one that is whole on each rank."""
+    vector = from_pieces(setup.model, [(0, whole.array_r)])
+    whole.destroy()
+    return vector
+
+
+def _note(setup: Setup, *notes: str) -> None:
+    setup.notes += [note for note in notes if note not in setup.notes]
 
 
 def _forced(setup: Setup, stepper: Stepper) -> ForcedPaths:
@@ -129,9 +173,9 @@ def _doubts(path: LikelyPath, is_exact: bool) -> Iterator[str]:
         yield f"{why}, so the most likely path does not guide the sampling"
     if not is_exact:
         yield (
-            f"the noise depends on the state, and with over {MOST_DIFFERENCED} unknowns the adjoint "
-            "leaves its derivative out. The path is not quite the most likely one; estimates stay "
-            "unbiased"
+            f"the noise depends on the state, and with over {MOST_DIFFERENCED} unknowns the "
+            "adjoint leaves its derivative out. The path is not quite the most likely one; "
+            "estimates stay unbiased"
         )
     if path.alignment < _POORLY_ALIGNED:
         yield (

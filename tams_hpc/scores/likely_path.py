@@ -3,6 +3,7 @@
 Each direction u of the noise has a least length r(u) that reaches B. The adjoint gives the normal n
 of the set of such noises at r u, and with it the gradient u - n / (n·u) of ln r. The search goes
 down that gradient, with the step lengths of Barzilai and Borwein (1988), until u and n agree.
+That finds a local minimum, so it starts again from two mirror images, to look for other routes.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -20,6 +21,10 @@ Gradient = Callable[[PETSc.Vec], PETSc.Vec]
 
 _ALIGNED = 0.99995
 """The cosine between u and n at which the search ends."""
+_SAME_ROUTE = 0.95
+"""Two noises with a larger cosine count as one route."""
+_NEGLIGIBLE = 14.0
+"""A route whose |z|² exceeds the least by this is a thousand times less likely."""
 _MOST_ROUNDS = 100
 _MOST_KNOTS = 200
 _KNOT_BYTES = 2**28
@@ -69,13 +74,28 @@ class PathSearch:
         self._paths, self._states, self._slope, self._say = paths, states, slope, say
         self._stepper = paths.stepper
         self._shape = paths.last_step, paths.stepper.noise_size
+        # First guesses are taken along a noisy path, lest a symmetry hold the search on a ridge.
+        normals = Stream(0, 0, 0).normals(0, 0, paths.last_step * paths.stepper.noise_size)
+        self._rough = normals.reshape(self._shape) / 2
         self.adjoint = ThetaAdjoint(paths.stepper, states["A"])
 
-    def find(self) -> LikelyPath:
-        noise = np.zeros(self._shape)
-        if self._paths.approach(noise).margin < 0:
-            noise = self._descend(self._first_guess())
-        return self._trace(noise)
+    def find(self) -> list[LikelyPath]:
+        """The routes found that matter, the most likely first."""
+        if self._paths.approach(np.zeros(self._shape)).margin > 0:
+            return [self._trace(np.zeros(self._shape))]
+        guess, end = self._first_guess()
+        routes = [self._descend(guess, [])]
+        for direction in -_unit(routes[0]), self._push(-self._rough, end):
+            for noise in (factor * np.linalg.norm(guess) * direction for factor in (1.0, 1.5)):
+                if not _is_among(noise, routes) and self._try(noise).margin > 0:
+                    self._say("most likely path: looking for another route")
+                    found = self._descend(self._shortened(noise, 0.3), routes)
+                    routes += [] if _is_among(found, routes) else [found]
+                    break
+        routes.sort(key=np.linalg.norm)
+        most = np.vdot(routes[0], routes[0]) + _NEGLIGIBLE
+        kept = [noise for noise in routes if np.vdot(noise, noise) < most]
+        return [self._trace(self._shortened(noise, 1e-4)) for noise in kept]
 
     def gradient(self, noise: np.ndarray, end: int, slope: Gradient | None = None) -> np.ndarray:
         """dh/dz for the coordinate h at step `end`, or for the function that has this `slope`."""
@@ -108,38 +128,40 @@ class PathSearch:
         except SolverError:
             return Approach(0, -np.inf)
 
-    def _first_guess(self) -> np.ndarray:
-        """A noise that just reaches B."""
+    def _first_guess(self) -> tuple[np.ndarray, int]:
+        """A noise that just reaches B, and the step by which it was made to push."""
         best: np.ndarray | None = None
         nearest, highest = np.zeros(self._shape), -np.inf
-        for direction in self._directions():
+        fate = self._try(self._rough)
+        last = fate.step if fate.margin > 0 else self._paths.last_step
+        ends = list(dict.fromkeys(max(last // parts, 1) for parts in (2, 1, 8)))
+        best_end = ends[0]
+        for end in ends:
+            direction = self._push(self._rough, end)
             lengths = 2.0 ** np.arange(12) if best is None else [float(np.linalg.norm(best))]
-            for length in lengths:
+            for length in lengths if direction.any() else ():
                 margin = self._try(length * direction).margin
                 if margin > 0:
-                    best = direction * self._paths.least_factor(direction, length, length / 2)
+                    best, best_end = self._shortened(length * direction, 0.5), end
                 elif margin > highest:
                     nearest, highest = length * direction, margin
                 if not -np.inf < margin < 0:
                     break
-        return self._climb(nearest) if best is None else best
+        return self._climb(nearest) if best is None else best, best_end
 
-    def _directions(self) -> Iterator[np.ndarray]:
-        """The noises that best push the model toward B by various times, while it is near A.
+    def _push(self, rough: np.ndarray, end: int) -> np.ndarray:
+        """The direction that best pushes the path of the noise `rough` toward B by step `end`."""
+        model = self._stepper.model
+        if model.coordinate is not None:
+            return _unit(self.gradient(rough, end))
+        # Near A, the default coordinate says less about the way to B than the line to B does.
+        toward = model.distance_weights() * (self._states["B"] - self._states["A"])
+        return _unit(self.gradient(rough, end, lambda _: toward))
 
-        They are taken along a noisy path, lest a symmetry hold the search on a ridge.
-        """
-        rough = Stream(0, 0, 0).normals(0, 0, int(np.prod(self._shape))).reshape(self._shape) / 2
-        slope, model = self._slope, self._stepper.model
-        if model.coordinate is None:
-            toward = model.distance_weights() * (self._states["B"] - self._states["A"])
-            slope = lambda _: toward  # noqa: E731
-        fate = self._paths.approach(rough)
-        last = fate.step if fate.margin > 0 else self._paths.last_step
-        for end in dict.fromkeys(max(last // parts, 1) for parts in (2, 1, 8)):
-            gradient = self.gradient(rough, end, slope)
-            if gradient.any():
-                yield _unit(gradient)
+    def _shortened(self, noise: np.ndarray, gain: float) -> np.ndarray:
+        """`noise`, which reaches B, scaled to just reach it; about the share `gain` may go."""
+        precision = float(np.clip(gain / 100, 1e-6, 1e-3))
+        return noise * self._paths.least_factor(noise, 1.0, 1 - gain, precision)
 
     def _climb(self, noise: np.ndarray) -> np.ndarray:
         """Where no straight push reaches B, raise the path's highest coordinate step by step."""
@@ -153,7 +175,7 @@ class PathSearch:
                 break
             noise, now, stride = noise + stride * uphill, trial, 2 * stride
             if now.margin > 0:
-                return noise * self._paths.least_factor(noise, 1.0, 0.9)
+                return self._shortened(noise, 0.1)
         level = self._paths.level
         raise InputError(
             f"[event] level = {level:g} was not reached by any noise that the search for the most "
@@ -162,30 +184,31 @@ class PathSearch:
             'smooth, or use [sampling] method = "tams" with score = "coordinate"'
         )
 
-    def _descend(self, noise: np.ndarray) -> np.ndarray:
-        length, direction, stride = float(np.linalg.norm(noise)), _unit(noise), 0.6
-        before: tuple[np.ndarray, np.ndarray] | None = None
+    def _descend(self, noise: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
+        """Go down from a noise that just reaches B, to a minimum or to one of the `known`."""
+        stride, before = 0.6, None
         for number in range(_MOST_ROUNDS):
-            noise = length * direction
+            if _is_among(noise, known):
+                break
+            length, direction = float(np.linalg.norm(noise)), _unit(noise)
             normal = _unit(self.gradient(noise, self._paths.approach(noise).step))
             cosine = float(np.vdot(normal, direction))
             if number < 10 or number % 10 == 0:
                 self._say(f"most likely path: |z| = {length:.4f}, alignment {cosine:.5f}")
-            if cosine > _ALIGNED:
-                break
             downhill = (normal - cosine * direction) / max(cosine, 0.3)
+            if cosine > _ALIGNED or not downhill.any():
+                break
             if before is not None:
                 moved, turned = direction - before[0], before[1] - downhill
                 curvature = float(np.vdot(moved, turned))
                 stride = curvature / np.vdot(turned, turned) if curvature > 0 else 2 * stride
                 stride = float(np.clip(stride, 0.02, 1 / np.linalg.norm(downhill)))
             before = direction, downhill
-            while self._try(length * (trial := _unit(direction + stride * downhill))).margin < 0:
+            while self._try(trial := length * _unit(direction + stride * downhill)).margin < 0:
                 if (stride := stride / 3) < 1e-3:
                     return noise
-            gain = min(stride * float(np.vdot(downhill, downhill)), 0.5)
-            length, direction = self._paths.least_factor(trial, length, (1 - gain) * length), trial
-        return length * direction
+            noise = self._shortened(trial, min(stride * float(np.vdot(downhill, downhill)), 0.5))
+        return noise
 
     def _trace(self, noise: np.ndarray) -> LikelyPath:
         end, theta = self._paths.approach(noise).step, self._stepper.scheme.theta
@@ -222,3 +245,7 @@ class PathSearch:
 def _unit(vector: np.ndarray) -> np.ndarray:
     scaled = vector / (abs(vector).max() or 1.0)
     return scaled / (np.linalg.norm(scaled) or 1.0)
+
+
+def _is_among(noise: np.ndarray, routes: list[np.ndarray]) -> bool:
+    return any(np.vdot(_unit(noise), _unit(route)) > _SAME_ROUTE for route in routes)

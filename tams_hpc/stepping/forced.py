@@ -17,9 +17,6 @@ from .segments import IN_TARGET, Mark, Marks, Plan
 PATH_BYTES = 2**26
 """A path whose states would take more than this on a rank is replayed from checkpoints."""
 
-_PRECISION = 1e-6
-"""Of the factor at which a noise just reaches B."""
-
 
 class Approach(NamedTuple):
     """How a path fares.
@@ -58,10 +55,12 @@ class ForcedPaths:
         margin = highs[-2] - self.level + rate * (self.last_step - steps[-2])
         return Approach(int(steps[-1]), float(max(margin, 1e-3 * rate, 1e-300)))
 
-    def least_factor(self, noise: np.ndarray, enough: float, too_little: float) -> float:
+    def least_factor(
+        self, noise: np.ndarray, enough: float, too_little: float, precision: float = 1e-6
+    ) -> float:
         """The factor on `noise` with which the path just reaches B, as it does with `enough`.
 
-        `too_little` is a guess, and is lowered until it is one.
+        `too_little` is a guess, and is lowered until it is too little. `precision` is relative.
         """
         margins: dict[float, float] = {}
 
@@ -74,7 +73,7 @@ class ForcedPaths:
             if too_little == 0:
                 return 0.0
             enough, too_little = too_little, max(too_little - 3 * (enough - too_little), 0.0)
-        brentq(margin, too_little, enough, xtol=1e-300, rtol=_PRECISION, disp=False)
+        brentq(margin, too_little, enough, xtol=1e-300, rtol=precision, disp=False)
         return min(factor for factor, value in margins.items() if value > 0)
 
     def backward(self, noise: np.ndarray, end: int) -> Iterator[np.ndarray]:
