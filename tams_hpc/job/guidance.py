@@ -12,7 +12,7 @@ from ..farm.collective import first_rank_first
 from ..model.layout import from_pieces
 from ..model.sde import SDE
 from ..results.artifacts import Artifact
-from ..scores.adjoint import linearized_score
+from ..scores.adjoint import FOR_RECORDS, FOR_SELECTION, linearized_score
 from ..scores.coordinate import coordinate_gradient
 from ..scores.likely_path import Gradient, LikelyPath, PathSearch
 from ..stepping.adjoint import MOST_DIFFERENCED, difference_gradient
@@ -21,6 +21,9 @@ from ..stepping.forced import ForcedPaths
 from ..stepping.noise import Stream
 from ..stepping.stepper import Observable, Stepper
 from .setup import Setup
+
+ADJOINT_STRENGTH = 0.7
+"""GPA's default selection strength with the adjoint score. One would suit an exact committor."""
 
 _SCATTER_STREAM = 2**61
 """The first of the realizations whose noise `tilted_states` uses."""
@@ -59,7 +62,8 @@ def path_search(setup: Setup) -> PathSearch:
 def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
     """None, which stands for the reaction coordinate, if the path needs no noise."""
     routes = likely_paths(setup)
-    return linearized_score(stepper, routes) if routes[0].noise.any() else None
+    ending = FOR_SELECTION if setup.settings.sampling.method == "gpa" else FOR_RECORDS
+    return linearized_score(stepper, routes, ending) if routes[0].noise.any() else None
 
 
 def importance_tilt(setup: Setup) -> np.ndarray:

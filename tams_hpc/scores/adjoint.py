@@ -5,48 +5,65 @@ probability Φ(ξ), where
 
     ξ = (λ(t)·(x - x*(t)) - s²(t)) / s(t).
 
-Late on the path λ and s vanish, and ξ no longer tells a state at A from one on its way to B. So s
-is kept from zero, and once nearly all the noise is spent the score is low for every state.
-With several routes to B, the score is the highest of their ξ.
+The score is ln Φ(ξ), of the route with the highest ξ if there are several. Late on the path λ and s
+vanish, and ξ no longer tells a state at A from one on its way to B. So s is kept from zero, and λ
+is turned toward x* - A wherever the score at A would rise as time runs out.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from petsc4py import PETSc
 
+from ..model.contract import Model
 from ..model.kernel import routine
 from ..stepping.compiled import CompiledStepper
-from ..stepping.runner import QuantileScore
+from ..stepping.runner import LogChance
 from ..stepping.stepper import Observable, Stepper
 from .likely_path import LikelyPath
 
-_LEAST_VARIANCE = 0.002
-_SPENT = 0.01
-"""Both are shares of |z*|²: what is added to s², and the s² below which the score is low."""
+
+class Ending(NamedTuple):
+    """How the score ends, in shares of |z*|².
+
+    Attributes:
+        least_variance: What is added to s².
+        spent: Once s² is below this, the score is low for every state.
+    """
+
+    least_variance: float
+    spent: float
+
+
+FOR_RECORDS = Ending(0.002, 0.01)
+"""TAMS keeps a trajectory's highest score for good, so a late, false high does lasting harm."""
+FOR_SELECTION = Ending(0.02, 0.0)
+"""GPA sees only the present score, which must rank the particles to the end."""
 
 _OFFSET, _LENGTH, _ROWS, _ROUTES, _TABLE = range(1, 6)
 # At a step, a route's ξ is CONSTANT + (EARLIER λ[KNOT] + LATER λ[KNOT + 1])·x.
 _KNOT, _EARLIER, _LATER, _CONSTANT, _COLUMNS = range(5)
 
 
-def linearized_score(stepper: Stepper, routes: Sequence[LikelyPath]) -> Observable:
-    """The highest ξ of the stepper's current state. Collective, as is evaluating it."""
-    comm, tables = stepper.model.comm, [_table(route) for route in routes]
-    lengths = [len(each) for each in tables]
+def linearized_score(stepper: Stepper, routes: Sequence[LikelyPath], ending: Ending) -> Observable:
+    """The score of the stepper's current state. Collective, as is evaluating it."""
+    comm, tables = stepper.model.comm, [_tabulate(stepper.model, each, ending) for each in routes]
+    lengths = [len(rows) for rows, _ in tables]
     table = np.zeros((max(lengths) + 1, len(routes), _COLUMNS))
     table[..., _CONSTANT] = -max(route.noise_norm for route in routes) - 1
     sensitivities: list[PETSc.Vec] = []
-    for number, (route, rows) in enumerate(zip(routes, tables, strict=True)):
+    for number, (rows, slopes) in enumerate(tables):
         rows[:, _KNOT] += len(sensitivities)
         table[: len(rows), number] = rows
-        sensitivities += route.sensitivities
+        sensitivities += slopes
     weights, place = _on_work(stepper, sensitivities, routes[0].states[-1])
     if place is not None and comm.size == 1:
         header = [0.0, place.start, weights.shape[1], len(table), len(routes)]
         data = np.concatenate([header, table.ravel(), weights.ravel()])
-        return QuantileScore(_on_one_rank, data, steps=min(lengths))
+        return LogChance(_on_one_rank, data, steps=min(lengths))
 
     def in_python(step: int) -> float:
         rows = table[min(step, len(table) - 1)]
@@ -59,10 +76,10 @@ def linearized_score(stepper: Stepper, routes: Sequence[LikelyPath]) -> Observab
         mine = [row[[_EARLIER, _LATER]] @ (weights[int(row[_KNOT]) :][:2] @ state) for row in rows]
         products = np.empty(len(rows))
         comm.Allreduce(np.array(mine), products)
-        return float((rows[:, _CONSTANT] + products).max())
+        return _log_normal_cdf(float((rows[:, _CONSTANT] + products).max()))
 
     plain = Observable.from_python(in_python)
-    return QuantileScore(plain.routine, plain.data, steps=min(lengths))
+    return LogChance(plain.routine, plain.data, steps=min(lengths))
 
 
 def _on_work(
@@ -79,17 +96,41 @@ def _on_work(
     return rows, None
 
 
-def _table(path: LikelyPath) -> np.ndarray:
-    """A row for each step at which the score is ξ."""
-    total = path.noise_norm**2
-    left = np.cumsum((path.noise**2).sum(axis=1)[::-1])[::-1]
-    left = left[left >= _SPENT * total]
-    steps, spread = np.arange(len(left)), np.sqrt(left + _LEAST_VARIANCE * total)
+def _tabulate(model: Model, path: LikelyPath, ending: Ending) -> tuple[np.ndarray, list[PETSc.Vec]]:
+    """A row for each step at which the score follows ξ, and the λ that the rows refer to."""
+    total, mass = path.noise_norm**2, model.mass()
+    left = np.append(np.cumsum((path.noise**2).sum(axis=1)[::-1])[::-1], 0.0)
+    spread = np.sqrt(left + ending.least_variance * total)
+    slopes, on_path, lowest = [], [], np.inf
+    for step, state, sensitivity in zip(path.steps, path.states, path.sensitivities, strict=True):
+        chord, slope = state - path.states[0], sensitivity.copy()
+        at_start = -(slope.dot(chord) + left[step]) / spread[step]
+        lowest = min(lowest, at_start)
+        weighted = mass * chord  # like λ, it must leave the algebraic unknowns out
+        if at_start > lowest and (square := weighted.dot(weighted)) > 0:
+            weighted.scale((at_start - lowest) * spread[step] / square)
+            mass.multTransposeAdd(weighted, slope, slope)
+        slopes.append(slope)
+        on_path.append(slope.dot(state))
+        chord.destroy()
+        weighted.destroy()
+    steps = np.flatnonzero(left[:-1] >= ending.spent * total)
     knots = np.searchsorted(path.steps, steps, "right") - 1
     share = (steps - path.steps[knots]) / np.diff(path.steps)[knots]
-    on_path = [each.dot(state) for each, state in zip(path.sensitivities, path.states, strict=True)]
-    constant = -(np.interp(steps, path.steps, on_path) + left) / spread
-    return np.column_stack([knots, (1 - share) / spread, share / spread, constant])
+    constant = -np.interp(steps, path.steps, on_path) - left[steps]
+    terms = np.column_stack([1 - share, share, constant]) / spread[steps, np.newaxis]
+    return np.column_stack([knots, terms]), slopes
+
+
+def _log_normal_cdf(x: float) -> float:
+    """ln Φ(x), which keeps rising where Φ rounds to one or underflows."""
+    if x < -30:
+        return -x * x / 2 - math.log(-x * math.sqrt(2 * math.pi))
+    tail = math.erfc(abs(x) / math.sqrt(2)) / 2
+    return math.log(tail) if x < 0 else math.log1p(-tail)
+
+
+_compiled_log_normal_cdf = numba.njit(inline="always")(_log_normal_cdf)
 
 
 @routine
@@ -106,4 +147,5 @@ def _on_one_rank(work: Any, data: Any, step: int) -> int:
         value = data[row + _CONSTANT] + data[row + _EARLIER] * earlier + data[row + _LATER] * later
         if route == 0 or value > data[0]:
             data[0] = value
+    data[0] = _compiled_log_normal_cdf(data[0])
     return 1

@@ -17,9 +17,9 @@ SUCCESS = -1
 _SEGMENT, _FIRST, _COUNT = 3, 4, 5
 _HIGHS, _END, _PATH = range(3)
 
-# Thinning. A trajectory is hopeless when its chance Φ(score) has fallen about e⁸-fold from its
-# peak. One in ten goes on, chosen by a normal from a place in its noise that no step uses.
-_HOPELESS, _SPARED, _SPARED_BELOW, _LOT = 16.0, 0.1, -1.2815515655446004, 2**62
+# Thinning. A trajectory is hopeless when the logarithm of its chance has fallen 8 below its peak.
+# One in ten goes on, chosen by a normal from a place in its noise that no step uses.
+_HOPELESS, _SPARED, _SPARED_BELOW, _LOT = 8.0, 0.1, -1.2815515655446004, 2**62
 
 
 def _run_segments(
@@ -109,7 +109,7 @@ def _run_segments(
                 marks += 1
             if is_end:
                 break
-            if step < thin_until and -np.inf < value < -np.sqrt(min(peak, 0.0) ** 2 + _HOPELESS):
+            if step < thin_until and -np.inf < value < peak - _HOPELESS:
                 request[_FIRST], request[_COUNT] = _LOT, 1
                 call(routines[NOISE], lot, request, step)
                 request[_COUNT] = len(drawn)

@@ -17,8 +17,8 @@ _NO_TILT = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
-class QuantileScore(Observable):
-    """A score that allows thinning: for `steps` steps, Φ(score) estimates the chance to reach B."""
+class LogChance(Observable):
+    """A score that allows thinning: for `steps` steps, it estimates ln P(reaching B)."""
 
     steps: int = 0
 
@@ -62,7 +62,7 @@ class Runner:
         counts, end_steps = np.empty((2, len(segments)), np.int64)
         log_weights = np.empty(len(segments))
         score = self.score
-        thin_until = score.steps if plan.thinning and isinstance(score, QuantileScore) else 0
+        thin_until = score.steps if plan.thinning and isinstance(score, LogChance) else 0
         while done < len(segments):
             rest = slice(done, None)
             failure, finished, rescued = loop.run_segments(

@@ -12,8 +12,8 @@ from tams_hpc.job.api import settings_for
 from tams_hpc.job.guidance import path_search
 from tams_hpc.job.setup import Setup
 from tams_hpc.stepping import forced
-from tams_hpc.stepping.segments import Mark, Marks, Plan
 from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.segments import Mark, Marks, Plan
 
 TIGHT = "stepping.solver_tolerance=1e-11"
 

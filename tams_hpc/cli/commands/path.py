@@ -13,8 +13,8 @@ from ...model.layout import gather
 from ...results import files
 from ...results.figures import picture_table, save_figure
 from ...scores.likely_path import LikelyPath
-from ..path_figure import noise_picture, path_figure
 from ..answer import Answer
+from ..path_figure import noise_picture, path_figure
 from ..session import Context
 
 _SNAPSHOTS = 5

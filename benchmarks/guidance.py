@@ -1,0 +1,88 @@
+"""What the most likely path buys on the ocean, and where it misleads. About 13 minutes on a core.
+
+.venv/bin/python benchmarks/guidance.py [sigma0] [importance] [routes]
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from tams_hpc.cli.launch import limit_threads
+
+limit_threads()
+
+import numpy as np  # noqa: E402
+from tams_models.ocean2d import Ocean2D  # noqa: E402
+
+import tams_hpc as tams  # noqa: E402
+
+OCEAN = {"horizon": 2000.0, "step": 2.0}
+PAPER_SIGMA0 = {0.19: 10.6, 0.2: 4.6}
+
+
+def timed(label: str, model: tams.Model, **keys: Any) -> tuple[tams.Result, float]:
+    """Run and print a row. The seconds are those of this process, with the set-up."""
+    begun = time.process_time()
+    result = tams.estimate(model, **keys)
+    seconds = time.process_time() - begun
+    print(
+        f"{label:<34}{result.mean:>10.3g}{result.relative_error:>8.1%}{result.sigma0:>7.2f}"
+        f"{len(result.estimates):>14}{result.extinct:>9}{result.steps:>13,}{seconds:>9.0f}",
+        flush=True,
+    )
+    return result, seconds
+
+
+def sigma0() -> Iterator[bool]:
+    keys = {"score": "adjoint", "thinning": True, "trajectories": 50, "realizations": 50}
+    for beta, paper in PAPER_SIGMA0.items():
+        label = f"TAMS, β = {beta} (paper: σ0 = {paper})"
+        yield timed(label, Ocean2D(beta=beta), **OCEAN, **keys)[0].sigma0 <= 1.5
+
+
+def importance() -> Iterator[bool]:
+    keys = {"method": "importance", "trajectories": 100, "relative_error": 0.1}
+    result, seconds = timed("importance, β = 0.19", Ocean2D(beta=0.19), **OCEAN, **keys)
+    weights = np.concatenate([each.hit_weights for each in result.realizations])
+    print(f"  {len(weights)} hits, effectively {weights.sum() ** 2 / (weights**2).sum():.0f}")
+    yield result.relative_error <= 0.1 and seconds < 2 * 180
+
+
+def routes() -> Iterator[bool]:
+    """The model of Maier and Stein, whose two routes pass on either side of the x axis."""
+    model = tams.SDE(
+        lambda x: np.array([x[0] - x[0] ** 3 - 10 * x[0] * x[1] ** 2, -(1 + x[0] ** 2) * x[1]]),
+        noise=0.25,
+        start=[-1, 0],
+        end=[1, 0],
+    )
+    event = {"horizon": 5.0, "level": 0.9, "step": 0.02, "theta": 0.0, "realizations": 200}
+    plain, _ = timed(
+        "two routes, Monte Carlo", model, method="monte_carlo", trajectories=10**4, **event
+    )
+    for label, keys in {
+        "TAMS, coordinate": {},
+        "TAMS, adjoint": {"score": "adjoint", "thinning": True},
+        "GPA, adjoint": {"method": "gpa", "score": "adjoint"},
+    }.items():
+        result, _ = timed(f"two routes, {label}", model, **event, **keys)
+        yield abs(result.mean - plain.mean) < 3 * np.hypot(
+            result.standard_error, plain.standard_error
+        )
+    result, _ = timed("two routes, importance", model, method="importance", **event)
+    yield any("another route" in line for line in result.warnings)
+
+
+def main() -> int:
+    warnings.simplefilter("ignore")
+    parts = {part.__name__: part for part in (sigma0, importance, routes)}
+    print(f"{'':<34}{'p':>10}{'error':>8}{'σ0':>7}  realizations  extinct{'steps':>13}  seconds")
+    missed = [name for name in sys.argv[1:] or parts if not all(list(parts[name]()))]
+    print(f"missed: {', '.join(missed)}" if missed else "all targets met")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
