@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import InputError, SolverError
+from ..errors import InputError, ModelError, SolverError
 from ..stepping.adjoint import ThetaAdjoint
 from ..stepping.forced import Approach, ForcedPaths
 from ..stepping.noise import Stream
@@ -125,7 +125,9 @@ class PathSearch:
         """A trial noise may be far too strong for the model."""
         try:
             return self._paths.approach(noise)
-        except SolverError:
+        except (SolverError, ModelError) as error:
+            if isinstance(error, ModelError) and self._stepper.model.comm.size > 1:
+                raise  # perhaps on this rank alone
             return Approach(0, -np.inf)
 
     def _first_guess(self) -> tuple[np.ndarray, int]:

@@ -47,14 +47,13 @@ class ThetaAdjoint:
     def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
         """Start from dh/dx at `state`: `multiplier` becomes that of the step that ends there."""
         self._is_additive &= self._has_same_noise(state)
-        self._noise = self._model.noise(self._start)
         self._forget()
         self._solve(self._model.jacobian(state), gradient)
 
     def back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Pass the step that starts at `stored`; return this rank's part of its dh/dz."""
         if self._is_additive:
-            self._noise.multTranspose(self.multiplier, self._noise_gradient)
+            self._model.noise(self._start).multTranspose(self.multiplier, self._noise_gradient)
             if self._quick is not None and self._quick(stored, self.multiplier.array):
                 return self._root * self._noise_gradient.array_r
         state = self._stepper.unpack(stored)
