@@ -5,18 +5,14 @@
 
 import sys
 import time
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from tams_hpc.cli.launch import limit_threads
+import numpy as np
+from common import print_table, verdict
+from tams_models.ocean2d import Ocean2D
 
-limit_threads()
-
-import numpy as np  # noqa: E402
-from tams_models.ocean2d import Ocean2D  # noqa: E402
-
-import tams_hpc as tams  # noqa: E402
+import tams_hpc as tams
 
 OCEAN = {"horizon": 2000.0, "step": 2.0}
 PAPER_SIGMA0 = {0.19: 10.6, 0.2: 4.6}
@@ -28,8 +24,8 @@ def timed(label: str, model: tams.Model, **keys: Any) -> tuple[tams.Result, floa
     result = tams.estimate(model, **keys)
     seconds = time.process_time() - begun
     print(
-        f"{label:<34}{result.mean:>10.3g}{result.relative_error:>8.1%}{result.sigma0:>7.2f}"
-        f"{len(result.estimates):>14}{result.extinct:>9}{result.steps:>13,}{seconds:>9.0f}",
+        f"| {label} | {result.mean:.2e} ± {result.relative_error:.1%} | {result.sigma0:.2f} | "
+        f"{len(result.estimates)} | {result.extinct} | {result.steps:,} | {seconds:.0f} |",
         flush=True,
     )
     return result, seconds
@@ -45,8 +41,7 @@ def sigma0() -> Iterator[bool]:
 def importance() -> Iterator[bool]:
     keys = {"method": "importance", "trajectories": 100, "relative_error": 0.1}
     result, seconds = timed("importance, β = 0.19", Ocean2D(beta=0.19), **OCEAN, **keys)
-    weights = np.concatenate([each.hit_weights for each in result.realizations])
-    print(f"  {len(weights)} hits, effectively {weights.sum() ** 2 / (weights**2).sum():.0f}")
+    print(f"| its effective sample size | {result.effective_sample_size:.0f} | | | | | |")
     yield result.relative_error <= 0.1 and seconds < 2 * 180
 
 
@@ -75,14 +70,12 @@ def routes() -> Iterator[bool]:
     yield any("another route" in line for line in result.warnings)
 
 
-def main() -> int:
-    warnings.simplefilter("ignore")
+def main() -> None:
     parts = {part.__name__: part for part in (sigma0, importance, routes)}
-    print(f"{'':<34}{'p':>10}{'error':>8}{'σ0':>7}  realizations  extinct{'steps':>13}  seconds")
-    missed = [name for name in sys.argv[1:] or parts if not all(list(parts[name]()))]
-    print(f"missed: {', '.join(missed)}" if missed else "all targets met")
-    return bool(missed)
+    print_table(("Run", "Estimate", "σ0", "Realizations", "Extinct", "Steps", "Seconds"), [])
+    met = [each for name in sys.argv[1:] or parts for each in parts[name]()]
+    verdict(all(met), "σ0 ≤ 1.5; 10% in six minutes of one core; splitting finds both routes")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -4,17 +4,13 @@ The figure of merit is the relative variance of the mean times the steps taken: 
 would give a standard error of 100%. A hundred times as many give 10%.
 """
 
-import sys
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
-from tams_hpc.cli.launch import limit_threads
+from common import print_table, verdict
+from tams_models.ocean2d import Ocean2D
 
-limit_threads()
-
-from tams_models.ocean2d import Ocean2D  # noqa: E402
-
-import tams_hpc as tams  # noqa: E402
+import tams_hpc as tams
 
 STEPS = 1000
 COMMON = {"horizon": 2.0 * STEPS, "step": 2.0, "realizations": 30}
@@ -28,25 +24,26 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def main() -> int:
-    warnings.simplefilter("ignore")
-    print(f"{'':<26}{'p':>10}{'error':>8}{'steps':>12}{'variance × cost':>17}{'gain':>8}")
-    costs: dict[str, float] = {}
+def rows(costs: dict[str, float]) -> Iterator[tuple[str, ...]]:
     for name, keys in METHODS.items():
         result = tams.estimate(Ocean2D(beta=0.205), **COMMON, **keys)
         if not costs:
             # Monte Carlo's variance is known, and nearly all its paths run to the horizon.
             costs["Monte Carlo"] = STEPS * (1 - result.mean) / result.mean
-            print(f"{'Monte Carlo':<56}{costs['Monte Carlo']:>17.2g}{1:>8}")
-        costs[name] = result.relative_error**2 * result.steps
-        print(
-            f"{name:<26}{result.mean:>10.3g}{result.relative_error:>8.0%}{result.steps:>12,}"
-            f"{costs[name]:>17.2g}{costs['Monte Carlo'] / costs[name]:>8.1f}",
-            flush=True,
-        )
-    guided = costs["importance sampling"], costs["TAMS, adjoint, thinning"]
-    return max(guided) > min(costs["Monte Carlo"], costs["TAMS, coordinate"])
+            yield "Monte Carlo", "", "", f"{costs['Monte Carlo']:,.0f}", "1"
+        costs[name] = cost = result.relative_error**2 * result.steps
+        estimate = f"{result.mean:.2e} ± {result.relative_error:.0%}"
+        gain = costs["Monte Carlo"] / cost
+        yield name, estimate, f"{result.steps:,}", f"{cost:,.0f}", f"{gain:.1f}"
+
+
+def main() -> None:
+    costs: dict[str, float] = {}
+    print_table(("Method", "Estimate", "Steps", "Variance × cost", "Gain"), rows(costs))
+    guided = max(costs["importance sampling"], costs["TAMS, adjoint, thinning"])
+    unguided = min(costs["Monte Carlo"], costs["TAMS, coordinate"])
+    verdict(guided < unguided, "the guided methods beat Monte Carlo and TAMS with the coordinate")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
