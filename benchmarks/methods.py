@@ -1,4 +1,4 @@
-"""Variance × cost of every estimator on the ocean at β = 0.205. About 8 minutes on a core.
+"""Variance × cost of every estimator on the ocean at β = 0.205. About 5 minutes on a core.
 
 The figure of merit is the relative variance of the mean times the steps taken: how many steps
 would give a standard error of 100%. A hundred times as many give 10%.
@@ -13,14 +13,13 @@ from tams_models.ocean2d import Ocean2D
 import tams_hpc as tams
 
 STEPS = 1000
-COMMON = {"horizon": 2.0 * STEPS, "step": 2.0, "realizations": 30}
+COMMON = {"horizon": 2.0 * STEPS, "step": 2.0, "realizations": 20}
 METHODS: dict[str, dict[str, Any]] = {
     "importance sampling": {"method": "importance", "trajectories": 60},
     "TAMS, adjoint, thinning": {"score": "adjoint", "thinning": True, "trajectories": 30},
     "TAMS, coordinate": {"trajectories": 30},
-    "GPA, adjoint": {"method": "gpa", "score": "adjoint", "trajectories": 100},
-    "GPA, coordinate": {"method": "gpa", "trajectories": 100},
-    "TAMS, adjoint": {"score": "adjoint", "trajectories": 30},
+    "GPA, adjoint": {"method": "gpa", "score": "adjoint", "trajectories": 75},
+    "GPA, coordinate": {"method": "gpa", "trajectories": 75},
 }
 
 
