@@ -1,47 +1,62 @@
-"""Variance × cost of every estimator on the ocean at β = 0.205. About 5 minutes on a core.
+"""Variance × cost of every estimator, on the double well (seconds) and the ocean (5 minutes).
+
+    .venv/bin/python benchmarks/methods.py [well] [ocean]
 
 The figure of merit is the relative variance of the mean times the steps taken: how many steps
 would give a standard error of 100%. A hundred times as many give 10%.
 """
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 from common import print_table, verdict
+from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
 
-STEPS = 1000
-COMMON = {"horizon": 2.0 * STEPS, "step": 2.0, "realizations": 20}
 METHODS: dict[str, dict[str, Any]] = {
-    "importance sampling": {"method": "importance", "trajectories": 60},
-    "TAMS, adjoint, thinning": {"score": "adjoint", "thinning": True, "trajectories": 30},
-    "TAMS, coordinate": {"trajectories": 30},
-    "GPA, adjoint": {"method": "gpa", "score": "adjoint", "trajectories": 75},
-    "GPA, coordinate": {"method": "gpa", "trajectories": 75},
+    "importance sampling": {"method": "importance"},
+    "TAMS, adjoint, thinning": {"score": "adjoint", "thinning": True},
+    "TAMS, coordinate": {},
+    "GPA, adjoint": {"method": "gpa", "score": "adjoint"},
+    "GPA, coordinate": {"method": "gpa"},
+    "TAMS, adjoint": {"score": "adjoint"},
+}
+WELL = {"horizon": 2.0, "step": 0.01, "theta": 0.0, "level": 0.95, "trajectories": 100}
+CASES: dict[str, tuple[tams.Model, dict[str, Any]]] = {
+    "well": (double_well(0.1**0.5), WELL | {"realizations": 200}),
+    "ocean": (
+        Ocean2D(beta=0.21),
+        {"horizon": 2e3, "step": 2.0, "trajectories": 30, "realizations": 20},
+    ),
 }
 
 
-def rows(costs: dict[str, float]) -> Iterator[tuple[str, ...]]:
+def rows(model: tams.Model, job: dict[str, Any], costs: dict[str, float]) -> Iterator[list[str]]:
     for name, keys in METHODS.items():
-        result = tams.estimate(Ocean2D(beta=0.205), **COMMON, **keys)
+        result = tams.estimate(model, **job, **keys)
         if not costs:
             # Monte Carlo's variance is known, and nearly all its paths run to the horizon.
-            costs["Monte Carlo"] = STEPS * (1 - result.mean) / result.mean
-            yield "Monte Carlo", "", "", f"{costs['Monte Carlo']:,.0f}", "1"
+            costs["Monte Carlo"] = job["horizon"] / job["step"] * (1 - result.mean) / result.mean
+            yield ["Monte Carlo", "", "", f"{costs['Monte Carlo']:,.0f}", "1"]
         costs[name] = cost = result.relative_error**2 * result.steps
         estimate = f"{result.mean:.2e} ± {result.relative_error:.0%}"
         gain = costs["Monte Carlo"] / cost
-        yield name, estimate, f"{result.steps:,}", f"{cost:,.0f}", f"{gain:.1f}"
+        yield [name, estimate, f"{result.steps:,}", f"{cost:,.0f}", f"{gain:,.1f}"]
 
 
 def main() -> None:
-    costs: dict[str, float] = {}
-    print_table(("Method", "Estimate", "Steps", "Variance × cost", "Gain"), rows(costs))
-    guided = max(costs["importance sampling"], costs["TAMS, adjoint, thinning"])
-    unguided = min(costs["Monte Carlo"], costs["TAMS, coordinate"])
-    verdict(guided < unguided, "the guided methods beat Monte Carlo and TAMS with the coordinate")
+    met = True
+    for case in sys.argv[1:] or CASES:
+        costs: dict[str, float] = {}
+        print_table(
+            (case, "Estimate", "Steps", "Variance × cost", "Gain"), rows(*CASES[case], costs)
+        )
+        guided = max(costs["importance sampling"], costs["TAMS, adjoint, thinning"])
+        met &= guided < min(costs["Monte Carlo"], costs["TAMS, coordinate"])
+    verdict(met, "the guided methods beat Monte Carlo and TAMS with the coordinate")
 
 
 if __name__ == "__main__":

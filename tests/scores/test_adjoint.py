@@ -66,7 +66,7 @@ def test_sde_with_state_dependent_noise(theta, compiled):
     check_gradient(setup_of(model, compiled, horizon=1.0, step=0.05, theta=theta))
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("kind", [AllenCahn, Multiplicative])
 def test_distributed_model(kind):
     check_gradient(setup_of(kind(cells=6), horizon=0.5, step=0.1))

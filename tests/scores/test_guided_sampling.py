@@ -53,8 +53,8 @@ def test_double_well(name):
     check(result, 1.53e-5, precision=0.1)
 
 
-@pytest.mark.parametrize("name", GUIDED)
-def test_random_starts_and_state_dependent_noise(name):
+@pytest.mark.parametrize(("name", "count"), [("importance", 40), ("gpa", 40), ("tams", 240)])
+def test_random_starts_and_state_dependent_noise(name, count):
     model = tams.SDE(
         lambda x: -x,
         noise=lambda x: 0.3 + 0.1 * np.tanh(x),
@@ -62,7 +62,7 @@ def test_random_starts_and_state_dependent_noise(name):
         coordinate=lambda x: x[0],
     )
     exact = exact_chain(np.negative, lambda x: 0.3 + 0.1 * np.tanh(x), -2.0, 0.0, spread=0.1)
-    check(tams.estimate(model, **CHAIN, **GUIDED[name], realizations=40), exact, precision=0.15)
+    check(tams.estimate(model, **CHAIN, **GUIDED[name], realizations=count), exact, 0.15)
 
 
 @pytest.mark.parametrize("name", ["coordinate", "tams", "thinning", "importance"])

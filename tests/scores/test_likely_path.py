@@ -29,15 +29,17 @@ def decay(noise=0.3, start=0.0, rest=0.0, coordinate=lambda x: x[0], **keys):
     return set_up(model, **{"horizon": 1.0, "step": 0.1, "level": 1.0} | keys)
 
 
-def check_score(setup, stepper, tolerance=1e-6):
+def check_score(setup, stepper):
     """On the path, ξ is -s but for the floor under s. At A, the score never rises."""
-    path, score = guidance.likely_paths(setup)[0], guidance.adjoint_score(setup, stepper)
+    (path, *others), score = guidance.likely_paths(setup), guidance.adjoint_score(setup, stepper)
     total, at_start = path.noise_norm**2, []
     for step, state in zip(path.steps, path.states, strict=True):
         if (left := (path.noise[step:] ** 2).sum()) > FOR_RECORDS.spent * total:
             stepper.load(stepper.pack(state))
             expected = norm.logcdf(-left / np.sqrt(left + FOR_RECORDS.least_variance * total))
-            assert score.value(stepper, step) == pytest.approx(expected, abs=tolerance)
+            excess = score.value(stepper, step) - expected
+            assert excess > -1e-6
+            assert excess < 1e-6 or others  # another route may score higher
             stepper.load(stepper.pack(path.states[0]))
             at_start.append(score.value(stepper, step))
     assert len(at_start) > 3
@@ -85,7 +87,7 @@ def test_projected_ocean_takes_its_paths_from_the_kernel(make_setup):
     check_score(setup, setup.full_stepper())
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 def test_stiff_allen_cahn_tips_like_one_cell():
     keys = {"horizon": 2.0, "step": 0.25, "level": 0.6}
     setup = set_up(AllenCahn(cells=6, kappa=1.0), **keys)
@@ -111,7 +113,7 @@ def test_search_leaves_a_ridge_and_finds_both_routes():
     routes = guidance.likely_paths(setup)
     sides = sorted(max((x[1] for x in route.states), key=abs) for route in routes)
     assert sides == pytest.approx([-(0.75**0.5), 0.75**0.5], abs=0.02)  # the two saddles
-    check_score(setup, setup.full_stepper(), tolerance=1.0)  # the other route may score higher
+    check_score(setup, setup.full_stepper())
 
 
 def test_faint_noise_needs_no_hint():
@@ -139,7 +141,7 @@ def test_level_out_of_reach(keys):
 
 def test_trial_noise_may_leave_the_domain_of_the_model():
     def drift(x):
-        if x[0] > 1.1:
+        if x[0] < -0.8:  # where the look for a second route goes
             raise ValueError("out of range")
         return -x
 
