@@ -87,7 +87,6 @@ def test_projected_ocean_takes_its_paths_from_the_kernel(make_setup):
     check_score(setup, setup.full_stepper())
 
 
-@pytest.mark.ranks(1, 2)
 def test_stiff_allen_cahn_tips_like_one_cell():
     keys = {"horizon": 2.0, "step": 0.25, "level": 0.6}
     setup = set_up(AllenCahn(cells=6, kappa=1.0), **keys)
