@@ -39,7 +39,7 @@ def sigma0() -> Iterator[bool]:
 
 
 def importance() -> Iterator[bool]:
-    keys = {"method": "importance", "trajectories": 100, "relative_error": 0.1}
+    keys = {"method": "importance", "trajectories": 100, "realizations": 100}
     result, seconds = timed("importance, β = 0.19", Ocean2D(beta=0.19), **OCEAN, **keys)
     print(f"| its effective sample size | {result.effective_sample_size:.0f} | | | | | |")
     yield result.relative_error <= 0.1 and seconds < 2 * 180
