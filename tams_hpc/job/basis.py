@@ -1,8 +1,9 @@
 """The basis of a parameter point, and the `projected` engine on it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -22,6 +23,7 @@ from ..stepping.noise import Stream
 from ..stepping.projected import ProjectedStepper
 from ..stepping.stepper import Stepper
 from .basis_check import BasisCheck, compare_paths
+from .guidance import likely_paths, tilted_states, tipping_ratio
 from .setup import Setup
 
 _DEFAULT_TOLERANCE = 1e-6
@@ -30,16 +32,27 @@ _TIGHT_TOLERANCE = 1e-10
 
 _MOST_VECTORS = 1500
 _DRAWN_STARTS = 64
+_TILTED_PATHS, _SNAPSHOTS = 20, 50
+_MOST_AUTOMATIC = 400
+_AUTOMATIC_RANKS = 2, 4, 7, *range(10, 100, 10), *range(100, _MOST_AUTOMATIC, 25)
+_ALLOWED_TIPPING_ERROR = 0.1
+"""In the logarithm of the probability, which a ratio of 1 + e changes by about e |z*|²."""
+
 _PATTERNS = 4
 """How many leading eigenvectors of each covariance are stored, to be drawn."""
 
 
 @dataclass(frozen=True)
 class StoredBasis:
-    """A basis, and the leading part of the covariance at each state that it was built from."""
+    """A basis, and the leading part of the covariance at each state that it was built from.
+
+    Attributes:
+        tipping_ratio: What the tipping test gave, if it was made.
+    """
 
     basis: Basis
     covariances: dict[str, Covariance]
+    tipping_ratio: float | None
 
 
 def projected_stepper(setup: Setup) -> Stepper:
@@ -72,7 +85,13 @@ def stored_basis(setup: Setup) -> StoredBasis:
         if f"residual_{name}" in values
     }
     basis = Basis(vectors["basis"], vectors["weights"][0], values["importance"])
-    return StoredBasis(basis, covariances)
+    ratio = values.get("tipping_ratio")
+    if values.get("tipping_error", 0.0) > _ALLOWED_TIPPING_ERROR:
+        setup.notes.append(
+            f"the basis is too small: at rank {basis.rank} it tips with {ratio:.4g} times the most "
+            "likely noise, where the full model needs 1. Give a larger [basis] rank"
+        )
+    return StoredBasis(basis, covariances, ratio)
 
 
 def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
@@ -87,7 +106,9 @@ def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
 
     def compute() -> Artifact:
         setup.say(f"checking the basis of rank {stepper.size} against the full model")
-        return Artifact(values=vars(compare_paths(setup, stepper, paths)))
+        # A path basis is made for the likely way to B, and loud noise would leave that way.
+        tilt = likely_paths(setup)[0].noise if settings.basis.kind == "path" else None
+        return Artifact(values=vars(compare_paths(setup, stepper, paths, tilt)))
 
     depends_on = *_depends_on(setup), vars(settings.event), vars(setup.scheme), paths
     check = BasisCheck.from_stored(setup.artifact("basis-check", compute, *depends_on).values)
@@ -99,7 +120,10 @@ def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
 
 def _depends_on(setup: Setup) -> tuple[Any, ...]:
     basis = setup.settings.basis
-    return basis.rank, basis.tolerance, basis.near_saddle, setup.settings.event.horizon
+    keys = basis.kind, basis.rank, basis.tolerance, basis.near_saddle
+    if basis.kind == "path" or basis.is_automatic:
+        return *keys, vars(setup.settings.event), vars(setup.scheme)
+    return *keys, setup.settings.event.horizon
 
 
 def _compute(setup: Setup) -> Artifact:
@@ -108,7 +132,9 @@ def _compute(setup: Setup) -> Artifact:
         raise InputError("[basis] near_saddle is true, but the model has no saddle C here")
     states = {name: x for name, x in setup.states.items() if name != "C" or settings.near_saddle}
     required = [state - start for name, state in states.items() if name != "A"]
-    covariances = {name: _covariance(setup, name) for name in states}
+    rank = _MOST_AUTOMATIC if settings.is_automatic else cast(int | None, settings.rank)
+    from_paths = settings.kind == "path"
+    covariances = {} if from_paths else {name: _covariance(setup, name, rank) for name in states}
 
     pencil, _ = linearize(model, start)
     pencil.factor(1e3 * pencil.fastest_rate())
@@ -117,11 +143,13 @@ def _compute(setup: Setup) -> Artifact:
         generators = map(Stream(0, 0, 0).generator, range(_DRAWN_STARTS))
         others += unit_total(pencil.mass, [model.draw_start(g) - start for g in generators])
 
-    def factors() -> chain[PETSc.Vec]:
+    def leading() -> Iterator[PETSc.Vec]:
+        if from_paths:
+            return _path_snapshots(setup, pencil.mass)
         return chain.from_iterable(map(covariance_factor, covariances.values()))
 
-    weights = field_weights(model, chain(factors(), unit_total(pencil.mass, required)))
-    basis = decompose(pencil, weights, required, chain(factors(), others), settings.rank)
+    weights = field_weights(model, chain(leading(), unit_total(pencil.mass, required)))
+    basis = decompose(pencil, weights, required, chain(leading(), others), rank)
     pencil.destroy()
     if not basis.rank:
         raise InputError(
@@ -129,8 +157,13 @@ def _compute(setup: Setup) -> Artifact:
             'A and no state B; use "auto"'
         )
 
+    tipping = {}
+    if settings.is_automatic or from_paths:
+        smaller = [n for n in _AUTOMATIC_RANKS if n < basis.rank and settings.is_automatic]
+        basis, tipping = _smallest_that_tips(setup, basis, [*smaller, basis.rank])
+
     artifact = Artifact({"basis": basis.vectors, "weights": [weights]})
-    artifact.values["importance"] = basis.importance
+    artifact.values.update(tipping, importance=basis.importance)
     for name, covariance in covariances.items():
         artifact.vectors[f"patterns_{name}"] = covariance.vectors[:_PATTERNS]
         for field in "variances", "residual", "discount":
@@ -138,8 +171,33 @@ def _compute(setup: Setup) -> Artifact:
     return artifact
 
 
-def _covariance(setup: Setup, name: str) -> Covariance:
-    rank, tolerance = setup.settings.basis.rank, setup.settings.basis.tolerance
+def _path_snapshots(setup: Setup, mass: PETSc.Mat) -> Iterator[PETSc.Vec]:
+    """States along tilted paths, less A. Regenerated on each call, so that none are held."""
+    # Early states lie near A but decide whether a path tips, so all count alike.
+    for state in tilted_states(setup, _TILTED_PATHS, _SNAPSHOTS):
+        yield from unit_total(mass, [state - setup.states["A"]])
+
+
+def _smallest_that_tips(
+    setup: Setup, basis: Basis, ranks: list[int]
+) -> tuple[Basis, dict[str, float]]:
+    """The first of `ranks` that passes the tipping test, as does the next; else the last."""
+    action = likely_paths(setup)[0].noise_norm ** 2
+    passed = None
+    for rank in ranks:
+        ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank)))
+        error = abs(ratio - 1) * max(action, 1.0)
+        setup.say(f"rank {rank} tips with {ratio:.4f} times the most likely noise")
+        found = basis.truncated(rank), {"tipping_ratio": ratio, "tipping_error": error}
+        if error <= _ALLOWED_TIPPING_ERROR and passed is not None:
+            return passed
+        # One pass alone may be luck: the ratio swings about one as the rank grows.
+        passed = found if error <= _ALLOWED_TIPPING_ERROR else None
+    return found
+
+
+def _covariance(setup: Setup, name: str, rank: int | None) -> Covariance:
+    tolerance = setup.settings.basis.tolerance
     # A rank alone asks for the leading directions, and for no particular residual.
     by_rank = rank is not None and tolerance is None
     goal = _TIGHT_TOLERANCE if by_rank else tolerance or _DEFAULT_TOLERANCE

@@ -91,11 +91,13 @@ class BasisCheck:
         return None
 
 
-def compare_paths(setup: Setup, projected: Stepper, paths: int) -> BasisCheck:
-    """Run `paths` pairs to B or the horizon. Collective over the model's ranks."""
+def compare_paths(
+    setup: Setup, projected: Stepper, paths: int, tilt: np.ndarray | None = None
+) -> BasisCheck:
+    """Run `paths` pairs to B or the horizon, with `tilt` added to their noise. Collective."""
     model, last_step = setup.model, setup.settings.last_step
     full, reduced = _fastest_full_runner(setup), setup.runner(projected)
-    scale, ends = _tipping_noise(full, setup, paths)
+    scale, ends = _tipping_noise(full, setup, paths, tilt)
     weights, errors, tipped = model.distance_weights(), [], []
 
     def squared(difference: PETSc.Vec) -> float:
@@ -103,7 +105,7 @@ def compare_paths(setup: Setup, projected: Stepper, paths: int) -> BasisCheck:
 
     for number, end in enumerate(ends):
         stride = max(1, int(end.end_steps[0]) // _SNAPSHOTS)
-        plan = Plan(last_step, Mark.PATH, stride=stride, noise_scale=scale)
+        plan = Plan(last_step, Mark.PATH, stride=stride, noise_scale=scale, tilt=tilt)
         truth = _run(full, setup, number, plan)
         try:
             guess = _run(reduced, setup, number, plan)
@@ -132,11 +134,15 @@ def compare_paths(setup: Setup, projected: Stepper, paths: int) -> BasisCheck:
     return BasisCheck(projected.size, paths, scale, error, sum(truths), sum(tipped), differ)
 
 
-def _tipping_noise(full: Runner, setup: Setup, paths: int) -> tuple[float, list[Segments]]:
+def _tipping_noise(
+    full: Runner, setup: Setup, paths: int, tilt: np.ndarray | None
+) -> tuple[float, list[Segments]]:
     """The first noise scale at which a quarter of the paths tip, or the last that can be run."""
     found = None
     for scale in map(float, _NOISE_SCALES):
-        plan = Plan(setup.settings.last_step, Mark.END, keep_states=False, noise_scale=scale)
+        plan = Plan(
+            setup.settings.last_step, Mark.END, keep_states=False, noise_scale=scale, tilt=tilt
+        )
         try:
             found = scale, [_run(full, setup, number, plan) for number in range(paths)]
         except SolverError as error:

@@ -21,7 +21,7 @@ from ..stepping.engine import Engine, Start
 from ..stepping.noise import Stream
 from ..stepping.stepper import Observable, Stepper
 from .basis import projected_stepper
-from .guidance import adjoint_score, importance_tilt
+from .guidance import ADJOINT_STRENGTH, adjoint_score, importance_tilt
 from .settings import Settings
 from .setup import Setup
 from .stability import check_start
@@ -110,6 +110,8 @@ def build_workplace(
     shared = {
         f.name: getattr(sampling, f.name) for f in fields(Design) if hasattr(sampling, f.name)
     }
+    if sampling.score == "adjoint" and sampling.selection_strength is None:
+        shared["selection_strength"] = ADJOINT_STRENGTH
     draft = Workplace(setup, engine, Design(settings.last_step, tilt=tilt, **shared))
     design = SAMPLERS[sampling.method].prepare(engine, draft.stream(PILOT_STREAM), draft.design)
     return Workplace(setup, engine, design)

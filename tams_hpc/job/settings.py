@@ -53,6 +53,7 @@ class Sampling:
     max_iterations: int | None = None
     storage: Literal["records", "intervals", "replay", "ancestors"] = "records"
     score_interval: float | None = None
+    thinning: bool = False
     selections: int = 20
     selection_strength: float | None = None
     return_level: float | None = None

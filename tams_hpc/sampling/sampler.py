@@ -27,6 +27,7 @@ class Design:
     max_iterations: int | None = None
     storage: str = "records"
     score_interval: float | None = None
+    thinning: bool = False
     selections: int = 20
     selection_strength: float | None = None
     return_level: float | None = None

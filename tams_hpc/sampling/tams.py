@@ -26,16 +26,19 @@ class Tams(Sampler):
         live: The number of each trajectory's last segment.
         peaks: Each trajectory's highest score.
         end_steps: The step at which each trajectory ended.
+        ratios: How many trajectories each stands for: one, unless it survived thinning.
         records: The record highs above the current level, ordered by segment, then by time.
         owners: The segment that each record lies on.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ("live", "peaks", "end_steps", "owners", "levels", "weights")
+    saved: ClassVar[tuple[str, ...]] = (
+        "live", "peaks", "end_steps", "ratios", "owners", "levels", "weights",
+    )  # fmt: skip
 
     def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
         super().__init__(engine, stream, design)
         self.live, self.end_steps, self.owners = np.empty((3, 0), np.int64)
-        self.peaks, self.records = np.empty(0), Marks.origins(0)
+        self.peaks, self.ratios, self.records = np.empty(0), np.empty(0), Marks.origins(0)
         self.levels: list[float] = []
         self.weights: list[float] = []
         if design.storage == "intervals":
@@ -44,6 +47,7 @@ class Tams(Sampler):
             design.last_step,
             keep_states=design.storage in ("records", "intervals"),
             resolution=self.genealogy.resolution,
+            thinning=design.thinning,
         )
 
     @classmethod
@@ -66,7 +70,8 @@ class Tams(Sampler):
         while (level := np.partition(self.peaks, discard - 1)[discard - 1]) < IN_TARGET:
             if len(self.levels) == cap:
                 return self._outcome(capped=True)
-            losers, survivors = np.flatnonzero(self.peaks <= level), self.live[self.peaks > level]
+            losers = np.flatnonzero(self.peaks <= level)
+            survivors = np.flatnonzero(self.peaks > level)
             self.levels.append(level)
             self.weights.append(self._weight() * len(survivors) / len(self.live))
             if not len(survivors):
@@ -94,13 +99,15 @@ class Tams(Sampler):
         self.live = np.concatenate([self.live, segments])
         self.peaks = np.concatenate([self.peaks, result.last.scores])
         self.end_steps = np.concatenate([self.end_steps, result.end_steps])
+        self.ratios = np.concatenate([self.ratios, np.exp(result.log_weights)])
         self._add_records(segments, result)
 
     def _replace(self, losers: np.ndarray, survivors: np.ndarray) -> None:
         """Put clones of random survivors in the losers' places."""
         first = len(self.genealogy)
         choices = self.stream.uniforms(np.arange(first, first + len(losers)))
-        parents = survivors[(choices * len(survivors)).astype(np.int64)]
+        chosen = survivors[(choices * len(survivors)).astype(np.int64)]
+        parents = self.live[chosen]
         # All records left are above the level, so a parent's first is its first state above it.
         branch_points = self.records.take(np.searchsorted(self.owners, parents))
         storage = self.design.storage
@@ -109,6 +116,9 @@ class Tams(Sampler):
         )
         self.live[losers], self.peaks[losers] = segments, result.last.scores
         self.end_steps[losers] = result.end_steps
+        # After thinning, a trajectory's only record is its entry into B.
+        is_copy = branch_points.scores == IN_TARGET
+        self.ratios[losers] = np.where(is_copy, self.ratios[chosen], np.exp(result.log_weights))
         self._add_records(segments, result)
         if storage == "replay":
             self.genealogy.keep_checkpoints(self.live)
@@ -130,11 +140,11 @@ class Tams(Sampler):
     def _outcome(self, extinct: bool = False, capped: bool = False) -> Outcome:
         hit = self.peaks == IN_TARGET
         return Outcome(
-            estimate=self._weight() * float(hit.mean()),
+            estimate=self._weight() * float((hit * self.ratios).mean()),
             hit_segments=self.live[hit],
             hit_steps=self.end_steps[hit],
-            hit_weights=np.full(hit.sum(), self._weight() / len(hit)),
-            plain_trials=len(hit),
+            hit_weights=self._weight() / len(hit) * self.ratios[hit],
+            plain_trials=1 if self.design.thinning else len(hit),
             levels=np.array(self.levels),
             weights=np.array(self.weights),
             extinct=extinct,

@@ -315,3 +315,23 @@ def test_the_command_stores_checks_and_draws(tmp_path):
     assert answer["check"]["passed"]
     assert len(list(tmp_path.glob("basis_*.png"))) == len(answer["figures"]) == 3
     assert len(list(tmp_path.glob("setup/basis-*.h5"))) == 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_path_basis_of_automatic_rank_gives_the_full_probability():
+    """Only two of the six unknowns matter for tipping."""
+
+    def drift(x):
+        return np.array([x[0] - x[0] ** 3 + x[1], *(-np.arange(2.0, 7.0) * x[1:])])
+
+    start = np.eye(6)[0]
+    model = tams.SDE(partial(drift), [0.4, 0.4, 0.1, 0.1, 0.1, 0.1], -start, start)
+    keys = {"horizon": 2.0, "step": 0.1, "level": 0.6, "method": "importance", "trajectories": 20}
+    setup = set_up(model, MPI.COMM_SELF, **keys, engine="projected", kind="path", rank="auto")
+    stored = stored_basis(setup)
+    assert stored.basis.rank < 6
+    assert stored.tipping_ratio == pytest.approx(1, abs=0.01)
+    full = tams.estimate(model, **keys, realizations=5)
+    reduced = tams.estimate(model, **keys, realizations=5, engine="projected", kind="path")
+    assert reduced.mean == pytest.approx(full.mean, rel=0.2)
+    assert full.mean > 0

@@ -24,8 +24,11 @@ def execute(context: Context) -> Answer:
 
     covariances, rank = stored.covariances, stored.basis.rank
     lines = [f"basis of rank {rank}, for states of {stored.basis.weights.getSize()} unknowns"]
-    if rank < (context.settings.basis.rank or 0):
-        lines[0] += "; the covariances and the noise hold no more directions"
+    wanted = context.settings.basis.rank
+    if isinstance(wanted, int) and rank < wanted:
+        lines[0] += "; its sources hold no more directions"
+    if stored.tipping_ratio is not None:
+        lines.append(f"it tips with {stored.tipping_ratio:.4f} times the most likely noise")
     for name, covariance in covariances.items():
         lines.append(
             f"{name}  covariance of rank {len(covariance.variances)}, total variance "
@@ -44,6 +47,7 @@ def execute(context: Context) -> Answer:
         "rank": rank,
         "residuals": {name: each.residual for name, each in covariances.items()},
         "discounts": {name: each.discount for name, each in covariances.items()},
+        "tipping_ratio": stored.tipping_ratio,
         "variances": {name: each.variances for name, each in covariances.items()},
         "check": check and {**asdict(check), "passed": check.passed},
         "warnings": setup.notes,
@@ -63,6 +67,10 @@ def _draw(context: Context, setup: Setup, stored: StoredBasis) -> list[Path]:
             columns[f"pattern {number + 1} at {name}: {shares[number]:.1%}"] = whole
         if columns:
             tables[f"basis_patterns_{name}"] = columns
+
+    if not stored.covariances:
+        leading = enumerate(stored.basis.vectors[:4], 1)
+        tables["basis_patterns"] = {f"vector {n}": gather(setup.model, v) for n, v in leading}
 
     def write() -> list[Path]:
         figures = {"basis_spectrum": _spectrum(stored)}
@@ -86,6 +94,10 @@ def _spectrum(stored: StoredBasis) -> Figure:
         if np.isfinite(values).any():
             axes.set_yscale("log")
     left.set(title="Covariances", xlabel="pattern", ylabel="variance")
-    left.legend()
+    if stored.covariances:
+        left.legend()
+    else:
+        left.remove()
+        right.set_subplotspec(figure.add_gridspec(1, 1)[0])
     right.set(title="Basis", xlabel="vector", ylabel="singular value")
     return figure
