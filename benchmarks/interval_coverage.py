@@ -1,6 +1,6 @@
 """How often 95% intervals hold the exact probability of the double well, in 200 repeats.
 
-The first case has the default settings and takes about half an hour on one core; under mpirun it
+The first case has the default settings and takes about 15 minutes on one core; under mpirun it
 uses every rank. The others show what happens as the estimates grow more skewed.
 """
 

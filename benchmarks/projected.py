@@ -1,17 +1,22 @@
 """The projected engine on the ocean at β = 0.22: its speed, its states, its check and its answer.
 
 The arguments choose among the parts `check`, `speed` and `probability`. All take four minutes.
+`path_basis` is a run of its own, of about as long.
 """
 
 import sys
 import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from common import JOBS, print_table, verdict
 from mpi4py import MPI
+from scipy.stats import sem
 
 from tams_hpc.job.basis import stepper_on, stored_basis
 from tams_hpc.job.basis_check import compare_paths
+from tams_hpc.job.guidance import likely_paths
 from tams_hpc.job.jobfile import JobFile
 from tams_hpc.job.setup import Setup
 from tams_hpc.reduction.basis import Basis
@@ -22,7 +27,7 @@ from tams_hpc.stepping.stepper import Stepper
 
 PAPER_STATE_BYTES = 8 * 12_288
 TIMED_PATHS = 8
-PAIRS = 150
+PAIRS, TILTED_PAIRS = 150, 300
 
 
 def set_up(*overrides: str, compiled: bool = False) -> Setup:
@@ -34,8 +39,10 @@ def engine_of(setup: Setup, stepper: Stepper) -> Engine:
     return Engine(setup.runner(stepper), stepper.pack(setup.states["A"]), MPI.COMM_SELF)
 
 
-def run(engine: Engine, numbers: np.ndarray, last_step: int) -> Segments:
-    plan = Plan(last_step, Mark.END, keep_states=False)
+def run(
+    engine: Engine, numbers: np.ndarray, last_step: int, tilt: np.ndarray | None = None
+) -> Segments:
+    plan = Plan(last_step, Mark.END, keep_states=False, tilt=tilt)
     return engine.run(Stream(1, 0, 0), Marks.origins(len(numbers)), numbers, plan)
 
 
@@ -78,27 +85,45 @@ def speed(setup: Setup, basis: Basis, rank: int) -> bool:
     return seconds[0] >= 2 * seconds[1] and engines[2].state_bytes <= 0.03 * PAPER_STATE_BYTES
 
 
+def common_noise(setup: Setup, basis: Basis, full: Setup, tilt: np.ndarray | None) -> np.ndarray:
+    """Print and return what each path adds to the full and to the projected probability."""
+    engines = engine_of(full, full.full_stepper()), engine_of(setup, stepper_on(setup, basis))
+    count = PAIRS if tilt is None else TILTED_PAIRS
+    runs = [run(engine, np.arange(count), setup.settings.last_step, tilt) for engine in engines]
+    values = np.array([each.reached * np.exp(each.log_weights) for each in runs])
+    rows = zip(
+        ("full", f"rank {basis.rank}", "difference"), (*values, values[1] - values[0]), strict=True
+    )
+    print_table(
+        [f"{count} paths", "not zero", "probability", "standard error"],
+        ((name, np.count_nonzero(x), f"{x.mean():.3g}", f"{sem(x):.2g}") for name, x in rows),
+    )
+    return values
+
+
 def probability(setup: Setup, basis: Basis, rank: int) -> bool:
     """the full probability within one standard error, on common noise"""
-    compiled, last_step = set_up(compiled=True), setup.settings.last_step
-    engines = (
-        engine_of(compiled, compiled.full_stepper()),
-        engine_of(setup, stepper_on(setup, basis.truncated(rank))),
-    )
-    full, projected = (run(e, np.arange(PAIRS), last_step).reached * 1.0 for e in engines)
-    samples = {"full": full, f"rank {rank}": projected, "difference": projected - full}
-    errors = {name: hits.std(ddof=1) / np.sqrt(PAIRS) for name, hits in samples.items()}
-    print_table(
-        [f"{PAIRS} paths", "not zero", "probability", "standard error"],
-        (
-            (name, np.count_nonzero(hits), f"{hits.mean():.4f}", f"{errors[name]:.4f}")
-            for name, hits in samples.items()
-        ),
-    )
-    return abs(samples["difference"].mean()) <= errors["full"]
+    full, projected = common_noise(setup, basis.truncated(rank), set_up(compiled=True), None)
+    return bool(abs(projected.mean() - full.mean()) <= sem(full))
+
+
+def path_basis() -> None:
+    """At β = 0.2, by importance sampling on common noise."""
+    with TemporaryDirectory() as folder:  # so that the path is searched for only once
+        settings = JobFile.read(JOBS / "amoc_path_basis.toml").job().points[0]
+        setup, compiled = (
+            Setup(settings, MPI.COMM_SELF, Path(folder), print, c) for c in (False, True)
+        )
+        basis = stored_basis(setup).basis
+        full, projected = common_noise(setup, basis, compiled, likely_paths(compiled)[0].noise)
+    ratio = projected.mean() / full.mean()
+    print(f"ratio {ratio:.3f} ± {sem(projected - ratio * full) / full.mean():.3f}")
+    verdict(basis.rank <= 100 and abs(ratio - 1) <= 0.2, "within 20% at a rank of at most 100")
 
 
 def main(names: list[str]) -> None:
+    if names == ["path_basis"]:
+        return path_basis()
     known = {part.__name__: part for part in (check, speed, probability)}
     parts = [known[name] for name in names or known]
     setup, rank = set_up("basis.rank=300"), set_up().settings.basis.rank

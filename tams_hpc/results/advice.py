@@ -31,6 +31,7 @@ def advise(result: Result) -> Iterator[str]:
         )
     if finished:
         yield from _on_spread(result)
+        yield from _on_precision(result)
         yield from _on_splitting(result)
         yield from _on_weights(result)
         yield from _on_solver(result)
@@ -58,6 +59,16 @@ def _on_spread(result: Result) -> Iterator[str]:
             f"about {carrying:.0f} of the {finished} realizations carry the mean, so the error bar "
             "is itself uncertain and the mean is more likely too low than too high; "
             "raise [sampling] trajectories or realizations, or use a better score"
+        )
+
+
+def _on_precision(result: Result) -> Iterator[str]:
+    target = result.settings["sampling"].get("relative_error")
+    if target and not result.missing and result.relative_error > target:
+        yield (
+            f"the relative error is {result.relative_error:.2g}, not the {target:g} asked for, "
+            "because the pilot showed too small a spread; lower [sampling] relative_error, "
+            "which extends a stored run"
         )
 
 

@@ -13,7 +13,7 @@ PILOT = range(2**40, 2**40 + 20)
 Stopping when the estimate itself looks precise would favour runs that have missed the large values.
 """
 
-_MARGIN = 1.5
+_MARGIN = 2.0
 """A small sample of skewed estimates more often understates their variance than not."""
 
 _MOST = 1_000_000

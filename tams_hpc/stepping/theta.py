@@ -124,7 +124,8 @@ class ThetaSolver:
             if size == np.inf or size > 1e3 * previous:
                 break
             factor, previous = size > _SLOW * previous, size
-            self._model.residual(self.state, self._drift)
+            if not self._is_explicit:
+                self._model.residual(self.state, self._drift)
         raise SolverError("Newton's method does not converge")
 
     def _linearize(self, share: float) -> PETSc.Mat:

@@ -21,10 +21,9 @@ from tams_hpc.results.diagram import draw_diagram
 FOLD = 2 / 27**0.5
 
 
-def diagram_of(drift, value, start, end=None, saddle=None, jacobian=None, **keys):
+def diagram_of(drift, value, start, end=None, saddle=None, **keys):
     def factory(p):
-        slope = jacobian and (lambda x: jacobian(x, p))
-        return SDE(lambda x: drift(x, p), 0.1, start, end, saddle=saddle, jacobian=slope)
+        return SDE(lambda x: drift(x, p), 0.1, start, end, saddle=saddle)
 
     model = ModelChoice("test", Family(factory, {"p": value}))
     settings = replace(settings_of("double_well"), model=model, branch=BranchSettings(**keys))

@@ -135,14 +135,14 @@ def raising_beyond(x):
 @pytest.mark.parametrize(
     ("drift", "cause"),
     [
-        (nan_beyond, "(not finite|NANORINF)"),
+        (nan_beyond, "not finite"),
         (short_beyond, r"shape \(2,\), not \(1,\)"),
         (raising_beyond, "too warm"),
     ],
 )
 def test_a_failing_drift_names_the_realization_and_the_time(engine, drift, cause):
     model = tams.SDE(drift, 0.0, -1.0, coordinate=position)
-    with pytest.raises(tams.TamsError, match=f"realization 0, at time 0.[45]: .*{cause}"):
+    with pytest.raises(tams.TamsError, match=f"realization 0, at time 0.5: .*{cause}"):
         tams.estimate(model, **KEYS | {"level": 0.9, "engine": engine})
 
 

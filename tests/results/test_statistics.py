@@ -74,6 +74,12 @@ def test_the_interval_holds_the_mean_and_scales_with_it():
             )
 
 
+def test_a_missed_precision_is_said():
+    result = result_of([0.1, 0.2] * 10)
+    result.settings["sampling"]["relative_error"] = 0.01
+    assert "not the 0.01 asked for" in result.warnings[0]
+
+
 def test_one_realization_claims_no_error_bar():
     result = result_of([0.01])
     assert np.isnan(result.standard_error)
