@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import svd
 from slepc4py import SLEPc
 
 
@@ -119,7 +120,8 @@ class Block:
             return np.zeros(0), np.zeros((0, 0))
         rows = self.rows()
         triangle = self.comm.reduce(_triangle(rows[rows.any(axis=1)]), op=_triangle)
-        factors = np.linalg.svd(triangle)[1:] if self.comm.rank == 0 else None
+        # The default driver, which divides and conquers, sometimes fails on such graded matrices.
+        factors = svd(triangle, lapack_driver="gesvd")[1:] if self.comm.rank == 0 else None
         values, right = self.comm.bcast(factors)
         return values, right.T
 
