@@ -48,7 +48,7 @@ def test_only_an_unstable_column_mixes(warming):
 
 @pytest.mark.ranks(1, 2)
 def test_auto_takes_petsc_and_its_steps_solve_the_theta_equation(world):
-    settings = settings_of("amoc", *SMALL, "model.beta=0.02", "event.horizon=20")
+    settings = settings_of("amoc_paper_score", *SMALL, "model.beta=0.02", "event.horizon=20")
     workplace = build_workplace(settings, world, None, lambda line: None)
     assert workplace.engine.name == "petsc"
     model, states = workplace.setup.model, workplace.setup.states
@@ -74,4 +74,4 @@ def test_auto_takes_petsc_and_its_steps_solve_the_theta_equation(world):
 
 def test_beta_beyond_the_collapse_is_refused(make_setup):
     with pytest.raises(InputError, match="northern sinking collapses between"):
-        _ = make_setup("amoc", *SMALL, "model.beta=0.9").states
+        _ = make_setup("amoc_paper_score", *SMALL, "model.beta=0.9").states
