@@ -44,12 +44,15 @@ class Genealogy:
         segments = np.arange(len(self), len(self) + len(parents))
         starts = self.with_states(parents, marks)
         result = self._engine.run(self._stream, starts, segments, plan)
-        replayed = np.where(marks.handles == ORIGIN, starts.handles, ORIGIN)
-        if not checkpoint:
-            self._engine.release(replayed)
-            replayed[:] = ORIGIN
+        checkpoints = np.full(len(parents), ORIGIN)
+        if starts is not marks:
+            replayed = marks.handles == ORIGIN
+            if checkpoint:
+                checkpoints[replayed] = starts.handles[replayed]
+            else:
+                self._engine.release(starts.handles[replayed])
         self.parents = np.concatenate([self.parents, parents])
-        self.starts = self.starts.then(marks._replace(handles=replayed))
+        self.starts = self.starts.then(Marks(marks.steps, marks.scores, checkpoints))
         return segments, result
 
     def with_states(self, segments: np.ndarray, marks: Marks) -> Marks:

@@ -130,8 +130,9 @@ class Tams(Sampler):
         self.records = self.records.then(result.marks)
 
     def _drop_records(self, level: float) -> None:
-        above = self.records.scores > level
-        self.engine.release(self.records.handles[~above])
+        is_above = self.records.scores > level
+        self.engine.release(self.records.handles[~is_above])
+        above = is_above.nonzero()[0]  # indices are faster than a mask for four arrays
         self.records, self.owners = self.records.take(above), self.owners[above]
 
     def _weight(self) -> float:

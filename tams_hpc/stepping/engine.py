@@ -147,10 +147,12 @@ class Engine:
 
 
 def _joined(batches: Iterator[Segments]) -> Segments:
-    none = np.empty(0, np.int64)
-    parts = list(batches) or [Segments(Marks.origins(0), none, none, np.empty(0))]
+    parts = list(batches)
     if len(parts) == 1:
         return parts[0]
+    if not parts:
+        none = np.empty(0, np.int64)
+        return Segments(Marks.origins(0), none, none, np.empty(0))
     marks, *others = zip(*parts, strict=True)
     return Segments(
         Marks(*map(np.concatenate, zip(*marks, strict=True))), *map(np.concatenate, others)

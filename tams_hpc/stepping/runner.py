@@ -39,6 +39,8 @@ class Runner:
         self.stepper, self.coordinate, self.level, self.score = stepper, coordinate, level, score
         self.pool = Pool(stepper.size)
         self.rescued = 0
+        # The loop returns whenever a whole segment might not fit, which small states can avoid.
+        self._spare = 8 if stepper.model.comm.allreduce(stepper.size) < 100 else 2
         self._routines = [stepper.begin, stepper.step, stepper.rescue, coordinate.routine]
         self._routines += [(score or coordinate).routine, fill_normals]
         self._addresses = np.array([routine.address for routine in self._routines], np.int64)
@@ -58,7 +60,7 @@ class Runner:
         """Run a segment from each row of `states`; yield them in order, some at a time."""
         stepper, done = self.stepper, 0
         longest = int((last_steps - starts.steps).max(initial=0)) // plan.stride
-        self._make_room(plan, 64 + (0 if plan.mark == Mark.END else 2 * min(longest, 2048)))
+        self._make_room(plan, 64 + (0 if plan.mark == Mark.END else self._spare * min(longest, 2048)))
         counts, end_steps = np.empty((2, len(segments)), np.int64)
         log_weights = np.empty(len(segments))
         score = self.score

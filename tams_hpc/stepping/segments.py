@@ -29,7 +29,7 @@ class Marks(NamedTuple):
         return Marks(self.steps[which], self.scores[which], self.handles[which])
 
     def then(self, other: "Marks") -> "Marks":
-        return Marks(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return Marks(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Mark(IntEnum):
@@ -87,7 +87,7 @@ class Segments(NamedTuple):
     @property
     def last(self) -> Marks:
         """The last mark of each segment."""
-        return self.marks.take(np.cumsum(self.counts) - 1)
+        return self.marks.take(self.counts.cumsum() - 1)
 
     @property
     def reached(self) -> np.ndarray:
