@@ -32,8 +32,9 @@ def timed(label: str, model: tams.Model, **keys: Any) -> tuple[tams.Result, floa
 
 
 def sigma0() -> Iterator[bool]:
-    keys = {"score": "adjoint", "thinning": True, "trajectories": 50, "realizations": 50}
-    for beta, paper in PAPER_SIGMA0.items():
+    for beta, trajectories, realizations in (0.2, 50, 50), (0.19, 100, 40):
+        keys = {"score": "adjoint", "thinning": True, "trajectories": trajectories}
+        keys["realizations"], paper = realizations, PAPER_SIGMA0[beta]
         label = f"TAMS, β = {beta} (paper: σ0 = {paper})"
         yield timed(label, Ocean2D(beta=beta), **OCEAN, **keys)[0].sigma0 <= 1.5
 

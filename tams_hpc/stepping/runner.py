@@ -60,7 +60,9 @@ class Runner:
         """Run a segment from each row of `states`; yield them in order, some at a time."""
         stepper, done = self.stepper, 0
         longest = int((last_steps - starts.steps).max(initial=0)) // plan.stride
-        self._make_room(plan, 64 + (0 if plan.mark == Mark.END else self._spare * min(longest, 2048)))
+        self._make_room(
+            plan, 64 + (0 if plan.mark == Mark.END else self._spare * min(longest, 2048))
+        )
         counts, end_steps = np.empty((2, len(segments)), np.int64)
         log_weights = np.empty(len(segments))
         score = self.score
