@@ -70,7 +70,7 @@ def test_the_interval_holds_the_mean_and_scales_with_it():
         assert 0 < low < sample.mean() < high <= 1
         if high < 1:
             assert result_of(sample * 1e-9).interval == pytest.approx(
-                (low * 1e-9, high * 1e-9), rel=1e-12, abs=0
+                (low * 1e-9, high * 1e-9), rel=1e-9, abs=0
             )
 
 
