@@ -157,7 +157,7 @@ def _compute(setup: Setup) -> Artifact:
             'A and no state B; use "auto"'
         )
 
-    tipping = {}
+    tipping: dict[str, float] = {}
     if settings.is_automatic or from_paths:
         smaller = [n for n in _AUTOMATIC_RANKS if n < basis.rank and settings.is_automatic]
         basis, tipping = _smallest_that_tips(setup, basis, [*smaller, basis.rank])
