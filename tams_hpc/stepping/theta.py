@@ -86,14 +86,44 @@ class ThetaSolver:
                     self._iterate(solver, share, factor=True)
                 except SolverError:
                     stride /= 2
-                    if stride < 1e-3:
-                        raise
-                    continue
+                    if stride >= 1e-3:
+                        continue
+                    reached.copy(self.state)
+                    self._settle(solver)
+                    return
                 self.state.copy(reached)
                 done, stride = share, 1.5 * stride
         finally:
             solver.destroy()
             reached.destroy()
+
+    def _settle(self, solver: LinearSolver) -> None:
+        """Let the state flow along the defect, by implicit steps in a pseudo-time.
+
+        Where the drift switches sharply, the solution folds back as the step is lengthened. This
+        falls through such a fold to the next solution.
+        """
+        before, pace = self.state.copy(), 1e-2
+        for _ in range(400):
+            self.state.copy(before)
+            # (x - before) / pace = defect is the theta equation of a shorter step from a blend.
+            share, old = pace / (1 + pace), self._old
+            self._old = before + share * (old - before)
+            try:
+                self._model.residual(self.state, self._drift)
+                self._iterate(solver, share, factor=True)
+            except SolverError:
+                before.copy(self.state)
+                pace /= 3
+                if pace < 1e-7:
+                    raise
+                continue
+            finally:
+                self._old = old
+            if pace > 1 and largest(self.state - before) <= self._scheme.tolerance:
+                return
+            pace *= 2
+        raise SolverError("Newton's method does not converge")
 
     def _prepare(self) -> None:
         """Compute what the old state and the noise add to the equation."""

@@ -12,7 +12,9 @@ from tams_models.allen_cahn import AllenCahn
 import tams_hpc as tams
 from tams_hpc.job.api import settings_for
 from tams_hpc.model.functions import SlowModelWarning
+from tams_hpc.model.linear import LinearSolver
 from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.theta import Scheme, ThetaSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -223,3 +225,13 @@ def test_allen_cahn_in_one_cell_is_the_double_well():
         model, **keys, coordinate=lambda u: u.sum(), trajectories=1000, realizations=1
     )
     assert_agrees(result, exact, precision=0.12)
+
+
+def test_the_last_resort_finds_a_root_far_from_the_start():
+    """x - 3 (x - x³) + 4.5 = 0.6 has one root, beyond two turning points."""
+    model = tams.SDE(lambda x: x - x**3 - 1.5, 0.0, 0.6).on(MPI.COMM_SELF)
+    solver = ThetaSolver(model, Scheme(3.0, 1.0, 1e-9), model.find_states(None)["A"])
+    solver._prepare()
+    solver._settle(LinearSolver(MPI.COMM_SELF, "fallback_", 1e-6))
+    (root,) = (x.real for x in np.roots([3, 0, -2, 3.9]) if abs(x.imag) < 1e-9)
+    assert solver.state.array_r[0] == pytest.approx(root, abs=1e-8)
