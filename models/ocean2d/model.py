@@ -96,8 +96,6 @@ class Ocean2D(Parameters, Model):
         }
 
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
-        if self.convective_adjustment:
-            return None  # far too stiff for the kernel's Jacobi iteration
         return build_kernel(Basin(self), step, theta, tolerance)
 
     @cached_property

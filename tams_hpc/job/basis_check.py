@@ -12,9 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..farm.collective import first_rank_first
 from ..model.layout import from_pieces, gather
-from ..stepping.compiled import CompiledStepper
 from ..stepping.noise import Stream
 from ..stepping.runner import Runner
 from ..stepping.segments import Mark, Marks, Plan, Segments
@@ -96,7 +94,7 @@ def compare_paths(
 ) -> BasisCheck:
     """Run `paths` pairs to B or the horizon, with `tilt` added to their noise. Collective."""
     model, last_step = setup.model, setup.settings.last_step
-    full, reduced = _fastest_full_runner(setup), setup.runner(projected)
+    full, reduced = setup.fastest.runner(setup.fastest.full_stepper()), setup.runner(projected)
     scale, ends = _tipping_noise(full, setup, paths, tilt)
     weights, errors, tipped = model.distance_weights(), [], []
 
@@ -164,23 +162,6 @@ def _run(runner: Runner, setup: Setup, number: int, plan: Plan) -> Segments:
     state, last_steps = runner.stepper.pack(start)[np.newaxis], np.full(1, plan.last_step)
     (path,) = runner.run(_STREAM, state, Marks.origins(1), np.array([number]), last_steps, plan)
     return path
-
-
-def _fastest_full_runner(setup: Setup) -> Runner:
-    """The compiled kernel, which every rank runs alike, if there is one that converges."""
-    scheme, comm = setup.scheme, setup.model.comm
-    with first_rank_first(comm):
-        kernel = setup.model.kernel(scheme.step, scheme.theta, scheme.tolerance)
-    if kernel is not None:
-        alone = Setup(setup.settings, comm, None, setup.say, compiled=True)
-        alone.states = {
-            name: from_pieces(alone.model, [(0, gather(setup.model, state))])
-            for name, state in setup.states.items()
-        }
-        stepper = CompiledStepper(alone.model, scheme, alone.states["A"], kernel)
-        if all(stepper.converges_from(state) for state in alone.states.values()):
-            return alone.runner(stepper)
-    return setup.runner(setup.full_stepper())
 
 
 def _percent(share: float) -> str:

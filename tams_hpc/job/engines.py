@@ -16,7 +16,6 @@ from ..sampling.monte_carlo import MonteCarlo
 from ..sampling.sampler import Design, Sampler
 from ..sampling.tams import Tams
 from ..scores.user import user_observable
-from ..stepping.compiled import CompiledStepper
 from ..stepping.engine import Engine, Start
 from ..stepping.noise import Stream
 from ..stepping.stepper import Observable, Stepper
@@ -79,7 +78,8 @@ def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: 
         with first_rank_first(group):
             if model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None:
                 setup = Setup(settings, group, folder, say, compiled=True)
-                if stepping.engine == "compiled" or not model.distributed or _converges(setup):
+                is_forced = stepping.engine == "compiled" or not model.distributed
+                if is_forced or setup.kernel_converges():
                     return setup
                 say("the compiled kernel does not converge at this time step")
             elif stepping.engine == "compiled":
@@ -115,12 +115,6 @@ def build_workplace(
     draft = Workplace(setup, engine, Design(settings.last_step, tilt=tilt, **shared))
     design = SAMPLERS[sampling.method].prepare(engine, draft.stream(PILOT_STREAM), draft.design)
     return Workplace(setup, engine, design)
-
-
-def _converges(setup: Setup) -> bool:
-    stepper = setup.full_stepper()
-    assert isinstance(stepper, CompiledStepper)
-    return all(stepper.converges_from(state) for state in setup.states.values())
 
 
 def _score(setup: Setup, stepper: Stepper) -> Observable | None:

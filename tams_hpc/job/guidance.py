@@ -16,7 +16,6 @@ from ..scores.adjoint import FOR_RECORDS, FOR_SELECTION, linearized_score
 from ..scores.coordinate import coordinate_gradient
 from ..scores.likely_path import Gradient, LikelyPath, PathSearch
 from ..stepping.adjoint import MOST_DIFFERENCED, difference_gradient
-from ..stepping.compiled import CompiledStepper
 from ..stepping.forced import ForcedPaths
 from ..stepping.noise import Stream
 from ..stepping.stepper import Observable, Stepper
@@ -33,7 +32,7 @@ _POORLY_ALIGNED = 0.99
 
 def likely_paths(setup: Setup) -> list[LikelyPath]:
     """The stored routes to B, the most likely first, found if need be. Collective."""
-    event, scheme, twin = setup.settings.event, setup.scheme, _compiled_twin(setup)
+    event, scheme, twin = setup.settings.event, setup.scheme, _searcher(setup)
     key = event.horizon, event.level, scheme.step, scheme.theta, scheme.tolerance
     with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
         stored = twin.artifact("path", partial(_search, twin), *key)
@@ -84,7 +83,7 @@ def tilted_states(setup: Setup, paths: int, states_per_path: int = 100) -> Itera
     The paths take the routes in turn, end in B or at the horizon, and do not depend on the job's
     seed. Collective.
     """
-    routes, twin = likely_paths(setup), _compiled_twin(setup)
+    routes, twin = likely_paths(setup), _searcher(setup)
     forced = _forced(twin, twin.full_stepper())
     stride = -(-forced.last_step // states_per_path)
     for number in range(paths):
@@ -124,18 +123,9 @@ def _search(setup: Setup) -> Artifact:
     return found
 
 
-def _compiled_twin(setup: Setup) -> Setup:
-    """For the `projected` engine, the faster set-up on the kernel, if that works; else `setup`."""
-    scheme, comm = setup.scheme, setup.model.comm
-    if setup.compiled or setup.settings.stepping.engine != "projected":
-        return setup
-    with first_rank_first(comm):
-        if setup.family.describe().kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
-            return setup
-        twin = Setup(setup.settings, comm, setup.folder, setup.say, compiled=True)
-        stepper = twin.full_stepper()
-        assert isinstance(stepper, CompiledStepper)
-        return twin if all(map(stepper.converges_from, twin.states.values())) else setup
+def _searcher(setup: Setup) -> Setup:
+    """The `projected` engine has paths of the full model found in the fastest way."""
+    return setup.fastest if setup.settings.stepping.engine == "projected" else setup
 
 
 def _spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:

@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 from ..equilibria.search import find_states
 from ..errors import InputError
-from ..farm.collective import on_root
+from ..farm.collective import first_rank_first, on_root
+from ..model.layout import from_pieces, gather
 from ..results import artifacts
 from ..results.artifacts import Artifact
 from ..results.files import DamagedFileError
@@ -99,6 +100,28 @@ class Setup:
         kernel = self.model.kernel(scheme.step, scheme.theta, scheme.tolerance)
         assert kernel is not None, "only models with a kernel are set up as compiled"
         return CompiledStepper(self.model, scheme, start, kernel)
+
+    def kernel_converges(self) -> bool:
+        """For a `compiled` set-up, whether the kernel steps from each steady state with no help."""
+        stepper = self.full_stepper()
+        assert isinstance(stepper, CompiledStepper)
+        return all(stepper.converges_from(state) for state in self.states.values())
+
+    @cached_property
+    def fastest(self) -> "Setup":
+        """This set-up on the model's kernel, whole on each rank, if that converges; else itself."""
+        scheme, comm = self.scheme, self.model.comm
+        if self.compiled:
+            return self
+        with first_rank_first(comm):
+            if self.model.kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
+                return self
+        twin = Setup(self.settings, comm, self.folder, self.say, compiled=True)
+        twin.states = {
+            name: from_pieces(twin.model, [(0, gather(self.model, state))])
+            for name, state in self.states.items()
+        }
+        return twin if twin.kernel_converges() else self
 
     def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
         """Runs `stepper` toward the job's event."""

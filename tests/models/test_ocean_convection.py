@@ -47,10 +47,9 @@ def test_only_an_unstable_column_mixes(warming):
 
 
 @pytest.mark.ranks(1, 2)
-def test_auto_takes_petsc_and_its_steps_solve_the_theta_equation(world):
-    settings = settings_of("amoc_paper_score", *SMALL, "model.beta=0.02", "event.horizon=20")
-    workplace = build_workplace(settings, world, None, lambda line: None)
-    assert workplace.engine.name == "petsc"
+def test_petsc_steps_solve_the_theta_equation(world):
+    keys = "model.beta=0.02", "event.horizon=20", "stepping.engine=petsc"
+    workplace = build_workplace(settings_of("amoc_paper_score", *SMALL, *keys), world, None, print)
     model, states = workplace.setup.model, workplace.setup.states
     north, south = (sum(model.diagnostics(states[name]).values()) for name in "AB")
     assert north > 5 > -5 > south
