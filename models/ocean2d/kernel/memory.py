@@ -123,5 +123,6 @@ class Memory:
 
     def _views(self, block: tuple[int, ...], kind: type, nz: int) -> tuple[np.ndarray, ...]:
         width, *edges = block
-        a, c, n = (part.view(kind) for part in np.split(self.work.view(np.uint8), edges)[1:-1])
-        return a.reshape(-1, nz + 2, width), c.reshape(-1, width), n
+        a, c, n = np.split(self.work.view(np.uint8), edges)[1:-1]
+        planes: np.ndarray = a.view(kind).reshape(-1, nz + 2, width)
+        return planes, c.view(kind).reshape(-1, width), n.view(kind)
