@@ -1,57 +1,37 @@
-"""The cost of a step on one core, through all of TAMS and beside bare stepping."""
-
-import time
+"""What all of TAMS adds to bare stepping, on one core. About a minute."""
 
 import numpy as np
 from common import print_table, verdict
-from mpi4py import MPI
 from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
+from timing import OCEAN, WELL, microseconds, sampling, stepping, workplace
 
 import tams_hpc as tams
-from tams_hpc.job.api import settings_for
-from tams_hpc.job.engines import build_workplace
-
-WELL = {"horizon": 5.0, "level": 0.95, "step": 0.01, "theta": 0.0}
-OCEAN = {"horizon": 2000.0, "step": 2.0}
-
-
-def microseconds(model: tams.Model, realizations: int, **keys: object) -> float:
-    """The CPU time of a step, after set-up and compilation."""
-    place = build_workplace(settings_for(model, **keys), MPI.COMM_SELF, None, lambda _: None)
-    next(place.sampler(0).run())
-    begun, steps = time.process_time(), 0
-    for index in range(realizations):
-        for _ in place.sampler(index).run():
-            pass
-        steps += place.engine.steps
-    return 1e6 * (time.process_time() - begun) / steps
 
 
 def main() -> None:
-    noise, ocean = 0.1**0.5, Ocean2D(beta=0.22)
+    noise = 0.1**0.5
     own = tams.SDE(lambda x: np.array([x[0] - x[0] ** 3, -2 * x[1]]), noise, [-1, 0], [1, 0])
+    guided = {"score": "adjoint", "thinning": True, "trajectories": 50}
     cases = {
-        "double well, built in": (double_well(noise), 30, WELL),
-        "double well, NumPy drift": (own, 30, WELL),
-        "ocean, compiled": (ocean, 2, OCEAN | {"trajectories": 100}),
-        "ocean, petsc": (ocean, 1, OCEAN | {"trajectories": 2, "engine": "petsc"}),
+        "Ocean, the paper's score": (Ocean2D(beta=0.22), OCEAN | {"trajectories": 100}, 100),
+        "Ocean, adjoint score": (Ocean2D(beta=0.2), OCEAN | guided, 100),
+        "Double well, built in": (double_well(noise), WELL, 300),
+        "Double well, NumPy drift": (own, WELL, 300),
     }
-    times = {
-        name: [microseconds(model, count, **keys, method=m) for m in ("monte_carlo", "tams")]
-        for name, (model, count, keys) in cases.items()
-    }
+    times = {}
+    for name, (model, keys, paths) in cases.items():
+        place = workplace(model, **keys)
+        times[name] = microseconds(stepping(place, paths), sampling(place), rounds=9)
     print_table(
-        ("case", "bare step, µs", "step in TAMS, µs", "ratio", "steps per second in TAMS"),
+        ("Case", "Bare step, µs", "Step in TAMS, µs", "Overhead"),
         (
-            (name, f"{bare:.3g}", f"{whole:.3g}", f"{whole / bare:.2f}", f"{1e6 / whole:.2g}")
+            (name, f"{bare:.3g}", f"{whole:.3g}", f"{whole / bare - 1:.1%}")
             for name, (bare, whole) in times.items()
         ),
     )
-    well, numpy_well, compiled, petsc = (whole for _, whole in times.values())
-    print(f"\ncompiled is {petsc / compiled:.0f} times as fast as petsc")
-    met = max(well, numpy_well) <= 0.2 and compiled <= 50
-    verdict(met, "5 million double-well steps a second, and an ocean step in 50 µs")
+    overheads = [whole / bare - 1 for name, (bare, whole) in times.items() if "Ocean" in name]
+    verdict(max(overheads) <= 0.1, "TAMS adds at most 10% to the ocean's steps")
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ import numpy as np
 from .drift import flow, inflows
 from .memory import (
     DEFECT_S, DEFECT_T, DIAGONAL, DOWN, IMPLICIT, MIX_NORTH, MIX_SOUTH, MIX_VERTICAL, NORTH,
-    OTHER_S, OTHER_T, PSI, RELAXED, SECANT, SOURCE_S, SOURCE_T, SOUTH, SWEEP_PAIRS, TOLERANCE, UP,
-    WHOLE_S, WHOLE_T, S, T, V, inlined,
+    OTHER_S, OTHER_T, PSI, RELAXED, ROUNDS, SECANT, SOURCE_S, SOURCE_T, SOUTH, SWEEP_PAIRS,
+    TOLERANCE, UP, WHOLE_S, WHOLE_T, S, T, V, inlined,
 )  # fmt: skip
 
 _MOST_FLOWS = 100
@@ -130,6 +130,7 @@ def add_increment(A: Any, a: Any, c: Any, n: Any, ny: int, nz: int) -> bool:
         _renew_source(A, a, c, n, ny, nz)
     else:
         return False
+    n[ROUNDS] = flows + 1
     for k in range(1, nz + 1):
         for j in range(1, ny + 1):
             A[T, k, j] += a[T, k, j]

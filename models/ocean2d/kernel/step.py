@@ -14,7 +14,7 @@ from .drift import drift, flow
 from .increment import add_increment
 from .memory import (
     COS, DEEP_SINK, DEFECT_S, DEFECT_T, DRIFT_S, DRIFT_T, EXPLICIT, IMPLICIT, KNOWN_S, KNOWN_T,
-    NOISE, RELAXATION, SALT, SINK, TOLERANCE, VOLUME, S, T, V, doubles, inlined, singles,
+    NOISE, RELAXATION, ROUNDS, SALT, SINK, TOLERANCE, VOLUME, S, T, V, doubles, inlined, singles,
     unforeseen,
 )  # fmt: skip
 
@@ -99,6 +99,7 @@ def routines(columns: int, nz: int, convective: bool) -> tuple[Any, Any]:
             evaluate(a, c, n, convective, ny, nz)
         else:
             return 0
+        n[ROUNDS] = done
         # The iteration leaks some salt. A uniform shift of S puts it back and changes no drift.
         leak = _mean_salt(a, c, n, ny, nz) - n[SALT]
         for k in range(nz):

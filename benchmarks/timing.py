@@ -1,0 +1,72 @@
+"""The CPU time of steps, on one rank."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from mpi4py import MPI
+
+import tams_hpc as tams
+from tams_hpc.job.api import settings_for
+from tams_hpc.job.engines import Workplace, build_workplace
+from tams_hpc.model.kernel import call
+from tams_hpc.stepping.noise import FIRST, fill_normals
+
+OCEAN = {"horizon": 2000.0, "step": 2.0}
+WELL = {"horizon": 10.0, "level": 0.95, "step": 0.01, "theta": 0.0}
+
+Work = Callable[[int], int]
+"""Does the piece of work with this number, and returns how many steps it took."""
+
+
+def workplace(model: tams.Model, **keys: Any) -> Workplace:
+    return build_workplace(settings_for(model, **keys), MPI.COMM_SELF, None, lambda _: None)
+
+
+def sampling(place: Workplace) -> Work:
+    """Whole realizations."""
+
+    def realize(index: int) -> int:
+        for _ in place.sampler(index).run():
+            pass
+        return place.engine.steps
+
+    return realize
+
+
+def stepping(place: Workplace, paths: int, steps: int = 1000) -> Work:
+    """Paths from A that only draw their noise and step: no score, no test for B, nothing kept."""
+    stepper = place.engine.runner.stepper
+    start = stepper.pack(place.setup.states["A"])
+
+    def walk(index: int) -> int:
+        for path in range(paths):
+            stepper.load(start)
+            request = place.stream(index).request(path, 0, stepper.noise_size)
+            routines = fill_normals.address, stepper.step.address
+            assert _walk(*routines, stepper.work, stepper.normals, request, steps) == steps
+        return paths * steps
+
+    return walk
+
+
+@numba.njit
+def _walk(noise: int, step: int, work: Any, normals: Any, request: Any, steps: int) -> int:
+    taken = 0
+    for index in range(steps):
+        request[FIRST] = index * len(normals)
+        call(noise, normals, request, index)
+        taken += call(step, work, normals, index)
+    return taken
+
+
+def microseconds(*works: Work, rounds: int = 5) -> list[float]:
+    """The median time of a step in each. They take turns, so that all see the same machine."""
+    times = np.empty((rounds + 1, len(works)))
+    for index, column in np.ndindex(times.shape):
+        begun = time.process_time()
+        steps = works[column](index)
+        times[index, column] = 1e6 * (time.process_time() - begun) / steps
+    return np.median(times[1:], axis=0).tolist()  # the first round compiles
