@@ -11,6 +11,7 @@ from .errors import InputError, ModelError, SolverError, TamsError
 
 if TYPE_CHECKING:
     from .job.api import estimate
+    from .model.compiling import jit
     from .model.contract import Model, Picture, StateSearch
     from .model.grid import Grid, Term
     from .model.kernel import Kernel, routine
@@ -34,6 +35,7 @@ __all__ = [
     "TamsError",
     "Term",
     "estimate",
+    "jit",
     "load",
     "lyapunov",
     "routine",
@@ -50,6 +52,7 @@ _HOMES = {
     "StateSearch": "model.contract",
     "Term": "model.grid",
     "estimate": "job.api",
+    "jit": "model.compiling",
     "load": "results.folder",
     "lyapunov": "reduction.lyapunov",
     "routine": "model.kernel",

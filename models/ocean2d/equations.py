@@ -17,13 +17,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from tams_hpc import Term
+from tams_hpc import Term, jit
 
 from .basin import V_UNIT, W_UNIT, Basin
 from .parameters import YEAR
 
 FIELDS = ("v", "w", "p", "T", "S")
 TRACERS = ("T", "S")
+_V, _W, _P, _T, _S = range(len(FIELDS))
 HERE, NORTH, SOUTH, UP, DOWN = (0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)
 
 Neighbours = Callable[..., np.ndarray]
@@ -51,6 +52,7 @@ class Equations:
             (DOWN, "w", DOWN, -upward * self._above_bottom),
         )
         self._upward = upward
+        self._outflows = tuple(np.ravel(outflow) for *_, outflow in self._faces)
 
     def column(self, profile: np.ndarray) -> np.ndarray:
         """This rank's part of a profile in latitude, shaped to broadcast over the levels."""
@@ -65,13 +67,9 @@ class Equations:
     def linear_terms(self) -> list[Term]:
         return [*self._momentum(), *self._continuity(), *self._hydrostatics(), *self._mixing()]
 
-    def advection(self, at: Neighbours, tracer: str) -> np.ndarray:
-        """Minus the divergence of the flux, with the tracer averaged to the faces."""
-        here = at(tracer)
-        gain = np.zeros_like(here)
-        for beyond, velocity, holder, outflow in self._faces:
-            gain -= outflow / 2 * at(velocity, *holder) * (here + at(tracer, *beyond))
-        return gain
+    def add_advection(self, padded: np.ndarray, out: np.ndarray) -> None:
+        """Add it to this rank's part of F, given the state as `Grid.padded` has it."""
+        _add_advection(padded, *self._outflows, out)
 
     def advection_derivative(self, at: Neighbours) -> Iterator[Term]:
         for tracer in TRACERS:
@@ -144,6 +142,32 @@ class Equations:
             yield from _exchange(tracer, UP, basin.mixing_vertical * self._below_top)
             yield from _exchange(tracer, DOWN, basin.mixing_vertical * self._above_bottom)
         yield Term("T", "T", HERE, -basin.relaxation * self.top)
+
+
+@jit
+def _add_advection(
+    x: np.ndarray,
+    north: np.ndarray,
+    south: np.ndarray,
+    up: np.ndarray,
+    down: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Minus the divergence of the flux, with the tracers averaged to the faces."""
+    gain = out.reshape(len(north), len(up), len(FIELDS))
+    for j in range(len(north)):
+        here, northern, southern = x[j + 1], x[j + 2], x[j]
+        for k in range(len(up)):
+            to_north, to_south = north[j] * here[k + 1, _V], south[j] * southern[k + 1, _V]
+            to_above, to_below = up[k] * here[k + 1, _W], down[k] * here[k, _W]
+            for tracer in range(_T, _S + 1):
+                value = here[k + 1, tracer]
+                gain[j, k, tracer] -= 0.5 * (
+                    to_north * (value + northern[k + 1, tracer])
+                    + to_south * (value + southern[k + 1, tracer])
+                    + to_above * (value + here[k + 2, tracer])
+                    + to_below * (value + here[k, tracer])
+                )
 
 
 def _exchange(field: str, offset: tuple[int, int], rate: np.ndarray) -> tuple[Term, Term]:

@@ -42,11 +42,9 @@ class Ocean2D(Parameters, Model):
 
     def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
         self._linear.multAdd(state, self._forcing, out)
-        at = self.grid.neighbours(state)
-        for tracer in TRACERS:
-            self.grid.owned(out, tracer)[...] += self._equations.advection(at, tracer)
+        self._equations.add_advection(self.grid.padded(state), out.array)
         if self.convective_adjustment:
-            for tracer, gain in self._equations.convection(at).items():
+            for tracer, gain in self._equations.convection(self.grid.neighbours(state)).items():
                 self.grid.owned(out, tracer)[...] += gain
 
     def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:

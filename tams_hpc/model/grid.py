@@ -55,8 +55,12 @@ class Grid:
             self.dm.setFieldName(number, name)
         self.rows = slice(*self.dm.getRanges()[-1])
         self.local_shape = (self.rows.stop - self.rows.start, *self._shape[1:])
-        self._ghosted = self.dm.createLocalVec()
-        self._ghosted.set(0.0)
+        self._is_whole = comm.size == 1
+        self._padded = np.zeros((*(n + 2 for n in self.local_shape), len(fields)))
+        self._inner = self._padded[(slice(1, -1),) * len(shape)]
+        self._ghosted = PETSc.Vec().createWithArray(
+            self._padded, bsize=len(fields), comm=MPI.COMM_SELF
+        )
         cells = np.indices([n + 2 for n in self.local_shape]) - 1
         cells[0] += self.rows.start
         inside = np.all([(i >= 0) & (i < n) for i, n in zip(cells, shape, strict=True)], axis=0)
@@ -77,11 +81,17 @@ class Grid:
             self.owned(vector, field)[...] = values
         return vector
 
+    def padded(self, vector: PETSc.Vec) -> np.ndarray:
+        """This rank's cells in a layer of ghost cells, fields last. The next call overwrites it."""
+        if self._is_whole:  # a plain copy is several times faster than PETSc's scatter
+            self._inner[...] = vector.array_r.reshape(self._inner.shape)
+        else:
+            self.dm.globalToLocal(vector, self._ghosted)
+        return self._padded
+
     def neighbours(self, vector: PETSc.Vec) -> Callable[..., np.ndarray]:
         """Exchange ghost cells and return `at(field, *offset)`, that field as each cell sees it."""
-        self.dm.globalToLocal(vector, self._ghosted)
-        padded = self._ghosted.array_r.reshape(*(n + 2 for n in self.local_shape), -1)
-        fields = np.moveaxis(padded, -1, 0).copy()
+        fields = np.moveaxis(self.padded(vector), -1, 0).copy()
         return lambda field, *offset: fields[self._fields[field]][self._window(offset)]
 
     def index(self, field: str, *offset: int) -> np.ndarray:

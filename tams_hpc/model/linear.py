@@ -1,9 +1,11 @@
 """Linear solves with a model's matrices."""
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import SolverError
+from .compiling import largest_entry
 from .contract import Model
 
 _REASONS = {
@@ -103,8 +105,13 @@ def residual(model: Model, state: PETSc.Vec) -> PETSc.Vec:
 
 def largest(vector: PETSc.Vec) -> float:
     """The largest magnitude in `vector`, or infinity if an entry is not finite. Collective."""
-    # MPI's maximum may drop a NaN, so that ranks would disagree or miss it.
-    local = float(np.abs(vector.array_r).max(initial=0.0))
-    value = local if np.isfinite(local) else np.inf
-    comm = vector.comm
-    return value if comm.size == 1 else max(comm.tompi4py().allgather(value))
+    return largest_over(vector.comm.tompi4py(), largest_entry(vector.array_r))
+
+
+def largest_over(comm: MPI.Comm, value: float) -> float:
+    """The largest of the ranks' values. None may be NaN, which MPI's maximum can drop."""
+    if comm.size == 1:
+        return value
+    values = np.array([value])
+    comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+    return float(values[0])

@@ -14,9 +14,10 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..model.contract import Model
 from ..model.kernel import Callback
-from ..model.linear import differential_rows, largest
+from ..model.linear import differential_rows, largest_over
+from .products import add_combination, chord_update, project_change, project_sparse
 from .stepper import Stepper
-from .theta import Scheme
+from .theta import Scheme, lengthen
 
 _ITERATIONS = 25
 
@@ -63,7 +64,9 @@ class ProjectedStepper(Stepper):
         self._state, self._image, self._change = (origin.copy() for _ in range(3))
         self._rows = np.flatnonzero(differential_rows(self._mass).array_r)
         self._trial = np.array([vector.array_r for vector in vectors])  # Vᵀ
-        self._test = self._images(self._mass) * weights.array_r[self._rows, np.newaxis]  # W
+        self._test = np.ascontiguousarray(  # W
+            self._images(self._mass) * weights.array_r[self._rows, np.newaxis]
+        )
         self._single_trial = self._trial.astype(np.float32)
         self._single_test = self._test.astype(np.float32)
 
@@ -76,9 +79,10 @@ class ProjectedStepper(Stepper):
         self.weights = model.distance_weights().array_r.copy()
 
         self.factorizations = 0
-        self._inverse = self._first_inverse = self._factor(1.0)
+        self._inverse = self._first_inverse = self._factor(1.0, np.float32)
         self._drift: np.ndarray | None = None  # Wᵀ F at the current state, if known
-        self._anchor = np.zeros(0), np.zeros(0)  # the last F that was evaluated, and its Wᵀ F
+        # The differential rows of the last F that was evaluated, and its Wᵀ F.
+        self._last_values, self._last_drift = np.zeros(len(self._rows)), np.zeros(self.size)
         self._steps = 0
         self._fewest, self._wasted = _ITERATIONS, 0  # iterations, since the factorization
         self.begin = Callback(lambda _: self._begin())
@@ -139,13 +143,15 @@ class ProjectedStepper(Stepper):
     ) -> np.ndarray:
         """Chord iteration on y = old + share · (push + θ Δt Wᵀ F). `_state` follows y."""
         implicit, tolerance = self.scheme.theta * self.scheme.step, self.scheme.tolerance
-        new, previous = guess, np.inf
+        new, previous, known = guess, np.inf, old + share * push
+        precision = self._inverse.dtype.type
         if self._wasted > 10 + _FACTORIZATION_COST * self.size:
-            self._use(self._factor(share))
+            self._use(self._factor(share, precision))
         for iteration in range(_ITERATIONS):
-            update = old + share * (push + implicit * drift) - new
             if implicit:
-                update = self._inverse @ update
+                update = chord_update(self._inverse, known, share * implicit, drift, new)
+            else:
+                update = known - new
             new = new + update
             size, is_small = self._move(update)
             if size == np.inf or size > 1e3 * previous:
@@ -158,61 +164,57 @@ class ProjectedStepper(Stepper):
                 self._wasted += iteration - self._fewest
                 return new
             if size > _SLOW * previous:
-                self._use(self._factor(share))
+                self._use(self._factor(share, precision))
             previous, drift = size, self._evaluate(is_near=is_small)
         raise SolverError("Newton's method does not converge in the basis")
 
     def _solve_carefully(self, old: np.ndarray, push: np.ndarray) -> np.ndarray:
-        """Raise the step from zero to its full length, with a new factorization each time."""
-        reached, done, stride = old, 0.0, 1.0
-        while done < 1:
-            share = min(1.0, done + stride)
-            try:
-                self._place(reached)
-                self._use(self._factor(share))
-                reached = self._solve(old, push, share, reached, self._evaluate())
-            except SolverError:
-                stride /= 2
-                if stride < 1e-3:
-                    raise
-            else:
-                done, stride = share, 1.5 * stride
+        """With a new factorization, in double precision, for each share of the step."""
+        reached = old.copy()
+
+        def solve(share: float) -> None:
+            self._place(reached)
+            self._use(self._factor(share, np.float64))
+            reached[:] = self._solve(old, push, share, reached, self._evaluate())
+
+        lengthen(solve)
         return reached
 
     def _move(self, update: np.ndarray) -> tuple[float, bool]:
         """Add V · update to `_state`. Return its largest entry, and if single precision did."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._change.array[:] = update.astype(np.float32) @ self._single_trial
-            size = largest(self._change)
-            if not (is_small := _SINGLE_ROUNDING * size <= self.scheme.tolerance / 4):
-                self._change.array[:] = update @ self._trial
-                size = largest(self._change)
-        self._state.axpy(1.0, self._change)
-        return size, is_small
+        small, state = self.scheme.tolerance / (4 * _SINGLE_ROUNDING), self._state.array
+        size = add_combination(update, self._single_trial, small, state)
+        if size > small:
+            size = add_combination(update, self._trial, np.inf, state)
+        size = largest_over(self.model.comm, size)
+        return size, size <= small
 
     def _evaluate(self, is_near: bool = False) -> np.ndarray:
         """Wᵀ F at `_state`. Near the last evaluation, single precision does for the change."""
         self.model.residual(self._state, self._image)
-        values, (before, drift) = self._image.array_r[self._rows], self._anchor
-        if is_near:
-            change = (values - before).astype(np.float32) @ self._single_test
-            drift = drift + self._sum(change.astype(float))
-        else:
-            drift = self._sum(values @ self._test)
-        self._anchor = values, drift
-        return drift
+        if not is_near:
+            self._last_values[:], self._last_drift = 0.0, np.zeros(self.size)
+        test = self._single_test if is_near else self._test
+        change = project_change(self._image.array_r, self._rows, self._last_values, test)
+        self._last_drift = self._last_drift + self._sum(change)
+        return self._last_drift
 
-    def _factor(self, share: float) -> np.ndarray:
-        """(I - share · θ Δt WᵀJV)⁻¹ at `_state`. A product with it is faster than an LU solve."""
+    def _factor(self, share: float, precision: type) -> np.ndarray:
+        """(I - share · θ Δt WᵀJV)⁻¹ at `_state`. A product with it is faster than an LU solve.
+
+        Its precision affects how fast the iteration converges, but not to what.
+        """
         matrix, implicit = np.eye(self.size), share * self.scheme.theta * self.scheme.step
         if not implicit:
             return matrix
         self.factorizations += 1
-        matrix -= implicit * self._sum(self._test.T @ self._slopes())
-        try:
-            return np.linalg.inv(matrix)
-        except np.linalg.LinAlgError:
-            raise SolverError("the Jacobian of the step is singular in the basis") from None
+        test = self._single_test if precision is np.float32 else self._test
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix -= implicit * self._sum(test.T @ self._slopes().astype(precision))
+            try:
+                return np.linalg.inv(matrix).astype(precision)
+            except np.linalg.LinAlgError:
+                raise SolverError("the Jacobian of the step is singular in the basis") from None
 
     def _slopes(self) -> np.ndarray:
         """This rank's differential rows of dF/dy at `_state`."""
@@ -222,20 +224,17 @@ class ProjectedStepper(Stepper):
         self, matrix: PETSc.Mat, adjust: Callable[[PETSc.Vec], None] = lambda column: None
     ) -> np.ndarray:
         """This rank's differential rows of matrix · V, after `adjust` has changed each column."""
-        images = np.empty((len(self._rows), self.size))
-        for number, vector in enumerate(self._trial):
+        images = np.empty((self.size, len(self._rows)))
+        for vector, image in zip(self._trial, images, strict=True):
             self._change.setArray(vector)
             adjust(self._change)
             matrix.mult(self._change, self._image)
-            images[:, number] = self._image.array_r[self._rows]
-        return images
+            self._image.array_r.take(self._rows, out=image, mode="clip")
+        return images.T
 
     def _project(self, vector: PETSc.Vec) -> np.ndarray:
         """Wᵀ · vector."""
-        values = vector.array_r[self._rows]
-        if 4 * len(used := np.flatnonzero(values)) < len(values):  # noise often acts on few rows
-            return self._sum(values[used] @ self._test[used])
-        return self._sum(values @ self._test)
+        return self._sum(project_sparse(vector.array_r, self._rows, self._test))
 
     def _sum(self, part: np.ndarray) -> np.ndarray:
         if self.model.comm.size > 1:

@@ -6,6 +6,7 @@
 error that alternates in sign and, for θ = 1/2, never decays.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,24 @@ class Scheme:
     step: float
     theta: float
     tolerance: float
+
+
+def lengthen(solve: Callable[[float], None]) -> None:
+    """Raise a step from zero to its full length, in strides that shorten when one fails.
+
+    `solve(share)` takes that share of the step, starting from its last solution, or raises.
+    """
+    done, stride = 0.0, 1.0
+    while done < 1:
+        share = min(1.0, done + stride)
+        try:
+            solve(share)
+        except SolverError:
+            stride /= 2
+            if stride < 1e-3:
+                raise
+        else:
+            done, stride = share, 1.5 * stride
 
 
 class ThetaSolver:
@@ -76,23 +95,19 @@ class ThetaSolver:
         self.forget()
         self._prepare()
         solver = LinearSolver(self._model.comm, "fallback_", tolerance=1e-6)
-        reached, done, stride = self._old.copy(), 0.0, 1.0
+        reached = self._old.copy()
+
+        def solve(share: float) -> None:
+            reached.copy(self.state)
+            self._model.residual(self.state, self._drift)
+            self._iterate(solver, share, factor=True)
+            self.state.copy(reached)
+
         try:
-            while done < 1:
-                share = min(1.0, done + stride)
-                reached.copy(self.state)
-                self._model.residual(self.state, self._drift)
-                try:
-                    self._iterate(solver, share, factor=True)
-                except SolverError:
-                    stride /= 2
-                    if stride >= 1e-3:
-                        continue
-                    reached.copy(self.state)
-                    self._settle(solver)
-                    return
-                self.state.copy(reached)
-                done, stride = share, 1.5 * stride
+            lengthen(solve)
+        except SolverError:
+            reached.copy(self.state)
+            self._settle(solver)
         finally:
             solver.destroy()
             reached.destroy()
