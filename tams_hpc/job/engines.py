@@ -65,6 +65,7 @@ class Workplace:
             "notes": setup.notes,
             "states": {name: setup.model.diagnostics(x) for name, x in setup.states.items()},
             "eta": setup.eta,
+            "time_unit": setup.model.time_unit,
             "chosen": {
                 key: getattr(design, key)
                 for key in ("score_interval", "return_level", "exit_level")

@@ -21,7 +21,7 @@ from ..errors import InputError
 from . import files
 from .files import DamagedFileError
 from .header import Header, to_json
-from .realization import Realization
+from .realization import Realization, TransitionPath
 from .result import Result
 from .sizing import assemble
 
@@ -134,7 +134,7 @@ class Folder:
             raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
         results = []
         for point, (settings, swept) in enumerate(zip(header.settings, header.swept, strict=True)):
-            status = self._status(point)
+            status = self.status(point)
             notes, error = tuple(status.get("notes", ())), status.get("error")
             finished = self.finished(point, paths)
             results.append(assemble(settings, finished, swept=swept, notes=notes, error=error))
@@ -163,7 +163,7 @@ class Folder:
             header.write(file)
             for point, result in enumerate(results):
                 group = file.create_group(f"points/{point}")
-                group["status"] = to_json(self._status(point))
+                group["status"] = to_json(self.status(point))
                 _write_summary(group, result)
                 for each in self._realizations(point, paths=True):
                     each.write(group.create_group(f"realizations/{each.index}"))
@@ -175,7 +175,18 @@ class Folder:
     def _checkpoint(self, point: int, index: int) -> Path:
         return self._point(point) / f"checkpoint-{index}.h5"
 
-    def _status(self, point: int) -> dict[str, Any]:
+    def paths(self, point: int, index: int) -> tuple[TransitionPath, ...]:
+        """The kept paths of one realization. Those of all may not fit in memory."""
+        sources = (
+            (self._point(point) / f"realization-{index}.h5", "realization", "realization"),
+            (self.merged, "results", f"points/{point}/realizations/{index}"),
+        )
+        for path, kind, name in sources:
+            with suppress(FileNotFoundError, DamagedFileError), files.read(path, kind) as file:
+                return Realization.read(file[name]).paths
+        return ()
+
+    def status(self, point: int) -> dict[str, Any]:
         sources = (
             (self._point(point) / "status.h5", "status", ""),
             (self.merged, "results", f"points/{point}/"),
