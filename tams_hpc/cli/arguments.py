@@ -39,9 +39,12 @@ def parse(argv: list[str]) -> argparse.Namespace:
         metavar="I/N",
         help="do only share I of N, counted from 0, as an array task does",
     )
-    status = commands.add_parser("status", help="show a run's progress and its estimate so far")
-    status.add_argument("folder", type=Path, metavar="DIR")
-    status.add_argument("--json", action="store_true", help="print one JSON object")
+    run.add_argument("--no-report", action="store_true", help="do not end by writing the report")
+    _folder_command(commands, "status", "show a run's progress and its estimate so far")
+    report = _folder_command(commands, "report", "write a run's page, figures and table")
+    report.add_argument(
+        "--out", type=Path, metavar="DIR", help="where to write them (default: the run's folder)"
+    )
     new = commands.add_parser("new", help="write a model file and a job file to start from")
     new.add_argument("name", type=Path, metavar="NAME")
 
@@ -80,6 +83,15 @@ def _job_command(
         metavar="RANKS",
         help="how many ranks to launch, if not under mpirun or srun",
     )
+    return command
+
+
+def _folder_command(
+    commands: argparse._SubParsersAction, name: str, text: str
+) -> argparse.ArgumentParser:
+    command: argparse.ArgumentParser = commands.add_parser(name, help=text, description=text)
+    command.add_argument("folder", type=Path, metavar="DIR")
+    command.add_argument("--json", action="store_true", help="print one JSON object")
     return command
 
 

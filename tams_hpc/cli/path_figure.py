@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..model.contract import Model, Picture
-from ..results.figures import draw_picture
+from ..results.figures import draw_picture, plain
 from ..scores.likely_path import LikelyPath
 
 _MOST_LINES = 8
@@ -42,9 +42,9 @@ def path_figure(series: Mapping[str, np.ndarray], noise: Picture, time_unit: str
     top.set_xlabel("")
     for name, values in series.items():
         if name not in ("time", "coordinate"):
-            middle.plot(series["time"], values, label=name)
+            middle.plot(series["time"], values, label=plain(name))
     if middle.lines:
         middle.legend()
     bottom.plot(series["time"], series["coordinate"], color="black")
-    bottom.set(xlabel=f"time ({time_unit})", ylabel="reaction coordinate")
+    bottom.set(xlabel=plain(f"time ({time_unit})"), ylabel="reaction coordinate")
     return figure

@@ -1,6 +1,5 @@
 """A bifurcation diagram's file and figure."""
 
-import unicodedata
 from dataclasses import asdict
 from itertools import groupby, pairwise
 from pathlib import Path
@@ -12,7 +11,9 @@ from matplotlib.figure import Figure
 
 from ..equilibria.samples import Diagram, Sample
 from . import files
+from .figures import plain
 from .header import to_json
+from .labels import symbol
 
 _MARKS = {
     "fold": ("o", "tab:red", "fold"),
@@ -61,7 +62,7 @@ def draw_diagram(diagram: Diagram) -> Figure:
             _write_value(axes, sample)
     for stop in diagram.stops:
         axes.plot(stop.value, stop.measure, "kx", ms=8, label="stopped early")
-    axes.set(xlabel=_symbol(diagram.parameter), ylabel=diagram.label)
+    axes.set(xlabel=plain(symbol(diagram.parameter)), ylabel=plain(diagram.label))
     axes.grid(alpha=0.25)
     if lines := {line.get_label(): line for line in axes.get_lines()}:
         axes.legend(lines.values(), map(str, lines), fontsize=8)
@@ -96,11 +97,3 @@ def _padded(rows: list[np.ndarray]) -> np.ndarray:
     for out, row in zip(table, rows, strict=True):
         out[: len(row)] = row
     return table
-
-
-def _symbol(parameter: str) -> str:
-    """The Greek letter that a name such as "beta" spells, or else the name."""
-    try:
-        return unicodedata.lookup(f"GREEK SMALL LETTER {parameter}")
-    except KeyError:
-        return parameter

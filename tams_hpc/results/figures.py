@@ -1,20 +1,37 @@
 """What all figures share. Matplotlib is used without pyplot, so no display is needed."""
 
+from __future__ import annotations
+
+import io
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import TamsError
-from ..model.contract import Picture
+
+if TYPE_CHECKING:  # importing it starts MPI
+    from ..model.contract import Picture
+
+
+def plain(text: str) -> str:
+    """A label that Matplotlib shows as it is, whoever wrote it.
+
+    It would read $...$ as a formula, and leave out of a legend what starts with an underscore.
+    """
+    text = "".join(each if each.isprintable() else " " for each in text).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text
 
 
 def draw_picture(axes: Axes, picture: Picture, limit: float | None = None) -> object:
     """A line, or filled contours on a scale centred on zero, returned for a colour bar."""
-    labels, coordinates = list(picture.axes), list(picture.axes.values())
+    labels, coordinates = list(map(plain, picture.axes)), list(picture.axes.values())
     axes.set_xlabel(labels[0])
     if picture.values.ndim == 1:
         axes.plot(coordinates[0], picture.values, marker="o" if len(picture.values) < 16 else "")
@@ -37,19 +54,29 @@ def picture_table(columns: Mapping[str, Mapping[str, Picture]]) -> Figure:
         for axes, pictures in zip(row, columns.values(), strict=True):
             contours = draw_picture(axes, pictures[title], limit)
             if contours is None:
-                axes.set_ylabel(title)
+                axes.set_ylabel(plain(title))
             axes.label_outer()
         if contours is not None:
-            figure.colorbar(contours, ax=row, label=title)  # type: ignore[arg-type]
+            figure.colorbar(contours, ax=row, label=plain(title))  # type: ignore[arg-type]
     for axes, heading in zip(table[0], columns, strict=True):
-        axes.set_title(heading)
+        axes.set_title(plain(heading))
     return figure
+
+
+def render(figure: Figure, kind: str, dpi: int) -> bytes:
+    """The content of a "png" or "pdf" file, the same each time. Journals refuse Type 3 fonts."""
+    content = io.BytesIO()
+    options: dict[str, Any] = {"metadata": {"CreationDate": None}} if kind == "pdf" else {}
+    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(content, format=kind, dpi=dpi, **options)
+    return content.getvalue()
 
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write `path` with the endings .png and .pdf."""
     try:
-        for ending in ".png", ".pdf":
-            figure.savefig(path.with_suffix(ending), dpi=150)
+        for kind in "png", "pdf":
+            path.with_suffix(f".{kind}").write_bytes(render(figure, kind, 150))
     except OSError as error:
         raise TamsError(f"cannot write the figure {path}: {error.strerror}") from None

@@ -1,9 +1,14 @@
 """tams run"""
 
-from ...errors import InputError
+import shlex
+from pathlib import Path
+
+from ...errors import InputError, TamsError
+from ...farm.collective import on_root
 from ...farm.stop import STOPPED
 from ...job.study import Launch, Study
 from ...results.folder import Folder
+from ...results.result import Result
 from ..answer import Answer
 from ..session import Context
 from ..summary import as_data, as_text
@@ -28,7 +33,27 @@ def execute(context: Context) -> Answer:
     if study.stopped:
         progress.say("stopped early; run the same command again to resume")
         status = STOPPED
+    page = None
+    if not arguments.no_report:
+        page = on_root(context.world, lambda: _report(context, folder, results))
     text = "\n\n".join([*map(as_text, results), f"results: {folder.merged}"])
-    return Answer(
-        {"results": [as_data(each) for each in results], "folder": str(folder.path)}, text, status
-    )
+    data = {"results": [as_data(each) for each in results], "folder": folder.path, "report": page}
+    return Answer(data, text + f"\nreport: {page}" * bool(page), status)
+
+
+def _report(context: Context, folder: Folder, results: list[Result]) -> Path | None:
+    """The results are stored by now. Nothing that goes wrong here may keep them from the user."""
+    try:
+        from ...results.report.writer import write_report
+
+        report = write_report(folder, results)
+    except Exception as error:
+        cause = error if isinstance(error, TamsError) else f"{type(error).__name__}: {error}"
+        context.progress.warn(
+            f"no report: {cause}. The results are safe, and "
+            f"`tams report {shlex.quote(str(folder.path))}` tries again"
+        )
+        return None
+    for failure in report.failures:
+        context.progress.warn(failure)
+    return report.page

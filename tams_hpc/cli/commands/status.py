@@ -1,15 +1,14 @@
 """tams status"""
 
 import argparse
-import sys
 
-from ...results.folder import Folder
 from ..answer import Answer
+from ..stored import open_folder
 from ..summary import as_data, as_text, ranges
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    folder = Folder(arguments.folder, lambda line: print(f"tams: warning: {line}", file=sys.stderr))
+    folder = open_folder(arguments.folder)
     data, texts = [], []
     for point, result in enumerate(folder.results(paths=False)):
         started = sorted(set(folder.checkpointed(point)) & set(result.missing))

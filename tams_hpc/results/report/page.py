@@ -1,0 +1,69 @@
+"""The report's page. The template escapes every value, so that users' text stays text."""
+
+import base64
+import math
+from dataclasses import dataclass
+from importlib.resources import files
+
+import jinja2
+
+from ..labels import scientific
+from .places import JOB, TABLE, figure_file
+from .subject import Subject, distinct, is_complete
+from .table import row
+
+GENERATOR = "tams_hpc report"
+
+
+@dataclass(frozen=True)
+class Plate:
+    """A figure's caption, its width in inches, and its file's content by ending."""
+
+    caption: str
+    width: float
+    images: dict[str, bytes]
+
+
+def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str], job: str) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(
+        number=_number,
+        percent=lambda share: f"{share:.1%}" if math.isfinite(share) else "–",
+        whole="{:,}".format,
+        base64=lambda content: base64.b64encode(content).decode(),
+    )
+    environment.tests["finite"] = math.isfinite
+    results, header = subject.results, subject.folder.header()
+    assert header is not None
+    points = [
+        row(result) | {"label": subject.label(result), "warnings": result.warnings}
+        for result in results
+    ]
+    template = files(__package__).joinpath("page.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        generator=GENERATOR,
+        name=subject.folder.path.resolve().name,
+        models=distinct(point["model"] for point in points),
+        horizons=distinct(point["horizon"] for point in points),
+        methods=distinct(point["method"] for point in points),
+        unit=subject.time_unit,
+        points=points,
+        is_complete=is_complete(results),
+        keeps_paths=any(each.settings["sampling"]["keep_paths"] for each in results),
+        plates=plates,
+        failures=failures,
+        job=job,
+        sources=distinct(filter(None, header.model_sources)),
+        versions=header.versions,
+        figure_file=figure_file,
+        table_file=TABLE,
+        job_file=JOB,
+    )
+
+
+def _number(value: float, digits: int = 3, zeros: bool = True) -> str:
+    if math.isfinite(value):
+        return scientific(value, digits, zeros)
+    return "∞" if value > 0 else "–"
