@@ -22,6 +22,12 @@ def effective_size(weights: np.ndarray) -> float:
     return float(scaled.sum() ** 2 / (scaled**2).sum())
 
 
+def pooled_hits(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The times and weights of all realizations' hits."""
+    times = np.concatenate([[], *(each.hit_times for each in result.realizations)])
+    return times, np.concatenate([[], *(each.hit_weights for each in result.realizations)])
+
+
 def advise(result: Result) -> Iterator[str]:
     finished = len(result.realizations)
     if result.missing and finished:
@@ -87,8 +93,7 @@ def _on_splitting(result: Result) -> Iterator[str]:
             "but its error grows; raise or remove [sampling] max_iterations"
         )
     if result.method == "ams" and result.mean > 0:
-        times = np.concatenate([each.hit_times for each in result.realizations])
-        weights = np.concatenate([each.hit_weights for each in result.realizations])
+        times, weights = pooled_hits(result)
         duration = np.average(times, weights=weights)
         if duration > 0.1 * result.settings["event"]["horizon"]:
             yield (

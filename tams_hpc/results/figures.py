@@ -19,6 +19,11 @@ from ..errors import TamsError
 if TYPE_CHECKING:  # importing it starts MPI
     from ..model.contract import Picture
 
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
+
 
 def plain(text: str) -> str:
     """A label that Matplotlib shows as it is, whoever wrote it.
@@ -66,10 +71,9 @@ def picture_table(columns: Mapping[str, Mapping[str, Picture]]) -> Figure:
 def render(figure: Figure, kind: str, dpi: int) -> bytes:
     """The content of a "png" or "pdf" file, the same each time. Journals refuse Type 3 fonts."""
     content = io.BytesIO()
-    options: dict[str, Any] = {"metadata": {"CreationDate": None}} if kind == "pdf" else {}
     with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(content, format=kind, dpi=dpi, **options)
+        figure.savefig(content, format=kind, dpi=dpi, **_OPTIONS[kind])
     return content.getvalue()
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ..advice import pooled_hits
 from ..figures import render
 from ..labels import power_of_ten
 from ..result import Result
@@ -16,7 +17,7 @@ from . import sweep_charts
 from .page import Plate
 from .places import KINDS
 from .sheet import COLOURS, STYLE, label_axes, logarithmic, sheet
-from .subject import Subject, exceedance, is_complete, pooled_hits
+from .subject import Subject, exceedance, is_complete
 
 _MOST_LINES = 24
 _MOST_VERTICES = 1000
@@ -61,7 +62,7 @@ def _spread(subject: Subject) -> tuple[Figure, str] | None:
     legend = [(Line2D([], [], color=COLOURS[1]), "mean"), (Patch(**shade), "its 95% interval")]
     figure, (axes,) = sheet(1, legend)
     counts, edges = np.histogram(estimates / unit, bins, (0, estimates.max() / unit))
-    axes.stairs(counts, edges, fill=True, color=COLOURS[0], alpha=0.75)
+    axes.stairs(counts, edges, fill=True, color=COLOURS[0], alpha=0.6, lw=0)
     axes.set_xlim(0, 1.05 * edges[-1])
     axes.axvspan(result.interval[0] / unit, result.interval[1] / unit, **shade)
     axes.axvline(result.mean / unit, color=COLOURS[1])
@@ -115,7 +116,7 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
         width = -(-last // int(np.clip(np.sqrt(len(times)), 5, 30))) or 1
         edges = np.append(np.arange(0, last or 1, width), last or 1) * step
         shares, _ = np.histogram(np.maximum(times - step / 2, 0), edges, weights=weights)
-        left.stairs(shares / weights.sum() / np.diff(edges), edges, color=colour, lw=1.1)
+        left.stairs(shares / weights.sum() / np.diff(edges), edges, color=colour, lw=1.1, baseline=None)
         moments = np.linspace(0, horizon, 41)[1:]
         means, errors = result.probability_by(moments)
         means[means == 0] = np.nan
@@ -125,7 +126,7 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
     smallest = min(result.mean for result, _ in curves.points)
     logarithmic(right)
     right.set_ylim(bottom=max(right.get_ylim()[0], 1e-5 * smallest))
-    left.set_xlim(left=0)
+    left.set(xlim=(0, None), ylim=(0, None))
     right.set_xlim(left=0)
     label_axes(left, _with_unit("transition time", subject), "probability density")
     label_axes(right, _with_unit("time", subject), "probability of having reached B")

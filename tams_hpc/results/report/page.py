@@ -7,12 +7,10 @@ from importlib.resources import files
 
 import jinja2
 
-from ..labels import scientific
-from .places import JOB, TABLE, figure_file
+from ..labels import scientific, setting_text, with_error
+from .places import GENERATOR, JOB, TABLE, figure_file
 from .subject import Subject, distinct, is_complete
 from .table import row
-
-GENERATOR = "tams_hpc report"
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,12 @@ def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str],
     results, header = subject.results, subject.folder.header()
     assert header is not None
     points = [
-        row(result) | {"label": subject.label(result), "warnings": result.warnings}
+        row(result)
+        | {
+            "label": subject.label(result),
+            "swept": [setting_text(result.swept[key]) for key in subject.varied],
+            "warnings": result.warnings,
+        }
         for result in results
     ]
     template = files(__package__).joinpath("page.html").read_text("utf-8")
@@ -49,6 +52,7 @@ def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str],
         horizons=distinct(point["horizon"] for point in points),
         methods=distinct(point["method"] for point in points),
         unit=subject.time_unit,
+        varied=[subject.name(key) for key in subject.varied],
         points=points,
         is_complete=is_complete(results),
         keeps_paths=any(each.settings["sampling"]["keep_paths"] for each in results),
@@ -57,6 +61,7 @@ def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str],
         job=job,
         sources=distinct(filter(None, header.model_sources)),
         versions=header.versions,
+        with_error=with_error,
         figure_file=figure_file,
         table_file=TABLE,
         job_file=JOB,

@@ -37,7 +37,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 """Okabe and Ito's, which readers with any colour vision can tell apart, and a grey."""
 
 _COLUMN, _HEIGHT = 3.5, 2.5
-_LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.2, 0.42, 0.18
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.2, 0.45, 0.18
 _LEGEND_ROW, _CHARACTER = 0.17, 0.07
 
 
@@ -55,10 +55,7 @@ def sheet(panels: int, legend: Sequence[tuple[Artist, str]] = ()) -> tuple[Figur
         size = (_COLUMN - _LEFT - _RIGHT) / width, (_HEIGHT - _BOTTOM - _TOP) / height
         axes = figure.add_axes((left / width, bottom / height, *size))
         for axis in axes.xaxis, axes.yaxis:
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        # Places that are given need not be searched for, which measures every tick.
-        axes.xaxis.set_label_coords(0.5, -0.13)
-        axes.yaxis.set_label_coords(-0.22, 0.5)
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.set_title(f"({chr(ord('a') + number)})" * (panels > 1), loc="left", y=1, size=8, pad=4)
         made.append(axes)
     if legend:

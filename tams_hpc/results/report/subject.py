@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import pooled_hits
 from ..folder import Folder
 from ..labels import setting_text, symbol
 from ..realization import TransitionPath
@@ -32,10 +33,16 @@ class Subject:
         units = {self.folder.status(point).get("time_unit") for point in points}
         return units.pop() if len(units) == 1 else None
 
+    def name(self, key: str) -> str:
+        """A varied key without its section, unless that tells it from another."""
+        names = [each.split(".", 1)[1] for each in self.varied]
+        name = names[self.varied.index(key)]
+        return symbol(name) if names.count(name) == 1 else key
+
     def label(self, result: Result, keys: Iterable[str] | None = None) -> str:
         """What sets a point apart, like "β = 0.21"."""
         keys = self.varied if keys is None else keys
-        return ", ".join(f"{symbol(key)} = {setting_text(result.swept[key])}" for key in keys)
+        return ", ".join(f"{self.name(key)} = {setting_text(result.swept[key])}" for key in keys)
 
     def typical_paths(self, result: Result, most: int) -> list[TransitionPath]:
         """Kept paths, drawn by weight, so that they can be looked at without their weights."""
@@ -69,12 +76,6 @@ def sweep_of(results: list[Result]) -> dict[str, list[Any]]:
 def distinct(values: Iterable[Any]) -> list[Any]:
     """In order. A setting may be a list, which cannot go in a set."""
     return list({repr(value): value for value in values}.values())
-
-
-def pooled_hits(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The times and weights of all realizations' hits."""
-    times = np.concatenate([[], *(each.hit_times for each in result.realizations)])
-    return times, np.concatenate([[], *(each.hit_weights for each in result.realizations)])
 
 
 def time_quantiles(result: Result, shares: Sequence[float]) -> np.ndarray:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..labels import setting_text, symbol
+from ..labels import setting_text
 from ..result import Result
 from .sheet import COLOURS, label_axes, logarithmic, sheet, shorten
 from .subject import Subject, sweep_of
@@ -24,7 +24,7 @@ class _Sweep:
         sweep = sweep_of(subject.results)
         numeric = {key: all(type(v) in (int, float) for v in sweep[key]) for key in sweep}
         self.key = max(subject.varied, key=lambda key: (numeric[key], len(sweep[key])))
-        self.is_numeric = numeric[self.key]
+        self.name, self.is_numeric = subject.name(self.key), numeric[self.key]
         self.values = sorted(sweep[self.key]) if self.is_numeric else sweep[self.key]
         others = [key for key in subject.varied if key != self.key]
         self.series: dict[str, list[Result]] = {}
@@ -57,14 +57,19 @@ class _Sweep:
         return sheet(panels, [(Line2D([], [], **style), name) for style, name in named if name])
 
     def finish(self, axes: Axes, label: str, slots: bool = False) -> None:
-        label_axes(axes, symbol(self.key), label)
+        label_axes(axes, self.name, label)
         if slots or not self.is_numeric:
             shown = range(0, len(self.values), -(-len(self.values) // _MOST_NAMES))
             room = max(48 // len(shown), 7)
-            axes.set_xticks(shown, [shorten(setting_text(self.values[n]), room) for n in shown])
+            names = [setting_text(self.values[n]) for n in shown]
+            names = [name.replace("-", "−") if self.is_numeric else name for name in names]
+            axes.set_xticks(shown, [shorten(name, room) for name in names])
             axes.tick_params("x", labelsize=7)
             axes.set_xlim(-0.5, len(self.values) - 0.5)
-        elif 0 < 30 * self.values[0] <= self.values[-1]:
+            return
+        axes.update_datalim([(value, 1) for value in self.values], updatey=False)
+        axes.autoscale_view(scaley=False)
+        if 0 < 30 * self.values[0] <= self.values[-1]:
             logarithmic(axes, "x")
 
 

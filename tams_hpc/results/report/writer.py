@@ -1,15 +1,14 @@
 """Making the report's files, and putting them in place."""
 
 import uuid
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...errors import TamsError
+from ...errors import InputError, TamsError
 from ..folder import Folder
 from ..result import Result
-from .page import GENERATOR, Plate, render_page
-from .places import FIGURES, JOB, PAGE, TABLE, all_files, figure_file
+from .page import Plate, render_page
+from .places import FIGURES, JOB, PAGE, TABLE, all_files, figure_file, has_foreign_page
 from .repeat import job_text
 from .subject import Subject, is_complete
 from .table import csv_text
@@ -40,7 +39,8 @@ def write_report(
 
 
 def _write(subject: Subject, out: Path) -> Report:
-    _require_ours(out / PAGE)
+    if has_foreign_page(out):
+        raise InputError(f"{out / PAGE} was not written by tams, and stays; move it away")
     plates, failures = {}, []
     for name in FIGURES:
         try:
@@ -75,12 +75,6 @@ def _draw(subject: Subject, name: str) -> Plate | None:
     from .charts import draw  # here, so that a broken Matplotlib costs only the figures
 
     return draw(subject, name)
-
-
-def _require_ours(page: Path) -> None:
-    with suppress(OSError), page.open("rb") as file:
-        if GENERATOR.encode() not in file.read(1000):
-            raise TamsError(f"{page} was not written by tams, and stays; move it away")
 
 
 def _publish(path: Path, content: bytes) -> None:
