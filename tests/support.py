@@ -37,7 +37,10 @@ def finish(process, timeout=300):
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 
 
-def tams(*arguments, **options):
+def tams(*arguments, report=False, **options):
+    """Drawing takes longer than most of the tests' runs, so only those that ask get a report."""
+    if arguments[0] == "run" and not report:
+        arguments = "run", "--no-report", *arguments[1:]
     return finish(start([*TAMS, *arguments], **options))
 
 

@@ -22,6 +22,7 @@ from . import files
 from .files import DamagedFileError
 from .header import Header, to_json
 from .realization import Realization, TransitionPath
+from .report.places import discard_report
 from .result import Result
 from .sizing import assemble
 
@@ -84,7 +85,8 @@ class Folder:
             ) from None
 
     def discard_run(self) -> None:
-        """Remove the results and checkpoints. Other files in the folder stay."""
+        """Remove the results, their report and the checkpoints. Other files stay."""
+        discard_report(self.path)
         self.merged.unlink(missing_ok=True)
         for path in *self._parts.glob("point-*/*.h5"), self._parts / "job.h5":
             path.unlink(missing_ok=True)

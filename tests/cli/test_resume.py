@@ -18,6 +18,7 @@ from tams_hpc.results import files
 
 JOB = [
     JOBS / "double_well.toml",
+    "--no-report",
     *sets("sampling.realizations=12", "sampling.trajectories=600", "sampling.discard=12"),
     *sets(
         "event.horizon=3", "parallel.checkpoint_seconds=0.02", "parallel.ranks_per_realization=2"
