@@ -4,10 +4,16 @@ The names in `__all__` are the public interface; the submodules are internal. Na
 on first use, because importing PETSc starts MPI.
 """
 
+import logging
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import bindings
 from .errors import InputError, ModelError, SolverError, TamsError
+
+# No error yet, because stored runs can be read without PETSc.
+if _lack := bindings.missing_bindings():
+    logging.getLogger(__name__).warning("tams: %s", _lack)
 
 if TYPE_CHECKING:
     from .job.api import estimate
@@ -59,7 +65,12 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    try:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    except ModuleNotFoundError as error:
+        if error.name in bindings.BINDINGS and _lack:
+            raise ModuleNotFoundError(_lack, name=error.name) from None
+        raise
 
 
 def __dir__() -> list[str]:

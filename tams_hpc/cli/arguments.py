@@ -4,6 +4,8 @@ import argparse
 import re
 from pathlib import Path
 
+from .examples import job_path
+
 JOB_COMMANDS = {
     "run": "estimate the transition probability; the same command resumes a stopped run",
     "states": "find the steady states A, B and the saddle C",
@@ -17,6 +19,13 @@ JOB_COMMANDS = {
 
 def parse(argv: list[str]) -> argparse.Namespace:
     """The arguments; those after `--` are left for PETSc, in `petsc_options`."""
+    split = argv.index("--") if "--" in argv else len(argv)
+    arguments = make_parser().parse_args(argv[:split])
+    arguments.petsc_options = argv[split + 1 :]
+    return arguments
+
+
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tams",
         description="Transition probabilities of large stochastic models.",
@@ -47,11 +56,11 @@ def parse(argv: list[str]) -> argparse.Namespace:
     )
     new = commands.add_parser("new", help="write a model file and a job file to start from")
     new.add_argument("name", type=Path, metavar="NAME")
-
-    split = argv.index("--") if "--" in argv else len(argv)
-    arguments = parser.parse_args(argv[:split])
-    arguments.petsc_options = argv[split + 1 :]
-    return arguments
+    examples = commands.add_parser("examples", help="copy the example jobs into a folder")
+    examples.add_argument(
+        "folder", type=Path, metavar="DIR", nargs="?", default="jobs", help="default: jobs"
+    )
+    return parser
 
 
 def _job_command(
@@ -60,7 +69,13 @@ def _job_command(
     command: argparse.ArgumentParser = commands.add_parser(
         name, help=text, description=text, epilog="Arguments after -- go to PETSc."
     )
-    command.add_argument("job", type=Path, metavar="JOB", nargs="?" if name == "doctor" else None)
+    command.add_argument(
+        "job",
+        type=job_path,
+        metavar="JOB",
+        nargs="?" if name == "doctor" else None,
+        help="a job file, or the name of an example, such as amoc or double_well",
+    )
     command.add_argument(
         "--set",
         action="append",

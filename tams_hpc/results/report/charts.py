@@ -116,7 +116,9 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
         width = -(-last // int(np.clip(np.sqrt(len(times)), 5, 30))) or 1
         edges = np.append(np.arange(0, last or 1, width), last or 1) * step
         shares, _ = np.histogram(np.maximum(times - step / 2, 0), edges, weights=weights)
-        left.stairs(shares / weights.sum() / np.diff(edges), edges, color=colour, lw=1.1, baseline=None)
+        left.stairs(
+            shares / weights.sum() / np.diff(edges), edges, color=colour, lw=1.1, baseline=None
+        )
         moments = np.linspace(0, horizon, 41)[1:]
         means, errors = result.probability_by(moments)
         means[means == 0] = np.nan
