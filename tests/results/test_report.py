@@ -81,7 +81,7 @@ def every_method(tmp_path_factory):
         "sampling.trajectories=12", "sampling.realizations=3", "sampling.keep_paths=1",
         "stepping.step=0.1",
     )  # fmt: skip
-    arguments = JOBS / "double_well.toml", *overrides, "--out", folder, "-n", 2, "--json"
+    arguments = JOBS / "double_well.toml", *overrides, "--out", folder, "-n", 1, "--json"
     done = tams("run", *arguments, report=True)
     assert done.returncode == 0, done.stderr
     assert "tams: warning" not in done.stderr
