@@ -26,6 +26,7 @@ class Ocean2D(Parameters, Model):
 
     time_unit = "years"
     branch_ranges = MappingProxyType({"beta": (-0.5, 0.5)})
+    diagnostic_labels = MappingProxyType({"psi_max": "Ψ⁺ (Sv)", "psi_min": "Ψ⁻ (Sv)"})
 
     def setup(self) -> None:
         self.grid = Grid(self.comm, (self.ny, self.nz), FIELDS)

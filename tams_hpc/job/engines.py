@@ -65,6 +65,7 @@ class Workplace:
             "states": {name: setup.model.diagnostics(x) for name, x in setup.states.items()},
             "eta": setup.eta,
             "time_unit": setup.model.time_unit,
+            "labels": dict(setup.model.diagnostic_labels),
             "chosen": {
                 key: getattr(design, key)
                 for key in ("score_interval", "return_level", "exit_level")

@@ -77,6 +77,8 @@ class Model(ABC):
     """If set, trajectories start at `draw_start(generator)`, not at A. All ranks draw alike."""
     branch_ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     """The ranges that `tams branch` covers by default. The first key is its default parameter."""
+    diagnostic_labels: Mapping[str, str] = MappingProxyType({})
+    """What a report's figures call each diagnostic, with its unit. Default: its name."""
 
     def on(self, comm: MPI.Comm) -> Self:
         """A copy of this model that is set up on `comm`."""
