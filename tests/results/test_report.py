@@ -274,8 +274,9 @@ def test_users_text_stays_text(stored, drawn, tmp_path):
     ]
     folder = Folder(tmp_path / "<u>run")
     folder.claim(Header(settings, [{f"model.{key}": v} for v in values], [name] * 2, {name: name}))
+    labelled = {"$a^$ <s>": "$b^$ (m)"}
     for point in 0, 1:
-        folder.save_status(point, {"notes": [AWKWARD], "time_unit": name})
+        folder.save_status(point, {"notes": [AWKWARD], "time_unit": name, "labels": labelled})
         for each in result.realizations:
             paths = [replace(p, diagnostics={"$a^$ <s>": p.time}) for p in each.paths]
             folder.save(point, replace(each, paths=tuple(paths)))
@@ -298,6 +299,7 @@ def test_users_text_stays_text(stored, drawn, tmp_path):
         texts = [text.get_text() for text in figure.findobj(Text)]
         assert any("$" in text for text in texts)
         assert not any(map(matplotlib.cbook.is_math_text, texts))
+    assert drawn[-1].axes[0].get_ylabel() == r"\$b^\$ (m)"
     assert len(drawn[-1].legends[0].texts) == 2
     assert render(drawn[-1], "png", 30).startswith(b"\x89PNG")
 

@@ -155,7 +155,7 @@ def _paths(subject: Subject) -> tuple[Figure, str] | None:
         colours = [colour for _, colour in having]
         axes.add_collection(LineCollection(lines, colors=colours, lw=0.5, alpha=0.6))
         axes.scatter(*np.transpose([line[-1] for line in lines]), s=8, c=colours, lw=0)
-        label_axes(axes, _with_unit("time", subject), name)
+        label_axes(axes, _with_unit("time", subject), subject.diagnostic_label(name))
     more = f" Shown are {len(panels)} of {len(names)} diagnostics." * (len(panels) < len(names))
     return figure, (
         f"{len(drawn)} of the kept transition paths, drawn by weight. A dot marks the entry into B."

@@ -8,9 +8,12 @@ from importlib.resources import files
 import jinja2
 
 from ..labels import scientific, setting_text, with_error
+from ..result import Result
 from .places import GENERATOR, JOB, TABLE, figure_file
 from .subject import Subject, distinct, is_complete
 from .table import row
+
+_METHODS = {"monte_carlo": "Monte Carlo", "importance": "importance sampling"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str],
         name=subject.folder.path.resolve().name,
         models=distinct(point["model"] for point in points),
         horizons=distinct(point["horizon"] for point in points),
-        methods=distinct(point["method"] for point in points),
+        methods=distinct(map(_method, results)),
         unit=subject.time_unit,
         varied=[subject.name(key) for key in subject.varied],
         points=points,
@@ -65,6 +68,14 @@ def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str],
         figure_file=figure_file,
         table_file=TABLE,
         job_file=JOB,
+    )
+
+
+def _method(result: Result) -> str:
+    is_steered = result.method in ("tams", "gpa")
+    is_adjoint = is_steered and result.settings["sampling"]["score"] == "adjoint"
+    return (
+        _METHODS.get(result.method, result.method.upper()) + " with the adjoint score" * is_adjoint
     )
 
 

@@ -29,9 +29,16 @@ class Subject:
     @cached_property
     def time_unit(self) -> str | None:
         """None if the run did not store one, or its points differ."""
-        points = [n for n, result in enumerate(self.results) if result.realizations]
-        units = {self.folder.status(point).get("time_unit") for point in points}
+        units = {status.get("time_unit") for status in self._statuses}
         return units.pop() if len(units) == 1 else None
+
+    def diagnostic_label(self, name: str) -> str:
+        labels = {status.get("labels", {}).get(name, name) for status in self._statuses}
+        return str(labels.pop()) if len(labels) == 1 else name
+
+    @cached_property
+    def _statuses(self) -> list[dict[str, Any]]:
+        return [self.folder.status(n) for n, each in enumerate(self.results) if each.realizations]
 
     def name(self, key: str) -> str:
         """A varied key without its section, unless that tells it from another."""

@@ -124,10 +124,11 @@ def spread(subject: Subject) -> tuple[Figure, str] | None:
                 ratios = result.estimates / result.mean
                 # Multiples of the golden ratio fill the width evenly, and alike at every drawing.
                 across = place + width * ((0.5 + 0.618034 * np.arange(len(ratios))) % 1 - 0.5)
-                dots = sweep.styles[number] | {"ls": "", "ms": 2.2, "mew": 0, "alpha": 0.6}
+                dots = sweep.styles[number] | {"ls": "", "ms": 2.8, "mew": 0, "alpha": 0.6}
                 axes.plot(across, ratios, **dots, rasterized=len(ratios) > _MOST_DOTS)
                 axes.plot(place + width * np.array([-0.6, 0.6]), [np.median(ratios)] * 2, "k")
     axes.axhline(1, color="0.4", ls="--", lw=0.7)
+    axes.set_ylim(bottom=-0.03 * axes.get_ylim()[1])
     sweep.finish(axes, "realization's estimate / mean", slots=True)
     return figure, (
         "A dot for each realization, zeros included, and a bar at their median. A median far below "

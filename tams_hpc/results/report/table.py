@@ -13,13 +13,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def row(result: Result) -> dict[str, Any]:
-    """docs/report.md describes each column."""
+    """docs/results.md describes each column."""
     low, high = result.interval
     early, median, late = time_quantiles(result, (0.1, 0.5, 0.9))
     shortest, longest = result.mean_first_passage_interval
     return {
         "model": result.settings["model"]["name"],
         "method": result.method,
+        "score": result.settings["sampling"]["score"],
         "engine": result.engine,
         "horizon": result.settings["event"]["horizon"],
         "mean": result.mean,
