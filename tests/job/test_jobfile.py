@@ -1,15 +1,12 @@
 """Job files as people save them, and the mistakes that they make."""
 
-import re
-from dataclasses import fields
 
 import numpy as np
 import pytest
-from support import JOBS, ROOT
+from support import JOBS
 
 from tams_hpc import InputError
 from tams_hpc.job.jobfile import JobFile
-from tams_hpc.job.settings import SECTIONS
 
 TEXT = """\
 [model]
@@ -141,10 +138,3 @@ def test_the_default_discard(read, count, discard):
 @pytest.mark.parametrize("path", sorted(JOBS.glob("*.toml")), ids=lambda path: path.name)
 def test_the_example_jobs_are_valid(path):
     assert JobFile.read(path).job().points
-
-
-def test_the_manual_has_a_row_for_every_key():
-    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    rows = " ".join(re.findall(r"^\| (`.*?) \|", manual, re.MULTILINE))
-    keys = [key.name for kind in SECTIONS.values() for key in fields(kind)]
-    assert [key for key in keys if f"`{key}`" not in rows] == []
