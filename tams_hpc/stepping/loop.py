@@ -50,9 +50,12 @@ def _run_segments(
     log_weights: np.ndarray,
     mark_steps: np.ndarray,
     mark_scores: np.ndarray,
-    mark_states: np.ndarray,
+    pool: np.ndarray,
+    slots: np.ndarray,
 ) -> tuple[int, int, int]:
-    """Fill the last six arguments, for as many segments as fit in the mark arrays.
+    """Fill `counts` to `mark_scores`, for as many segments as fit in the mark arrays.
+
+    The marks' states go to the rows of `pool` that `slots` names, unless it is empty.
 
     Returns:
         SUCCESS or the routine that failed, the number of segments finished, and of rescued steps.
@@ -104,8 +107,10 @@ def _run_segments(
                 if marks == len(mark_steps):
                     return SUCCESS, i, rescued
                 peak, mark_steps[marks], mark_scores[marks] = value, step, value
-                for j in range(mark_states.shape[1]):
-                    mark_states[marks, j] = work[j]
+                if len(slots):
+                    slot = slots[marks]
+                    for j in range(size):
+                        pool[slot, j] = work[j]
                 marks += 1
             if is_end:
                 break

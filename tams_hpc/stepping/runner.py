@@ -13,7 +13,7 @@ from .pool import Pool
 from .segments import ORIGIN, Mark, Marks, Plan, Segments
 from .stepper import Observable, Stepper
 
-_NO_TILT = np.zeros((0, 0))
+_NO_TILT, _NO_SLOTS = np.zeros((0, 0)), np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,6 @@ class Runner:
         self._addresses = np.array([routine.address for routine in self._routines], np.int64)
         self._addresses[loop.SCORE] *= score is not None
         self._steps, self._scores = np.empty(0, np.int64), np.empty(0)
-        self._states = np.empty((0, stepper.size))
 
     def run(
         self,
@@ -60,15 +59,14 @@ class Runner:
         """Run a segment from each row of `states`; yield them in order, some at a time."""
         stepper, done = self.stepper, 0
         longest = int((last_steps - starts.steps).max(initial=0)) // plan.stride
-        self._make_room(
-            plan, 64 + (0 if plan.mark == Mark.END else self._spare * min(longest, 2048))
-        )
+        self._make_room(64 + (0 if plan.mark == Mark.END else self._spare * min(longest, 2048)))
         counts, end_steps = np.empty((2, len(segments)), np.int64)
         log_weights = np.empty(len(segments))
         score = self.score
         thin_until = score.steps if plan.thinning and isinstance(score, LogChance) else 0
         while done < len(segments):
             rest = slice(done, None)
+            slots = self.pool.vacant(len(self._steps)) if plan.keep_states else _NO_SLOTS
             failure, finished, rescued = loop.run_segments(
                 self._addresses, stepper.work, stepper.normals,
                 stepper.noise_range[0], stepper.noise_size, stream.request(),
@@ -79,13 +77,13 @@ class Runner:
                 float(plan.resolution), _NO_TILT if plan.tilt is None else plan.tilt,
                 float(plan.noise_scale), thin_until,
                 counts[rest], end_steps[rest], log_weights[rest],
-                self._steps, self._scores, self._states if plan.keep_states else _NO_TILT,
+                self._steps, self._scores, self.pool.rows, slots,
             )  # fmt: skip
             self.rescued += rescued
             if failure != loop.SUCCESS:
                 self._explain(failure, stream, int(end_steps[done + finished]))
             if not finished:
-                self._make_room(plan, 2 * len(self._steps))
+                self._make_room(2 * len(self._steps))
                 continue
             part = slice(done, done + finished)
             if plan.tilt is not None:
@@ -94,18 +92,13 @@ class Runner:
             yield Segments(marks, counts[part], end_steps[part], log_weights[part])
             done += finished
 
-    def _make_room(self, plan: Plan, room: int) -> None:
-        """Size the loop's output. Pages that it never writes cost no memory."""
+    def _make_room(self, room: int) -> None:
+        """Size the loop's output for this many marks."""
         if room > len(self._steps):
             self._steps, self._scores = np.empty(room, np.int64), np.empty(room)
-        if plan.keep_states and len(self._states) < len(self._steps):
-            self._states = np.empty((len(self._steps), self.stepper.size))
 
     def _keep(self, count: int, plan: Plan) -> Marks:
-        if plan.keep_states:
-            handles = self.pool.put(self._states[:count])
-        else:
-            handles = np.full(count, ORIGIN)
+        handles = self.pool.take(count) if plan.keep_states else np.full(count, ORIGIN)
         return Marks(self._steps[:count].copy(), self._scores[:count].copy(), handles)
 
     def _explain(self, failure: int, stream: Stream, step: int) -> NoReturn:

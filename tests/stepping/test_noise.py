@@ -40,7 +40,9 @@ def test_the_pool_keeps_rows_apart_and_reuses_slots():
     pool, held, random = Pool(3), {}, np.random.default_rng(0)
     for _ in range(300):
         rows = random.random((random.integers(10), 3))
-        held |= dict(zip(pool.put(rows).tolist(), rows, strict=True))
+        slots = pool.vacant(len(rows) + 2)
+        pool.rows[slots[: len(rows)]] = rows
+        held |= dict(zip(pool.take(len(rows)).tolist(), rows, strict=True))
         gone = [slot for slot in held if random.random() < 0.3]
         pool.release(np.array(gone, np.int64))
         held = {slot: row for slot, row in held.items() if slot not in gone}
