@@ -5,6 +5,7 @@ import os
 import sys
 from importlib import import_module
 
+from ..bindings import missing_bindings
 from ..errors import TamsError
 from ..farm.stop import Stop
 from . import launch
@@ -28,6 +29,8 @@ def main() -> None:
 def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     if arguments.command not in JOB_COMMANDS:
         return int(import_module(f".commands.{arguments.command}", __package__).execute(arguments))
+    if missing_bindings():  # here, or every rank would repeat the advice that the import gave
+        raise TamsError(f"`tams {arguments.command}` needs MPI, PETSc and SLEPc; see above")
     is_run = arguments.command == "run"
     # Only sampling gains from every core on a small model; `doctor` compares two ranks with one.
     ranks = arguments.ranks or {"run": launch.local_cores(), "doctor": 2}.get(arguments.command, 1)
