@@ -1,6 +1,5 @@
 """Job files as people save them, and the mistakes that they make."""
 
-
 import numpy as np
 import pytest
 from support import JOBS

@@ -1,17 +1,11 @@
 """tams basis"""
 
 from dataclasses import asdict
-from pathlib import Path
 
-import numpy as np
-from matplotlib.figure import Figure
-
-from ...farm.collective import on_root
-from ...job.basis import StoredBasis, checked, stepper_on, stored_basis
+from ...job.basis import checked, stepper_on, stored_basis
 from ...job.setup import Setup
-from ...model.layout import gather
-from ...results.figures import picture_table, save_figure
 from ..answer import Answer
+from ..basis_figures import draw_basis
 from ..session import Context
 
 
@@ -20,7 +14,7 @@ def execute(context: Context) -> Answer:
     setup.runner(setup.full_stepper())  # a level out of reach is to be named before any long work
     stored = stored_basis(setup)
     check = checked(setup, stepper_on(setup, stored.basis))
-    figures = _draw(context, setup, stored)
+    figures = draw_basis(setup, stored, context.folder, context.world)
 
     covariances, rank = stored.covariances, stored.basis.rank
     lines = [f"basis of rank {rank}, for states of {stored.basis.weights.getSize()} unknowns"]
@@ -54,50 +48,3 @@ def execute(context: Context) -> Answer:
         "figures": figures,
     }
     return Answer(data, "\n".join(lines))
-
-
-def _draw(context: Context, setup: Setup, stored: StoredBasis) -> list[Path]:
-    """Collective."""
-    tables = {}
-    for name, covariance in stored.covariances.items():
-        shares, columns = covariance.variances / covariance.variances.sum(), {}
-        for number, vector in enumerate(covariance.vectors):
-            whole = gather(setup.model, vector)
-            whole *= np.sign(whole[np.argmax(np.abs(whole))])
-            columns[f"pattern {number + 1} at {name}: {shares[number]:.1%}"] = whole
-        if columns:
-            tables[f"basis_patterns_{name}"] = columns
-
-    if not stored.covariances:
-        leading = enumerate(stored.basis.vectors[:4], 1)
-        tables["basis_patterns"] = {f"vector {n}": gather(setup.model, v) for n, v in leading}
-
-    def write() -> list[Path]:
-        figures = {"basis_spectrum": _spectrum(stored)}
-        for name, columns in tables.items():
-            pictures = {title: setup.model.pictures(whole) for title, whole in columns.items()}
-            figures[name] = picture_table(pictures)
-        for name, figure in figures.items():
-            save_figure(figure, context.folder / name)
-        return [context.folder / f"{name}.png" for name in figures]
-
-    return on_root(context.world, write)
-
-
-def _spectrum(stored: StoredBasis) -> Figure:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    spectra = [(left, f"at {name}", each.variances) for name, each in stored.covariances.items()]
-    for axes, label, values in [*spectra, (right, None, stored.basis.importance)]:
-        axes.plot(np.arange(len(values)) + 1, values, ".-", markersize=4, label=label)
-        axes.xaxis.get_major_locator().set_params(integer=True)
-        if np.isfinite(values).any():
-            axes.set_yscale("log")
-    left.set(title="Covariances", xlabel="pattern", ylabel="variance")
-    if stored.covariances:
-        left.legend()
-    else:
-        left.remove()
-        right.set_subplotspec(figure.add_gridspec(1, 1)[0])
-    right.set(title="Basis", xlabel="vector", ylabel="singular value")
-    return figure
