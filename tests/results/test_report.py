@@ -25,7 +25,7 @@ from tams_hpc.results.folder import Folder
 from tams_hpc.results.header import Header, to_json
 from tams_hpc.results.report import charts, writer
 from tams_hpc.results.report.repeat import job_text
-from tams_hpc.results.report.subject import Subject, exceedance, time_quantiles
+from tams_hpc.results.report.subject import Subject, exceedance, time_density, time_quantiles
 from tams_hpc.results.report.table import csv_text
 
 FIRST = ROOT / "tests/fixtures/format-1"
@@ -321,6 +321,9 @@ def test_the_curves_by_hand(stored):
     assert list(at) == [(0.5 + 1) / 2, (0.5 + 0.75) / 2, (0.25 + 0.75) / 2, 0.25 / 2]
     assert exceedance(replace(result, realizations=(replace(lived, capped=True), died)))[0][-1] == 2
     assert list(time_quantiles(both, [0.1, 0.5])) == [1, 3]
+    coarse = result.settings | {"event": {"horizon": 4.0}, "stepping": {"step": 0.5}}
+    density, edges = time_density(replace(both, settings=coarse))
+    assert (list(edges), list(density)) == ([0, 1, 2, 3, 4], [0.2, 0, 0.8, 0])
 
     # The second realization has 98% of the weight, so its path is the typical one.
     (typical,) = Subject(stored, [result]).typical_paths(result, 4)

@@ -17,7 +17,7 @@ from . import sweep_charts
 from .page import Plate
 from .places import KINDS
 from .sheet import COLOURS, STYLE, label_axes, logarithmic, sheet
-from .subject import Subject, exceedance, is_complete
+from .subject import Subject, exceedance, is_complete, time_density
 
 _MOST_LINES = 24
 _MOST_VERTICES = 1000
@@ -109,17 +109,9 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
         return None
     figure, (left, right) = sheet(2, curves.legend)
     for result, colour in curves.points:
-        times, weights = pooled_hits(result)
-        horizon, step = result.settings["event"]["horizon"], result.settings["stepping"]["step"]
-        # Hits fall on steps, so bins that held unequal numbers of steps would show a false ripple.
-        last = round((times.max() if result.method == "ams" else horizon) / step)
-        width = -(-last // int(np.clip(np.sqrt(len(times)), 5, 30))) or 1
-        edges = np.append(np.arange(0, last or 1, width), last or 1) * step
-        shares, _ = np.histogram(np.maximum(times - step / 2, 0), edges, weights=weights)
-        left.stairs(
-            shares / weights.sum() / np.diff(edges), edges, color=colour, lw=1.1, baseline=None
-        )
-        moments = np.linspace(0, horizon, 41)[1:]
+        left.stairs(*time_density(result), color=colour, lw=1.1, baseline=None)
+        earliest = 0 if result.method == "ams" else pooled_hits(result)[0].min()
+        moments = np.linspace(earliest, result.settings["event"]["horizon"], 40)
         means, errors = result.probability_by(moments)
         means[means == 0] = np.nan
         right.plot(moments, means, color=colour)
@@ -128,8 +120,7 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
     smallest = min(result.mean for result, _ in curves.points)
     logarithmic(right)
     right.set_ylim(bottom=max(right.get_ylim()[0], 1e-5 * smallest))
-    left.set(xlim=(0, None), ylim=(0, None))
-    right.set_xlim(left=0)
+    left.set_ylim(bottom=0)
     label_axes(left, _with_unit("transition time", subject), "probability density")
     label_axes(right, _with_unit("time", subject), "probability of having reached B")
     return figure, (

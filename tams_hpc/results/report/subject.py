@@ -1,5 +1,6 @@
 """The run that a report is about, and what is drawn from it."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..advice import pooled_hits
+from ..advice import effective_size, pooled_hits
 from ..folder import Folder
 from ..labels import setting_text, symbol
 from ..realization import TransitionPath
@@ -93,6 +94,22 @@ def time_quantiles(result: Result, shares: Sequence[float]) -> np.ndarray:
     order = np.argsort(times)
     running = np.cumsum(weights[order])
     return times[order][np.searchsorted(running, np.multiply(shares, running[-1]))]
+
+
+def time_density(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The density of the transition times in bins, and their edges. It needs a hit.
+
+    The bins leave out at most the first thousandth of the weight, which can reach far back.
+    """
+    times, weights = pooled_hits(result)
+    step, horizon = result.settings["stepping"]["step"], result.settings["event"]["horizon"]
+    # Hits fall on steps, so bins that held unequal numbers of steps would show a false ripple.
+    last = max(round((times.max() if result.method == "ams" else horizon) / step), 1)
+    span = last - max(round(time_quantiles(result, [1e-3])[0] / step) - 1, 0)
+    width = math.ceil(span / np.clip(np.sqrt(effective_size(weights)), 5, 20))
+    edges = np.maximum(last - width * np.arange(math.ceil(span / width), -1, -1), 0) * step
+    shares, _ = np.histogram(np.maximum(times - step / 2, 0), edges, weights=weights)
+    return shares / weights.sum() / np.diff(edges), edges
 
 
 def exceedance(result: Result, most: int = 200) -> tuple[np.ndarray, np.ndarray]:
