@@ -1,6 +1,7 @@
 """The report's figures. Each function gives a figure and its caption, or None if it has no data."""
 
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -56,7 +57,8 @@ def _spread(subject: Subject) -> tuple[Figure, str] | None:
     result = subject.results[0]
     if len(result.realizations) < 2 or not result.mean > 0:
         return None
-    estimates, shade = result.estimates, {"color": COLOURS[1], "alpha": 0.25, "lw": 0}
+    estimates = result.estimates
+    shade: dict[str, Any] = {"color": COLOURS[1], "alpha": 0.25, "lw": 0}
     exponent = int(np.floor(np.log10(estimates.max()))) if estimates.max() < 0.01 else 0
     unit, bins = 10.0**exponent, int(np.clip(2 * np.sqrt(len(estimates)), 8, 40))
     legend = [(Line2D([], [], color=COLOURS[1]), "mean"), (Patch(**shade), "its 95% interval")]
@@ -145,7 +147,8 @@ def _paths(subject: Subject) -> tuple[Figure, str] | None:
         lines = [_thinned(path.time, path.diagnostics[name]) for path, _ in having]
         colours = [colour for _, colour in having]
         axes.add_collection(LineCollection(lines, colors=colours, lw=0.5, alpha=0.6))
-        axes.scatter(*np.transpose([line[-1] for line in lines]), s=8, c=colours, lw=0)
+        times, values = np.transpose([line[-1] for line in lines])
+        axes.scatter(times, values, s=8, c=colours, lw=0)
         label_axes(axes, _with_unit("time", subject), subject.diagnostic_label(name))
     more = f" Shown are {len(panels)} of {len(names)} diagnostics." * (len(panels) < len(names))
     return figure, (

@@ -1,6 +1,7 @@
 """The figures that have the swept parameter on their horizontal axis."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,12 +32,12 @@ class _Sweep:
         for result in sorted(subject.results, key=self.slot):
             if result.realizations:
                 self.series.setdefault(subject.label(result, others), []).append(result)
-        self.styles = [
+        self.styles: list[dict[str, Any]] = [
             {"color": COLOURS[n % len(COLOURS)], "marker": _MARKERS[n % len(_MARKERS)]}
             for n in range(len(self.series))
         ]
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, list[Result], dict]]:
+    def __iter__(self) -> Iterator[tuple[np.ndarray, list[Result], dict[str, Any]]]:
         """Each series' places on the axis, results and style."""
         for number, results in enumerate(self.series.values()):
             places = self.places(number, results)
@@ -82,7 +83,7 @@ def probability(subject: Subject) -> tuple[Figure, str] | None:
         means = np.array([result.mean for result in results])
         low, high = np.array([result.interval for result in results]).T
         hit = means > 0
-        axes.plot(places, np.where(hit, means, np.nan), **style | {"lw": 0.6, "ms": 3})
+        axes.plot(places, np.where(hit, means, np.nan), lw=0.6, ms=3, **style)
         axes.vlines(places[hit], low[hit], high[hit], color=style["color"])
         ends = np.append(low[hit], high[hit])
         axes.plot(np.tile(places[hit], 2), ends, "_", color=style["color"], ms=5, mew=0.8)
@@ -124,7 +125,8 @@ def spread(subject: Subject) -> tuple[Figure, str] | None:
                 ratios = result.estimates / result.mean
                 # Multiples of the golden ratio fill the width evenly, and alike at every drawing.
                 across = place + width * ((0.5 + 0.618034 * np.arange(len(ratios))) % 1 - 0.5)
-                dots = sweep.styles[number] | {"ls": "", "ms": 2.8, "mew": 0, "alpha": 0.6}
+                dots: dict[str, Any] = {"ls": "", "ms": 2.8, "mew": 0, "alpha": 0.6}
+                dots |= sweep.styles[number]
                 axes.plot(across, ratios, **dots, rasterized=len(ratios) > _MOST_DOTS)
                 axes.plot(place + width * np.array([-0.6, 0.6]), [np.median(ratios)] * 2, "k")
     axes.axhline(1, color="0.4", ls="--", lw=0.7)
