@@ -12,7 +12,7 @@ from .errors import InputError, ModelError, SolverError, TamsError
 if TYPE_CHECKING:
     from .job.api import estimate
     from .model.compiling import jit
-    from .model.contract import Model, Picture, StateSearch
+    from .model.contract import ConstraintSolver, Model, Picture, StateSearch
     from .model.grid import Grid, Term
     from .model.kernel import Kernel, routine
     from .model.sde import SDE
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "SDE",
+    "ConstraintSolver",
     "Covariance",
     "Grid",
     "InputError",
@@ -43,6 +44,7 @@ __all__ = [
 
 _HOMES = {
     "SDE": "model.sde",
+    "ConstraintSolver": "model.contract",
     "Covariance": "reduction.lyapunov",
     "Grid": "model.grid",
     "Kernel": "model.kernel",

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from tams_hpc import Grid, Kernel, Model, Picture, StateSearch, Term
+from tams_hpc import ConstraintSolver, Grid, Kernel, Model, Picture, StateSearch, Term
 
 from .basin import Basin
 from .equations import FIELDS, HERE, TRACERS, Equations
+from .flow import FlowSolver
 from .kernel import build_kernel
 from .parameters import Parameters
 from .states import find_states
@@ -92,6 +93,9 @@ class Ocean2D(Parameters, Model):
             "T − T₀ (K)": Picture(fields["T"], centres),
             "S − S₀ (psu)": Picture(fields["S"], centres),
         }
+
+    def constraint_solver(self) -> ConstraintSolver | None:
+        return FlowSolver(self.basin, self.grid.rows, self.comm)
 
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
         return build_kernel(Basin(self), step, theta, tolerance)

@@ -51,6 +51,19 @@ class StateSearch(Protocol):
         """
 
 
+class ConstraintSolver(Protocol):
+    """Solves K y = r, where K is the block of the Jacobian in the algebraic rows and columns.
+
+    It serves as a preconditioner, so an error costs iterations but no accuracy. It must be linear
+    in r, and is collective over the model's ranks.
+    """
+
+    def __call__(self, right_side: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+        """Write y to `out`, for Kᵀ if `transposed`. Both arrays hold this rank's algebraic
+        entries, in the order that they have in a state.
+        """
+
+
 class Model(ABC):
     """A model whose state is spread over the ranks of a communicator.
 
@@ -147,6 +160,13 @@ class Model(ABC):
             self.dm.getFieldName(i) or f"field {i}": Picture(cells[..., i], axes)
             for i in range(fields)
         }
+
+    def constraint_solver(self) -> ConstraintSolver | None:
+        """A fast solver of the algebraic equations. Time steps then use a field split, not LU.
+
+        That pays if, within one step, the algebraic unknowns act back only weakly on the others.
+        """
+        return None
 
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
         """A compiled theta step of the whole model on one core, if there is one. Not collective."""

@@ -1,12 +1,16 @@
 """Linear solves with a model's matrices."""
 
+from collections.abc import Callable
+from itertools import chain
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from .compiling import largest_entry
 from .contract import Model
+from .split import Split
 
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
@@ -23,10 +27,16 @@ class LinearSolver:
         prefix: The prefix of this solver's PETSc options.
         tolerance: The default relative residual.
         many_solves: Whether one factorization serves so many solves that their cost matters most.
+        split: A preconditioner to use in place of LU, unless the options ask for one.
     """
 
     def __init__(
-        self, comm: PETSc.Comm, prefix: str, tolerance: float, many_solves: bool = False
+        self,
+        comm: PETSc.Comm,
+        prefix: str,
+        tolerance: float,
+        many_solves: bool = False,
+        split: Split | None = None,
     ) -> None:
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(prefix or None)
@@ -35,20 +45,31 @@ class LinearSolver:
         self._options = PETSc.Options(prefix or None)
         self._many_solves = many_solves
         self._configured = False
+        self._detach: Callable[[], None] = lambda: None
+        is_chosen = any(map(self._options.hasName, ("pc_type", "pc_factor_mat_solver_type")))
+        self._split = None if is_chosen else split
 
     def factor(self, matrix: PETSc.Mat) -> None:
         """Solve with `matrix` from now on, and rebuild the preconditioner."""
         # PETSc reads the options of inner solvers only during set-up, so ours stay in until then.
-        defaults = {} if self._options.hasName("pc_type") else _lu(matrix, self._many_solves)
+        if self._split is not None:
+            defaults = self._split.options
+        else:
+            defaults = {} if self._options.hasName("pc_type") else _lu(matrix, self._many_solves)
         added = [name for name in defaults if not self._options.hasName(name)]
         for name in added:
             self._options[name] = defaults[name]
         try:
             self.ksp.setOperators(matrix)
             if not self._configured:
+                if self._split is not None:
+                    self._detach = self._split.attach(self.ksp)
                 self.ksp.setFromOptions()
                 self._configured = True
             self.ksp.setUp()
+            if self._split is not None:
+                for inner in self.ksp.getPC().getFieldSplitSubKSP():
+                    inner.setUp()
         finally:
             for name in added:
                 self._options.delValue(name)
@@ -60,6 +81,7 @@ class LinearSolver:
             raise SolverError(f"the linear solver stopped with {_REASONS.get(reason, reason)}")
 
     def destroy(self) -> None:
+        self._detach()
         self.ksp.destroy()
 
 
@@ -85,6 +107,20 @@ def _lu(matrix: PETSc.Mat, many_solves: bool) -> dict[str, str]:
         f"{inner}pc_factor_shift_type": "inblocks",
         f"{inner}pc_factor_shift_amount": "1e-8",
     }
+
+
+def split_of(model: Model, step: float, transposed: bool = False) -> Split | None:
+    """The field split of M - Δt Θ J or its transpose, if the model offers one. Collective."""
+    solver = model.constraint_solver()
+    if solver is None:
+        return None
+    differential = differential_rows(model.mass()).array_r != 0
+    if len(set(chain(*model.comm.allgather(np.unique(differential))))) < 2:
+        raise InputError(
+            "the model has a constraint_solver, so mass() must mark some rows as algebraic, with "
+            "zeros, and leave others differential"
+        )
+    return Split(model, solver, differential, -step, transposed)
 
 
 def differential_rows(mass: PETSc.Mat) -> PETSc.Vec:

@@ -9,12 +9,14 @@ later state with respect to the right side of that step's equation. With J = J(x
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..model.linear import LinearSolver, largest
+from ..model.linear import LinearSolver, largest, split_of
+from ..model.split import Split
 from .compiled import CompiledStepper
 from .stepper import Stepper
 from .theta import ThetaSolver
@@ -43,6 +45,10 @@ class ThetaAdjoint:
         self._normals, self._noise_gradient = (self._theta.normals.duplicate() for _ in range(2))
         self._solver: LinearSolver | None = None
         self._start, self._is_additive, self.is_exact = start, True, True
+
+    @cached_property
+    def _split(self) -> Split | None:
+        return split_of(self._model, self._stepper.scheme.step, transposed=True)
 
     def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
         """Start from dh/dx at `state`: `multiplier` becomes that of the step that ends there."""
@@ -84,7 +90,9 @@ class ThetaAdjoint:
         # Not every preconditioner can be applied transposed, so it is built from the transpose.
         self._forget()
         tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-6))
-        self._solver = LinearSolver(self._model.comm, "adjoint_", tolerance, many_solves=True)
+        self._solver = LinearSolver(
+            self._model.comm, "adjoint_", tolerance, many_solves=True, split=self._split
+        )
         frozen, current = matrix.transpose(PETSc.Mat()), PETSc.Mat().createTranspose(matrix)
         self._solver.factor(frozen)
         self._solver.ksp.setOperators(current, frozen)

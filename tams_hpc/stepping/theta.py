@@ -8,13 +8,15 @@ error that alternates in sign and, for θ = 1/2, never decays.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.contract import Model
-from ..model.linear import LinearSolver, differential_rows, largest
+from ..model.linear import LinearSolver, differential_rows, largest, split_of
+from ..model.split import Split
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
@@ -55,6 +57,8 @@ class ThetaSolver:
         normals: The standard normals z of the next step.
         implicit: The diagonal of Δt Θ.
         explicit: The diagonal of Δt (I - Θ).
+        solves, iterations, factorizations: How many linear solves, Krylov iterations in them, and
+            preconditioners there have been.
     """
 
     def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
@@ -70,6 +74,18 @@ class ThetaSolver:
         )
         self._matrix: PETSc.Mat | None = None
         self._solver: LinearSolver | None = None
+        self.solves = self.iterations = self.factorizations = 0
+        # For each conserved c: c, Mᵀc, and the squared length of that.
+        self._conserved = []
+        for weights in model.conserved():
+            totals = weights.duplicate()
+            self._mass.multTranspose(weights, totals)
+            if length := totals.dot(totals):
+                self._conserved.append((weights, totals, length))
+
+    @cached_property
+    def _split(self) -> Split | None:
+        return split_of(self._model, self._scheme.step)
 
     def forget(self) -> None:
         """Drop the preconditioner, so that the next steps do not depend on earlier ones."""
@@ -82,13 +98,16 @@ class ThetaSolver:
         self._prepare()
         fresh = self._solver is None
         if self._solver is None:
-            self._solver = LinearSolver(self._model.comm, "", tolerance=1e-2, many_solves=True)
+            self._solver = LinearSolver(
+                self._model.comm, "", tolerance=1e-2, many_solves=True, split=self._split
+            )
         try:
             self._iterate(self._solver, share=1.0, factor=fresh)
         except SolverError:
             self._old.copy(self.state)
             self.forget()
             raise
+        self._conserve()
 
     def step_carefully(self) -> None:
         """Solve the same equation with LU, raising the step from zero to its full length."""
@@ -157,11 +176,14 @@ class ThetaSolver:
         for _ in range(20):
             if factor:
                 solver.factor(self._linearize(share))
+                self.factorizations += 1
             self._update.waxpy(-1.0, self.state, self._old)
             self._defect.pointwiseMult(self.implicit, self._drift)
             self._defect.axpby(share, share, self._push)
             self._mass.multAdd(self._update, self._defect, self._defect)
             solver.solve(self._defect, self._update)
+            self.solves += 1
+            self.iterations += solver.ksp.getIterationNumber()
             self.state.axpy(1.0, self._update)
             size = largest(self._update)
             if size <= self._scheme.tolerance:
@@ -172,6 +194,12 @@ class ThetaSolver:
             if not self._is_explicit:
                 self._model.residual(self.state, self._drift)
         raise SolverError("Newton's method does not converge")
+
+    def _conserve(self) -> None:
+        """Take out what inexact solves added to conserved quantities, lest it pile up."""
+        for weights, totals, length in self._conserved:
+            self._update.waxpy(-1.0, self._old, self.state)
+            self.state.axpy((weights.dot(self._push) - totals.dot(self._update)) / length, totals)
 
     def _linearize(self, share: float) -> PETSc.Mat:
         """M - Δt Θ J at the current state."""
