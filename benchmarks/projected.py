@@ -6,6 +6,8 @@ The arguments choose among the parts `check`, `speed` and `probability`. All tak
 
 import sys
 import time
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -26,7 +28,7 @@ from tams_hpc.stepping.segments import Mark, Marks, Plan, Segments
 from tams_hpc.stepping.stepper import Stepper
 
 PAPER_STATE_BYTES = 8 * 12_288
-TIMED_PATHS = 8
+TIMED_PATHS, TIMED_RANK = 8, 250
 PAIRS, TILTED_PAIRS = 150, 300
 
 
@@ -57,6 +59,21 @@ def seconds_per_step(engines: list[Engine], last_step: int) -> np.ndarray:
     return seconds / [engine.steps for engine in engines]
 
 
+def stepper_in(setup: Setup, basis: Basis | None) -> Stepper:
+    return setup.full_stepper() if basis is None else stepper_on(setup, basis)
+
+
+def solver_error(setup: Setup, basis: Basis | None, steps: int = 300) -> float:
+    """The most that any unknown moves along a path, when the tolerance is tightened to 1e-11."""
+    tight, paths = copy(setup), []
+    tight.scheme = replace(setup.scheme, tolerance=1e-11)
+    for each in setup, tight:
+        engine = engine_of(each, stepper_in(each, basis))
+        path = engine.run(Stream(1, 0, 0), Marks.origins(1), np.arange(1), Plan(steps, Mark.PATH))
+        paths.append(engine.describe(path.marks.handles, whole=True)["state"])
+    return float(np.abs(np.subtract(*paths)).max())
+
+
 def check(setup: Setup, basis: Basis, rank: int) -> bool:
     """a warning at rank 80 and none at the job's rank"""
     ranks = sorted({80, 120, rank, 300})
@@ -70,19 +87,20 @@ def check(setup: Setup, basis: Basis, rank: int) -> bool:
 
 
 def speed(setup: Setup, basis: Basis, rank: int) -> bool:
-    """twice the speed of petsc at the job's rank, and states of at most 3% of the paper's"""
-    steppers = setup.full_stepper(), *(stepper_on(setup, basis.truncated(n)) for n in (rank, 300))
-    engines = [engine_of(setup, stepper) for stepper in steppers]
+    """twice the speed of petsc at rank 250, and states of at most 3% of the paper's"""
+    bases = [None, *map(basis.truncated, (rank, TIMED_RANK, 300))]
+    errors = [solver_error(setup, each) for each in bases]  # which also compiles
+    engines = [engine_of(setup, stepper_in(setup, each)) for each in bases]
     seconds = seconds_per_step(engines, setup.settings.last_step)
     print_table(
-        ["engine", "size", "ms per step", "speed", "bytes per state", "of the paper's"],
+        ["engine", "size", "ms per step", "speed", "solver error", "bytes", "of the paper's"],
         (
-            (e.name, e.state_bytes // 8, f"{1e3 * s:.2f}", f"{seconds[0] / s:.2f}", e.state_bytes,
-             f"{e.state_bytes / PAPER_STATE_BYTES:.1%}")
-            for e, s in zip(engines, seconds, strict=True)
+            (e.name, e.state_bytes // 8, f"{1e3 * s:.2f}", f"{seconds[0] / s:.2f}", f"{error:.0e}",
+             e.state_bytes, f"{e.state_bytes / PAPER_STATE_BYTES:.1%}")
+            for e, s, error in zip(engines, seconds, errors, strict=True)
         ),
     )  # fmt: skip
-    return seconds[0] >= 2 * seconds[1] and engines[2].state_bytes <= 0.03 * PAPER_STATE_BYTES
+    return seconds[0] >= 2 * seconds[2] and engines[3].state_bytes <= 0.03 * PAPER_STATE_BYTES
 
 
 def common_noise(setup: Setup, basis: Basis, full: Setup, tilt: np.ndarray | None) -> np.ndarray:

@@ -114,6 +114,7 @@ class ConstrainedStepper(ProjectedStepper):
         self._change.setArray(self._state.array_r - before)
         return largest(self._change), False
 
-    def _slopes(self) -> np.ndarray:
+    def _slopes(self, precision: type) -> np.ndarray:
         self._for_steps.factor(self._state)
-        return self._images(self.model.jacobian(self._state), self._for_steps.make_tangent)
+        jacobian = self.model.jacobian(self._state)
+        return self._images(jacobian, self._for_steps.make_tangent).astype(precision)

@@ -56,3 +56,23 @@ def project_sparse(values: np.ndarray, places: np.ndarray, rows: np.ndarray) -> 
             for j in range(len(total)):
                 total[j] += value * rows[i, j]
     return total
+
+
+@jit
+def sparse_images(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """The rows at `places` of a CSR matrix, times the transpose of `rows`, in its precision."""
+    vectors = np.ascontiguousarray(rows.T)
+    images, weights = np.zeros((len(places), len(rows)), rows.dtype), values.astype(rows.dtype)
+    for i in range(len(places)):
+        image = images[i]
+        for entry in range(starts[places[i]], starts[places[i] + 1]):
+            weight, vector = weights[entry], vectors[columns[entry]]
+            for j in range(len(image)):
+                image[j] += weight * vector[j]
+    return images

@@ -8,14 +8,16 @@ W = diag(weights) M V, and WᵀMV = I. The algebraic equations drop out, if V me
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.linalg
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import SolverError
+from ..model.compiling import largest_entry
 from ..model.contract import Model
 from ..model.kernel import Callback
 from ..model.linear import differential_rows, largest_over
-from .products import add_combination, chord_update, project_change, project_sparse
+from .products import add_combination, chord_update, project_change, project_sparse, sparse_images
 from .stepper import Stepper
 from .theta import Scheme, lengthen
 
@@ -24,7 +26,7 @@ _ITERATIONS = 25
 _SLOW = 0.5
 """The factorization is renewed at once when an update exceeds this share of the one before."""
 
-_FACTORIZATION_COST = 0.2
+_FACTORIZATION_COST = 0.12
 """In iterations per basis vector. It is renewed when keeping it has cost as much."""
 
 _CAUTION = 6.0
@@ -33,8 +35,8 @@ _CAUTION = 6.0
 _SINGLE_ROUNDING = 2.5e-7
 """The relative error of a product in single precision, which reads half as much memory."""
 
-_REFRESH = 16
-"""After this many steps, x and Wᵀ F are computed from y anew, so that rounding cannot pile up."""
+_REFRESH = 128
+"""After this many steps at most, x and Wᵀ F are computed from y anew, lest rounding pile up."""
 
 
 class ProjectedStepper(Stepper):
@@ -83,7 +85,7 @@ class ProjectedStepper(Stepper):
         self._drift: np.ndarray | None = None  # Wᵀ F at the current state, if known
         # The differential rows of the last F that was evaluated, and its Wᵀ F.
         self._last_values, self._last_drift = np.zeros(len(self._rows)), np.zeros(self.size)
-        self._steps = 0
+        self._steps, self._rounding = 0, 0.0  # since x was computed from y; the error squared
         self._fewest, self._wasted = _ITERATIONS, 0  # iterations, since the factorization
         self.begin = Callback(lambda _: self._begin())
         self.step = self._step = Callback(lambda _: self._advance(carefully=False))
@@ -101,7 +103,7 @@ class ProjectedStepper(Stepper):
         return vector
 
     def _begin(self) -> None:
-        self._steps, self._drift = 0, None
+        self._drift = None
         self._use(self._first_inverse)
         self._place(self.work[: self.size])
         self.work[self.metric] = self._state.array_r
@@ -112,6 +114,7 @@ class ProjectedStepper(Stepper):
     def _place(self, coordinates: np.ndarray) -> None:
         """Set `_state` from y."""
         self._state.setArray(self._origin + coordinates @ self._trial)
+        self._steps, self._rounding = 0, 0.0
 
     def _advance(self, carefully: bool) -> None:
         # An error that is not a solver's may be this rank's alone; see `PetscStepper`.
@@ -123,8 +126,8 @@ class ProjectedStepper(Stepper):
         drift = self._evaluate() if self._drift is None or carefully else self._drift
         self._normals.setArray(self.normals)
         self.model.noise(self._state).mult(self._normals, self._image)
-        push = (1 - theta) * step * drift + np.sqrt(step) * self._project(self._image)
-        if not np.isfinite(push).all():
+        push = (1 - theta) * step * drift + step**0.5 * self._project(self._image)
+        if largest_entry(push) == np.inf:
             raise SolverError("the drift or the noise is not finite")
         if carefully:
             new = self._solve_carefully(old, push)
@@ -133,7 +136,7 @@ class ProjectedStepper(Stepper):
         # The equation itself gives the new drift; a small θ would magnify the solver's error.
         self._drift = (new - old - push) / (theta * step) if theta >= 0.5 else None
         self._steps += 1
-        if self._steps % _REFRESH == 0:
+        if self._steps == _REFRESH or self._rounding > self.scheme.tolerance**2:
             self._drift = None
             self._place(new)
         self.work[: self.size], self.work[self.metric] = new, self._state.array_r
@@ -187,16 +190,17 @@ class ProjectedStepper(Stepper):
         if size > small:
             size = add_combination(update, self._trial, np.inf, state)
         size = largest_over(self.model.comm, size)
+        self._rounding += (_SINGLE_ROUNDING * min(size, small)) ** 2
         return size, size <= small
 
     def _evaluate(self, is_near: bool = False) -> np.ndarray:
         """Wᵀ F at `_state`. Near the last evaluation, single precision does for the change."""
         self.model.residual(self._state, self._image)
         if not is_near:
-            self._last_values[:], self._last_drift = 0.0, np.zeros(self.size)
+            self._last_values[:] = self._last_drift[:] = 0.0
         test = self._single_test if is_near else self._test
         change = project_change(self._image.array_r, self._rows, self._last_values, test)
-        self._last_drift = self._last_drift + self._sum(change)
+        self._last_drift += self._sum(change)
         return self._last_drift
 
     def _factor(self, share: float, precision: type) -> np.ndarray:
@@ -204,21 +208,26 @@ class ProjectedStepper(Stepper):
 
         Its precision affects how fast the iteration converges, but not to what.
         """
-        matrix, implicit = np.eye(self.size), share * self.scheme.theta * self.scheme.step
+        implicit = share * self.scheme.theta * self.scheme.step
         if not implicit:
-            return matrix
+            return np.eye(self.size)
         self.factorizations += 1
         test = self._single_test if precision is np.float32 else self._test
         with np.errstate(over="ignore", invalid="ignore"):
-            matrix -= implicit * self._sum(test.T @ self._slopes().astype(precision))
+            matrix = self._sum(test.T @ self._slopes(precision))
+            matrix *= -implicit
+            matrix[np.diag_indices(self.size)] += 1
             try:
-                return np.linalg.inv(matrix).astype(precision)
+                return scipy.linalg.inv(matrix, overwrite_a=True, check_finite=False)
             except np.linalg.LinAlgError:
                 raise SolverError("the Jacobian of the step is singular in the basis") from None
 
-    def _slopes(self) -> np.ndarray:
+    def _slopes(self, precision: type) -> np.ndarray:
         """This rank's differential rows of dF/dy at `_state`."""
-        return self._images(self.model.jacobian(self._state))
+        jacobian = self.model.jacobian(self._state)
+        if self.model.comm.size == 1 and precision is np.float32:  # one product for all columns
+            return sparse_images(*jacobian.getValuesCSR(), self._rows, self._single_trial)
+        return self._images(jacobian).astype(precision)
 
     def _images(
         self, matrix: PETSc.Mat, adjust: Callable[[PETSc.Vec], None] = lambda column: None
