@@ -53,7 +53,7 @@ class LinearSolver:
         """Solve with `matrix` from now on, and rebuild the preconditioner."""
         # PETSc reads the options of inner solvers only during set-up, so ours stay in until then.
         if self._split is not None:
-            defaults = self._split.options
+            defaults = self._split.defaults(self._options)
         else:
             defaults = {} if self._options.hasName("pc_type") else _lu(matrix, self._many_solves)
         added = [name for name in defaults if not self._options.hasName(name)]
@@ -63,7 +63,7 @@ class LinearSolver:
             self.ksp.setOperators(matrix)
             if not self._configured:
                 if self._split is not None:
-                    self._detach = self._split.attach(self.ksp)
+                    self._detach = self._split.attach(self.ksp, self._options)
                 self.ksp.setFromOptions()
                 self._configured = True
             self.ksp.setUp()

@@ -10,25 +10,22 @@ factorization or by multigrid. The model's `ConstraintSolver` then makes the alg
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from .coarsening import interpolations, is_in_slabs
+from .coarsening import Transfer, is_in_slabs, transfers
 from .contract import ConstraintSolver, Model
 
+_MOST_ON_ONE_GRID = 20_000
+"""A block D with more rows than this gets multigrid."""
 _COARSEST = 5000
-"""A block D with more rows than this gets multigrid, whose coarsest grid has no more."""
+"""The most rows on the coarsest grid, which is solved by LU."""
+_OVERLAP = 8
+"""The most cells by which a rank's incomplete factorization reaches into its neighbours'."""
 
 _INNER = "fieldsplit_differential_"
-_DEFAULTS = {
-    "sub_pc_factor_levels": "1",
-    "pc_mg_galerkin": "both",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": "1",
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_factor_levels": "1",
-}
 
 
 @dataclass(frozen=True)
@@ -69,29 +66,43 @@ class Split:
             (name, PETSc.IS().createGeneral(rows[chosen], comm=comm))
             for name, chosen in (("differential", differential), ("algebraic", ~differential))
         ]
-        self._levels: list[PETSc.Mat] = []
-        kind = "bjacobi"
-        if self._blocks[0][1].getSize() > _COARSEST:
-            cells = differential.reshape(-1, model.dm.getDof())
-            fields = comm.bcast(cells[0])
-            if is_in_slabs(model.dm) and all(comm.allgather(bool((cells == fields).all()))):
-                kind, self._levels = "mg", interpolations(model.dm, int(fields.sum()), _COARSEST)
-            else:
-                kind = "gamg"
-        defaults = {"pc_type": kind} | ({} if kind == "gamg" else _DEFAULTS)
-        self.options = {_INNER + name: value for name, value in defaults.items()}
+        self._dm, cells = model.dm, differential.reshape(-1, model.dm.getDof())
+        self._fields = comm.bcast(cells[0])
+        is_uniform = all(comm.allgather(bool((cells == self._fields).all())))
+        self._can_coarsen = is_uniform and is_in_slabs(model.dm)
 
-    def attach(self, ksp: PETSc.KSP) -> Callable[[], None]:
+    def defaults(self, given: PETSc.Options) -> dict[str, str]:
+        """PETSc's options for D, to go with those that the user has `given`."""
+        ilu = _incomplete_lu(self._dm)
+        if self._blocks[0][1].getSize() <= _MOST_ON_ONE_GRID:
+            kind = ilu["pc_type"]
+        else:
+            kind = "mg" if self._can_coarsen else "gamg"
+        kind = given.getString(_INNER + "pc_type", kind)
+        options = ilu | {"pc_type": kind}
+        if kind == "mg":
+            # One pass from the coarsest grid up, with a strong smoother, reads the least memory.
+            smoother = {"ksp_type": "richardson", "ksp_max_it": "1", **ilu}
+            options |= {"pc_mg_type": "kaskade", "pc_mg_galerkin": "both"}
+            options |= {f"mg_levels_{name}": value for name, value in smoother.items()}
+        return {_INNER + name: value for name, value in options.items()}
+
+    @cached_property
+    def _transfers(self) -> list[Transfer]:
+        return transfers(self._dm, int(self._fields.sum()), _COARSEST)
+
+    def attach(self, ksp: PETSc.KSP, options: PETSc.Options) -> Callable[[], None]:
         """Make this the preconditioner of `ksp`. Call the result before destroying that."""
         pc = ksp.getPC()
         pc.setType(PETSc.PC.Type.FIELDSPLIT)
         pc.setFieldSplitIS(*self._blocks)
         differential, algebraic = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
-        if self._levels:
+        if self._can_coarsen and options.getString(_INNER + "pc_type") == "mg":
             differential.setType(PETSc.PC.Type.MG)
-            differential.setMGLevels(len(self._levels) + 1)
-            for level, matrix in enumerate(self._levels, 1):
-                differential.setMGInterpolation(level, matrix)
+            differential.setMGLevels(len(self._transfers) + 1)
+            for level, transfer in enumerate(self._transfers, 1):
+                differential.setMGInterpolation(level, transfer.interpolation)
+                differential.setMGRestriction(level, transfer.restriction)
         algebraic.setType(PETSc.PC.Type.PYTHON)
         algebraic.setPythonContext(self._constraints)
         # PETSc may free a dropped solver after Python has ended, and must not call back then.
@@ -102,6 +113,17 @@ class Split:
             algebraic.destroy()
 
         return detach
+
+
+def _incomplete_lu(dm: PETSc.DMDA) -> dict[str, str]:
+    """The options of one factorization on each rank."""
+    options = {"pc_type": "bjacobi", "sub_pc_factor_levels": "4" if dm.getDim() < 3 else "1"}
+    if dm.comm.size > 1:
+        # With no overlap, two ranks take three times the iterations of one.
+        parts = zip(dm.getSizes(), dm.getProcSizes(), strict=True)
+        thinnest = min(cells // ranks for cells, ranks in parts if ranks > 1)
+        options |= {"pc_type": "asm", "pc_asm_overlap": str(min(_OVERLAP, (thinnest + 1) // 2))}
+    return options
 
 
 def _leave_python(pc: PETSc.PC) -> None:

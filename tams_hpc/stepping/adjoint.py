@@ -24,8 +24,8 @@ from .theta import ThetaSolver
 MOST_DIFFERENCED = 256
 """The derivative of a state-dependent noise is left out for models with more unknowns."""
 
-_STALE_ITERATIONS = 5
-"""The factorization is renewed after a solve that took more iterations than this."""
+_STALE_ITERATIONS = 4
+"""The preconditioner is renewed once a solve takes more iterations than this beyond its first."""
 
 
 class ThetaAdjoint:
@@ -44,6 +44,7 @@ class ThetaAdjoint:
         self.multiplier, self._right, self._scratch = (start.duplicate() for _ in range(3))
         self._normals, self._noise_gradient = (self._theta.normals.duplicate() for _ in range(2))
         self._solver: LinearSolver | None = None
+        self._allowed = 0  # iterations
         self._start, self._is_additive, self.is_exact = start, True, True
 
     @cached_property
@@ -82,7 +83,7 @@ class ThetaAdjoint:
 
     def _solve(self, jacobian: PETSc.Mat, right_side: PETSc.Vec) -> None:
         matrix = self._mass if self._is_explicit else self._theta.implicit_matrix(jacobian)
-        if self._solver is not None and self._solver.ksp.getIterationNumber() <= _STALE_ITERATIONS:
+        if self._solver is not None and self._solver.ksp.getIterationNumber() <= self._allowed:
             try:
                 return self._solver.solve(right_side, self.multiplier)
             except SolverError:
@@ -105,6 +106,7 @@ class ThetaAdjoint:
                 f"the adjoint step failed: {error}. Check the model's Jacobian with `tams doctor`, "
                 "and any PETSc options that start with -adjoint_"
             ) from None
+        self._allowed = self._solver.ksp.getIterationNumber() + _STALE_ITERATIONS
 
     def _forget(self) -> None:
         if self._solver is not None:

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..model.contract import Model
 from ..model.kernel import Callback
+from ..model.linear import split_of
 from .stepper import Stepper
 from .theta import Scheme, ThetaSolver
 
@@ -15,7 +16,7 @@ class PetscStepper(Stepper):
 
     def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
         self.model, self.scheme = model, scheme
-        self._solver = solver = ThetaSolver(model, scheme, start)
+        self.solver = solver = ThetaSolver(model, scheme, start, split_of(model, scheme.step))
         self.work, self.normals = np.array(start.array_r), np.zeros(solver.normals.getLocalSize())
         self.size = len(self.work)
         self.noise_range = solver.normals.getOwnershipRange()
@@ -39,10 +40,10 @@ class PetscStepper(Stepper):
         failure, self._step.error = self._step.error, None
         if failure is not None and not isinstance(failure, SolverError):
             raise failure
-        self._solver.state.setArray(self.work)
-        self._solver.normals.setArray(self.normals)
+        self.solver.state.setArray(self.work)
+        self.solver.normals.setArray(self.normals)
         if carefully:
-            self._solver.step_carefully()
+            self.solver.step_carefully()
         else:
-            self._solver.step()
-        self.work[:] = self._solver.state.array_r
+            self.solver.step()
+        self.work[:] = self.solver.state.array_r

@@ -8,14 +8,13 @@ error that alternates in sign and, for θ = 1/2, never decays.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.contract import Model
-from ..model.linear import LinearSolver, differential_rows, largest, split_of
+from ..model.linear import LinearSolver, differential_rows, largest
 from ..model.split import Split
 
 _SLOW = 0.1
@@ -52,17 +51,21 @@ def lengthen(solve: Callable[[float], None]) -> None:
 class ThetaSolver:
     """Advances `state` by chord iteration. Every call is collective over the model's ranks.
 
+    Args:
+        split: The preconditioner of `step`, in place of LU.
+
     Attributes:
         state: The current state.
         normals: The standard normals z of the next step.
         implicit: The diagonal of Δt Θ.
         explicit: The diagonal of Δt (I - Θ).
-        solves, iterations, factorizations: How many linear solves, Krylov iterations in them, and
-            preconditioners there have been.
+        solves, iterations: How many linear solves there have been, and Krylov iterations in them.
     """
 
-    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
-        self._model, self._scheme = model, scheme
+    def __init__(
+        self, model: Model, scheme: Scheme, start: PETSc.Vec, split: Split | None = None
+    ) -> None:
+        self._model, self._scheme, self._split = model, scheme, split
         self._mass = model.mass()
         self.state = start.copy()
         self.normals = model.noise(start).createVecRight()
@@ -74,7 +77,7 @@ class ThetaSolver:
         )
         self._matrix: PETSc.Mat | None = None
         self._solver: LinearSolver | None = None
-        self.solves = self.iterations = self.factorizations = 0
+        self.solves = self.iterations = 0
         # For each conserved c: c, Mᵀc, and the squared length of that.
         self._conserved = []
         for weights in model.conserved():
@@ -82,10 +85,6 @@ class ThetaSolver:
             self._mass.multTranspose(weights, totals)
             if length := totals.dot(totals):
                 self._conserved.append((weights, totals, length))
-
-    @cached_property
-    def _split(self) -> Split | None:
-        return split_of(self._model, self._scheme.step)
 
     def forget(self) -> None:
         """Drop the preconditioner, so that the next steps do not depend on earlier ones."""
@@ -176,7 +175,6 @@ class ThetaSolver:
         for _ in range(20):
             if factor:
                 solver.factor(self._linearize(share))
-                self.factorizations += 1
             self._update.waxpy(-1.0, self.state, self._old)
             self._defect.pointwiseMult(self.implicit, self._drift)
             self._defect.axpby(share, share, self._push)
