@@ -12,7 +12,7 @@ from petsc4py import PETSc
 class Transfer(NamedTuple):
     """Between a grid and the next coarser one.
 
-    Restriction sums over cells. The transpose of the interpolation would double the coarse stencils.
+    Restriction sums over cells. The transposed interpolation would double the coarse stencils.
     """
 
     interpolation: PETSc.Mat

@@ -1,0 +1,122 @@
+"""Strong scaling of one realization: the same path, with the grid cut over ever more ranks.
+
+    .venv/bin/python benchmarks/strong_scaling.py              # on the local cores
+    mpirun -n 64 .venv/bin/python benchmarks/strong_scaling.py --ny 1024
+    sbatch --ntasks=64 benchmarks/strong_scaling.sbatch --ny 1024
+
+One launch times 1, 2, 4, ... ranks and then all, while the others sleep. A time is that of a whole
+segment on the clock, with its preconditioner, noise and reaction coordinate. It writes
+strong_scaling.csv and strong_scaling.png, in about a minute on two cores.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from common import print_table, verdict
+from ranks import count, new_parser, timed_ranks, use_local_cores, write_csv
+
+from tams_hpc.errors import InputError, SolverError
+
+TARGET = 1.5
+"""The speed-up of two ranks over one, on the largest grid."""
+SAME_PATH = 1e-6
+"""The most by which the root mean square change of the state may differ between rank counts."""
+
+
+class Timing(NamedTuple):
+    ny: int
+    unknowns: int
+    ranks: int
+    step_ms: float
+    iterations_per_step: float
+    speedup: float
+    efficiency: float
+    distance: float
+
+
+def measure(comm: Any, ny: int, arguments: argparse.Namespace, alone: Timing | None) -> Timing:
+    """The best of the repeats, beside the timing of one rank `alone`. Collective."""
+    from fine_ocean import FineOcean
+
+    ocean = FineOcean(ny, comm)
+    paths = [ocean.walk(arguments.steps) for _ in range(arguments.repeats)]
+    ocean.close()
+    step_ms = 1e3 * min(comm.allreduce(float(path.seconds.mean()), max) for path in paths)
+    speedup, path = (alone.step_ms if alone else step_ms) / step_ms, paths[0]
+    return Timing(
+        ny, ocean.model.unknowns(), comm.size, step_ms, float(path.iterations.mean()), speedup,
+        speedup / comm.size, path.distance,
+    )  # fmt: skip
+
+
+def measure_all(world: Any, arguments: argparse.Namespace) -> list[Timing]:
+    from fine_ocean import FineOcean
+
+    from tams_hpc.farm.collective import wait_for_all
+
+    if not 2 <= world.size <= min(arguments.ny):
+        raise InputError(
+            f"start from 2 to {min(arguments.ny)} ranks, the least --ny, not {world.size}"
+        )
+    FineOcean(max(32, world.size), world).walk(1)  # has every rank load its compiled code
+    timings: list[Timing] = []
+    for ny in sorted(arguments.ny):
+        alone = None
+        for ranks in sorted({world.size, *(2**power for power in range(world.size.bit_length()))}):
+            comm = world.Split(world.rank < ranks, world.rank)
+            timing = measure(comm, ny, arguments, alone) if world.rank < ranks else None
+            wait_for_all(world)
+            timings.append(world.bcast(timing))
+            alone = alone or timings[-1]
+            if abs(timings[-1].distance - alone.distance) > SAME_PATH:
+                raise SolverError(f"the path on {ranks} ranks is not that on one, at ny = {ny}")
+            if world.rank == 0:  # a time limit may end the job before the next count
+                write_csv(arguments.out / "strong_scaling.csv", timings)
+                plot(timings, arguments.out / "strong_scaling.png")
+            wait_for_all(world)
+    return timings
+
+
+def plot(timings: list[Timing], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure, counts = (
+        Figure(figsize=(5.5, 3.8), layout="constrained"),
+        sorted({t.ranks for t in timings}),
+    )
+    axes = figure.subplots()
+    axes.loglog(counts, counts, "--", color="grey", label="Ideal")
+    for ny in sorted({t.ny for t in timings}):
+        points = [(t.ranks, t.speedup) for t in timings if t.ny == ny]
+        axes.loglog(*zip(*points, strict=True), "o-", label=f"{ny} × {ny // 2} cells")
+    axes.minorticks_off()
+    axes.set_xticks(counts, map(str, counts))
+    axes.set_yticks(counts, map(str, counts))
+    axes.set(xlabel="Ranks", ylabel="Speed-up", title="Strong scaling of one realization")
+    axes.legend()
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = new_parser(__doc__, "strong_scaling")
+    parser.add_argument("--ny", type=count, nargs="+", default=[256, 512], help="nz is half of it")
+    parser.add_argument("--steps", type=count, default=20, help="in a segment")
+    parser.add_argument("--repeats", type=count, default=3)
+    arguments = parser.parse_args()
+    use_local_cores()  # before the imports that start MPI, after which mpirun cannot be started
+    with timed_ranks(arguments.out) as world:
+        timings = measure_all(world, arguments)
+    if world.rank == 0:
+        layouts = "d", ",", "d", ".1f", ".1f", ".2f", ".0%"
+        print_table(
+            ["ny", "Unknowns", "Ranks", "Step, ms", "Iterations", "Speed-up", "Efficiency"],
+            (list(map(format, timing, layouts)) for timing in timings),
+        )
+        print(f"\nThe table and its plot are in {arguments.out}")
+        speedup = [timing.speedup for timing in timings if timing.ranks == 2][-1]
+        verdict(speedup >= TARGET, f"two ranks are {TARGET} times as fast on the largest grid")
+
+
+if __name__ == "__main__":
+    main()
