@@ -22,7 +22,7 @@ _MOST_ON_ONE_GRID = 20_000
 """A block D with more rows than this gets multigrid."""
 _COARSEST = 5000
 """The most rows on the coarsest grid, which is solved by LU."""
-_OVERLAP = 8
+_OVERLAP = 12
 """The most cells by which a rank's incomplete factorization reaches into its neighbours'."""
 
 _INNER = "fieldsplit_differential_"

@@ -83,6 +83,7 @@ class ProjectedStepper(Stepper):
         self.factorizations = 0
         self._inverse = self._first_inverse = self._factor(1.0, np.float32)
         self._drift: np.ndarray | None = None  # Wᵀ F at the current state, if known
+        self._is_drift_fresh = False  # whether the last solve evaluated F at all
         # The differential rows of the last F that was evaluated, and its Wᵀ F.
         self._last_values, self._last_drift = np.zeros(len(self._rows)), np.zeros(self.size)
         self._steps, self._rounding = 0, 0.0  # since x was computed from y; the error squared
@@ -134,7 +135,8 @@ class ProjectedStepper(Stepper):
         else:
             new = self._solve(old, push, 1.0, old, drift)
         # The equation itself gives the new drift; a small θ would magnify the solver's error.
-        self._drift = (new - old - push) / (theta * step) if theta >= 0.5 else None
+        is_known = theta >= 0.5 and self._is_drift_fresh
+        self._drift = (new - old - push) / (theta * step) if is_known else None
         self._steps += 1
         if self._steps == _REFRESH or self._rounding > self.scheme.tolerance**2:
             self._drift = None
@@ -165,6 +167,7 @@ class ProjectedStepper(Stepper):
             if is_close or size <= tolerance or not implicit:
                 self._fewest = min(self._fewest, iteration)
                 self._wasted += iteration - self._fewest
+                self._is_drift_fresh = iteration > 0
                 return new
             if size > _SLOW * previous:
                 self._use(self._factor(share, precision))

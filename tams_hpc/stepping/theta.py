@@ -20,6 +20,9 @@ from ..model.split import Split
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
 
+_LINEAR_TOLERANCE = 2e-2
+"""The relative residual of each solve. On fine grids, one pass of the field split reaches it."""
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -98,7 +101,7 @@ class ThetaSolver:
         fresh = self._solver is None
         if self._solver is None:
             self._solver = LinearSolver(
-                self._model.comm, "", tolerance=1e-2, many_solves=True, split=self._split
+                self._model.comm, "", _LINEAR_TOLERANCE, many_solves=True, split=self._split
             )
         try:
             self._iterate(self._solver, share=1.0, factor=fresh)
