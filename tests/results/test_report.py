@@ -25,7 +25,7 @@ from tams_hpc.results.folder import Folder
 from tams_hpc.results.header import Header, to_json
 from tams_hpc.results.report import charts, writer
 from tams_hpc.results.report.repeat import job_text
-from tams_hpc.results.report.subject import Subject, exceedance, time_quantiles
+from tams_hpc.results.report.subject import Subject, exceedance, time_density, time_quantiles
 from tams_hpc.results.report.table import csv_text
 
 FIRST = ROOT / "tests/fixtures/format-1"
@@ -274,8 +274,9 @@ def test_users_text_stays_text(stored, drawn, tmp_path):
     ]
     folder = Folder(tmp_path / "<u>run")
     folder.claim(Header(settings, [{f"model.{key}": v} for v in values], [name] * 2, {name: name}))
+    labelled = {"$a^$ <s>": "$b^$ (m)"}
     for point in 0, 1:
-        folder.save_status(point, {"notes": [AWKWARD], "time_unit": name})
+        folder.save_status(point, {"notes": [AWKWARD], "time_unit": name, "labels": labelled})
         for each in result.realizations:
             paths = [replace(p, diagnostics={"$a^$ <s>": p.time}) for p in each.paths]
             folder.save(point, replace(each, paths=tuple(paths)))
@@ -298,6 +299,7 @@ def test_users_text_stays_text(stored, drawn, tmp_path):
         texts = [text.get_text() for text in figure.findobj(Text)]
         assert any("$" in text for text in texts)
         assert not any(map(matplotlib.cbook.is_math_text, texts))
+    assert drawn[-1].axes[0].get_ylabel() == r"\$b^\$ (m)"
     assert len(drawn[-1].legends[0].texts) == 2
     assert render(drawn[-1], "png", 30).startswith(b"\x89PNG")
 
@@ -319,6 +321,9 @@ def test_the_curves_by_hand(stored):
     assert list(at) == [(0.5 + 1) / 2, (0.5 + 0.75) / 2, (0.25 + 0.75) / 2, 0.25 / 2]
     assert exceedance(replace(result, realizations=(replace(lived, capped=True), died)))[0][-1] == 2
     assert list(time_quantiles(both, [0.1, 0.5])) == [1, 3]
+    coarse = result.settings | {"event": {"horizon": 4.0}, "stepping": {"step": 0.5}}
+    density, edges = time_density(replace(both, settings=coarse))
+    assert (list(edges), list(density)) == ([0, 1, 2, 3, 4], [0.2, 0, 0.8, 0])
 
     # The second realization has 98% of the weight, so its path is the typical one.
     (typical,) = Subject(stored, [result]).typical_paths(result, 4)

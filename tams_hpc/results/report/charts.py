@@ -1,6 +1,7 @@
 """The report's figures. Each function gives a figure and its caption, or None if it has no data."""
 
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -17,7 +18,7 @@ from . import sweep_charts
 from .page import Plate
 from .places import KINDS
 from .sheet import COLOURS, STYLE, label_axes, logarithmic, sheet
-from .subject import Subject, exceedance, is_complete
+from .subject import Subject, exceedance, is_complete, time_density
 
 _MOST_LINES = 24
 _MOST_VERTICES = 1000
@@ -56,7 +57,8 @@ def _spread(subject: Subject) -> tuple[Figure, str] | None:
     result = subject.results[0]
     if len(result.realizations) < 2 or not result.mean > 0:
         return None
-    estimates, shade = result.estimates, {"color": COLOURS[1], "alpha": 0.25, "lw": 0}
+    estimates = result.estimates
+    shade: dict[str, Any] = {"color": COLOURS[1], "alpha": 0.25, "lw": 0}
     exponent = int(np.floor(np.log10(estimates.max()))) if estimates.max() < 0.01 else 0
     unit, bins = 10.0**exponent, int(np.clip(2 * np.sqrt(len(estimates)), 8, 40))
     legend = [(Line2D([], [], color=COLOURS[1]), "mean"), (Patch(**shade), "its 95% interval")]
@@ -109,17 +111,9 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
         return None
     figure, (left, right) = sheet(2, curves.legend)
     for result, colour in curves.points:
-        times, weights = pooled_hits(result)
-        horizon, step = result.settings["event"]["horizon"], result.settings["stepping"]["step"]
-        # Hits fall on steps, so bins that held unequal numbers of steps would show a false ripple.
-        last = round((times.max() if result.method == "ams" else horizon) / step)
-        width = -(-last // int(np.clip(np.sqrt(len(times)), 5, 30))) or 1
-        edges = np.append(np.arange(0, last or 1, width), last or 1) * step
-        shares, _ = np.histogram(np.maximum(times - step / 2, 0), edges, weights=weights)
-        left.stairs(
-            shares / weights.sum() / np.diff(edges), edges, color=colour, lw=1.1, baseline=None
-        )
-        moments = np.linspace(0, horizon, 41)[1:]
+        left.stairs(*time_density(result), color=colour, lw=1.1, baseline=None)
+        earliest = 0 if result.method == "ams" else pooled_hits(result)[0].min()
+        moments = np.linspace(earliest, result.settings["event"]["horizon"], 40)
         means, errors = result.probability_by(moments)
         means[means == 0] = np.nan
         right.plot(moments, means, color=colour)
@@ -128,8 +122,7 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
     smallest = min(result.mean for result, _ in curves.points)
     logarithmic(right)
     right.set_ylim(bottom=max(right.get_ylim()[0], 1e-5 * smallest))
-    left.set(xlim=(0, None), ylim=(0, None))
-    right.set_xlim(left=0)
+    left.set_ylim(bottom=0)
     label_axes(left, _with_unit("transition time", subject), "probability density")
     label_axes(right, _with_unit("time", subject), "probability of having reached B")
     return figure, (
@@ -154,8 +147,9 @@ def _paths(subject: Subject) -> tuple[Figure, str] | None:
         lines = [_thinned(path.time, path.diagnostics[name]) for path, _ in having]
         colours = [colour for _, colour in having]
         axes.add_collection(LineCollection(lines, colors=colours, lw=0.5, alpha=0.6))
-        axes.scatter(*np.transpose([line[-1] for line in lines]), s=8, c=colours, lw=0)
-        label_axes(axes, _with_unit("time", subject), name)
+        times, values = np.transpose([line[-1] for line in lines])
+        axes.scatter(times, values, s=8, c=colours, lw=0)
+        label_axes(axes, _with_unit("time", subject), subject.diagnostic_label(name))
     more = f" Shown are {len(panels)} of {len(names)} diagnostics." * (len(panels) < len(names))
     return figure, (
         f"{len(drawn)} of the kept transition paths, drawn by weight. A dot marks the entry into B."

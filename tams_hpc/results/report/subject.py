@@ -1,5 +1,6 @@
 """The run that a report is about, and what is drawn from it."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..advice import pooled_hits
+from ..advice import effective_size, pooled_hits
 from ..folder import Folder
 from ..labels import setting_text, symbol
 from ..realization import TransitionPath
@@ -29,9 +30,16 @@ class Subject:
     @cached_property
     def time_unit(self) -> str | None:
         """None if the run did not store one, or its points differ."""
-        points = [n for n, result in enumerate(self.results) if result.realizations]
-        units = {self.folder.status(point).get("time_unit") for point in points}
+        units = {status.get("time_unit") for status in self._statuses}
         return units.pop() if len(units) == 1 else None
+
+    def diagnostic_label(self, name: str) -> str:
+        labels = {status.get("labels", {}).get(name, name) for status in self._statuses}
+        return str(labels.pop()) if len(labels) == 1 else name
+
+    @cached_property
+    def _statuses(self) -> list[dict[str, Any]]:
+        return [self.folder.status(n) for n, each in enumerate(self.results) if each.realizations]
 
     def name(self, key: str) -> str:
         """A varied key without its section, unless that tells it from another."""
@@ -86,6 +94,22 @@ def time_quantiles(result: Result, shares: Sequence[float]) -> np.ndarray:
     order = np.argsort(times)
     running = np.cumsum(weights[order])
     return times[order][np.searchsorted(running, np.multiply(shares, running[-1]))]
+
+
+def time_density(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The density of the transition times in bins, and their edges. It needs a hit.
+
+    The bins leave out at most the first thousandth of the weight, which can reach far back.
+    """
+    times, weights = pooled_hits(result)
+    step, horizon = result.settings["stepping"]["step"], result.settings["event"]["horizon"]
+    # Hits fall on steps, so bins that held unequal numbers of steps would show a false ripple.
+    last = max(round((times.max() if result.method == "ams" else horizon) / step), 1)
+    span = last - max(round(time_quantiles(result, [1e-3])[0] / step) - 1, 0)
+    width = math.ceil(span / np.clip(np.sqrt(effective_size(weights)), 5, 20))
+    edges = np.maximum(last - width * np.arange(math.ceil(span / width), -1, -1), 0) * step
+    shares, _ = np.histogram(np.maximum(times - step / 2, 0), edges, weights=weights)
+    return shares / weights.sum() / np.diff(edges), edges
 
 
 def exceedance(result: Result, most: int = 200) -> tuple[np.ndarray, np.ndarray]:
