@@ -18,7 +18,7 @@ if _lack := bindings.missing_bindings():
 if TYPE_CHECKING:
     from .job.api import estimate
     from .model.compiling import jit
-    from .model.contract import Model, Picture, StateSearch
+    from .model.contract import ConstraintSolver, Model, Picture, StateSearch
     from .model.grid import Grid, Term
     from .model.kernel import Kernel, routine
     from .model.sde import SDE
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "SDE",
+    "ConstraintSolver",
     "Covariance",
     "Grid",
     "InputError",
@@ -49,6 +50,7 @@ __all__ = [
 
 _HOMES = {
     "SDE": "model.sde",
+    "ConstraintSolver": "model.contract",
     "Covariance": "reduction.lyapunov",
     "Grid": "model.grid",
     "Kernel": "model.kernel",

@@ -9,12 +9,14 @@ later state with respect to the right side of that step's equation. With J = J(x
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..model.linear import LinearSolver, largest
+from ..model.linear import LinearSolver, largest, split_of
+from ..model.split import Split
 from .compiled import CompiledStepper
 from .stepper import Stepper
 from .theta import ThetaSolver
@@ -22,8 +24,8 @@ from .theta import ThetaSolver
 MOST_DIFFERENCED = 256
 """The derivative of a state-dependent noise is left out for models with more unknowns."""
 
-_STALE_ITERATIONS = 5
-"""The factorization is renewed after a solve that took more iterations than this."""
+_STALE_ITERATIONS = 4
+"""The preconditioner is renewed once a solve takes more iterations than this beyond its first."""
 
 
 class ThetaAdjoint:
@@ -42,7 +44,12 @@ class ThetaAdjoint:
         self.multiplier, self._right, self._scratch = (start.duplicate() for _ in range(3))
         self._normals, self._noise_gradient = (self._theta.normals.duplicate() for _ in range(2))
         self._solver: LinearSolver | None = None
+        self._allowed = 0  # iterations
         self._start, self._is_additive, self.is_exact = start, True, True
+
+    @cached_property
+    def _split(self) -> Split | None:
+        return split_of(self._model, self._stepper.scheme.step, transposed=True)
 
     def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
         """Start from dh/dx at `state`: `multiplier` becomes that of the step that ends there."""
@@ -76,7 +83,7 @@ class ThetaAdjoint:
 
     def _solve(self, jacobian: PETSc.Mat, right_side: PETSc.Vec) -> None:
         matrix = self._mass if self._is_explicit else self._theta.implicit_matrix(jacobian)
-        if self._solver is not None and self._solver.ksp.getIterationNumber() <= _STALE_ITERATIONS:
+        if self._solver is not None and self._solver.ksp.getIterationNumber() <= self._allowed:
             try:
                 return self._solver.solve(right_side, self.multiplier)
             except SolverError:
@@ -84,7 +91,9 @@ class ThetaAdjoint:
         # Not every preconditioner can be applied transposed, so it is built from the transpose.
         self._forget()
         tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-6))
-        self._solver = LinearSolver(self._model.comm, "adjoint_", tolerance, many_solves=True)
+        self._solver = LinearSolver(
+            self._model.comm, "adjoint_", tolerance, many_solves=True, split=self._split
+        )
         frozen, current = matrix.transpose(PETSc.Mat()), PETSc.Mat().createTranspose(matrix)
         self._solver.factor(frozen)
         self._solver.ksp.setOperators(current, frozen)
@@ -97,6 +106,7 @@ class ThetaAdjoint:
                 f"the adjoint step failed: {error}. Check the model's Jacobian with `tams doctor`, "
                 "and any PETSc options that start with -adjoint_"
             ) from None
+        self._allowed = self._solver.ksp.getIterationNumber() + _STALE_ITERATIONS
 
     def _forget(self) -> None:
         if self._solver is not None:

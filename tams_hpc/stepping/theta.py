@@ -15,9 +15,13 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..model.contract import Model
 from ..model.linear import LinearSolver, differential_rows, largest
+from ..model.split import Split
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
+
+_LINEAR_TOLERANCE = 2e-2
+"""The relative residual of each solve. On fine grids, one pass of the field split reaches it."""
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,21 @@ def lengthen(solve: Callable[[float], None]) -> None:
 class ThetaSolver:
     """Advances `state` by chord iteration. Every call is collective over the model's ranks.
 
+    Args:
+        split: The preconditioner of `step`, in place of LU.
+
     Attributes:
         state: The current state.
         normals: The standard normals z of the next step.
         implicit: The diagonal of Δt Θ.
         explicit: The diagonal of Δt (I - Θ).
+        solves, iterations: How many linear solves there have been, and Krylov iterations in them.
     """
 
-    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
-        self._model, self._scheme = model, scheme
+    def __init__(
+        self, model: Model, scheme: Scheme, start: PETSc.Vec, split: Split | None = None
+    ) -> None:
+        self._model, self._scheme, self._split = model, scheme, split
         self._mass = model.mass()
         self.state = start.copy()
         self.normals = model.noise(start).createVecRight()
@@ -70,6 +80,14 @@ class ThetaSolver:
         )
         self._matrix: PETSc.Mat | None = None
         self._solver: LinearSolver | None = None
+        self.solves = self.iterations = 0
+        # For each conserved c: c, Mᵀc, and the squared length of that.
+        self._conserved = []
+        for weights in model.conserved():
+            totals = weights.duplicate()
+            self._mass.multTranspose(weights, totals)
+            if length := totals.dot(totals):
+                self._conserved.append((weights, totals, length))
 
     def forget(self) -> None:
         """Drop the preconditioner, so that the next steps do not depend on earlier ones."""
@@ -82,13 +100,16 @@ class ThetaSolver:
         self._prepare()
         fresh = self._solver is None
         if self._solver is None:
-            self._solver = LinearSolver(self._model.comm, "", tolerance=1e-2, many_solves=True)
+            self._solver = LinearSolver(
+                self._model.comm, "", _LINEAR_TOLERANCE, many_solves=True, split=self._split
+            )
         try:
             self._iterate(self._solver, share=1.0, factor=fresh)
         except SolverError:
             self._old.copy(self.state)
             self.forget()
             raise
+        self._conserve()
 
     def step_carefully(self) -> None:
         """Solve the same equation with LU, raising the step from zero to its full length."""
@@ -162,6 +183,8 @@ class ThetaSolver:
             self._defect.axpby(share, share, self._push)
             self._mass.multAdd(self._update, self._defect, self._defect)
             solver.solve(self._defect, self._update)
+            self.solves += 1
+            self.iterations += solver.ksp.getIterationNumber()
             self.state.axpy(1.0, self._update)
             size = largest(self._update)
             if size <= self._scheme.tolerance:
@@ -172,6 +195,12 @@ class ThetaSolver:
             if not self._is_explicit:
                 self._model.residual(self.state, self._drift)
         raise SolverError("Newton's method does not converge")
+
+    def _conserve(self) -> None:
+        """Take out what inexact solves added to conserved quantities, lest it pile up."""
+        for weights, totals, length in self._conserved:
+            self._update.waxpy(-1.0, self._old, self.state)
+            self.state.axpy((weights.dot(self._push) - totals.dot(self._update)) / length, totals)
 
     def _linearize(self, share: float) -> PETSc.Mat:
         """M - Δt Θ J at the current state."""
