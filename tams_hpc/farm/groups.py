@@ -18,7 +18,7 @@ class Farm:
     """
 
     def __init__(self, world: MPI.Comm, group_size: int) -> None:
-        self.world = world
+        self.world, self.group_size = world, group_size
         self.number, self.count = world.rank // group_size, -(-world.size // group_size)
         self.group = world.Split(self.number, world.rank)
         self._leaders = world.Split(0 if self.group.rank == 0 else MPI.UNDEFINED, world.rank)

@@ -13,6 +13,9 @@ from ..stepping.segments import Marks, Plan
 from .engines import PILOT_STREAM, Workplace
 from .settings import Parallel, Sampling, Settings
 
+LARGEST_COMPILED = 100_000
+"""With more unknowns, `auto` is expected to come to the `petsc` engine."""
+
 _GIGABYTE = 1e9
 _PILOT_PATHS = 8
 _POOL_SLACK = 1.25
@@ -29,14 +32,17 @@ def memory_per_rank(parallel: Parallel, world: MPI.Comm) -> float:
     return float(world.allreduce(share, MPI.MIN))
 
 
-def check_floor(settings: Settings, ranks: int, memory: float) -> None:
-    """Refuse at once what cannot fit even in the best case. Not collective."""
+def solver_bytes(unknowns: int) -> float:
+    """A sparse LU factorization in two dimensions, with its matrices and work vectors."""
+    return float(100.0 * unknowns * np.log2(unknowns + 1))
+
+
+def check_floor(settings: Settings, group: int, memory: float) -> None:
+    """Refuse at once what cannot fit on `group` ranks even in the best case. Not collective."""
     unknowns = settings.model.family.describe().unknowns()
     if unknowns is None:
         return
-    group = min(ranks, settings.parallel.ranks_per_realization)
-    # A sparse LU factorization in two dimensions, with its matrices and work vectors.
-    solver = 100.0 * unknowns * np.log2(unknowns + 1)
+    solver = solver_bytes(unknowns)
     if solver > memory * group:
         raise InputError(
             f"[parallel] ranks_per_realization is too small: the solver for {unknowns:,} unknowns "
@@ -44,26 +50,31 @@ def check_floor(settings: Settings, ranks: int, memory: float) -> None:
             f"use {int(np.ceil(solver / memory))} ranks or more, on more nodes, or a coarser grid"
         )
     sampling, stepping = settings.sampling, settings.stepping
-    if stepping.engine == "petsc" or (stepping.engine == "auto" and unknowns > 100_000):
+    if stepping.engine == "petsc" or (stepping.engine == "auto" and unknowns > LARGEST_COMPILED):
         # Even a random walk sets about as many records as the square root of its steps.
         records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
         _require_room(sampling, records, 8 * unknowns, memory * group - solver)
 
 
-def check_fit(workplace: Workplace, group: MPI.Comm, memory: float) -> None:
-    """Count the records of a few paths, unless one at every step would fit. Collective."""
+def check_fit(workplace: Workplace, group: int, memory: float) -> int:
+    """How many ranks it takes to hold a realization's states; an error if over `group`.
+
+    This counts the records of a few paths, unless one at every step would fit. Collective.
+    """
     engine, design, settings = workplace.engine, workplace.design, workplace.setup.settings
-    sampling, room, records = settings.sampling, memory * group.size, design.last_step + 1.0
+    sampling, records = settings.sampling, design.last_step + 1.0
     keeps_records = sampling.method in ("tams", "ams") and sampling.storage in (
         "records",
         "intervals",
     )
-    if keeps_records and _needed(sampling, records, engine.state_bytes) > room:
+    at_hand = memory * workplace.setup.model.comm.size
+    if keeps_records and _needed(sampling, records, engine.state_bytes) > at_hand:
         resolution = design.score_interval if sampling.storage == "intervals" else None
         plan = Plan(design.last_step, keep_states=False, resolution=resolution or 0.0)
         starts, segments = Marks.origins(_PILOT_PATHS), np.arange(_PILOT_PATHS)
         records = engine.run(workplace.stream(PILOT_STREAM), starts, segments, plan).counts.mean()
-    _require_room(sampling, records, engine.state_bytes, room)
+    _require_room(sampling, records, engine.state_bytes, memory * group)
+    return int(np.ceil(_needed(sampling, records, engine.state_bytes) / memory))
 
 
 def _needed(sampling: Sampling, records: float, state_bytes: int) -> float:

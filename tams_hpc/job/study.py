@@ -20,6 +20,7 @@ from ..results.realization import Realization
 from ..results.result import Result
 from ..results.sizing import PILOT, assemble
 from .engines import Workplace, build_workplace
+from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_spread
 from .jobfile import Job
 from .memory import check_fit, check_floor, memory_per_rank
 from .progress import Progress
@@ -57,11 +58,14 @@ class Study:
         self._job, self._world, self._launch = job, world, launch
         self._folder, self._progress = launch.folder, launch.progress
         self._tables = [settings.as_tables() for settings in job.points]
-        self._farm = Farm(world, job.points[0].parallel.ranks_per_realization)
         self._memory = memory_per_rank(job.points[0].parallel, world)
+        self._given = job.points[0].parallel.ranks_per_realization
+        self._largest = min(self._given or DEFAULT_GROUP, world.size)
+        self._farm = Farm(world, self._largest)
         self._claimed = False
         self._current: tuple[int, Workplace] | None = None
         self._status: dict[int, dict[str, Any]] = {}
+        self._fewest = 1  # ranks that hold the states of a realization
         # Kept on the first rank only: with a folder just the sums, else the realizations.
         self._tally: dict[int, tuple[int, float]] = {}
         self._held: list[dict[int, Realization]] = [{} for _ in job.points]
@@ -70,7 +74,7 @@ class Study:
 
     def run(self) -> list[Result]:
         """Do what is missing. With a folder, the results come without their paths."""
-        self._prepare(self._open())
+        self._prepare(on_root(self._world, self._open))
         pilots = [p for p, each in enumerate(self._job.points) if each.sampling.relative_error]
         if pilots:
             self._sample(lambda: self._missing_pilots(pilots))
@@ -81,45 +85,63 @@ class Study:
         self._farm.free()
         return results
 
-    def _open(self) -> list[int]:
-        """Check the folder, and return the points that have work left."""
-        folder, points = self._folder, list(range(len(self._job.points)))
-        if folder is None:
-            return points
-
-        def look() -> list[int]:
+    def _open(self) -> dict[int, int]:
+        """Check the folder, and say how many realizations are left at each point that has any."""
+        folder, overwrite = self._folder, self._launch.overwrite
+        if folder is not None:
             folder.require_writable()
-            if self._launch.overwrite:
+            if overwrite:
                 folder.discard_setup()
-                return points
-            folder.check(self._header())
-            return [
-                point
-                for point in points
-                if self._result(point).missing or self._missing_pilots([point])[0]
-            ]
+            else:
+                folder.check(self._header())
+        left = {}
+        for point, settings in enumerate(self._job.points):
+            finished = {} if overwrite else self._finished(point)
+            pilot = set(PILOT) - finished.keys() if settings.sampling.relative_error else ()
+            if count := len(assemble(self._tables[point], finished).missing) + len(pilot):
+                left[point] = count
+        return left
 
-        return on_root(self._world, look)
-
-    def _prepare(self, points: list[int]) -> None:
+    def _prepare(self, left: dict[int, int]) -> None:
         """Deal the points' set-up out over the groups, so that each is done once."""
-        farm = self._farm
-        for point in points:
-            self._guarded(
-                point, check_floor, self._job.points[point], farm.world.size, self._memory
-            )
-        for point in points[farm.number :: farm.count]:
+        for point in left:
+            self._guarded(point, check_floor, self._job.points[point], self._largest, self._memory)
+        points = [point for point in left if point not in self.failures]
+        may_choose = self._given is None and self._largest > 1
+        if may_choose:
+            pending = [self._job.points[point] for point in points]
+            self._regroup(on_root(self._world, lambda: group_for_setup(pending, self._memory)))
+        for point in points[self._farm.number :: self._farm.count]:
             if point not in self.failures and not self._wants_stop():
                 self._guarded(point, self._inspect, point)
         self._agree()
         if len(self.failures) == len(self._job.points):
             raise self.failures[0]
+        if may_choose:
+            self._regroup(self._group_for_sampling(left))
+        for tables in self._tables:
+            tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
         on_root(self._world, self._claim)
         self._claimed = True
 
+    def _group_for_sampling(self, left: dict[int, int]) -> int:
+        engines = {point: status["engine"] for point, status in self._status.items()}
+        if any(is_spread(self._job.points[point], engine) for point, engine in engines.items()):
+            return DEFAULT_GROUP
+        mine = -(-sum(left[point] for point in engines) // self._launch.share[1])
+        fewest = self._world.allreduce(self._fewest, MPI.MAX)
+        return group_for_whole_models(self._world.size, mine, fewest)
+
+    def _regroup(self, size: int) -> None:
+        size = min(size, self._world.size)
+        if size != self._farm.group_size:
+            self._leave()
+            self._farm.free()
+            self._farm = Farm(self._world, size)
+
     def _inspect(self, point: int) -> None:
         workplace = self._workplace(point)
-        check_fit(workplace, self._farm.group, self._memory)
+        self._fewest = max(self._fewest, check_fit(workplace, self._largest, self._memory))
         self._status[point] = workplace.status()
         for line in (
             f"engine: {workplace.engine.name}",
