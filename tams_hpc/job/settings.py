@@ -86,7 +86,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Parallel:
-    ranks_per_realization: int = 4
+    ranks_per_realization: int | None = None
     checkpoint_seconds: float = 60.0
     gigabytes_per_rank: float | None = None
 
