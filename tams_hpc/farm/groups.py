@@ -1,12 +1,12 @@
 """Groups of ranks, which take tasks as they become free. No rank is set aside as a manager."""
 
-import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+from .counter import Counter
 
 
 class Farm:
@@ -23,6 +23,7 @@ class Farm:
         self.group = world.Split(self.number, world.rank)
         self._leaders = world.Split(0 if self.group.rank == 0 else MPI.UNDEFINED, world.rank)
         self._sending: list[MPI.Request] = []
+        self._arriving: list[MPI.Request] = []
         self._working = 0
         self._receive: Callable[[Any], None] = lambda _: None
 
@@ -34,7 +35,7 @@ class Farm:
         Collective over the world. What groups `report` is passed to `receive` on the first rank.
         """
         self._receive, self._working = receive, self.count - 1
-        counter = _Counter(self._leaders) if self._leaders else None
+        counter = Counter(self._leaders) if self._leaders else None
         while (task := self.group.bcast(next(counter) if counter else None)) < tasks:
             if not work(task):
                 break
@@ -42,7 +43,7 @@ class Farm:
             return
         if self.number > 0:
             self._send(None)
-        while self._sending or (self.number == 0 and self._working):
+        while self._sending or self._arriving or (self.number == 0 and self._working):
             time.sleep(0.002)
             self.poll()
         counter.free()
@@ -57,9 +58,18 @@ class Farm:
     def poll(self) -> None:
         """Move messages along. Call this often while working."""
         self._sending = [request for request in self._sending if not request.Test()]
-        while self.world.rank == 0 and self._working and self._leaders.iprobe():
-            message = self._leaders.recv()
-            if message is None:
+        if self.world.rank > 0:
+            return
+        # A probe that finds nothing makes MPI fetch what has come, for the next one to find.
+        while self._working and (found := self._leaders.improbe() or self._leaders.improbe()):
+            self._arriving.append(found.irecv())
+        # The rest of a long message may come only when its busy sender next calls MPI.
+        requests, self._arriving = self._arriving, []
+        for request in requests:
+            arrived, message = request.test()
+            if not arrived:
+                self._arriving.append(request)
+            elif message is None:
                 self._working -= 1
             else:
                 self._receive(message)
@@ -71,40 +81,3 @@ class Farm:
 
     def _send(self, message: Any) -> None:
         self._sending.append(self._leaders.isend(message, dest=0))
-
-
-class _Counter(Iterator[int]):
-    """Gives each number to one rank, by an atomic addition that needs no answer from a busy rank.
-
-    Where MPI has no one-sided operations between the nodes, the ranks take turns instead.
-    """
-
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._turns = itertools.count(comm.rank, comm.size)
-        self._window = _window(comm) if comm.size > 1 else None
-
-    def __next__(self) -> int:
-        if self._window is None:
-            return next(self._turns)
-        taken = np.zeros(1, np.int64)
-        self._window.Lock(0, MPI.LOCK_SHARED)
-        self._window.Fetch_and_op(np.ones(1, np.int64), taken, 0)
-        self._window.Unlock(0)
-        return int(taken[0])
-
-    def free(self) -> None:
-        if self._window is not None:
-            self._window.Free()
-
-
-def _window(comm: MPI.Comm) -> MPI.Win | None:
-    """A window on one integer of the first rank, set to zero."""
-    try:
-        window = MPI.Win.Allocate(8 if comm.rank == 0 else 0, 8, comm=comm)
-    except MPI.Exception:
-        window = None
-    if window is not None and comm.rank == 0:
-        window.Lock(0)
-        window.Put(np.zeros(1, np.int64), 0)
-        window.Unlock(0)
-    return window if comm.allreduce(window is not None, op=MPI.LAND) else None
