@@ -1,7 +1,8 @@
 """Stored set-up: steady states, bases and the like, readable on any rank count."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,34 @@ class Artifact:
     values: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Shelf:
+    """This rank's copies of set-up files, which are loaded in place of those on the disk.
+
+    Attributes:
+        loaded: The files that this rank has loaded from the disk.
+        copies: The bytes of files.
+    """
+
+    loaded: set[Path] = field(default_factory=set)
+    copies: dict[Path, bytes] = field(default_factory=dict)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _shelf.set(self)
+        try:
+            yield
+        finally:
+            _shelf.reset(token)
+
+
+_shelf: ContextVar[Shelf] = ContextVar("shelf")
+
+
+def exists(path: Path) -> bool:
+    return path in _shelf.get(Shelf()).copies or path.exists()
+
+
 def save(path: Path, model: Model, artifact: Artifact) -> None:
     """Store `artifact` unless `path` exists. Collective; one rank's share moves at a time."""
     comm, size = model.comm, model.dm.createGlobalVec().getSize()
@@ -54,23 +83,27 @@ def save(path: Path, model: Model, artifact: Artifact) -> None:
 
 def load(path: Path, model: Model) -> Artifact:
     """Collective. Only the first rank opens the file."""
-    comm = model.comm
+    comm, shelf = model.comm, _shelf.get(Shelf())
     with ExitStack() as stack:
-        file: h5py.File = None
+        stored: dict[str, h5py.Dataset] = {}
 
         def start() -> tuple[dict[str, Any], dict[str, tuple[int, int]]]:
-            nonlocal file
-            with files.read(path, "set-up") as checked:
+            image = shelf.copies.pop(path, None)  # and put back only if it is sound
+            with files.read(path, "set-up", image) as checked:
                 values = {name: _value(data) for name, data in checked.get("values", {}).items()}
                 shapes = {name: data.shape for name, data in checked.get("vectors", {}).items()}
-            file = stack.enter_context(files.read(path, "set-up"))
+            stored.update(stack.enter_context(files.read(path, "set-up", image)).get("vectors", {}))
+            if image is None:
+                shelf.loaded.add(path)
+            else:
+                shelf.copies[path] = image
             return values, shapes
 
         def pieces(name: str, row: int, size: int) -> Iterator[tuple[int, np.ndarray]]:
             length = -(-size // comm.size)
             for position in range(0, size, length):
                 part = slice(position, position + length)
-                yield position, comm.bcast(file["vectors"][name][row, part] if file else None)
+                yield position, comm.bcast(stored[name][row, part] if stored else None)
 
         values, shapes = on_root(comm, start)
         vectors = {

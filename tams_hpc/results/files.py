@@ -5,18 +5,22 @@ HDF5 is handed a Python file, so it never locks one, and a full disk is an ordin
 
 import io
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 
 from ..errors import InputError, TamsError
 
 FORMAT_VERSION = 1
+
+LIBRARY_VERSIONS = ("v108", "v110")
+"""The releases of HDF5 whose layouts a file may use."""
 
 
 class StorageError(TamsError):
@@ -28,20 +32,28 @@ class DamagedFileError(TamsError):
 
 
 @contextmanager
-def create(path: Path, kind: str, replace: bool = True) -> Iterator[h5py.File]:
+def create(
+    path: Path, kind: str, replace: bool = True, start: IO[bytes] | None = None
+) -> Iterator[h5py.File]:
     """Write a file of this `kind` under another name, then move it into place.
 
-    Unless `replace`, a file that got there first stays, so that all readers agree on it.
+    Unless `replace`, a file that got there first stays, so that all readers agree on it. The
+    file begins as a copy of the HDF5 file `start`, if one is given.
     """
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with _Scratch(scratch, "w+") as raw:
-            with h5py.File(raw, "w", libver=("v108", "v110")) as file:
+        with Scratch(scratch, "w+") as raw:
+            if start is not None:
+                start.seek(0)
+                shutil.copyfileobj(start, raw, 2**22)
+                raw.check()
+            with h5py.File(raw, "w" if start is None else "r+", libver=LIBRARY_VERSIONS) as file:
                 file.attrs["format"] = f"tams_hpc {kind}"
                 file.attrs["format_version"] = FORMAT_VERSION
                 yield file
-            raw.finish()
+            raw.check()
+            os.fsync(raw.fileno())
         _publish(scratch, path, replace)
     except OSError as error:
         raise StorageError(
@@ -54,10 +66,13 @@ def create(path: Path, kind: str, replace: bool = True) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def read(path: Path, kind: str) -> Iterator[h5py.File]:
-    """Open a stored file, and check its kind and version."""
+def read(path: Path, kind: str, image: bytes | None = None) -> Iterator[h5py.File]:
+    """Open a stored file, or the `image` of its bytes, and check its kind and version."""
     try:
-        with path.open("rb") as raw, h5py.File(raw, "r") as file:
+        with (
+            path.open("rb") if image is None else io.BytesIO(image) as raw,
+            h5py.File(raw, "r") as file,
+        ):
             if file.attrs["format"] != f"tams_hpc {kind}":
                 raise KeyError(f"it is no {kind} file")
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -82,7 +97,7 @@ def remove_abandoned(folder: Path) -> None:
                 path.unlink()
 
 
-class _Scratch(io.FileIO):
+class Scratch(io.FileIO):
     """Puts off write errors until HDF5 has closed the file, since it cannot recover from one."""
 
     _error: OSError | None = None
@@ -104,10 +119,9 @@ class _Scratch(io.FileIO):
             self._error = self._error or error
             return 0
 
-    def finish(self) -> None:
+    def check(self) -> None:
         if self._error is not None:
             raise self._error
-        os.fsync(self.fileno())
 
 
 def _publish(scratch: Path, path: Path, replace: bool) -> None:
