@@ -66,7 +66,7 @@ class Setup:
         # The compiled engine's set-up is always made on one rank, so its last digits never vary.
         key = digest([model.name, model.source, model.point, self.compiled, *depends_on])
         path = self.folder / "setup" / f"{name}-{key}.h5"
-        if on_root(comm, path.exists):
+        if on_root(comm, lambda: artifacts.exists(path)):
             try:
                 return artifacts.load(path, self.model)
             except DamagedFileError as error:
