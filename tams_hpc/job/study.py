@@ -13,6 +13,7 @@ from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
 from ..farm.stop import Stop
+from ..results.artifacts import Shelf
 from ..results.files import StorageError
 from ..results.folder import Folder
 from ..results.header import Header, library_versions
@@ -25,9 +26,16 @@ from .jobfile import Job
 from .memory import check_fit, check_floor, memory_per_rank
 from .progress import Progress
 from .realize import Realizer
+from .sharing import share_setup
 
 Task = tuple[int, int]
 """The numbers of a point and of one of its realizations."""
+
+Report = tuple[int, Realization, bytes | None]
+"""A point's number, a finished realization, and the bytes of its file if they are few."""
+
+News = tuple[dict[int, TamsError], dict[int, dict[str, Any]], bool]
+"""The points' failures, what their set-up found, and whether a group has stopped."""
 
 
 @dataclass(frozen=True)
@@ -66,24 +74,38 @@ class Study:
         self._current: tuple[int, Workplace] | None = None
         self._status: dict[int, dict[str, Any]] = {}
         self._fewest = 1  # ranks that hold the states of a realization
-        # Kept on the first rank only: with a folder just the sums, else the realizations.
+        # Kept on the first rank only: the sums and, with no folder, the realizations.
         self._tally: dict[int, tuple[int, float]] = {}
         self._held: list[dict[int, Realization]] = [{} for _ in job.points]
         self.failures: dict[int, TamsError] = {}
         self.stopped = False
 
     def run(self) -> list[Result]:
-        """Do what is missing. With a folder, the results come without their paths."""
-        self._prepare(on_root(self._world, self._open))
+        """Do what is missing.
+
+        With a folder, only the first rank gets the results, and they come without their paths.
+        """
+        shelf = Shelf()
+        try:
+            with shelf.in_use():
+                self._prepare(on_root(self._world, self._open))
+                if self._farm.count > 1:
+                    share_setup(shelf, self._world, self._memory)
+                self._sample_all()
+            results = self._collect()
+        finally:
+            if self._folder is not None:
+                self._folder.drop_draft()
+        self._leave()
+        self._farm.free()
+        return results
+
+    def _sample_all(self) -> None:
         pilots = [p for p, each in enumerate(self._job.points) if each.sampling.relative_error]
         if pilots:
             self._sample(lambda: self._missing_pilots(pilots))
         if not self.stopped:
             self._sample(self._missing)
-        results = on_root(self._world, self._collect)
-        self._leave()
-        self._farm.free()
-        return results
 
     def _open(self) -> dict[int, int]:
         """Check the folder, and say how many realizations are left at each point that has any."""
@@ -181,8 +203,10 @@ class Study:
         realization = realizer.run(index)
         if realization is None:
             self.stopped = True
-        else:
-            farm.report((point, realization.estimate, None if self._folder else realization))
+        elif self._folder is None:
+            farm.report((point, realization, None))
+        elif farm.group.rank == 0:
+            farm.report((point, replace(realization, paths=()), self._folder.image(point, index)))
 
     def _guarded(self, point: int, action: Callable[..., None], *arguments: Any) -> None:
         """In a sweep, note that a point has failed and go on."""
@@ -204,10 +228,12 @@ class Study:
     def _agree(self) -> None:
         """Tell all ranks of every group's failures, set-up and stop."""
         wait_for_all(self._world)
-        mine = (self.failures, self._status, self.stopped) if self._farm.group.rank == 0 else None
-        for failures, status, stopped in filter(None, self._world.allgather(mine)):
-            self.failures = failures | self.failures
-            self._status, self.stopped = self._status | status, self.stopped or stopped
+        mine: News = self.failures, self._status, self.stopped
+        # Joined pair by pair: gathered, the news would grow with the number of ranks on each.
+        agreed = self._world.allreduce(
+            mine if self._farm.group.rank == 0 else ({}, {}, False), _join
+        )
+        self.failures, self._status, self.stopped = _join(mine, agreed)
 
     def _wants_stop(self) -> bool:
         self.stopped = self._farm.group.allreduce(self._launch.stop.wanted(), MPI.LOR)
@@ -266,8 +292,14 @@ class Study:
         return assemble(self._tables[point], self._finished(point), swept=self._job.swept[point])
 
     def _collect(self) -> list[Result]:
-        if self._folder is not None:
-            return self._folder.merge()
+        folder = self._folder
+        if folder is None:
+            return on_root(self._world, self._held_results)
+        merged: list[Result] = []
+        on_root(self._world, lambda: merged.extend(folder.merge()))
+        return merged
+
+    def _held_results(self) -> list[Result]:
         return [
             replace(self._result(point), notes=tuple(self._status[point]["notes"]))
             for point in range(len(self._job.points))
@@ -287,10 +319,13 @@ class Study:
         self._farm.poll()
         self._progress.pulse(steps)
 
-    def _receive(self, message: tuple[int, float, Realization | None]) -> None:
-        point, estimate, realization = message
-        if realization is not None:
+    def _receive(self, report: Report) -> None:
+        point, realization, image = report
+        if self._folder is None:
             self._held[point][realization.index] = realization
+        else:
+            self._folder.note(point, realization, image)
+        estimate = realization.estimate
         count, total = self._tally.get(point, (0, 0.0))
         self._tally[point] = count + 1, total + estimate
         what = (
@@ -308,3 +343,7 @@ class Study:
     def _label(self, point: int) -> str:
         swept = ", ".join(f"{name} = {value}" for name, value in self._job.swept[point].items())
         return f"{swept}: " if swept else ""
+
+
+def _join(first: News, second: News) -> News:
+    return second[0] | first[0], first[1] | second[1], first[2] or second[2]

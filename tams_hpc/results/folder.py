@@ -7,10 +7,12 @@ any number of launches can share a folder with no locks. Nothing here is collect
 import dataclasses
 import json
 import os
+import re
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +21,15 @@ import numpy as np
 
 from ..errors import InputError
 from . import files
+from .draft import Draft
 from .files import DamagedFileError
 from .header import Header, to_json
 from .realization import Realization
 from .result import Result
 from .sizing import assemble
+
+_LARGEST_IMAGE = 2**20
+"""A realization with a larger file is merged from the disk, not from a message."""
 
 
 def load(folder: str | os.PathLike[str]) -> list[Result]:
@@ -39,6 +45,9 @@ class Folder:
         self.path, self._warn = path, warn
         self.merged, self._parts = path / "results.h5", path / "parts"
         self._damaged: set[str] = set()
+        # A finished realization never changes, so it is read once. These have no paths.
+        self._known: dict[int, dict[int, Realization]] = defaultdict(dict)
+        self._draft: Draft | None = None
 
     def header(self) -> Header | None:
         """What the folder holds a run of, if anything."""
@@ -88,6 +97,7 @@ class Folder:
         self.merged.unlink(missing_ok=True)
         for path in *self._parts.glob("point-*/*.h5"), self._parts / "job.h5":
             path.unlink(missing_ok=True)
+        self._known.clear()
 
     def discard_setup(self) -> None:
         for path in self.path.glob(f"setup/*-{'[0-9a-f]' * 16}.h5"):
@@ -99,10 +109,29 @@ class Folder:
             file["status"] = to_json(status)
 
     def save(self, point: int, realization: Realization) -> None:
-        path = self._point(point) / f"realization-{realization.index}.h5"
-        with files.create(path, "realization") as file:
+        with files.create(self._own(point, realization.index), "realization") as file:
             realization.write(file.create_group("realization"))
         self._checkpoint(point, realization.index).unlink(missing_ok=True)
+
+    def image(self, point: int, index: int) -> bytes | None:
+        """The bytes of a saved realization's file, for `note`; None if they are many."""
+        with suppress(OSError), self._own(point, index).open("rb") as raw:
+            if os.fstat(raw.fileno()).st_size <= _LARGEST_IMAGE:
+                return raw.read()
+        return None
+
+    def note(self, point: int, realization: Realization, image: bytes | None) -> None:
+        """Learn of a realization that another rank has saved, so as not to open its file."""
+        self._known[point][realization.index] = dataclasses.replace(realization, paths=())
+        if image is not None:
+            self._draft = self._draft or Draft(self.path)
+            self._draft.add(point, realization.index, image)
+
+    def drop_draft(self) -> None:
+        """Free what `note` has gathered for a merge that is not to come."""
+        if self._draft is not None:
+            self._draft.discard()
+            self._draft = None
 
     def save_checkpoint(self, point: int, index: int, snapshot: dict[str, Any]) -> None:
         with files.create(self._checkpoint(point, index), "checkpoint") as file:
@@ -122,52 +151,69 @@ class Folder:
 
     def checkpointed(self, point: int) -> list[int]:
         """The realizations that have a checkpoint."""
-        paths = self._point(point).glob("checkpoint-*.h5")
-        return sorted(int(path.stem.split("-")[1]) for path in paths)
+        return self._listed(point, "checkpoint")
 
     def finished(self, point: int, paths: bool = False) -> dict[int, Realization]:
-        return {each.index: each for each in self._realizations(point, paths)}
+        known = {} if paths else self._known[point]
+        return dict(self._complete(known, point, lambda _, group: Realization.read(group, paths)))
 
     def results(self, paths: bool = True) -> list[Result]:
         header = self.header()
         if header is None:
             raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
-        results = []
-        for point, (settings, swept) in enumerate(zip(header.settings, header.swept, strict=True)):
-            status = self._status(point)
-            notes, error = tuple(status.get("notes", ())), status.get("error")
-            finished = self.finished(point, paths)
-            results.append(assemble(settings, finished, swept=swept, notes=notes, error=error))
-        return results
+        return [
+            _result(header, point, self.finished(point, paths), self._status(point))
+            for point in range(len(header.settings))
+        ]
 
     def merge(self) -> list[Result]:
         """Gather all that has finished into `results.h5`, and return it without the paths."""
+        header = self.header()
+        assert header is not None
+        points = range(len(header.settings))
         # Another launch may finish, and merge, while this one writes. The last to write must not
         # leave an older state behind, so it looks again afterwards.
         while True:
-            before = set(self._parts.glob("point-*/realization-*.h5"))
-            results = self._write_merged()
-            finished = set(self._parts.glob("point-*/realization-*.h5"))
+            before = [self._listed(point, "realization") for point in points]
+            results = self._write_merged(header)
+            finished = [self._listed(point, "realization") for point in points]
             # While some are still missing, whoever finishes them will merge.
             if finished == before or any(each.missing for each in self.results(paths=False)):
                 break
-        for path in finished:
-            path.with_name(path.name.replace("realization", "checkpoint")).unlink(missing_ok=True)
+        for point in points:
+            for index in set(self.checkpointed(point)).intersection(finished[point]):
+                self._checkpoint(point, index).unlink(missing_ok=True)
         files.remove_abandoned(self.path)
         return results
 
-    def _write_merged(self) -> list[Result]:
-        results, header = self.results(paths=False), self.header()
-        assert header is not None
-        with files.create(self.merged, "results") as file:
+    def _write_merged(self, header: Header) -> list[Result]:
+        draft, self._draft = self._draft, None
+        start, drafted = draft.finish() if draft else (None, {})
+        results = []
+        with start or nullcontext(), files.create(self.merged, "results", start=start) as file:
             header.write(file)
-            for point, result in enumerate(results):
-                group = file.create_group(f"points/{point}")
-                group["status"] = to_json(self._status(point))
-                _write_summary(group, result)
-                for each in self._realizations(point, paths=True):
-                    each.write(group.create_group(f"realizations/{each.index}"))
+            for point in range(len(header.settings)):
+                group = file.require_group(f"points/{point}")
+                finished = self._copy_realizations(point, group, drafted.get(point, ()))
+                status = self._status(point)
+                results.append(_result(header, point, finished, status))
+                group["status"] = to_json(status)
+                _write_summary(group, results[-1])
         return results
+
+    def _copy_realizations(
+        self, point: int, target: h5py.Group, present: Iterable[int]
+    ) -> dict[int, Realization]:
+        """Copy those that are not `present` in `target`, and return all that it then holds."""
+        known, realizations = self._known[point], target.require_group("realizations")
+
+        def copy(index: int, group: h5py.Group) -> Realization:
+            if index not in known:
+                known[index] = Realization.read(group, paths=False)  # which checks the sums
+            realizations.copy(group, str(index))
+            return known[index]
+
+        return self._complete({index: known[index] for index in present}, point, copy)
 
     def _point(self, point: int) -> Path:
         return self._parts / f"point-{point}"
@@ -185,17 +231,35 @@ class Folder:
                 return dict(json.loads(file[f"{prefix}status"][()]))
         return {}
 
-    def _realizations(self, point: int, paths: bool) -> Iterator[Realization]:
-        """Each finished realization once, from `results.h5` or from its own file."""
-        seen = set()
+    def _complete(
+        self,
+        found: dict[int, Realization],
+        point: int,
+        take: Callable[[int, h5py.Group], Realization],
+    ) -> dict[int, Realization]:
+        """Add the finished realizations that `found` lacks, from `results.h5` or their own files."""
         with self._sparing(), files.read(self.merged, "results") as file:
-            for name, group in file.get(f"points/{point}/realizations", {}).items():
-                yield Realization.read(group, paths)
-                seen.add(name)
-        for path in self._point(point).glob("realization-*.h5"):
-            if path.stem.split("-")[1] not in seen:
-                with self._sparing(), files.read(path, "realization") as file:
-                    yield Realization.read(file["realization"], paths)
+            stored = file.get(f"points/{point}/realizations", {})
+            for index in map(int, stored):
+                if index not in found:
+                    found[index] = take(index, stored[str(index)])
+        for index in self._listed(point, "realization"):
+            if index not in found:
+                with self._sparing(), files.read(self._own(point, index), "realization") as file:
+                    found[index] = take(index, file["realization"])
+        return found
+
+    def _listed(self, point: int, kind: str) -> list[int]:
+        """The numbers of the realizations that have a file of this kind."""
+        try:
+            names = os.listdir(self._point(point))
+        except OSError:
+            return []
+        pattern = re.compile(rf"{kind}-(\d+)\.h5")
+        return sorted(int(found[1]) for found in map(pattern.fullmatch, names) if found)
+
+    def _own(self, point: int, index: int) -> Path:
+        return self._point(point) / f"realization-{index}.h5"
 
     @contextmanager
     def _sparing(self) -> Iterator[None]:
@@ -208,6 +272,14 @@ class Folder:
             if str(error) not in self._damaged:
                 self._damaged.add(str(error))
                 self._warn(f"{error}; it is left out, and `tams run` does any lost work again")
+
+
+def _result(
+    header: Header, point: int, finished: dict[int, Realization], status: dict[str, Any]
+) -> Result:
+    notes, error = tuple(status.get("notes", ())), status.get("error")
+    settings, swept = header.settings[point], header.swept[point]
+    return assemble(settings, finished, swept=swept, notes=notes, error=error)
 
 
 def _write_summary(group: h5py.Group, result: Result) -> None:
