@@ -4,6 +4,8 @@ import argparse
 import re
 from pathlib import Path
 
+from .examples import job_path
+
 JOB_COMMANDS = {
     "run": "estimate the transition probability; the same command resumes a stopped run",
     "states": "find the steady states A, B and the saddle C",
@@ -17,6 +19,13 @@ JOB_COMMANDS = {
 
 def parse(argv: list[str]) -> argparse.Namespace:
     """The arguments; those after `--` are left for PETSc, in `petsc_options`."""
+    split = argv.index("--") if "--" in argv else len(argv)
+    arguments = make_parser().parse_args(argv[:split])
+    arguments.petsc_options = argv[split + 1 :]
+    return arguments
+
+
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tams",
         description="Transition probabilities of large stochastic models.",
@@ -39,16 +48,19 @@ def parse(argv: list[str]) -> argparse.Namespace:
         metavar="I/N",
         help="do only share I of N, counted from 0, as an array task does",
     )
-    status = commands.add_parser("status", help="show a run's progress and its estimate so far")
-    status.add_argument("folder", type=Path, metavar="DIR")
-    status.add_argument("--json", action="store_true", help="print one JSON object")
+    run.add_argument("--no-report", action="store_true", help="do not end by writing the report")
+    _folder_command(commands, "status", "show a run's progress and its estimate so far")
+    report = _folder_command(commands, "report", "write a run's page, figures and table")
+    report.add_argument(
+        "--out", type=Path, metavar="DIR", help="where to write them (default: the run's folder)"
+    )
     new = commands.add_parser("new", help="write a model file and a job file to start from")
     new.add_argument("name", type=Path, metavar="NAME")
-
-    split = argv.index("--") if "--" in argv else len(argv)
-    arguments = parser.parse_args(argv[:split])
-    arguments.petsc_options = argv[split + 1 :]
-    return arguments
+    examples = commands.add_parser("examples", help="copy the example jobs into a folder")
+    examples.add_argument(
+        "folder", type=Path, metavar="DIR", nargs="?", default="jobs", help="default: jobs"
+    )
+    return parser
 
 
 def _job_command(
@@ -57,7 +69,13 @@ def _job_command(
     command: argparse.ArgumentParser = commands.add_parser(
         name, help=text, description=text, epilog="Arguments after -- go to PETSc."
     )
-    command.add_argument("job", type=Path, metavar="JOB", nargs="?" if name == "doctor" else None)
+    command.add_argument(
+        "job",
+        type=job_path,
+        metavar="JOB",
+        nargs="?" if name == "doctor" else None,
+        help="a job file, or the name of an example, such as amoc or double_well",
+    )
     command.add_argument(
         "--set",
         action="append",
@@ -80,6 +98,15 @@ def _job_command(
         metavar="RANKS",
         help="how many ranks to launch, if not under mpirun or srun",
     )
+    return command
+
+
+def _folder_command(
+    commands: argparse._SubParsersAction, name: str, text: str
+) -> argparse.ArgumentParser:
+    command: argparse.ArgumentParser = commands.add_parser(name, help=text, description=text)
+    command.add_argument("folder", type=Path, metavar="DIR")
+    command.add_argument("--json", action="store_true", help="print one JSON object")
     return command
 
 

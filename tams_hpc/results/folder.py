@@ -24,7 +24,8 @@ from . import files
 from .draft import Draft
 from .files import DamagedFileError
 from .header import Header, to_json
-from .realization import Realization
+from .realization import Realization, TransitionPath
+from .report.places import discard_report
 from .result import Result
 from .sizing import assemble
 
@@ -93,7 +94,8 @@ class Folder:
             ) from None
 
     def discard_run(self) -> None:
-        """Remove the results and checkpoints. Other files in the folder stay."""
+        """Remove the results, their report and the checkpoints. Other files stay."""
+        discard_report(self.path)
         self.merged.unlink(missing_ok=True)
         for path in *self._parts.glob("point-*/*.h5"), self._parts / "job.h5":
             path.unlink(missing_ok=True)
@@ -162,7 +164,7 @@ class Folder:
         if header is None:
             raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
         return [
-            _result(header, point, self.finished(point, paths), self._status(point))
+            _result(header, point, self.finished(point, paths), self.status(point))
             for point in range(len(header.settings))
         ]
 
@@ -195,7 +197,7 @@ class Folder:
             for point in range(len(header.settings)):
                 group = file.require_group(f"points/{point}")
                 finished = self._copy_realizations(point, group, drafted.get(point, ()))
-                status = self._status(point)
+                status = self.status(point)
                 results.append(_result(header, point, finished, status))
                 group["status"] = to_json(status)
                 _write_summary(group, results[-1])
@@ -221,7 +223,18 @@ class Folder:
     def _checkpoint(self, point: int, index: int) -> Path:
         return self._point(point) / f"checkpoint-{index}.h5"
 
-    def _status(self, point: int) -> dict[str, Any]:
+    def paths(self, point: int, index: int) -> tuple[TransitionPath, ...]:
+        """The kept paths of one realization. Those of all may not fit in memory."""
+        sources = (
+            (self._point(point) / f"realization-{index}.h5", "realization", "realization"),
+            (self.merged, "results", f"points/{point}/realizations/{index}"),
+        )
+        for path, kind, name in sources:
+            with suppress(FileNotFoundError, DamagedFileError), files.read(path, kind) as file:
+                return Realization.read(file[name]).paths
+        return ()
+
+    def status(self, point: int) -> dict[str, Any]:
         sources = (
             (self._point(point) / "status.h5", "status", ""),
             (self.merged, "results", f"points/{point}/"),
