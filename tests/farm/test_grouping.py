@@ -9,8 +9,8 @@ from support import settings_of
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.job import engines
 from tams_hpc.job.grouping import group_for_setup
+from tams_hpc.job.setup import Setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -48,7 +48,7 @@ def test_a_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(monkey
             return object()
 
     assert group_size(tams.estimate(AllenCahn(cells=16), **FIELD)) == 4
-    monkeypatch.setattr(engines, "_converges", lambda setup: False)
+    monkeypatch.setattr(Setup, "kernel_converges", lambda setup: False)
     result = tams.estimate(Hopeful(cells=16), **FIELD)
     assert (result.engine, group_size(result)) == ("petsc", 4)
 
@@ -60,7 +60,7 @@ def test_a_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(monkey
         ([], 1e6, 4),
         (["stepping.engine=petsc"], 1e9, 4),
         (["stepping.engine=projected"], 1e9, 4),
-        (["model.convective_adjustment=true"], 1e9, 4),
+        (["model.convective_adjustment=true", "stepping.step=2000"], 1e9, 4),  # has no kernel
         (["model.ny=512", "model.nz=256"], 1e12, 4),
     ],
 )
