@@ -8,6 +8,9 @@ from mpi4py import MPI
 
 from .counter import Counter
 
+_MOST_ARRIVING = 256
+"""How many reports the first rank makes room for at a time."""
+
 
 class Farm:
     """`world` cut into groups of `group_size` ranks; the last has fewer if ranks are left over.
@@ -58,10 +61,20 @@ class Farm:
     def poll(self) -> None:
         """Move messages along. Call this often while working."""
         self._sending = [request for request in self._sending if not request.Test()]
-        if self.world.rank > 0:
-            return
-        # A probe that finds nothing makes MPI fetch what has come, for the next one to find.
-        while self._working and (found := self._leaders.improbe() or self._leaders.improbe()):
+        while self.world.rank == 0 and self._take_in():
+            pass
+
+    def free(self) -> None:
+        self.group.Free()
+        if self._leaders:
+            self._leaders.Free()
+
+    def _take_in(self) -> bool:
+        """Receive the reports that have come, and say whether there were any."""
+        while self._working and len(self._arriving) < _MOST_ARRIVING:
+            # A probe that finds nothing makes MPI fetch what has come, for the next one to find.
+            if not (found := self._leaders.improbe() or self._leaders.improbe()):
+                break
             self._arriving.append(found.irecv())
         # The rest of a long message may come only when its busy sender next calls MPI.
         requests, self._arriving = self._arriving, []
@@ -73,11 +86,7 @@ class Farm:
                 self._working -= 1
             else:
                 self._receive(message)
-
-    def free(self) -> None:
-        self.group.Free()
-        if self._leaders:
-            self._leaders.Free()
+        return len(self._arriving) < len(requests)
 
     def _send(self, message: Any) -> None:
         self._sending.append(self._leaders.isend(message, dest=0))

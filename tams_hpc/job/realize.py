@@ -35,10 +35,10 @@ class Realizer:
     stop: Stop
     pulse: Callable[[int], None]
 
-    def run(self, index: int) -> Realization | None:
-        """Run or resume a realization, and store it. None if it was stopped and checkpointed."""
+    def run(self, index: int, resume: bool) -> Realization | None:
+        """Run or `resume` a realization, and store it. None if it was stopped and checkpointed."""
         folder, snapshot = self.folder, None
-        if folder is not None:
+        if folder is not None and resume:
             snapshot = on_root(self.group, lambda: folder.load_checkpoint(self.point, index))
         try:
             realization = self._run(index, snapshot)

@@ -73,6 +73,7 @@ class Study:
         self._claimed = False
         self._current: tuple[int, Workplace] | None = None
         self._status: dict[int, dict[str, Any]] = {}
+        self._resumable: set[Task] = set()
         self._fewest = 1  # ranks that hold the states of a realization
         # Kept on the first rank only: the sums and, with no folder, the realizations.
         self._tally: dict[int, tuple[int, float]] = {}
@@ -181,7 +182,7 @@ class Study:
 
     def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
         """Farm out the tasks that `find` gives, beside the number that had finished."""
-        tasks, done = on_root(self._world, find)
+        (tasks, done), self._resumable = on_root(self._world, lambda: (find(), self._begun()))
         if tasks:
             self._progress.start(len(tasks) + done, done)
             try:
@@ -200,7 +201,7 @@ class Study:
         realizer = Realizer(
             workplace, point, farm.group, self._folder, self._launch.stop, self._pulse
         )
-        realization = realizer.run(index)
+        realization = realizer.run(index, resume=(point, index) in self._resumable)
         if realization is None:
             self.stopped = True
         elif self._folder is None:
@@ -284,6 +285,11 @@ class Study:
         ]
         tasks = [(p, i) for p in wanted for i in sorted(set(PILOT) - self._finished(p).keys())]
         return tasks, len(wanted) * len(PILOT) - len(tasks)
+
+    def _begun(self) -> set[Task]:
+        """Those with a checkpoint. One listing spares the groups a look for each realization."""
+        folder, points = self._folder, range(len(self._job.points))
+        return {(p, i) for p in points for i in folder.checkpointed(p)} if folder else set()
 
     def _finished(self, point: int) -> dict[int, Realization]:
         return self._folder.finished(point) if self._folder else self._held[point]

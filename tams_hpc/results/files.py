@@ -41,9 +41,9 @@ def create(
     file begins as a copy of the HDF5 file `start`, if one is given.
     """
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    moved = False
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with Scratch(scratch, "w+") as raw:
+        with _begin(scratch) as raw:
             if start is not None:
                 start.seek(0)
                 shutil.copyfileobj(start, raw, 2**22)
@@ -54,15 +54,16 @@ def create(
                 yield file
             raw.check()
             os.fsync(raw.fileno())
-        _publish(scratch, path, replace)
+        moved = _publish(scratch, path, replace)
     except OSError as error:
         raise StorageError(
             f"cannot write {path}: {error.strerror or error}. What had finished is safe; "
             "mend that, or choose another folder with --out, and run the command again"
         ) from None
     finally:
-        with suppress(OSError):
-            scratch.unlink()
+        if not moved:
+            with suppress(OSError):
+                scratch.unlink()
 
 
 @contextmanager
@@ -124,7 +125,17 @@ class Scratch(io.FileIO):
             raise self._error
 
 
-def _publish(scratch: Path, path: Path, replace: bool) -> None:
+def _begin(scratch: Path) -> Scratch:
+    """The folder is made only if need be: on a cluster, each call is a request to one server."""
+    try:
+        return Scratch(scratch, "w+")
+    except FileNotFoundError:
+        scratch.parent.mkdir(parents=True, exist_ok=True)
+        return Scratch(scratch, "w+")
+
+
+def _publish(scratch: Path, path: Path, replace: bool) -> bool:
+    """Give the file its name, and say whether it has lost the old one."""
     if not replace:
         try:
             os.link(scratch, path)
@@ -133,3 +144,4 @@ def _publish(scratch: Path, path: Path, replace: bool) -> None:
             replace = not path.exists()
     if replace:
         scratch.replace(path)
+    return replace

@@ -49,6 +49,7 @@ class Folder:
         # A finished realization never changes, so it is read once. These have no paths.
         self._known: dict[int, dict[int, Realization]] = defaultdict(dict)
         self._draft: Draft | None = None
+        self._used_checkpoints: set[Path] = set()
 
     def header(self) -> Header | None:
         """What the folder holds a run of, if anything."""
@@ -113,7 +114,9 @@ class Folder:
     def save(self, point: int, realization: Realization) -> None:
         with files.create(self._own(point, realization.index), "realization") as file:
             realization.write(file.create_group("realization"))
-        self._checkpoint(point, realization.index).unlink(missing_ok=True)
+        if (checkpoint := self._checkpoint(point, realization.index)) in self._used_checkpoints:
+            self._used_checkpoints.remove(checkpoint)
+            checkpoint.unlink(missing_ok=True)
 
     def image(self, point: int, index: int) -> bytes | None:
         """The bytes of a saved realization's file, for `note`; None if they are many."""
@@ -136,14 +139,16 @@ class Folder:
             self._draft = None
 
     def save_checkpoint(self, point: int, index: int, snapshot: dict[str, Any]) -> None:
-        with files.create(self._checkpoint(point, index), "checkpoint") as file:
+        self._used_checkpoints.add(path := self._checkpoint(point, index))
+        with files.create(path, "checkpoint") as file:
             for name, value in snapshot.items():
                 array = np.asarray(value)
                 file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
 
     def load_checkpoint(self, point: int, index: int) -> dict[str, Any] | None:
+        self._used_checkpoints.add(path := self._checkpoint(point, index))
         try:
-            with files.read(self._checkpoint(point, index), "checkpoint") as file:
+            with files.read(path, "checkpoint") as file:
                 return {name: data[()] for name, data in file.items()}
         except FileNotFoundError:
             return None

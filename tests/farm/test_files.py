@@ -60,12 +60,12 @@ def test_no_file_is_opened_by_every_rank_and_no_realization_is_read_twice(
     monkeypatch.undo()
 
     names = [str(path) for path in touched if path is not None]
-    own = [f"parts/point-0/{kind}-{6 + world.rank}.h5" for kind in ("checkpoint", "realization")]
+    own = [f"parts/point-0/realization-{6 + world.rank}.h5"]
     if world.rank > 0:
         assert (sorted(names), read, results) == (own, {}, [])
     else:
         assert any(name.startswith("setup/states") for name in names)
-        assert sorted(name for name in names if "realization-" in name) == own[1:]
+        assert sorted(name for name in names if "realization-" in name) == own
         assert read == dict.fromkeys(range(6), 1)
         assert_merged(stored, results[0], 9)
 

@@ -84,6 +84,7 @@ def wait_without_mpi(flag):
 @pytest.mark.parametrize("network", ["one node", "windows", "windows within nodes", "no windows"])
 def test_each_task_is_done_once_by_a_whole_group(world, size, network, monkeypatch):
     pretend(monkeypatch, network)
+    monkeypatch.setattr("tams_hpc.farm.groups._MOST_ARRIVING", 2)
     farm, received = Farm(world, size), []
 
     def work(task):

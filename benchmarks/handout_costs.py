@@ -1,0 +1,158 @@
+"""What a realization costs the farm, measured and counted in a real run on two ranks.
+
+`handout.py` starts this under mpirun, and simulates larger launches from what it writes.
+"""
+
+import json
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tams_hpc.results.folder import Folder
+
+_FILE_EVENTS = {"open", "os.link", "os.listdir", "os.mkdir", "os.remove", "os.rename", "os.scandir"}
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Times are CPU seconds. All but the last three are for one realization.
+
+    Attributes:
+        seconds: The time of each realization, with the writing of its file.
+        additions: To the counter.
+        messages: To the first rank.
+        file_requests: Files opened, renamed or removed by the rank that runs it.
+        reopened: How often the first rank opens the file of another rank's realization.
+        take_in: The first rank's time for a message.
+        merge: Its time at the end of the run.
+        merge_from_file: The same, if it has to open the file.
+        poll_gap: The mean time between the MPI calls of a busy rank, weighted by that time.
+        setup_bytes: The size of the set-up.
+        setup_bytes_opened: How much of it is in files that the second rank opens.
+    """
+
+    seconds: list[float]
+    additions: float
+    messages: float
+    file_requests: float
+    reopened: float
+    take_in: float
+    merge: float
+    merge_from_file: float
+    poll_gap: float
+    setup_bytes: int
+    setup_bytes_opened: int
+
+
+def measure(job_path: Path, overrides: list[str], out: Path) -> None:
+    """Write `out`/costs.json. Collective over two ranks."""
+    from mpi4py import MPI  # not at the top: `handout.py` must not start MPI
+
+    from tams_hpc.farm import counter, groups
+    from tams_hpc.job.jobfile import JobFile
+    from tams_hpc.job.progress import Progress
+    from tams_hpc.job.realize import Realizer
+    from tams_hpc.job.study import Launch, Study
+
+    world, folder = MPI.COMM_WORLD, Folder(out.resolve() / "run")
+    job = JobFile.read(job_path, [*overrides, "parallel.ranks_per_realization=1"]).job(sweep=False)
+    if world.rank == 0:
+        folder.discard_run()
+    runs, additions = _watch(Realizer, "run"), _watch(counter, "_add")
+    messages, polls = _watch(groups.Farm, "_send"), _watch(groups.Farm, "poll")
+    requests = _watch_files(folder.path)
+    Study(job, world, Launch(Progress(silent=world.rank > 0), folder)).run()
+
+    setup = [path for path in requests if path.parent.name == "setup"]
+
+    opened = sum(requests[path] for path in requests if path.name.startswith("realization"))
+    gaps = np.diff([start for start, _ in polls if start < runs[-1][1]])
+    mine = {
+        "seconds": [end - start for start, end in runs],
+        # Each rank ends with one addition that finds no task, and one message that says so.
+        "additions": (len(additions) - 1) / len(runs),
+        "messages": (len(messages) - 1) / len(runs),
+        "file_requests": sum(n for path, n in requests.items() if path not in setup) / len(runs),
+        "opened_of_others": opened - len(runs),
+        "poll_gap": float(gaps @ gaps / gaps.sum()),
+        "setup_bytes_opened": sum(path.stat().st_size for path in setup if path.exists()),
+    }
+    first, second = world.allgather(mine)
+    if world.rank == 0:
+        del second["opened_of_others"]
+        costs = Costs(
+            **second | {"seconds": first["seconds"] + second["seconds"]},
+            reopened=first["opened_of_others"] / len(second["seconds"]),
+            setup_bytes=first["setup_bytes_opened"],
+            **_merging(folder),
+        )
+        (out / "costs.json").write_text(json.dumps(asdict(costs), indent=1))
+
+
+def _watch(owner: Any, name: str) -> list[tuple[float, float]]:
+    """A list that gains the CPU clock at the start and the end of each call to a function."""
+    function, calls = getattr(owner, name), []
+
+    def watched(*arguments: Any, **options: Any) -> Any:
+        start = time.process_time()
+        result = function(*arguments, **options)
+        calls.append((start, time.process_time()))
+        return result
+
+    setattr(owner, name, watched)
+    return calls
+
+
+def _watch_files(folder: Path) -> dict[Path, int]:
+    """Counts the requests for each path in `folder`, by Python's audit events."""
+    counts: dict[Path, int] = defaultdict(int)
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event in _FILE_EVENTS and isinstance(arguments[0], str | os.PathLike):
+            path = Path(arguments[0])
+            if path.is_relative_to(folder):
+                counts[path] += 1
+
+    sys.addaudithook(hook)
+    return counts
+
+
+def _merging(source: Folder) -> dict[str, float]:
+    """The first rank's times, on enough copies of one realization to hide the fixed costs."""
+    model, image, header = source.finished(0)[0], source.image(0, 0), source.header()
+    assert header is not None
+    header.settings[0]["sampling"]["realizations"] = many = 2000
+    reports = [pickle.dumps((0, replace(model, index=index), image)) for index in range(many)]
+    scratch, few = Path(tempfile.mkdtemp(dir=source.path.parent)), 200
+    noted, saved = Folder(scratch / "noted"), Folder(scratch / "saved")
+    for folder in noted, saved:
+        folder.claim(header)
+    for index in range(few):
+        saved.save(0, replace(model, index=index))
+    times = {
+        "take_in": _time(lambda: [noted.note(*pickle.loads(each)) for each in reports]) / many,
+        "merge": _time(noted.merge) / many,
+        "merge_from_file": _time(saved.merge) / few,
+    }
+    shutil.rmtree(scratch)
+    return times
+
+
+def _time(action: Callable[[], object]) -> float:
+    start = time.process_time()
+    action()
+    return time.process_time() - start
+
+
+if __name__ == "__main__":
+    measure(Path(sys.argv[1]), sys.argv[3:], Path(sys.argv[2]))
