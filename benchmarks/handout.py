@@ -119,7 +119,8 @@ def plot(table: dict[str, list[float]], seconds: float, each: int, path: Path) -
     axes = figure.subplots()
     for (name, shares), marker in zip(table.items(), "os^vDx", strict=True):
         style = "--" if name.startswith("If") else "-"
-        axes.plot(RANKS, 100 * np.array(shares), style, marker=marker, markersize=4, label=name)
+        size = 9 if name == "As it is" else 4  # it lies under the next
+        axes.plot(RANKS, 100 * np.array(shares), style, marker=marker, markersize=size, label=name)
     axes.set_xscale("log", base=2)
     axes.set_xticks(RANKS, [f"{ranks:,}" for ranks in RANKS])
     axes.set(xlabel="Ranks", ylabel="Time spent on realizations (%)", ylim=(0, 100))

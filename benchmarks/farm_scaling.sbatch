@@ -1,0 +1,13 @@
+#!/bin/bash
+# Weak scaling of the farm. Submit it from the project's folder, after `./tams --help` has set up:
+#
+#     sbatch --ntasks=256 benchmarks/farm_scaling.sbatch [options of farm_scaling.py]
+#
+# Options of sbatch on that line override these. SLURM_MPI_TYPE=pmix sets srun's --mpi.
+#SBATCH --job-name=farm_scaling
+#SBATCH --ntasks=2
+#SBATCH --hint=nomultithread
+#SBATCH --time=00:20:00
+#SBATCH --output=farm_scaling-%j.log
+
+srun .venv/bin/python benchmarks/farm_scaling.py "$@"

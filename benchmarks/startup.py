@@ -1,0 +1,70 @@
+"""How long `tams --help` takes, and how long a repeated job takes until it samples.
+
+The job runs once to store its set-up and compiled code. Each repeat resumes it, and is stopped
+as soon as it samples. These are wall times, so the machine must be quiet.
+"""
+
+import argparse
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+from common import JOBS, print_table, verdict
+
+from tams_hpc.cli.launch import local_cores
+
+TAMS = str(JOBS.parent / "tams")
+HELP_TARGET, JOB_TARGET = 0.5, 5.0
+
+
+def help_seconds() -> float:
+    begun = time.perf_counter()
+    subprocess.run([TAMS, "--help"], stdout=subprocess.DEVNULL, check=True)
+    return time.perf_counter() - begun
+
+
+def seconds_until_sampling(job: Path, out: Path, ranks: int) -> float:
+    command = [TAMS, "run", str(job), "--no-report", "--out", str(out), "-n", str(ranks)]
+    begun, said = time.perf_counter(), ""
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as process:
+        assert process.stderr is not None
+        for line in process.stderr:
+            said += line
+            if line.startswith("sampling"):
+                seconds = time.perf_counter() - begun
+                process.send_signal(signal.SIGUSR1)
+                process.communicate()
+                return seconds
+    sys.exit(f"the job ended without sampling:\n{said}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--job", type=Path, default=JOBS / "amoc.toml")
+    parser.add_argument("--out", type=Path, help="an unfinished run of the job, to use its set-up")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    job, repeats = arguments.job, range(arguments.repeats)
+    with tempfile.TemporaryDirectory() as scratch:
+        out = arguments.out or Path(scratch)
+        first = seconds_until_sampling(job, out, 1)
+        rows = [("`tams --help`", median(help_seconds() for _ in repeats), HELP_TARGET)]
+        for ranks in sorted({1, local_cores()}):
+            seconds = median(seconds_until_sampling(job, out, ranks) for _ in repeats)
+            rows.append((f"`{job.name}` again, `-n {ranks}`", seconds, JOB_TARGET))
+    print(f"The first launch began to sample after {first:.1f} s.\n")
+    print_table(
+        ["Start", "Seconds", "Target"],
+        ((name, f"{seconds:.2f}", target) for name, seconds, target in rows),
+    )
+    verdict(all(seconds < target for _, seconds, target in rows), "every start within its target")
+
+
+if __name__ == "__main__":
+    main()
