@@ -1,116 +1,130 @@
-"""Time and memory of the Lyapunov solver on finer grids, beside those of a sparse solve.
+"""Our Lyapunov solver beside pyMOR's low-rank ADI, on one core, in CPU time.
 
-The state is the ocean's B at β = 0.205. Each grid runs in a process of its own, to have its own
-peak of memory.
+    .venv/bin/pip install ".[peers]"
+
+Both get the same matrices and the same tolerance on ‖R‖₂ / ‖BBᵀ‖₂, which SciPy then measures from
+their factors. Both keep their defaults otherwise: pyMOR solves with SciPy's SuperLU, and we with
+PETSc's LU. We are also told what is conserved, and return a compressed factor; pyMOR does not.
 """
 
-import multiprocessing
-import re
+import argparse
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from common import JOBS, print_table, verdict
+import numpy as np
+import scipy.sparse as sparse
+from common import print_table, verdict
+from lyapunov_growth import set_up, store_state
+from petsc4py import PETSc
+from pymor.core.logger import set_log_levels
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.equations import LyapunovEquation
+from scipy.sparse.linalg import LinearOperator, eigsh
 
-GRIDS = (32, 16), (64, 32), (128, 64)
-TOLERANCE = 1e-6
-
-
-class Cost(NamedTuple):
-    unknowns: int
-    rank: int
-    seconds: float
-    megabytes: float
-    sparse_seconds: float
-    sparse_megabytes: float
-
-
-def set_up(grid: tuple[int, int], folder: Path) -> Any:
-    from mpi4py import MPI  # not at the top: the parent must not start MPI
-
-    from tams_hpc.job.jobfile import JobFile
-    from tams_hpc.job.setup import Setup
-
-    overrides = f"model.ny={grid[0]}", f"model.nz={grid[1]}", "model.beta=0.205"
-    settings = JobFile.read(JOBS / "amoc.toml", overrides).job(sweep=False).points[0]
-    return Setup(settings, MPI.COMM_SELF, folder, lambda line: None)
+import tams_hpc as tams
+from tams_hpc.reduction.bilinear import local_rows
 
 
-def store_state(grid: tuple[int, int], folder: Path) -> None:
-    """B by Newton's method from the coarsest grid's B, which is far quicker than a search."""
-    import numpy as np
-    import scipy.ndimage
+class Problem(NamedTuple):
+    """J C Mᵀ + M C Jᵀ + B Bᵀ = 0."""
 
-    from tams_hpc.equilibria.newton import newton
-
-    coarse = set_up(GRIDS[0], folder).states["B"].array_r.reshape(*GRIDS[0], -1)
-    model, factor = set_up(grid, folder).model, grid[0] // GRIDS[0][0]
-    guess = model.grid.vector()
-    zoom = factor, factor, 1
-    guess.setArray(scipy.ndimage.zoom(coarse, zoom, order=1, mode="nearest", grid_mode=True))
-    np.save(folder / "state.npy", newton(model, guess).array_r)
+    jacobian: Any
+    mass: Any
+    noise: Any
+    conserved: tuple[np.ndarray, ...] = ()
 
 
-def peak_megabytes() -> float:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
+def ocean(cells: tuple[int, int] = (96, 48)) -> Problem:
+    """At B for β = 0.205. M is singular, and each latitude has a Wiener process."""
+    with tempfile.TemporaryDirectory() as name:
+        store_state(cells, Path(name))
+        model = set_up(cells, Path(name)).model
+        state = model.grid.vector()
+        state.setArray(np.load(Path(name, "state.npy")))
+    matrices = map(local_rows, (model.jacobian(state), model.mass(), model.noise(state)))
+    return Problem(*matrices, tuple(each.array_r.copy() for each in model.conserved()))
 
 
-def measure(grid: tuple[int, int], folder: Path) -> Cost:
-    import numpy as np
+def transport(sources: int, cells: int = 144) -> Problem:
+    """u' = Δu - 10 x u_x - 100 y u_y on the unit square, with noise in strips. M is the identity."""
+    step = 1 / (cells + 1)
+    place, one = step * np.arange(1, cells + 1), sparse.identity(cells)
+    second = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (cells, cells)) / step**2
+    flow = sparse.diags(place) @ sparse.diags([-0.5, 0.5], [-1, 1], (cells, cells)) / step
+    jacobian = sparse.kron(one, second - 10 * flow) + sparse.kron(second - 100 * flow, one)
+    strip = np.tile((place * 2 * sources).astype(int), cells)
+    noise = sparse.csr_matrix(strip[:, np.newaxis] == 2 * np.arange(sources), dtype=float)
+    return Problem(jacobian.tocsr(), sparse.identity(cells**2, format="csr"), noise)
 
-    from tams_hpc import lyapunov
-    from tams_hpc.reduction.block import Block
-    from tams_hpc.reduction.candidates import linearize
 
-    model = set_up(grid, folder).model
-    state = model.grid.vector()
-    state.setArray(np.load(folder / "state.npy"))
-    pencil, noise = linearize(model, state)
-    sides, before = Block.random(state, 32, seed=0), peak_megabytes()
+PROBLEMS = {
+    "transport-1": lambda: transport(1),
+    "transport-8": lambda: transport(8),
+    "ocean": ocean,
+}
 
-    begun = time.process_time()
-    for shift in 0.01, 0.1, 1.0:
-        pencil.factor(shift)
-        pencil.solve(sides)
-    sparse = (time.process_time() - begun) / 3, peak_megabytes() - before
-    pencil.destroy()
 
-    begun = time.process_time()
-    matrices = pencil.jacobian, noise, model.mass()
-    rank = len(lyapunov(*matrices, conserved=model.conserved(), tolerance=TOLERANCE).vectors)
-    seconds = time.process_time() - begun
-    return Cost(state.getSize(), rank, seconds, peak_megabytes() - before, *sparse)
+def ours(problem: Problem, tolerance: float) -> np.ndarray:
+    """Z, with C = Z Zᵀ."""
+    jacobian, mass, noise = (
+        PETSc.Mat().createAIJ(each.shape, csr=(each.indptr, each.indices, each.data))
+        for each in problem[:3]
+    )
+    conserved = [PETSc.Vec().createWithArray(each) for each in problem.conserved]
+    found = tams.lyapunov(jacobian, noise, mass, conserved=conserved, tolerance=tolerance)
+    return np.column_stack([each.array_r for each in found.vectors]) * np.sqrt(found.variances)
+
+
+def theirs(problem: Problem, tolerance: float) -> np.ndarray:
+    matrices = problem.jacobian.tocsc(), problem.mass.tocsc(), problem.noise.toarray()
+    solver = ADILyapunovSolver(adi_tol=tolerance)
+    return LyapunovEquation.from_matrices(*matrices).solve_lr(solver).to_numpy()
+
+
+def residual(problem: Problem, factor: np.ndarray) -> float:
+    """‖R‖₂ / ‖BBᵀ‖₂ by Lanczos' method, in all rows."""
+    jacobian, mass, noise = problem[:3]
+
+    def times(vector: np.ndarray) -> np.ndarray:
+        by_mass, by_jacobian = factor.T @ (mass.T @ vector), factor.T @ (jacobian.T @ vector)
+        forcing = noise @ (noise.T @ vector)
+        return jacobian @ (factor @ by_mass) + mass @ (factor @ by_jacobian) + forcing
+
+    start = np.random.default_rng(0).normal(size=mass.shape[0])
+    operator = LinearOperator(mass.shape, times, dtype=float)
+    (largest,) = eigsh(operator, 1, v0=start, tol=1e-3, return_eigenvectors=False)
+    return float(abs(largest) / np.linalg.norm((noise.T @ noise).toarray(), 2))
 
 
 def main() -> None:
-    context, costs = multiprocessing.get_context("spawn"), []
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
-    ):
-        for grid in GRIDS:
-            pool.submit(store_state, grid, Path(folder)).result()
-            costs.append(pool.submit(measure, grid, Path(folder)).result())
-    print_table(
-        ["grid", "unknowns", "rank", "s", "MB", "sparse: s", "sparse: MB", "time over sparse"],
-        (
-            (f"{ny} × {nz}", c.unknowns, c.rank, f"{c.seconds:.1f}", f"{c.megabytes:.0f}",
-             f"{c.sparse_seconds:.3f}", f"{c.sparse_megabytes:.0f}",
-             f"{c.seconds / c.sparse_seconds:.0f}")
-            for (ny, nz), c in zip(GRIDS, costs, strict=True)
-        ),
-    )  # fmt: skip
-    first, last = costs[0], costs[-1]
-    time_growth = last.seconds / first.seconds / (last.sparse_seconds / first.sparse_seconds)
-    memory_growth = last.megabytes / first.megabytes
-    memory_growth /= last.sparse_megabytes / first.sparse_megabytes
-    verdict(
-        max(time_growth, memory_growth) <= 2,
-        f"time and memory grow at most twice as much as those of a factorization with 32 solves "
-        f"({time_growth:.2f} and {memory_growth:.2f} times)",
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--tolerance", type=float, default=1e-6)
+    arguments = parser.parse_args()
+    set_log_levels({"pymor": "WARNING"})
+    passed = []
+
+    def rows() -> Iterator[list[str]]:
+        for name in arguments.problems:
+            problem, times = PROBLEMS[name](), []
+            row = [name, *(f"{size:,}" for size in problem.noise.shape)]
+            for solve in ours, theirs:
+                begun = time.process_time()
+                factor = solve(problem, arguments.tolerance)
+                times.append(time.process_time() - begun)
+                reached = residual(problem, factor)
+                passed.append(reached <= arguments.tolerance)
+                row += [f"{times[-1]:.1f}", f"{factor.shape[1]:,}", f"{reached:.1e}"]
+            passed.append(times[0] <= times[1])
+            yield [*row, f"{times[1] / times[0]:.1f}"]
+
+    heading = ["Problem", "Unknowns", "Columns of B"]
+    heading += [f"{who}: {what}" for who in ("Ours", "pyMOR") for what in ("s", "rank", "residual")]
+    print_table([*heading, "pyMOR over ours"], rows())
+    verdict(all(passed), "no slower than pyMOR on any problem, and both within the tolerance")
 
 
 if __name__ == "__main__":
