@@ -110,6 +110,18 @@ class Block:
         product.add(self, coefficients)
         return product
 
+    def leading(self, cut: float) -> tuple[float, np.ndarray]:
+        """The largest singular value, and X such that self · X holds the left singular vectors.
+
+        Those below `cut` times the largest are left out. This is several times quicker than
+        `singular`, but goes through the Gram matrix, so `cut` must be well above 1e-8.
+        """
+        gram = self.dot(self)
+        squares, right = self.comm.bcast(np.linalg.eigh(gram) if self.comm.rank == 0 else None)
+        largest = float(np.sqrt(squares.max(initial=0.0)))
+        kept = np.flatnonzero(squares > (cut * largest) ** 2)[::-1]
+        return largest, right[:, kept] / np.sqrt(squares[kept])
+
     def singular(self) -> tuple[np.ndarray, np.ndarray]:
         """The singular values, largest first, and the right singular vectors as columns.
 

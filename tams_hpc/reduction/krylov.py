@@ -29,6 +29,11 @@ class Projection:
         """(MV)ᵀ B Bᵀ MV."""
         return self._noise_seen.dot(self._noise_seen)
 
+    def residual_rank(self) -> int:
+        """A bound on the rank of R. With no bilinear term, JV stays in the span of MV and B."""
+        size = self.pencil.template.getSize()
+        return 2 * self._processes.getSize() if self.bilinear is None else size
+
     def test(self, block: Block) -> np.ndarray:
         """(MV)ᵀ · block."""
         return self.basis.dot(block.map(self.pencil.mass.multTranspose))
@@ -39,8 +44,8 @@ class Projection:
         rest.add(block)
         return rest
 
-    def extend(self, new: Block) -> int:
-        """Add what is new in the span of consistent vectors; return by how much V grew."""
+    def extend(self, new: Block) -> Block:
+        """Add what is new in the span of consistent vectors; return the new columns of MV."""
         mass, jacobian = self.pencil.mass, self.pencil.jacobian
         for is_first in True, False:
             images = new.map(mass.mult)
@@ -59,7 +64,7 @@ class Projection:
         self._noise_seen.extend(images.map(self._noise.multTranspose, self._processes))
         if self.bilinear is not None:
             self.bilinear.extend(new)
-        return len(new)
+        return images
 
     def residual_times(self, covariance: np.ndarray, discount: float, block: Block) -> Block:
         """R · block, where R is the residual of the equation at C = V · covariance · Vᵀ."""
@@ -82,12 +87,13 @@ class Projection:
         count = min(count, self.pencil.template.getSize())
         block = Block.random(self.pencil.template, count, seed=len(self.basis))
         block = self.residual_times(covariance, discount, block)
+        norm, (_, coefficients) = 0.0, block.leading(1e-6)
         for _ in range(passes):
-            values, right = block.singular()
-            kept = values > 1e-10 * values.max(initial=0.0)
-            block = block.times(right[:, kept] / values[kept])
-            block = self.residual_times(covariance, discount, block)
-        return float(block.singular()[0].max(initial=0.0)), block
+            block = self.residual_times(covariance, discount, block.times(coefficients))
+            before, (norm, coefficients) = norm, block.leading(1e-6)
+            if norm <= (1 + 1e-6) * before:
+                break
+        return norm, block
 
     def is_eigenvector(self, value: complex, coordinates: np.ndarray, error: float) -> bool:
         """Whether ‖(J - value·M) V coordinates‖ ≤ error, for a Ritz pair of unit length."""

@@ -4,8 +4,9 @@
 
 It is a Galerkin method on a rational Krylov space. Each round solves the projected equation,
 finds the leading eigenvectors r of the residual, as Baars et al. (2017) do, and adds
-(J - sM)⁻¹ r to the space. The shifts s follow the rule of Druskin and Simoncini (2011). They are
-real: it is the projected equation that resolves complex eigenvalues.
+(J - sM)⁻¹ r to the space; if there are few, also the next vectors of their Krylov sequence. The
+shifts s follow the rule of Druskin and Simoncini (2011). They are real: it is the projected
+equation that resolves complex eigenvalues.
 """
 
 from collections.abc import Sequence
@@ -18,12 +19,16 @@ from petsc4py import PETSc
 from ..errors import InputError, SolverError
 from ..model.contract import diagonal_matrix
 from .bilinear import BilinearTerm, Slope, local_rows, slope_of_matrices
+from .block import Block
 from .dense import solve_dense
 from .krylov import Projection
 from .pencil import Pencil
 
 _WIDTH = 32
 """The most vectors that a round adds."""
+
+_DEPTH = 4
+"""The most solves in a row that a round makes with one factorization, if it has room."""
 
 _PATIENCE = 3
 """The space is taken to be complete after this many rounds in a row that add nothing."""
@@ -141,6 +146,7 @@ class _Iteration:
         self.growth = -np.inf
         self.shifts: list[float] = []  # one for each vector of the space
         self.fastest = space.pencil.fastest_rate()
+        self.probes = min(2 * _WIDTH, space.residual_rank() + 2)
         self.scale = self._residual_norm(self.solution)
 
     def run(self, max_rank: int) -> Covariance:
@@ -149,7 +155,7 @@ class _Iteration:
             return Covariance([], np.zeros(0), 0.0, self.discount)
         goal = self.tolerance * self.scale
         while True:
-            norm, leading = space.dominant_residual(self.solution, self.discount, 2 * _WIDTH, 1)
+            norm, leading = space.dominant_residual(self.solution, self.discount, self.probes, 1)
             if norm <= goal / 2:
                 if self._is_indefinite():
                     self._stabilize()
@@ -161,17 +167,25 @@ class _Iteration:
                 if self.horizon is None and self.growth >= self.discount:
                     self._stabilize()
                 return self._result()
-            outside = space.outside(leading)
-            values, right = outside.singular()
-            kept = np.flatnonzero(values > 1e-3 * values.max(initial=0.0))[:room]
             shift = self._next_shift() * 3.0**-idle
-            space.pencil.factor(self.discount + shift)
-            added = space.extend(space.pencil.solve(outside.times(right[:, kept] / values[kept])))
+            added = self._grow(space.outside(leading), shift, room)
             self.shifts += [shift] * added
             idle = 0 if added else idle + 1
             if added:
                 self._solve_projected()
             PETSc.garbage_cleanup(space.pencil.jacobian.comm)
+
+    def _grow(self, directions: Block, shift: float, room: int) -> int:
+        """Add at most `room` vectors with this shift, and say how many."""
+        space, added = self.space, 0
+        space.pencil.factor(self.discount + shift)
+        sides = directions.times(directions.leading(1e-3)[1][:, :room])
+        for _ in range(_DEPTH):
+            if not 0 < len(sides) <= room - added:
+                break
+            sides = space.extend(space.pencil.solve(sides))
+            added += len(sides)
+        return added
 
     def _solve_projected(self) -> None:
         space = self.space
@@ -249,7 +263,7 @@ class _Iteration:
         return Covariance(vectors, variances, residual, float(self.discount))
 
     def _residual_norm(self, solution: np.ndarray) -> float:
-        return self.space.dominant_residual(solution, self.discount, 8, passes=12)[0]
+        return self.space.dominant_residual(solution, self.discount, min(self.probes, 8), 12)[0]
 
 
 def _check_matrices(

@@ -9,6 +9,7 @@ from ..model.linear import LinearSolver, differential_rows
 from .block import Block
 
 _ROUNDING = 1e-13
+_TOLERANCE = 1e-9
 
 
 class Pencil:
@@ -37,7 +38,7 @@ class Pencil:
         self._algebraic = 1 - self.differential
         self._conserved = Block.of(self.template, [c for c in conserved if _keeps(noise, c)])
         self._totals = self._conserved.map(mass.multTranspose)
-        self._solver = LinearSolver(jacobian.comm, "lyapunov_", tolerance=1e-9, many_solves=True)
+        self._solver = LinearSolver(jacobian.comm, "lyapunov_", _TOLERANCE, many_solves=True)
         self._matrix = jacobian.copy()
         self._matrix.axpy(1.0, mass)  # makes room for both patterns
 
@@ -58,7 +59,14 @@ class Pencil:
 
     def solve(self, right_sides: Block) -> Block:
         """(J - sM)⁻¹ of the differential rows of `right_sides`."""
-        return right_sides.map(lambda side, out: self._solver.solve(side * self.differential, out))
+        sides = right_sides.map(lambda side, out: out.pointwiseMult(side, self.differential))
+        solutions, defect = self._precondition(sides), self.template.duplicate()
+        for side, solution in zip(sides, solutions, strict=True):
+            self._matrix.mult(solution, defect)
+            defect.axpy(-1.0, side)
+            if not defect.norm() <= _TOLERANCE * side.norm():
+                self._solver.solve(side, solution)
+        return solutions
 
     def make_consistent(self, block: Block) -> None:
         """Remove small inconsistencies from the columns.
@@ -80,6 +88,19 @@ class Pencil:
     def destroy(self) -> None:
         self._solver.destroy()
         self._matrix.destroy()
+
+    def _precondition(self, sides: Block) -> Block:
+        """LU factors are far quicker on all columns at once, and seldom leave anything to do."""
+        if not len(sides):
+            return Block(self.template)
+        shape = self.template.getSizes(), (PETSc.DECIDE, len(sides))
+        source = PETSc.Mat().createDense(shape, comm=self.template.comm)
+        source.setUp()
+        source.getDenseArray()[:] = sides.rows()
+        source.assemble()
+        target = source.duplicate()
+        self._solver.ksp.getPC().matApply(source, target)
+        return Block.from_rows(self.template, target.getDenseArray())
 
 
 def _keeps(noise: PETSc.Mat, conserved: PETSc.Vec) -> bool:
