@@ -13,6 +13,7 @@ from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
 from ..farm.stop import Stop
+from ..results.artifacts import Shelf
 from ..results.files import StorageError
 from ..results.folder import Folder
 from ..results.header import Header, library_versions
@@ -20,13 +21,21 @@ from ..results.realization import Realization
 from ..results.result import Result
 from ..results.sizing import PILOT, assemble
 from .engines import Workplace, build_workplace
+from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_spread
 from .jobfile import Job
 from .memory import check_fit, check_floor, memory_per_rank
 from .progress import Progress
 from .realize import Realizer
+from .sharing import share_setup
 
 Task = tuple[int, int]
 """The numbers of a point and of one of its realizations."""
+
+Report = tuple[int, Realization, bytes | None]
+"""A point's number, a finished realization, and the bytes of its file if they are few."""
+
+News = tuple[dict[int, TamsError], dict[int, dict[str, Any]], bool]
+"""The points' failures, what their set-up found, and whether a group has stopped."""
 
 
 @dataclass(frozen=True)
@@ -57,69 +66,105 @@ class Study:
         self._job, self._world, self._launch = job, world, launch
         self._folder, self._progress = launch.folder, launch.progress
         self._tables = [settings.as_tables() for settings in job.points]
-        self._farm = Farm(world, job.points[0].parallel.ranks_per_realization)
         self._memory = memory_per_rank(job.points[0].parallel, world)
+        self._given = job.points[0].parallel.ranks_per_realization
+        self._largest = min(self._given or DEFAULT_GROUP, world.size)
+        self._farm = Farm(world, self._largest)
         self._claimed = False
         self._current: tuple[int, Workplace] | None = None
         self._status: dict[int, dict[str, Any]] = {}
-        # Kept on the first rank only: with a folder just the sums, else the realizations.
+        self._resumable: set[Task] = set()
+        self._fewest = 1  # ranks that hold the states of a realization
+        # Kept on the first rank only: the sums and, with no folder, the realizations.
         self._tally: dict[int, tuple[int, float]] = {}
         self._held: list[dict[int, Realization]] = [{} for _ in job.points]
         self.failures: dict[int, TamsError] = {}
         self.stopped = False
 
     def run(self) -> list[Result]:
-        """Do what is missing. With a folder, the results come without their paths."""
-        self._prepare(self._open())
+        """Do what is missing.
+
+        With a folder, only the first rank gets the results, and they come without their paths.
+        """
+        shelf = Shelf()
+        try:
+            with shelf.in_use():
+                self._prepare(on_root(self._world, self._open))
+                if self._farm.count > 1:
+                    share_setup(shelf, self._world, self._memory)
+                self._sample_all()
+            results = self._collect()
+        finally:
+            if self._folder is not None:
+                self._folder.drop_draft()
+        self._leave()
+        self._farm.free()
+        return results
+
+    def _sample_all(self) -> None:
         pilots = [p for p, each in enumerate(self._job.points) if each.sampling.relative_error]
         if pilots:
             self._sample(lambda: self._missing_pilots(pilots))
         if not self.stopped:
             self._sample(self._missing)
-        results = on_root(self._world, self._collect)
-        self._leave()
-        self._farm.free()
-        return results
 
-    def _open(self) -> list[int]:
-        """Check the folder, and return the points that have work left."""
-        folder, points = self._folder, list(range(len(self._job.points)))
-        if folder is None:
-            return points
-
-        def look() -> list[int]:
+    def _open(self) -> dict[int, int]:
+        """Check the folder, and say how many realizations are left at each point that has any."""
+        folder, overwrite = self._folder, self._launch.overwrite
+        if folder is not None:
             folder.require_writable()
-            if self._launch.overwrite:
+            if overwrite:
                 folder.discard_setup()
-                return points
-            folder.check(self._header())
-            return [
-                point
-                for point in points
-                if self._result(point).missing or self._missing_pilots([point])[0]
-            ]
+            else:
+                folder.check(self._header())
+        left = {}
+        for point, settings in enumerate(self._job.points):
+            finished = {} if overwrite else self._finished(point)
+            pilot = set(PILOT) - finished.keys() if settings.sampling.relative_error else ()
+            if count := len(assemble(self._tables[point], finished).missing) + len(pilot):
+                left[point] = count
+        return left
 
-        return on_root(self._world, look)
-
-    def _prepare(self, points: list[int]) -> None:
+    def _prepare(self, left: dict[int, int]) -> None:
         """Deal the points' set-up out over the groups, so that each is done once."""
-        farm = self._farm
-        for point in points:
-            self._guarded(
-                point, check_floor, self._job.points[point], farm.world.size, self._memory
-            )
-        for point in points[farm.number :: farm.count]:
+        for point in left:
+            self._guarded(point, check_floor, self._job.points[point], self._largest, self._memory)
+        points = [point for point in left if point not in self.failures]
+        may_choose = self._given is None and self._largest > 1
+        if may_choose:
+            pending = [self._job.points[point] for point in points]
+            self._regroup(on_root(self._world, lambda: group_for_setup(pending, self._memory)))
+        for point in points[self._farm.number :: self._farm.count]:
             if point not in self.failures and not self._wants_stop():
                 self._guarded(point, self._inspect, point)
         self._agree()
         if len(self.failures) == len(self._job.points):
             raise self.failures[0]
+        if may_choose:
+            self._regroup(self._group_for_sampling(left))
+        for tables in self._tables:
+            tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
         on_root(self._world, self._claim)
         self._claimed = True
 
+    def _group_for_sampling(self, left: dict[int, int]) -> int:
+        engines = {point: status["engine"] for point, status in self._status.items()}
+        if any(is_spread(self._job.points[point], engine) for point, engine in engines.items()):
+            return DEFAULT_GROUP
+        mine = -(-sum(left[point] for point in engines) // self._launch.share[1])
+        fewest = self._world.allreduce(self._fewest, MPI.MAX)
+        return group_for_whole_models(self._world.size, mine, fewest)
+
+    def _regroup(self, size: int) -> None:
+        size = min(size, self._world.size)
+        if size != self._farm.group_size:
+            self._leave()
+            self._farm.free()
+            self._farm = Farm(self._world, size)
+
     def _inspect(self, point: int) -> None:
         workplace = self._workplace(point)
-        check_fit(workplace, self._farm.group, self._memory)
+        self._fewest = max(self._fewest, check_fit(workplace, self._largest, self._memory))
         self._status[point] = workplace.status()
         for line in (
             f"engine: {workplace.engine.name}",
@@ -137,7 +182,7 @@ class Study:
 
     def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
         """Farm out the tasks that `find` gives, beside the number that had finished."""
-        tasks, done = on_root(self._world, find)
+        (tasks, done), self._resumable = on_root(self._world, lambda: (find(), self._begun()))
         if tasks:
             self._progress.start(len(tasks) + done, done)
             try:
@@ -156,11 +201,13 @@ class Study:
         realizer = Realizer(
             workplace, point, farm.group, self._folder, self._launch.stop, self._pulse
         )
-        realization = realizer.run(index)
+        realization = realizer.run(index, resume=(point, index) in self._resumable)
         if realization is None:
             self.stopped = True
-        else:
-            farm.report((point, realization.estimate, None if self._folder else realization))
+        elif self._folder is None:
+            farm.report((point, realization, None))
+        elif farm.group.rank == 0:
+            farm.report((point, replace(realization, paths=()), self._folder.image(point, index)))
 
     def _guarded(self, point: int, action: Callable[..., None], *arguments: Any) -> None:
         """In a sweep, note that a point has failed and go on."""
@@ -182,10 +229,12 @@ class Study:
     def _agree(self) -> None:
         """Tell all ranks of every group's failures, set-up and stop."""
         wait_for_all(self._world)
-        mine = (self.failures, self._status, self.stopped) if self._farm.group.rank == 0 else None
-        for failures, status, stopped in filter(None, self._world.allgather(mine)):
-            self.failures = failures | self.failures
-            self._status, self.stopped = self._status | status, self.stopped or stopped
+        mine: News = self.failures, self._status, self.stopped
+        # Joined pair by pair: gathered, the news would grow with the number of ranks on each.
+        agreed = self._world.allreduce(
+            mine if self._farm.group.rank == 0 else ({}, {}, False), _join
+        )
+        self.failures, self._status, self.stopped = _join(mine, agreed)
 
     def _wants_stop(self) -> bool:
         self.stopped = self._farm.group.allreduce(self._launch.stop.wanted(), MPI.LOR)
@@ -237,6 +286,11 @@ class Study:
         tasks = [(p, i) for p in wanted for i in sorted(set(PILOT) - self._finished(p).keys())]
         return tasks, len(wanted) * len(PILOT) - len(tasks)
 
+    def _begun(self) -> set[Task]:
+        """Those with a checkpoint. One listing spares the groups a look for each realization."""
+        folder, points = self._folder, range(len(self._job.points))
+        return {(p, i) for p in points for i in folder.checkpointed(p)} if folder else set()
+
     def _finished(self, point: int) -> dict[int, Realization]:
         return self._folder.finished(point) if self._folder else self._held[point]
 
@@ -244,8 +298,14 @@ class Study:
         return assemble(self._tables[point], self._finished(point), swept=self._job.swept[point])
 
     def _collect(self) -> list[Result]:
-        if self._folder is not None:
-            return self._folder.merge()
+        folder = self._folder
+        if folder is None:
+            return on_root(self._world, self._held_results)
+        merged: list[Result] = []
+        on_root(self._world, lambda: merged.extend(folder.merge()))
+        return merged
+
+    def _held_results(self) -> list[Result]:
         return [
             replace(self._result(point), notes=tuple(self._status[point]["notes"]))
             for point in range(len(self._job.points))
@@ -265,10 +325,13 @@ class Study:
         self._farm.poll()
         self._progress.pulse(steps)
 
-    def _receive(self, message: tuple[int, float, Realization | None]) -> None:
-        point, estimate, realization = message
-        if realization is not None:
+    def _receive(self, report: Report) -> None:
+        point, realization, image = report
+        if self._folder is None:
             self._held[point][realization.index] = realization
+        else:
+            self._folder.note(point, realization, image)
+        estimate = realization.estimate
         count, total = self._tally.get(point, (0, 0.0))
         self._tally[point] = count + 1, total + estimate
         what = (
@@ -286,3 +349,7 @@ class Study:
     def _label(self, point: int) -> str:
         swept = ", ".join(f"{name} = {value}" for name, value in self._job.swept[point].items())
         return f"{swept}: " if swept else ""
+
+
+def _join(first: News, second: News) -> News:
+    return second[0] | first[0], first[1] | second[1], first[2] or second[2]
