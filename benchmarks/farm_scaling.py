@@ -9,18 +9,14 @@ about half a minute, from loading the stored set-up until `results.h5` is writte
 """
 
 import argparse
-import csv
-import os
-import subprocess
-import sys
 import time
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
-from common import JOBS, print_table, verdict
+from common import print_table, verdict
+from ranks import add_job, count, new_parser, plot_speedups, timed_ranks, use_local_cores, write_csv
 
-from tams_hpc.cli.launch import is_launched, local_cores, mpirun
-from tams_hpc.errors import InputError, TamsError
+from tams_hpc.errors import InputError
 
 TARGET = 1.8
 """The speed-up of two groups over one."""
@@ -33,21 +29,6 @@ class Timing(NamedTuple):
     seconds: float
     speedup: float
     efficiency: float
-
-
-def require_cores(world: Any) -> None:
-    """Ranks that share a core would time the operating system's scheduler. Collective."""
-    from mpi4py import MPI
-
-    node = world.Split_type(MPI.COMM_TYPE_SHARED)
-    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(local_cores())
-    cores = len(set().union(*node.allgather(mine)))
-    excess, ranks = world.allreduce((node.size - cores, node.size), max)
-    if excess > 0:
-        raise InputError(
-            f"{ranks} ranks share {ranks - excess} core(s) on one node; start no more than one "
-            "for each core"
-        )
 
 
 def sample(comm: Any, arguments: argparse.Namespace, realizations: int) -> tuple[int, float]:
@@ -75,7 +56,6 @@ def measure(world: Any, arguments: argparse.Namespace) -> list[Timing]:
     """Collective. Only the first rank gets the timings."""
     from tams_hpc.farm.collective import wait_for_all
 
-    require_cores(world)
     most = world.size // arguments.group
     if most < 2:
         raise InputError(f"two groups of {arguments.group} need more ranks than {world.size}")
@@ -96,64 +76,21 @@ def measure(world: Any, arguments: argparse.Namespace) -> list[Timing]:
 
 
 def write(timings: list[Timing], out: Path) -> None:
-    from matplotlib.figure import Figure
-
-    with (out / "farm_scaling.csv").open("w", newline="") as file:
-        csv.writer(file).writerows([Timing._fields, *timings])
-    ranks = [each.ranks for each in timings]
-    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
-    axes = figure.subplots()
-    axes.loglog(ranks, [each / ranks[0] for each in ranks], "--", color="grey", label="Ideal")
-    axes.loglog(ranks, [each.speedup for each in timings], "o-", label="Measured")
-    axes.minorticks_off()
-    axes.set_xticks(ranks, map(str, ranks))
-    axes.set_yticks([each / ranks[0] for each in ranks], [str(each // ranks[0]) for each in ranks])
-    axes.set(xlabel="Ranks", ylabel="Steps a second, relative to one group")
-    axes.set_title(f"Weak scaling: {timings[0].realizations} realizations for each group")
-    axes.legend()
-    figure.savefig(out / "farm_scaling.png", dpi=130)
-
-
-def count(text: str) -> int:
-    if int(text) < 1:
-        raise ValueError(text)
-    return int(text)
-
-
-def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--job", type=Path, default=JOBS / "amoc.toml")
-    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
-    parser.add_argument("--out", type=Path, default=Path("results/farm_scaling"))
-    parser.add_argument("--each", type=count, default=12, help="realizations for each group")
-    parser.add_argument("--group", type=count, default=1, help="ranks in a group")
-    return parser.parse_args()
-
-
-def relaunch() -> NoReturn:
-    prefix, environment = mpirun(local_cores())
-    sys.exit(subprocess.run([*prefix, sys.executable, *sys.argv], env=environment).returncode)
+    write_csv(out / "farm_scaling.csv", timings)
+    title = f"Weak scaling: {timings[0].realizations} realizations for each group"
+    points = [(each.ranks, each.speedup) for each in timings]
+    plot_speedups({"Measured": points}, title, out / "farm_scaling.png")
 
 
 def main() -> None:
-    arguments = parse()
-    if not is_launched() and local_cores() > 1:
-        relaunch()
-    from mpi4py import MPI  # only now: a process that has started MPI cannot start mpirun
-
-    from tams_hpc.farm.collective import all_or_abort, describe
-
-    world = MPI.COMM_WORLD
-    try:
-        with all_or_abort(world):
-            timings = measure(world, arguments)
-    except TamsError as error:
-        if world.rank == 0:
-            print(describe(error), file=sys.stderr, flush=True)
-        world.Barrier()
-        sys.exit(error.exit_status)
+    parser = new_parser(__doc__, "farm_scaling")
+    add_job(parser)
+    parser.add_argument("--each", type=count, default=12, help="realizations for each group")
+    parser.add_argument("--group", type=count, default=1, help="ranks in a group")
+    arguments = parser.parse_args()
+    use_local_cores()  # before the imports that start MPI, after which mpirun cannot be started
+    with timed_ranks(arguments.out) as world:
+        timings = measure(world, arguments)
     if world.rank == 0:
         layouts = "d", ",", ",", ".1f", ".2f", ".0%"
         print_table(

@@ -16,9 +16,10 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
-from common import JOBS, print_table, verdict
+from common import print_table, verdict
 from handout_costs import Costs
 from matplotlib.figure import Figure
+from ranks import add_job, new_parser
 
 from tams_hpc.cli.launch import mpirun
 
@@ -131,10 +132,8 @@ def plot(table: dict[str, list[float]], seconds: float, each: int, path: Path) -
 
 
 def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--job", type=Path, default=JOBS / "amoc.toml")
-    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
-    parser.add_argument("--out", type=Path, default=Path("results/handout"))
+    parser = new_parser(__doc__, "handout")
+    add_job(parser)
     parser.add_argument("--measured", type=int, default=24, help="realizations of the real run")
     parser.add_argument("--each", type=int, default=16, help="simulated realizations for a rank")
     parser.add_argument("--reuse", action="store_true", help="take the costs measured last time")

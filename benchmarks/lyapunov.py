@@ -49,7 +49,7 @@ def ocean(cells: tuple[int, int] = (96, 48)) -> Problem:
 
 
 def transport(sources: int, cells: int = 144) -> Problem:
-    """u' = Δu - 10 x u_x - 100 y u_y on the unit square, with noise in strips. M is the identity."""
+    """u' = Δu - 10 x u_x - 100 y u_y on the unit square, with noise in strips, and M = I."""
     step = 1 / (cells + 1)
     place, one = step * np.arange(1, cells + 1), sparse.identity(cells)
     second = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (cells, cells)) / step**2

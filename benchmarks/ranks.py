@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from common import JOBS
+
 from tams_hpc.cli.launch import is_launched, local_cores, mpirun
 from tams_hpc.errors import InputError, TamsError
 
@@ -27,6 +29,11 @@ def new_parser(description: str | None, name: str) -> argparse.ArgumentParser:
     )
     parser.add_argument("--out", type=Path, default=Path("results", name), help="a folder")
     return parser
+
+
+def add_job(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--job", type=Path, default=JOBS / "amoc.toml")
+    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
 
 
 def use_local_cores() -> None:
@@ -82,3 +89,22 @@ def write_csv(path: Path, rows: Sequence[Any]) -> None:
     """`rows` are named tuples."""
     with path.open("w", newline="") as file:
         csv.writer(file).writerows([rows[0]._fields, *rows])
+
+
+def plot_speedups(curves: dict[str, list[tuple[int, float]]], title: str, path: Path) -> None:
+    """Each curve holds rank counts and the speed-up over the fewest."""
+    from matplotlib.figure import Figure
+
+    counts = sorted({ranks for points in curves.values() for ranks, _ in points})
+    ideal = [ranks / counts[0] for ranks in counts]
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(counts, ideal, "--", color="grey", label="Ideal")
+    for label, points in curves.items():
+        axes.loglog(*zip(*points, strict=True), "o-", label=label)
+    axes.minorticks_off()
+    axes.set_xticks(counts, map(str, counts))
+    axes.set_yticks(ideal, [f"{each:g}" for each in ideal])
+    axes.set(xlabel="Ranks", ylabel="Speed-up", title=title)
+    axes.legend()
+    figure.savefig(path, dpi=130)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from common import print_table, verdict
-from ranks import count, new_parser, timed_ranks, use_local_cores, write_csv
+from ranks import count, new_parser, plot_speedups, timed_ranks, use_local_cores, write_csv
 
 from tams_hpc.errors import InputError, SolverError
 
@@ -79,23 +79,11 @@ def measure_all(world: Any, arguments: argparse.Namespace) -> list[Timing]:
 
 
 def plot(timings: list[Timing], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure, counts = (
-        Figure(figsize=(5.5, 3.8), layout="constrained"),
-        sorted({t.ranks for t in timings}),
-    )
-    axes = figure.subplots()
-    axes.loglog(counts, counts, "--", color="grey", label="Ideal")
-    for ny in sorted({t.ny for t in timings}):
-        points = [(t.ranks, t.speedup) for t in timings if t.ny == ny]
-        axes.loglog(*zip(*points, strict=True), "o-", label=f"{ny} × {ny // 2} cells")
-    axes.minorticks_off()
-    axes.set_xticks(counts, map(str, counts))
-    axes.set_yticks(counts, map(str, counts))
-    axes.set(xlabel="Ranks", ylabel="Speed-up", title="Strong scaling of one realization")
-    axes.legend()
-    figure.savefig(path, dpi=130)
+    curves = {
+        f"{ny} × {ny // 2} cells": [(t.ranks, t.speedup) for t in timings if t.ny == ny]
+        for ny in sorted({t.ny for t in timings})
+    }
+    plot_speedups(curves, "Strong scaling of one realization", path)
 
 
 def main() -> None:

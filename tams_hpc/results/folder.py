@@ -255,7 +255,7 @@ class Folder:
         point: int,
         take: Callable[[int, h5py.Group], Realization],
     ) -> dict[int, Realization]:
-        """Add the finished realizations that `found` lacks, from `results.h5` or their own files."""
+        """Add the finished realizations that `found` lacks, from `results.h5` or their files."""
         with self._sparing(), files.read(self.merged, "results") as file:
             stored = file.get(f"points/{point}/realizations", {})
             for index in map(int, stored):
