@@ -60,7 +60,7 @@ def main() -> None:
         parser.error(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(known)}")
     out, rows = Path("results/benchmarks"), []
     out.mkdir(parents=True, exist_ok=True)
-    for name in (each for name in names for each in GROUPS.get(name, [name])):
+    for name in (each for word in names for each in GROUPS.get(word, [word])):
         begun = time.monotonic()
         rows.append((name, run(name, out), f"{time.monotonic() - begun:.0f}"))
     print()

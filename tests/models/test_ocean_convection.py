@@ -7,7 +7,7 @@ from support import settings_of
 from tams_models.ocean2d import Ocean2D
 from tams_models.ocean2d.parameters import YEAR
 
-from tams_hpc import InputError
+from tams_hpc import InputError, estimate
 from tams_hpc.job.engines import build_workplace
 from tams_hpc.model.kernel import invoke
 from tams_hpc.model.linear import largest, residual
@@ -69,6 +69,18 @@ def test_petsc_steps_solve_the_theta_equation(world):
         assert largest(model.mass() * (new - old - change)) < 1e-3
         assert abs(salt.dot(new)) < 1e-5
         old = new
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_splitting_agrees_with_monte_carlo_and_replays_its_paths():
+    model = Ocean2D(ny=12, nz=4, beta=0.02, sigma=4.0, convective_adjustment=True)
+    job = {"horizon": 400.0, "step": 2.0, "trajectories": 50, "realizations": 30}
+    plain, split = (estimate(model, **job, method=each) for each in ("monte_carlo", "tams"))
+    error = np.hypot(plain.standard_error, split.standard_error)
+    assert abs(split.mean - plain.mean) < 3 * error < 0.5 * plain.mean
+    assert split.engine == "compiled"
+    replayed = estimate(model, **job | {"realizations": 2}, storage="replay")
+    assert list(replayed.estimates) == list(split.estimates[:2])
 
 
 def test_beta_beyond_the_collapse_is_refused(make_setup):
