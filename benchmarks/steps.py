@@ -1,37 +1,57 @@
-"""What all of TAMS adds to bare stepping, on one core. About a minute."""
+"""What all of TAMS adds to bare stepping on the ocean, on one core. About two minutes.
 
-import numpy as np
+The bare steps are those of the same segments, from the same states and on the same noise, because
+a step on the way to B takes more iterations than one near A.
+"""
+
+from typing import Any
+from unittest.mock import patch
+
 from common import print_table, verdict
-from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN, WELL, microseconds, sampling, stepping, workplace
+from timing import OCEAN, Work, microseconds, sampling, walk, workplace
 
-import tams_hpc as tams
+from tams_hpc.job.engines import Workplace
+
+GUIDED = {"score": "adjoint", "thinning": True}
+CASES = {
+    "The paper's score, β = 0.22, 100 trajectories": (0.22, {"trajectories": 100}),
+    "The adjoint score, β = 0.2, 50 trajectories": (0.2, GUIDED | {"trajectories": 50}),
+}
+
+
+def retracing(place: Workplace) -> Work:
+    """The steps of the first realization, with no score, no test for B and nothing kept."""
+    runner, segments = place.engine.runner, []
+    run = runner.run
+
+    def logged(stream: Any, states: Any, starts: Any, numbers: Any, *others: Any) -> Any:
+        parts = list(run(stream, states, starts, numbers, *others))
+        ends = [end for part in parts for end in part.end_steps]
+        segments.extend(zip(states, numbers, starts.steps, ends, strict=True))
+        return iter(parts)
+
+    with patch.object(runner, "run", logged):
+        sampling(place)(0)
+    stream = place.stream(0)
+    return lambda _: sum(walk(place, stream, *segment) for segment in segments)
 
 
 def main() -> None:
-    noise = 0.1**0.5
-    own = tams.SDE(lambda x: np.array([x[0] - x[0] ** 3, -2 * x[1]]), noise, [-1, 0], [1, 0])
-    guided = {"score": "adjoint", "thinning": True, "trajectories": 50}
-    cases = {
-        "Ocean, the paper's score": (Ocean2D(beta=0.22), OCEAN | {"trajectories": 100}, 100),
-        "Ocean, adjoint score": (Ocean2D(beta=0.2), OCEAN | guided, 100),
-        "Double well, built in": (double_well(noise), WELL, 300),
-        "Double well, NumPy drift": (own, WELL, 300),
-    }
     times = {}
-    for name, (model, keys, paths) in cases.items():
-        place = workplace(model, **keys)
-        times[name] = microseconds(stepping(place, paths), sampling(place), rounds=9)
+    for name, (beta, keys) in CASES.items():
+        place = workplace(Ocean2D(beta=beta), **OCEAN, **keys)
+        realize = sampling(place)
+        times[name] = microseconds(retracing(place), lambda _, r=realize: r(0), rounds=15)
     print_table(
         ("Case", "Bare step, µs", "Step in TAMS, µs", "Overhead"),
         (
-            (name, f"{bare:.3g}", f"{whole:.3g}", f"{whole / bare - 1:.1%}")
+            (name, f"{bare:.1f}", f"{whole:.1f}", f"{whole / bare - 1:.1%}")
             for name, (bare, whole) in times.items()
         ),
     )
-    overheads = [whole / bare - 1 for name, (bare, whole) in times.items() if "Ocean" in name]
-    verdict(max(overheads) <= 0.1, "TAMS adds at most 10% to the ocean's steps")
+    overhead = max(whole / bare - 1 for bare, whole in times.values())
+    verdict(overhead <= 0.1, "TAMS adds at most 10% to the ocean's steps")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import tams_hpc as tams
 from tams_hpc.job.api import settings_for
 from tams_hpc.job.engines import Workplace, build_workplace
 from tams_hpc.model.kernel import call
-from tams_hpc.stepping.noise import FIRST, fill_normals
+from tams_hpc.stepping.noise import FIRST, Stream, fill_normals
 
 OCEAN = {"horizon": 2000.0, "step": 2.0}
 WELL = {"horizon": 10.0, "level": 0.95, "step": 0.01, "theta": 0.0}
@@ -38,24 +38,31 @@ def sampling(place: Workplace) -> Work:
 
 def stepping(place: Workplace, paths: int, steps: int = 1000) -> Work:
     """Paths from A that only draw their noise and step: no score, no test for B, nothing kept."""
+    start = place.engine.runner.stepper.pack(place.setup.states["A"])
+
+    def walks(index: int) -> int:
+        stream = place.stream(index)
+        return sum(walk(place, stream, start, path, 0, steps) for path in range(paths))
+
+    return walks
+
+
+def walk(place: Workplace, stream: Stream, state: Any, segment: int, first: int, last: int) -> int:
+    """Bare steps from `state`, on the noise of one segment."""
     stepper = place.engine.runner.stepper
-    start = stepper.pack(place.setup.states["A"])
-
-    def walk(index: int) -> int:
-        for path in range(paths):
-            stepper.load(start)
-            request = place.stream(index).request(path, 0, stepper.noise_size)
-            routines = fill_normals.address, stepper.step.address
-            assert _walk(*routines, stepper.work, stepper.normals, request, steps) == steps
-        return paths * steps
-
-    return walk
+    stepper.work[: stepper.size] = state
+    request = stream.request(segment, 0, stepper.noise_size)
+    routines = stepper.begin.address, fill_normals.address, stepper.step.address
+    assert _walk(*routines, stepper.work, stepper.normals, request, first, last) == last - first
+    return last - first
 
 
 @numba.njit
-def _walk(noise: int, step: int, work: Any, normals: Any, request: Any, steps: int) -> int:
-    taken = 0
-    for index in range(steps):
+def _walk(
+    begin: int, noise: int, step: int, work: Any, normals: Any, request: Any, first: int, last: int
+) -> int:
+    taken = call(begin, work, normals, first) - 1
+    for index in range(first, last):
         request[FIRST] = index * len(normals)
         call(noise, normals, request, index)
         taken += call(step, work, normals, index)

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import TamsError
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..stepping.segments import ORIGIN, Mark, Marks, Plan, Segments
+from ..stepping.segments import ORIGIN, Mark, Marks, Plan, Segments, filled
 
 NO_PARENT = -1
 
@@ -20,18 +20,28 @@ class Genealogy:
     """The segments of one realization. A segment's number is the key of its noise.
 
     Attributes:
-        parents: For each segment, the one that it branched from.
-        starts: For each segment, where it began. A handle here is a checkpoint of that state.
         resolution: What scores are rounded to.
     """
 
     def __init__(self, engine: Engine, stream: Stream, tilt: np.ndarray | None = None) -> None:
         self._engine, self._stream, self._tilt = engine, stream, tilt
-        self.parents, self.starts = np.empty(0, np.int64), Marks.origins(0)
+        # Batches of parents and the columns of `starts`, which are joined only when asked for.
+        self._batches: list[tuple[np.ndarray, ...]] = [(np.empty(0, np.int64), *Marks.origins(0))]
+        self._count = 0
         self.resolution = 0.0
 
     def __len__(self) -> int:
-        return len(self.parents)
+        return self._count
+
+    @property
+    def parents(self) -> np.ndarray:
+        """For each segment, the one that it branched from."""
+        return self._columns()[0]
+
+    @property
+    def starts(self) -> Marks:
+        """For each segment, where it began. A handle here is a checkpoint of that state."""
+        return Marks(*self._columns()[1:])
 
     def start(self, count: int, plan: Plan) -> tuple[np.ndarray, Segments]:
         """Run `count` new trajectories; return their numbers and what they gave."""
@@ -41,18 +51,18 @@ class Genealogy:
         self, parents: np.ndarray, marks: Marks, plan: Plan, checkpoint: bool = False
     ) -> tuple[np.ndarray, Segments]:
         """Run a new segment from a mark on each parent; keep replayed starts if `checkpoint`."""
-        segments = np.arange(len(self), len(self) + len(parents))
+        segments = np.arange(self._count, self._count + len(parents))
         starts = self.with_states(parents, marks)
         result = self._engine.run(self._stream, starts, segments, plan)
-        checkpoints = np.full(len(parents), ORIGIN)
+        checkpoints = filled(len(parents), ORIGIN)
         if starts is not marks:
             replayed = marks.handles == ORIGIN
             if checkpoint:
                 checkpoints[replayed] = starts.handles[replayed]
             else:
                 self._engine.release(starts.handles[replayed])
-        self.parents = np.concatenate([self.parents, parents])
-        self.starts = self.starts.then(Marks(marks.steps, marks.scores, checkpoints))
+        self._batches.append((parents.copy(), marks.steps.copy(), marks.scores.copy(), checkpoints))
+        self._count += len(parents)
         return segments, result
 
     def with_states(self, segments: np.ndarray, marks: Marks) -> Marks:
@@ -60,6 +70,8 @@ class Genealogy:
 
         A replay always starts where its segment did, so that the solver retraces every step.
         """
+        if ORIGIN not in marks.handles.tolist():
+            return marks
         pending = []
         while (missing := (marks.handles == ORIGIN) & (segments != NO_PARENT)).any():
             pending.append((segments[missing], marks, missing))
@@ -108,8 +120,13 @@ class Genealogy:
         return {"parents": self.parents, "start_steps": steps, "start_scores": scores}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.parents = snapshot["parents"]
-        self.starts = unkept(snapshot["start_steps"], snapshot["start_scores"])
+        starts = unkept(snapshot["start_steps"], snapshot["start_scores"])
+        self._batches, self._count = [(snapshot["parents"], *starts)], len(starts.steps)
+
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        if len(self._batches) > 1:
+            self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
+        return self._batches[0]
 
     def _check(self, found: Marks, wanted: Marks) -> None:
         # Another rank count changes a path by the solver's tolerance, which may flip a rounding.

@@ -2,6 +2,9 @@
 
 The rules for levels and ties are those of Bréhier et al. (2016), which make the estimate unbiased
 for any number of trajectories and any score.
+
+With a small model, an iteration's NumPy calls take longer than its steps. So here and in the
+engine, array methods stand in for the functions that wrap them in Python.
 """
 
 from collections.abc import Iterator
@@ -67,11 +70,13 @@ class Tams(Sampler):
     def run(self) -> Run:
         yield from self._start_trajectories()
         discard, cap = self.design.discard, self.design.max_iterations
-        while (level := np.partition(self.peaks, discard - 1)[discard - 1]) < IN_TARGET:
+        while (level := self._kth_lowest_peak(discard)) < IN_TARGET:
             if len(self.levels) == cap:
                 return self._outcome(capped=True)
-            losers = np.flatnonzero(self.peaks <= level)
-            survivors = np.flatnonzero(self.peaks > level)
+            (losers,), (survivors,) = (
+                (self.peaks <= level).nonzero(),
+                (self.peaks > level).nonzero(),
+            )
             self.levels.append(level)
             self.weights.append(self._weight() * len(survivors) / len(self.live))
             if not len(survivors):
@@ -89,6 +94,11 @@ class Tams(Sampler):
         super().restore(snapshot)
         self.records = unkept(snapshot["record_steps"], snapshot["record_scores"])
 
+    def _kth_lowest_peak(self, k: int) -> float:
+        peaks = self.peaks.copy()
+        peaks.partition(k - 1)
+        return peaks.item(k - 1)
+
     def _start_trajectories(self) -> Iterator[None]:
         while (missing := self.design.trajectories - len(self.live)) > 0:
             count = min(missing, self.engine.batch_size(self.design.last_step))
@@ -97,7 +107,7 @@ class Tams(Sampler):
 
     def _enlist(self, segments: np.ndarray, result: Segments) -> None:
         self.live = np.concatenate([self.live, segments])
-        self.peaks = np.concatenate([self.peaks, result.last.scores])
+        self.peaks = np.concatenate([self.peaks, result.last_scores])
         self.end_steps = np.concatenate([self.end_steps, result.end_steps])
         self.ratios = np.concatenate([self.ratios, np.exp(result.log_weights)])
         self._add_records(segments, result)
@@ -109,16 +119,17 @@ class Tams(Sampler):
         chosen = survivors[(choices * len(survivors)).astype(np.int64)]
         parents = self.live[chosen]
         # All records left are above the level, so a parent's first is its first state above it.
-        branch_points = self.records.take(np.searchsorted(self.owners, parents))
+        branch_points = self.records.take(self.owners.searchsorted(parents))
         storage = self.design.storage
         segments, result = self.genealogy.branch(
             parents, branch_points, self.plan, checkpoint=not self.plan.keep_states
         )
-        self.live[losers], self.peaks[losers] = segments, result.last.scores
+        self.live[losers], self.peaks[losers] = segments, result.last_scores
         self.end_steps[losers] = result.end_steps
-        # After thinning, a trajectory's only record is its entry into B.
-        is_copy = branch_points.scores == IN_TARGET
-        self.ratios[losers] = np.where(is_copy, self.ratios[chosen], np.exp(result.log_weights))
+        if self.plan.thinning:
+            # After thinning, a trajectory's only record is its entry into B.
+            is_copy = branch_points.scores == IN_TARGET
+            self.ratios[losers] = np.where(is_copy, self.ratios[chosen], np.exp(result.log_weights))
         self._add_records(segments, result)
         if storage == "replay":
             self.genealogy.keep_checkpoints(self.live)
@@ -126,13 +137,12 @@ class Tams(Sampler):
             self.genealogy.keep_checkpoints(self.genealogy.common_ancestors(self.live))
 
     def _add_records(self, segments: np.ndarray, result: Segments) -> None:
-        self.owners = np.concatenate([self.owners, np.repeat(segments, result.counts)])
+        self.owners = np.concatenate([self.owners, segments.repeat(result.counts)])
         self.records = self.records.then(result.marks)
 
     def _drop_records(self, level: float) -> None:
-        is_above = self.records.scores > level
-        self.engine.release(self.records.handles[~is_above])
-        above = is_above.nonzero()[0]  # indices are faster than a mask for four arrays
+        self.engine.release(self.records.handles.compress(self.records.scores <= level))
+        (above,) = (self.records.scores > level).nonzero()  # faster than a mask for four arrays
         self.records, self.owners = self.records.take(above), self.owners[above]
 
     def _weight(self) -> float:

@@ -9,7 +9,7 @@ from ..errors import TamsError
 from ..model.layout import gather
 from .noise import Stream
 from .runner import Runner
-from .segments import ORIGIN, Marks, Plan, Segments
+from .segments import ORIGIN, Marks, Plan, Segments, filled
 
 Start = Callable[[Stream, int], np.ndarray]
 """Draws the stored state from which a new trajectory, numbered as its segment, starts."""
@@ -57,20 +57,20 @@ class Engine:
 
     def run(self, stream: Stream, starts: Marks, segments: np.ndarray, plan: Plan) -> Segments:
         """Run one segment from each of `starts`, on the noise of its number in `segments`."""
-        last_steps = np.full(len(segments), plan.last_step, np.int64)
+        last_steps = filled(len(segments), plan.last_step)
         states = self._starting_states(stream, starts.handles, segments)
         if self._size == 1:
             result = _joined(self.runner.run(stream, states, starts, segments, last_steps, plan))
         else:
             result = self._share(stream, states, starts, segments, last_steps, plan)
-        self.steps += int((result.end_steps - starts.steps).sum())
+        self.steps += sum((result.end_steps - starts.steps).tolist())
         self._stored += len(result.marks.handles) * plan.keep_states
         self.peak_bytes = max(self.peak_bytes, self._stored * self.state_bytes)
         return result
 
     def release(self, handles: np.ndarray) -> None:
         """Free these states. Each may be released once."""
-        handles = handles[handles != ORIGIN]
+        handles = handles.compress(handles != ORIGIN)
         self._stored -= len(handles)
         if self._size > 1:
             handles = handles[handles % self._size == self._rank] // self._size
@@ -80,7 +80,7 @@ class Engine:
         """Copies of these states, one to a row; this rank's columns if the model is spread."""
         rows = self.runner.pool.rows
         if self._size == 1:
-            return rows[handles]
+            return rows.take(handles, 0)
         slots, owners = np.divmod(handles, self._size)
         states = np.empty((len(handles), rows.shape[1]))
         for owner, part in enumerate(self._team.allgather(rows[slots[owners == self._rank]])):
@@ -100,9 +100,9 @@ class Engine:
     def _starting_states(
         self, stream: Stream, handles: np.ndarray, segments: np.ndarray
     ) -> np.ndarray:
-        new = handles == ORIGIN
-        if not new.any():
+        if ORIGIN not in handles.tolist():
             return self.fetch(handles)
+        new = handles == ORIGIN
         states = np.empty((len(handles), self.runner.stepper.size))
         states[~new] = self.fetch(handles[~new])
         if callable(self._start):

@@ -58,9 +58,9 @@ class Runner:
     ) -> Iterator[Segments]:
         """Run a segment from each row of `states`; yield them in order, some at a time."""
         stepper, done = self.stepper, 0
-        longest = int((last_steps - starts.steps).max(initial=0)) // plan.stride
+        longest = max((last_steps - starts.steps).tolist(), default=0) // plan.stride
         self._make_room(64 + (0 if plan.mark == Mark.END else self._spare * min(longest, 2048)))
-        counts, end_steps = np.empty((2, len(segments)), np.int64)
+        counts, end_steps = np.empty(len(segments), np.int64), np.empty(len(segments), np.int64)
         log_weights = np.empty(len(segments))
         score = self.score
         thin_until = score.steps if plan.thinning and isinstance(score, LogChance) else 0
@@ -88,7 +88,7 @@ class Runner:
             part = slice(done, done + finished)
             if plan.tilt is not None:
                 log_weights[part] = stepper.model.comm.allreduce(log_weights[part])
-            marks = self._keep(int(counts[part].sum()), plan)
+            marks = self._keep(sum(counts[part].tolist()), plan)
             yield Segments(marks, counts[part], end_steps[part], log_weights[part])
             done += finished
 

@@ -13,6 +13,13 @@ ORIGIN = -1
 """The handle of the model's starting state, and of a state that was not kept."""
 
 
+def filled(count: int, value: int | np.ndarray) -> np.ndarray:
+    """Integers, as from `np.full` but in a third of its time."""
+    array = np.empty(count, np.int64)
+    array[:] = value
+    return array
+
+
 class Marks(NamedTuple):
     """Places on paths: for each, its step, its score, and the engine's handle of its state."""
 
@@ -29,7 +36,10 @@ class Marks(NamedTuple):
         return Marks(self.steps[which], self.scores[which], self.handles[which])
 
     def then(self, other: "Marks") -> "Marks":
-        return Marks(*map(np.concatenate, zip(self, other, strict=True)))
+        join, (steps, scores, handles) = np.concatenate, other
+        return Marks(
+            join((self.steps, steps)), join((self.scores, scores)), join((self.handles, handles))
+        )
 
 
 class Mark(IntEnum):
@@ -90,6 +100,10 @@ class Segments(NamedTuple):
         return self.marks.take(self.counts.cumsum() - 1)
 
     @property
+    def last_scores(self) -> np.ndarray:
+        return self.marks.scores[self.counts.cumsum() - 1]
+
+    @property
     def reached(self) -> np.ndarray:
         """Whether each segment ended in B."""
-        return self.last.scores == IN_TARGET
+        return self.last_scores == IN_TARGET
