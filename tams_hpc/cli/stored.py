@@ -3,12 +3,11 @@
 import sys
 from pathlib import Path
 
-from ..results.folder import Folder
+from ..results.folder import Folder, run_folder
 
 
 def open_folder(path: Path) -> Folder:
-    """`path` is a run's folder, or the `results.h5` in it."""
-    return Folder(path.parent if path.name == "results.h5" else path, warn)
+    return Folder(run_folder(path), warn)
 
 
 def warn(line: str) -> None:

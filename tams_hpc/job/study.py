@@ -1,7 +1,7 @@
 """Running a job: set up its points, then farm all their realizations as one pool of work."""
 
 import gc
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,17 +19,14 @@ from ..results.folder import Folder
 from ..results.header import Header, library_versions
 from ..results.realization import Realization
 from ..results.result import Result
-from ..results.sizing import PILOT, assemble
 from .engines import Workplace, build_workplace
 from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_spread
 from .jobfile import Job
+from .ledger import Ledger, Task
 from .memory import check_fit, check_floor, memory_per_rank
 from .progress import Progress
 from .realize import Realizer
 from .sharing import share_setup
-
-Task = tuple[int, int]
-"""The numbers of a point and of one of its realizations."""
 
 Report = tuple[int, Realization, bytes | None]
 """A point's number, a finished realization, and the bytes of its file if they are few."""
@@ -65,7 +62,7 @@ class Study:
     def __init__(self, job: Job, world: MPI.Comm, launch: Launch) -> None:
         self._job, self._world, self._launch = job, world, launch
         self._folder, self._progress = launch.folder, launch.progress
-        self._tables = [settings.as_tables() for settings in job.points]
+        self._ledger = Ledger(job, launch.folder)
         self._memory = memory_per_rank(job.points[0].parallel, world)
         self._given = job.points[0].parallel.ranks_per_realization
         self._largest = min(self._given or DEFAULT_GROUP, world.size)
@@ -75,9 +72,6 @@ class Study:
         self._status: dict[int, dict[str, Any]] = {}
         self._resumable: set[Task] = set()
         self._fewest = 1  # ranks that hold the states of a realization
-        # Kept on the first rank only: the sums and, with no folder, the realizations.
-        self._tally: dict[int, tuple[int, float]] = {}
-        self._held: list[dict[int, Realization]] = [{} for _ in job.points]
         self.failures: dict[int, TamsError] = {}
         self.stopped = False
 
@@ -102,11 +96,10 @@ class Study:
         return results
 
     def _sample_all(self) -> None:
-        pilots = [p for p, each in enumerate(self._job.points) if each.sampling.relative_error]
-        if pilots:
-            self._sample(lambda: self._missing_pilots(pilots))
+        if any(settings.sampling.relative_error for settings in self._job.points):
+            self._sample(lambda: self._ledger.missing_pilots(self.failures))
         if not self.stopped:
-            self._sample(self._missing)
+            self._sample(lambda: self._ledger.missing(self.failures, self._launch.share))
 
     def _open(self) -> dict[int, int]:
         """Check the folder, and say how many realizations are left at each point that has any."""
@@ -117,13 +110,7 @@ class Study:
                 folder.discard_setup()
             else:
                 folder.check(self._header())
-        left = {}
-        for point, settings in enumerate(self._job.points):
-            finished = {} if overwrite else self._finished(point)
-            pilot = set(PILOT) - finished.keys() if settings.sampling.relative_error else ()
-            if count := len(assemble(self._tables[point], finished).missing) + len(pilot):
-                left[point] = count
-        return left
+        return self._ledger.left(afresh=overwrite)
 
     def _prepare(self, left: dict[int, int]) -> None:
         """Deal the points' set-up out over the groups, so that each is done once."""
@@ -142,7 +129,7 @@ class Study:
             raise self.failures[0]
         if may_choose:
             self._regroup(self._group_for_sampling(left))
-        for tables in self._tables:
+        for tables in self._ledger.tables:
             tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
         on_root(self._world, self._claim)
         self._claimed = True
@@ -182,7 +169,8 @@ class Study:
 
     def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
         """Farm out the tasks that `find` gives, beside the number that had finished."""
-        (tasks, done), self._resumable = on_root(self._world, lambda: (find(), self._begun()))
+        tasks, done = on_root(self._world, find)
+        self._resumable = on_root(self._world, self._ledger.begun)
         if tasks:
             self._progress.start(len(tasks) + done, done)
             try:
@@ -258,45 +246,6 @@ class Study:
             gc.collect()
             PETSc.garbage_cleanup(self._farm.group)
 
-    def _missing(self) -> tuple[list[Task], int]:
-        results = {
-            p: self._result(p) for p in range(len(self._job.points)) if p not in self.failures
-        }
-        self._tally = {
-            p: (len(r.realizations), sum(e.estimate for e in r.realizations))
-            for p, r in results.items()
-        }
-        first, stride = self._launch.share
-        mine = [
-            (p, i)
-            for p, r in results.items()
-            for i in range((first - p) % stride, r.requested, stride)
-        ]
-        missing = {(p, i) for p, r in results.items() for i in r.missing}
-        tasks = [task for task in mine if task in missing]
-        return tasks, len(mine) - len(tasks)
-
-    def _missing_pilots(self, points: Iterable[int]) -> tuple[list[Task], int]:
-        """Not shared out among array tasks, because each needs the whole pilot."""
-        wanted = [
-            p
-            for p in points
-            if self._job.points[p].sampling.relative_error and p not in self.failures
-        ]
-        tasks = [(p, i) for p in wanted for i in sorted(set(PILOT) - self._finished(p).keys())]
-        return tasks, len(wanted) * len(PILOT) - len(tasks)
-
-    def _begun(self) -> set[Task]:
-        """Those with a checkpoint. One listing spares the groups a look for each realization."""
-        folder, points = self._folder, range(len(self._job.points))
-        return {(p, i) for p in points for i in folder.checkpointed(p)} if folder else set()
-
-    def _finished(self, point: int) -> dict[int, Realization]:
-        return self._folder.finished(point) if self._folder else self._held[point]
-
-    def _result(self, point: int) -> Result:
-        return assemble(self._tables[point], self._finished(point), swept=self._job.swept[point])
-
     def _collect(self) -> list[Result]:
         folder = self._folder
         if folder is None:
@@ -307,7 +256,7 @@ class Study:
 
     def _held_results(self) -> list[Result]:
         return [
-            replace(self._result(point), notes=tuple(self._status[point]["notes"]))
+            self._ledger.result(point, tuple(self._status[point]["notes"]))
             for point in range(len(self._job.points))
         ]
 
@@ -317,31 +266,18 @@ class Study:
 
     def _header(self) -> Header:
         sources = [settings.model.source for settings in self._job.points]
-        return Header(
-            self._tables, [dict(each) for each in self._job.swept], sources, library_versions()
-        )
+        swept = [dict(each) for each in self._job.swept]
+        return Header(self._ledger.tables, swept, sources, library_versions())
 
     def _pulse(self, steps: int) -> None:
         self._farm.poll()
         self._progress.pulse(steps)
 
     def _receive(self, report: Report) -> None:
-        point, realization, image = report
-        if self._folder is None:
-            self._held[point][realization.index] = realization
-        else:
-            self._folder.note(point, realization, image)
-        estimate = realization.estimate
-        count, total = self._tally.get(point, (0, 0.0))
-        self._tally[point] = count + 1, total + estimate
-        what = (
-            "excursions reach B with"
-            if self._job.points[point].sampling.method == "ams"
-            else "so far"
-        )
-        self._progress.advance(
-            f"{self._label(point)}{what} p ≈ {(total + estimate) / (count + 1):.3g}"
-        )
+        point, mean = report[0], self._ledger.enter(*report)
+        is_ams = self._job.points[point].sampling.method == "ams"
+        what = "excursions reach B with" if is_ams else "so far"
+        self._progress.advance(f"{self._label(point)}{what} p ≈ {mean:.3g}")
 
     def _say(self, point: int, line: str) -> None:
         self._progress.say(self._label(point) + line)

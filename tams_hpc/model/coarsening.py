@@ -29,7 +29,8 @@ def transfers(dm: PETSc.DMDA, fields: int, coarsest: int) -> list[Transfer]:
 
     Every axis is halved, once and then until at most `coarsest` unknowns are left. Collective.
     """
-    shape, slabs, found = dm.getSizes()[::-1], dm.getRanges()[-1], []
+    shape, slabs = dm.getSizes()[::-1], dm.getRanges()[-1]
+    found: list[Transfer] = []
     while not found or fields * np.prod(shape) > max(coarsest, fields):
         grid = shape, slabs, fields, dm.comm
         sums = _interpolation(_constant, *grid).transpose()

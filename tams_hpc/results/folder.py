@@ -35,8 +35,12 @@ _LARGEST_IMAGE = 2**20
 
 def load(folder: str | os.PathLike[str]) -> list[Result]:
     """The results in a run's folder so far, one for each parameter point."""
-    path = Path(folder)
-    return Folder(path.parent if path.name == "results.h5" else path).results()
+    return Folder(run_folder(Path(folder))).results()
+
+
+def run_folder(path: Path) -> Path:
+    """`path` is a run's folder, or the `results.h5` in it."""
+    return path.parent if path.name == "results.h5" else path
 
 
 class Folder:
@@ -231,7 +235,7 @@ class Folder:
     def paths(self, point: int, index: int) -> tuple[TransitionPath, ...]:
         """The kept paths of one realization. Those of all may not fit in memory."""
         sources = (
-            (self._point(point) / f"realization-{index}.h5", "realization", "realization"),
+            (self._own(point, index), "realization", "realization"),
             (self.merged, "results", f"points/{point}/realizations/{index}"),
         )
         for path, kind, name in sources:
