@@ -1,4 +1,4 @@
-"""What the most likely path buys on the ocean, and where it misleads. About 13 minutes on a core.
+"""What the most likely path buys on the ocean, and where it misleads. About 17 minutes on a core.
 
 .venv/bin/python benchmarks/guidance.py [sigma0] [importance] [routes]
 """
@@ -32,7 +32,7 @@ def timed(label: str, model: tams.Model, **keys: Any) -> tuple[tams.Result, floa
 
 
 def sigma0() -> Iterator[bool]:
-    for beta, trajectories, realizations in (0.2, 50, 50), (0.19, 100, 40):
+    for beta, trajectories, realizations in (0.2, 50, 50), (0.19, 300, 40):
         keys = {"score": "adjoint", "thinning": True, "trajectories": trajectories}
         keys["realizations"], paper = realizations, PAPER_SIGMA0[beta]
         label = f"TAMS, β = {beta} (paper: σ0 = {paper})"

@@ -38,7 +38,10 @@ class Ledger:
     def missing(self, failed: Container[int], share: tuple[int, int]) -> tuple[list[Task], int]:
         """The tasks of this `share` that are left, and the number that have finished."""
         results = {p: self.result(p) for p in self._points if p not in failed}
-        self._tally = {p: (len(r.realizations), sum(r.estimates)) for p, r in results.items()}
+        self._tally = {
+            p: (len(r.realizations), sum(each.estimate for each in r.realizations))
+            for p, r in results.items()
+        }
         first, stride = share
         mine = [
             (p, i)
