@@ -75,7 +75,12 @@ class LinearSolver:
                 self._options.delValue(name)
 
     def solve(self, right_side: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.ksp.solve(right_side, out)
+        try:
+            self.ksp.solve(right_side, out)
+        except PETSc.Error as error:
+            if error.__cause__ is None:
+                raise
+            raise error.__cause__ from None  # newer versions wrap what a model's solver raises
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             raise SolverError(f"the linear solver stopped with {_REASONS.get(reason, reason)}")
