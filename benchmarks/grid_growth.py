@@ -117,7 +117,7 @@ def plot(found: list[Measurement], path: Path) -> None:
         axes.set(xscale="log", xlabel="Unknowns", ylabel=label)
         axes.set_ylim(bottom=0) if column == "iterations_per_step" else axes.set_yscale("log")
         axes.grid(alpha=0.3)
-    figure.axes[2].legend(fontsize="small", frameon=False)
+    figure.axes[1].legend(loc="upper left", fontsize="small", frameon=False)
     figure.savefig(path, dpi=110)
 
 
