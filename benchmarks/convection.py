@@ -1,4 +1,4 @@
-"""TAMS beside Monte Carlo on the ocean with convective adjustment. About five minutes on a core.
+"""TAMS beside Monte Carlo on the ocean with convective adjustment. About three minutes on a core.
 
 The noise is far stronger than the paper's, so that Monte Carlo can see the event.
 """
