@@ -1,4 +1,4 @@
-"""The runs, tables and figure of docs/validation.md. About an hour of one core.
+"""The runs, tables and figure of docs/validation.md. About 70 minutes of one core.
 
     .venv/bin/python benchmarks/validation.py
 
@@ -39,6 +39,7 @@ _FINE = f'sweep."model.beta"={FINE_BETAS}', "model.ny=64", "model.nz=32"
 RUNS = {
     "importance": ("paper_importance",),
     "protocol": ("paper", 'sweep."model.beta"=[0.21,0.215,0.22]', "sampling.realizations=30"),
+    "adjoint": ("amoc", 'sweep."model.beta"=[0.2]', "sampling.realizations=200"),
     "rank": ("paper_rank",),
     "surface": ("paper_importance", *_FEWER, "model.salt_balance=surface"),
     "volume": ("paper_importance", *_FEWER, "model.salt_balance=volume"),
@@ -64,7 +65,7 @@ def shown(mean: float, relative_error: float) -> str:
 
 
 def ours(result: tams.Result) -> str:
-    return shown(result.mean, result.relative_error)
+    return shown(result.mean, result.relative_error) if result.mean else "no hits"
 
 
 def beside_paper(beta: float, result: tams.Result) -> list[str]:
@@ -72,6 +73,11 @@ def beside_paper(beta: float, result: tams.Result) -> list[str]:
     mean, relative_error, _ = PAPER[beta]
     apart = (result.mean - mean) / np.hypot(result.standard_error, mean * relative_error)
     return [str(beta), shown(mean, relative_error), ours(result), f"{apart:+.1f}"]
+
+
+def spreads(beta: float, result: tams.Result) -> tuple[float, float, float]:
+    """The paper's σ0 follows from its own spreads with 100 trajectories, not with its 300."""
+    return PAPER[beta][2], PAPER[beta][2] * 3**0.5, result.sigma0
 
 
 def ratio(result: tams.Result, other: tams.Result) -> str:
@@ -90,13 +96,14 @@ def tabulate(runs: dict[str, Sweep]) -> None:
     )
     print()
     print_table(
-        [*heading, "Paper's σ0", "σ0", "Died out"],
+        [*heading, "Paper's σ0", "That times √3", "Our σ0"],
         (
-            [*beside_paper(beta, each), PAPER[beta][2], f"{each.sigma0:.2f}", each.extinct]
+            [*beside_paper(beta, each), *(f"{value:.2f}" for value in spreads(beta, each))]
             for beta, each in sorted(runs["protocol"].items(), reverse=True)
         ),
     )
-    print()
+    (guided,) = runs["adjoint"].values()
+    print(f"\nTAMS with the adjoint score at β = 0.2: {ours(guided)}, σ0 = {guided.sigma0:.2f}\n")
     most = max(runs["rank"])
     print_table(
         ["Rank", "Probability", f"Over that of rank {most}", "The check warns"],
@@ -125,7 +132,6 @@ def draw(runs: dict[str, Sweep], path: Path) -> None:
     for axes, name, style, label in (
         (by_beta, "importance", "C0o-", "Importance sampling"),
         (by_beta, "protocol", "C1x", "TAMS, as in the paper"),
-        (by_beta, "volume", "C2^--", 'With salt_balance = "volume"'),
         (by_rank, "rank", "C0o-", "Projected engine"),
     ):
         points = sorted((key, each.mean, each.standard_error) for key, each in runs[name].items())
