@@ -61,6 +61,7 @@ def measure(grid: tuple[int, int], folder: Path) -> Cost:
     import numpy as np
 
     from tams_hpc import lyapunov
+    from tams_hpc.model.linear import LinearSolver
     from tams_hpc.reduction.block import Block
     from tams_hpc.reduction.candidates import linearize
 
@@ -68,13 +69,16 @@ def measure(grid: tuple[int, int], folder: Path) -> Cost:
     state = model.grid.vector()
     state.setArray(np.load(folder / "state.npy"))
     pencil, noise = linearize(model, state)
-    sides, before = Block.random(state, 32, seed=0), peak_megabytes()
+    sides = Block.random(state, 32, seed=0).map(model.mass().mult)
+    before = peak_megabytes()
 
-    begun = time.process_time()
+    # The yardstick solves column by column, so that tuning the pencil does not move it.
+    solver, begun = LinearSolver(model.comm, "", 1e-9, many_solves=True), time.process_time()
     for shift in 0.01, 0.1, 1.0:
-        pencil.factor(shift)
-        pencil.solve(sides)
+        solver.factor(pencil.jacobian - model.mass() * shift)
+        sides.map(solver.solve)
     sparse = (time.process_time() - begun) / 3, peak_megabytes() - before
+    solver.destroy()
     pencil.destroy()
 
     begun = time.process_time()
