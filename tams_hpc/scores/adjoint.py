@@ -22,7 +22,7 @@ from ..model.contract import Model
 from ..model.kernel import routine
 from ..stepping.compiled import CompiledStepper
 from ..stepping.runner import LogChance
-from ..stepping.stepper import Observable, Stepper
+from ..stepping.stepper import Observable, Stepper, packed
 from .likely_path import LikelyPath
 
 
@@ -62,7 +62,7 @@ def linearized_score(stepper: Stepper, routes: Sequence[LikelyPath], ending: End
     weights, place = _on_work(stepper, sensitivities, routes[0].states[-1])
     if place is not None and comm.size == 1:
         header = [0.0, place.start, weights.shape[1], len(table), len(routes)]
-        data = np.concatenate([header, table.ravel(), weights.ravel()])
+        data = packed(np.append(header, table), weights)
         return LogChance(_on_one_rank, data, steps=min(lengths))
 
     def in_python(step: int) -> float:
@@ -90,9 +90,9 @@ def _on_work(
     if not isinstance(stepper, CompiledStepper):
         return rows, stepper.metric
     # A kernel's stored state serves if packing keeps the products, as picking unknowns does.
-    packed, exact = np.array([stepper.pack(each) for each in vectors]), rows @ probe.array_r
-    if np.allclose(packed @ stepper.pack(probe), exact, atol=1e-9 * abs(exact).max()):
-        return packed, slice(0, stepper.size)
+    stored, exact = np.array([stepper.pack(each) for each in vectors]), rows @ probe.array_r
+    if np.allclose(stored @ stepper.pack(probe), exact, atol=1e-9 * abs(exact).max()):
+        return stored, slice(0, stepper.size)
     return rows, None
 
 

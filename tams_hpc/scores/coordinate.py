@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from ..model.contract import Model
 from ..model.kernel import routine
-from ..stepping.stepper import Observable, Stepper
+from ..stepping.stepper import Observable, Stepper, packed
 
 _SHARPNESS = 8.0
 _ETA, _OFFSET, _LENGTH, _ARRAYS = range(1, 5)
@@ -61,7 +61,8 @@ def reaction_coordinate(
     weights = stepper.weights / comm.allreduce(stepper.weights @ (ends[0] - ends[1]) ** 2)
     if comm.size == 1:
         header = [0.0, eta, stepper.metric.start, len(seen)]
-        return Observable(_on_one_rank, np.concatenate([header, *ends, weights]))
+        is_even = weights.min() == weights.max()
+        return Observable(_evenly if is_even else _on_one_rank, packed(header, ends, weights))
 
     def over_ranks(_: int) -> float:
         squares = np.empty(2)
@@ -83,4 +84,17 @@ def _on_one_rank(work: Any, data: Any, _: int) -> int:
         from_start += weight * (x - data[_ARRAYS + i]) ** 2
         from_end += weight * (x - data[_ARRAYS + length + i]) ** 2
     data[0] = _value(data[_ETA], from_start, from_end)
+    return 1
+
+
+@routine
+def _evenly(work: Any, data: Any, _: int) -> int:
+    """The same if all weights are equal, as in every kernel, with a quarter less to read."""
+    offset, length = int(data[_OFFSET]), int(data[_LENGTH])
+    from_start = from_end = 0.0
+    for i in range(length):
+        from_start += (work[offset + i] - data[_ARRAYS + i]) ** 2
+        from_end += (work[offset + i] - data[_ARRAYS + length + i]) ** 2
+    weight = data[_ARRAYS + 2 * length]
+    data[0] = _value(data[_ETA], weight * from_start, weight * from_end)
     return 1

@@ -4,8 +4,12 @@ It calls steppers and scores by address. So it is compiled once for all models, 
 disk cache, and works alike with compiled routines and with callbacks into Python.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from ..model.kernel import call, compile_cached
 
@@ -20,6 +24,22 @@ _HIGHS, _END, _PATH = range(3)
 # Thinning. A trajectory is hopeless when the logarithm of its chance has fallen 8 below its peak.
 # One in ten goes on, chosen by a normal from a place in its noise that no step uses.
 _HOPELESS, _SPARED, _SPARED_BELOW, _LOT = 8.0, 0.1, -1.2815515655446004, 2**62
+
+_LARGE_STATE = 256
+"""From this size on, a stored state would push the stepper's own numbers out of the cache."""
+
+
+@intrinsic
+def _store_past_cache(_: Any, array: Any, index: Any, bits: Any) -> Any:
+    """`array[index] = bits` for 64-bit integers, as a non-temporal store."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        store = builder.store(arguments[2], builder.gep(data, [arguments[1]]))
+        store.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64, numba.int64), generate
 
 
 def _run_segments(
@@ -65,6 +85,7 @@ def _run_segments(
     steps_per_draw = max(1, 32 // width) if width == noise_size else 1
     drawn, lot = np.empty(steps_per_draw * width), np.empty(1)
     request[_COUNT] = len(drawn)
+    pool_bits, work_bits = pool.view(np.int64), work.view(np.int64)
     marks = rescued = 0
     for i in range(len(starts)):
         step, peak, first_mark, used = first_steps[i], -np.inf, marks, steps_per_draw
@@ -107,10 +128,13 @@ def _run_segments(
                 if marks == len(mark_steps):
                     return SUCCESS, i, rescued
                 peak, mark_steps[marks], mark_scores[marks] = value, step, value
-                if len(slots):
-                    slot = slots[marks]
+                if len(slots) and size >= _LARGE_STATE:
+                    row = slots[marks] * size
                     for j in range(size):
-                        pool[slot, j] = work[j]
+                        _store_past_cache(pool_bits, row + j, work_bits[j])
+                elif len(slots):
+                    for j in range(size):
+                        pool[slots[marks], j] = work[j]
                 marks += 1
             if is_end:
                 break

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..model.contract import Model
@@ -77,3 +78,12 @@ class Observable:
         """The value at the stepper's current state, or NaN if the routine failed."""
         succeeded = invoke(self.routine, stepper.work, self.data, step)
         return float(self.data[0]) if succeeded else np.nan
+
+
+def packed(header: ArrayLike, *arrays: np.ndarray) -> np.ndarray:
+    """The data of a compiled observable, placed so that `arrays` start on a cache line."""
+    data = np.concatenate([header, *(each.ravel() for each in arrays)])
+    room = np.empty(len(data) + 8)
+    first = -(room.ctypes.data // 8 + np.size(header)) % 8
+    room[first : first + len(data)] = data
+    return room[first : first + len(data)]
