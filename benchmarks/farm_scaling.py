@@ -4,13 +4,14 @@
     mpirun -n 64 .venv/bin/python benchmarks/farm_scaling.py
     sbatch --ntasks=256 benchmarks/farm_scaling.sbatch
 
-One launch times 1, 2, 4, ... groups and then all, while the other ranks sleep. Each count takes
-about half a minute, from loading the stored set-up until `results.h5` is written.
+One launch times 1, 2, 4, ... groups and then all, while the other ranks sleep. Each repeat of a
+count takes about half a minute, from loading the stored set-up until `results.h5` is written.
 """
 
 import argparse
 import time
 from pathlib import Path
+from statistics import mean
 from typing import Any, NamedTuple
 
 from common import print_table, verdict
@@ -60,18 +61,31 @@ def measure(world: Any, arguments: argparse.Namespace) -> list[Timing]:
     if most < 2:
         raise InputError(f"two groups of {arguments.group} need more ranks than {world.size}")
     sample(world, arguments, most)  # stores the set-up, and has each rank load its compiled code
+    counts = sorted({most, *(2**power for power in range(most.bit_length()))})
+    runs: dict[int, list[tuple[int, float]]] = {}
     timings: list[Timing] = []
-    for groups in sorted({most, *(2**power for power in range(most.bit_length()))}):
-        ranks, realizations = groups * arguments.group, groups * arguments.each
+    for groups in counts * arguments.repeats:  # in turns, so that all see the same machine
+        ranks = groups * arguments.group
         comm = world.Split(world.rank < ranks, world.rank)
         if world.rank < ranks:
-            steps, seconds = sample(comm, arguments, realizations)
+            runs.setdefault(groups, []).append(sample(comm, arguments, groups * arguments.each))
         if world.rank == 0:
-            # In steps a second, because realizations differ in length.
-            speedup = steps / seconds * timings[0].seconds / timings[0].steps if timings else 1.0
-            timings.append(Timing(ranks, realizations, steps, seconds, speedup, speedup / groups))
+            timings = averaged(runs, arguments)
             write(timings, arguments.out)  # a time limit may end the job before the next
         wait_for_all(world)
+    return timings
+
+
+def averaged(
+    runs: dict[int, list[tuple[int, float]]], arguments: argparse.Namespace
+) -> list[Timing]:
+    """Speeds are in steps a second, because realizations differ in length."""
+    means = {groups: [*map(mean, zip(*each, strict=True))] for groups, each in runs.items()}
+    timings = []
+    for groups, (steps, seconds) in means.items():
+        speedup = steps / seconds * means[1][1] / means[1][0]
+        size = groups * arguments.group, groups * arguments.each
+        timings.append(Timing(*size, round(steps), seconds, speedup, speedup / groups))
     return timings
 
 
@@ -87,6 +101,7 @@ def main() -> None:
     add_job(parser)
     parser.add_argument("--each", type=count, default=12, help="realizations for each group")
     parser.add_argument("--group", type=count, default=1, help="ranks in a group")
+    parser.add_argument("--repeats", type=count, default=4, help="over which times are averaged")
     arguments = parser.parse_args()
     use_local_cores()  # before the imports that start MPI, after which mpirun cannot be started
     with timed_ranks(arguments.out) as world:

@@ -7,7 +7,7 @@
 #SBATCH --job-name=farm_scaling
 #SBATCH --ntasks=2
 #SBATCH --hint=nomultithread
-#SBATCH --time=00:20:00
+#SBATCH --time=00:45:00
 #SBATCH --output=farm_scaling-%j.log
 
 srun .venv/bin/python benchmarks/farm_scaling.py "$@"

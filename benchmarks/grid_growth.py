@@ -1,11 +1,11 @@
 """The `petsc` step from 32 × 16 to 512 × 256 cells, with each preconditioner. Linux only.
 
-    .venv/bin/python benchmarks/grid_growth.py                 # on one core; a minute or two
+    .venv/bin/python benchmarks/grid_growth.py                 # on one core; about six minutes
     mpirun -n 16 .venv/bin/python benchmarks/grid_growth.py --ny 128 512 2048 --only default
     sbatch --ntasks=16 benchmarks/grid_growth.sbatch
 
-It writes grid_growth.csv and grid_growth.png. Times are the CPU time of the slowest rank; on small
-grids, the best of a few repeats. Memory is the rise of the peak, from before the model is built.
+It writes grid_growth.csv and grid_growth.png. Times are the CPU time of the slowest rank, with each
+step at its best over the repeats. Memory is the rise of the peak, from before the model is built.
 """
 
 import ctypes
@@ -82,13 +82,13 @@ def reset_peak(comm: MPI.Comm) -> float:
     return megabytes("VmRSS")
 
 
-def measure(choice: str, ny: int, steps: int, comm: MPI.Comm) -> Measurement:
+def measure(choice: str, ny: int, steps: int, repeats: int, comm: MPI.Comm) -> Measurement:
     before = reset_peak(comm)
     with chosen(choice, comm):
         ocean = FineOcean(ny, comm, Unsplit if choice == "lu" else Ocean2D)
         path = ocean.walk(SETTLING + steps, time.process_time)
         peak, seconds = megabytes("VmHWM") - before, path.seconds
-        for _ in range(min(int(comm.bcast(1 / seconds.sum())), 10)):  # for up to a second more
+        for _ in range(repeats - 1):
             seconds = np.minimum(seconds, ocean.walk(SETTLING + steps, time.process_time).seconds)
     ocean.close()
     own = 1e3 * seconds[0], 1e3 * seconds[SETTLING:].mean(), peak
@@ -151,14 +151,15 @@ def main() -> None:
     parser.add_argument("--only", choices=CHOICES, nargs="+", default=list(CHOICES))
     parser.add_argument("--lu-up-to", type=count, default=256, metavar="NY")
     parser.add_argument("--steps", type=count, default=12, help="that are timed")
+    parser.add_argument("--repeats", type=count, default=8)
     arguments, found = parser.parse_args(), []
     with timed_ranks(arguments.out) as world:
         for choice in arguments.only:  # loads all compiled code and libraries
-            measure(choice, min(max(32, world.size), *arguments.ny), 1, world)
+            measure(choice, min(max(32, world.size), *arguments.ny), 1, 1, world)
         for ny in sorted(arguments.ny):
             for choice in arguments.only:
                 if choice != "lu" or ny <= arguments.lu_up_to:
-                    found.append(measure(choice, ny, arguments.steps, world))
+                    found.append(measure(choice, ny, arguments.steps, arguments.repeats, world))
             if world.rank == 0 and found:  # a time limit may end the job before the next grid
                 write_csv(arguments.out / "grid_growth.csv", found)
     if world.rank == 0:

@@ -6,13 +6,14 @@
 
 One launch times 1, 2, 4, ... ranks and then all, while the others sleep. A time is that of a whole
 segment on the clock, with its preconditioner, noise and reaction coordinate. It writes
-strong_scaling.csv and strong_scaling.png, in about a minute on two cores.
+strong_scaling.csv and strong_scaling.png, in about two minutes on two cores.
 """
 
 import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from common import print_table, verdict
 from ranks import count, new_parser, plot_speedups, timed_ranks, use_local_cores, write_csv
 
@@ -36,13 +37,14 @@ class Timing(NamedTuple):
 
 
 def measure(comm: Any, ny: int, arguments: argparse.Namespace, alone: Timing | None) -> Timing:
-    """The best of the repeats, beside the timing of one rank `alone`. Collective."""
+    """Each step at its best over the repeats, beside one rank's timing `alone`. Collective."""
     from fine_ocean import FineOcean
 
     ocean = FineOcean(ny, comm)
     paths = [ocean.walk(arguments.steps) for _ in range(arguments.repeats)]
     ocean.close()
-    step_ms = 1e3 * min(comm.allreduce(float(path.seconds.mean()), max) for path in paths)
+    slowest = np.max(comm.allgather([path.seconds for path in paths]), axis=0)
+    step_ms = 1e3 * float(slowest.min(axis=0).mean())
     speedup, path = (alone.step_ms if alone else step_ms) / step_ms, paths[0]
     return Timing(
         ny, ocean.model.unknowns(), comm.size, step_ms, float(path.iterations.mean()), speedup,
@@ -90,7 +92,7 @@ def main() -> None:
     parser = new_parser(__doc__, "strong_scaling")
     parser.add_argument("--ny", type=count, nargs="+", default=[256, 512], help="nz is half of it")
     parser.add_argument("--steps", type=count, default=20, help="in a segment")
-    parser.add_argument("--repeats", type=count, default=3)
+    parser.add_argument("--repeats", type=count, default=8)
     arguments = parser.parse_args()
     use_local_cores()  # before the imports that start MPI, after which mpirun cannot be started
     with timed_ranks(arguments.out) as world:
