@@ -73,5 +73,5 @@ class FineOcean:
 
     def close(self) -> None:
         """Free the solver now, and whatever Python has dropped."""
-        self._stepper.solver.forget()
+        self._stepper.solver.drop_solver()
         PETSc.garbage_cleanup(self.model.comm)

@@ -28,6 +28,10 @@ class LinearSolver:
         tolerance: The default relative residual.
         many_solves: Whether one factorization serves so many solves that their cost matters most.
         split: A preconditioner to use in place of LU, unless the options ask for one.
+
+    Attributes:
+        has_memory: Whether solves after `factor` may depend on earlier matrices, as they do when
+            a factorization keeps its pivots, or algebraic multigrid its coarse grids.
     """
 
     def __init__(
@@ -48,6 +52,7 @@ class LinearSolver:
         self._detach: Callable[[], None] = lambda: None
         is_chosen = any(map(self._options.hasName, ("pc_type", "pc_factor_mat_solver_type")))
         self._split = None if is_chosen else split
+        self.has_memory = self._split is None or self._split.has_memory(self._options)
 
     def factor(self, matrix: PETSc.Mat) -> None:
         """Solve with `matrix` from now on, and rebuild the preconditioner."""

@@ -87,6 +87,13 @@ class Split:
             options |= {f"mg_levels_{name}": value for name, value in smoother.items()}
         return {_INNER + name: value for name, value in options.items()}
 
+    def has_memory(self, given: PETSc.Options) -> bool:
+        """Whether the preconditioner may keep anything of earlier matrices but their pattern."""
+        kind = _INNER + "pc_type"
+        others = (name for name in given.getAll() if name != kind)
+        is_tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_")) for name in others)
+        return is_tuned or self.defaults(given)[kind] not in ("bjacobi", "asm", "mg")
+
     @cached_property
     def _transfers(self) -> list[Transfer]:
         return transfers(self._dm, int(self._fields.sum()), _COARSEST)

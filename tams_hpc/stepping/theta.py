@@ -80,6 +80,7 @@ class ThetaSolver:
         )
         self._matrix: PETSc.Mat | None = None
         self._solver: LinearSolver | None = None
+        self._is_factored = False
         self.solves = self.iterations = 0
         # For each conserved c: c, Mᵀc, and the squared length of that.
         self._conserved = []
@@ -90,7 +91,14 @@ class ThetaSolver:
                 self._conserved.append((weights, totals, length))
 
     def forget(self) -> None:
-        """Drop the preconditioner, so that the next steps do not depend on earlier ones."""
+        """Make the next steps independent of earlier ones."""
+        self._is_factored = False
+        if self._solver is not None and self._solver.has_memory:
+            self.drop_solver()
+
+    def drop_solver(self) -> None:
+        """Free the preconditioner. The next step builds it from nothing."""
+        self._is_factored = False
         if self._solver is not None:
             self._solver.destroy()
             self._solver = None
@@ -98,22 +106,22 @@ class ThetaSolver:
     def step(self) -> None:
         """Take a step with the KSP that PETSc's options describe, or leave `state` and raise."""
         self._prepare()
-        fresh = self._solver is None
         if self._solver is None:
             self._solver = LinearSolver(
                 self._model.comm, "", _LINEAR_TOLERANCE, many_solves=True, split=self._split
             )
         try:
-            self._iterate(self._solver, share=1.0, factor=fresh)
+            self._iterate(self._solver, share=1.0, factor=not self._is_factored)
         except SolverError:
             self._old.copy(self.state)
-            self.forget()
+            self.drop_solver()
             raise
+        self._is_factored = True
         self._conserve()
 
     def step_carefully(self) -> None:
         """Solve the same equation with LU, raising the step from zero to its full length."""
-        self.forget()
+        self.drop_solver()
         self._prepare()
         solver = LinearSolver(self._model.comm, "fallback_", tolerance=1e-6)
         reached = self._old.copy()
@@ -215,7 +223,9 @@ class ThetaSolver:
             self._matrix.axpy(1.0, self._mass)  # makes room for both patterns
         self._matrix.zeroEntries()
         subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-        self._matrix.axpy(-share, jacobian, subset)
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        is_same = jacobian.getInfo()["nz_used"] == self._matrix.getInfo()["nz_used"]
+        self._matrix.axpy(-share, jacobian, same if is_same else subset)
         self._matrix.diagonalScale(L=self.implicit)
         self._matrix.axpy(1.0, self._mass, subset)
         return self._matrix

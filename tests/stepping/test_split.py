@@ -60,7 +60,7 @@ def stepped(model, start, steps=2, scheme=SCHEME, carefully=False):
     for step in range(steps):
         solver.normals.setArray(Stream(1, 0, 0).normals(step, first, last - first))
         solver.step_carefully() if carefully else solver.step()
-    solver.forget()
+    solver.drop_solver()
     return gather(model, solver.state), solver.iterations / solver.solves
 
 
@@ -107,6 +107,26 @@ def test_multigrid_keeps_the_iterations_few_where_an_incomplete_factorization_do
     with petsc_options({INNER + "pc_type": "asm"}):
         _, without = stepped(model, warm_tropics(model), 1, scheme)
     assert with_multigrid < min(4, without / 2)
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("kind", ["asm", "mg", "gamg"])
+def test_a_path_does_not_depend_on_the_one_before(world, multigrid, kind):
+    model = Ocean2D(ny=24, nz=12).on(world)
+    start = warm_tropics(model)
+
+    def last_of(*starts):
+        solver = PetscStepper(model, SCHEME, start).solver
+        for each in starts:
+            each.copy(solver.state)
+            solver.forget()
+            solver.step()
+            solver.step()
+        solver.drop_solver()
+        return gather(model, solver.state)
+
+    with petsc_options({INNER + "pc_type": kind}):
+        assert (last_of(start * 1.5, start) == last_of(start)).all()
 
 
 @pytest.mark.ranks(1, 2)
