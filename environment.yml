@@ -4,7 +4,7 @@
 #     conda activate tams
 #     pip install --no-deps .
 #
-# This file is untested: it has never been given to conda.
+# Tested with micromamba on Linux, where it gave Python 3.13, PETSc 3.26 and Open MPI 5.
 name: tams
 channels:
   - conda-forge
