@@ -109,7 +109,7 @@ def test_multigrid_keeps_the_iterations_few_where_an_incomplete_factorization_do
     assert with_multigrid < min(4, without / 2)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2, 3)
 @pytest.mark.parametrize("kind", ["asm", "mg", "gamg"])
 def test_a_path_does_not_depend_on_the_one_before(world, multigrid, kind):
     model = Ocean2D(ny=24, nz=12).on(world)
@@ -125,8 +125,10 @@ def test_a_path_does_not_depend_on_the_one_before(world, multigrid, kind):
         solver.drop_solver()
         return gather(model, solver.state)
 
+    # On more than two ranks, even two identical runs with PETSc's GAMG differ in their last bits.
+    rounding = 1e-12 if kind == "gamg" and world.size > 2 else 0.0
     with petsc_options({INNER + "pc_type": kind}):
-        assert (last_of(start * 1.5, start) == last_of(start)).all()
+        assert abs(last_of(start * 1.5, start) - last_of(start)).max() <= rounding
 
 
 @pytest.mark.ranks(1, 2)
