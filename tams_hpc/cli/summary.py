@@ -79,7 +79,8 @@ def _effort(result: Result) -> list[tuple[str, str]]:
         f"{len(result.realizations)} of {result.settings['sampling']['trajectories']} trajectories"
     )
     cost = (
-        f"{result.steps:,} steps in {result.sampling_seconds:.1f} s on the {result.engine} engine"
+        f"{result.steps:,} steps on the {result.engine} engine, "
+        f"in {result.sampling_seconds:.1f} s summed over the realizations"
     )
     return [
         ("realizations", f"{size} by {result.method}, {result.extinct} extinct"),
