@@ -26,6 +26,7 @@ class Ocean2D(Parameters, Model):
     """
 
     time_unit = "years"
+    is_order_one = True
     branch_ranges = MappingProxyType({"beta": (-0.5, 0.5)})
     diagnostic_labels = MappingProxyType({"psi_max": "Ψ⁺ (Sv)", "psi_min": "Ψ⁻ (Sv)"})
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..farm.collective import on_root
 from ..job.basis import StoredBasis
 from ..job.setup import Setup
-from ..model.layout import gather
+from ..model.scaled import gather_own
 from ..results.figures import picture_table, save_figure
 
 
@@ -19,7 +19,7 @@ def draw_basis(setup: Setup, stored: StoredBasis, folder: Path, world: MPI.Comm)
     for name, covariance in stored.covariances.items():
         shares, columns = covariance.variances / covariance.variances.sum(), {}
         for number, vector in enumerate(covariance.vectors):
-            whole = gather(setup.model, vector)
+            whole = gather_own(setup.model, vector)
             whole *= np.sign(whole[np.argmax(np.abs(whole))])
             columns[f"pattern {number + 1} at {name}: {shares[number]:.1%}"] = whole
         if columns:
@@ -27,7 +27,7 @@ def draw_basis(setup: Setup, stored: StoredBasis, folder: Path, world: MPI.Comm)
 
     if not stored.covariances:
         leading = enumerate(stored.basis.vectors[:4], 1)
-        tables["basis_patterns"] = {f"vector {n}": gather(setup.model, v) for n, v in leading}
+        tables["basis_patterns"] = {f"vector {n}": gather_own(setup.model, v) for n, v in leading}
 
     def write() -> list[Path]:
         figures = {"basis_spectrum": _spectrum(stored)}

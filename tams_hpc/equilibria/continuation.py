@@ -14,6 +14,7 @@ from ..errors import SolverError
 from ..model.contract import Model
 from ..model.family import Family
 from ..model.linear import largest, residual
+from ..model.slope_check import require_true_jacobian
 from .newton import SteadyJacobian, is_converged, model_errors_as_failures
 
 _SHORTEST_STEP = 1e-8
@@ -44,7 +45,7 @@ class Branch:
     Arclength counts p relative to `scale`, and x relative to the larger of itself and `state`.
 
     Attributes:
-        model: Gives the model at a value of the parameter.
+        model: Gives the model at a value of the parameter. Only the last one may be used.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Branch:
         self._family, self._comm, self._parameter = family, comm, parameter
         self._state, self._value, self._scale = state, value, scale
         self._least_norm = max(state.norm(), 0.1 * np.sqrt(state.getSize()))
-        self.model = lru_cache(maxsize=2)(self._build)
+        self.model = lru_cache(maxsize=1)(self._build)
         self._jacobian = SteadyJacobian(self.model(value))
 
     def walk(
@@ -67,6 +68,8 @@ class Branch:
     ) -> Iterator[Point]:
         """Yield points until one lies on `low` or `high`; p first moves in `direction`."""
         _, sensitivity = self._linearize(self._state, self._value)
+        with model_errors_as_failures(model := self.model(self._value)):
+            require_true_jacobian(model, self._state)
         point = self._point(self._state, self._value, sensitivity, direction)
         step, previous = longest / 4, None
         yield point
@@ -82,6 +85,10 @@ class Branch:
             angle = math.acos(min(self._cosine(point, after.state_slope, after.value_slope), 1.0))
             step = min(step * _AIMED_ANGLE / max(angle, _AIMED_ANGLE / 2), longest)
             previous, point = point, after
+
+    def response(self) -> float:
+        """How far the first state moves, relative to itself, for a unit of the parameter."""
+        return float(self._linearize(self._state, self._value)[1].norm() / self._least_norm)
 
     def locate(
         self, before: Point, after: Point, test: Callable[[Point], float], tolerance: float = 1e-8
@@ -187,15 +194,16 @@ class Branch:
         """The Newton update -J⁻¹F and the sensitivity dx/dp = -J⁻¹ ∂F/∂p."""
         # Toward the start, because the model may refuse values beyond the end of the range.
         nudge = 1e-7 * self._scale * (-1 if value > self._value else 1)
-        model = self.model(value)
         try:
             nudged = self.model(value + nudge)
         except SolverError:
             nudge = -nudge
             nudged = self.model(value + nudge)
-        with model_errors_as_failures(model):
+        with model_errors_as_failures(nudged):
+            nudged_drift = residual(nudged, state)
+            model = self.model(value)
             drift = residual(model, state)
-            derivative = (residual(nudged, state) - drift) / nudge
+            derivative = (nudged_drift - drift) / nudge
             if largest(derivative) == np.inf:
                 raise SolverError("the drift is not finite")
             self._jacobian.factor(model, state)

@@ -1,7 +1,7 @@
 """Bifurcation diagrams: branches of steady states, their stability and their special points."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.family import Family
+from ..model.scaled import from_own, steady_units
 from .continuation import Branch, Point, turns
 from .newton import is_converged
 from .samples import Diagram, Kind, Sample, Stop
@@ -54,11 +55,21 @@ class Tracer:
     def __post_init__(self) -> None:
         plan = self.plan
         self.diagram = Diagram(plan.parameter, (plan.low, plan.high))
-        self._spectrum = Spectrum(self.family.on(self.comm), plan.eigenvalues)
         self._ends: list[Point] = []
+        self._has_units = False
 
     def trace(self, states: list[PETSc.Vec], value: float) -> None:
-        """Trace each branch through `states`, which are steady at `value`, once."""
+        """Trace each branch through `states`, which are steady at `value`, once.
+
+        They are in the model's own units. The first ones set those of the whole diagram.
+        """
+        at_value = {self.plan.parameter: value}
+        if not self._has_units:
+            units = steady_units(self.family.on(self.comm, **at_value), states)
+            self.family, self._has_units = replace(self.family, units=units), True
+        model = self.family.on(self.comm, **at_value)
+        self._spectrum = Spectrum(model, self.plan.eigenvalues)
+        states = [from_own(model, state) for state in states]
         known = [end.state for end in self._ends if end.value == value]
         waiting = [_Start(x, value) for x in states if not any(_same(x, end) for end in known)]
         while waiting:
@@ -180,7 +191,7 @@ class Tracer:
 
     def _sample(self, branch: Branch, node: _Node) -> Sample:
         value, model = node.point.value, branch.model(node.point.value)
-        diagnostics = model.diagnostics(node.point.state)
+        diagnostics = dict(model.diagnostics(node.point.state))
         self.diagram.label, measure = model.branch_measure(diagnostics)
         if node.kind != "regular":
             self.say(f"{node.kind.replace('_', ' ')} at {self.plan.parameter} = {value:.6g}")

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from ..errors import ModelError, SolverError
 from ..model.contract import Model
-from ..model.linear import LinearSolver, largest, residual
+from ..model.linear import LinearSolver, largest, residual, typical_rate
+from ..model.slope_check import require_true_jacobian
 
 TOLERANCE = 1e-9
 """The largest last Newton update, relative to the state. The error left is about its square."""
@@ -25,7 +26,7 @@ class SteadyJacobian:
 
     def __init__(self, model: Model) -> None:
         self._solver = _new_solver(model)
-        self._has_failed = False
+        self._has_failed, self._rate = False, 1.0
         self._matrix: PETSc.Mat | None = None
         self._totals: list[PETSc.Vec] = []
         self._pins: list[PETSc.Vec] = []
@@ -47,10 +48,12 @@ class SteadyJacobian:
         if self._matrix is None:
             self._matrix = jacobian.copy()
             self._matrix.axpy(1.0, model.mass())  # makes room for both patterns
+            self._rate = typical_rate(model, jacobian)
         self._matrix.zeroEntries()
-        self._matrix.axpy(1.0, jacobian, subset)
+        # Over the rate, the matrix is of the size of the pins in any unit of time.
+        self._matrix.axpy(1 / self._rate, jacobian, subset)
         if shift:
-            self._matrix.axpy(-shift, model.mass(), subset)
+            self._matrix.axpy(-shift / self._rate, model.mass(), subset)
         for pin in self._pins:
             self._matrix.setDiagonal(-pin, PETSc.InsertMode.ADD_VALUES)
         if self._has_failed:  # PETSc remembers some failures of a factorization for ever
@@ -61,6 +64,7 @@ class SteadyJacobian:
 
     def solve(self, right_side: PETSc.Vec) -> PETSc.Vec:
         solution = self._solve_pinned(right_side)
+        solution.scale(1 / self._rate)
         if self._totals:
             overlap = [[total.dot(null) for null in self._null_vectors] for total in self._totals]
             excess = [total.dot(solution) for total in self._totals]
@@ -81,6 +85,11 @@ def _new_solver(model: Model) -> LinearSolver:
     return LinearSolver(model.comm, "steady_", tolerance=1e-8)
 
 
+def rate_at(model: Model, state: PETSc.Vec) -> float:
+    """What a default rate is to be multiplied by, and a default time divided by."""
+    return 1.0 if model.is_order_one else typical_rate(model, model.jacobian(state))
+
+
 def is_converged(update: PETSc.Vec, state: PETSc.Vec, tolerance: float = TOLERANCE) -> bool:
     """Whether Newton's method may stop after `update`. Raises if that is not finite."""
     size = largest(update)
@@ -98,6 +107,7 @@ def newton(model: Model, guess: PETSc.Vec, iterations: int = 25) -> PETSc.Vec:
         update = jacobian.solve(residual(model, state))
         state.axpy(-1.0, update)
         if is_converged(update, state):
+            require_true_jacobian(model, state)
             return state
     raise SolverError(f"Newton's method found no steady state in {iterations} iterations")
 
@@ -116,7 +126,7 @@ def model_errors_as_failures(model: Model) -> Iterator[None]:
 def is_steady(model: Model, state: PETSc.Vec) -> bool:
     """Whether `state` is a steady state, to the three or four digits that people type."""
     drift = residual(model, state)
-    if largest(drift) < 1e-12:
+    if largest(drift) < 1e-12 * rate_at(model, state):
         return True
     jacobian = SteadyJacobian(model)
     try:
@@ -134,7 +144,8 @@ def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
         try:
             return newton(model, state)
         except SolverError:
-            return relax(model, state, first_step=1e-3)
+            require_true_jacobian(model, state)
+            return relax(model, state, first_step=1e-3 / rate_at(model, state))
 
 
 def relax(model: Model, start: PETSc.Vec, first_step: float) -> PETSc.Vec:

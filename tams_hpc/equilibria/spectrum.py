@@ -7,13 +7,12 @@ far from the large eigenvalues of (J - σM)⁻¹M that SLEPc looks for.
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.contract import Model
-from ..model.linear import differential_rows
-from .newton import SteadyJacobian
+from ..model.linear import differential_rows, local_rows
+from .newton import SteadyJacobian, rate_at
 
 _MOST_DENSE = 200
 """Up to this many unknowns, and with no algebraic equation, all eigenvalues are computed."""
@@ -49,7 +48,7 @@ class Spectrum:
         try:
             found = self._slow(model, state, 0.0)
         except SolverError:  # J itself is singular at a bifurcation
-            found = self._slow(model, state, 1e-6)
+            found = self._slow(model, state, 1e-6 * rate_at(model, state))
         radius = np.abs(found).max()
         for rung in range(_RUNGS):
             found = self._add_fast(model, state, found, radius * _RUNG_RATIO ** (rung + 0.5), 2)
@@ -144,10 +143,7 @@ def _all(model: Model, state: PETSc.Vec) -> np.ndarray:
     comm = model.comm
 
     def whole(matrix: PETSc.Mat) -> np.ndarray:
-        rows = scipy.sparse.csr_matrix(
-            matrix.getValuesCSR()[::-1], (state.getLocalSize(), state.getSize())
-        )
-        return np.concatenate(comm.allgather(rows.toarray()))
+        return np.concatenate(comm.allgather(local_rows(matrix).toarray()))
 
     jacobian, mass = whole(model.jacobian(state)), whole(model.mass())
     if not np.isfinite(jacobian).all():

@@ -1,14 +1,18 @@
 """The basis of a parameter point, and the `projected` engine on it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, cast
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
+from ..model.contract import Model
+from ..model.scaled import Scaled, to_own
 from ..reduction.basis import Basis, decompose, field_weights
+from ..reduction.block import Block
 from ..reduction.candidates import (
     covariance_at,
     covariance_factor,
@@ -87,7 +91,7 @@ def stored_basis(setup: Setup) -> StoredBasis:
     basis = Basis(vectors["basis"], vectors["weights"][0], values["importance"])
     ratio = values.get("tipping_ratio")
     if values.get("tipping_error", 0.0) > _ALLOWED_TIPPING_ERROR:
-        setup.notes.append(
+        setup.note(
             f"the basis is too small: at rank {basis.rank} it tips with {ratio:.4g} times the most "
             "likely noise, where the full model needs 1. Give a larger [basis] rank"
         )
@@ -98,7 +102,7 @@ def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
     """Compare the job's basis with the full model, once, and note any doubt. Collective."""
     settings = setup.settings
     if not (paths := settings.basis.check_paths):
-        setup.notes.append(
+        setup.note(
             "the basis was not checked, since [basis] check_paths is 0; one that is too small "
             "gives a wrong probability with no other sign"
         )
@@ -114,7 +118,7 @@ def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
     check = BasisCheck.from_stored(setup.artifact("basis-check", compute, *depends_on).values)
     setup.say(check.summary)
     if check.warning:
-        setup.notes.append(check.warning)
+        setup.note(check.warning)
     return check
 
 
@@ -164,11 +168,25 @@ def _compute(setup: Setup) -> Artifact:
 
     artifact = Artifact({"basis": basis.vectors, "weights": [weights]})
     artifact.values.update(tipping, importance=basis.importance)
-    for name, covariance in covariances.items():
+    for name, scaled in covariances.items():
+        covariance = _in_own_units(model, scaled)
         artifact.vectors[f"patterns_{name}"] = covariance.vectors[:_PATTERNS]
         for field in "variances", "residual", "discount":
             artifact.values[f"{field}_{name}"] = getattr(covariance, field)
     return artifact
+
+
+def _in_own_units(model: Model, covariance: Covariance) -> Covariance:
+    """The variances and the patterns that the author's M x has. The vectors stay `model`'s."""
+    if not isinstance(model, Scaled) or not covariance.vectors:
+        return covariance
+    factor = Block.of(covariance.vectors[0], covariance.vectors)
+    factor = factor.times(np.diag(np.sqrt(covariance.variances)))
+    mass = model.original.mass()
+    values, right = factor.map(lambda x, out: mass.mult(to_own(model, x), out)).singular()
+    kept = values > 0
+    vectors = factor.times(right[:, kept] / values[kept]).vectors()
+    return replace(covariance, vectors=vectors, variances=values[kept] ** 2)
 
 
 def _path_snapshots(setup: Setup, mass: PETSc.Mat) -> Iterator[PETSc.Vec]:

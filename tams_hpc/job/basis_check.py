@@ -13,13 +13,14 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.layout import from_pieces, gather
-from ..stepping.noise import Stream
+from ..stepping.noise import BASIS_CHECK_STREAM, Stream
 from ..stepping.runner import Runner
 from ..stepping.segments import Mark, Marks, Plan, Segments
 from ..stepping.stepper import Stepper
+from .fast_paths import fastest
 from .setup import Setup
 
-_STREAM = Stream(seed=0, point=0, realization=2**62 + 1)
+_STREAM = Stream(seed=0, point=0, realization=BASIS_CHECK_STREAM)
 """No realization has this noise, and the verdict does not depend on the job's seed."""
 
 _NOISE_SCALES = 1.5 ** np.arange(9)
@@ -94,7 +95,7 @@ def compare_paths(
 ) -> BasisCheck:
     """Run `paths` pairs to B or the horizon, with `tilt` added to their noise. Collective."""
     model, last_step = setup.model, setup.settings.last_step
-    full, reduced = setup.fastest.runner(setup.fastest.full_stepper()), setup.runner(projected)
+    full, reduced = fastest(setup).runner(fastest(setup).full_stepper()), setup.runner(projected)
     scale, ends = _tipping_noise(full, setup, paths, tilt)
     weights, errors, tipped = model.distance_weights(), [], []
 

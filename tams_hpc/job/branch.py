@@ -11,6 +11,7 @@ from ..equilibria.samples import Diagram
 from ..equilibria.search import LenientSearch
 from ..errors import InputError, SolverError
 from ..model.family import Family
+from ..model.scaled import from_own, in_units, steady_units, to_own
 from .keys import bind, defaults, suggest
 from .settings import Settings
 from .setup import Setup
@@ -20,7 +21,7 @@ def trace_diagram(setup: Setup) -> Diagram:
     """The branches through the model's states. Collective over the model's ranks."""
     plan = make_plan(setup.settings)
     name, ends = plan.parameter, (plan.low, plan.high)
-    tracer = Tracer(setup.family, setup.model.comm, plan, setup.say)
+    tracer = Tracer(setup.family, setup.own.comm, plan, setup.say)
     diagram = tracer.diagram
     first = float(min(max(setup.family.parameters[name], plan.low), plan.high))
     # Branches that end early or do not exist at the first value may be reached from the ends.
@@ -28,7 +29,7 @@ def trace_diagram(setup: Setup) -> Diagram:
         has_turned = bool(diagram.special("fold")) or len(diagram.branches) > 1
         if not (diagram.reaches(value) and has_turned):
             try:
-                with model_errors_as_failures(setup.model):
+                with model_errors_as_failures(setup.own):
                     states = _starts(setup, name, value)
             except (InputError, SolverError) as error:
                 if value == first or not diagram.branches:
@@ -99,18 +100,20 @@ def _is_continuous(family: Family, key: str) -> bool:
 
 def _starts(setup: Setup, name: str, value: float) -> list[PETSc.Vec]:
     """Steady states at this value of the parameter, whether or not the model is bistable there."""
-    family, comm = setup.family.at(**{name: value}), setup.model.comm
-    model, states = family.on(comm), None
+    family, comm = setup.family.at(**{name: value}), setup.own.comm
+    states = None
     if value == setup.family.parameters[name]:
         with suppress(InputError):
-            states = setup.states
+            states = setup.own_states
+    own = family.on(comm)
     if states is None:
         setup.say(f"looking for any steady state at {name} = {value:g}")
-        states = model.find_states(LenientSearch(family, comm))
+        states = own.find_states(LenientSearch(family, comm))
+    model = in_units(own, steady_units(own, list(states.values())))
     steady, failure = [], None
     for state in states.values():
         try:
-            steady.append(polish(model, state))
+            steady.append(to_own(model, polish(model, from_own(model, state))))
         except SolverError as error:
             failure = error
     if not steady:

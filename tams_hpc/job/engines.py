@@ -17,13 +17,14 @@ from ..sampling.sampler import Design, Sampler
 from ..sampling.tams import Tams
 from ..scores.user import user_observable
 from ..stepping.engine import Engine, Start
-from ..stepping.noise import Stream
+from ..stepping.noise import PILOT_STREAM, Stream
 from ..stepping.stepper import Observable, Stepper
 from .basis import projected_stepper
+from .fast_paths import check_plain_model, kernel_difference, settle_functions
 from .guidance import ADJOINT_STRENGTH, adjoint_score, importance_tilt
 from .settings import Settings
 from .setup import Setup
-from .stability import check_start
+from .suitability import check_suitability
 
 SAMPLERS: dict[str, type[Sampler]] = {
     "tams": Tams,
@@ -32,9 +33,6 @@ SAMPLERS: dict[str, type[Sampler]] = {
     "ams": Ams,
     "gpa": Gpa,
 }
-
-PILOT_STREAM = 2**62
-"""The realization whose noise the short runs that choose defaults use."""
 
 Say = Callable[[str], None]
 
@@ -74,22 +72,53 @@ class Workplace:
 
 
 def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: Say) -> Setup:
-    """The set-up for the job's engine; `auto` is `compiled` where that converges. Collective."""
+    """The set-up for the job's engine. Collective.
+
+    `auto` is `compiled` where that converges and is the user's model.
+    """
     stepping, model = settings.stepping, settings.model.family.describe()
+    notes = []
     if stepping.engine in ("auto", "compiled"):
         with first_rank_first(group):
             if model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None:
                 setup = Setup(settings, group, folder, say, compiled=True)
-                is_forced = stepping.engine == "compiled" or not model.distributed
-                if is_forced or setup.kernel_converges():
+                if _may_be_compiled(setup):
                     return setup
-                say("the compiled kernel does not converge at this time step")
+                notes = setup.notes
             elif stepping.engine == "compiled":
                 raise InputError(
                     f'[stepping] engine = "compiled" is not available: {settings.model.name} has '
                     'no kernel for these settings; use "auto" or "petsc"'
                 )
-    return Setup(settings, group, folder, say)
+    setup = Setup(settings, group, folder, say)
+    with first_rank_first(group if setup.own.comm.size < group.size else MPI.COMM_SELF):
+        setup.note(*notes)
+        check_plain_model(setup)
+    return setup
+
+
+def _may_be_compiled(setup: Setup) -> bool:
+    """Whether to step with the kernel. Compiled code that differs is noted, or else refused."""
+    is_forced = setup.settings.stepping.engine == "compiled"
+
+    def object_to(difference: str, outcome: str) -> None:
+        if is_forced:
+            raise InputError(f'[stepping] engine = "compiled" is refused: {difference}; use "auto"')
+        setup.note(f"{difference}, so {outcome}")
+
+    check_plain_model(setup)
+    if difference := settle_functions(setup):
+        object_to(
+            difference,
+            "it runs in Python, far slower. The estimate stands. Numba's integers wrap round at "
+            "2⁶³, and a negative power of one is zero; write such constants with a decimal point",
+        )
+    if setup.own.distributed and not is_forced and not setup.kernel_converges():
+        setup.say("the compiled kernel does not converge at this time step")
+        return False
+    if difference := kernel_difference(setup):
+        object_to(difference, "the slower petsc engine runs the equations. The estimate stands")
+    return not difference
 
 
 def build_workplace(
@@ -103,7 +132,7 @@ def build_workplace(
         is_projected = settings.stepping.engine == "projected"
         stepper = setup.full_stepper()
         setup.runner(stepper)  # a level out of reach is to be named before any long work
-        check_start(setup)
+        check_suitability(setup, stepper)
         if is_projected:
             stepper = projected_stepper(setup)
         runner = setup.runner(stepper, _score(setup, stepper))

@@ -1,10 +1,13 @@
-"""How many ranks a realization gets when the job does not say. It never changes a result.
+"""How many ranks a realization gets when the job does not say.
 
 Ranks that each hold a whole model can only share the few clones of a splitting iteration, and wait
 for the longest. They do more as groups of one, as long as each has a realization and room for it.
+Ranks that share a small grid spend their time waiting for each other's messages.
 """
 
 from collections.abc import Sequence
+
+from mpi4py import MPI
 
 from ..errors import TamsError
 from .memory import LARGEST_COMPILED, solver_bytes
@@ -13,10 +16,25 @@ from .settings import Settings
 DEFAULT_GROUP = 4
 """The ranks over which a grid is spread, and the most that a group gets unasked."""
 
+FEWEST_SPREAD = 20_000
+"""A model with fewer unknowns is not spread over ranks unasked."""
+
 
 def is_spread(settings: Settings, engine: str) -> bool:
     """Whether the ranks of a group share the grid, once the set-up has settled on `engine`."""
     return settings.model.family.describe().distributed and engine != "compiled"
+
+
+def is_small(settings: Settings, group: MPI.Comm, memory: float) -> bool:
+    """Whether a model is best kept on one rank, which has `memory` bytes. Collective."""
+    model = settings.model.family.describe()
+    unknowns = model.unknowns()
+    if unknowns is None and model.distributed:
+        try:
+            unknowns = settings.model.family.on(group).dm.createGlobalVec().getSize()
+        except TamsError:
+            return True  # too few cells for the group, or a fault that the set-up will report
+    return (unknowns or 0) < FEWEST_SPREAD and solver_bytes(unknowns or 0) <= memory
 
 
 def group_for_setup(points: Sequence[Settings], memory: float) -> int:

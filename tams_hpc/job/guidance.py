@@ -10,24 +10,25 @@ from petsc4py import PETSc
 from ..errors import InputError, SolverError
 from ..farm.collective import first_rank_first
 from ..model.layout import from_pieces
-from ..model.sde import SDE
 from ..results.artifacts import Artifact
 from ..scores.adjoint import FOR_RECORDS, FOR_SELECTION, linearized_score
 from ..scores.coordinate import coordinate_gradient
 from ..scores.likely_path import Gradient, LikelyPath, PathSearch
+from ..scores.user import on_vector
 from ..stepping.adjoint import MOST_DIFFERENCED, difference_gradient
 from ..stepping.forced import ForcedPaths
-from ..stepping.noise import Stream
+from ..stepping.noise import SCATTER_STREAM, Stream
 from ..stepping.stepper import Observable, Stepper
+from .fast_paths import fastest
+from .limits import require_room_for_path
 from .setup import Setup
 
 ADJOINT_STRENGTH = 0.7
 """GPA's default selection strength with the adjoint score. One would suit an exact committor."""
 
-_SCATTER_STREAM = 2**61
-"""The first of the realizations whose noise `tilted_states` uses."""
-
 _POORLY_ALIGNED = 0.99
+_MOST_TRANSITION_TIMES = 4.0
+"""On a horizon of more, the moment that the path fixes is only one of several as likely."""
 
 
 def likely_paths(setup: Setup) -> list[LikelyPath]:
@@ -49,27 +50,29 @@ def likely_paths(setup: Setup) -> list[LikelyPath]:
         )
         for i, alignment in enumerate(values["alignments"])
     ]
-    _note(setup, *_doubts(routes[0], values["is_exact"]))
+    setup.note(*_doubts(routes[0], values["is_exact"]))
     return routes
 
 
 def path_search(setup: Setup) -> PathSearch:
     paths = _forced(setup, setup.full_stepper())
+    require_room_for_path(paths.last_step, paths.stepper.noise_size)
     return PathSearch(paths, setup.states, _coordinate_slope(setup), setup.say)
 
 
 def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
     """None, which stands for the reaction coordinate, if the path needs no noise."""
     routes = likely_paths(setup)
+    setup.note(*_on_horizon(setup, routes[0]))
     ending = FOR_SELECTION if setup.settings.sampling.method == "gpa" else FOR_RECORDS
     return linearized_score(stepper, routes, ending) if routes[0].noise.any() else None
 
 
 def importance_tilt(setup: Setup) -> np.ndarray:
     best, *others = likely_paths(setup)
+    setup.note(*_on_horizon(setup, best))
     if others:
-        _note(
-            setup,
+        setup.note(
             f"there is another route to B, with |z| = {others[0].noise_norm:.3g} beside "
             f"{best.noise_norm:.3g}. Importance sampling follows only one, so its estimate and its "
             'error bar are probably too low; use [sampling] method = "tams"',
@@ -87,7 +90,7 @@ def tilted_states(setup: Setup, paths: int, states_per_path: int = 100) -> Itera
     forced = _forced(twin, twin.full_stepper())
     stride = -(-forced.last_step // states_per_path)
     for number in range(paths):
-        stream = Stream(0, setup.settings.model.point, _SCATTER_STREAM + number)
+        stream = Stream(0, setup.settings.model.point, SCATTER_STREAM + number)
         for stored in forced.scattered(routes[number % len(routes)].noise, stream, stride):
             state = forced.stepper.unpack(stored)
             yield state if twin is setup else _spread(setup, state)
@@ -125,7 +128,7 @@ def _search(setup: Setup) -> Artifact:
 
 def _searcher(setup: Setup) -> Setup:
     """The `projected` engine has paths of the full model found in the fastest way."""
-    return setup.fastest if setup.settings.stepping.engine == "projected" else setup
+    return fastest(setup) if setup.settings.stepping.engine == "projected" else setup
 
 
 def _spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
@@ -133,10 +136,6 @@ def _spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
     vector = from_pieces(setup.model, [(0, whole.array_r)])
     whole.destroy()
     return vector
-
-
-def _note(setup: Setup, *notes: str) -> None:
-    setup.notes += [note for note in notes if note not in setup.notes]
 
 
 def _forced(setup: Setup, stepper: Stepper) -> ForcedPaths:
@@ -148,17 +147,37 @@ def _coordinate_slope(setup: Setup) -> Gradient:
     if coordinate is None:
         return partial(coordinate_gradient, model, setup.states["A"], setup.states["B"], setup.eta)
 
+    evaluate = on_vector(model, coordinate)
+
     def value(state: PETSc.Vec) -> float:
-        found = np.asarray(coordinate(state.array_r.copy() if isinstance(model, SDE) else state))
-        if not np.isfinite(found).all():
+        if not np.isfinite(found := evaluate(state)):
             raise InputError(
                 "the reaction coordinate is not finite next to a state on the way to B, so it has "
                 'no gradient there; make it smooth, or use [sampling] method = "tams" with score = '
                 '"coordinate"'
             )
-        return float(found.item())
+        return found
 
     return partial(difference_gradient, value)
+
+
+def transition_time(path: LikelyPath, step: float) -> float:
+    """The time from when the path has used a hundredth of |z*|² to its entry into B."""
+    spent = np.cumsum((path.noise**2).sum(axis=1))
+    return step * float(np.count_nonzero(spent > 0.01 * spent[-1]))
+
+
+def _on_horizon(setup: Setup, path: LikelyPath) -> Iterator[str]:
+    if not path.noise.any():
+        return
+    duration, horizon = transition_time(path, setup.scheme.step), setup.settings.event.horizon
+    if horizon > _MOST_TRANSITION_TIMES * duration:
+        yield (
+            f"the horizon is {horizon / duration:.0f} times as long as a transition, which takes "
+            f"about {duration:.3g} {setup.model.time_unit}. The most likely path guides the "
+            "sampling to one moment and misses the others, so the estimate and its error bar may "
+            'be far too low; use [sampling] method = "tams" with score = "coordinate", or "ams"'
+        )
 
 
 def _doubts(path: LikelyPath, is_exact: bool) -> Iterator[str]:

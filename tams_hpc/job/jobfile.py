@@ -2,15 +2,18 @@
 
 import codecs
 import itertools
+import math
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .keys import brief
+from .limits import MOST_FILE_BYTES, MOST_POINTS, MOST_REALIZATIONS, require_at_most
 from .models import ModelChoice
 from .settings import Settings
 
@@ -41,9 +44,15 @@ class JobFile:
     @classmethod
     def read(cls, path: Path, overrides: Sequence[str] = ()) -> "JobFile":
         try:
-            raw = path.read_bytes()
+            with path.open("rb") as file:
+                raw = file.read(MOST_FILE_BYTES + 1)
         except OSError as error:
             raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
+        if len(raw) > MOST_FILE_BYTES:
+            raise InputError(
+                f"the job file {path} is larger than the limit of {MOST_FILE_BYTES:,} bytes; a "
+                f"[sweep] may have {MOST_POINTS:,} points, and a model can read data from a file"
+            )
         return cls(path, _decode(raw), overrides)
 
     def job(self, sweep: bool = True, steady: bool = False) -> Job:
@@ -69,9 +78,10 @@ class JobFile:
             )
         with self.locating():
             combinations = _combinations(swept) if sweep else [{}]
-            return Job(
-                tuple(self._point(tables, each) for each in combinations), tuple(combinations)
-            )
+            first = self._point(tables, combinations[0])
+            _limit_total(combinations, first.sampling.realizations)
+            others = (self._point(tables, each) for each in combinations[1:])
+            return Job((first, *others), tuple(combinations))
 
     @contextmanager
     def locating(self) -> Iterator[None]:
@@ -97,6 +107,8 @@ class JobFile:
             tables = tomllib.loads(self.text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(self._syntax_message(str(error))) from None
+        except (RecursionError, ValueError):
+            raise InputError(f"{self.path}: a value is too long, or nested too deeply") from None
         for name, table in tables.items():
             if not isinstance(table, dict):
                 place = self._place("", name)
@@ -163,7 +175,7 @@ def _parse_override(override: str) -> tuple[str, str, Any]:
     section, key, text = found.groups()
     try:
         value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (RecursionError, ValueError):
         try:
             value = float(text)
         except ValueError:
@@ -191,6 +203,20 @@ def _combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
             raise InputError(f"[sweep] {name} cannot be swept: it holds for the whole job")
         if not isinstance(values, list) or not values:
             raise InputError(f"[sweep] {name} must be a list of values, not {values!r}")
-        if any(value in values[:i] for i, value in enumerate(values)):
-            raise InputError(f"[sweep] {name} holds a value twice: {values!r}")
+    count = math.prod(map(len, sweep.values()))
+    what = f"[sweep] {' × '.join(sweep)} has {{}} points"
+    require_at_most(count, MOST_POINTS, what, "split it into several jobs")
+    for name, values in sweep.items():
+        if len({each if isinstance(each, Hashable) else repr(each) for each in values}) < len(
+            values
+        ):
+            raise InputError(f"[sweep] {name} holds a value twice: {brief(values)}")
     return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
+
+
+def _limit_total(combinations: list[dict[str, Any]], each: int) -> None:
+    """`each` is the number of realizations at a point, unless that is swept."""
+    counts = (point.get("sampling.realizations", each) for point in combinations)
+    total = sum(count for count in counts if isinstance(count, int | float))
+    what = "[sampling] realizations add up to {} over the sweep"
+    require_at_most(total, MOST_REALIZATIONS, what, "raise trajectories instead")

@@ -3,12 +3,14 @@
 import dataclasses
 import difflib
 import inspect
-import math
 import numbers
+import sys
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal
+
+import numpy as np
 
 from ..errors import InputError
 
@@ -24,7 +26,15 @@ def suggest(word: str, choices: Collection[str]) -> str:
 
 def require(holds: bool, section: str, key: str, rule: str, value: Any) -> None:
     if not holds:
-        raise InputError(f"[{section}] {key} must be {rule}, not {value!r}")
+        raise InputError(f"[{section}] {key} must be {rule}, not {brief(value)}")
+
+
+def brief(value: Any) -> str:
+    """A value for a message, cut short if it is long."""
+    if isinstance(value, int) and abs(value) >= 10**100:
+        return f"a number of about {round(value.bit_length() * 0.30103)} digits"
+    text = repr(value)
+    return text if len(text) <= 200 else f"{text[:200]}…"
 
 
 def defaults(target: Callable[..., Any]) -> dict[str, Any]:
@@ -60,7 +70,7 @@ def bind(section: str, target: Callable[..., Any], given: Mapping[str, Any]) -> 
 def _kind_of(default: Any, value: Any) -> Any:
     """With no annotation, a default of 1 may stand for any number."""
     if type(default) is int:
-        return int if isinstance(value, numbers.Real) and float(value).is_integer() else float
+        return int if isinstance(value, numbers.Real) and value % 1 == 0 else float
     return type(default) if type(default) in _KINDS else Any
 
 
@@ -86,8 +96,10 @@ def _convert(section: str, key: str, value: Any, kind: Any) -> Any:
         require(isinstance(value, list | tuple), section, key, "a list", value)
         return origin(_convert(section, key, item, options[0]) for item in value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if is_number:
-        require(math.isfinite(value), section, key, "finite", value)
+    if is_number and not (kind is not float and isinstance(value, numbers.Integral)):
+        require(abs(value) <= sys.float_info.max, section, key, "finite", value)
+    if kind is float and isinstance(value, np.float32 | np.float16):
+        value = float(str(value))  # the decimal that was typed, not its nearest single
     if kind in (int, float):
         require(
             is_number and (kind is float or value == int(value)), section, key, _KINDS[kind], value

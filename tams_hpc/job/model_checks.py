@@ -10,12 +10,13 @@ from petsc4py import PETSc
 from ..errors import TamsError
 from ..farm.collective import on_root
 from ..model.contract import Model
-from ..model.kernel import invoke
-from ..model.layout import from_pieces, gather
+from ..model.layout import gather, pattern
 from ..model.linear import largest, residual
+from ..model.slope_check import jacobian_error
 from ..stepping.noise import Stream
 from ..stepping.theta import ThetaSolver
 from .checkup import Check
+from .fast_paths import check_plain_model, kernel_difference, settle_functions
 from .settings import Settings
 from .setup import Setup
 
@@ -34,7 +35,10 @@ def check_model(settings: Settings, world: MPI.Comm) -> list[Check]:
 class _Examination:
     def __init__(self, settings: Settings) -> None:
         self._setup = Setup(settings, MPI.COMM_SELF, None, lambda _: None)
-        self._model = self._setup.model
+        try:
+            self._model = self._setup.model
+        except Exception:  # the check of the states reports it
+            self._model = self._setup.own
 
     def on_one_rank(self) -> list[Check]:
         checks = [_attempt("shapes", self._shapes)]
@@ -51,8 +55,8 @@ class _Examination:
         try:
             centre = self._setup.states["A"]
         except Exception:  # the check of the states reports it
-            return _pattern(self._model, 0)
-        return centre + 0.1 * _pattern(self._model, 0) * (abs(centre) + 0.1)
+            return pattern(self._model, 0)
+        return centre + 0.02 * pattern(self._model, 0)
 
     def _shapes(self) -> Verdict:
         model, state = self._model, self._state
@@ -69,25 +73,10 @@ class _Examination:
         return True, f"{size} unknowns, {columns} Wiener processes"
 
     def _jacobian(self) -> Verdict:
-        model, state, direction = self._model, self._state, _pattern(self._model, 1)
-        product = (model.jacobian(state) * direction).array_r.copy()
-        errors = []
-        for nudge in 1e-4, 1e-6, 1e-8:  # the best of these, so that a steep model passes too
-            change = residual(model, state + nudge * direction) - residual(
-                model, state - nudge * direction
-            )
-            errors.append(np.abs(change.array_r / (2 * nudge) - product))
-        relative = np.min(errors, axis=0) / (
-            np.abs(product) + 1e-3 * np.abs(product).max() + 1e-300
-        )
-        row = int(np.argmax(relative))
-        if not relative[row] < 1e-4:
-            field = model.dm.getFieldName(row % model.dm.getDof())
-            return (
-                False,
-                f"row {row} (field {field}) is off by {relative[row]:.1e} from finite differences",
-            )
-        return True, f"within {relative[row]:.0e} of finite differences"
+        error, row = jacobian_error(self._model, self._state)
+        if not error < 1e-4:
+            return False, f"{row} is off by {error:.1e} from finite differences"
+        return True, f"within {error:.0e} of finite differences"
 
     def _conserved(self) -> Verdict:
         drift = residual(self._model, self._state)
@@ -111,23 +100,23 @@ class _Examination:
     def _step(self) -> Verdict:
         scheme, start = self._setup.scheme, self._setup.states["A"]
         solver = ThetaSolver(self._model, scheme, start)
-        normals = Stream(0, 0, 0).normals(0, 0, solver.normals.getSize())
-        solver.normals.setArray(normals)
+        solver.normals.setArray(Stream(0, 0, 0).normals(0, 0, solver.normals.getSize()))
         solver.step_carefully()
-        kernel = self._model.kernel(scheme.step, scheme.theta, scheme.tolerance)
-        if kernel is None:
+        if self._model.kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
             return True, "converges on the petsc engine; there is no compiled kernel"
-        kernel.work[: kernel.size] = kernel.pack(start.array_r)
-        if not all(invoke(each, kernel.work, normals, 0) for each in (kernel.begin, kernel.step)):
+        twin = self._setup.as_compiled()
+        check_plain_model(twin)
+        if difference := settle_functions(twin) or kernel_difference(twin):
+            return False, difference
+        if not twin.kernel_converges():
             return True, "converges on the petsc engine, but not in the compiled kernel"
-        gap = np.abs(kernel.work[: kernel.size] - kernel.pack(solver.state.array_r)).max()
-        return gap < 10 * scheme.tolerance, f"the compiled and petsc engines differ by {gap:.0e}"
+        return not twin.notes, " ".join(twin.notes) or "the compiled and petsc engines agree"
 
 
 def _same_on_any_ranks(model: Model, world: MPI.Comm) -> Check:
     def products(comm: MPI.Comm) -> dict[str, np.ndarray]:
         made = model.on(comm)
-        state, direction = _pattern(made, 0), _pattern(made, 1)
+        state, direction = pattern(made, 0), pattern(made, 1)
         normals = made.noise(state).createVecRight()
         normals.setArray(Stream(0, 0, 0).normals(2, normals.owner_range[0], normals.local_size))
         return {
@@ -146,12 +135,6 @@ def _same_on_any_ranks(model: Model, world: MPI.Comm) -> Check:
                 "rank counts", False, f"the {name} differs between 1 and {world.size} ranks"
             )
     return Check("rank counts", True, f"the same equations on 1 and {world.size} ranks")
-
-
-def _pattern(model: Model, number: int) -> PETSc.Vec:
-    """Random values between 0.5 and 1.5 that do not depend on the rank count."""
-    size = model.dm.createGlobalVec().getSize()
-    return from_pieces(model, [(0, np.random.default_rng(number).uniform(0.5, 1.5, size))])
 
 
 def _attempt(name: str, check: Callable[[], Verdict]) -> Check:

@@ -1,15 +1,12 @@
 """Finding the model that a job names."""
 
-import copy
-import dataclasses
 import hashlib
-import inspect
 import sys
 import traceback
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cache
-from importlib.metadata import entry_points
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from importlib.metadata import EntryPoints, entry_points
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -19,7 +16,10 @@ import numpy as np
 from ..errors import InputError, TamsError
 from ..model.contract import Model
 from ..model.family import Family
+from ..model.instances import factory_of, parameters_of
+from ..results.fingerprint import Fingerprint
 from ..results.header import to_json
+from .imports import file_digest, imported_files, is_installed
 from .keys import bind, defaults, suggest
 
 
@@ -29,11 +29,16 @@ class ModelChoice:
 
     Attributes:
         source: The SHA-256 digest of the file that defines the model, if the job names a file.
+        imports: The same for each local file that this one imports.
+        package: The same for the files of an installed model. A new release may change them and
+            leave the model alone, so they make its set-up be computed again, and bar no run.
     """
 
     name: str
     family: Family
     source: str | None = None
+    imports: Mapping[str, str] = field(default_factory=dict)
+    package: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], folder: Path) -> "ModelChoice":
@@ -42,8 +47,8 @@ class ModelChoice:
         name = given.pop("name", None)
         if not isinstance(name, str):
             raise InputError('[model] needs a name, such as "ocean2d" or "my_model.py:make_model"')
-        factory, source = _from_file(name, folder) if ".py" in name else (_installed(name), None)
-        choice = cls(name, Family(factory, bind("model", factory, given)), source)
+        factory, files = _from_file(name, folder) if ".py" in name else _installed(name)
+        choice = cls(name, Family(factory, bind("model", factory, given)), **files)
         try:
             choice.family.describe()
         except TamsError:
@@ -57,17 +62,7 @@ class ModelChoice:
     @classmethod
     def from_instance(cls, model: Model, **overrides: Any) -> "ModelChoice":
         """A model made in Python. `overrides` replace attributes, such as its `score`."""
-        fields: Any = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
-        parameters = {field.name: getattr(model, field.name) for field in fields if field.init}
-
-        def factory(**values: Any) -> Model:
-            made = type(model)(**values) if fields else copy.copy(model)
-            vars(made).update(overrides)
-            return made
-
-        if fields:
-            factory.__signature__ = inspect.signature(type(model))  # type: ignore[attr-defined]
-        return cls(type(model).__name__, Family(factory, parameters))
+        return cls(type(model).__name__, Family(factory_of(model, overrides), parameters_of(model)))
 
     @property
     def point(self) -> int:
@@ -75,13 +70,26 @@ class ModelChoice:
 
         Parameters at their defaults are left out, so a new one changes no old result.
         """
+        return int(digest(self._chosen), 16)
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        """As much of it as is known before the model is set up."""
+        return Fingerprint(sorted(self._chosen), dict(self.imports))
+
+    @property
+    def identity(self) -> str:
+        """A digest of the name, the parameters and the files, under which set-up is stored."""
+        return digest([self.name, self.source, self.imports, self.package, self.point])
+
+    @cached_property
+    def _chosen(self) -> dict[str, Any]:
         standard = defaults(self.family.factory)
-        changed = {
+        return {
             key: float(value) if isinstance(value, int) else value
             for key, value in self.family.parameters.items()
             if key not in standard or not np.array_equal(value, standard[key])
         }
-        return int(digest(changed), 16)
 
 
 def digest(value: Any) -> str:
@@ -89,18 +97,42 @@ def digest(value: Any) -> str:
     return hashlib.sha256(to_json(value).encode()).hexdigest()[:16]
 
 
-def _installed(name: str) -> Callable[..., Model]:
-    known = entry_points(group="tams_hpc.models")
+Found = tuple[Callable[..., Model], dict[str, Any]]
+"""A model's factory, and the digests of its files as the keywords of a `ModelChoice`."""
+
+
+@cache
+def _entry_points() -> EntryPoints:
+    return entry_points(group="tams_hpc.models")
+
+
+@cache
+def _installed(name: str) -> Found:
+    known = _entry_points()
     if name not in known.names:
         raise InputError(
             f"[model] name {name!r} is no installed model and no 'file.py:function'; "
             f"{suggest(name, sorted(known.names))}"
         )
-    factory: Callable[..., Model] = known[name].load()
-    return factory
+    module = known[name].module
+    files = imported_files(f"import {module}".encode(), lambda each, _: _top(each) == _top(module))
+    return known[name].load(), {"package": files}
 
 
-def _from_file(name: str, folder: Path) -> tuple[Callable[..., Model], str]:
+def _top(module: str) -> str:
+    return module.partition(".")[0]
+
+
+@cache
+def _local_imports(path: Path, source: bytes) -> dict[str, str]:
+    """The package and the installed models do not count, even where they run from a checkout."""
+    packages = {_top(__name__), *(_top(each.module) for each in _entry_points())}
+    return imported_files(
+        source, lambda name, file: not (_top(name) in packages or is_installed(file))
+    )
+
+
+def _from_file(name: str, folder: Path) -> Found:
     file, _, attribute = name.rpartition(":") if ":" in name else (name, "", "make_model")
     path = (folder / file).resolve()
     try:
@@ -110,7 +142,7 @@ def _from_file(name: str, folder: Path) -> tuple[Callable[..., Model], str]:
     factory = getattr(_run_file(path, source), attribute, None)
     if not callable(factory):
         raise InputError(f"[model] name: {file} defines no function or class {attribute!r}")
-    return factory, hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()
+    return factory, {"source": file_digest(source), "imports": _local_imports(path, source)}
 
 
 @cache

@@ -18,6 +18,7 @@ from ..sampling.sampler import Outcome, Sampler
 from .engines import Workplace
 
 _SECONDS_BETWEEN_CHECKS = 0.05
+_MOST_RESTARTS = 2
 
 
 @dataclass(frozen=True)
@@ -34,31 +35,48 @@ class Realizer:
     folder: Folder | None
     stop: Stop
     pulse: Callable[[int], None]
+    warn: Callable[[str], None]
 
     def run(self, index: int, resume: bool) -> Realization | None:
         """Run or `resume` a realization, and store it. None if it was stopped and checkpointed."""
         folder, snapshot = self.folder, None
         if folder is not None and resume:
             snapshot = on_root(self.group, lambda: folder.load_checkpoint(self.point, index))
+        restarts = int(snapshot.get("restarts", 0)) if snapshot else 0
         try:
-            realization = self._run(index, snapshot)
+            realization = self._run(index, snapshot, restarts)
         except ReplayError:
-            # A chaotic model does not retrace a path on another rank count.
             if snapshot is None:
                 raise
-            realization = self._run(index, None)
+            self._announce_restart(index, restarts)
+            realization = self._run(index, None, restarts + 1)
         if realization is not None and folder is not None:
             on_root(self.group, lambda: folder.save(self.point, realization))
         return realization
 
-    def _run(self, index: int, snapshot: dict[str, Any] | None) -> Realization | None:
+    def _announce_restart(self, index: int, restarts: int) -> None:
+        """A chaotic model does not retrace a path on another rank count or processor."""
+        cause = f"realization {index} does not retrace the paths of its checkpoint"
+        if restarts >= _MOST_RESTARTS:
+            raise ReplayError(
+                f"{cause}, and has started again {restarts} times, so it might never finish. The "
+                "model must not draw random numbers or keep state of its own. If it has to, delete "
+                f"parts/point-{self.point}/checkpoint-{index}.h5, and allow the time for a whole "
+                "realization"
+            )
+        if self.group.rank == 0:
+            self.warn(f"{cause}, so it starts again")
+
+    def _run(
+        self, index: int, snapshot: dict[str, Any] | None, restarts: int
+    ) -> Realization | None:
         engine, sampler = self.workplace.engine, self.workplace.sampler(index)
         begun = time.monotonic()
         if snapshot is not None:
             sampler.restore(snapshot)
             begun -= float(snapshot["seconds"])
             engine.steps = int(snapshot["steps_taken"])
-        outcome = self._supervise(sampler, begun)
+        outcome = self._supervise(sampler, begun, restarts)
         if outcome is None:
             return None
         peak_bytes, paths = engine.peak_bytes, self._paths(sampler, outcome)
@@ -78,10 +96,11 @@ class Realizer:
             weights=outcome.weights,
             hit_times=outcome.hit_steps * engine.step,
             hit_weights=outcome.hit_weights,
-            paths=paths,
+            paths=paths or (),
+            lost_paths=paths is None,
         )
 
-    def _supervise(self, sampler: Sampler, begun: float) -> Outcome | None:
+    def _supervise(self, sampler: Sampler, begun: float, restarts: int) -> Outcome | None:
         """Let the sampler run, and between its iterations see whether to save or to stop."""
         engine, interval = sampler.engine, self.workplace.setup.settings.parallel.checkpoint_seconds
         iterations, reported = sampler.run(), engine.steps
@@ -103,18 +122,19 @@ class Realizer:
             if self.group.size > 1:
                 self.group.Allreduce(MPI.IN_PLACE, wishes, MPI.LOR)
             if wishes.any():
-                self._checkpoint(self.folder, sampler, now - begun)
+                self._checkpoint(self.folder, sampler, seconds=now - begun, restarts=restarts)
                 saved = now
             if wishes[0]:
                 return None
             before = now
 
-    def _checkpoint(self, folder: Folder, sampler: Sampler, seconds: float) -> None:
-        snapshot = {**sampler.snapshot(), "seconds": seconds, "steps_taken": sampler.engine.steps}
+    def _checkpoint(self, folder: Folder, sampler: Sampler, **progress: float) -> None:
+        snapshot = {**sampler.snapshot(), **progress, "steps_taken": sampler.engine.steps}
         index = sampler.stream.realization
         on_root(self.group, lambda: folder.save_checkpoint(self.point, index, snapshot))
 
-    def _paths(self, sampler: Sampler, outcome: Outcome) -> tuple[TransitionPath, ...]:
+    def _paths(self, sampler: Sampler, outcome: Outcome) -> tuple[TransitionPath, ...] | None:
+        """The paths to keep, or None if one does not retrace itself. The estimate stands."""
         sampling = self.workplace.setup.settings.sampling
         if not sampling.keep_paths:
             return ()
@@ -122,9 +142,12 @@ class Realizer:
         paths = []
         for hit, weight in zip(*choose_hits(outcome, sampling.keep_paths, offset), strict=True):
             segment, length = int(outcome.hit_segments[hit]), int(outcome.hit_steps[hit])
-            series = regenerate(
-                sampler, segment, length, sampling.path_stride, sampling.path_states
-            )
+            try:
+                series = regenerate(
+                    sampler, segment, length, sampling.path_stride, sampling.path_states
+                )
+            except ReplayError:
+                return None
             times, states = series.pop("time"), series.pop("state", None)
             paths.append(TransitionPath(float(weight), times, series, states))
         return tuple(paths)

@@ -4,10 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from ..errors import InputError
 from .basis_settings import BasisSettings
 from .branch_settings import BranchSettings
 from .keys import bind, require, suggest
+from .limits import MOST_REALIZATIONS, MOST_STEPS, MOST_TRAJECTORIES, require_at_most
 from .models import ModelChoice
 from .slurm_settings import SlurmSettings
 
@@ -71,6 +74,12 @@ class Sampling:
             value = getattr(self, key)
             require(value is None or value >= 0, "sampling", key, "zero or positive", value)
         require(self.seed < 2**64, "sampling", "seed", "below 2^64", self.seed)
+        for key, limit, other in (
+            ("realizations", MOST_REALIZATIONS, "trajectories"),
+            ("trajectories", MOST_TRAJECTORIES, "realizations"),
+        ):
+            what = f"[sampling] {key} is {{}}"
+            require_at_most(getattr(self, key), limit, what, f"raise {other} instead")
         if self.method in ("tams", "ams"):
             count = self.trajectories
             require(count >= 2, "sampling", "trajectories", "at least 2 for splitting", count)
@@ -108,7 +117,11 @@ SECTIONS: dict[str, type] = {
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything about one parameter point."""
+    """Everything about one parameter point.
+
+    Attributes:
+        has_level: Whether the job gives the level, or leaves it at its default.
+    """
 
     model: ModelChoice
     event: Event
@@ -118,6 +131,7 @@ class Settings:
     branch: BranchSettings
     parallel: Parallel
     slurm: SlurmSettings
+    has_level: bool = True
 
     @staticmethod
     def check_sections(names: Iterable[str]) -> None:
@@ -131,14 +145,22 @@ class Settings:
         made = {
             name: kind(**bind(name, kind, tables.get(name, {}))) for name, kind in SECTIONS.items()
         }
-        return cls(model, **made | {"sampling": made["sampling"].with_discard()})
+        made["sampling"] = made["sampling"].with_discard()
+        return cls(model, **made, has_level="level" in tables.get("event", {}))
 
     def __post_init__(self) -> None:
-        steps = self.event.horizon / self.stepping.step
-        if not steps < 1e12 or abs(steps - round(steps)) > 1e-9 * steps:
+        horizon, step = self.event.horizon, self.stepping.step
+        steps = horizon / step
+        require_at_most(
+            np.rint(steps),
+            MOST_STEPS,
+            "[event] horizon is {} steps",
+            "check that it is in the same unit of time as [stepping] step",
+        )
+        if not abs(steps - round(steps)) <= 1e-9 * steps or not round(steps):
             raise InputError(
-                f"[stepping] step must divide the horizon, but {self.event.horizon:g} is "
-                f"{steps:.6g} steps of {self.stepping.step:g}"
+                f"[stepping] step must divide the horizon, but {horizon:.12g} is "
+                f"{steps:.12g} steps of {step:.12g}"
             )
 
         if self.event.level >= 1 and self.model.family.describe().coordinate is None:

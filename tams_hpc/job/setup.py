@@ -1,20 +1,29 @@
 """A parameter point's model, and what is computed for it once."""
 
+import json
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..equilibria.search import find_states
 from ..errors import InputError
-from ..farm.collective import first_rank_first, on_root
+from ..farm.collective import on_root
+from ..model.contract import Model
 from ..model.layout import from_pieces, gather
+from ..model.scaled import from_own, in_units, units_for
+from ..model.sde import given_states, parts_of
+from ..model.sizes import measure_sizes
 from ..results import artifacts
 from ..results.artifacts import Artifact
 from ..results.files import DamagedFileError
+from ..results.fingerprint import Fingerprint, changed_parts
 from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
 from ..scores.user import user_observable
 from ..stepping.compiled import CompiledStepper
@@ -23,6 +32,7 @@ from ..stepping.runner import Runner
 from ..stepping.stepper import Observable, Stepper
 from ..stepping.theta import Scheme
 from .models import digest
+from .probes import model_values, probe_states, score_values
 from .settings import Settings
 
 
@@ -35,9 +45,12 @@ class Setup:
         folder: The run's folder, where set-up is stored for other groups and launches, or None.
         say: Shows a line of progress.
         compiled: Whether to step with the model's kernel.
+        steady: Whether only steady states are wanted, so that the job's horizon means nothing.
 
     Attributes:
-        notes: Warnings that are to go with the results. Append to it.
+        own: The model in its author's units.
+        notes: Warnings that are to go with the results.
+        twin: The fastest set-up of the same model, once that is known.
     """
 
     def __init__(
@@ -47,14 +60,66 @@ class Setup:
         folder: Path | None,
         say: Callable[[str], None],
         compiled: bool = False,
+        steady: bool = False,
     ) -> None:
         self.settings, self.folder, self.say, self.compiled = settings, folder, say, compiled
         self.family = settings.model.family
         spread = self.family.describe().distributed and not compiled
-        self.model = self.family.on(comm if spread else MPI.COMM_SELF)
+        self.own = self.family.on(comm if spread else MPI.COMM_SELF)
         stepping = settings.stepping
         self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance)
+        self._horizon = None if steady else settings.event.horizon
         self.notes: list[str] = []
+        self.twin: Setup | None = None
+
+    def note(self, *lines: str) -> None:
+        """Add warnings to `notes`, each once."""
+        self.notes += [line for line in dict.fromkeys(lines) if line not in self.notes]
+
+    @cached_property
+    def model(self) -> Model:
+        """The model in units of order one, to which all vectors but `own_states` belong."""
+        if self.own.is_order_one:
+            return self.own
+        return in_units(self.own, units_for(self.own, self.sizes, self.own_states["A"]))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Those of the unknowns, as `measure_sizes` gives them."""
+        if self.own.is_order_one:
+            return np.ones(1)
+        return measure_sizes(self.own, list(self.own_states.values()), self._horizon)
+
+    @cached_property
+    def states(self) -> dict[str, PETSc.Vec]:
+        """The model's "A" and, if it has them, "B" and "C"."""
+        return {name: from_own(self.model, state) for name, state in self.own_states.items()}
+
+    @property
+    def own_states(self) -> dict[str, PETSc.Vec]:
+        """The same, in the author's units."""
+        return {name: self._found.vectors[name][0] for name in sorted(self._found.vectors)}
+
+    @property
+    def probe_sizes(self) -> list[float]:
+        """The sizes with which the probe states of the stored steady states were made."""
+        return list(self._found.values["sizes"].tolist())
+
+    @cached_property
+    def eta(self) -> float:
+        return saddle_distance(self.model, self.states)
+
+    def fingerprint(self, stored: Fingerprint | None = None) -> Fingerprint:
+        """That of the model, at the probe states of the `stored` one if there is any."""
+        sizes, states = list(stored.sizes if stored else self.probe_sizes), self.own_states
+        # The checks may since have changed how the functions of an SDE are evaluated.
+        own = self.own if parts_of(self.own) is None else self.family.on(self.own.comm)
+        values = json.loads(self._found.values.get("values", "null"))
+        if values is None or sizes != self.probe_sizes:
+            values = model_values(own, states, sizes)
+        probes, settings = probe_states(own, states, sizes), self.settings
+        values |= score_values(own, probes, settings.stepping.step, settings.last_step)
+        return replace(settings.model.fingerprint, sizes=sizes, values=values)
 
     def artifact(self, name: str, compute: Callable[[], Artifact], *depends_on: Any) -> Artifact:
         """What `compute` gives; it is called only if the folder does not have that yet.
@@ -63,69 +128,91 @@ class Setup:
         """
         if self.folder is None:
             return compute()
-        model, comm = self.settings.model, self.model.comm
+        model = self.settings.model.identity, self._found.values["values"], self.sizes
         # The compiled engine's set-up is always made on one rank, so its last digits never vary.
-        key = digest([model.name, model.source, model.point, self.compiled, *depends_on])
-        path = self.folder / "setup" / f"{name}-{key}.h5"
-        if on_root(comm, lambda: artifacts.exists(path)):
-            try:
-                return artifacts.load(path, self.model)
-            except DamagedFileError as error:
-                self.say(f"{error}; computing it again")
-                on_root(comm, lambda: path.unlink(missing_ok=True))
-        artifacts.save(path, self.model, compute())
-        # Another launch may have stored its own first. All must go on from the same numbers.
-        return artifacts.load(path, self.model)
-
-    @cached_property
-    def states(self) -> dict[str, PETSc.Vec]:
-        """The model's "A" and, if it has them, "B" and "C"."""
-
-        def compute() -> Artifact:
-            self.say("finding the steady states")
-            return Artifact({name: [x] for name, x in find_states(self.family, self.model).items()})
-
-        stored = self.artifact("states", compute).vectors
-        return {name: stored[name][0] for name in sorted(stored)}
-
-    @cached_property
-    def eta(self) -> float:
-        return saddle_distance(self.model, self.states)
+        return self._stored(name, compute, [model, self.compiled, *depends_on])[0]
 
     def full_stepper(self) -> Stepper:
         """A new stepper of the unreduced equations."""
-        scheme, start = self.scheme, self.states["A"]
-        if not self.compiled:
-            return PetscStepper(self.model, scheme, start)
+        if self.compiled:
+            return self.compiled_stepper()
+        return PetscStepper(self.model, self.scheme, self.states["A"])
+
+    def compiled_stepper(self, scheme: Scheme | None = None) -> CompiledStepper:
+        """For a `compiled` set-up, a new stepper on the job's scheme or on this one."""
+        scheme = scheme or self.scheme
         kernel = self.model.kernel(scheme.step, scheme.theta, scheme.tolerance)
         assert kernel is not None, "only models with a kernel are set up as compiled"
-        return CompiledStepper(self.model, scheme, start, kernel)
+        return CompiledStepper(self.model, scheme, self.states["A"], kernel)
 
     def kernel_converges(self) -> bool:
         """For a `compiled` set-up, whether the kernel steps from each steady state with no help."""
-        stepper = self.full_stepper()
-        assert isinstance(stepper, CompiledStepper)
+        scheme = self.scheme
+        if self.model.kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
+            return False  # not at the tolerance that the model's units call for
+        stepper = self.compiled_stepper()
         return all(stepper.converges_from(state) for state in self.states.values())
 
-    @cached_property
-    def fastest(self) -> "Setup":
-        """This set-up on the model's kernel, whole on each rank, if that converges; else itself."""
-        scheme, comm = self.scheme, self.model.comm
-        if self.compiled:
-            return self
-        with first_rank_first(comm):
-            if self.model.kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
-                return self
-        twin = Setup(self.settings, comm, self.folder, self.say, compiled=True)
-        twin.states = {
-            name: from_pieces(twin.model, [(0, gather(self.model, state))])
-            for name, state in self.states.items()
+    def as_compiled(self) -> "Setup":
+        """This set-up on the model's kernel, whole on each rank, with the same states and units."""
+        twin = Setup(self.settings, self.own.comm, self.folder, self.say, compiled=True)
+        states = {
+            name: [from_pieces(twin.own, [(0, gather(self.own, state))])]
+            for name, state in self.own_states.items()
         }
-        return twin if twin.kernel_converges() else self
+        twin._found, twin.sizes = Artifact(states, self._found.values), self.sizes
+        return twin
 
     def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
         """Runs `stepper` toward the job's event."""
         return Runner(stepper, self._coordinate(stepper), self.settings.event.level, score)
+
+    @cached_property
+    def _found(self) -> Artifact:
+        """The steady states in the author's units, with the model's values near them.
+
+        Stored states are used only if the model still has those values there.
+        """
+
+        def compute() -> Artifact:
+            self.say("finding the steady states")
+            own, states = self.own, find_states(self.family, self.own)
+            ordered = [states[name] for name in sorted(states)]
+            sizes = np.ones(1) if own.is_order_one else measure_sizes(own, ordered, rounded=False)
+            found = Artifact({name: [x] for name, x in states.items()}, {"sizes": sizes})
+            if self.folder is not None:
+                found.values["values"] = json.dumps(model_values(own, states, sizes.tolist()))
+            return found
+
+        if self.folder is None:
+            return compute()
+        is_whole = self.compiled or not self.own.distributed
+        key = [self.settings.model.identity, given_states(self.own), is_whole]
+        for version in count():
+            found, is_new = self._stored("states", compute, [*key, version])
+            states = {name: vectors[0] for name, vectors in found.vectors.items()}
+            if is_new or not changed_parts(
+                model_values(self.own, states, found.values["sizes"].tolist()),
+                json.loads(found.values["values"]),
+            ):
+                break
+        return found
+
+    def _stored(
+        self, name: str, compute: Callable[[], Artifact], key: Any
+    ) -> tuple[Artifact, bool]:
+        """The folder's artifact, and whether it had to be computed."""
+        assert self.folder is not None
+        path, own = self.folder / "setup" / f"{name}-{digest(key)}.h5", self.own
+        if on_root(own.comm, lambda: artifacts.exists(path)):
+            try:
+                return artifacts.load(path, own), False
+            except DamagedFileError as error:
+                self.say(f"{error}; computing it again")
+                on_root(own.comm, lambda: path.unlink(missing_ok=True))
+        artifacts.save(path, own, compute())
+        # Another launch may have stored its own first. All must go on from the same numbers.
+        return artifacts.load(path, own), True
 
     def _coordinate(self, stepper: Stepper) -> Observable:
         if self.model.coordinate is not None:

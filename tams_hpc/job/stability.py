@@ -9,7 +9,7 @@ from ..errors import SolverError
 from ..results.artifacts import Artifact
 from .setup import Setup
 
-_MOST_UNCHECKED = 500
+MOST_DENSE = 500
 """The Jacobian of an `SDE` is dense, so with more unknowns the check could outlast the run."""
 
 
@@ -27,7 +27,7 @@ def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray
 def check_start(setup: Setup) -> None:
     """Add a note to `setup.notes` if the start is a steady state, but unstable. Collective."""
     model, start = setup.model, setup.states["A"]
-    if not model.distributed and start.getSize() > _MOST_UNCHECKED:
+    if not model.distributed and start.getSize() > MOST_DENSE:
         return
     # The run may need no Jacobian, so a failure here must not end it. On several ranks, only
     # errors that all of them raise can be passed over.
@@ -40,7 +40,7 @@ def check_start(setup: Setup) -> None:
         setup.say(f"the stability of the start state is not known: {error}")
         return
     if leading.real > 0:
-        setup.notes.append(
+        setup.note(
             f"the start state A is linearly unstable: {describe_growth(leading, model.time_unit)}, "
             f"and the horizon is {setup.settings.event.horizon:,g} {model.time_unit}. "
             "The probability includes this drift away from A"

@@ -4,6 +4,7 @@ import gc
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -12,27 +13,31 @@ from petsc4py import PETSc
 from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
+from ..farm.interrupt import exit_at_once
 from ..farm.stop import Stop
 from ..results.artifacts import Shelf
 from ..results.files import StorageError
+from ..results.fingerprint import Fingerprint
 from ..results.folder import Folder
-from ..results.header import Header, library_versions
 from ..results.realization import Realization
 from ..results.result import Result
+from .claim import Backlog, Claim
 from .engines import Workplace, build_workplace
-from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_spread
+from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_small, is_spread
 from .jobfile import Job
 from .ledger import Ledger, Task
 from .memory import check_fit, check_floor, memory_per_rank
+from .old_runs import recheck
 from .progress import Progress
 from .realize import Realizer
+from .setup import Setup
 from .sharing import share_setup
 
 Report = tuple[int, Realization, bytes | None]
 """A point's number, a finished realization, and the bytes of its file if they are few."""
 
-News = tuple[dict[int, TamsError], dict[int, dict[str, Any]], bool]
-"""The points' failures, what their set-up found, and whether a group has stopped."""
+News = tuple[dict[int, TamsError], dict[int, dict[str, Any]], dict[int, Fingerprint], bool]
+"""The points' failures, what their set-up found, their models, and whether a group has stopped."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,9 @@ class Study:
         self._given = job.points[0].parallel.ranks_per_realization
         self._largest = min(self._given or DEFAULT_GROUP, world.size)
         self._farm = Farm(world, self._largest)
+        self._claim = Claim(job, self._ledger, launch.folder, launch.overwrite)
         self._claimed = False
+        self._fingerprints: dict[int, Fingerprint] = {}
         self._current: tuple[int, Workplace] | None = None
         self._status: dict[int, dict[str, Any]] = {}
         self._resumable: set[Task] = set()
@@ -83,7 +90,7 @@ class Study:
         shelf = Shelf()
         try:
             with shelf.in_use():
-                self._prepare(on_root(self._world, self._open))
+                self._prepare()
                 if self._farm.count > 1:
                     share_setup(shelf, self._world, self._memory)
                 self._sample_all()
@@ -91,6 +98,8 @@ class Study:
         finally:
             if self._folder is not None:
                 self._folder.drop_draft()
+            if self._world.rank == 0:
+                self._claim.abandon()
         self._leave()
         self._farm.free()
         return results
@@ -101,45 +110,46 @@ class Study:
         if not self.stopped:
             self._sample(lambda: self._ledger.missing(self.failures, self._launch.share))
 
-    def _open(self) -> dict[int, int]:
-        """Check the folder, and say how many realizations are left at each point that has any."""
-        folder, overwrite = self._folder, self._launch.overwrite
-        if folder is not None:
-            folder.require_writable()
-            if overwrite:
-                folder.discard_setup()
-            else:
-                folder.check(self._header())
-        return self._ledger.left(afresh=overwrite)
-
-    def _prepare(self, left: dict[int, int]) -> None:
-        """Deal the points' set-up out over the groups, so that each is done once."""
-        for point in left:
-            self._guarded(point, check_floor, self._job.points[point], self._largest, self._memory)
-        points = [point for point in left if point not in self.failures]
-        may_choose = self._given is None and self._largest > 1
-        if may_choose:
-            pending = [self._job.points[point] for point in points]
-            self._regroup(on_root(self._world, lambda: group_for_setup(pending, self._memory)))
-        for point in points[self._farm.number :: self._farm.count]:
-            if point not in self.failures and not self._wants_stop():
-                self._guarded(point, self._inspect, point)
-        self._agree()
-        if len(self.failures) == len(self._job.points):
-            raise self.failures[0]
-        if may_choose:
-            self._regroup(self._group_for_sampling(left))
+    def _prepare(self) -> None:
+        """Set the points up, and only then claim the folder."""
+        with exit_at_once(self._launch.stop, speaks=self._world.rank == 0):
+            backlog = on_root(self._world, self._claim.open)
+            self._set_up(backlog)
+        for point, error in self.failures.items():
+            # The estimate of a finished point is shown only if its model is known to be the same.
+            if len(self.failures) == len(self._job.points) or point not in backlog.left:
+                raise self.failures.get(0, error)
         for tables in self._ledger.tables:
             tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
-        on_root(self._world, self._claim)
+        on_root(self._world, self._take_folder)
         self._claimed = True
 
-    def _group_for_sampling(self, left: dict[int, int]) -> int:
-        engines = {point: status["engine"] for point, status in self._status.items()}
-        if any(is_spread(self._job.points[point], engine) for point, engine in engines.items()):
-            return DEFAULT_GROUP
-        mine = -(-sum(left[point] for point in engines) // self._launch.share[1])
+    def _set_up(self, backlog: Backlog) -> None:
+        """Deal the points' set-up out over the groups, so that each is done once."""
+        for point in backlog.left:
+            self._guarded(point, check_floor, self._job.points[point], self._largest, self._memory)
+        points = [point for point in range(len(self._job.points)) if point not in self.failures]
+        may_choose, are_small = self._given is None and self._largest > 1, False
+        if may_choose:
+            pending, group = [self._job.points[point] for point in points], self._farm.group
+            are_small = self._world.bcast(all(is_small(s, group, self._memory) for s in pending))
+            choose = partial(group_for_setup, pending, self._memory)
+            self._regroup(1 if are_small else on_root(self._world, choose))
+        for point in points[self._farm.number :: self._farm.count]:
+            if not self._wants_stop():
+                self._guarded(point, self._inspect, point, backlog)
+        self._agree()
+        if may_choose:
+            self._regroup(self._group_for_sampling(backlog.left, are_small))
+        if len(self._job.points) > 1:
+            self._leave()  # its model may share globals with those that were made since
+
+    def _group_for_sampling(self, left: dict[int, int], are_small: bool) -> int:
+        engines = {p: status["engine"] for p, status in self._status.items() if p in left}
         fewest = self._world.allreduce(self._fewest, MPI.MAX)
+        if any(is_spread(self._job.points[point], engine) for point, engine in engines.items()):
+            return fewest if are_small else DEFAULT_GROUP
+        mine = -(-sum(left[point] for point in engines) // self._launch.share[1])
         return group_for_whole_models(self._world.size, mine, fewest)
 
     def _regroup(self, size: int) -> None:
@@ -149,9 +159,21 @@ class Study:
             self._farm.free()
             self._farm = Farm(self._world, size)
 
-    def _inspect(self, point: int) -> None:
+    def _inspect(self, point: int, backlog: Backlog) -> None:
+        """Take a point's fingerprint and, unless it has finished, set it up."""
+        settings, stored = self._job.points[point], backlog.fingerprints.get(point)
+        if point not in backlog.left and stored is not None:
+            self._leave()
+            say, compiled = partial(self._say, point), backlog.engines[point] == "compiled"
+            setup = Setup(settings, self._farm.group, self._claim.workshop, say, compiled)
+            self._fingerprints[point] = setup.fingerprint(stored)
+            return
         workplace = self._workplace(point)
-        self._fewest = max(self._fewest, check_fit(workplace, self._largest, self._memory))
+        if point in backlog.left:
+            self._fewest = max(self._fewest, check_fit(workplace, self._largest, self._memory))
+        old = backlog.unverified.get(point)
+        if self._folder is not None and (old is None or recheck(workplace, old)):
+            self._fingerprints[point] = workplace.setup.fingerprint(stored)
         self._status[point] = workplace.status()
         for line in (
             f"engine: {workplace.engine.name}",
@@ -159,11 +181,9 @@ class Study:
         ):
             self._say(point, line)
 
-    def _claim(self) -> None:
+    def _take_folder(self) -> None:
+        self._claim.take(self._fingerprints)
         if self._folder is not None:
-            if self._launch.overwrite:  # only now, so that a job that cannot run destroys nothing
-                self._folder.discard_run()
-            self._folder.claim(self._header())
             for point in self._status.keys() | self.failures.keys():
                 self._save_status(self._folder, point)
 
@@ -187,7 +207,13 @@ class Study:
     def _realize(self, point: int, index: int) -> None:
         workplace, farm = self._workplace(point), self._farm
         realizer = Realizer(
-            workplace, point, farm.group, self._folder, self._launch.stop, self._pulse
+            workplace,
+            point,
+            farm.group,
+            self._folder,
+            self._launch.stop,
+            self._pulse,
+            self._progress.warn,
         )
         realization = realizer.run(index, resume=(point, index) in self._resumable)
         if realization is None:
@@ -217,12 +243,12 @@ class Study:
     def _agree(self) -> None:
         """Tell all ranks of every group's failures, set-up and stop."""
         wait_for_all(self._world)
-        mine: News = self.failures, self._status, self.stopped
+        mine: News = self.failures, self._status, self._fingerprints, self.stopped
         # Joined pair by pair: gathered, the news would grow with the number of ranks on each.
         agreed = self._world.allreduce(
-            mine if self._farm.group.rank == 0 else ({}, {}, False), _join
+            mine if self._farm.group.rank == 0 else ({}, {}, {}, False), _join
         )
-        self.failures, self._status, self.stopped = _join(mine, agreed)
+        self.failures, self._status, self._fingerprints, self.stopped = _join(mine, agreed)
 
     def _wants_stop(self) -> bool:
         self.stopped = self._farm.group.allreduce(self._launch.stop.wanted(), MPI.LOR)
@@ -231,7 +257,7 @@ class Study:
     def _workplace(self, point: int) -> Workplace:
         if self._current is None or self._current[0] != point:
             self._leave()
-            path = self._folder.path if self._folder else None
+            path = self._folder.path if self._folder and self._claimed else self._claim.workshop
             settings, group = self._job.points[point], self._farm.group
             self._current = (
                 point,
@@ -264,11 +290,6 @@ class Study:
         message = str(self.failures[point]) if point in self.failures else None
         folder.save_status(point, self._status.get(point, {}) | {"error": message})
 
-    def _header(self) -> Header:
-        sources = [settings.model.source for settings in self._job.points]
-        swept = [dict(each) for each in self._job.swept]
-        return Header(self._ledger.tables, swept, sources, library_versions())
-
     def _pulse(self, steps: int) -> None:
         self._farm.poll()
         self._progress.pulse(steps)
@@ -288,4 +309,4 @@ class Study:
 
 
 def _join(first: News, second: News) -> News:
-    return second[0] | first[0], first[1] | second[1], first[2] or second[2]
+    return second[0] | first[0], first[1] | second[1], first[2] | second[2], first[3] or second[3]

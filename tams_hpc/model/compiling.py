@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
-from .kernel import compile_cached
+from .code_cache import cached_jit
 
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile `function` with Numba on its first call, keeping the code on disk if possible."""
     # Sums may be reordered, so that they vectorize; NaN and infinity keep their meaning.
-    return compile_cached(numba.njit, function, fastmath={"contract", "reassoc", "nsz"})
+    return cached_jit(function, fastmath={"contract", "reassoc", "nsz"})
 
 
 @jit

@@ -12,7 +12,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .code_cache import forget_stale_code
 from .kernel import Kernel
+from .real import refusing_complex
+
+REASSIGNED = "_tams_reassigned"
+"""The attribute in which a model notes those of its others that were set more than once."""
 
 
 class Picture(NamedTuple):
@@ -71,8 +76,7 @@ class Model(ABC):
     Constructing it only checks them; `setup` builds the distributed objects.
 
     Every method is collective over `comm`. Returned matrices belong to the model, which may
-    overwrite them in the next call; returned vectors belong to the caller. Scale unknowns and
-    equations to order one, because tolerances are absolute and direct solvers need it.
+    overwrite them in the next call; returned vectors belong to the caller. Any units will do.
     """
 
     comm: MPI.Comm
@@ -81,6 +85,8 @@ class Model(ABC):
     time_unit: ClassVar[str] = "time units"
     distributed: ClassVar[bool] = True
     """False for a model that always lives on one rank; a group's ranks then share its paths."""
+    is_order_one: ClassVar[bool] = False
+    """True to have the unknowns and equations solved as they are, with absolute tolerances."""
 
     coordinate: Callable[..., float] | None = None
     """If set, `coordinate(state)` replaces the default reaction coordinate, and B is optional."""
@@ -93,11 +99,18 @@ class Model(ABC):
     diagnostic_labels: Mapping[str, str] = MappingProxyType({})
     """What a report's figures call each diagnostic, with its unit. Default: its name."""
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in (attributes := vars(self)):
+            attributes[REASSIGNED] = attributes.get(REASSIGNED, frozenset()) | {name}
+        super().__setattr__(name, value)
+
     def on(self, comm: MPI.Comm) -> Self:
         """A copy of this model that is set up on `comm`."""
         model = copy.copy(self)
         model.comm = comm
-        model.setup()
+        forget_stale_code()
+        with refusing_complex():
+            model.setup()
         return model
 
     @abstractmethod

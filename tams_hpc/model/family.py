@@ -1,7 +1,7 @@
 """A model as a function of its parameters."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -9,18 +9,27 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from .contract import Model
+from .scaled import Units, in_units
 
 
 @dataclass(frozen=True)
 class Family:
-    """A factory of models, and the parameters that the job gives it, defaults included."""
+    """A factory of models, and the parameters that the job gives it, defaults included.
+
+    A factory may keep its arguments in globals. So only the model that was made last can be
+    relied on, and `describe` makes the job's own the last again.
+
+    Attributes:
+        units: Those in which `on` gives the models, if not their own.
+    """
 
     factory: Callable[..., Model]
     parameters: Mapping[str, Any]
+    units: Units | None = None
 
     def at(self, **changes: Any) -> "Family":
         """The family with some parameters changed."""
-        return Family(self.factory, {**self.parameters, **changes})
+        return replace(self, parameters={**self.parameters, **changes})
 
     def describe(self, **changes: Any) -> Model:
         """The model with some parameters changed, checked but not set up."""
@@ -37,4 +46,4 @@ class Family:
         # Parallel objects that Python has dropped are freed only by this collective call, and
         # continuation drops hundreds of models.
         PETSc.garbage_cleanup(comm)
-        return self.describe(**changes).on(comm)
+        return in_units(self.describe(**changes).on(comm), self.units)

@@ -5,13 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from .code_cache import cached_cfunc
+
 SIGNATURE = types.int64(types.CPointer(types.float64), types.CPointer(types.float64), types.int64)
+
+TRUSTED_DEFECT = 10.0
+"""A step whose defect is within this many tolerances has converged, whatever the Jacobian says."""
 
 # Fused multiply-adds and reordered sums let loops vectorize; NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
@@ -29,7 +33,7 @@ class Routine(Protocol):
 
 def routine(function: Callable[..., int]) -> Routine:
     """Compile `function(work, data, step)` with Numba, keeping the code on disk if possible."""
-    return compile_cached(numba.cfunc, function, SIGNATURE, fastmath=_FAST_MATH)
+    return cached_cfunc(function, SIGNATURE, fastmath=_FAST_MATH)
 
 
 class Callback:
@@ -75,16 +79,6 @@ def call(_: Any, address: Any, work: Any, data: Any, step: Any) -> Any:
         return builder.call(function, [*memory, arguments[3]])
 
     return types.int64(types.int64, work, data, types.int64), generate
-
-
-def compile_cached(decorator: Any, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    """Apply a Numba decorator with its disk cache, or without where no folder can hold one."""
-    try:
-        return decorator(*args, cache=True, error_model="numpy", **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return decorator(*args, error_model="numpy", **options)(function)
 
 
 @dataclass(frozen=True)

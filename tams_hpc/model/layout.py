@@ -45,6 +45,33 @@ def from_pieces(model: Model, pieces: Iterable[Piece]) -> PETSc.Vec:
     return vector
 
 
+def natural_numbers(model: Model) -> np.ndarray:
+    """Where each of this rank's unknowns stands in the natural ordering. Collective."""
+    natural, vector = model.dm.createNaturalVec(), model.dm.createGlobalVec()
+    natural.array[:] = np.arange(*natural.getOwnershipRange())
+    model.dm.naturalToGlobal(natural, vector)
+    numbers = vector.array_r.astype(np.int64)
+    natural.destroy()
+    vector.destroy()
+    return numbers
+
+
+def scattered(numbers: np.ndarray, seed: int) -> np.ndarray:
+    """An irregular value between 0.5 and 1.5 for each number. Fingerprints rest on this recipe."""
+    bits = numbers.astype(np.uint64) + np.uint64((seed + 1) * 2**40)
+    for _ in range(3):
+        bits *= np.uint64(0x9E3779B97F4A7C15)
+        bits ^= bits >> np.uint64(31)
+    return 0.5 + (bits >> np.uint64(11)) * 2.0**-53
+
+
+def pattern(model: Model, seed: int) -> PETSc.Vec:
+    """A vector of `scattered` values, the same on any rank count. Collective."""
+    vector = model.dm.createGlobalVec()
+    vector.setArray(scattered(natural_numbers(model), seed))
+    return vector
+
+
 def gather(model: Model, vector: PETSc.Vec) -> np.ndarray:
     """All of `vector` on every rank, for plots and checks. Collective over the model's ranks."""
     return np.concatenate(model.comm.allgather(natural_piece(model, vector)[1]))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from itertools import chain
 
 import numpy as np
+import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -142,6 +143,24 @@ def differential_rows(mass: PETSc.Mat) -> PETSc.Vec:
     return rows
 
 
+def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
+    """A copy of this rank's rows."""
+    try:
+        starts, columns, values = matrix.getValuesCSR()
+    except PETSc.Error:  # a matrix that is only an operator
+        starts, columns, values = matrix.convert("aij", PETSc.Mat()).getValuesCSR()
+    return scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+
+
+def typical_rate(model: Model, jacobian: PETSc.Mat) -> float:
+    """The size of J over that of M; one if the model's unit of time is ordinary. Collective."""
+    if model.is_order_one:
+        return 1.0
+    kind = PETSc.NormType.INFINITY
+    rate = float(jacobian.norm(kind) / (model.mass().norm(kind) or 1.0))
+    return rate if 0 < rate < 1e-3 or 1e6 < rate < np.inf else 1.0
+
+
 def residual(model: Model, state: PETSc.Vec) -> PETSc.Vec:
     """F(state) as a new vector. Collective."""
     out = state.duplicate()
@@ -152,6 +171,14 @@ def residual(model: Model, state: PETSc.Vec) -> PETSc.Vec:
 def largest(vector: PETSc.Vec) -> float:
     """The largest magnitude in `vector`, or infinity if an entry is not finite. Collective."""
     return largest_over(vector.comm.tompi4py(), largest_entry(vector.array_r))
+
+
+def largest_of(*vectors: PETSc.Vec) -> list[float]:
+    """`largest` of each vector, in one reduction. Collective."""
+    sizes = np.array([largest_entry(vector.array_r) for vector in vectors])
+    if vectors[0].comm.size > 1:
+        vectors[0].comm.tompi4py().Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    return list(sizes.tolist())
 
 
 def largest_over(comm: MPI.Comm, value: float) -> float:

@@ -14,7 +14,9 @@ from .contract import Model, StateSearch
 from .functions import UserFunction
 from .grid import Grid
 from .kernel import Kernel
+from .real import ComplexError, real_array
 from .sde_kernel import build_kernel
+from .sde_parts import SdeParts
 
 _MOST_DIAGNOSTICS = 8
 
@@ -64,41 +66,43 @@ class SDE(Model):
             if state is not None
         }
         self.coordinate, self.score = coordinate, score
-        self._drift = UserFunction(drift, "drift", (n,))
-        self._slope = jacobian and UserFunction(jacobian, "jacobian", (n, n))
         sample = _at_start(
-            "noise", lambda x: np.asarray(noise(x) if callable(noise) else noise, float), first
+            "noise", lambda x: real_array(noise(x) if callable(noise) else noise, "noise"), first
         )
         if sample.ndim > 2 or sample.size == 0 or (sample.ndim > 0 and len(sample) != n):
             raise InputError(
                 f"the noise has shape {sample.shape}, but it must be a number, a vector of length "
                 f"{n}, or a matrix of {n} rows; every realization would fail at time 0"
             )
-        self._noise_sample = sample
-        self._noise = UserFunction(noise, "noise", sample.shape) if callable(noise) else None
-        for checked in filter(None, (self._drift, self._slope)):
+        self._parts = SdeParts(
+            UserFunction(drift, "drift", (n,)),
+            None if jacobian is None else UserFunction(jacobian, "jacobian", (n, n)),
+            UserFunction(noise, "noise", sample.shape) if callable(noise) else None,
+            sample,
+            np.ones(n),
+        )
+        for checked in filter(None, (self._parts.drift, self._parts.jacobian)):
             _at_start(checked.role, checked, first)
 
     def setup(self) -> None:
         self.dm = Grid(self.comm, (self.size,), ("x",)).dm
+        self._parts = self._parts.copy()
         self._jacobian = PETSc.Mat().createAIJ(
             (self.size, self.size), nnz=self.size, comm=self.comm
         )
-        self._noise_matrix = self._as_matrix(self._noise_sample, None)
+        self._noise_matrix = self._as_matrix(self._parts.first_noise, None)
         if (draw := self._draw) is not None:
             self.draw_start = lambda random: self._vector(_state(draw(random), "start", self.size))
 
     def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.setArray(self._drift(state.array_r))
+        out.setArray(self._parts.drift(state.array_r))
 
     def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        x = state.array_r
-        if self._slope is not None:
-            slope = self._slope(x)
+        parts, x = self._parts, state.array_r
+        if parts.jacobian is None or type(self).residual is not SDE.residual:
+            slope = parts.slopes(x, parts.sizes, self._drift_of)
         else:
-            nudges = np.diag(6e-6 * np.maximum(np.abs(x), 1.0))
-            differences = [self._drift(x + nudge) - self._drift(x - nudge) for nudge in nudges]
-            slope = np.transpose(differences) / (2 * nudges.diagonal())
+            slope = parts.jacobian(x)
         everything = np.arange(self.size, dtype=PETSc.IntType)
         # petsc4py reads the memory row by row, whatever the order of the array.
         self._jacobian.setValues(everything, everything, np.ascontiguousarray(slope))
@@ -106,8 +110,8 @@ class SDE(Model):
         return self._jacobian
 
     def noise(self, state: PETSc.Vec) -> PETSc.Mat:
-        if self._noise is not None:
-            self._as_matrix(self._noise(state.array_r), self._noise_matrix)
+        if self._parts.noise is not None:
+            self._as_matrix(self._parts.noise(state.array_r), self._noise_matrix)
         return self._noise_matrix
 
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
@@ -126,11 +130,15 @@ class SDE(Model):
         return {f"x{i}": float(value) for i, value in enumerate(state.array_r)}
 
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel:
-        noise = self._noise or self._noise_sample
-        shape = self._noise_sample.shape
-        return build_kernel(
-            self.size, self._drift, self._slope, noise, shape, step, theta, tolerance
-        )
+        return build_kernel(self._parts, step, theta, tolerance)
+
+    def _drift_of(self, x: np.ndarray) -> np.ndarray:
+        """F as `residual` gives it, which a subclass may have changed."""
+        if type(self).residual is SDE.residual:
+            return self._parts.drift(x)
+        state, out = self._vector(x), self._vector(x)
+        self.residual(state, out)
+        return np.array(out.array_r)
 
     def _vector(self, values: np.ndarray) -> PETSc.Vec:
         vector = self.dm.createGlobalVec()
@@ -152,9 +160,21 @@ class SDE(Model):
         return out
 
 
+def parts_of(model: Model) -> SdeParts | None:
+    """The functions that `model` is made of, if it is an `SDE`."""
+    return model._parts if isinstance(model, SDE) else None
+
+
+def given_states(model: Model) -> dict[str, np.ndarray]:
+    """The states that `model` was told, if it is an `SDE`."""
+    return model._states if isinstance(model, SDE) else {}
+
+
 def _state(values: Any, role: str, size: int | None = None) -> np.ndarray:
     try:
-        state = np.atleast_1d(np.array(values, float))
+        state = np.atleast_1d(real_array(values, role))
+    except ComplexError:
+        raise
     except (TypeError, ValueError):
         state = np.empty(0)
     if state.ndim != 1 or not state.size or not np.isfinite(state).all():
@@ -169,6 +189,8 @@ def _at_start(role: str, function: Callable[..., np.ndarray], start: np.ndarray)
     verdict = "every realization would fail at time 0"
     try:
         value = function(start.copy())
+    except ComplexError:
+        raise
     except Exception as error:
         raise InputError(f"{verdict}: the {role} gave {type(error).__name__}: {error}") from error
     if not np.isfinite(value).all():

@@ -12,7 +12,8 @@ import numba
 import numpy as np
 
 from .functions import UserFunction
-from .kernel import Callback, Kernel, call, routine
+from .kernel import TRUSTED_DEFECT, Callback, Kernel, call, routine
+from .sde_parts import SdeParts, step_length
 
 # The work array is preceded by a header, which the routines reach by these negative indices.
 _SIZE, _COLUMNS, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE, _DRIFT, _SLOPE, _NOISE, _STALE = range(
@@ -20,21 +21,15 @@ _SIZE, _COLUMNS, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE, _DRIFT, _SLOPE, _NOIS
 )
 _HEADER = 10
 # The work array holds these vectors, then the noise, then for implicit steps two matrices.
-_STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _VECTORS = range(6)
+_STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _UNIT, _VECTORS = range(7)
 
 _inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
+_step_length = _inlined(step_length)
 
 
-def build_kernel(
-    size: int,
-    drift: UserFunction,
-    slope: UserFunction | None,
-    noise: UserFunction | np.ndarray,
-    noise_shape: tuple[int, ...],
-    step: float,
-    theta: float,
-    tolerance: float,
-) -> Kernel:
+def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -> Kernel:
+    """`tolerance` is relative to the sizes of the unknowns."""
+    size, noise_shape = len(parts.sizes), parts.first_noise.shape
     noise_length = int(np.prod(noise_shape))
     first_matrix = _VECTORS * size + noise_length
     memory = np.zeros(_HEADER + first_matrix + (2 * size**2 if theta else 0))
@@ -49,13 +44,12 @@ def build_kernel(
     )
     header[_COLUMNS] = noise_shape[1] if len(noise_shape) == 2 else 0
     noise_values = work[_VECTORS * size : first_matrix]
-    functions = [(_DRIFT, drift, vectors[_VALUE])]
-    if isinstance(noise, UserFunction):
-        functions.append((_NOISE, noise, noise_values))
-    else:
-        noise_values[:] = noise.ravel()
-    if theta and slope is not None:
-        functions.append((_SLOPE, slope, work[first_matrix : first_matrix + size**2]))
+    vectors[_UNIT], noise_values[:] = parts.sizes, parts.first_noise.ravel()
+    functions = [(_DRIFT, parts.drift, vectors[_VALUE])]
+    if parts.noise is not None:
+        functions.append((_NOISE, parts.noise, noise_values))
+    if theta and parts.jacobian is not None:
+        functions.append((_SLOPE, parts.jacobian, work[first_matrix : first_matrix + size**2]))
 
     routines = []
     for place, function, out in functions:
@@ -112,7 +106,10 @@ def _explicit(work: Any, normals: Any, _: int) -> int:
 
 @_inlined
 def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) -> bool:
-    """inverse = (I - θ Δt J)⁻¹ at TRIAL. VALUE is F(TRIAL) before and after."""
+    """inverse = (I - θ Δt J)⁻¹ at TRIAL, for the unknowns over their UNIT.
+
+    VALUE is F(TRIAL) before and after.
+    """
     if work[_SLOPE]:
         if not call(int(work[_SLOPE]), vectors[_TRIAL], slope, 0):
             return False
@@ -120,7 +117,7 @@ def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) 
         base = vectors[_VALUE].copy()
         for j in range(n):
             kept = vectors[_TRIAL, j]
-            nudge = 1e-7 * max(abs(kept), 1.0)
+            nudge = 1e-7 * _step_length(kept, vectors[_UNIT, j])
             vectors[_TRIAL, j] += nudge
             if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], 0):
                 return False
@@ -130,7 +127,8 @@ def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) 
                 vectors[_VALUE, i] = base[i]
     for i in range(n):
         for j in range(n):
-            slope[i, j] = (i == j) - work[_THETA] * work[_STEP] * slope[i, j]
+            scaled = slope[i, j] * vectors[_UNIT, j] / vectors[_UNIT, i]
+            slope[i, j] = (i == j) - work[_THETA] * work[_STEP] * scaled
     try:
         found = np.linalg.inv(slope)
     except Exception:
@@ -141,32 +139,45 @@ def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) 
     return True
 
 
+@_inlined
+def _allowance(vectors: Any, i: int) -> float:
+    """What an unknown's tolerance is a share of. It keeps above rounding if the unknown grows."""
+    return max(vectors[_UNIT, i], 1e-6 * abs(vectors[_TRIAL, i]))
+
+
 def _implicit(work: Any, normals: Any, _: int) -> int:
-    """Chord iteration; the Jacobian is renewed whenever an update shrinks less than tenfold."""
+    """Chord iteration; the Jacobian is renewed whenever an update shrinks less than tenfold.
+
+    A small update shows convergence only if the defect is small too, or has fallen: a Jacobian
+    that is far too large gives small updates at any state.
+    """
     n = int(work[_SIZE])
     first_matrix = _VECTORS * n + int(work[_NOISE_LENGTH])
     vectors = numba.carray(work, (_VECTORS, n))
     matrices = numba.carray(work, first_matrix + 2 * n * n)[first_matrix:].reshape(2, n, n)
     if not _explicit_part(work, normals, n):
         return 0
-    implicit, previous = work[_THETA] * work[_STEP], np.inf
+    implicit, previous, earlier_defect = work[_THETA] * work[_STEP], np.inf, 0.0
     for _iteration in range(20):
         if work[_STALE] and not _invert_jacobian(work, vectors, matrices[0], matrices[1], n):
             return 0
+        defect = square = 0.0
         for i in range(n):
-            vectors[_DEFECT, i] = (
-                vectors[_KNOWN, i] + implicit * vectors[_VALUE, i] - vectors[_TRIAL, i]
-            )
-        square = 0.0
+            left = vectors[_KNOWN, i] + implicit * vectors[_VALUE, i] - vectors[_TRIAL, i]
+            vectors[_DEFECT, i] = left / vectors[_UNIT, i]
+            defect = max(defect, abs(left) / _allowance(vectors, i))
         for i in range(n):
             update = 0.0
             for j in range(n):
                 update += matrices[1, i, j] * vectors[_DEFECT, j]
+            update *= vectors[_UNIT, i]
             vectors[_TRIAL, i] += update
-            square += update**2
+            square += (update / _allowance(vectors, i)) ** 2
         size = np.sqrt(square)
         work[_STALE], previous = size > 0.1 * previous, size
-        if size <= work[_TOLERANCE]:
+        is_trusted = defect <= max(TRUSTED_DEFECT * work[_TOLERANCE], earlier_defect / 2)
+        earlier_defect = defect
+        if size <= work[_TOLERANCE] and is_trusted:
             for i in range(n):
                 vectors[_STATE, i] = vectors[_TRIAL, i]
             return 1

@@ -11,6 +11,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..model.contract import Model
+from ..model.linear import local_rows
 from .block import Block
 
 Slope = Callable[[PETSc.Vec], scipy.sparse.csr_matrix]
@@ -32,12 +33,6 @@ def slope_of_model(model: Model, state: PETSc.Vec) -> Slope | None:
 
     probe = slope(Block.random(state, 1, seed=0).vectors()[0])
     return slope if model.comm.allreduce(probe.count_nonzero()) else None
-
-
-def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
-    """A copy of this rank's rows."""
-    starts, columns, values = matrix.getValuesCSR()
-    return scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1]))
 
 
 class BilinearTerm:

@@ -18,7 +18,8 @@ from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
 from ..model.contract import diagonal_matrix
-from .bilinear import BilinearTerm, Slope, local_rows, slope_of_matrices
+from ..model.linear import local_rows
+from .bilinear import BilinearTerm, Slope, slope_of_matrices
 from .block import Block
 from .dense import solve_dense
 from .krylov import Projection
@@ -120,6 +121,13 @@ def approximate(
     if noise.comm.tompi4py().allreduce(in_algebraic_rows):
         raise InputError(
             "the noise acts on an algebraic equation, so that the state has no finite covariance"
+        )
+    if pencil.breaks_constraint(noise):
+        raise InputError(
+            "the noise breaks an algebraic constraint of index 2, as a forcing that is not free of "
+            "divergence does in an incompressible flow, so the unknown that enforces it, such as "
+            "the pressure, has no finite variance. Project the noise onto the directions that the "
+            "constraint allows; that leaves the paths of the other unknowns as they are"
         )
     space = Projection(pencil, noise, BilinearTerm(slope) if slope else None)
     try:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
+from ..errors import SolverError
 from ..model.linear import LinearSolver, differential_rows
 from .block import Block
 
@@ -84,6 +85,27 @@ class Pencil:
         if len(self._totals):
             excess = np.linalg.solve(self._totals.dot(self._carriers), self._totals.dot(block))
             block.add(self._carriers, -excess)
+
+    def breaks_constraint(self, noise: PETSc.Mat) -> bool:
+        """Whether the noise pushes the differential unknowns off an algebraic equation in them.
+
+        A constraint force then undoes a part of each kick, however short the time that it is given.
+        """
+        if not self._algebraic.sum():
+            return False
+        twin = Pencil(self.jacobian, self.mass, (), noise)
+        kick = Block.random(noise.createVecRight(), 1, seed=0).map(noise.mult, self.template)
+        (size,), undone = (column.norm() for column in kick), np.inf
+        try:
+            for speed in 1e4, 1e7:
+                twin.factor(speed * self.fastest_rate())
+                (jump,) = twin.solve(kick).vectors()
+                before, undone = undone, (self.differential * (self.jacobian * jump)).norm()
+            return bool(undone > max(before / 100, 1e-9 * size))
+        except SolverError:
+            return False
+        finally:
+            twin.destroy()
 
     def destroy(self) -> None:
         self._solver.destroy()

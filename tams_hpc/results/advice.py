@@ -41,6 +41,7 @@ def advise(result: Result) -> Iterator[str]:
         yield from _on_splitting(result)
         yield from _on_weights(result)
         yield from _on_solver(result)
+        yield from _on_paths(result)
 
 
 def _on_spread(result: Result) -> Iterator[str]:
@@ -118,4 +119,13 @@ def _on_solver(result: Result) -> Iterator[str]:
         yield (
             f"{rescued} of {result.steps} steps needed the slower, stronger solver. The estimate "
             "stands; a shorter [stepping] step, another engine or other PETSc options may be faster"
+        )
+
+
+def _on_paths(result: Result) -> Iterator[str]:
+    if lost := sum(each.lost_paths for each in result.realizations):
+        yield (
+            f"{lost} of {len(result.realizations)} realizations keep no transition paths, because "
+            "one did not reach B again on the same noise. The estimate stands, but averages over "
+            "the paths do not; the model must not draw random numbers or keep state of its own"
         )

@@ -2,13 +2,16 @@
 
 import json
 import platform
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from typing import Any
 
 import h5py
 import numpy as np
+
+from ..model.frozen import without_addresses
+from .fingerprint import Fingerprint
 
 _FREE_SECTIONS = ("parallel", "slurm", "branch")
 _FREE_KEYS = ("sampling.realizations", "sampling.relative_error")
@@ -20,10 +23,14 @@ def is_free(name: str) -> bool:
 
 
 def to_json(value: Any) -> str:
+    """An object that JSON does not have is given by a text that is the same in every process."""
+
     def plain(other: Any) -> Any:
         if isinstance(other, np.ndarray | np.generic):
             return other.tolist()
-        return getattr(other, "__qualname__", None) or str(other)
+        if isinstance(other, set | frozenset) and any(isinstance(each, str) for each in other):
+            return sorted(other, key=str)
+        return getattr(other, "__qualname__", None) or without_addresses(str(other))
 
     return json.dumps(value, sort_keys=True, default=plain)
 
@@ -37,12 +44,14 @@ class Header:
         swept: For each point, the values that the sweep gives it.
         model_sources: For each point, the SHA-256 digest of the model's file, if there is one.
         versions: Of the libraries with which the run began.
+        fingerprints: For each point, that of its model. Format version 1 has none.
     """
 
     settings: list[dict[str, dict[str, Any]]]
     swept: list[dict[str, Any]]
     model_sources: list[str | None]
     versions: dict[str, str]
+    fingerprints: list[Fingerprint] = field(default_factory=list)
 
     def write(self, file: h5py.File) -> None:
         for name, value in asdict(self).items():
@@ -50,7 +59,20 @@ class Header:
 
     @classmethod
     def read(cls, file: h5py.File) -> "Header":
-        return cls(**{name: json.loads(file[name][()]) for name in cls.__dataclass_fields__})
+        names = [name for name in cls.__dataclass_fields__ if name != "fingerprints"]
+        stored = json.loads(file["fingerprints"][()]) if "fingerprints" in file else []
+        fingerprints = [Fingerprint(**each) for each in stored]
+        return cls(
+            **{name: json.loads(file[name][()]) for name in names}, fingerprints=fingerprints
+        )
+
+    def continuing(self, stored: "Header") -> "Header":
+        """This header as that of a run which began as `stored`, and keeps what that knew."""
+        fingerprints = self.fingerprints or stored.fingerprints
+        if self.fingerprints and stored.fingerprints:
+            pairs = zip(stored.fingerprints, self.fingerprints, strict=True)
+            fingerprints = [old if old.values else new for old, new in pairs]
+        return replace(self, versions=stored.versions, fingerprints=fingerprints)
 
     def differences(self, stored: "Header") -> Iterator[str]:
         """How this run differs from `stored` in anything that changes a realization."""
@@ -59,13 +81,41 @@ class Header:
             return
         if self.model_sources != stored.model_sources:
             yield "the model's file has changed"
-        for new, old in zip(json.loads(to_json(self.settings)), stored.settings, strict=True):
-            for section, table in new.items():
-                # A key that the stored run lacks came with a later release, whose default keeps
-                # the old behaviour. A model's keys come with its name and file.
-                for key in sorted(table.keys() & old.get(section, {}).keys()):
-                    if table[key] != old[section][key] and not is_free(f"{section}.{key}"):
-                        yield f"{section}.{key} is {table[key]!r}, not {old[section][key]!r}"
+        for point, new in enumerate(json.loads(to_json(self.settings))):
+            chosen = self.fingerprints[point].chosen if self.fingerprints else ()
+            yield from _changed_keys(new, stored.settings[point], chosen)
+        for mine, theirs in zip(self.fingerprints, stored.fingerprints, strict=False):
+            yield from mine.differences(theirs)
+
+
+def _changed_keys(
+    new: dict[str, dict[str, Any]], old: dict[str, dict[str, Any]], chosen: Sequence[str]
+) -> Iterator[str]:
+    """`chosen` are the model's keys that are not at their defaults.
+
+    Any other key that the stored run lacks came with a later release, whose default keeps the old
+    behaviour.
+    """
+    for section, table in new.items():
+        before = old.get(section, {})
+        for key in sorted(table.keys() | before.keys()):
+            name = f"{section}.{key}"
+            if key not in before:
+                if section == "model" and key in chosen:
+                    yield f"{name} is {table[key]!r}, which that run does not set"
+            elif key not in table:
+                if section == "model":
+                    yield f"{name} is not set, which is {before[key]!r} in that run"
+            elif not is_free(name) and not _same(table[key], before[key]):
+                yield f"{name} is {table[key]!r}, not {before[key]!r}"
+
+
+def _same(value: Any, stored: Any) -> bool:
+    """Format version 1 may hold the address of an object among a model's defaults."""
+    text = json.dumps(stored)
+    return bool(
+        value == stored or (" at 0x" in text and value == json.loads(without_addresses(text)))
+    )
 
 
 def library_versions() -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The record of one finished realization, and its place in an HDF5 file."""
 
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 
 import h5py
 import numpy as np
@@ -43,6 +43,7 @@ class Realization:
     hit_times: np.ndarray
     hit_weights: np.ndarray
     paths: tuple[TransitionPath, ...] = ()
+    lost_paths: bool = False
 
     def write(self, group: h5py.Group) -> None:
         for field in fields(self):
@@ -67,7 +68,7 @@ class Realization:
             if field.type is np.ndarray
             else field.type(group.attrs[field.name])  # type: ignore[operator]
             for field in fields(cls)
-            if field.name != "paths"
+            if field.name != "paths" and (field.default is MISSING or field.name in group.attrs)
         }
         stored = group.get("paths", {}) if paths else {}
         return cls(**values, paths=tuple(_read_path(stored[str(n)]) for n in range(len(stored))))

@@ -130,7 +130,9 @@ class Genealogy:
 
     def _check(self, found: Marks, wanted: Marks) -> None:
         # Another rank count changes a path by the solver's tolerance, which may flip a rounding.
-        close = np.isclose(found.scores, wanted.scores, rtol=1e-3, atol=1e-6 + self.resolution)
+        known = np.concatenate([self.starts.scores, wanted.scores])
+        slack = 1e-5 * abs(known[np.isfinite(known)]).max(initial=0.0) + self.resolution
+        close = np.isclose(found.scores, wanted.scores, rtol=1e-3, atol=slack)
         if not (close & (found.steps == wanted.steps)).all():
             raise ReplayError(
                 f"realization {self._stream.realization}: a path did not retrace itself on the "

@@ -4,7 +4,8 @@ from itertools import dropwhile
 
 import numpy as np
 
-from ..stepping.segments import ORIGIN, Mark
+from ..stepping.segments import IN_TARGET, ORIGIN, Mark
+from .genealogy import ReplayError
 from .sampler import Outcome, Sampler
 
 
@@ -39,6 +40,8 @@ def regenerate(
         plan = genealogy.plan(int(end), Mark.PATH, stride)
         marks = engine.run(sampler.stream, start, np.array([part]), plan).marks
         engine.release(borrowed)
+        if marks.steps[-1] != end or (part == segment and marks.scores[-1] != IN_TARGET):
+            raise ReplayError(f"realization {sampler.stream.realization}: a path went another way")
         shown = (marks.steps % stride == 0) | (marks.steps == first_step)
         shown[-1] = part == segment  # elsewhere the next piece starts with this state
         if shown.any():

@@ -20,6 +20,7 @@ from petsc4py import PETSc
 
 from ..model.contract import Model
 from ..model.kernel import routine
+from ..model.scaled import from_own
 from ..stepping.compiled import CompiledStepper
 from ..stepping.runner import LogChance
 from ..stepping.stepper import Observable, Stepper, packed
@@ -90,7 +91,9 @@ def _on_work(
     if not isinstance(stepper, CompiledStepper):
         return rows, stepper.metric
     # A kernel's stored state serves if packing keeps the products, as picking unknowns does.
-    stored, exact = np.array([stepper.pack(each) for each in vectors]), rows @ probe.array_r
+    # It is in the author's units, in which a gradient is divided where a state is multiplied.
+    model, exact = stepper.model, rows @ probe.array_r
+    stored = np.array([stepper.pack(from_own(model, from_own(model, each))) for each in vectors])
     if np.allclose(stored @ stepper.pack(probe), exact, atol=1e-9 * abs(exact).max()):
         return stored, slice(0, stepper.size)
     return rows, None

@@ -40,7 +40,7 @@ def coordinate_gradient(
 ) -> PETSc.Vec:
     """dφ/dx at `state`. Collective over the model's ranks."""
     weights, gradient = model.distance_weights(), state.duplicate()
-    weights /= (weights * (end - start)).dot(end - start)
+    weights = weights / (weights * (end - start)).dot(end - start)
     gradient.set(0.0)
     for centre, height in (start, -eta), (end, 1 - eta):
         away = weights * (state - centre)

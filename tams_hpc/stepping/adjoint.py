@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.linear import LinearSolver, largest, split_of
+from ..model.sde_parts import central_steps
 from ..model.split import Split
 from .compiled import CompiledStepper
 from .stepper import Stepper
@@ -142,7 +143,7 @@ def difference_gradient(function: Callable[[PETSc.Vec], float], state: PETSc.Vec
     for unknown in range(state.getSize()):
         mine = slice(unknown - first, unknown - first + 1) if first <= unknown < last else slice(0)
         centre = state.array_r[mine]
-        nudge, values = 6e-6 * np.maximum(abs(centre), 1.0), []
+        nudge, values = central_steps(centre, np.ones(len(centre))), []
         for sign in 1, -1:
             nudged.array[mine] = centre + sign * nudge
             values.append(function(nudged))

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import TamsError
-from ..model.layout import gather
+from ..model.scaled import gather_own
 from .noise import Stream
 from .runner import Runner
 from .segments import ORIGIN, Marks, Plan, Segments, filled
@@ -92,7 +92,7 @@ class Engine:
         stepper, rows = self.runner.stepper, []
         for stored in self.fetch(handles):
             state = stepper.unpack(stored)
-            extra = {"state": gather(stepper.model, state)} if whole else {}
+            extra = {"state": gather_own(stepper.model, state)} if whole else {}
             rows.append({**stepper.model.diagnostics(state), **extra})
             state.destroy()
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -11,15 +11,16 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..model.kernel import call, compile_cached
+from ..model.code_cache import cached_jit
+from ..model.kernel import call
+from .noise import COUNT, FIRST, SEGMENT
+from .segments import Mark
 
 # The routines, in the order of their addresses. A failure is reported as one of these numbers.
 BEGIN, STEP, RESCUE, COORDINATE, SCORE, NOISE = range(6)
 SUCCESS = -1
 
-# Repeated from noise.py and segments.py, because Numba's cache watches this file alone.
-_SEGMENT, _FIRST, _COUNT = 3, 4, 5
-_HIGHS, _END, _PATH = range(3)
+_HIGHS, _END, _PATH = int(Mark.HIGHS), int(Mark.END), int(Mark.PATH)
 
 # Thinning. A trajectory is hopeless when the logarithm of its chance has fallen 8 below its peak.
 # One in ten goes on, chosen by a normal from a place in its noise that no step uses.
@@ -84,7 +85,7 @@ def _run_segments(
     # A step of a small model takes less time than a call for its noise, so draw for many at once.
     steps_per_draw = max(1, 32 // width) if width == noise_size else 1
     drawn, lot = np.empty(steps_per_draw * width), np.empty(1)
-    request[_COUNT] = len(drawn)
+    request[COUNT] = len(drawn)
     pool_bits, work_bits = pool.view(np.int64), work.view(np.int64)
     marks = rescued = 0
     for i in range(len(starts)):
@@ -92,7 +93,7 @@ def _run_segments(
         most = 1 if mark == _END else (last_steps[i] - step) // stride + 3
         if marks + min(most, len(mark_steps) // 2) > len(mark_steps):
             return SUCCESS, i, rescued
-        request[_SEGMENT] = segments[i]
+        request[SEGMENT] = segments[i]
         end_steps[i], log_weight, rescues, is_spared = step, 0.0, 0, False
         for j in range(size):
             work[j] = starts[i, j]
@@ -139,15 +140,15 @@ def _run_segments(
             if is_end:
                 break
             if step < thin_until and -np.inf < value < peak - _HOPELESS:
-                request[_FIRST], request[_COUNT] = _LOT, 1
+                request[FIRST], request[COUNT] = _LOT, 1
                 call(routines[NOISE], lot, request, step)
-                request[_COUNT] = len(drawn)
+                request[COUNT] = len(drawn)
                 if lot[0] > _SPARED_BELOW:
                     break
                 is_spared, log_weight = True, log_weight - np.log(_SPARED)
 
             if used == steps_per_draw:
-                request[_FIRST], used = step * noise_size + noise_offset, 0
+                request[FIRST], used = step * noise_size + noise_offset, 0
                 call(routines[NOISE], drawn, request, step)
             for j in range(width):
                 normals[j] = noise_scale * drawn[used * width + j]
@@ -167,4 +168,4 @@ def _run_segments(
     return SUCCESS, len(starts), rescued
 
 
-run_segments = compile_cached(numba.njit, _run_segments)
+run_segments = cached_jit(_run_segments)

@@ -14,12 +14,23 @@ from llvmlite import ir
 from numba import types, uint64
 from numba.extending import intrinsic
 
-from ..model.kernel import compile_cached, invoke, routine
+from ..model.code_cache import cached_jit
+from ..model.kernel import invoke, routine
 
 # The last word of the counter keeps the uses of one segment's key apart.
 _PATH, _CHOICE, _START = range(3)
 
 _ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
+
+# The numbers of the realizations whose noise the set-up uses. No run has them. Twenty more,
+# from 2**40 on, size a run for a precision.
+SCATTER_STREAM = 2**61
+"""The first of those for the paths of a path basis."""
+PILOT_STREAM = 2**62
+"""For the short runs that choose defaults."""
+BASIS_CHECK_STREAM = 2**62 + 1
+CHECK_STREAM = 2**62 + 2
+"""For the checks of the model and of the method."""
 
 SEGMENT, FIRST, COUNT = 3, 4, 5
 """The entries of a `Stream.request` that say which normals `fill_normals` is to draw."""
@@ -144,4 +155,4 @@ def _draw_uniforms(request: np.ndarray, segments: np.ndarray) -> np.ndarray:
     return out
 
 
-_uniforms = compile_cached(numba.njit, _draw_uniforms)
+_uniforms = cached_jit(_draw_uniforms)

@@ -15,11 +15,11 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..model.compiling import largest_entry
 from ..model.contract import Model
-from ..model.kernel import Callback
+from ..model.kernel import TRUSTED_DEFECT, Callback
 from ..model.linear import differential_rows, largest_over
 from .products import add_combination, chord_update, project_change, project_sparse, sparse_images
 from .stepper import Stepper
-from .theta import Scheme, lengthen
+from .theta import WRONG_JACOBIAN, Scheme, lengthen
 
 _ITERATIONS = 25
 
@@ -69,6 +69,8 @@ class ProjectedStepper(Stepper):
         self._test = np.ascontiguousarray(  # W
             self._images(self._mass) * weights.array_r[self._rows, np.newaxis]
         )
+        reach = largest_over(model.comm, abs(self._trial).max(initial=0.0))
+        self._trusted_defect = TRUSTED_DEFECT * scheme.tolerance / reach  # in the coordinates
         self._single_trial = self._trial.astype(np.float32)
         self._single_test = self._test.astype(np.float32)
 
@@ -152,7 +154,9 @@ class ProjectedStepper(Stepper):
         precision = self._inverse.dtype.type
         if self._wasted > 10 + _FACTORIZATION_COST * self.size:
             self._use(self._factor(share, precision))
+        earlier_defect, has_stalled = 0.0, False
         for iteration in range(_ITERATIONS):
+            defect = largest_entry(known + share * implicit * drift - new)
             if implicit:
                 update = chord_update(self._inverse, known, share * implicit, drift, new)
             else:
@@ -164,7 +168,10 @@ class ProjectedStepper(Stepper):
             # Updates that shrink by this rate have rate / (1 - rate) of the last one left to add.
             rate = size / previous
             is_close = previous < np.inf and _CAUTION * rate * size <= (1 - rate) * tolerance
-            if is_close or size <= tolerance or not implicit:
+            # A Jacobian that is far too large gives small updates at any state.
+            has_fallen = defect <= max(self._trusted_defect, earlier_defect / 2)
+            earlier_defect, has_stalled = defect, size <= tolerance
+            if ((is_close or size <= tolerance) and has_fallen) or not implicit:
                 self._fewest = min(self._fewest, iteration)
                 self._wasted += iteration - self._fewest
                 self._is_drift_fresh = iteration > 0
@@ -172,7 +179,9 @@ class ProjectedStepper(Stepper):
             if size > _SLOW * previous:
                 self._use(self._factor(share, precision))
             previous, drift = size, self._evaluate(is_near=is_small)
-        raise SolverError("Newton's method does not converge in the basis")
+        raise SolverError(
+            WRONG_JACOBIAN if has_stalled else "Newton's method does not converge in the basis"
+        )
 
     def _solve_carefully(self, old: np.ndarray, push: np.ndarray) -> np.ndarray:
         """With a new factorization, in double precision, for each share of the step."""

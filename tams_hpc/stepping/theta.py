@@ -14,7 +14,8 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.contract import Model
-from ..model.linear import LinearSolver, differential_rows, largest
+from ..model.kernel import TRUSTED_DEFECT
+from ..model.linear import LinearSolver, differential_rows, largest, largest_of, residual
 from ..model.split import Split
 
 _SLOW = 0.1
@@ -24,9 +25,15 @@ _LINEAR_TOLERANCE = 2e-2
 """The relative residual of each solve. On fine grids, one pass of the field split reaches it."""
 
 
+WRONG_JACOBIAN = (
+    "Newton's updates are small, but the equation does not hold, so the model's Jacobian is not "
+    "the derivative of its drift"
+)
+
+
 @dataclass(frozen=True)
 class Scheme:
-    """The time step, θ, and the error allowed in any unknown in one step."""
+    """The time step, θ, and the error allowed in one step in any unknown of order one."""
 
     step: float
     theta: float
@@ -80,7 +87,7 @@ class ThetaSolver:
         )
         self._matrix: PETSc.Mat | None = None
         self._solver: LinearSolver | None = None
-        self._is_factored = False
+        self._is_factored = self._has_stalled = False
         self.solves = self.iterations = 0
         # For each conserved c: c, Mᵀc, and the squared length of that.
         self._conserved = []
@@ -103,9 +110,15 @@ class ThetaSolver:
             self._solver.destroy()
             self._solver = None
 
-    def step(self) -> None:
-        """Take a step with the KSP that PETSc's options describe, or leave `state` and raise."""
+    def step(self, guess: PETSc.Vec | None = None) -> None:
+        """Take a step with the KSP that PETSc's options describe, or leave `state` and raise.
+
+        The iteration starts from `guess`, by default the current state.
+        """
         self._prepare()
+        if guess is not None:
+            guess.copy(self.state)
+            self._model.residual(self.state, self._drift)
         if self._solver is None:
             self._solver = LinearSolver(
                 self._model.comm, "", _LINEAR_TOLERANCE, many_solves=True, split=self._split
@@ -167,10 +180,11 @@ class ThetaSolver:
             if pace > 1 and largest(self.state - before) <= self._scheme.tolerance:
                 return
             pace *= 2
-        raise SolverError("Newton's method does not converge")
+        raise self._failure()
 
     def _prepare(self) -> None:
         """Compute what the old state and the noise add to the equation."""
+        self._has_stalled = False
         self.state.copy(self._old)
         self._model.residual(self.state, self._drift)
         self._model.noise(self.state).mult(self.normals, self._push)
@@ -182,27 +196,57 @@ class ThetaSolver:
 
     def _iterate(self, solver: LinearSolver, share: float, factor: bool) -> None:
         """Solve the equation with its right side scaled by `share`; `_drift` is F(state)."""
-        previous = np.inf
+        previous, earlier_defect, tolerance = np.inf, 0.0, self._scheme.tolerance
         for _ in range(20):
             if factor:
                 solver.factor(self._linearize(share))
-            self._update.waxpy(-1.0, self.state, self._old)
-            self._defect.pointwiseMult(self.implicit, self._drift)
-            self._defect.axpby(share, share, self._push)
-            self._mass.multAdd(self._update, self._defect, self._defect)
+            self._find_defect(share)
             solver.solve(self._defect, self._update)
             self.solves += 1
             self.iterations += solver.ksp.getIterationNumber()
             self.state.axpy(1.0, self._update)
-            size = largest(self._update)
-            if size <= self._scheme.tolerance:
-                return
+            size, defect = largest_of(self._update, self._defect)
+            if size <= tolerance:
+                # A Jacobian that is far too large gives small updates at any state.
+                has_fallen = defect <= max(TRUSTED_DEFECT * tolerance, earlier_defect / 2)
+                if has_fallen or self._is_explicit or self._is_stiff(share, size, defect):
+                    return
+                self._has_stalled = True
+            earlier_defect = defect
             if size == np.inf or size > 1e3 * previous:
                 break
             factor, previous = size > _SLOW * previous, size
             if not self._is_explicit:
                 self._model.residual(self.state, self._drift)
-        raise SolverError("Newton's method does not converge")
+        raise self._failure()
+
+    def _find_defect(self, share: float) -> None:
+        """The right side less the left at `state`, where F is `_drift`."""
+        self._update.waxpy(-1.0, self.state, self._old)
+        self._defect.pointwiseMult(self.implicit, self._drift)
+        self._defect.axpby(share, share, self._push)
+        self._mass.multAdd(self._update, self._defect, self._defect)
+
+    def _is_stiff(self, share: float, size: float, defect: float) -> bool:
+        """Whether a few tolerances along the last update, of this `size`, undo such a `defect`."""
+        if size == 0:
+            return False
+        move = self._update * (TRUSTED_DEFECT * self._scheme.tolerance / size)
+        probe = self.state + move
+        change = residual(self._model, probe)
+        change.axpy(-1.0, self._drift)
+        change.pointwiseMult(change, self.implicit)
+        change.scale(-share)
+        self._mass.multAdd(move, change, change)
+        is_stiff = largest(change) >= defect
+        for vector in move, probe, change:
+            vector.destroy()
+        return is_stiff
+
+    def _failure(self) -> SolverError:
+        return SolverError(
+            WRONG_JACOBIAN if self._has_stalled else "Newton's method does not converge"
+        )
 
     def _conserve(self) -> None:
         """Take out what inexact solves added to conserved quantities, lest it pile up."""

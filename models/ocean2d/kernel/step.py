@@ -1,8 +1,6 @@
 """The theta step: x = known + θ Δt drift(x), corrected until it holds in double precision."""
 
-import zlib
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -108,9 +106,4 @@ def routines(columns: int, nz: int, convective: bool) -> tuple[Any, Any]:
                 state[0, k, j], state[1, k, j] = a[T, k + 1, j + 1], a[S, k + 1, j + 1]
         return 1
 
-    # The name is that of the cache file. One for each case, so that ranks which compile different
-    # ones cannot clash; and for each version of the sources, of which Numba watches only this one.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    case = f"{columns}x{nz}_{convective:d}_{zlib.crc32(sources):08x}"
-    begin.__qualname__, step.__qualname__ = f"begin_{case}", f"step_{case}"
     return routine(begin), routine(step)

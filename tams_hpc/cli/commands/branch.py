@@ -1,5 +1,6 @@
 """tams branch"""
 
+import math
 from dataclasses import asdict
 
 from ...equilibria.samples import Diagram
@@ -16,7 +17,9 @@ _MOST_LISTED = 12
 
 
 def execute(context: Context) -> Answer:
-    setup = Setup(context.settings, context.world, context.folder, context.progress.say)
+    setup = Setup(
+        context.settings, context.world, context.folder, context.progress.say, steady=True
+    )
     diagram = trace_diagram(setup)
     path = context.folder / f"branch-{diagram.parameter}.h5"
     figure = path.with_suffix(".png")
@@ -56,7 +59,8 @@ def _summary(diagram: Diagram) -> list[str]:
         * bool(diagram.stops)
     ]
     for kind, name in _NAMES.items():
-        values = [f"{round(value, 9) + 0.0:.6g}" for value in diagram.values(kind)]
+        digits = 9 - math.floor(math.log10(high - low))  # beyond them lie rounding errors
+        values = [f"{round(value, digits) + 0.0:.6g}" for value in diagram.values(kind)]
         if len(values) > _MOST_LISTED:
             values = [f"{len(values)}, from {values[0]} to {values[-1]}"]
         lines.append(f"  {name:<16}{'  '.join(values) or 'none'}")

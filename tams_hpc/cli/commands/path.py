@@ -9,7 +9,7 @@ from ...farm.collective import first_rank_first, on_root
 from ...job.engines import choose_setup
 from ...job.guidance import likely_paths
 from ...job.setup import Setup
-from ...model.layout import gather
+from ...model.scaled import gather_own
 from ...results import files
 from ...results.figures import picture_table, save_figure
 from ...scores.likely_path import LikelyPath
@@ -63,7 +63,7 @@ def _write(setup: Setup, path: LikelyPath, series: dict[str, np.ndarray], folder
     """Collective over the model's ranks."""
     model, states = setup.model, []
     for state in path.states:
-        whole = gather(model, state)
+        whole = gather_own(model, state)
         if model.comm.rank == 0:
             states.append(whole)
     noise = noise_picture(model, path, setup.scheme.step)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ...errors import InputError, TamsError
 from ...farm.collective import on_root
+from ...farm.interrupt import exit_at_once
 from ...farm.stop import STOPPED
 from ...job.study import Launch, Study
 from ...results.folder import Folder
@@ -18,7 +19,8 @@ def execute(context: Context) -> Answer:
     arguments, progress = context.arguments, context.progress
     if arguments.overwrite and arguments.share[1] > 1:
         raise InputError("--overwrite with --share would discard the work of the other tasks")
-    job = context.job_file.job()
+    with exit_at_once(context.stop, speaks=context.world.rank == 0):
+        job = context.job_file.job()
     folder = Folder(context.folder, progress.warn)
     study = Study(
         job,

@@ -10,7 +10,8 @@ from ...errors import SolverError
 from ...farm.collective import on_root
 from ...job.setup import Setup
 from ...job.stability import describe_growth, leading_eigenvalues
-from ...model.layout import gather
+from ...job.suitability import on_jacobian
+from ...model.scaled import gather_own
 from ...results.figures import picture_table, save_figure
 from ..answer import Answer
 from ..session import Context
@@ -19,18 +20,20 @@ _SHOWN = 3
 
 
 def execute(context: Context) -> Answer:
-    setup = Setup(context.settings, context.world, context.folder, context.progress.say)
+    setup = Setup(
+        context.settings, context.world, context.folder, context.progress.say, steady=True
+    )
     model, figure = setup.model, context.folder / "states.png"
     data: dict[str, Any] = {"states": {}, "eigenvalues": {}, "nearest_steady": {}}
-    lines = []
+    lines, is_scaled = [], model is not setup.own
     for name, state in setup.states.items():
         data["states"][name] = model.diagnostics(state)
-        lines.append(f"{name}  {_numbers(data['states'][name])}")
+        lines.append(f"{name}  {_numbers(data['states'][name], is_scaled)}")
         try:
             steady = polish(model, state)
             if not is_steady(model, state):
                 data["nearest_steady"][name] = nearest = model.diagnostics(steady)
-                lines.append(f"   not steady; what follows holds at {_numbers(nearest)}")
+                lines.append(f"   not steady; what follows holds at {_numbers(nearest, is_scaled)}")
             eigenvalues = leading_eigenvalues(setup, name, steady)
         except SolverError as error:
             data["eigenvalues"][name] = None
@@ -40,18 +43,22 @@ def execute(context: Context) -> Answer:
         data["eigenvalues"][name] = [[each.real, each.imag] for each in kept]
         lines += _stability(eigenvalues, model.time_unit)
 
-    wholes = {name: gather(model, state) for name, state in setup.states.items()}
+    wholes = {name: gather_own(model, state) for name, state in setup.states.items()}
 
     def draw() -> None:
         save_figure(picture_table({name: model.pictures(x) for name, x in wholes.items()}), figure)
 
     on_root(context.world, draw)
+    if doubt := on_jacobian(setup):
+        context.progress.say(f"tams: warning: {doubt}")
     lines += [f"eta = {setup.eta:.4f}", f"figure: {figure}"]
     return Answer(data | {"eta": setup.eta, "figure": str(figure)}, "\n".join(lines))
 
 
-def _numbers(diagnostics: dict[str, float]) -> str:
-    return "  ".join(f"{key} = {round(value, 9) + 0.0:.6g}" for key, value in diagnostics.items())
+def _numbers(diagnostics: dict[str, float], is_scaled: bool) -> str:
+    """Among numbers of order one, a tiny one is a rounding error."""
+    shown = diagnostics if is_scaled else {k: round(v, 9) + 0.0 for k, v in diagnostics.items()}
+    return "  ".join(f"{key} = {value:.6g}" for key, value in shown.items())
 
 
 def _stability(eigenvalues: np.ndarray, unit: str) -> list[str]:

@@ -1,0 +1,28 @@
+"""The largest job that is accepted. Past these, a slip of the keyboard is likelier than a need."""
+
+from ..errors import InputError
+
+MOST_STEPS = 10**9
+MOST_TRAJECTORIES = 10**9
+MOST_REALIZATIONS = 10**7
+"""Of all the points of a job together."""
+MOST_POINTS = 10**4
+MOST_FILE_BYTES = 10**6
+MOST_PATH_NORMALS = 2 * 10**8
+"""The search for the most likely path holds several copies of its noise on every rank."""
+
+
+def require_at_most(count: float, limit: int, what: str, remedy: str) -> None:
+    """`what` starts with the section and the key, and has `{}` in place of the count."""
+    if not count <= limit:
+        shown = f"{round(count):,}" if count < 1e15 else f"{float(min(count, 1e308)):.3g}"
+        raise InputError(f"{what.replace('{}', shown)}, and the limit is {limit:,}; {remedy}")
+
+
+def require_room_for_path(steps: int, processes: int) -> None:
+    require_at_most(
+        steps * processes,
+        MOST_PATH_NORMALS,
+        "[stepping] step gives the most likely path {} normals (steps × Wiener processes)",
+        'take longer steps, or use [sampling] method = "tams" with score = "coordinate"',
+    )

@@ -1,0 +1,156 @@
+"""Turning a user's NumPy function into a routine that compiled code can call."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+from numba import types
+from numba.extending import is_jitted, overload
+
+from .frozen import frozen_digest, is_library, with_frozen
+from .kernel import SIGNATURE, Routine
+
+_DEPTH = 4
+"""How deep the helpers of helpers are followed."""
+_MOST_KEPT = 64
+
+_known: dict[str, Routine | str] = {}
+
+
+def translate(
+    function: Callable[..., Any],
+    size: int,
+    shape: tuple[int, ...],
+    step: float | None,
+    floats: bool,
+) -> Routine | str:
+    """A routine that writes the value at `work[:size]` to `data`, or why Numba cannot make one.
+
+    Args:
+        step: If given, the function's second argument is the time, in multiples of this.
+        floats: Whether the integers that it refers to become floats. Numba's integers wrap round
+            at 2⁶³, and a negative power of one is zero.
+    """
+    key = None
+    with suppress(Exception):  # a function that refers to very odd objects is compiled each time
+        key = frozen_digest(function, size, shape, step, floats)
+    if key in _known:
+        return _known[key]
+    made: Routine | str
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            made = _compile(function, size, shape, step, floats)
+    except Exception as error:
+        lines = (line for line in str(error).splitlines() if line.strip())
+        made = next((line for line in lines if not line.startswith("Failed in")), repr(error))
+    if len(_known) >= _MOST_KEPT:
+        _known.clear()
+    if key is not None:
+        _known[key] = made
+    return made
+
+
+def uncompiled(function: Any, depth: int = _DEPTH) -> Any:
+    """`function`, with the Python originals in place of itself and its helpers, if Numba's."""
+    function = function.py_func if is_jitted(function) else function
+    if not _is_helper(function) or not depth:
+        return function
+    changed = []
+
+    def plain(value: Any) -> Any:
+        original = uncompiled(value, depth - 1)
+        changed.append(original is not value)
+        return original
+
+    with suppress(ValueError):  # a variable of the closure has no value yet
+        copy = with_frozen(function, plain)
+        return copy if any(changed) else function
+    return function
+
+
+def _is_helper(value: Any) -> bool:
+    return inspect.isfunction(value) and not is_library(value)
+
+
+def _compile(
+    function: Callable[..., Any],
+    size: int,
+    shape: tuple[int, ...],
+    step: float | None,
+    floats: bool,
+) -> Routine:
+    # A function that writes to its argument then fails to compile, and gets copies in Python.
+    state = types.Array(types.float64, 1, "C", readonly=True)
+    signature = (state,) if step is None else (state, types.float64)
+    plain = _with_compiled_helpers(getattr(function, "py_func", function), floats, _DEPTH)
+    if plain.__defaults__:  # Numba fills these in only at a call
+        inner = _jit()(plain)
+        plain = (lambda x: inner(x)) if step is None else (lambda x, time: inner(x, time))
+    jitted = _jit(signature)(plain)
+    rows, columns = (*shape, 1, 1)[:2]
+
+    def untimed(work: Any, data: Any, _: int) -> int:
+        try:
+            return _store(data, jitted(numba.carray(work, size)), rows, columns)
+        except Exception:
+            return 0
+
+    def timed(work: Any, data: Any, number: Any) -> int:
+        try:
+            return _store(data, jitted(numba.carray(work, size), number * step), rows, columns)
+        except Exception:
+            return 0
+
+    return numba.cfunc(SIGNATURE)(untimed if step is None else timed)
+
+
+def _jit(*signature: Any) -> Any:
+    return numba.njit(*signature, error_model="numpy", boundscheck=True)
+
+
+def _with_compiled_helpers(function: Any, floats: bool, depth: int) -> Any:
+    """A copy of `function` in which the plain functions that it calls are Numba's too."""
+    if not inspect.isfunction(function):
+        raise TypeError(f"a {type(function).__name__} is no plain function")
+
+    def prepared(value: Any) -> Any:
+        if floats and type(value) is int:
+            return float(value)
+        if _is_helper(value) and depth:
+            return _jit()(_with_compiled_helpers(value, floats, depth - 1))
+        return value
+
+    return with_frozen(function, prepared)
+
+
+def _store(out: Any, value: Any, rows: int, columns: int) -> int:
+    """Copy a number, a sequence or a matrix to `out`; 0 if its shape is wrong. Compiled only."""
+    raise NotImplementedError
+
+
+@overload(_store, strict=False)
+def _choose_store(out: Any, value: Any, rows: Any, columns: Any) -> Callable[..., int]:
+    def number(out: Any, value: Any, rows: int, columns: int) -> int:
+        out[0] = value
+        return rows * columns == 1
+
+    def sequence(out: Any, value: Any, rows: int, columns: int) -> int:
+        if len(value) != rows or columns != 1:
+            return False
+        for i in range(rows):
+            out[i] = value[i]
+        return True
+
+    def matrix(out: Any, value: Any, rows: int, columns: int) -> int:
+        if value.shape != (rows, columns):
+            return False
+        numba.carray(out, (rows, columns))[:] = value
+        return True
+
+    if isinstance(value, types.Number | types.Boolean):
+        return number
+    return matrix if getattr(value, "ndim", 1) == 2 else sequence

@@ -1,0 +1,50 @@
+"""Which model stored work belongs to."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+_ROUNDING = 1e-6
+"""The values may differ by this on another machine, rank count or release. It is about relative."""
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What tells one model from another beside its parameters. It holds no path and no address.
+
+    Attributes:
+        chosen: The parameters that are not at their defaults.
+        imports: The digest of each local file that the model's file imports, by module name.
+        sizes: Those of the unknowns, from which the probe states were made.
+        values: For each part of the model, numbers that stand for its values at those states.
+            It is empty until the model has been set up.
+    """
+
+    chosen: Sequence[str] = ()
+    imports: Mapping[str, str] = field(default_factory=dict)
+    sizes: Sequence[float] = ()
+    values: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    def differences(self, stored: "Fingerprint") -> Iterator[str]:
+        """How this model differs from the `stored` one, as far as both are known."""
+        for name in sorted(self.imports.keys() | stored.imports.keys()):
+            if self.imports.get(name) != stored.imports.get(name):
+                yield f"the file {name}, which the model imports, has changed"
+        if changed := changed_parts(self.values, stored.values):
+            yield f"the model gives other values for its {', '.join(changed)}"
+
+
+def changed_parts(
+    values: Mapping[str, Sequence[float]], stored: Mapping[str, Sequence[float]]
+) -> list[str]:
+    """The parts that both have, and whose values differ by more than rounding."""
+    return [
+        part
+        for part in values
+        if part in stored
+        and not (
+            len(values[part]) == len(stored[part])
+            and np.allclose(values[part], stored[part], rtol=0, atol=_ROUNDING)
+        )
+    ]

@@ -1,0 +1,50 @@
+"""What a theta step does to small disturbances of a state."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..model.contract import Model
+from ..model.layout import pattern
+from ..model.linear import LinearSolver, largest, residual
+from .theta import Scheme, ThetaSolver
+
+_MOST_VECTORS = 60
+_NUDGE = 1e-5
+
+
+def growing_modes(model: Model, scheme: Scheme, state: PETSc.Vec) -> np.ndarray:
+    """The factors above one in size by which a step multiplies some disturbance. Collective.
+
+    They are the outer eigenvalues of (M - Δt Θ J)⁻¹ (M + Δt (I - Θ) J), by Arnoldi's method. An
+    explicit step needs no Jacobian for this.
+    """
+    theta, mass = ThetaSolver(model, scheme, state), model.mass()
+    solver = LinearSolver(model.comm, "fallback_", tolerance=1e-10)
+    is_explicit = largest(theta.implicit) == 0
+    solver.factor(mass if is_explicit else theta.implicit_matrix(model.jacobian(state)))
+
+    def stepped(vector: PETSc.Vec) -> PETSc.Vec:
+        nudge = _NUDGE / largest(vector)
+        ahead, behind = (residual(model, state + h * vector) for h in (nudge, -nudge))
+        out = vector.duplicate()
+        solver.solve(mass * vector + theta.explicit * (ahead - behind) / (2 * nudge), out)
+        return out
+
+    count = min(state.getSize(), _MOST_VECTORS)
+    first = pattern(model, 0) - 0.9
+    basis, hessenberg = [first / first.norm()], np.zeros((count + 1, count))
+    try:
+        for column in range(count):
+            new = stepped(basis[-1])
+            for _ in range(2):
+                overlaps = np.array([new.dot(each) for each in basis])
+                new.maxpy(-overlaps, basis)
+                hessenberg[: column + 1, column] += overlaps
+            hessenberg[column + 1, column] = rest = new.norm()
+            if rest < 1e-10:
+                break
+            basis.append(new / rest)
+    finally:
+        solver.destroy()
+    factors, vectors = np.linalg.eig(hessenberg[: column + 1, : column + 1])
+    return np.asarray(factors[abs(factors) - 1 > 1e-6 + rest * abs(vectors[-1])])
