@@ -109,6 +109,7 @@ def newton(model: Model, guess: PETSc.Vec, iterations: int = 25) -> PETSc.Vec:
         if is_converged(update, state):
             require_true_jacobian(model, state)
             return state
+    require_true_jacobian(model, guess)
     raise SolverError(f"Newton's method found no steady state in {iterations} iterations")
 
 

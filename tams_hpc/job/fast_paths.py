@@ -7,6 +7,7 @@ raised until one reaches B.
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from petsc4py import PETSc
@@ -26,12 +27,13 @@ from .setup import Setup
 
 _NOISE = Stream(0, 0, CHECK_STREAM)
 _LOUDNESS = 1.0, 2.0, 4.0, 8.0, 16.0
-_STATES_OF_A_PATH = 24
 _PATH_WORK = 2e6
 """The most steps of a path, times the length of its state."""
-_SLOW_STEPS = 500
+_SLOW_STEPS = 300
 """The most steps of a path that calls Python."""
-_KERNEL_PROBES = 6
+_PROBE_WORK = 15_000
+"""The number of states at which a function is compared, times their length."""
+_KERNEL_PROBES = 10
 _ALLOWED_TOLERANCES = 10.0
 _EQUATIONS = ("residual", "noise", "mass", "distance_weights", "kernel")
 
@@ -52,8 +54,10 @@ def settle_functions(setup: Setup) -> str | None:
         return None
     fixed = _fixed_probes(setup)
     found = [function.settle_routine(fixed) for function in functions]
-    is_slow = any(function.compile(len(fixed[0][0])) is None for function in functions)
-    visited = fixed + _visited(setup, is_slow)
+    size = len(fixed[0][0])
+    is_slow = any(function.compile(size) is None for function in functions)
+    count = max(_PROBE_WORK // (size + 10), 40)
+    visited = fixed + _filled(_visited(setup, count // 2, is_slow), count)
     _settle_helpers(setup, visited)
     found += [function.settle_routine(visited) for function in functions]
     return next(filter(None, found), None)
@@ -68,10 +72,11 @@ def kernel_difference(setup: Setup) -> str | None:
     )
     if isinstance(own, SDE) and not any(changed):
         return None  # its kernel calls the very functions that `settle_functions` checks
-    stepper, visited = setup.compiled_stepper(), _visited(setup, is_slow=False)
-    states = list(setup.states.values())
-    for place in np.unique(np.linspace(0, len(visited) - 1, _KERNEL_PROBES).astype(int)):
-        states += [stepper.unpack(visited[place][0])] if visited else []
+    stepper, ends = setup.compiled_stepper(), setup.states
+    stored = [state for state, _ in _visited(setup, _KERNEL_PROBES, is_slow=False)]
+    for share in np.arange(0.1, 1, 0.1).tolist() if "B" in ends else ():
+        stored.append(stepper.pack(ends["A"] + share * (ends["B"] - ends["A"])))
+    states = [*ends.values(), *map(stepper.unpack, stored)]
     # An error that stays under the tolerance in each step could still add up over many.
     tight = min(setup.scheme.tolerance, 1e-6, 1e-3 / setup.settings.last_step)
     for tolerance in dict.fromkeys((tight, setup.scheme.tolerance)):
@@ -134,27 +139,34 @@ def _fixed_probes(setup: Setup) -> list[Probe]:
     return [(state.array_r.copy(), step) for state, step in zip(states, steps, strict=True)]
 
 
-def _visited(setup: Setup, is_slow: bool) -> list[Probe]:
-    """Stored states along paths of the kernel, ever louder until one reaches B."""
+def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
+    """At most `count` stored states along paths of the kernel, ever louder until they reach B."""
     stepper = copy.copy(setup.compiled_stepper())
     stepper.rescue = Callback(_give_up)
     runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])[np.newaxis]
     most = _SLOW_STEPS if is_slow else max(int(_PATH_WORK / (stepper.size + 10)), 50)
     steps, probes = min(setup.settings.last_step, most), list[Probe]()
-    for number, loudness in enumerate(_LOUDNESS):
-        stride = -(-steps // _STATES_OF_A_PATH)
-        plan = Plan(steps, Mark.PATH, stride=stride, noise_scale=loudness)
+    repeats, hits = int(np.clip(most // (4 * steps), 1, 4)), 0
+    for number, loudness in enumerate(np.repeat(_LOUDNESS, repeats)):
+        plan = Plan(steps, Mark.PATH, stride=-(-steps // (4 * count)), noise_scale=loudness)
         arguments = start, Marks.origins(1), np.array([number]), np.array([steps]), plan
         try:
             (path,) = runner.run(_NOISE, *arguments)
         except TamsError:  # the noise is too loud for the model, or the sampling will say what is
             steps = -(-steps // 8)
             continue
-        states = runner.pool.rows[path.marks.handles]
-        probes += zip(states, path.marks.steps.tolist(), strict=True)
-        if path.reached[0] and len(probes) > _STATES_OF_A_PATH // 4:
+        probes += zip(runner.pool.rows[path.marks.handles], path.marks.steps.tolist(), strict=True)
+        if (hits := hits + path.reached[0]) == repeats:
             break
-    return probes
+    # Counted from the end, where the path is in B.
+    return probes[:: -max(-(-len(probes) // count), 1)][::-1]
+
+
+def _filled(probes: list[Probe], count: int) -> list[Probe]:
+    """About `count` states: `probes`, and others on the lines between them."""
+    shares = np.linspace(0, 1, max(count // max(len(probes), 1), 1), endpoint=False)
+    between = [(x + s * (y - x), n) for (x, n), (y, _) in pairwise(probes) for s in shares]
+    return between + probes[-1:]
 
 
 def _give_up(_: int) -> None:
@@ -171,7 +183,7 @@ def _step_gaps(setup: Setup, states: list[PETSc.Vec], tolerance: float) -> Itera
     solver = ThetaSolver(model, exact, states[0], split_of(model, scheme.step))
     differential = differential_rows(model.mass()).array_r != 0
     for number, state in enumerate(states):
-        normals = _NOISE.normals(len(_LOUDNESS) + number, 0, stepper.noise_size)
+        normals = _NOISE.normals(number, 0, stepper.noise_size)
         stepper.load(stepper.pack(state))
         if not invoke(stepper.step, stepper.work, normals, 0):
             continue

@@ -1,6 +1,7 @@
 """The most likely path of a parameter point, and the sampling that it guides."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -27,8 +28,8 @@ ADJOINT_STRENGTH = 0.7
 """GPA's default selection strength with the adjoint score. One would suit an exact committor."""
 
 _POORLY_ALIGNED = 0.99
-_MOST_TRANSITION_TIMES = 4.0
-"""On a horizon of more, the moment that the path fixes is only one of several as likely."""
+_MOST_OTHER_MOMENTS = 2.0
+"""How many more pushes like that of the most likely noise may fit into the horizon unremarked."""
 
 
 def likely_paths(setup: Setup) -> list[LikelyPath]:
@@ -161,19 +162,35 @@ def _coordinate_slope(setup: Setup) -> Gradient:
     return partial(difference_gradient, value)
 
 
-def transition_time(path: LikelyPath, step: float) -> float:
-    """The time from when the path has used a hundredth of |z*|² to its entry into B."""
-    spent = np.cumsum((path.noise**2).sum(axis=1))
-    return step * float(np.count_nonzero(spent > 0.01 * spent[-1]))
+def timing(setup: Setup, path: LikelyPath) -> tuple[float, float]:
+    """For how long the noise of `path` pushes, and how long the transition then takes in all.
+
+    The path itself may linger at the saddle for as long as the horizon allows. Real transitions
+    have about 1 / |z*| more noise than it, so that is what is timed. Collective.
+    """
+    event, scheme = setup.settings.event, setup.scheme
+
+    def compute() -> Artifact:
+        spent, searcher = np.cumsum((path.noise**2).sum(axis=1)), _searcher(setup)
+        first, last = np.searchsorted(spent, [0.05 * spent[-1], 0.95 * spent[-1]])
+        arrival = len(spent)
+        with suppress(SolverError):
+            louder = (1 + 1 / max(spent[-1], 2.0)) * path.noise
+            approach = _forced(searcher, searcher.full_stepper()).approach(louder)
+            arrival = approach.step if approach.margin > 0 else arrival
+        return Artifact(values={"steps": [last + 1 - first, max(arrival - first, 1)]})
+
+    push, whole = setup.artifact("timing", compute, vars(event), vars(scheme)).values["steps"]
+    return push * scheme.step, whole * scheme.step
 
 
 def _on_horizon(setup: Setup, path: LikelyPath) -> Iterator[str]:
     if not path.noise.any():
         return
-    duration, horizon = transition_time(path, setup.scheme.step), setup.settings.event.horizon
-    if horizon > _MOST_TRANSITION_TIMES * duration:
+    (push, duration), horizon = timing(setup, path), setup.settings.event.horizon
+    if horizon - duration > _MOST_OTHER_MOMENTS * push:
         yield (
-            f"the horizon is {horizon / duration:.0f} times as long as a transition, which takes "
+            f"the horizon is {horizon / duration:.1f} times as long as a transition, which takes "
             f"about {duration:.3g} {setup.model.time_unit}. The most likely path guides the "
             "sampling to one moment and misses the others, so the estimate and its error bar may "
             'be far too low; use [sampling] method = "tams" with score = "coordinate", or "ams"'

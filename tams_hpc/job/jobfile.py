@@ -13,7 +13,7 @@ from typing import Any
 
 from ..errors import InputError
 from .keys import brief
-from .limits import MOST_FILE_BYTES, MOST_POINTS, MOST_REALIZATIONS, require_at_most
+from .limits import MOST_FILE_BYTES, MOST_IN_A_SWEEP, MOST_POINTS, require_at_most
 from .models import ModelChoice
 from .settings import Settings
 
@@ -219,4 +219,4 @@ def _limit_total(combinations: list[dict[str, Any]], each: int) -> None:
     counts = (point.get("sampling.realizations", each) for point in combinations)
     total = sum(count for count in counts if isinstance(count, int | float))
     what = "[sampling] realizations add up to {} over the sweep"
-    require_at_most(total, MOST_REALIZATIONS, what, "raise trajectories instead")
+    require_at_most(total, MOST_IN_A_SWEEP, what, "raise trajectories instead")

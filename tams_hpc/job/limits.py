@@ -4,8 +4,9 @@ from ..errors import InputError
 
 MOST_STEPS = 10**9
 MOST_TRAJECTORIES = 10**9
-MOST_REALIZATIONS = 10**7
-"""Of all the points of a job together."""
+MOST_REALIZATIONS = 10**6
+MOST_IN_A_SWEEP = 10**7
+"""Realizations of all the points together."""
 MOST_POINTS = 10**4
 MOST_FILE_BYTES = 10**6
 MOST_PATH_NORMALS = 2 * 10**8

@@ -32,7 +32,7 @@ def probe_states(
     if "B" in states:
         places = [(share, 0.01) for share in (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)]
     else:
-        places = [(0.0, reach) for reach in (0.01, 0.1, -0.1, 1.0, -1.0, 4.0, -4.0)]
+        places = [(0.0, reach) for reach in (0.01, 0.5, -0.5, 2.0, -2.0, 8.0, -8.0)]
     probes = []
     for number, (share, reach) in enumerate(places):
         probes.append(start + share * (states.get("B", start) - start))

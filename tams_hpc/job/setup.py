@@ -35,6 +35,9 @@ from .models import digest
 from .probes import model_values, probe_states, score_values
 from .settings import Settings
 
+_ROUNDING = 1e-14
+"""No step is asked to be more accurate than this, relative to an unknown's value."""
+
 
 class Setup:
     """The model of `settings` on `comm`, over which every call is collective.
@@ -68,7 +71,7 @@ class Setup:
         self.own = self.family.on(comm if spread else MPI.COMM_SELF)
         stepping = settings.stepping
         self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance)
-        self._horizon = None if steady else settings.event.horizon
+        self._is_steady = steady
         self.notes: list[str] = []
         self.twin: Setup | None = None
 
@@ -88,7 +91,11 @@ class Setup:
         """Those of the unknowns, as `measure_sizes` gives them."""
         if self.own.is_order_one:
             return np.ones(1)
-        return measure_sizes(self.own, list(self.own_states.values()), self._horizon)
+        states = list(self.own_states.values())
+        if self._is_steady:
+            return measure_sizes(self.own, states)
+        least_share = _ROUNDING / self.scheme.tolerance
+        return measure_sizes(self.own, states, self.settings.event.horizon, least_share)
 
     @cached_property
     def states(self) -> dict[str, PETSc.Vec]:
@@ -184,6 +191,7 @@ class Setup:
                 found.values["values"] = json.dumps(model_values(own, states, sizes.tolist()))
             return found
 
+        self.family.describe()  # the last model that was made may have had other parameters
         if self.folder is None:
             return compute()
         is_whole = self.compiled or not self.own.distributed

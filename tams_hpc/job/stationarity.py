@@ -12,7 +12,7 @@ from .setup import Setup
 _NOISE = Stream(0, 1, CHECK_STREAM)
 _TIMES = 17
 """Paths are looked at this often. A prime, so that a periodic forcing is met in several phases."""
-_FEWEST_PATHS = 12
+_FEWEST_PATHS = 16
 _FALSE_ALARMS = 1e-5
 _NOTICEABLE = 1e-4
 """A smaller change of an unknown, relative to its size, may be a start that was typed short."""
@@ -61,7 +61,7 @@ def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
 def _ensembles(setup: Setup, stepper: Stepper) -> list[np.ndarray]:
     """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
     is_fast, model, runner = stepper.name == "compiled", setup.model, setup.runner(stepper)
-    paths, most_steps = (64, int(2e6 / (stepper.size + 10)) + 1000) if is_fast else (16, 500)
+    paths, most_steps = (64, int(2e6 / (stepper.size + 10)) + 1000) if is_fast else (24, 400)
     last_step = min(setup.settings.last_step, most_steps)
     plan = Plan(last_step, Mark.PATH, stride=max(last_step // _TIMES, 1))
     rows: dict[int, list[np.ndarray]] = {}

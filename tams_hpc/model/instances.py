@@ -64,7 +64,8 @@ def _set_by_hand(model: Model, parameters: dict[str, Any]) -> dict[str, Any] | N
 
 def _is_set_up(value: Any) -> bool:
     """Whether an attribute belongs to a communicator, so that each copy must make its own."""
-    return isinstance(value, PETSc.Object | MPI.Comm | Grid)
+    items = value.values() if isinstance(value, dict) else value if type(value) is list else ()
+    return any(isinstance(each, PETSc.Object | MPI.Comm | Grid) for each in (value, *items))
 
 
 def _same(value: Any, other: Any) -> bool:

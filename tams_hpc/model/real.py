@@ -31,14 +31,8 @@ def real_array(value: Any, role: str) -> np.ndarray:
 @contextmanager
 def refusing_complex() -> Iterator[None]:
     """Raise where a model's own code writes complex values into a real array."""
-    rule = ("error", None, _ComplexWarning, None, 0)
-    # `catch_warnings` would make Python forget which warnings it has shown.
-    filters: Any = warnings.filters
-    filters.insert(0, rule)
     try:
-        yield
+        with warnings.catch_warnings(action="error", category=_ComplexWarning):
+            yield
     except _ComplexWarning:
         raise ComplexError(f"the model has complex values, but must be real. {_REMEDY}") from None
-    finally:
-        if rule in filters:
-            filters.remove(rule)

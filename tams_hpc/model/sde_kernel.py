@@ -142,7 +142,7 @@ def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) 
 @_inlined
 def _allowance(vectors: Any, i: int) -> float:
     """What an unknown's tolerance is a share of. It keeps above rounding if the unknown grows."""
-    return max(vectors[_UNIT, i], 1e-6 * abs(vectors[_TRIAL, i]))
+    return max(vectors[_UNIT, i], 1e-8 * abs(vectors[_TRIAL, i]))
 
 
 def _implicit(work: Any, normals: Any, _: int) -> int:

@@ -17,7 +17,7 @@ def step_length(value: float, size: float) -> float:
 
     A value far above the size is an offset, which must not stretch the step with it.
     """
-    return max(size, min(abs(value), 100 * size), 1e-4 * abs(value))
+    return max(size, min(abs(value), 100 * size), 1e-6 * abs(value))
 
 
 def central_steps(state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -85,4 +85,4 @@ def _column(
     ahead, behind = np.array(state), np.array(state)
     ahead[unknown] += step
     behind[unknown] -= step
-    return np.asarray((drift(ahead) - drift(behind)) / (2 * step))
+    return np.asarray((drift(ahead) - drift(behind)) / (ahead[unknown] - behind[unknown]))

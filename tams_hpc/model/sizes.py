@@ -18,8 +18,8 @@ from .sde import parts_of
 
 _MOST_APART = 2000
 """In a model with more unknowns, those of one field share a size."""
-_ORDINARY = 1e-3, 1e4
-"""An unknown that varies by the first at least, and is the second at most, is of order one."""
+_SMALLEST, _LARGEST = 1e-3, 1e4
+"""An unknown is of order one if its size lies between these, and is not far below its value."""
 _SAME_UNITS = 0.02, 50.0
 """If one unknown moves another by a factor in this range, the two are taken to share their unit."""
 _NEGLIGIBLE = 1e-3
@@ -38,7 +38,7 @@ def measure_sizes(
     model: Model,
     states: Sequence[PETSc.Vec],
     horizon: float | None = None,
-    offsets: bool = True,
+    least_share: float = 1e-5,
     rounded: bool = True,
 ) -> np.ndarray:
     """The sizes near `states`, the same on every rank. Collective.
@@ -46,14 +46,15 @@ def measure_sizes(
     Args:
         states: The start, and any other steady states.
         horizon: How long the noise acts, if that is known.
-        offsets: Whether an unknown that varies little about a large value, as a temperature in
-            kelvin does, gets the size of its variation.
+        least_share: An unknown that varies little about a large value, as a temperature in kelvin
+            does, gets the size of its variation, but at least this share of that value. It keeps
+            tolerances above the rounding errors.
         rounded: Whether sizes of order one become one, and the others powers of two, so that
             dividing by them changes no digit.
     """
     survey = _Survey(model, states, horizon)
     variation = survey.moved
-    sizes = np.where(survey.magnitude > 0, survey.magnitude, 1.0)
+    sizes = np.where(survey.magnitude > 0, 1e-6 * survey.magnitude, 1.0)
     with np.errstate(all="ignore"):
         for number in range(_MOST_PASSES):
             # Slopes depend on where they are taken and, for an SDE, on the difference steps.
@@ -61,13 +62,13 @@ def measure_sizes(
             variation = survey.variation(earlier, sizes)
             if number > 1:
                 variation = np.where(earlier > 0, np.sqrt(variation * earlier), variation)
-            sizes = survey.sizes(variation, offsets)
+            sizes = survey.sizes(variation, least_share)
             if number and (abs(np.log2(sizes / before)) < 2).all():
                 break
     if not rounded:
         return sizes
-    least = np.where(offsets & (variation > 0), np.maximum(variation, sizes / 10), sizes)
-    is_ordinary = (least >= _ORDINARY[0]) & (sizes <= _ORDINARY[1])
+    largest = np.maximum(sizes, survey.magnitude)
+    is_ordinary = (sizes >= _SMALLEST * np.maximum(largest, 1.0)) & (largest <= _LARGEST)
     return np.where(is_ordinary, 1.0, power_of_two(sizes))
 
 
@@ -105,14 +106,11 @@ class _Survey:
         spread = _finite(self._noise / np.sqrt(2 * self._mass * damping))
         own = np.max([self.moved, spread, _finite(self._force / damping)], axis=0)
         variation = _spread_out(own, self._gains(damping))
-        self._is_driven = variation > 1e-9 * self.magnitude
+        self._is_driven = (variation > 1e-12 * self.magnitude) | (spread > 0)
         return np.where(self._is_driven, variation, 0.0)
 
-    def sizes(self, variation: np.ndarray, offsets: bool) -> np.ndarray:
-        magnitude = self.magnitude
-        # Below a share of the magnitude, rounding errors would exceed the tolerances.
-        reduced = np.clip(10 * variation, 1e-5 * magnitude, magnitude)
-        sizes = np.maximum(variation, np.where(offsets & self._is_driven, reduced, magnitude))
+    def sizes(self, variation: np.ndarray, least_share: float) -> np.ndarray:
+        sizes = np.maximum(variation, np.where(self._is_driven, least_share, 1.0) * self.magnitude)
         if self._parts is None:
             felt = self._felt_at(variation)
             is_free = ~self._is_driven | (self._slopes.diagonal() + self._mass == 0)
