@@ -19,7 +19,7 @@ from common import print_table
 GROUPS = {
     "speed": (
         "peers", "kernel", "steps", "projected", "lyapunov", "tolerance", "startup", "grid_growth",
-        "strong_scaling", "farm_scaling", "handout",
+        "strong_scaling", "farm_scaling", "handout", "busy",
     ),
     "memory": ("storage", "growth", "lyapunov_growth"),
     "accuracy": (

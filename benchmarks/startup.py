@@ -18,7 +18,7 @@ from common import JOBS, print_table, verdict
 from tams_hpc.cli.launch import local_cores
 
 TAMS = str(JOBS.parent / "tams")
-HELP_TARGET, JOB_TARGET = 0.5, 5.0
+HELP_TARGET, JOB_TARGET, CHECKS_TARGET = 0.5, 5.0, 1.0
 
 
 def help_seconds() -> float:
@@ -44,6 +44,26 @@ def seconds_until_sampling(job: Path, out: Path, ranks: int) -> float:
     sys.exit(f"the job ended without sampling:\n{said}")
 
 
+def seconds_of_checks(job: Path, out: Path) -> float:
+    """What the safeguards take in a repeated job, once the engine's own code is loaded.
+
+    This starts MPI, so no launch may follow it.
+    """
+    from mpi4py import MPI
+
+    from tams_hpc.job.engines import choose_setup
+    from tams_hpc.job.jobfile import JobFile
+    from tams_hpc.job.suitability import check_suitability
+
+    settings = JobFile.read(job).job(sweep=False).points[0]
+    for _ in range(2):
+        begun = time.perf_counter()
+        setup = choose_setup(settings, MPI.COMM_SELF, out, print)
+        check_suitability(setup, setup.full_stepper())
+        setup.fingerprint()
+    return time.perf_counter() - begun
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--job", type=Path, default=JOBS / "amoc.toml")
@@ -58,6 +78,7 @@ def main() -> None:
         for ranks in sorted({1, local_cores()}):
             seconds = median(seconds_until_sampling(job, out, ranks) for _ in repeats)
             rows.append((f"`{job.name}` again, `-n {ranks}`", seconds, JOB_TARGET))
+        rows.append(("Of that, the checks", seconds_of_checks(job, out), CHECKS_TARGET))
     print(f"The first launch began to sample after {first:.1f} s.\n")
     print_table(
         ["Start", "Seconds", "Target"],

@@ -88,8 +88,11 @@ class _Survey:
         self.magnitude = self._largest(abs(values).max(axis=0))
         self.moved = self._largest(abs(values - values[0]).max(axis=0))
         self._mass = self._largest(abs(model.mass().getDiagonal().array_r))
-        self._force = self._largest(abs(residual(model, states[0]).array_r))
-        self._noise = np.zeros(self._count)
+        self._force = self._noise = np.zeros(self._count)
+        # A model may refuse a state that no path visits. Only on one rank can that be passed over.
+        self._refusals = suppress(*(Exception,) if model.comm.size == 1 else ())
+        with self._refusals:
+            self._force = self._largest(abs(residual(model, states[0]).array_r))
         self._slopes = scipy.sparse.csr_matrix((self._count, self._count))
         self._is_driven = self.moved > 0
 
@@ -97,8 +100,7 @@ class _Survey:
         """How far each unknown varies, by the equations a little way from the start."""
         probe = self._start.copy()
         probe.array[:] += 0.01 * guess[self._groups] * pattern(self._model, 0).array_r
-        # A model may refuse a state that no path visits. Only on one rank can that be passed over.
-        with suppress(*(Exception,) * (self._model.comm.size == 1)):
+        with self._refusals:
             squares = local_rows(self._model.noise(probe)).power(2).sum(axis=1)
             self._noise = self._largest(np.sqrt(np.asarray(squares).ravel()))
             self._slopes = self._grouped_slopes(probe, sizes)
@@ -178,9 +180,9 @@ def _spread_out(own: np.ndarray, gains: scipy.sparse.csr_matrix) -> np.ndarray:
     factors, rows = np.where(is_same, 1.0, gains.data), gains.tocoo().row
     variation, reach, is_raised = own.copy(), own.copy(), np.zeros(len(own), bool)
     for _ in range(len(own)):
-        pushed, carried = np.zeros(len(own)), reach.copy()
-        np.maximum.at(pushed, rows, factors * np.where(is_same, reach[gains.indices], 0.0))
-        carried = np.maximum(carried, pushed)
+        pushed = np.zeros(len(own))
+        np.maximum.at(pushed, rows, is_same * reach[gains.indices])
+        carried = np.maximum(reach, pushed)
         np.maximum.at(pushed, rows, factors * variation[gains.indices])
         raised = ~is_raised & (variation < _NEGLIGIBLE * pushed)
         variation[raised], is_raised = pushed[raised], is_raised | raised

@@ -84,7 +84,12 @@ def test_one_seed_gives_the_same_bits_on_any_launch(tmp_path):
         ("double_well", ["event.level=0.9999"], 2, "cannot be reached"),
         ("double_well", ["model.tilt=0.5"], 1, "no second stable state"),
         ("amoc", ["model.beta=0.6", "model.ny=16", "model.nz=8"], 2, "past the fold"),
-        ("allen_cahn", ["model.cells=2"], 3, "cannot be split over 3 ranks"),
+        (
+            "allen_cahn",
+            ["model.cells=2", "parallel.ranks_per_realization=3"],
+            3,
+            "cannot be split over 3 ranks",
+        ),
         ("amoc", ["model.ny=8192", "model.nz=4096"], 1, "ranks or more"),
         ("double_well", ["parallel.gigabytes_per_rank=2e-5"], 1, 'storage = "replay"'),
     ],
@@ -100,7 +105,8 @@ def test_an_exception_on_one_rank_ends_the_job(tmp_path):
     job.write_text(
         (JOBS / "allen_cahn.toml").read_text().replace("allen_cahn", "fragile.py:Fragile")
     )
-    done = tams("run", job, "--out", tmp_path / "out", "-n", 2)
+    spread = sets("parallel.ranks_per_realization=2")
+    done = tams("run", job, *spread, "--out", tmp_path / "out", "-n", 2)
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.count("lost my marbles") == 1
     assert "realization 0, at time" in done.stderr

@@ -141,3 +141,16 @@ def test_ocean_fold_and_hopf_point(make_setup):
     assert diagram.values("fold") == pytest.approx([0.2320], abs=1e-4)
     assert diagram.values("hopf") == pytest.approx([0.2127], abs=1e-4)
     assert (len(diagram.branches), diagram.stops, diagram.warnings) == (2, [], [])
+
+
+def test_a_factory_may_keep_its_parameter_in_a_global():
+    shared = {}
+
+    def factory(p):
+        shared["p"] = p
+        return SDE(lambda x: x - x**3 + shared["p"], 0.1, -1.0)
+
+    model = ModelChoice("test", Family(factory, {"p": 0.0}))
+    settings = replace(settings_of("double_well"), model=model)
+    diagram = trace_diagram(Setup(settings, MPI.COMM_SELF, None, lambda line: None))
+    assert diagram.values("fold") == pytest.approx([-FOLD, FOLD], abs=1e-8)

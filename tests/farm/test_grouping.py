@@ -9,7 +9,8 @@ from support import settings_of
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.job.grouping import group_for_setup
+from tams_hpc.job import grouping
+from tams_hpc.job.grouping import group_for_setup, is_small
 from tams_hpc.job.setup import Setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -41,12 +42,13 @@ def test_a_whole_model_gets_one_rank_unless_ranks_would_idle_or_lack_room():
 
 
 @pytest.mark.ranks(4)
-def test_a_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(monkeypatch):
+def test_a_large_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(monkeypatch):
     @dataclass
     class Hopeful(AllenCahn):
         def kernel(self, step, theta, tolerance):
             return object()
 
+    monkeypatch.setattr(grouping, "FEWEST_SPREAD", 16)
     assert group_size(tams.estimate(AllenCahn(cells=16), **FIELD)) == 4
     monkeypatch.setattr(Setup, "kernel_converges", lambda setup: False)
     result = tams.estimate(Hopeful(cells=16), **FIELD)
@@ -66,3 +68,24 @@ def test_a_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(monkey
 )
 def test_the_ocean_is_set_up_on_one_rank_only_for_its_kernel(overrides, memory, size):
     assert group_for_setup([settings_of("amoc", *overrides)], memory) == size
+
+
+@pytest.mark.ranks(4)
+@pytest.mark.parametrize("cells", [2, 16])
+def test_a_small_grid_is_not_spread_even_if_ranks_idle(cells):
+    result = tams.estimate(AllenCahn(cells=cells), **FIELD | {"realizations": 1})
+    assert (result.engine, group_size(result)) == ("petsc", 1)
+
+
+@pytest.mark.parametrize(
+    ("job", "overrides", "memory", "small"),
+    [
+        ("allen_cahn", [], 1e9, True),
+        ("allen_cahn", ["model.cells=20000"], 1e9, False),
+        ("amoc", ["model.ny=64", "model.nz=32"], 1e9, True),
+        ("amoc", ["model.ny=64", "model.nz=32"], 1e6, False),
+        ("amoc", ["model.ny=128", "model.nz=64"], 1e9, False),
+    ],
+)
+def test_which_models_are_small(world, job, overrides, memory, small):
+    assert is_small(settings_of(job, *overrides), world, memory) == small

@@ -210,7 +210,7 @@ def test_every_rank_gets_the_result_of_one_rank(world, group, keys):
 def test_a_spread_model_gives_the_result_of_one_rank(world):
     model = AllenCahn(cells=7, noise_strength=1.2)
     keys = {"horizon": 1.0, "step": 0.2, "level": 0.5, "trajectories": 5, "realizations": 2}
-    spread = tams.estimate(model, **keys, storage="replay")
+    spread = tams.estimate(model, **keys, storage="replay", ranks_per_realization=4)
     alone = tams.estimate(model, **keys, comm=MPI.COMM_SELF)
     assert spread.engine == "petsc"
     assert list(spread.estimates) == list(alone.estimates)

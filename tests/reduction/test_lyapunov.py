@@ -240,3 +240,20 @@ def test_the_ocean_agrees_with_a_long_simulation_in_weak_noise(make_setup):
     errors = ratios.std(axis=0, ddof=1) / np.sqrt(batches)
     assert errors.max() < 0.12
     assert (np.abs(ratios.mean(axis=0) - 1) < 3.5 * errors).all()
+
+
+@parallel
+@pytest.mark.parametrize("leak", [1.0, 1e-5, 0.0])
+def test_noise_that_breaks_a_constraint_of_index_two_is_named(leak):
+    random, flow = np.random.default_rng(1), -np.diag(np.arange(1.0, 41)) + 0.5 * np.eye(40, k=1)
+    gradient, force = random.normal(size=(40, 10)), random.normal(size=(40, 1))
+    free = scipy.linalg.null_space(gradient.T)
+    noise = np.r_[leak * force + (1 - leak) * free @ free.T @ force, np.zeros((10, 1))]
+    jacobian = np.block([[flow, gradient], [gradient.T, np.zeros((10, 10))]])
+    mass = np.diag(1.0 * (np.arange(50) < 40))
+    if leak:
+        with pytest.raises(tams.InputError, match=r"constraint of index 2.*Project the noise"):
+            solve(jacobian, noise, mass)
+    else:
+        exact = free @ dense(free.T @ flow @ free, free.T @ force) @ free.T
+        assert_close(solve(jacobian, noise, mass)[1][:40, :40], exact)

@@ -112,6 +112,7 @@ def test_rank_count_changes_nothing(name):
     assert shared.all()
     np.testing.assert_array_equal(shared, alone)
     keys = {"horizon": 1.0, "step": 0.25, "level": 0.6, "trajectories": 6}
+    keys["ranks_per_realization"] = 2
     spread, alone = both(AllenCahn(cells=4, kappa=1.0, noise_strength=0.8), **keys)
     assert spread.any()
     np.testing.assert_allclose(spread, alone, rtol=1e-2)

@@ -269,7 +269,7 @@ class Broken(Rod):
 
 def estimate(model):
     keys = {"horizon": 4.0, "step": 2.0, "level": 2.3, "trajectories": 6, "realizations": 2}
-    return tams.estimate(model, method="monte_carlo", seed=1, **keys)
+    return tams.estimate(model, method="monte_carlo", seed=1, ranks_per_realization=2, **keys)
 
 
 @pytest.mark.ranks(1, 2)
