@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from petsc4py import PETSc
 from ..farm.collective import on_root
 from ..model.contract import Model
 from ..model.layout import broadcast_pieces, from_pieces, natural_piece
-from . import files
+from . import files, retries
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ _shelf: ContextVar[Shelf] = ContextVar("shelf")
 
 
 def exists(path: Path) -> bool:
-    return path in _shelf.get(Shelf()).copies or path.exists()
+    return path in _shelf.get(Shelf()).copies or retries.exists(path)
 
 
 def save(path: Path, model: Model, artifact: Artifact) -> None:
@@ -84,33 +85,33 @@ def save(path: Path, model: Model, artifact: Artifact) -> None:
 def load(path: Path, model: Model) -> Artifact:
     """Collective. Only the first rank opens the file."""
     comm, shelf = model.comm, _shelf.get(Shelf())
-    with ExitStack() as stack:
-        stored: dict[str, h5py.Dataset] = {}
+    image = shelf.copies.pop(path, None)  # and put back only if it is sound
+    with files.Reader(path, "set-up", image) as reader:
 
-        def start() -> tuple[dict[str, Any], dict[str, tuple[int, int]]]:
-            image = shelf.copies.pop(path, None)  # and put back only if it is sound
-            with files.read(path, "set-up", image) as checked:
-                values = {name: _value(data) for name, data in checked.get("values", {}).items()}
-                shapes = {name: data.shape for name, data in checked.get("vectors", {}).items()}
-            stored.update(stack.enter_context(files.read(path, "set-up", image)).get("vectors", {}))
-            if image is None:
-                shelf.loaded.add(path)
-            else:
-                shelf.copies[path] = image
-            return values, shapes
+        def piece(name: str, row: int, part: slice) -> np.ndarray:
+            return reader.get(lambda file: np.asarray(file[f"vectors/{name}"][row, part]))
 
         def pieces(name: str, row: int, size: int) -> Iterator[tuple[int, np.ndarray]]:
             length = -(-size // comm.size)
             for position in range(0, size, length):
                 part = slice(position, position + length)
-                yield position, comm.bcast(stored[name][row, part] if stored else None)
+                yield position, on_root(comm, partial(piece, name, row, part))
 
-        values, shapes = on_root(comm, start)
+        values, shapes = on_root(comm, lambda: reader.get(_values_and_shapes))
         vectors = {
             name: [from_pieces(model, pieces(name, row, size)) for row in range(count)]
             for name, (count, size) in shapes.items()
         }
+    if image is not None:
+        shelf.copies[path] = image
+    elif comm.rank == 0:
+        shelf.loaded.add(path)
     return Artifact(vectors, values)
+
+
+def _values_and_shapes(file: h5py.File) -> tuple[dict[str, Any], dict[str, tuple[int, int]]]:
+    values = {name: _value(data) for name, data in file.get("values", {}).items()}
+    return values, {name: data.shape for name, data in file.get("vectors", {}).items()}
 
 
 def _value(data: h5py.Dataset) -> Any:

@@ -3,28 +3,34 @@
 HDF5 is handed a Python file, so it never locks one, and a full disk is an ordinary OSError.
 """
 
+import errno
 import io
 import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self, TypeVar
 
 import h5py
 
 from ..errors import InputError, TamsError
+from . import retries
+from .retries import StorageError
+
+T = TypeVar("T")
 
 FORMAT_VERSION = 1
 
 LIBRARY_VERSIONS = ("v108", "v110")
 """The releases of HDF5 whose layouts a file may use."""
 
+LARGEST_WHOLE = 2**26
+"""The bytes up to which a file can be asked for `whole`."""
 
-class StorageError(TamsError):
-    """A file cannot be written."""
+_SIGNS_OF_DAMAGE = (OSError, KeyError, RuntimeError)
 
 
 class DamagedFileError(TamsError):
@@ -66,36 +72,152 @@ def create(
                 scratch.unlink()
 
 
+def fetch(path: Path, kind: str, take: Callable[[h5py.File], T], whole: bool = False) -> T:
+    """What `take` reads from a stored file of this `kind`. `Reader.get` says what may happen."""
+    with Reader(path, kind, whole=whole) as reader:
+        return reader.get(take)
+
+
+def is_whole(group: h5py.Group) -> bool:
+    """Whether the file of `group`, which was asked for `whole`, was small enough for that."""
+    return bool(group.file.id.get_filesize() <= LARGEST_WHOLE)
+
+
 @contextmanager
 def read(path: Path, kind: str, image: bytes | None = None) -> Iterator[h5py.File]:
-    """Open a stored file, or the `image` of its bytes, and check its kind and version."""
-    try:
-        with (
-            path.open("rb") if image is None else io.BytesIO(image) as raw,
-            h5py.File(raw, "r") as file,
-        ):
-            if file.attrs["format"] != f"tams_hpc {kind}":
-                raise KeyError(f"it is no {kind} file")
-            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {version}, and this tams_hpc reads up to "
-                    f"{FORMAT_VERSION}; upgrade tams_hpc"
-                )
-            yield file
-    except (FileNotFoundError, NotADirectoryError):
-        raise
-    except PermissionError:
-        raise InputError(f"no permission to read {path}") from None
-    except (OSError, KeyError, RuntimeError) as error:
-        raise DamagedFileError(f"{path} is damaged ({error})") from None
+    """A stored file, open. A block cannot be tried again after a read error, so prefer `fetch`."""
+    with Reader(path, kind, image) as reader:
+        file = reader.get(lambda file: file)
+        try:
+            with reader.judging():
+                yield file
+        except OSError as error:
+            raise StorageError(f"cannot read {path}: {error.strerror}; try again") from None
+
+
+class Reader:
+    """A stored file of some `kind`, or the `image` of its bytes, opened anew after any failure.
+
+    Args:
+        whole: Whether to read a small file into memory before HDF5 sees it. Only then is
+            `h5py.Group.copy` safe: HDF5 may crash if a read fails in the middle of a copy.
+    """
+
+    def __init__(
+        self, path: Path, kind: str, image: bytes | None = None, whole: bool = False
+    ) -> None:
+        self._path, self._kind, self._image, self._whole = path, kind, image, whole
+        self._opened = ExitStack()
+        self._file: h5py.File | None = None
+        self._errors: list[OSError] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close()
+
+    def get(self, take: Callable[[h5py.File], T]) -> T:
+        """What `take` reads from the file. It is called again if the file system failed under it.
+
+        Raises:
+            FileNotFoundError, NotADirectoryError: There is no such file.
+            DamagedFileError: The file was read twice, and its bytes are wrong.
+            StorageError: The file system kept failing.
+        """
+
+        def attempt() -> T:
+            with self.judging():
+                return take(self._open() if self._file is None else self._file)
+
+        with suppress(DamagedFileError):  # a failing file system may also return wrong bytes
+            return retries.patiently(self._path, attempt)
+        return retries.patiently(self._path, attempt)
+
+    @contextmanager
+    def judging(self) -> Iterator[None]:
+        """Raise the file system's own OSError if it failed in the block, else any damage."""
+        self._errors.clear()
+        try:
+            yield
+        except Exception as error:
+            self._close()
+            if self._errors:
+                raise self._errors[0] from None
+            if _is_from_file_system(error) or not isinstance(error, _SIGNS_OF_DAMAGE):
+                raise
+            raise DamagedFileError(f"{self._path} is damaged ({error})") from None
+        # h5py takes a failed read for an absent group in `get` and `in`.
+        if self._errors:
+            self._close()
+            raise self._errors[0]
+
+    def _open(self) -> h5py.File:
+        raw = self._path.open("rb") if self._image is None else io.BytesIO(self._image)
+        watched = _Watched(self._opened.enter_context(raw), self._errors)
+        if self._whole and watched.seek(0, os.SEEK_END) <= LARGEST_WHOLE:
+            watched.seek(0)
+            watched = _Watched(io.BytesIO(watched.read()), self._errors)
+        file = self._opened.enter_context(h5py.File(watched, "r"))
+        if file.attrs["format"] != f"tams_hpc {self._kind}":
+            raise KeyError(f"it is no {self._kind} file")
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{self._path} has format version {version}, and this tams_hpc reads up to "
+                f"{FORMAT_VERSION}; upgrade tams_hpc"
+            )
+        self._file = file
+        return file
+
+    def _close(self) -> None:
+        self._file = None
+        with suppress(OSError):
+            self._opened.close()
+
+
+class _Watched:
+    """A file for HDF5 to read, which adds the file system's errors to a list.
+
+    h5py turns them into errors of other types, which look like those of a damaged file.
+    """
+
+    def __init__(self, raw: IO[bytes], errors: list[OSError]) -> None:
+        self._raw, self._errors = raw, errors
+
+    def read(self, size: int = -1) -> bytes:
+        return bytes(self._call("read", size))
+
+    def readinto(self, buffer: Any) -> int:
+        return int(self._call("readinto", buffer))
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return int(self._call("seek", offset, whence))
+
+    def tell(self) -> int:
+        return int(self._call("tell"))
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        try:
+            return getattr(self._raw, method)(*arguments)
+        except OSError as error:
+            if _is_from_file_system(error):
+                # A file that was open has not gone missing, whatever the error's number says.
+                self._errors.append(OSError(errno.EIO, error.strerror))
+            raise
+
+
+def _is_from_file_system(error: Exception) -> bool:
+    """HDF5's own errors have no number, and a damaged file may send it to an invalid address."""
+    return isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL, errno.EISDIR)
 
 
 def remove_abandoned(folder: Path) -> None:
     """Remove the scratch files of writers that were killed a day or more ago."""
-    for path in folder.rglob(f".*.h5.{'[0-9a-f]' * 32}.tmp"):
-        with suppress(OSError):
-            if time.time() - path.stat().st_mtime > 86400:
-                path.unlink()
+    with suppress(OSError):  # the next run looks again
+        for path in folder.rglob(f".*.h5.{'[0-9a-f]' * 32}.tmp"):
+            with suppress(OSError):
+                if time.time() - path.stat().st_mtime > 86400:
+                    path.unlink()
 
 
 class Scratch(io.FileIO):
@@ -141,7 +263,7 @@ def _publish(scratch: Path, path: Path, replace: bool) -> bool:
             os.link(scratch, path)
         except OSError:
             # Either another writer was first, or this file system has no hard links.
-            replace = not path.exists()
+            replace = not retries.exists(path)
     if replace:
         scratch.replace(path)
     return replace

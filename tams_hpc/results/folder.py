@@ -5,6 +5,7 @@ any number of launches can share a folder with no locks. Nothing here is collect
 """
 
 import dataclasses
+import errno
 import json
 import os
 import re
@@ -13,14 +14,15 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
 from ..errors import InputError
-from . import files
+from . import files, retries
 from .draft import Draft
 from .files import DamagedFileError
 from .header import Header, to_json
@@ -28,6 +30,8 @@ from .realization import Realization, TransitionPath
 from .report.places import discard_report
 from .result import Result
 from .sizing import assemble
+
+T = TypeVar("T")
 
 _LARGEST_IMAGE = 2**20
 """A realization with a larger file is merged from the disk, not from a message."""
@@ -60,9 +64,8 @@ class Folder:
         damage = None
         for path, kind in (self._parts / "job.h5", "job"), (self.merged, "results"):
             try:
-                with files.read(path, kind) as file:
-                    return Header.read(file)
-            except (FileNotFoundError, NotADirectoryError):
+                return files.fetch(path, kind, Header.read)
+            except retries.ABSENT:
                 continue
             except DamagedFileError as error:
                 damage = error
@@ -91,7 +94,8 @@ class Folder:
 
     def require_writable(self) -> None:
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
+            if not retries.exists(self.path):
+                self.path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.path).close()
         except OSError as error:
             raise InputError(
@@ -100,14 +104,15 @@ class Folder:
 
     def discard_run(self) -> None:
         """Remove the results, their report and the checkpoints. Other files stay."""
-        discard_report(self.path)
-        self.merged.unlink(missing_ok=True)
-        for path in *self._parts.glob("point-*/*.h5"), self._parts / "job.h5":
+        points = _matching(self._parts, r"point-.*")
+        parts = [path for point in points for path in _matching(point, r"[^.].*\.h5")]
+        retries.patiently(self.path, lambda: discard_report(self.path))
+        for path in self.merged, *parts, self._parts / "job.h5":
             path.unlink(missing_ok=True)
         self._known.clear()
 
     def discard_setup(self) -> None:
-        for path in self.path.glob(f"setup/*-{'[0-9a-f]' * 16}.h5"):
+        for path in _matching(self.path / "setup", r".*-[0-9a-f]{16}\.h5"):
             path.unlink(missing_ok=True)
 
     def save_status(self, point: int, status: dict[str, Any]) -> None:
@@ -120,7 +125,8 @@ class Folder:
             realization.write(file.create_group("realization"))
         if (checkpoint := self._checkpoint(point, realization.index)) in self._used_checkpoints:
             self._used_checkpoints.remove(checkpoint)
-            checkpoint.unlink(missing_ok=True)
+            with suppress(OSError):  # the merge removes those that are left
+                checkpoint.unlink()
 
     def image(self, point: int, index: int) -> bytes | None:
         """The bytes of a saved realization's file, for `note`; None if they are many."""
@@ -152,8 +158,7 @@ class Folder:
     def load_checkpoint(self, point: int, index: int) -> dict[str, Any] | None:
         self._used_checkpoints.add(path := self._checkpoint(point, index))
         try:
-            with files.read(path, "checkpoint") as file:
-                return {name: data[()] for name, data in file.items()}
+            return files.fetch(path, "checkpoint", lambda file: {n: file[n][()] for n in file})
         except FileNotFoundError:
             return None
         except DamagedFileError as error:
@@ -193,7 +198,8 @@ class Folder:
                 break
         for point in points:
             for index in set(self.checkpointed(point)).intersection(finished[point]):
-                self._checkpoint(point, index).unlink(missing_ok=True)
+                with suppress(OSError):
+                    self._checkpoint(point, index).unlink()
         files.remove_abandoned(self.path)
         return results
 
@@ -219,12 +225,18 @@ class Folder:
         known, realizations = self._known[point], target.require_group("realizations")
 
         def copy(index: int, group: h5py.Group) -> Realization:
-            if index not in known:
-                known[index] = Realization.read(group, paths=False)  # which checks the sums
-            realizations.copy(group, str(index))
-            return known[index]
+            found = known.get(index) or Realization.read(group, paths=False)  # checks the sums
+            realizations.pop(str(index), None)  # left by an earlier try
+            if files.is_whole(group):
+                realizations.copy(group, str(index))
+            else:
+                Realization.read(group).write(realizations.create_group(str(index)))
+            return found
 
-        return self._complete({index: known[index] for index in present}, point, copy)
+        drafted = {index: known[index] for index in present}
+        finished = self._complete(drafted, point, copy, whole=True)
+        known.update(finished)
+        return finished
 
     def _point(self, point: int) -> Path:
         return self._parts / f"point-{point}"
@@ -239,8 +251,8 @@ class Folder:
             (self.merged, "results", f"points/{point}/realizations/{index}"),
         )
         for path, kind, name in sources:
-            with suppress(FileNotFoundError, DamagedFileError), files.read(path, kind) as file:
-                return Realization.read(file[name]).paths
+            with suppress(FileNotFoundError, DamagedFileError):
+                return files.fetch(path, kind, partial(_read_paths, name))
         return ()
 
     def status(self, point: int) -> dict[str, Any]:
@@ -249,8 +261,8 @@ class Folder:
             (self.merged, "results", f"points/{point}/"),
         )
         for path, kind, prefix in sources:
-            with suppress(FileNotFoundError, DamagedFileError), files.read(path, kind) as file:
-                return dict(json.loads(file[f"{prefix}status"][()]))
+            with suppress(FileNotFoundError, DamagedFileError):
+                return files.fetch(path, kind, partial(_read_json, f"{prefix}status"))
         return {}
 
     def _complete(
@@ -258,25 +270,47 @@ class Folder:
         found: dict[int, Realization],
         point: int,
         take: Callable[[int, h5py.Group], Realization],
+        whole: bool = False,
     ) -> dict[int, Realization]:
         """Add the finished realizations that `found` lacks, from `results.h5` or their files."""
-        with self._sparing(), files.read(self.merged, "results") as file:
-            stored = file.get(f"points/{point}/realizations", {})
-            for index in map(int, stored):
+
+        def take_from(name: str, index: int) -> Callable[[h5py.File], Realization]:
+            return lambda file: take(index, file[name])
+
+        stored = f"points/{point}/realizations"
+        with self._sparing(), files.Reader(self.merged, "results", whole=whole) as merged:
+            for index in map(int, self._from_merged(merged, lambda f: list(f.get(stored, ())))):
                 if index not in found:
-                    found[index] = take(index, stored[str(index)])
+                    with self._sparing():  # one that is damaged must not cost the others
+                        read = take_from(f"{stored}/{index}", index)
+                        found[index] = self._from_merged(merged, read)
         for index in self._listed(point, "realization"):
             if index not in found:
-                with self._sparing(), files.read(self._own(point, index), "realization") as file:
-                    found[index] = take(index, file["realization"])
+                with self._sparing():
+                    path, read = self._own(point, index), take_from("realization", index)
+                    found[index] = files.fetch(path, "realization", read, whole)
         return found
+
+    def _from_merged(self, merged: files.Reader, take: Callable[[h5py.File], T]) -> T:
+        """Read from `results.h5`, which counts as missing only if its folder's listing agrees.
+
+        It may hold the only copy of some work, and a client of a network file system may fail to
+        find a file while that is being replaced.
+        """
+
+        def attempt() -> T:
+            try:
+                return merged.get(take)
+            except FileNotFoundError as error:
+                if self.merged.name in retries.names(self.path):
+                    raise OSError(errno.ESTALE, error.strerror) from None
+                raise
+
+        return retries.patiently(self.merged, attempt)
 
     def _listed(self, point: int, kind: str) -> list[int]:
         """The numbers of the realizations that have a file of this kind."""
-        try:
-            names = os.listdir(self._point(point))
-        except OSError:
-            return []
+        names = retries.names(self._point(point))
         pattern = re.compile(rf"{kind}-(\d+)\.h5")
         return sorted(int(found[1]) for found in map(pattern.fullmatch, names) if found)
 
@@ -294,6 +328,19 @@ class Folder:
             if str(error) not in self._damaged:
                 self._damaged.add(str(error))
                 self._warn(f"{error}; it is left out, and `tams run` does any lost work again")
+
+
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    """`Path.glob` would take a listing that fails for an empty one."""
+    return [folder / name for name in retries.names(folder) if re.fullmatch(pattern, name)]
+
+
+def _read_paths(name: str, file: h5py.File) -> tuple[TransitionPath, ...]:
+    return Realization.read(file[name]).paths
+
+
+def _read_json(name: str, file: h5py.File) -> dict[str, Any]:
+    return dict(json.loads(file[name][()]))
 
 
 def _result(
