@@ -1,9 +1,7 @@
 """Refusing a job that cannot fit in memory, before it has used any."""
 
-import os
-from contextlib import suppress
+from collections import Counter
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -11,6 +9,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..stepping.segments import Marks, Plan
 from .engines import PILOT_STREAM, Workplace
+from .memory_limits import memory_limits
 from .settings import Parallel, Sampling, Settings
 
 LARGEST_COMPILED = 100_000
@@ -27,7 +26,9 @@ def memory_per_rank(parallel: Parallel, world: MPI.Comm) -> float:
     if parallel.gigabytes_per_rank is not None:
         return parallel.gigabytes_per_rank * _GIGABYTE
     node = world.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _node_memory() / node.size
+    limits = memory_limits()
+    sharers = Counter(name for names in node.allgather(list(limits)) for name in names)
+    share = min(limit / sharers[name] for name, limit in limits.items())
     node.Free()
     return float(world.allreduce(share, MPI.MIN))
 
@@ -103,20 +104,6 @@ def _require_room(sampling: Sampling, records: float, state_bytes: int, room: fl
         f"[sampling] storage: the stored states of a realization need about {_size(needed)}, but "
         f"its ranks have {_size(room)}; {remedy}"
     )
-
-
-def _node_memory() -> float:
-    """The least of the machine's memory, the control group's limit and SLURM's grant."""
-    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    for path in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
-        with suppress(OSError, ValueError):
-            limits.append(float(Path(path).read_text()))
-    with suppress(KeyError, ValueError):
-        limits.append(2**20 * float(os.environ["SLURM_MEM_PER_NODE"]))
-    with suppress(KeyError, ValueError):
-        cpus = float(os.environ["SLURM_CPUS_ON_NODE"])
-        limits.append(2**20 * float(os.environ["SLURM_MEM_PER_CPU"]) * cpus)
-    return min(limit for limit in limits if limit > 0)
 
 
 def _size(count: float) -> str:
