@@ -1,4 +1,5 @@
 #!/bin/sh
 # From the top of the repository: jobs/mpirun.sh 16 runs the sweep on four groups of four ranks.
 # It saves and stops within eight hours, with exit status 75; the same command resumes.
-exec mpirun -n "${1:-4}" ./tams run jobs/amoc_sweep.toml --walltime 8:00:00
+# Unlike Intel's mpirun, mpiexec passes SIGUSR1 on, which makes the run save and stop sooner.
+exec mpiexec -n "${1:-4}" ./tams run jobs/amoc_sweep.toml --walltime 8:00:00

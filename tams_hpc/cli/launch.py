@@ -1,17 +1,19 @@
 """Starting a command under mpirun. A process that has started MPI cannot safely do this."""
 
-import ctypes
 import os
 import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 from ..errors import InputError
+from ..farm.launcher import in_step, launcher, without_step
+from ..farm.startup import YIELDING, has_own_cores
 from ..farm.stop import SIGNALS, STOPPED
+from . import pipes, signalling
 
 _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PALS_RANKID")
 
 
 def limit_threads() -> None:
@@ -22,14 +24,22 @@ def limit_threads() -> None:
 
 def is_launched() -> bool:
     """Whether mpirun or srun started this process as one of its ranks."""
-    in_step = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    return in_step or any(name in os.environ for name in _RANK_VARIABLES)
+    return launcher() is not None
+
+
+def ranks_to_start(asked: int | None, default: int) -> int:
+    """How many ranks this process is to start; 1 if it is to do the work itself."""
+    started = launcher()
+    if started is None:
+        return asked or default
+    # `srun -n 1 -c 8 tams run -n 8` uses the cores of its one task.
+    return asked if asked and (started.name, started.size) == ("srun", 1) else 1
 
 
 def local_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    granted = os.environ.get("SLURM_CPUS_ON_NODE", "")  # not every site binds a job to them
+    return min(cores or 1, int(granted)) if granted.isdecimal() else cores or 1
 
 
 def mpirun(ranks: int) -> tuple[list[str], dict[str, str]]:
@@ -47,11 +57,17 @@ def mpirun(ranks: int) -> tuple[list[str], dict[str, str]]:
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "PRTE_MCA_hwloc_default_binding_policy": "none",
     }
-    if ranks > local_cores():
-        settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
+    if ranks > local_cores() or not has_own_cores():
+        settings |= YIELDING
     if os.geteuid() == 0:
         settings |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    return [program, "-n", str(ranks)], settings | dict(os.environ)
+    environment = dict(os.environ)
+    if in_step():
+        # The step holds the job's cores, so a step that mpiexec asked for would wait for ever.
+        spreads = ranks > local_cores() and environment.get("SLURM_JOB_NUM_NODES", "1") != "1"
+        environment = without_step(environment, keep_allocation=spreads)
+        settings["SLURM_OVERLAP"] = "1"
+    return [program, "-n", str(ranks)], settings | environment
 
 
 def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
@@ -66,29 +82,31 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
         [*prefix, sys.executable, "-P", "-m", "tams_hpc", *argv],
         env=environment,
         stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE if pipes.is_pipe(1) else None,
+        stderr=subprocess.PIPE if pipes.is_pipe(2) else None,
         start_new_session=True,
-        preexec_fn=end_with_parent,
+        preexec_fn=signalling.end_with_parent,
     )
+    outputs = (child.stdout, 1), (child.stderr, 2)
+    relays = [pipes.relay(source, descriptor) for source, descriptor in outputs if source]
     received: list[int] = []
 
     def forward(number: int, _: object) -> None:
         gently = resumable and not (received and number == signal.SIGINT)
         if gently and not received:
-            os.write(2, b"\ntams: saving and stopping; Ctrl-C again stops at once\n")
+            with suppress(OSError):
+                os.write(2, b"\ntams: saving and stopping; Ctrl-C again stops at once\n")
         received.append(number)
-        child.send_signal(signal.SIGUSR1 if gently else signal.SIGTERM)
+        if child.returncode is None:
+            signalling.send(child.pid, signal.SIGUSR1 if gently else signal.SIGTERM)
 
     for number in SIGNALS:
         signal.signal(number, forward)
-    status = child.wait()
+    with signalling.group_ends_with_us(child.pid):
+        status = child.wait()
+        for relay in relays:
+            relay.join()
     # Ranks that a signal caught while they were starting have lost nothing either.
     if received and resumable and status not in (0, 2) and (status != 1 or len(received) > 1):
         return STOPPED
     return status if status >= 0 else 128 - status
-
-
-def end_with_parent() -> None:
-    """So that killing the command leaves no ranks behind."""
-    if sys.platform == "linux":
-        set_parent_death_signal = 1
-        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)

@@ -7,17 +7,30 @@ from importlib import import_module
 
 from ..bindings import missing_bindings
 from ..errors import TamsError
+from ..farm.launcher import (
+    UnconnectedError,
+    can_connect,
+    launcher,
+    refuse_unconnected,
+    require_connected,
+)
+from ..farm.startup import prepare_mpi
 from ..farm.stop import Stop
-from . import launch
+from . import launch, pipes, signalling
 from .arguments import JOB_COMMANDS, parse
+
+_IF_MEANT = "pass -n 1 to each"
 
 
 def main() -> None:
+    pipes.outlast_readers()
     argv = sys.argv[1:]
     arguments = parse(argv)
     launch.limit_threads()
     try:
         status = _dispatch(arguments, argv)
+    except UnconnectedError:
+        raise  # one rank has printed it
     except TamsError as error:
         print(f"tams: error: {error}", file=sys.stderr)
         status = error.exit_status
@@ -33,19 +46,33 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
         raise TamsError(f"`tams {arguments.command}` needs MPI, PETSc and SLEPc; see above")
     is_run = arguments.command == "run"
     # Only sampling gains from every core on a small model; `doctor` compares two ranks with one.
-    ranks = arguments.ranks or {"run": launch.local_cores(), "doctor": 2}.get(arguments.command, 1)
-    if ranks > 1 and arguments.command != "slurm" and not launch.is_launched():
+    default = {"run": launch.local_cores(), "doctor": 2}.get(arguments.command, 1)
+    ranks = launch.ranks_to_start(arguments.ranks, default)
+    if ranks > 1 and arguments.command != "slurm":
         return launch.relaunch(ranks, argv, resumable=is_run)
     if "TAMS_LAUNCHED_FROM" in os.environ:
-        launch.end_with_parent()
+        signalling.end_with_parent()
     stop = Stop(arguments.walltime if is_run else None)
     if is_run:
         stop.listen()
+    _start_mpi(arguments.petsc_options, apart=arguments.ranks == 1)
+    from .session import execute
+
+    return execute(arguments, stop)
+
+
+def _start_mpi(petsc_options: list[str], apart: bool) -> None:
+    """Start PETSc and MPI. Ranks that do not see each other are refused, unless meant `apart`."""
     try:
         import petsc4py
     except ImportError as error:
         raise TamsError(f"{error}; docs/install.md says how to get MPI, PETSc and SLEPc") from None
-    petsc4py.init(["tams", "-no_signal_handler", *arguments.petsc_options])
-    from .session import execute
+    prepare_mpi(apart)
+    started = launcher()
+    if started is not None and (started.size or 1) > 1 and not apart and not can_connect():
+        refuse_unconnected(started, _IF_MEANT)
+    petsc4py.init(["tams", "-no_signal_handler", *petsc_options])
+    from mpi4py import MPI
 
-    return execute(arguments, stop)
+    if not apart:
+        require_connected(MPI.COMM_WORLD.size, _IF_MEANT)

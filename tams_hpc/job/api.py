@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..farm.collective import all_or_abort
+from ..farm.launcher import require_connected
 from ..model.contract import Model
 from ..results.result import Result
 from .jobfile import Job
@@ -38,6 +39,8 @@ def estimate(
             `coordinate` and `score` also take functions, in place of the model's own.
     """
     world = MPI.COMM_WORLD if comm is None else comm
+    if world == MPI.COMM_WORLD:
+        require_connected(world.size, "pass comm=MPI.COMM_SELF")
     with all_or_abort(world):
         job = Job((settings_for(model, **keys),))
         (result,) = Study(job, world, Launch(Progress(silent=not progress or world.rank > 0))).run()

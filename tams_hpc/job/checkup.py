@@ -1,6 +1,5 @@
 """Checks of the installation."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import TamsError
+from ..farm.launcher import launcher
 from ..model.grid import Grid, Term
 from ..model.linear import LinearSolver, largest
 from ..results.header import library_versions
@@ -36,11 +36,12 @@ def _libraries() -> Check:
 
 
 def _launch(world: MPI.Comm) -> Check:
-    names = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
-    started = next((int(os.environ[name]) for name in names if name in os.environ), world.size)
-    if started != world.size:
-        cause = "the launcher belongs to another MPI than mpi4py, or srun needs --mpi=pmix"
-        return Check("MPI", False, f"{started} ranks started, but each sees {world.size}: {cause}")
+    """A rank that sees no other gets here only if the user asked for one rank."""
+    started = launcher()
+    if started is not None and world.size > 1 and (started.size or 0) > world.size:
+        cause = "the launcher belongs to another MPI than mpi4py, or srun needs another --mpi"
+        seen = f"{started.size} ranks started, but each sees {world.size}"
+        return Check("MPI", False, f"{seen}: {cause}")
     return Check("MPI", True, f"{world.size} ranks see each other")
 
 
