@@ -3,11 +3,12 @@
 #
 #     sbatch --ntasks=256 benchmarks/farm_scaling.sbatch [options of farm_scaling.py]
 #
-# Options of sbatch on that line override these. SLURM_MPI_TYPE=pmix sets srun's --mpi.
+# Options of sbatch on that line override these. SLURM_MPI_TYPE overrides the choice of srun's --mpi.
 #SBATCH --job-name=farm_scaling
 #SBATCH --ntasks=2
 #SBATCH --hint=nomultithread
 #SBATCH --time=00:45:00
 #SBATCH --output=farm_scaling-%j.log
 
-srun .venv/bin/python benchmarks/farm_scaling.py "$@"
+plugin=$(.venv/bin/python benchmarks/srun_plugin.py)
+srun ${plugin:+"--mpi=$plugin"} .venv/bin/python benchmarks/farm_scaling.py "$@"

@@ -4,7 +4,7 @@
 #
 #     sbatch --ntasks=16 --mem=32G benchmarks/grid_growth.sbatch --ny 128 512 2048 --only default
 #
-# Options of sbatch on that line override these. SLURM_MPI_TYPE=pmix sets srun's --mpi.
+# Options of sbatch on that line override these. SLURM_MPI_TYPE overrides the choice of srun's --mpi.
 #SBATCH --job-name=grid_growth
 #SBATCH --ntasks=1
 #SBATCH --hint=nomultithread
@@ -12,4 +12,5 @@
 #SBATCH --time=00:30:00
 #SBATCH --output=grid_growth-%j.log
 
-srun .venv/bin/python benchmarks/grid_growth.py "$@"
+plugin=$(.venv/bin/python benchmarks/srun_plugin.py)
+srun ${plugin:+"--mpi=$plugin"} .venv/bin/python benchmarks/grid_growth.py "$@"

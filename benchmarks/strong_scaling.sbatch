@@ -4,7 +4,7 @@
 #
 #     sbatch --ntasks=16 --mem=32G benchmarks/strong_scaling.sbatch --ny 1024
 #
-# Options of sbatch on that line override these. SLURM_MPI_TYPE=pmix sets srun's --mpi.
+# Options of sbatch on that line override these. SLURM_MPI_TYPE overrides the choice of srun's --mpi.
 #SBATCH --job-name=strong_scaling
 #SBATCH --ntasks=2
 #SBATCH --hint=nomultithread
@@ -12,4 +12,5 @@
 #SBATCH --time=00:30:00
 #SBATCH --output=strong_scaling-%j.log
 
-srun .venv/bin/python benchmarks/strong_scaling.py "$@"
+plugin=$(.venv/bin/python benchmarks/srun_plugin.py)
+srun ${plugin:+"--mpi=$plugin"} .venv/bin/python benchmarks/strong_scaling.py "$@"

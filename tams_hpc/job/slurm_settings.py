@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import PurePath
 
 from .keys import require
 
@@ -41,6 +42,17 @@ class SlurmSettings:
         for key in "partition", "account", "memory_per_cpu":
             value = getattr(self, key)
             require(value is None or value.isprintable(), "slurm", key, "one line of text", value)
+
+    def option(self, name: str) -> str | None:
+        """The value that `options` gives to sbatch's `--name`: empty for a flag, None if absent."""
+        values = dict(option.partition("=")[::2] for option in self.options)
+        return values.get(f"--{name}")
+
+    @property
+    def needs_plugin(self) -> bool:
+        """Whether the launcher is an srun that has not been told which MPI plugin to use."""
+        program, *words = self.launcher
+        return PurePath(program).name == "srun" and not any(w.startswith("--mpi") for w in words)
 
     @property
     def seconds(self) -> int:

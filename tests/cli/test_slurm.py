@@ -5,18 +5,30 @@ scratch folder, in a network namespace of their own that has only a loopback int
 """
 
 import os
+import pty
+import select
 import shlex
 import shutil
+import signal
 import subprocess
+import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from support import JOBS, finish, sets, start, tams_json
+from support import JOBS, TAMS, finish, sets, start, tams_json
 
 import tams_hpc
-from tams_hpc.farm.slurm import ArrayScript
+from tams_hpc.cli.arguments import parse
+from tams_hpc.cli.commands.slurm import execute
+from tams_hpc.cli.session import Context
+from tams_hpc.farm import library, site
+from tams_hpc.farm.slurm import ArrayScript, placement
+from tams_hpc.farm.startup import YIELDING
+from tams_hpc.farm.stop import Stop
+from tams_hpc.job.progress import Progress
 from tams_hpc.job.slurm_settings import SlurmSettings
 
 CONFIGURATION = """\
@@ -33,7 +45,8 @@ ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
-MpiDefault=pmix
+{1}
+LaunchParameters=use_interactive_step
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=4
 PartitionName=debug Nodes=ALL Default=YES State=UP
 """
@@ -76,6 +89,120 @@ def test_the_example_script_is_what_the_command_writes(tmp_path):
     assert without_paths(written) == without_paths(JOBS / "array.sbatch")
 
 
+def with_programs(folder, **scripts):
+    """An environment in which these shell scripts stand in for the programs of their names."""
+    for name, text in scripts.items():
+        (folder / name).write_text(f"#!/bin/bash\n{text}\n")
+        (folder / name).chmod(0o755)
+    path = f"{folder}:{os.environ['PATH']}"
+    return os.environ | {"PATH": path, "SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "0"}
+
+
+@pytest.mark.parametrize(
+    ("default", "inherited", "working", "suitable", "taken"),
+    [
+        ("none", None, "pmix pmi2", ["pmix", "pmi2"], "pmix"),
+        ("(null)", None, "pmi2", ["pmix", "pmi2"], "pmi2"),
+        ("pmix", None, "pmix pmi2", ["pmi2"], "pmi2"),
+        ("pmix_v3", None, "pmix", ["pmix"], ""),
+        ("none", "none", "pmix", ["pmix"], "pmix"),
+        ("none", "pmi2", "pmix pmi2", ["pmix", "pmi2"], "pmi2"),
+        ("cray_shasta", None, "pmix pmi2", [], ""),
+        ("none", None, "pmi2", ["pmix"], ""),
+    ],
+)
+def test_the_script_takes_a_plugin_that_suits(
+    tmp_path, default, inherited, working, suitable, taken
+):
+    srun = f"""case $1 in
+        --mpi=list) printf '\\t%s\\n' none pmi2 pmix >&2;;
+        --mpi=*) [[ "{working}" == *"${{1#*=}}"* ]];;
+        *) echo "$SLURM_MPI_TYPE";;
+    esac"""
+    environment = with_programs(tmp_path, srun=srun, scontrol=f"echo 'MpiDefault   = {default}'")
+    environment["SLURM_MPI_TYPE"] = inherited or ""
+    (tmp_path / "script").write_text(ArrayScript(1, [], [], ["srun"], plugins=suitable).text())
+    assert finish(start(["bash", tmp_path / "script"], env=environment)).stdout == f"{taken}\n"
+
+
+SAVES_ON_SIGNAL = """
+import signal, sys, time
+signal.signal(signal.SIGUSR1, lambda *_: sys.exit(75))
+print("running", flush=True)
+time.sleep(30)
+"""
+
+
+@pytest.mark.parametrize(
+    "wrapper", ['exec "$@"', '"$@"; exit', 'trap : EXIT; set -o pipefail; (true; "$@"; exit) | cat']
+)
+def test_the_signal_gets_past_a_launcher_that_is_a_script(tmp_path, wrapper):
+    environment = with_programs(tmp_path, mpirun=wrapper, scontrol='echo "$@"')
+    script = ArrayScript(1, [], [], ["mpirun", sys.executable, "-c", SAVES_ON_SIGNAL])
+    (tmp_path / "script").write_text(script.text())
+    process = start(["bash", tmp_path / "script"], env=environment)
+    assert process.stdout.readline() == "running\n"
+    process.send_signal(signal.SIGUSR1)
+    done = finish(process)
+    assert (done.returncode, done.stdout) == (75, "requeue 7_0\n")
+
+
+@pytest.mark.parametrize(
+    ("ranks", "group", "cores", "options"),
+    [
+        (4, 4, 32, ["--nodes=1"]),
+        (2, 4, 2, ["--nodes=1"]),
+        (256, 4, 128, ["--nodes=2", "--ntasks-per-node=128"]),
+        (40, 4, 18, ["--nodes=5", "--ntasks-per-node=8"]),
+        (64, 1, 32, []),
+        (128, 64, 32, []),
+    ],
+)
+def test_a_group_that_fits_on_a_node_is_not_split(ranks, group, cores, options):
+    assert placement(ranks, group, cores) == options
+
+
+def test_the_size_of_a_node_is_that_of_the_partition(tmp_path, monkeypatch):
+    sinfo = "echo 'thin* 2 8'; echo 'thin* 2 12'; echo 'fat 4 32'"
+    monkeypatch.setenv("PATH", with_programs(tmp_path, sinfo=sinfo)["PATH"])
+    assert [site.cores_per_node(name) for name in (None, "fat", "thin,fat")] == [24, 128, 128]
+
+
+def script_for(world, folder, *overrides):
+    """The script that `tams slurm` writes, with no new process."""
+    arguments = parse(["slurm", "double_well", *sets(*overrides), "--out", str(folder)])
+    answer = execute(Context(arguments, world, Progress(silent=True), Stop()))
+    return Path(answer.data["script"]).read_text()
+
+
+@pytest.mark.parametrize(
+    ("scontrol", "overrides", "words"),
+    [
+        ("exit 1", ["slurm.tasks=1002"], "tasks must be at most 1001"),
+        ("echo 'MaxArraySize = 500'", ["slurm.tasks=501"], "tasks must be at most 500"),
+        ("exit 1", ["slurm.signal_seconds=65536", "slurm.time='2-0'"], "at most 65535"),
+    ],
+)
+def test_what_sbatch_would_refuse_is_refused(
+    world, tmp_path, monkeypatch, scontrol, overrides, words
+):
+    monkeypatch.setenv("PATH", with_programs(tmp_path, scontrol=scontrol)["PATH"])
+    with pytest.raises(tams_hpc.InputError, match=words):
+        script_for(world, tmp_path, *overrides)
+    assert not list(tmp_path.rglob("*.sbatch"))
+
+
+def test_the_choices_of_the_site_and_of_the_user_stand(world, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", with_programs(tmp_path, scontrol="echo MaxArraySize = 5000")["PATH"])
+    choices = "tasks=5000", "options=['--nodes=2']", "launcher=['srun', '--mpi=pmi2']"
+    text = script_for(world, tmp_path, *(f"slurm.{each}" for each in choices))
+    assert "--array=0-4999" in text
+    assert [line for line in text.splitlines() if "#SBATCH --nodes" in line] == [
+        "#SBATCH --nodes=2"
+    ]
+    assert "SLURM_MPI_TYPE" not in text
+
+
 def until(condition, what, seconds=120):
     deadline = time.monotonic() + seconds
     while not condition():
@@ -83,28 +210,30 @@ def until(condition, what, seconds=120):
         time.sleep(0.2)
 
 
-@pytest.fixture
-def slurm():
-    """Runs a command on the cluster and returns its output."""
+@pytest.fixture(scope="module", params=["", "MpiDefault=pmix"], ids=["MpiDefault unset", "pmix"])
+def slurm(request):
+    """Runs a command on the cluster and returns its output. `slurm.start` only starts one."""
     scratch = Path(tempfile.mkdtemp())  # a socket's path must be short
     scratch.chmod(0o755)
-    (scratch / "slurm.conf").write_text(CONFIGURATION.format(scratch))
+    (scratch / "slurm.conf").write_text(CONFIGURATION.format(scratch, request.param))
     (scratch / "munge.key").write_bytes(os.urandom(128))
     (scratch / "munge.key").chmod(0o600)
     environment = os.environ | {
         "SLURM_CONF": str(scratch / "slurm.conf"),
         "OMPI_MCA_oob_tcp_if_include": "lo",
         "OMPI_MCA_btl": "self,vader",
-        "OMPI_MCA_mpi_yield_when_idle": "1",
     }
+    environment |= YIELDING  # the node claims more cores than the machine may have
     network = "ip link set lo up && ip address add 127.0.0.2/8 dev lo && echo up && exec sleep 3600"
     daemons = [start(["unshare", "--net", "sh", "-c", network])]
     inside = ["nsenter", f"--net=/proc/{daemons[0].pid}/ns/net"]
 
     def run(*command):
-        done = finish(start([*inside, *command], env=environment))
+        done = finish(run.start(*command))
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
+
+    run.start = lambda *command, **options: start([*inside, *command], env=environment, **options)
 
     munge = [
         f"--{name}={scratch}/munge.{ending}"
@@ -167,3 +296,69 @@ def test_an_array_with_a_cancelled_and_a_requeued_task_equals_one_launch(slurm, 
     (alone,) = tams_json("run", *job, "--out", tmp_path / "alone", "-n", 1)["results"]
     shutil.rmtree(folder / "parts")
     assert list(tams_hpc.load(folder)[0].estimates) == alone["estimates"]
+
+
+SMALL = "double_well", *sets("sampling.realizations=2", "sampling.trajectories=20")
+
+
+def small_run(folder, *more):
+    return shlex.join(map(str, [*TAMS, "run", *SMALL, "--no-report", "--out", folder, *more]))
+
+
+def is_complete(folder):
+    return not tams_hpc.load(folder)[0].missing
+
+
+@pytest.mark.slurm
+def test_ranks_with_no_plugin_are_refused_unless_they_are_meant_to_work_apart(slurm, tmp_path):
+    srun = "srun", "--mpi=none", "--ntasks=2", "sh", "-c"
+    done = finish(slurm.start(*srun, small_run(tmp_path / "refused")))
+    assert (done.returncode, done.stderr.count("tams: error")) == (2, 1), done.stderr
+    assert f"--mpi={library.likely_protocols()[0]}" in done.stderr
+    assert not (tmp_path / "refused").exists()
+    slurm(*srun, small_run(tmp_path / "apart", "-n", 1) + ' --share "$SLURM_PROCID/2"')
+    assert is_complete(tmp_path / "apart")
+
+
+@pytest.mark.slurm
+def test_an_array_with_one_rank_in_a_task_starts_no_mpiexec(slurm, tmp_path):
+    one = sets("slurm.ranks=1", "slurm.tasks=2")
+    script = tams_json("slurm", *SMALL, *one, "--out", tmp_path / "run")["script"]
+    path = with_programs(tmp_path, mpiexec="exit 1")["PATH"]
+    slurm("env", f"PATH={path}", "sbatch", "--wait", script)
+    assert is_complete(tmp_path / "run")
+
+
+@pytest.mark.slurm
+def test_a_batch_script_may_run_the_command_itself_or_through_mpiexec(slurm, tmp_path):
+    root = "OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
+    commands = [
+        small_run(tmp_path / "0"),
+        small_run(tmp_path / "1", "-n", 1),
+        f"{root} mpiexec -n 2 {small_run(tmp_path / '2')}",
+        f"srun --ntasks=1 {small_run(tmp_path / '3')}",
+    ]
+    slurm("sbatch", "--wait", "-n2", f"--output={tmp_path}/log", "--wrap", " && ".join(commands))
+    assert all(is_complete(tmp_path / str(number)) for number in range(4))
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("shell", ["salloc -n2", "srun -n2 --mpi=pmix --pty bash --norc"])
+def test_commands_that_are_typed_in_a_shell_on_the_node_work(slurm, tmp_path, shell):
+    submitted = shlex.quote(small_run(tmp_path / "3", "-n", 1))
+    commands = [
+        small_run(tmp_path / "0"),
+        small_run(tmp_path / "1", "-n", 1),
+        small_run(tmp_path / "2", "-n", 1),
+        f"sbatch --wait -n1 --output={tmp_path}/log --wrap {submitted}",
+    ]
+    keyboard, terminal = pty.openpty()
+    process = slurm.start(*shell.split(), stdin=terminal, stdout=terminal, stderr=terminal)
+    os.close(terminal)
+    os.write(keyboard, f"{' && '.join(commands)}; exit\n".encode())
+    screen = b""
+    with open(keyboard, "rb", buffering=0) as output, suppress(OSError):
+        while select.select([output], [], [], 120)[0] and (more := output.read(4096)):
+            screen += more
+    assert finish(process, timeout=10).returncode == 0, screen.decode()
+    assert all(is_complete(tmp_path / str(number)) for number in range(4))

@@ -6,14 +6,26 @@ import sys
 from pathlib import Path
 
 from ...errors import InputError
+from ...farm import library, site
 from ...farm.collective import on_root
-from ...farm.slurm import ArrayScript
+from ...farm.slurm import ArrayScript, placement
+from ...job.grouping import DEFAULT_GROUP
+from ...job.keys import require
+from ...job.settings import Settings
+from ...job.slurm_settings import SlurmSettings
+from ...results import retries
 from ..answer import Answer
 from ..session import Context
 
+_PLACING_OPTIONS = ("nodes", "nodelist", "nodefile", "ntasks", "ntasks-per-node", "spread-job")
+"""With any of these options of sbatch, the user has decided where the ranks go."""
+
 
 def execute(context: Context) -> Answer:
-    arguments, slurm = context.arguments, context.job_file.job().points[0].slurm
+    arguments, settings = context.arguments, context.job_file.job().points[0]
+    slurm = settings.slurm
+    ranks = arguments.ranks or slurm.ranks
+    on_root(context.world, lambda: _check_limits(slurm))
     folder = context.folder.resolve()
     # In a file name pattern, sbatch takes %% for %, and a backslash to turn all patterns off.
     if "\\" in str(folder):
@@ -27,7 +39,8 @@ def execute(context: Context) -> Answer:
     }
     directives = [
         "--job-name=" + re.sub(r"\W", "_", arguments.job.stem),
-        f"--ntasks={arguments.ranks or slurm.ranks}",
+        f"--ntasks={ranks}",
+        *on_root(context.world, lambda: _placement(settings, ranks)),
         f"--time={slurm.time}",
         f"--signal=B:USR1@{slurm.signal_seconds}",
         f"--output={str(folder).replace('%', '%%')}/task-%a.log",
@@ -38,7 +51,8 @@ def execute(context: Context) -> Answer:
     command += [str(arguments.job.resolve()), "--out", str(folder)]
     command += [f"--set={override}" for override in arguments.overrides]
     trailing = ["--", *arguments.petsc_options] if arguments.petsc_options else []
-    text = ArrayScript(slurm.tasks, directives, slurm.modules, command, trailing).text()
+    plugins = library.likely_protocols() if slurm.needs_plugin else None
+    text = ArrayScript(slurm.tasks, directives, slurm.modules, command, trailing, plugins).text()
     path = on_root(context.world, lambda: _write_new(folder, text))
     lines = [
         f"wrote {path}",
@@ -48,11 +62,36 @@ def execute(context: Context) -> Answer:
     return Answer({"script": str(path)}, "\n".join(lines))
 
 
+def _check_limits(slurm: SlurmSettings) -> None:
+    """Refuse what sbatch would. Other commands take such a job, since they ignore [slurm]."""
+    longest, seconds = site.LONGEST_SIGNAL_SECONDS, slurm.signal_seconds
+    rule = f"at most {longest}, which is SLURM's limit"
+    require(seconds <= longest, "slurm", "signal_seconds", rule, seconds)
+    largest, whose = site.largest_array(), "the largest array that this cluster takes"
+    if largest is None:
+        largest, whose = site.DEFAULT_ARRAY_SIZE, "SLURM's default; `scontrol` named no other here"
+    if slurm.tasks > largest and slurm.option("array") is None:
+        raise InputError(
+            f"[slurm] tasks must be at most {largest} ({whose}), not {slurm.tasks}; fewer tasks "
+            "do the same realizations, and more ranks in each do them as soon"
+        )
+
+
+def _placement(settings: Settings, ranks: int) -> list[str]:
+    slurm = settings.slurm
+    if any(slurm.option(name) is not None for name in _PLACING_OPTIONS):
+        return []
+    cores = site.cores_per_node(slurm.option("partition") or slurm.partition)
+    if (each := slurm.option("cpus-per-task") or "").isdecimal():
+        cores //= max(int(each), 1)
+    return placement(ranks, settings.parallel.ranks_per_realization or DEFAULT_GROUP, cores)
+
+
 def _write_new(folder: Path, text: str) -> Path:
     """Never over a script that differs, since the user may have edited it."""
     path, number = folder / "array.sbatch", 1
     try:
-        while path.exists() and path.read_bytes() != text.encode():
+        while retries.exists(path) and retries.patiently(path, path.read_bytes) != text.encode():
             number += 1
             path = folder / f"array-{number}.sbatch"
         path.write_bytes(text.encode())
