@@ -1,14 +1,12 @@
 """What the benchmarks share."""
 
 import sys
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from tams_hpc.cli.launch import limit_threads
 
 limit_threads()
-warnings.simplefilter("ignore", UserWarning)
 
 JOBS = Path(__file__).parents[1] / "jobs"
 

@@ -3,6 +3,7 @@
     .venv/bin/python benchmarks/validation.py
 
 Each run is an ordinary `tams run` into a folder of its own, so this resumes if it is stopped.
+It fails if a probability disagrees with the paper's or with an independent implementation's.
 """
 
 import subprocess
@@ -11,22 +12,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from agreement import PAPER, TARGET, compare
 from common import JOBS, print_table, verdict
 from matplotlib.figure import Figure
 from ranks import count, new_parser
 
 import tams_hpc as tams
 
-# From Baars et al. (2020). By β: the probability, its relative standard error, and σ0.
-PAPER = {
-    0.22: (0.1671, 0.013, 0.94),
-    0.215: (4.67e-2, 0.028, 1.60),
-    0.21: (5.23e-3, 0.054, 2.34),
-    0.205: (2.75e-4, 0.081, 2.83),
-    0.2: (4.49e-6, 0.16, 4.59),
-    0.195: (1.74e-8, 0.39, 9.11),
-    0.19: (8.91e-12, 0.53, 10.59),
-}
+# From Baars et al. (2020): the probability at β = 0.22, by the rank of the basis.
 PAPER_BY_RANK = {
     252: 0.304, 297: 0.201, 351: 0.171, 405: 0.157, 466: 0.154, 519: 0.165, 559: 0.164, 608: 0.160,
 }  # fmt: skip
@@ -144,20 +137,32 @@ def draw(runs: dict[str, Sweep], path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
+def judge(runs: dict[str, Sweep]) -> None:
+    """Show each comparison, and exit with the verdict. Return if these runs allow none."""
+    if not (comparisons := compare(runs)):
+        return
+    rows = []
+    for each in comparisons:
+        fault = "DISAGREES" if each.is_precise else "TOO UNCERTAIN"
+        figures = f"{each.ratio:.3f}", f"{each.apart:+.1f}"
+        rows.append([each.run, each.beta, each.reference, *figures, "ok" if each.agrees else fault])
+    print()
+    print_table(["Run", "β", "Against", "Ratio", "Standard errors apart", "Outcome"], rows)
+    verdict(all(each.agrees for each in comparisons), TARGET)
+
+
 def main() -> None:
     parser = new_parser(__doc__, "validation")
     parser.add_argument("-n", type=count, help="ranks; all local cores by default")
-    parser.add_argument("--only", choices=RUNS, nargs="+", help="make these runs, and no tables")
+    parser.add_argument("--only", choices=RUNS, nargs="+", help="make and judge only these runs")
     arguments = parser.parse_args()
     flags = ["-n", str(arguments.n)] if arguments.n else []
     runs = {name: run(name, arguments.out, flags) for name in arguments.only or RUNS}
-    if arguments.only:
-        return
-    tabulate(runs)
-    draw(runs, arguments.out / "validation.png")
-    print(f"\nThe runs and their figure are in {arguments.out}")
-    worst = max(each.relative_error for each in runs["importance"].values())
-    verdict(worst <= 0.1, "all seven probabilities to 10% or better")
+    if not arguments.only:
+        tabulate(runs)
+        draw(runs, arguments.out / "validation.png")
+        print(f"\nThe runs and their figure are in {arguments.out}")
+    judge(runs)
 
 
 if __name__ == "__main__":
