@@ -353,7 +353,8 @@ def test_commands_that_are_typed_in_a_shell_on_the_node_work(slurm, tmp_path, sh
         f"sbatch --wait -n1 --output={tmp_path}/log --wrap {submitted}",
     ]
     keyboard, terminal = pty.openpty()
-    process = slurm.start(*shell.split(), stdin=terminal, stdout=terminal, stderr=terminal)
+    session = "setsid", "--ctty", "--wait", *shell.split()
+    process = slurm.start(*session, stdin=terminal, stdout=terminal, stderr=terminal)
     os.close(terminal)
     os.write(keyboard, f"{' && '.join(commands)}; exit\n".encode())
     screen = b""
