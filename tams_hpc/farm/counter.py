@@ -88,7 +88,8 @@ def _window(comm: MPI.Comm, shared: bool) -> MPI.Win | None:
 def _add(window: MPI.Win, amount: int) -> int:
     """The integer as it was before."""
     change, before = np.full(1, amount, np.int64), np.zeros(1, np.int64)
-    window.Lock(0, MPI.LOCK_SHARED)
+    # No rank holds an exclusive lock by now. Unless told so, MPICH would ask the busy owner.
+    window.Lock(0, MPI.LOCK_SHARED, MPI.MODE_NOCHECK)
     window.Fetch_and_op(change, before, 0)
     window.Unlock(0)
     return int(before[0])
