@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import stat
 import sys
 import threading
@@ -35,6 +36,8 @@ def relay(source: IO[bytes], descriptor: int) -> threading.Thread:
     """Start a thread that copies a child's output to ours, so that the child keeps a reader."""
 
     def copy() -> None:
+        # A signal that this thread took would not wake the main one, which runs the handlers.
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         with source, io.BufferedWriter(_Outlet(descriptor)) as target:
             while data := os.read(source.fileno(), 2**16):
                 target.write(data)
