@@ -26,6 +26,8 @@ if [[ -n $srun_plugins && " $srun_plugins " != *" ${chosen%_v*} "* ]]; then
     done
 fi
 
+folder=results/amoc_sweep begun=$(date +%s)
+
 # Signals the first programs from process $1 down that heed SIGUSR1, signal 10.
 # A launcher may be a script, as Intel's mpirun is, which would die of it and pass nothing on.
 pass_on() {
@@ -55,6 +57,13 @@ while
 do
     interrupted=0
 done
+
+# A part of the set-up that outlasts the time limit would be begun again for ever.
+if ((${SLURM_RESTART_COUNT:-0} >= 2)) &&
+    [[ -z $(find "$folder" -name '*.h5' -newermt "@$begun") ]]; then
+    ((out_of_time)) && echo "tams: nothing was stored in this time; raise [slurm] time" >&2
+    exit "$status"
+fi
 
 # Status 75 means saved; above 128, the signal caught the ranks as they started.
 if ((out_of_time && (status == 75 || status > 128))); then

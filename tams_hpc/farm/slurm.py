@@ -50,6 +50,13 @@ do
     interrupted=0
 done
 
+# A part of the set-up that outlasts the time limit would be begun again for ever.
+if ((${{SLURM_RESTART_COUNT:-0}} >= 2)) &&
+    [[ -z $(find "$folder" -name '*.h5' -newermt "@$begun") ]]; then
+    ((out_of_time)) && echo "tams: nothing was stored in this time; raise [slurm] time" >&2
+    exit "$status"
+fi
+
 # Status {STOPPED} means saved; above 128, the signal caught the ranks as they started.
 if ((out_of_time && (status == {STOPPED} || status > 128))); then
     scontrol requeue "${{SLURM_ARRAY_JOB_ID}}_${{SLURM_ARRAY_TASK_ID}}"
@@ -66,6 +73,7 @@ class ArrayScript:
         directives: Options of sbatch, like "--time=01:00:00".
         plugins: The values of srun's `--mpi` that suit the MPI library, the best first; None if
             `command` needs none to be chosen.
+        folder: Where `command` stores its run.
     """
 
     tasks: int
@@ -74,6 +82,7 @@ class ArrayScript:
     command: Sequence[str]
     trailing: Sequence[str] = ()
     plugins: Sequence[str] | None = None
+    folder: str = "."
 
     def text(self) -> str:
         directives = [f"--array=0-{self.tasks - 1}", "--requeue", "--open-mode=append"]
@@ -89,6 +98,7 @@ class ArrayScript:
             "",
             *(f"module load {shlex.quote(module)}" for module in self.modules),
             *self._choice_of_plugin(),
+            f"folder={shlex.quote(self.folder)} begun=$(date +%s)\n",
             _BEFORE,
             f"{run} &",
             _AFTER,

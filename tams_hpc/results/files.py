@@ -22,7 +22,7 @@ from .retries import StorageError
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 LIBRARY_VERSIONS = ("v108", "v110")
 """The releases of HDF5 whose layouts a file may use."""

@@ -28,6 +28,8 @@ class Fingerprint:
 
     def differences(self, stored: "Fingerprint") -> Iterator[str]:
         """How this model differs from the `stored` one, as far as both are known."""
+        if not stored.values:  # no realization has been shown to belong to it
+            return
         for name in sorted(self.imports.keys() | stored.imports.keys()):
             if self.imports.get(name) != stored.imports.get(name):
                 yield f"the file {name}, which the model imports, has changed"

@@ -90,7 +90,7 @@ class Folder:
                 header.write(file)
         stored = self.check(header) or header
         with files.create(self._parts / "job.h5", "job") as file:
-            dataclasses.replace(header, versions=stored.versions).write(file)
+            header.continuing(stored).write(file)
 
     def require_writable(self) -> None:
         try:

@@ -128,8 +128,11 @@ def test_a_full_disk_loses_nothing(whole, copy):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
-    # PMIx's shared files would hit the limit too.
-    environment = os.environ | {"PMIX_MCA_gds": "hash"}
+    # The shared files of PMIx and of MPICH would hit the limit too.
+    environment = os.environ | {
+        "PMIX_MCA_gds": "hash",
+        "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "2",
+    }
     done = finish(
         launch(copy, 1, *sets("sampling.realizations=13"), preexec_fn=limit, env=environment)
     )

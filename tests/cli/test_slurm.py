@@ -83,7 +83,7 @@ def test_the_example_script_is_what_the_command_writes(tmp_path):
         return [
             line
             for line in path.read_text().splitlines()
-            if "srun" not in line and "--output" not in line
+            if "srun" not in line and "--output" not in line and "folder=" not in line
         ]
 
     assert without_paths(written) == without_paths(JOBS / "array.sbatch")
@@ -363,3 +363,18 @@ def test_commands_that_are_typed_in_a_shell_on_the_node_work(slurm, tmp_path, sh
             screen += more
     assert finish(process, timeout=10).returncode == 0, screen.decode()
     assert all(is_complete(tmp_path / str(number)) for number in range(4))
+
+
+@pytest.mark.parametrize(("stores", "said"), [(True, "requeue 7_0\n"), (False, "")])
+def test_a_task_that_stores_nothing_is_not_requeued_for_ever(tmp_path, stores, said):
+    environment = with_programs(tmp_path, scontrol='echo "$@"') | {"SLURM_RESTART_COUNT": "2"}
+    command = [sys.executable, "-c", SAVES_ON_SIGNAL]
+    (tmp_path / "script").write_text(ArrayScript(1, [], [], command, folder=str(tmp_path)).text())
+    process = start(["bash", tmp_path / "script"], env=environment)
+    assert process.stdout.readline() == "running\n"
+    (tmp_path / "checkpoint.h5").touch()
+    os.utime(tmp_path / "checkpoint.h5", (0, time.time() + (5 if stores else -60)))
+    process.send_signal(signal.SIGUSR1)
+    done = finish(process)
+    assert (done.returncode, done.stdout) == (75, said)
+    assert ("nothing was stored" in done.stderr) != stores

@@ -105,4 +105,4 @@ def test_the_merge_needs_no_draft(stored, tmp_path, fault):
     assert_merged(path, folder.merge()[0], 6)
     assert sorted(each.name for each in path.iterdir()) == ["parts", "results.h5", "setup"]
     with files.read(path / "results.h5", "results") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2

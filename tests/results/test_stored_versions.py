@@ -2,26 +2,39 @@
 
 import shutil
 
+import h5py
 import pytest
 from support import ROOT, tams_json
 
 import tams_hpc
+from tams_hpc.results.files import FORMAT_VERSION
 
-FIRST = ROOT / "tests/fixtures/format-1"
+each_version = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
 
-def test_a_finished_run_opens_whole():
-    (result,) = tams_hpc.load(FIRST / "finished")
+def stored(version):
+    return ROOT / f"tests/fixtures/format-{version}"
+
+
+@each_version
+def test_a_finished_run_opens_whole(version):
+    with h5py.File(stored(version) / "finished/results.h5") as file:
+        assert file.attrs["format_version"] == version
+    (result,) = tams_hpc.load(stored(version) / "finished")
     assert list(result.estimates) == [0.0008570602524760364, 0.039171755021417766]
     assert result.parameters == {"noise": 0.6, "tilt": 0.0}
     assert len(result.realizations[0].levels) == 78
     assert [path.states.shape[1] for path in result.paths] == [2, 2]
 
 
-def test_a_stopped_run_resumes_from_its_checkpoint(tmp_path):
-    folder = shutil.copytree(FIRST / "stopped", tmp_path / "run")
+@each_version
+def test_a_stopped_run_resumes_from_its_checkpoint(version, tmp_path):
+    """From version 2 on, this also holds the recipe of the fingerprint to that of the release."""
+    folder = shutil.copytree(stored(version) / "stopped", tmp_path / "run")
     assert tams_hpc.load(folder)[0].missing == [1]
-    (resumed,) = tams_json("run", FIRST / "job.toml", "--out", folder, "-n", 1)["results"]
-    (finished,) = tams_hpc.load(FIRST / "finished")
+    job = stored(version) / "job.toml"
+    (resumed,) = tams_json("run", job, "--out", folder, "-n", 1)["results"]
+    (finished,) = tams_hpc.load(stored(version) / "finished")
     assert resumed["estimates"] == pytest.approx(finished.estimates, rel=1e-12)
     assert resumed["steps"] > finished.steps  # it replayed states, and did not start again
+    assert resumed["warnings"] == finished.warnings

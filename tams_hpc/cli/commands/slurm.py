@@ -52,7 +52,9 @@ def execute(context: Context) -> Answer:
     command += [f"--set={override}" for override in arguments.overrides]
     trailing = ["--", *arguments.petsc_options] if arguments.petsc_options else []
     plugins = library.likely_protocols() if slurm.needs_plugin else None
-    text = ArrayScript(slurm.tasks, directives, slurm.modules, command, trailing, plugins).text()
+    text = ArrayScript(
+        slurm.tasks, directives, slurm.modules, command, trailing, plugins, str(folder)
+    ).text()
     path = on_root(context.world, lambda: _write_new(folder, text))
     lines = [
         f"wrote {path}",
