@@ -94,6 +94,7 @@ def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: 
     with first_rank_first(group if setup.own.comm.size < group.size else MPI.COMM_SELF):
         setup.note(*notes)
         check_plain_model(setup)
+        settle_functions(setup)
     return setup
 
 
@@ -122,17 +123,28 @@ def _may_be_compiled(setup: Setup) -> bool:
 
 
 def build_workplace(
-    settings: Settings, group: MPI.Comm, folder: Path | None, say: Say
+    settings: Settings, group: MPI.Comm, folder: Path | None, say: Say, chosen: str | None = None
 ) -> Workplace:
-    """Collective over `group`."""
-    setup, sampling = choose_setup(settings, group, folder, say), settings.sampling
+    """Collective over `group`.
+
+    Args:
+        chosen: The engine, if this launch has already set the point up and checked it.
+    """
+    sampling = settings.sampling
+    if chosen is None:
+        setup = choose_setup(settings, group, folder, say)
+    else:
+        setup = Setup(settings, group, folder, say, compiled=chosen == "compiled")
     # Ranks that each hold a whole model share the paths, and let one of them do the set-up.
     team = group if setup.model.comm.size < group.size else MPI.COMM_SELF
     with first_rank_first(team):
         is_projected = settings.stepping.engine == "projected"
+        if chosen is not None:
+            settle_functions(setup)
         stepper = setup.full_stepper()
         setup.runner(stepper)  # a level out of reach is to be named before any long work
-        check_suitability(setup, stepper)
+        if chosen is None:
+            check_suitability(setup, stepper)
         if is_projected:
             stepper = projected_stepper(setup)
         runner = setup.runner(stepper, _score(setup, stepper))

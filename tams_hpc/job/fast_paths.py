@@ -39,20 +39,25 @@ _EQUATIONS = ("residual", "noise", "mass", "distance_weights", "kernel")
 
 
 def check_plain_model(setup: Setup) -> None:
-    """Refuse complex values, and leave out those of the user's compiled helpers that are wrong."""
+    """Refuse a model that has complex values."""
     own, settings = setup.own, setup.settings
     probes = probe_states(own, setup.own_states, setup.probe_sizes)
     if setup.folder is None:  # else the fingerprint has tried every part
         model_values(own, setup.own_states, setup.probe_sizes)
     score_values(own, probes, settings.stepping.step, settings.last_step)
-    _settle_helpers(setup, _fixed_probes(setup))
 
 
 def settle_functions(setup: Setup) -> str | None:
-    """Leave in Python each function of an `SDE` whose compiled code differs; say how one does."""
+    """Leave in Python each function of an `SDE` whose compiled code differs; say how one does.
+
+    On any engine, this also drops those of the user's own compiled helpers that are wrong.
+    """
     if not (functions := _functions(setup)):
         return None
     fixed = _fixed_probes(setup)
+    _settle_helpers(setup, fixed)
+    if not setup.compiled:
+        return None
     found = [function.settle_routine(fixed) for function in functions]
     size = len(fixed[0][0])
     is_slow = any(function.compile(size) is None for function in functions)
@@ -130,8 +135,6 @@ def _settle_helpers(setup: Setup, probes: list[Probe]) -> None:
 def _fixed_probes(setup: Setup) -> list[Probe]:
     """For an `SDE`: its own states, some starts, and those of the fingerprint."""
     own = setup.own
-    if parts_of(own) is None:
-        return []
     states = [*setup.own_states.values(), *probe_states(own, setup.own_states, setup.probe_sizes)]
     if own.draw_start is not None:
         states += [own.draw_start(_NOISE.generator(number)) for number in range(8)]

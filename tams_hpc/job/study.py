@@ -259,10 +259,8 @@ class Study:
             self._leave()
             path = self._folder.path if self._folder and self._claimed else self._claim.workshop
             settings, group = self._job.points[point], self._farm.group
-            self._current = (
-                point,
-                build_workplace(settings, group, path, lambda line: self._say(point, line)),
-            )
+            say, engine = partial(self._say, point), self._status.get(point, {}).get("engine")
+            self._current = point, build_workplace(settings, group, path, say, engine)
         return self._current[1]
 
     def _leave(self) -> None:
