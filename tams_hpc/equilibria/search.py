@@ -161,8 +161,9 @@ def _are_same(model: Model, start: PETSc.Vec, end: PETSc.Vec) -> bool:
     """Whether no unknown differs by more than a millionth of its size, or by rounding."""
     if model.is_order_one:
         return is_converged(start - end, start, 1e-6)
-    # From either state alone, since their difference is what is in doubt.
-    both = [measure_sizes(model, [state], rounded=False) for state in (start, end)]
-    sizes = np.minimum(*both)[groups_of(model)]
-    allowed = np.maximum(1e-6 * sizes, 1e-10 * abs(start.array_r))
-    return not largest_over(model.comm, float((abs(start.array_r - end.array_r) > allowed).any()))
+    for state in start, end:  # each alone, since their difference is what is in doubt
+        sizes = measure_sizes(model, [state], rounded=False)[groups_of(model)]
+        allowed = np.maximum(1e-6 * sizes, 1e-10 * abs(state.array_r))
+        if largest_over(model.comm, float((abs(start.array_r - end.array_r) > allowed).any())):
+            return False
+    return True

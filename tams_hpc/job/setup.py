@@ -91,11 +91,16 @@ class Setup:
         """Those of the unknowns, as `measure_sizes` gives them."""
         if self.own.is_order_one:
             return np.ones(1)
-        states = list(self.own_states.values())
-        if self._is_steady:
-            return measure_sizes(self.own, states)
-        least_share = _ROUNDING / self.scheme.tolerance
-        return measure_sizes(self.own, states, self.settings.event.horizon, least_share)
+        horizon, least_share = self.settings.event.horizon, _ROUNDING / self.scheme.tolerance
+        keys = () if self._is_steady else (horizon, least_share)
+
+        def compute() -> Artifact:
+            sizes = measure_sizes(self.own, list(self.own_states.values()), *keys)
+            return Artifact(values={"sizes": sizes})
+
+        if self.folder is None:
+            return np.asarray(compute().values["sizes"])
+        return np.asarray(self._stored("sizes", compute, [self._key, keys])[0].values["sizes"])
 
     @cached_property
     def states(self) -> dict[str, PETSc.Vec]:
@@ -135,9 +140,8 @@ class Setup:
         """
         if self.folder is None:
             return compute()
-        model = self.settings.model.identity, self._found.values["values"], self.sizes
         # The compiled engine's set-up is always made on one rank, so its last digits never vary.
-        return self._stored(name, compute, [model, self.compiled, *depends_on])[0]
+        return self._stored(name, compute, [self._key, self.sizes, self.compiled, *depends_on])[0]
 
     def full_stepper(self) -> Stepper:
         """A new stepper of the unreduced equations."""
@@ -173,6 +177,11 @@ class Setup:
     def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
         """Runs `stepper` toward the job's event."""
         return Runner(stepper, self._coordinate(stepper), self.settings.event.level, score)
+
+    @property
+    def _key(self) -> tuple[str, str]:
+        """What stands for the model in the names of stored set-up."""
+        return self.settings.model.identity, self._found.values["values"]
 
     @cached_property
     def _found(self) -> Artifact:

@@ -63,7 +63,8 @@ def measure_sizes(
             if number > 1:
                 variation = np.where(earlier > 0, np.sqrt(variation * earlier), variation)
             sizes = survey.sizes(variation, least_share)
-            if number and (abs(np.log2(sizes / before)) < 2).all():
+            is_as_expected = (abs(np.log10(sizes / survey.magnitude)) < 2).all()
+            if is_as_expected or (number and (abs(np.log2(sizes / before)) < 2).all()):
                 break
     if not rounded:
         return sizes
