@@ -162,7 +162,7 @@ def _are_same(model: Model, start: PETSc.Vec, end: PETSc.Vec) -> bool:
     if model.is_order_one:
         return is_converged(start - end, start, 1e-6)
     for state in start, end:  # each alone, since their difference is what is in doubt
-        sizes = measure_sizes(model, [state], rounded=False)[groups_of(model)]
+        sizes = measure_sizes(model, [state]).measured[groups_of(model)]
         allowed = np.maximum(1e-6 * sizes, 1e-10 * abs(state.array_r))
         if largest_over(model.comm, float((abs(start.array_r - end.array_r) > allowed).any())):
             return False

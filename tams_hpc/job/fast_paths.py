@@ -41,10 +41,10 @@ _EQUATIONS = ("residual", "noise", "mass", "distance_weights", "kernel")
 def check_plain_model(setup: Setup) -> None:
     """Refuse a model that has complex values."""
     own, settings = setup.own, setup.settings
-    probes = probe_states(own, setup.own_states, setup.probe_sizes)
-    if setup.folder is None:  # else the fingerprint has tried every part
-        model_values(own, setup.own_states, setup.probe_sizes)
-    score_values(own, probes, settings.stepping.step, settings.last_step)
+    states, sizes = setup.own_states, setup.sizes.measured.tolist()
+    if setup.folder is None:  # else the stored states have been checked by these very values
+        model_values(own, states, sizes)
+    score_values(own, probe_states(own, states, sizes), settings.stepping.step, settings.last_step)
 
 
 def settle_functions(setup: Setup) -> str | None:
@@ -135,7 +135,10 @@ def _settle_helpers(setup: Setup, probes: list[Probe]) -> None:
 def _fixed_probes(setup: Setup) -> list[Probe]:
     """For an `SDE`: its own states, some starts, and those of the fingerprint."""
     own = setup.own
-    states = [*setup.own_states.values(), *probe_states(own, setup.own_states, setup.probe_sizes)]
+    states = [
+        *setup.own_states.values(),
+        *probe_states(own, setup.own_states, setup.sizes.measured.tolist()),
+    ]
     if own.draw_start is not None:
         states += [own.draw_start(_NOISE.generator(number)) for number in range(8)]
     steps = np.linspace(0, setup.settings.last_step, len(states)).astype(int).tolist()

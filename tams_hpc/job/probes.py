@@ -22,17 +22,21 @@ T = TypeVar("T")
 
 _PATIENCE_SECONDS = 4.0
 _NOT_FINITE = 20.0
+_REACHES = 0.01, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, -0.5, 2.0, -2.0, 4.0, -4.0, 8.0, -8.0
 
 
 def probe_states(
     model: Model, states: Mapping[str, PETSc.Vec], sizes: Sequence[float]
 ) -> list[PETSc.Vec]:
-    """States off any symmetry: along the line from A to B, or with no B at distances from A."""
+    """States off any symmetry: along the line from A to B, or with no B at distances from A.
+
+    The size of a clock is the horizon, so the distances below one meet a forcing at several times.
+    """
     start, lengths = states["A"], _local(model, sizes)
     if "B" in states:
         places = [(share, 0.01) for share in (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)]
     else:
-        places = [(0.0, reach) for reach in (0.01, 0.5, -0.5, 2.0, -2.0, 8.0, -8.0)]
+        places = [(0.0, reach) for reach in _REACHES]
     probes = []
     for number, (share, reach) in enumerate(places):
         probes.append(start + share * (states.get("B", start) - start))

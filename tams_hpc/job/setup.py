@@ -8,7 +8,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -19,7 +18,7 @@ from ..model.contract import Model
 from ..model.layout import from_pieces, gather
 from ..model.scaled import from_own, in_units, units_for
 from ..model.sde import given_states, parts_of
-from ..model.sizes import measure_sizes
+from ..model.sizes import Sizes, measure_sizes
 from ..results import artifacts
 from ..results.artifacts import Artifact
 from ..results.files import DamagedFileError
@@ -84,23 +83,21 @@ class Setup:
         """The model in units of order one, to which all vectors but `own_states` belong."""
         if self.own.is_order_one:
             return self.own
-        return in_units(self.own, units_for(self.own, self.sizes, self.own_states["A"]))
+        return in_units(self.own, units_for(self.own, self.sizes.rounded, self.own_states["A"]))
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        """Those of the unknowns, as `measure_sizes` gives them."""
-        if self.own.is_order_one:
-            return np.ones(1)
+    def sizes(self) -> Sizes:
+        """Those of the unknowns over the job's horizon."""
         horizon, least_share = self.settings.event.horizon, _ROUNDING / self.scheme.tolerance
         keys = () if self._is_steady else (horizon, least_share)
 
         def compute() -> Artifact:
             sizes = measure_sizes(self.own, list(self.own_states.values()), *keys)
-            return Artifact(values={"sizes": sizes})
+            return Artifact(values=sizes._asdict())
 
-        if self.folder is None:
-            return np.asarray(compute().values["sizes"])
-        return np.asarray(self._stored("sizes", compute, [self._key, keys])[0].values["sizes"])
+        if self.folder is None or self.own.is_order_one:
+            return Sizes(**compute().values)
+        return Sizes(**self._stored("sizes", compute, [self._key, keys])[0].values)
 
     @cached_property
     def states(self) -> dict[str, PETSc.Vec]:
@@ -112,23 +109,17 @@ class Setup:
         """The same, in the author's units."""
         return {name: self._found.vectors[name][0] for name in sorted(self._found.vectors)}
 
-    @property
-    def probe_sizes(self) -> list[float]:
-        """The sizes with which the probe states of the stored steady states were made."""
-        return list(self._found.values["sizes"].tolist())
-
     @cached_property
     def eta(self) -> float:
         return saddle_distance(self.model, self.states)
 
     def fingerprint(self, stored: Fingerprint | None = None) -> Fingerprint:
         """That of the model, at the probe states of the `stored` one if there is any."""
-        sizes, states = list(stored.sizes if stored else self.probe_sizes), self.own_states
+        sizes = list(stored.sizes if stored else self.sizes.measured.tolist())
         # The checks may since have changed how the functions of an SDE are evaluated.
         own = self.own if parts_of(self.own) is None else self.family.on(self.own.comm)
-        values = json.loads(self._found.values.get("values", "null"))
-        if values is None or sizes != self.probe_sizes:
-            values = model_values(own, states, sizes)
+        states = self.own_states
+        values = model_values(own, states, sizes)
         probes, settings = probe_states(own, states, sizes), self.settings
         values |= score_values(own, probes, settings.stepping.step, settings.last_step)
         return replace(settings.model.fingerprint, sizes=sizes, values=values)
@@ -141,7 +132,9 @@ class Setup:
         if self.folder is None:
             return compute()
         # The compiled engine's set-up is always made on one rank, so its last digits never vary.
-        return self._stored(name, compute, [self._key, self.sizes, self.compiled, *depends_on])[0]
+        return self._stored(
+            name, compute, [self._key, self.sizes.rounded, self.compiled, *depends_on]
+        )[0]
 
     def full_stepper(self) -> Stepper:
         """A new stepper of the unreduced equations."""
@@ -193,11 +186,11 @@ class Setup:
         def compute() -> Artifact:
             self.say("finding the steady states")
             own, states = self.own, find_states(self.family, self.own)
-            ordered = [states[name] for name in sorted(states)]
-            sizes = np.ones(1) if own.is_order_one else measure_sizes(own, ordered, rounded=False)
-            found = Artifact({name: [x] for name, x in states.items()}, {"sizes": sizes})
+            found = Artifact({name: [x] for name, x in states.items()})
             if self.folder is not None:
-                found.values["values"] = json.dumps(model_values(own, states, sizes.tolist()))
+                sizes = measure_sizes(own, [states[name] for name in sorted(states)]).measured
+                values = json.dumps(model_values(own, states, sizes.tolist()))
+                found.values.update(sizes=sizes, values=values)
             return found
 
         self.family.describe()  # the last model that was made may have had other parameters

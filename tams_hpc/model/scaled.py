@@ -61,7 +61,7 @@ def steady_units(model: Model, states: Sequence[PETSc.Vec]) -> Units | None:
     """The units in which to look for steady states near `states`. Collective."""
     if model.is_order_one:
         return None
-    return units_for(model, measure_sizes(model, states, least_share=1.0), states[0])
+    return units_for(model, measure_sizes(model, states, least_share=1.0).rounded, states[0])
 
 
 def in_units(model: Model, units: Units | None) -> Model:

@@ -6,6 +6,7 @@ other unknowns push it. Every rule here changes with the units just as the unkno
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -27,6 +28,18 @@ _NEGLIGIBLE = 1e-3
 _MOST_PASSES = 4
 
 
+class Sizes(NamedTuple):
+    """A number for each unknown or, in a large model, for each field; the same on every rank.
+
+    Attributes:
+        rounded: One for an unknown of order one, and else a power of two, so that dividing by it
+            changes no digit.
+    """
+
+    measured: np.ndarray
+    rounded: np.ndarray
+
+
 def groups_of(model: Model) -> np.ndarray:
     """For each of this rank's unknowns, which entry of the sizes is its own. Collective."""
     numbers = natural_numbers(model)
@@ -39,9 +52,8 @@ def measure_sizes(
     states: Sequence[PETSc.Vec],
     horizon: float | None = None,
     least_share: float = 1e-5,
-    rounded: bool = True,
-) -> np.ndarray:
-    """The sizes near `states`, the same on every rank. Collective.
+) -> Sizes:
+    """The sizes near `states`. Collective.
 
     Args:
         states: The start, and any other steady states.
@@ -49,9 +61,9 @@ def measure_sizes(
         least_share: An unknown that varies little about a large value, as a temperature in kelvin
             does, gets the size of its variation, but at least this share of that value. It keeps
             tolerances above the rounding errors.
-        rounded: Whether sizes of order one become one, and the others powers of two, so that
-            dividing by them changes no digit.
     """
+    if model.is_order_one:
+        return Sizes(np.ones(1), np.ones(1))
     survey = _Survey(model, states, horizon)
     variation = survey.moved
     sizes = np.where(survey.magnitude > 0, 1e-6 * survey.magnitude, 1.0)
@@ -66,11 +78,9 @@ def measure_sizes(
             is_as_expected = (abs(np.log10(sizes / survey.magnitude)) < 2).all()
             if is_as_expected or (number and (abs(np.log2(sizes / before)) < 2).all()):
                 break
-    if not rounded:
-        return sizes
     largest = np.maximum(sizes, survey.magnitude)
     is_ordinary = (sizes >= _SMALLEST * np.maximum(largest, 1.0)) & (largest <= _LARGEST)
-    return np.where(is_ordinary, 1.0, power_of_two(sizes))
+    return Sizes(sizes, np.where(is_ordinary, 1.0, power_of_two(sizes)))
 
 
 def power_of_two(values: np.ndarray | float) -> np.ndarray:

@@ -241,6 +241,7 @@ class Spiral(AllenCahn):
         Spiral,
     ],
 )
+@pytest.mark.filterwarnings("ignore:Casting complex")
 def test_complex_values_are_refused(make):
     with pytest.raises(tams.InputError, match="complex"):
         tams.estimate(make(), **FEW, engine="petsc")

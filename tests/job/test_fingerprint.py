@@ -174,6 +174,19 @@ def test_an_upgrade_or_another_rank_count_locks_no_run_out(world, tmp_path):
         assert after.estimates[0] == before[0].estimates[0]
 
 
+def test_a_forcing_is_probed_over_the_whole_horizon(tmp_path):
+    def ramped(late):
+        forcing = interp1d([0, 500, 1000], [0, 0, late], fill_value=0, bounds_error=False)
+        return tams.SDE(
+            lambda x: (forcing(x[1]) - x[0], 1.0), [1, 0], [0, 0], coordinate=lambda x: x[0]
+        )
+
+    keys = {"horizon": 1000.0, "step": 10.0, "theta": 1.0}
+    run_model(ramped(0.1), tmp_path, **keys)
+    with pytest.raises(tams.InputError, match="other values for its drift"):
+        run_model(ramped(0.2), tmp_path, **keys)
+
+
 def test_stored_states_are_used_only_for_the_model_that_they_belong_to(tmp_path):
     def start_and_searches(bias):
         def residual(self, state, out):

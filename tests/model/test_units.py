@@ -157,7 +157,7 @@ def test_a_front_may_reach_cells_that_the_linearized_model_does_not():
         return out
 
     model = tams.SDE(drift, np.eye(56)[0], np.zeros(56), coordinate=lambda u: u[-1])
-    assert (setup_of(model, horizon=20.0).sizes == 1).all()
+    assert (setup_of(model, horizon=20.0).sizes.rounded == 1).all()
 
 
 @dataclass
@@ -307,7 +307,7 @@ class Thin(AllenCahn):
 @pytest.mark.ranks(1, 2)
 def test_a_large_field_gets_one_size(world):
     setup = setup_of(Thin(cells=3000, noise_strength=0.01), world)
-    assert list(setup.sizes) == [2.0**-29]
+    assert list(setup.sizes.rounded) == [2.0**-29]
     assert gather(setup.own, setup.own_states["A"]) == pytest.approx(-1e-9, rel=1e-9)
 
 
