@@ -115,10 +115,11 @@ class Study:
         with exit_at_once(self._launch.stop, speaks=self._world.rank == 0):
             backlog = on_root(self._world, self._claim.open)
             self._set_up(backlog)
-        for point, error in self.failures.items():
-            # The estimate of a finished point is shown only if its model is known to be the same.
-            if len(self.failures) == len(self._job.points) or point not in backlog.left:
-                raise self.failures.get(0, error)
+        if len(self.failures) == len(self._job.points):
+            raise self.failures[0]
+        # The estimate of a finished point is shown only if its model is known to be the same.
+        if unknown := self.failures.keys() - backlog.left.keys():
+            raise self.failures[min(unknown)]
         for tables in self._ledger.tables:
             tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
         on_root(self._world, self._take_folder)

@@ -290,6 +290,7 @@ def test_an_array_with_a_cancelled_and_a_requeued_task_equals_one_launch(slurm, 
     missing = tams_json("status", folder)["results"][0]["missing"]
     assert {index % 2 for index in missing} == {0, 1}
 
+    time.sleep(2)  # SLURM refuses a restart in the second in which it revoked the job's credential
     slurm("scontrol", "update", f"JobId={number}_0", "StartTime=now")
     slurm("sbatch", "--array=1", script)
     until(lambda: not slurm("squeue", "-h"), "the array", seconds=600)

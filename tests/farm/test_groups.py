@@ -2,6 +2,7 @@ import sys
 import time
 
 import pytest
+from mpi4py import MPI
 from support import finish, start
 
 from tams_hpc.cli.launch import mpirun
@@ -122,7 +123,7 @@ def test_free_groups_do_the_tasks_of_a_busy_first_rank(world, shared_folder, net
 def test_a_counter_that_needs_its_owners_help_is_not_used(tmp_path):
     """Open MPI's `pt2pt` makes one-sided operations out of messages, as many networks do."""
     components = finish(start(["sh", "-c", "ompi_info --parsable"])).stdout
-    if "mca:osc:pt2pt" not in components:
+    if "mca:osc:pt2pt" not in components or MPI.get_vendor()[0] != "Open MPI":
         pytest.skip("needs Open MPI 4")
     prefix, environment = mpirun(2)
     environment |= {"OMPI_MCA_osc": "pt2pt"}
