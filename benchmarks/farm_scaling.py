@@ -34,11 +34,11 @@ class Timing(NamedTuple):
 
 def sample(comm: Any, arguments: argparse.Namespace, realizations: int) -> tuple[int, float]:
     """Run the job afresh, but for its set-up. The first rank gets the steps and the seconds."""
+    from tams_hpc.config.jobfile import JobFile
     from tams_hpc.farm.collective import on_root
-    from tams_hpc.job.jobfile import JobFile
-    from tams_hpc.job.progress import Progress
-    from tams_hpc.job.study import Launch, Study
-    from tams_hpc.results.folder import Folder
+    from tams_hpc.storage.folder import Folder
+    from tams_hpc.study.progress import Progress
+    from tams_hpc.study.study import Launch, Study
 
     keys = [
         *arguments.set,

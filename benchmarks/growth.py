@@ -9,8 +9,8 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 
 from tams_hpc import Model
-from tams_hpc.job.api import settings_for
-from tams_hpc.job.engines import build_workplace
+from tams_hpc.api.job import settings_for
+from tams_hpc.study.context import build_workplace
 
 
 def resident() -> float:

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from tams_hpc.results.folder import Folder
+from tams_hpc.storage.folder import Folder
 
 _FILE_EVENTS = {"open", "os.link", "os.listdir", "os.mkdir", "os.remove", "os.rename", "os.scandir"}
 
@@ -58,11 +58,11 @@ def measure(job_path: Path, overrides: list[str], out: Path) -> None:
     """Write `out`/costs.json. Collective over two ranks."""
     from mpi4py import MPI  # not at the top: `handout.py` must not start MPI
 
+    from tams_hpc.config.jobfile import JobFile
     from tams_hpc.farm import counter, groups
-    from tams_hpc.job.jobfile import JobFile
-    from tams_hpc.job.progress import Progress
-    from tams_hpc.job.realize import Realizer
-    from tams_hpc.job.study import Launch, Study
+    from tams_hpc.study.progress import Progress
+    from tams_hpc.study.realize import Realizer
+    from tams_hpc.study.study import Launch, Study
 
     world, folder = MPI.COMM_WORLD, Folder(out.resolve() / "run")
     job = JobFile.read(job_path, [*overrides, "parallel.ranks_per_realization=1"]).job(sweep=False)

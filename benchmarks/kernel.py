@@ -18,8 +18,8 @@ from tams_models.ocean2d.kernel.step import evaluate
 from timing import OCEAN, Work, microseconds, stepping, workplace
 
 from tams_hpc import routine
-from tams_hpc.job.engines import Workplace
-from tams_hpc.model.kernel import call, invoke
+from tams_hpc.compiling.kernel import call, invoke
+from tams_hpc.study.context import Workplace
 
 NY, NZ = 32, 16
 # Additions and multiplications for each cell, counted in the source.

@@ -30,8 +30,8 @@ class Cost(NamedTuple):
 def set_up(grid: tuple[int, int], folder: Path) -> Any:
     from mpi4py import MPI  # not at the top: the parent must not start MPI
 
-    from tams_hpc.job.jobfile import JobFile
-    from tams_hpc.job.setup import Setup
+    from tams_hpc.analysis.setup import Setup
+    from tams_hpc.config.jobfile import JobFile
 
     overrides = f"model.ny={grid[0]}", f"model.nz={grid[1]}", "model.beta=0.205"
     settings = JobFile.read(JOBS / "amoc.toml", overrides).job(sweep=False).points[0]
@@ -61,7 +61,7 @@ def measure(grid: tuple[int, int], folder: Path) -> Cost:
     import numpy as np
 
     from tams_hpc import lyapunov
-    from tams_hpc.model.linear import LinearSolver
+    from tams_hpc.linalg.linear import LinearSolver
     from tams_hpc.reduction.block import Block
     from tams_hpc.reduction.candidates import linearize
 

@@ -16,11 +16,11 @@ from common import JOBS, print_table, verdict
 from mpi4py import MPI
 from scipy.stats import sem
 
-from tams_hpc.job.basis import stepper_on, stored_basis
-from tams_hpc.job.basis_check import compare_paths
-from tams_hpc.job.guidance import likely_paths
-from tams_hpc.job.jobfile import JobFile
-from tams_hpc.job.setup import Setup
+from tams_hpc.analysis.basis import stepper_on, stored_basis
+from tams_hpc.analysis.basis_check import compare_paths
+from tams_hpc.analysis.instanton import likely_paths
+from tams_hpc.analysis.setup import Setup
+from tams_hpc.config.jobfile import JobFile
 from tams_hpc.reduction.basis import Basis
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream

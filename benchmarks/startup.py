@@ -51,9 +51,9 @@ def seconds_of_checks(job: Path, out: Path) -> float:
     """
     from mpi4py import MPI
 
-    from tams_hpc.job.engines import choose_setup
-    from tams_hpc.job.jobfile import JobFile
-    from tams_hpc.job.suitability import check_suitability
+    from tams_hpc.analysis.suitability import check_suitability
+    from tams_hpc.config.jobfile import JobFile
+    from tams_hpc.study.context import choose_setup
 
     settings = JobFile.read(job).job(sweep=False).points[0]
     for _ in range(2):

@@ -11,7 +11,7 @@ from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
 from timing import OCEAN, Work, microseconds, sampling, walk, workplace
 
-from tams_hpc.job.engines import Workplace
+from tams_hpc.study.context import Workplace
 
 GUIDED = {"score": "adjoint", "thinning": True}
 CASES = {

@@ -9,10 +9,10 @@ import numpy as np
 from mpi4py import MPI
 
 import tams_hpc as tams
-from tams_hpc.job.api import settings_for
-from tams_hpc.job.engines import Workplace, build_workplace
-from tams_hpc.model.kernel import call
+from tams_hpc.api.job import settings_for
+from tams_hpc.compiling.kernel import call
 from tams_hpc.stepping.noise import FIRST, Stream, fill_normals
+from tams_hpc.study.context import Workplace, build_workplace
 
 OCEAN = {"horizon": 2000.0, "step": 2.0}
 WELL = {"horizon": 10.0, "level": 0.95, "step": 0.01, "theta": 0.0}

@@ -7,8 +7,8 @@ from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
 from timing import OCEAN, workplace
 
-from tams_hpc.job.engines import Workplace
-from tams_hpc.job.settings import Stepping
+from tams_hpc.config.settings import Stepping
+from tams_hpc.study.context import Workplace
 
 TIGHT, DEFAULT, REALIZATIONS = 1e-11, Stepping.solver_tolerance, 20
 

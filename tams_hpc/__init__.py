@@ -16,15 +16,15 @@ if _lack := bindings.missing_bindings():
     logging.getLogger(__name__).warning("tams: %s", _lack)
 
 if TYPE_CHECKING:
-    from .job.api import estimate
-    from .model.compiling import jit
+    from .api.job import estimate
+    from .compiling.jit import jit
+    from .compiling.kernel import Kernel, routine
     from .model.contract import ConstraintSolver, Model, Picture, StateSearch
     from .model.grid import Grid, Term
-    from .model.kernel import Kernel, routine
     from .model.sde import SDE
     from .reduction.lyapunov import Covariance, lyapunov
-    from .results.folder import load
     from .results.result import Result
+    from .storage.folder import load
 
 __all__ = [
     "SDE",
@@ -53,17 +53,17 @@ _HOMES = {
     "ConstraintSolver": "model.contract",
     "Covariance": "reduction.lyapunov",
     "Grid": "model.grid",
-    "Kernel": "model.kernel",
+    "Kernel": "compiling.kernel",
     "Model": "model.contract",
     "Picture": "model.contract",
     "Result": "results.result",
     "StateSearch": "model.contract",
     "Term": "model.grid",
-    "estimate": "job.api",
-    "jit": "model.compiling",
-    "load": "results.folder",
+    "estimate": "api.job",
+    "jit": "compiling.jit",
+    "load": "storage.folder",
     "lyapunov": "reduction.lyapunov",
-    "routine": "model.kernel",
+    "routine": "compiling.kernel",
 }
 
 

@@ -48,7 +48,7 @@ def make_setup(world, shared_folder):
     """`make_setup("amoc", "model.beta=0.2", compiled=True)` sets a job up on all ranks."""
     from support import settings_of
 
-    from tams_hpc.job.setup import Setup
+    from tams_hpc.analysis.setup import Setup
 
     def make(job, *overrides, compiled=False):
         settings = settings_of(job, *overrides)

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tams_hpc.job.jobfile import JobFile
+from tams_hpc.config.jobfile import JobFile
 
 ROOT = Path(__file__).parents[1]
 JOBS = ROOT / "jobs"

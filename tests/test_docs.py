@@ -22,7 +22,7 @@ from support import JOBS, ROOT, finish, sets, start, tams
 
 import tams_hpc
 from tams_hpc.cli.arguments import JOB_COMMANDS, make_parser, parse
-from tams_hpc.job.jobfile import JobFile
+from tams_hpc.config.jobfile import JobFile
 
 FOLDERS = ("benchmarks/", "docs/", "jobs/", "models/", "tams_hpc/", "tests/", ".ci/")
 LAUNCHERS = ("$", "do", "time", "env", "nice", "taskset", "mpirun", "mpiexec", "srun")

@@ -16,12 +16,12 @@ from tams_models.ocean2d import Ocean2D
 import tams_hpc
 from tams_hpc.cli.arguments import make_parser
 from tams_hpc.cli.summary import as_data
-from tams_hpc.job.keys import defaults
-from tams_hpc.job.settings import SECTIONS
-from tams_hpc.results.folder import Folder
+from tams_hpc.config.keys import defaults
+from tams_hpc.config.settings import SECTIONS
+from tams_hpc.report.filenames import all_files
+from tams_hpc.report.table import row
 from tams_hpc.results.realization import Realization
-from tams_hpc.results.report.places import all_files
-from tams_hpc.results.report.table import row
+from tams_hpc.storage.folder import Folder
 
 STORED = ROOT / "tests/fixtures/format-1/finished"
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

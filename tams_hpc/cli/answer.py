@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..results.header import to_json
+from ..storage.header import to_json
 
 
 @dataclass(frozen=True)

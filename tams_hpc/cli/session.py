@@ -15,15 +15,15 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ..config.jobfile import JobFile
+from ..config.models import digest
+from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import all_or_abort, describe, on_root
 from ..farm.stop import Stop
-from ..job.jobfile import JobFile
-from ..job.models import digest
-from ..job.progress import Progress
-from ..job.settings import Settings
-from ..results.folder import Folder
-from ..results.header import is_free
+from ..storage.folder import Folder
+from ..storage.header import is_free
+from ..study.progress import Progress
 from .answer import Answer
 
 

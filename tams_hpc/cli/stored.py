@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from ..results.folder import Folder, run_folder
+from ..storage.folder import Folder, run_folder
 
 
 def open_folder(path: Path) -> Folder:

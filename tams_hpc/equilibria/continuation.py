@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from scipy.optimize import brentq
 
 from ..errors import SolverError
+from ..linalg.linear import largest, residual
+from ..linalg.slope_check import require_true_jacobian
 from ..model.contract import Model
 from ..model.family import Family
-from ..model.linear import largest, residual
-from ..model.slope_check import require_true_jacobian
 from .newton import SteadyJacobian, is_converged, model_errors_as_failures
 
 _SHORTEST_STEP = 1e-8

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.family import Family
-from ..model.scaled import from_own, steady_units
+from ..units.scaled import from_own, steady_units
 from .continuation import Branch, Point, turns
 from .newton import is_converged
 from .samples import Diagram, Kind, Sample, Stop

@@ -7,9 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ModelError, SolverError
+from ..linalg.linear import LinearSolver, largest, residual, typical_rate
+from ..linalg.slope_check import require_true_jacobian
 from ..model.contract import Model
-from ..model.linear import LinearSolver, largest, residual, typical_rate
-from ..model.slope_check import require_true_jacobian
 
 TOLERANCE = 1e-9
 """The largest last Newton update, relative to the state. The error left is about its square."""

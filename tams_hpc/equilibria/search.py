@@ -11,12 +11,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
+from ..linalg.linear import largest_over
 from ..model.contract import Model
 from ..model.family import Family
-from ..model.linear import largest_over
 from ..model.real import refusing_complex
-from ..model.scaled import from_own, in_units, steady_units, to_own
-from ..model.sizes import groups_of, measure_sizes
+from ..units.scaled import from_own, in_units, steady_units, to_own
+from ..units.sizes import groups_of, measure_sizes
 from .continuation import Branch, turns
 from .newton import is_converged, newton, rate_at, relax
 

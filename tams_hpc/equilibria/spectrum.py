@@ -10,8 +10,8 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..errors import SolverError
+from ..linalg.linear import differential_rows, local_rows
 from ..model.contract import Model
-from ..model.linear import differential_rows, local_rows
 from .newton import SteadyJacobian, rate_at
 
 _MOST_DENSE = 200

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ..model.code_cache import cached_cfunc
+from ..compiling.code_cache import cached_cfunc
 from .stop import SIGNALS, STOPPED, Stop
 
 _MESSAGE = np.frombuffer(

@@ -12,8 +12,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .code_cache import forget_stale_code
-from .kernel import Kernel
+from ..compiling.code_cache import forget_stale_code
+from ..compiling.kernel import Kernel
 from .real import refusing_complex
 
 REASSIGNED = "_tams_reassigned"

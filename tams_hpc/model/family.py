@@ -8,8 +8,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..units.scaled import Units, in_units
 from .contract import Model
-from .scaled import Units, in_units
 
 
 @dataclass(frozen=True)

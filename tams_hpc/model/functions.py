@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .kernel import Routine, invoke
+from ..compiling.kernel import Routine, invoke
+from ..compiling.translate import translate, uncompiled
 from .real import real_array
-from .translate import translate, uncompiled
 
 Probe = tuple[np.ndarray, int]
 """A state, and the number of the step at which a path is there."""

@@ -11,8 +11,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..compiling.frozen import frozen_digest
 from .contract import REASSIGNED, Model
-from .frozen import frozen_digest
 from .grid import Grid
 
 

@@ -9,11 +9,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..compiling.kernel import Kernel
 from ..errors import InputError, SolverError
 from .contract import Model, StateSearch
 from .functions import UserFunction
 from .grid import Grid
-from .kernel import Kernel
 from .real import ComplexError, real_array
 from .sde_kernel import build_kernel
 from .sde_parts import SdeParts

@@ -11,8 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from ..compiling.kernel import TRUSTED_DEFECT, Callback, Kernel, call, routine
 from .functions import UserFunction
-from .kernel import TRUSTED_DEFECT, Callback, Kernel, call, routine
 from .sde_parts import SdeParts, step_length
 
 # The work array is preceded by a header, which the routines reach by these negative indices.

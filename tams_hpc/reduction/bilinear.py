@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from ..linalg.linear import local_rows
 from ..model.contract import Model
-from ..model.linear import local_rows
 from .block import Block
 
 Slope = Callable[[PETSc.Vec], scipy.sparse.csr_matrix]

@@ -17,8 +17,8 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
+from ..linalg.linear import local_rows
 from ..model.contract import diagonal_matrix
-from ..model.linear import local_rows
 from .bilinear import BilinearTerm, Slope, slope_of_matrices
 from .block import Block
 from .dense import solve_dense

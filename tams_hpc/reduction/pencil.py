@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..model.linear import LinearSolver, differential_rows
+from ..linalg.linear import LinearSolver, differential_rows
 from .block import Block
 
 _ROUNDING = 1e-13

@@ -1,1 +1,1 @@
-"""Statistics and stored results."""
+"""The statistics of finished realizations. Nothing here needs MPI."""

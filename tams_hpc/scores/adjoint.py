@@ -18,13 +18,13 @@ import numba
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiling.kernel import routine
+from ..instanton.search import LikelyPath
 from ..model.contract import Model
-from ..model.kernel import routine
-from ..model.scaled import from_own
 from ..stepping.compiled import CompiledStepper
 from ..stepping.runner import LogChance
 from ..stepping.stepper import Observable, Stepper, packed
-from .likely_path import LikelyPath
+from ..units.scaled import from_own
 
 
 class Ending(NamedTuple):

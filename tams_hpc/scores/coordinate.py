@@ -13,8 +13,8 @@ import numba
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiling.kernel import routine
 from ..model.contract import Model
-from ..model.kernel import routine
 from ..stepping.stepper import Observable, Stepper, packed
 
 _SHARPNESS = 8.0

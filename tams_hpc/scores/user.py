@@ -7,9 +7,9 @@ from petsc4py import PETSc
 
 from ..model.contract import Model
 from ..model.real import real_array
-from ..model.scaled import original, to_own
 from ..model.sde import parts_of
 from ..stepping.stepper import Observable, Stepper
+from ..units.scaled import original, to_own
 
 
 def on_vector(

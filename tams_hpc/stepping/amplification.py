@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ..linalg.layout import pattern
+from ..linalg.linear import LinearSolver, largest, residual
 from ..model.contract import Model
-from ..model.layout import pattern
-from ..model.linear import LinearSolver, largest, residual
 from .theta import Scheme, ThetaSolver
 
 _MOST_VECTORS = 60

@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiling.kernel import Callback, Kernel, invoke
 from ..model.contract import Model
-from ..model.kernel import Callback, Kernel, invoke
 from .noise import Stream
 from .stepper import Stepper
 from .theta import Scheme, ThetaSolver

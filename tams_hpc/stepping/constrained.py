@@ -10,8 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
+from ..linalg.linear import LinearSolver, differential_rows, largest, residual
 from ..model.contract import Model
-from ..model.linear import LinearSolver, differential_rows, largest, residual
 from .projected import ProjectedStepper
 from .theta import Scheme
 

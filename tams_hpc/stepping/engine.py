@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import TamsError
-from ..model.scaled import gather_own
+from ..units.scaled import gather_own
 from .noise import Stream
 from .runner import Runner
 from .segments import ORIGIN, Marks, Plan, Segments, filled

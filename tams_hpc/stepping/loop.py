@@ -11,8 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..model.code_cache import cached_jit
-from ..model.kernel import call
+from ..compiling.code_cache import cached_jit
+from ..compiling.kernel import call
 from .noise import COUNT, FIRST, SEGMENT
 from .segments import Mark
 

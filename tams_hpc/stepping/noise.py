@@ -14,8 +14,8 @@ from llvmlite import ir
 from numba import types, uint64
 from numba.extending import intrinsic
 
-from ..model.code_cache import cached_jit
-from ..model.kernel import invoke, routine
+from ..compiling.code_cache import cached_jit
+from ..compiling.kernel import invoke, routine
 
 # The last word of the counter keeps the uses of one segment's key apart.
 _PATH, _CHOICE, _START = range(3)

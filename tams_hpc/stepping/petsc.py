@@ -3,10 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiling.kernel import Callback
 from ..errors import SolverError
+from ..linalg.linear import split_of
 from ..model.contract import Model
-from ..model.kernel import Callback
-from ..model.linear import split_of
 from .stepper import Stepper
 from .theta import Scheme, ThetaSolver
 

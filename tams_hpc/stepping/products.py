@@ -5,7 +5,7 @@ Their cost is that of reading the matrix, so most are in single precision.
 
 import numpy as np
 
-from ..model.compiling import jit, largest_entry
+from ..compiling.jit import jit, largest_entry
 
 
 @jit

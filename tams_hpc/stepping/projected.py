@@ -12,11 +12,11 @@ import scipy.linalg
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..compiling.jit import largest_entry
+from ..compiling.kernel import TRUSTED_DEFECT, Callback
 from ..errors import SolverError
-from ..model.compiling import largest_entry
+from ..linalg.linear import differential_rows, largest_over
 from ..model.contract import Model
-from ..model.kernel import TRUSTED_DEFECT, Callback
-from ..model.linear import differential_rows, largest_over
 from .products import add_combination, chord_update, project_change, project_sparse, sparse_images
 from .stepper import Stepper
 from .theta import WRONG_JACOBIAN, Scheme, lengthen

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..compiling.kernel import Callback, Routine, invoke
 from ..model.contract import Model
-from ..model.kernel import Callback, Routine, invoke
 from .theta import Scheme
 
 

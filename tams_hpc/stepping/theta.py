@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiling.kernel import TRUSTED_DEFECT
 from ..errors import SolverError
+from ..linalg.linear import LinearSolver, differential_rows, largest, largest_of, residual
+from ..linalg.split import Split
 from ..model.contract import Model
-from ..model.kernel import TRUSTED_DEFECT
-from ..model.linear import LinearSolver, differential_rows, largest, largest_of, residual
-from ..model.split import Split
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""

@@ -14,7 +14,7 @@ import pytest
 from support import JOBS, TAMS, finish, sets, start, tams, tams_json
 
 import tams_hpc
-from tams_hpc.results import files
+from tams_hpc.storage import files
 
 JOB = [
     JOBS / "double_well.toml",

@@ -24,12 +24,12 @@ import tams_hpc
 from tams_hpc.cli.arguments import parse
 from tams_hpc.cli.commands.slurm import execute
 from tams_hpc.cli.session import Context
+from tams_hpc.config.slurm_settings import SlurmSettings
 from tams_hpc.farm import library, site
 from tams_hpc.farm.slurm import ArrayScript, placement
 from tams_hpc.farm.startup import YIELDING
 from tams_hpc.farm.stop import Stop
-from tams_hpc.job.progress import Progress
-from tams_hpc.job.slurm_settings import SlurmSettings
+from tams_hpc.study.progress import Progress
 
 CONFIGURATION = """\
 ClusterName=test

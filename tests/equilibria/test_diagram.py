@@ -10,13 +10,13 @@ from mpi4py import MPI
 from support import JOBS, sets, settings_of, tams
 
 from tams_hpc import SDE, InputError
-from tams_hpc.job.branch import make_plan, trace_diagram
-from tams_hpc.job.branch_settings import BranchSettings
-from tams_hpc.job.models import ModelChoice
-from tams_hpc.job.setup import Setup
+from tams_hpc.analysis.branch import make_plan, trace_diagram
+from tams_hpc.analysis.setup import Setup
+from tams_hpc.config.branch_settings import BranchSettings
+from tams_hpc.config.models import ModelChoice
 from tams_hpc.model.family import Family
-from tams_hpc.results import files
-from tams_hpc.results.diagram import draw_diagram
+from tams_hpc.report.diagram import draw_diagram
+from tams_hpc.storage import files
 
 FOLD = 2 / 27**0.5
 

@@ -10,9 +10,9 @@ from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.job.api import settings_for
+from tams_hpc.api.job import settings_for
+from tams_hpc.linalg.linear import LinearSolver
 from tams_hpc.model.functions import SlowModelWarning
-from tams_hpc.model.linear import LinearSolver
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
 

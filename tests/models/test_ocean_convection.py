@@ -8,9 +8,9 @@ from tams_models.ocean2d import Ocean2D
 from tams_models.ocean2d.parameters import YEAR
 
 from tams_hpc import InputError, estimate
-from tams_hpc.job.engines import build_workplace
-from tams_hpc.model.kernel import invoke
-from tams_hpc.model.linear import largest, residual
+from tams_hpc.compiling.kernel import invoke
+from tams_hpc.linalg.linear import largest, residual
+from tams_hpc.study.context import build_workplace
 
 SMALL = "model.convective_adjustment=true", "model.ny=12", "model.nz=4"
 

@@ -12,8 +12,8 @@ from tams_models.ocean2d.parameters import YEAR
 from tams_hpc import InputError
 from tams_hpc.equilibria.continuation import Branch, turns
 from tams_hpc.equilibria.search import Search, find_states
+from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.model.family import Family
-from tams_hpc.model.linear import largest, residual
 
 # Smooth fields of latitude y and height z in (0, 1), in the model's units.
 FIELDS = {

@@ -5,9 +5,9 @@ import pytest
 from mpi4py import MPI
 from tams_models.ocean2d import Ocean2D
 
-from tams_hpc.model.kernel import invoke
-from tams_hpc.model.layout import from_pieces, gather
-from tams_hpc.model.linear import residual
+from tams_hpc.compiling.kernel import invoke
+from tams_hpc.linalg.layout import from_pieces, gather
+from tams_hpc.linalg.linear import residual
 
 CASES = {
     "plain": {"beta": 0.22},

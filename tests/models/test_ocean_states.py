@@ -3,7 +3,7 @@
 import pytest
 
 from tams_hpc.equilibria.search import find_states
-from tams_hpc.model.linear import largest, residual
+from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.scores.coordinate import saddle_distance
 
 # beta: Ψ_max of A, Ψ_min of B, Ψ_max of C (Sv), η

@@ -10,14 +10,14 @@ from support import JOBS, sets, settings_of, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from tams_hpc.analysis.basis import projected_stepper, stepper_on, stored_basis
+from tams_hpc.analysis.basis_check import compare_paths
+from tams_hpc.analysis.setup import Setup
+from tams_hpc.api.job import settings_for
+from tams_hpc.compiling.kernel import invoke
 from tams_hpc.farm.collective import on_root
-from tams_hpc.job.api import settings_for
-from tams_hpc.job.basis import projected_stepper, stepper_on, stored_basis
-from tams_hpc.job.basis_check import compare_paths
-from tams_hpc.job.setup import Setup
-from tams_hpc.model.kernel import invoke
-from tams_hpc.model.layout import from_pieces, gather
-from tams_hpc.model.linear import differential_rows, largest, residual
+from tams_hpc.linalg.layout import from_pieces, gather
+from tams_hpc.linalg.linear import differential_rows, largest, residual
 from tams_hpc.reduction.basis import decompose, field_weights
 from tams_hpc.reduction.candidates import linearize
 from tams_hpc.stepping.noise import Stream

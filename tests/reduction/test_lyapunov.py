@@ -7,7 +7,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 import tams_hpc as tams
-from tams_hpc.model.layout import gather
+from tams_hpc.linalg.layout import gather
 from tams_hpc.reduction.candidates import covariance_at
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import Mark, Marks, Plan

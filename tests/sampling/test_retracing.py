@@ -6,12 +6,12 @@ from exact import position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
+from tams_hpc.api.job import settings_for
+from tams_hpc.config.jobfile import Job
 from tams_hpc.farm.stop import Stop
-from tams_hpc.job.api import settings_for
-from tams_hpc.job.jobfile import Job
-from tams_hpc.job.progress import Progress
-from tams_hpc.job.study import Launch, Study
-from tams_hpc.results.folder import Folder
+from tams_hpc.storage.folder import Folder
+from tams_hpc.study.progress import Progress
+from tams_hpc.study.study import Launch, Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

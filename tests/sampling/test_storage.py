@@ -6,8 +6,8 @@ from exact import position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
-from tams_hpc.job.api import settings_for
-from tams_hpc.job.engines import build_workplace
+from tams_hpc.api.job import settings_for
+from tams_hpc.study.context import build_workplace
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -8,12 +8,12 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 
 import tams_hpc as tams
-from tams_hpc.job import engines
 from tams_hpc.scores.user import user_observable
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.runner import LogChance
 from tams_hpc.stepping.segments import Marks, Plan
+from tams_hpc.study import context as engines
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

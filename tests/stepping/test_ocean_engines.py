@@ -8,8 +8,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from tams_models.ocean2d import Ocean2D
 
-from tams_hpc.model.layout import from_pieces, gather
-from tams_hpc.model.linear import largest, residual
+from tams_hpc.linalg.layout import from_pieces, gather
+from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.stepping.compiled import CompiledStepper
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream

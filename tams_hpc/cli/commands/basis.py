@@ -2,10 +2,10 @@
 
 from dataclasses import asdict
 
-from ...job.basis import checked, stepper_on, stored_basis
-from ...job.setup import Setup
+from ...analysis.basis import checked, stepper_on, stored_basis
+from ...analysis.setup import Setup
+from ...report.basis import draw_basis
 from ..answer import Answer
-from ..basis_figures import draw_basis
 from ..session import Context
 
 

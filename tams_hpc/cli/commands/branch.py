@@ -3,12 +3,12 @@
 import math
 from dataclasses import asdict
 
+from ...analysis.branch import trace_diagram
+from ...analysis.setup import Setup
 from ...equilibria.samples import Diagram
 from ...farm.collective import on_root
-from ...job.branch import trace_diagram
-from ...job.setup import Setup
-from ...results.diagram import draw_diagram, write_diagram
-from ...results.figures import save_figure
+from ...report.diagram import draw_diagram, write_diagram
+from ...report.figures import save_figure
 from ..answer import Answer
 from ..session import Context
 

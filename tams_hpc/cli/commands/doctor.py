@@ -2,8 +2,8 @@
 
 from dataclasses import asdict
 
-from ...job.checkup import Check, check_installation
-from ...job.model_checks import check_model
+from ...doctor.installation import Check, check_installation
+from ...doctor.model import check_model
 from ..answer import Answer
 from ..session import Context
 

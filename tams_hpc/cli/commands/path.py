@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from ...analysis.instanton import likely_paths
+from ...analysis.setup import Setup
 from ...farm.collective import first_rank_first, on_root
-from ...job.engines import choose_setup
-from ...job.guidance import likely_paths
-from ...job.setup import Setup
-from ...model.scaled import gather_own
-from ...results import files
-from ...results.figures import picture_table, save_figure
-from ...scores.likely_path import LikelyPath
+from ...instanton.search import LikelyPath
+from ...report.figures import picture_table, save_figure
+from ...report.instanton import noise_picture, path_figure
+from ...storage import files
+from ...study.context import choose_setup
+from ...units.scaled import gather_own
 from ..answer import Answer
-from ..path_figure import noise_picture, path_figure
 from ..session import Context
 
 _SNAPSHOTS = 5

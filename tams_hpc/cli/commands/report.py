@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import asdict
 
-from ...results.report.writer import write_report
+from ...report.writer import write_report
 from ..answer import Answer
 from ..stored import open_folder, warn
 

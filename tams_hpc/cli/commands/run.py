@@ -7,9 +7,9 @@ from ...errors import InputError, TamsError
 from ...farm.collective import on_root
 from ...farm.interrupt import exit_at_once
 from ...farm.stop import STOPPED
-from ...job.study import Launch, Study
-from ...results.folder import Folder
 from ...results.result import Result
+from ...storage.folder import Folder
+from ...study.study import Launch, Study
 from ..answer import Answer
 from ..session import Context
 from ..summary import as_data, as_text
@@ -46,7 +46,7 @@ def execute(context: Context) -> Answer:
 def _report(context: Context, folder: Folder, results: list[Result]) -> Path | None:
     """The results are stored by now. Nothing that goes wrong here may keep them from the user."""
     try:
-        from ...results.report.writer import write_report
+        from ...report.writer import write_report
 
         report = write_report(folder, results)
     except Exception as error:

@@ -5,15 +5,15 @@ import shlex
 import sys
 from pathlib import Path
 
+from ...config.keys import require
+from ...config.settings import Settings
+from ...config.slurm_settings import SlurmSettings
 from ...errors import InputError
 from ...farm import library, site
 from ...farm.collective import on_root
 from ...farm.slurm import ArrayScript, placement
-from ...job.grouping import DEFAULT_GROUP
-from ...job.keys import require
-from ...job.settings import Settings
-from ...job.slurm_settings import SlurmSettings
-from ...results import retries
+from ...storage import retries
+from ...study.grouping import DEFAULT_GROUP
 from ..answer import Answer
 from ..session import Context
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ...analysis.setup import Setup
+from ...analysis.stability import describe_growth, leading_eigenvalues
+from ...analysis.suitability import on_jacobian
 from ...equilibria.newton import is_steady, polish
 from ...equilibria.spectrum import unstable
 from ...errors import SolverError
 from ...farm.collective import on_root
-from ...job.setup import Setup
-from ...job.stability import describe_growth, leading_eigenvalues
-from ...job.suitability import on_jacobian
-from ...model.scaled import gather_own
-from ...results.figures import picture_table, save_figure
+from ...report.figures import picture_table, save_figure
+from ...units.scaled import gather_own
 from ..answer import Answer
 from ..session import Context
 

@@ -1,0 +1,1 @@
+"""What is computed and checked once for a parameter point, and its cache."""

@@ -1,0 +1,234 @@
+"""The basis of a parameter point, and the `projected` engine on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, cast
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError, SolverError
+from ..model.contract import Model
+from ..reduction.basis import Basis, decompose, field_weights
+from ..reduction.block import Block
+from ..reduction.candidates import (
+    covariance_at,
+    covariance_factor,
+    linearize,
+    noise_patterns,
+    unit_total,
+)
+from ..reduction.lyapunov import Covariance
+from ..stepping.constrained import ConstrainedStepper, meets_constraints
+from ..stepping.noise import Stream
+from ..stepping.projected import ProjectedStepper
+from ..stepping.stepper import Stepper
+from ..units.scaled import Scaled, to_own
+from .basis_check import BasisCheck, compare_paths
+from .cache import Artifact
+from .instanton import likely_paths, tilted_states, tipping_ratio
+from .setup import Setup
+
+_DEFAULT_TOLERANCE = 1e-6
+_TIGHT_TOLERANCE = 1e-10
+"""With only a rank given, the solves go this far, to have more directions than it takes."""
+
+_MOST_VECTORS = 1500
+_DRAWN_STARTS = 64
+_TILTED_PATHS, _SNAPSHOTS = 20, 50
+_MOST_AUTOMATIC = 400
+_AUTOMATIC_RANKS = 2, 4, 7, *range(10, 100, 10), *range(100, _MOST_AUTOMATIC, 25)
+_ALLOWED_TIPPING_ERROR = 0.1
+"""In the logarithm of the probability, which a ratio of 1 + e changes by about e |z*|²."""
+
+_PATTERNS = 4
+"""How many leading eigenvectors of each covariance are stored, to be drawn."""
+
+
+@dataclass(frozen=True)
+class StoredBasis:
+    """A basis, and the leading part of the covariance at each state that it was built from.
+
+    Attributes:
+        tipping_ratio: What the tipping test gave, if it was made.
+    """
+
+    basis: Basis
+    covariances: dict[str, Covariance]
+    tipping_ratio: float | None
+
+
+def projected_stepper(setup: Setup) -> Stepper:
+    """The stepper on the job's basis. What its check finds goes to `setup.notes`. Collective."""
+    stepper = stepper_on(setup, stored_basis(setup).basis)
+    checked(setup, stepper)
+    return stepper
+
+
+def stepper_on(setup: Setup, basis: Basis) -> ProjectedStepper:
+    """Collective."""
+    model, start = setup.model, setup.states["A"]
+    is_linear = meets_constraints(model, start, basis.vectors)
+    kind = ProjectedStepper if is_linear else ConstrainedStepper
+    return kind(model, setup.scheme, start, basis.vectors, basis.weights)
+
+
+def stored_basis(setup: Setup) -> StoredBasis:
+    """The job's basis, which is computed if the folder lacks it. Collective."""
+    artifact = setup.artifact("basis", lambda: _compute(setup), *_depends_on(setup))
+    vectors, values = artifact.vectors, artifact.values
+    covariances = {
+        name: Covariance(
+            vectors[f"patterns_{name}"],
+            values[f"variances_{name}"],
+            float(values[f"residual_{name}"]),
+            float(values[f"discount_{name}"]),
+        )
+        for name in setup.states
+        if f"residual_{name}" in values
+    }
+    basis = Basis(vectors["basis"], vectors["weights"][0], values["importance"])
+    ratio = values.get("tipping_ratio")
+    if values.get("tipping_error", 0.0) > _ALLOWED_TIPPING_ERROR:
+        setup.note(
+            f"the basis is too small: at rank {basis.rank} it tips with {ratio:.4g} times the most "
+            "likely noise, where the full model needs 1. Give a larger [basis] rank"
+        )
+    return StoredBasis(basis, covariances, ratio)
+
+
+def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
+    """Compare the job's basis with the full model, once, and note any doubt. Collective."""
+    settings = setup.settings
+    if not (paths := settings.basis.check_paths):
+        setup.note(
+            "the basis was not checked, since [basis] check_paths is 0; one that is too small "
+            "gives a wrong probability with no other sign"
+        )
+        return None
+
+    def compute() -> Artifact:
+        setup.say(f"checking the basis of rank {stepper.size} against the full model")
+        # A path basis is made for the likely way to B, and loud noise would leave that way.
+        tilt = likely_paths(setup)[0].noise if settings.basis.kind == "path" else None
+        return Artifact(values=vars(compare_paths(setup, stepper, paths, tilt)))
+
+    depends_on = *_depends_on(setup), vars(settings.event), vars(setup.scheme), paths
+    check = BasisCheck.from_stored(setup.artifact("basis-check", compute, *depends_on).values)
+    setup.say(check.summary)
+    if check.warning:
+        setup.note(check.warning)
+    return check
+
+
+def _depends_on(setup: Setup) -> tuple[Any, ...]:
+    basis = setup.settings.basis
+    keys = basis.kind, basis.rank, basis.tolerance, basis.near_saddle
+    if basis.kind == "path" or basis.is_automatic:
+        return *keys, vars(setup.settings.event), vars(setup.scheme)
+    return *keys, setup.settings.event.horizon
+
+
+def _compute(setup: Setup) -> Artifact:
+    model, settings, start = setup.model, setup.settings.basis, setup.states["A"]
+    if settings.near_saddle and "C" not in setup.states:
+        raise InputError("[basis] near_saddle is true, but the model has no saddle C here")
+    states = {name: x for name, x in setup.states.items() if name != "C" or settings.near_saddle}
+    required = [state - start for name, state in states.items() if name != "A"]
+    rank = _MOST_AUTOMATIC if settings.is_automatic else cast(int | None, settings.rank)
+    from_paths = settings.kind == "path"
+    covariances = {} if from_paths else {name: _covariance(setup, name, rank) for name in states}
+
+    pencil, _ = linearize(model, start)
+    pencil.factor(1e3 * pencil.fastest_rate())
+    others = [v for x in states.values() for v in noise_patterns(pencil, model.noise(x))]
+    if model.draw_start is not None:
+        generators = map(Stream(0, 0, 0).generator, range(_DRAWN_STARTS))
+        others += unit_total(pencil.mass, [model.draw_start(g) - start for g in generators])
+
+    def leading() -> Iterator[PETSc.Vec]:
+        if from_paths:
+            return _path_snapshots(setup, pencil.mass)
+        return chain.from_iterable(map(covariance_factor, covariances.values()))
+
+    weights = field_weights(model, chain(leading(), unit_total(pencil.mass, required)))
+    basis = decompose(pencil, weights, required, chain(leading(), others), rank)
+    pencil.destroy()
+    if not basis.rank:
+        raise InputError(
+            '[stepping] engine = "projected" finds no direction for a basis: there is no noise at '
+            'A and no state B; use "auto"'
+        )
+
+    tipping: dict[str, float] = {}
+    if settings.is_automatic or from_paths:
+        smaller = [n for n in _AUTOMATIC_RANKS if n < basis.rank and settings.is_automatic]
+        basis, tipping = _smallest_that_tips(setup, basis, [*smaller, basis.rank])
+
+    artifact = Artifact({"basis": basis.vectors, "weights": [weights]})
+    artifact.values.update(tipping, importance=basis.importance)
+    for name, scaled in covariances.items():
+        covariance = _in_own_units(model, scaled)
+        artifact.vectors[f"patterns_{name}"] = covariance.vectors[:_PATTERNS]
+        for field in "variances", "residual", "discount":
+            artifact.values[f"{field}_{name}"] = getattr(covariance, field)
+    return artifact
+
+
+def _in_own_units(model: Model, covariance: Covariance) -> Covariance:
+    """The variances and the patterns that the author's M x has. The vectors stay `model`'s."""
+    if not isinstance(model, Scaled) or not covariance.vectors:
+        return covariance
+    factor = Block.of(covariance.vectors[0], covariance.vectors)
+    factor = factor.times(np.diag(np.sqrt(covariance.variances)))
+    mass = model.original.mass()
+    values, right = factor.map(lambda x, out: mass.mult(to_own(model, x), out)).singular()
+    kept = values > 0
+    vectors = factor.times(right[:, kept] / values[kept]).vectors()
+    return replace(covariance, vectors=vectors, variances=values[kept] ** 2)
+
+
+def _path_snapshots(setup: Setup, mass: PETSc.Mat) -> Iterator[PETSc.Vec]:
+    """States along tilted paths, less A. Regenerated on each call, so that none are held."""
+    # Early states lie near A but decide whether a path tips, so all count alike.
+    for state in tilted_states(setup, _TILTED_PATHS, _SNAPSHOTS):
+        yield from unit_total(mass, [state - setup.states["A"]])
+
+
+def _smallest_that_tips(
+    setup: Setup, basis: Basis, ranks: list[int]
+) -> tuple[Basis, dict[str, float]]:
+    """The first of `ranks` that passes the tipping test, as does the next; else the last."""
+    action = likely_paths(setup)[0].noise_norm ** 2
+    passed = None
+    for rank in ranks:
+        ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank)))
+        error = abs(ratio - 1) * max(action, 1.0)
+        setup.say(f"rank {rank} tips with {ratio:.4f} times the most likely noise")
+        found = basis.truncated(rank), {"tipping_ratio": ratio, "tipping_error": error}
+        if error <= _ALLOWED_TIPPING_ERROR and passed is not None:
+            return passed
+        # One pass alone may be luck: the ratio swings about one as the rank grows.
+        passed = found if error <= _ALLOWED_TIPPING_ERROR else None
+    return found
+
+
+def _covariance(setup: Setup, name: str, rank: int | None) -> Covariance:
+    tolerance = setup.settings.basis.tolerance
+    # A rank alone asks for the leading directions, and for no particular residual.
+    by_rank = rank is not None and tolerance is None
+    goal = _TIGHT_TOLERANCE if by_rank else tolerance or _DEFAULT_TOLERANCE
+    most = 2 * rank + 200 if rank and by_rank else _MOST_VECTORS
+    setup.say(f"solving the Lyapunov equation at {name}")
+    horizon = setup.settings.event.horizon
+    covariance = covariance_at(setup.model, setup.states[name], goal, horizon, most)
+    if not by_rank and covariance.residual > goal:
+        raise SolverError(
+            f"[basis] tolerance: the Lyapunov solver reached a relative residual of "
+            f"{covariance.residual:.2g} at {name}, not {goal:g}, with up to {most} vectors; "
+            "raise the tolerance, or give only a rank"
+        )
+    discount = f", discounted at the rate {covariance.discount:.3g}" if covariance.discount else ""
+    setup.say(f"reached a relative residual of {covariance.residual:.1e}{discount}")
+    return covariance

@@ -1,0 +1,226 @@
+"""Holding compiled code to the user's own model, before any of it is used.
+
+The comparisons are made at the steady states, between them, and along short paths whose noise is
+raised until one reaches B.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..compiling.kernel import Callback, invoke
+from ..errors import SolverError, TamsError
+from ..farm.collective import first_rank_first
+from ..linalg.linear import differential_rows, split_of
+from ..model.functions import Probe, UserFunction
+from ..model.sde import SDE, parts_of
+from ..stepping.compiled import CompiledStepper
+from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.segments import Mark, Marks, Plan
+from ..stepping.theta import ThetaSolver
+from .probes import model_values, probe_states, score_values, tolerated
+from .setup import Setup
+
+_NOISE = Stream(0, 0, CHECK_STREAM)
+_LOUDNESS = 1.0, 2.0, 4.0, 8.0, 16.0
+_PATH_WORK = 2e6
+"""The most steps of a path, times the length of its state."""
+_SLOW_STEPS = 300
+"""The most steps of a path that calls Python."""
+_PROBE_WORK = 15_000
+"""The number of states at which a function is compared, times their length."""
+_KERNEL_PROBES = 10
+_ALLOWED_TOLERANCES = 10.0
+_EQUATIONS = ("residual", "noise", "mass", "distance_weights", "kernel")
+
+
+def check_plain_model(setup: Setup) -> None:
+    """Refuse a model that has complex values."""
+    own, settings = setup.own, setup.settings
+    states, sizes = setup.own_states, setup.sizes.measured.tolist()
+    if setup.folder is None:  # else the stored states have been checked by these very values
+        model_values(own, states, sizes)
+    score_values(own, probe_states(own, states, sizes), settings.stepping.step, settings.last_step)
+
+
+def settle_functions(setup: Setup) -> str | None:
+    """Leave in Python each function of an `SDE` whose compiled code differs; say how one does.
+
+    On any engine, this also drops those of the user's own compiled helpers that are wrong.
+    """
+    if not (functions := _functions(setup)):
+        return None
+    fixed = _fixed_probes(setup)
+    _settle_helpers(setup, fixed)
+    if not setup.compiled:
+        return None
+    found = [function.settle_routine(fixed) for function in functions]
+    size = len(fixed[0][0])
+    is_slow = any(function.compile(size) is None for function in functions)
+    count = max(_PROBE_WORK // (size + 10), 40)
+    visited = fixed + _filled(_visited(setup, count // 2, is_slow), count)
+    _settle_helpers(setup, visited)
+    found += [function.settle_routine(visited) for function in functions]
+    return next(filter(None, found), None)
+
+
+def kernel_difference(setup: Setup) -> str | None:
+    """How the kernel of a `compiled` set-up departs from the model's equations, if it does."""
+    own = setup.own
+    changed = (
+        name in vars(own) or getattr(type(own), name) is not getattr(SDE, name)
+        for name in _EQUATIONS
+    )
+    if isinstance(own, SDE) and not any(changed):
+        return None  # its kernel calls the very functions that `settle_functions` checks
+    stepper, ends = setup.compiled_stepper(), setup.states
+    stored = [state for state, _ in _visited(setup, _KERNEL_PROBES, is_slow=False)]
+    for share in np.arange(0.1, 1, 0.1).tolist() if "B" in ends else ():
+        stored.append(stepper.pack(ends["A"] + share * (ends["B"] - ends["A"])))
+    states = [*ends.values(), *map(stepper.unpack, stored)]
+    # An error that stays under the tolerance in each step could still add up over many.
+    tight = min(setup.scheme.tolerance, 1e-6, 1e-3 / setup.settings.last_step)
+    for tolerance in dict.fromkeys((tight, setup.scheme.tolerance)):
+        if gaps := list(_step_gaps(setup, states, tolerance)):
+            if max(gaps) > _ALLOWED_TOLERANCES * tolerance:
+                return (
+                    f"a step of the model's kernel is {max(gaps):.2g} from that of its own "
+                    f"equations, at a tolerance of {tolerance:g}"
+                )
+            break
+    return _distance_difference(setup, stepper, states) if own.coordinate is None else None
+
+
+def fastest(setup: Setup) -> Setup:
+    """`setup` on the model's kernel, whole on each rank, if that can be trusted; else itself."""
+    if setup.twin is None:
+        setup.twin, scheme = setup, setup.scheme
+        with first_rank_first(setup.own.comm):
+            kernel = setup.model.kernel(scheme.step, scheme.theta, scheme.tolerance)
+        if kernel is not None and not setup.compiled:
+            twin = setup.as_compiled()
+            settle_functions(twin)
+            if twin.kernel_converges() and kernel_difference(twin) is None:
+                setup.twin = twin
+    return setup.twin
+
+
+def _functions(setup: Setup) -> list[UserFunction]:
+    """Those of an `SDE` that the job calls."""
+    own, parts, sampling = setup.own, parts_of(setup.own), setup.settings.sampling
+    if parts is None:
+        return []
+    functions = [parts.drift, parts.noise, parts.jacobian if setup.scheme.theta else None]
+    if own.coordinate is not None:
+        functions.append(parts.observed(own.coordinate, None))
+    if own.score is not None and sampling.method in ("tams", "gpa"):
+        functions.append(parts.observed(own.score, setup.scheme.step))
+    return [function for function in functions if function is not None]
+
+
+def _settle_helpers(setup: Setup, probes: list[Probe]) -> None:
+    for function in _functions(setup):
+        if difference := function.settle_helpers(probes):
+            setup.note(
+                f"{difference}, so the Python originals of the functions that you compiled with "
+                "Numba are used. Look for an integer that overflows or has a negative power, or a "
+                "constant that changed after it was compiled"
+            )
+
+
+def _fixed_probes(setup: Setup) -> list[Probe]:
+    """For an `SDE`: its own states, some starts, and those of the fingerprint."""
+    own = setup.own
+    states = [
+        *setup.own_states.values(),
+        *probe_states(own, setup.own_states, setup.sizes.measured.tolist()),
+    ]
+    if own.draw_start is not None:
+        states += [own.draw_start(_NOISE.generator(number)) for number in range(8)]
+    steps = np.linspace(0, setup.settings.last_step, len(states)).astype(int).tolist()
+    return [(state.array_r.copy(), step) for state, step in zip(states, steps, strict=True)]
+
+
+def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
+    """At most `count` stored states along paths of the kernel, ever louder until they reach B."""
+    stepper = copy.copy(setup.compiled_stepper())
+    stepper.rescue = Callback(_give_up)
+    runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])[np.newaxis]
+    most = _SLOW_STEPS if is_slow else max(int(_PATH_WORK / (stepper.size + 10)), 50)
+    steps, probes = min(setup.settings.last_step, most), list[Probe]()
+    repeats, hits = int(np.clip(most // (4 * steps), 1, 4)), 0
+    for number, loudness in enumerate(np.repeat(_LOUDNESS, repeats)):
+        plan = Plan(steps, Mark.PATH, stride=-(-steps // (4 * count)), noise_scale=loudness)
+        arguments = start, Marks.origins(1), np.array([number]), np.array([steps]), plan
+        try:
+            (path,) = runner.run(_NOISE, *arguments)
+        except TamsError:  # the noise is too loud for the model, or the sampling will say what is
+            steps = -(-steps // 8)
+            continue
+        probes += zip(runner.pool.rows[path.marks.handles], path.marks.steps.tolist(), strict=True)
+        if (hits := hits + path.reached[0]) == repeats:
+            break
+    # Counted from the end, where the path is in B.
+    return probes[:: -max(-(-len(probes) // count), 1)][::-1]
+
+
+def _filled(probes: list[Probe], count: int) -> list[Probe]:
+    """About `count` states: `probes`, and others on the lines between them."""
+    shares = np.linspace(0, 1, max(count // max(len(probes), 1), 1), endpoint=False)
+    between = [(x + s * (y - x), n) for (x, n), (y, _) in pairwise(probes) for s in shares]
+    return between + probes[-1:]
+
+
+def _give_up(_: int) -> None:
+    raise SolverError("the kernel does not converge")
+
+
+def _step_gaps(setup: Setup, states: list[PETSc.Vec], tolerance: float) -> Iterator[float]:
+    """From each state that the kernel steps from, how far its step is from the model's."""
+    model, scheme = setup.model, replace(setup.scheme, tolerance=tolerance)
+    if model.kernel(scheme.step, scheme.theta, tolerance) is None:
+        return
+    stepper = setup.compiled_stepper(scheme)
+    exact = replace(scheme, tolerance=max(tolerance / 10, 1e-13))
+    solver = ThetaSolver(model, exact, states[0], split_of(model, scheme.step))
+    differential = differential_rows(model.mass()).array_r != 0
+    for number, state in enumerate(states):
+        normals = _NOISE.normals(number, 0, stepper.noise_size)
+        stepper.load(stepper.pack(state))
+        if not invoke(stepper.step, stepper.work, normals, 0):
+            continue
+        reached = stepper.unpack(stepper.work[: stepper.size].copy())
+        state.copy(solver.state)
+        solver.normals.setArray(normals)
+        # From the kernel's answer, because a hard step may have several. If that fails, afresh.
+        for solve in lambda: solver.step(reached), solver.step_carefully:  # noqa: B023
+            if tolerated(model.comm, lambda: solve() or True):  # noqa: B023
+                yield float(abs(solver.state.array_r - reached.array_r)[differential].max())
+                break
+    solver.drop_solver()
+
+
+def _distance_difference(
+    setup: Setup, stepper: CompiledStepper, states: list[PETSc.Vec]
+) -> str | None:
+    """Whether the kernel's distances from A, over that to B, are the model's."""
+    weights, seen = setup.model.distance_weights(), []
+    ordered = [setup.states["A"], setup.states["B"], *states]
+    for state in ordered:
+        stepper.load(stepper.pack(state))
+        seen.append(stepper.work[stepper.metric].copy())
+    compiled = np.linalg.norm(np.array(seen) - seen[0], axis=1)
+    plain = np.sqrt([(weights * (x - ordered[0])).dot(x - ordered[0]) for x in ordered])
+    with np.errstate(all="ignore"):
+        compiled, plain = compiled / compiled[1], plain / plain[1]
+    worst = int(np.argmax(np.nan_to_num(abs(compiled - plain), nan=np.inf)))
+    if np.isclose(compiled[worst], plain[worst], rtol=1e-4, atol=1e-4):
+        return None
+    return (
+        f"the model's kernel measures a state as {compiled[worst]:.4g} of the way from A to B, "
+        f"and its distance_weights as {plain[worst]:.4g}"
+    )

@@ -1,0 +1,160 @@
+"""A model's values at a few fixed states, for its fingerprint. Every call is collective.
+
+Stored runs are compared with these numbers, so the recipes here must never change.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..farm.collective import wait_for_all
+from ..linalg.layout import natural_numbers, pattern, scattered
+from ..linalg.linear import residual
+from ..model.contract import Model
+from ..model.real import ComplexError, refusing_complex
+from ..scores.user import on_vector
+from ..stepping.noise import Stream
+
+T = TypeVar("T")
+
+_PATIENCE_SECONDS = 4.0
+_NOT_FINITE = 20.0
+_REACHES = 0.01, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, -0.5, 2.0, -2.0, 4.0, -4.0, 8.0, -8.0
+
+
+def probe_states(
+    model: Model, states: Mapping[str, PETSc.Vec], sizes: Sequence[float]
+) -> list[PETSc.Vec]:
+    """States off any symmetry: along the line from A to B, or with no B at distances from A.
+
+    The size of a clock is the horizon, so the distances below one meet a forcing at several times.
+    """
+    start, lengths = states["A"], _local(model, sizes)
+    if "B" in states:
+        places = [(share, 0.01) for share in (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)]
+    else:
+        places = [(0.0, reach) for reach in _REACHES]
+    probes = []
+    for number, (share, reach) in enumerate(places):
+        probes.append(start + share * (states.get("B", start) - start))
+        probes[-1].array[:] += reach * lengths * pattern(model, number).array_r
+    return probes
+
+
+def model_values(
+    model: Model, states: Mapping[str, PETSc.Vec], sizes: Sequence[float]
+) -> dict[str, list[float]]:
+    """By part, all that the set-up depends on. A part that gives random values is left out."""
+    probes, lengths = probe_states(model, states, sizes), _local(model, sizes)
+    weights = (scattered(natural_numbers(model), 100) - 1) / np.sqrt(probes[0].getSize())
+
+    def summed(rows: np.ndarray) -> list[float]:
+        return list(model.comm.allreduce(rows @ weights).tolist())
+
+    def push(state: PETSc.Vec) -> np.ndarray:
+        noise = model.noise(state)
+        normals = noise.createVecRight()
+        normals.setArray(scattered(np.arange(*normals.getOwnershipRange()), 101))
+        return np.array((noise * normals).array_r)
+
+    fields: dict[str, tuple[Callable[[PETSc.Vec], Any], list[PETSc.Vec]]] = {
+        "drift": (lambda x: residual(model, x).array_r.copy(), probes),
+        "noise": (push, probes),
+        "mass matrix": (lambda _: (model.mass() * pattern(model, 102)).array_r.copy(), probes[:1]),
+        "distance": (lambda _: model.distance_weights().array_r.copy(), probes[:1]),
+    }
+    values = {}
+    for part, (evaluate, where) in fields.items():
+        if (rows := _evaluated(model.comm, evaluate, where, len(weights))) is not None:
+            values[part] = summed(_features(rows))
+    known = [states[name].array_r for name in sorted(states)]
+    values["steady states"] = summed(np.arcsinh(known / lengths))
+    if (draw := model.draw_start) is not None:
+        seeds = range(3)
+        rows = _evaluated(
+            model.comm,
+            lambda n: draw(Stream(0, 0, 0).generator(n)).array_r.copy(),
+            seeds,
+            len(weights),
+        )
+        if rows is not None:
+            values["random start"] = summed(np.nan_to_num(np.arcsinh(rows / lengths)))
+    return values | _scalar(model, "coordinate", model.coordinate, probes, None, 0)
+
+
+def score_values(
+    model: Model, probes: list[PETSc.Vec], step: float, last_step: int
+) -> dict[str, list[float]]:
+    """Those of the model's own score, at times up to the horizon."""
+    return _scalar(model, "score", model.score, probes, step, last_step)
+
+
+def tolerated(comm: MPI.Comm, action: Callable[[], T]) -> T | None:
+    """What `action` gives, or None on all ranks if the model refuses a state on any of them."""
+    apart, result, failure = comm.Dup(), None, None
+    try:
+        with refusing_complex():
+            result = action()
+    except Exception as error:
+        failure = error
+    # The others may be waiting for this rank inside the model. Then the job has to end.
+    if not wait_for_all(apart, float("inf") if failure is None else _PATIENCE_SECONDS):
+        assert failure is not None
+        raise failure
+    complaints = apart.allgather(failure if isinstance(failure, ComplexError) else bool(failure))
+    apart.Free()
+    for complaint in complaints:
+        if isinstance(complaint, ComplexError):
+            raise complaint
+    return None if any(complaints) else result
+
+
+def _scalar(
+    model: Model,
+    part: str,
+    function: Callable[..., float] | None,
+    probes: list[PETSc.Vec],
+    step: float | None,
+    last_step: int,
+) -> dict[str, list[float]]:
+    if function is None:
+        return {part: []}
+    evaluate = on_vector(model, function, step)
+    numbers = np.linspace(0, last_step, len(probes)).astype(int).tolist()
+    where = list(zip(probes, numbers, strict=True))
+    rows = _evaluated(model.comm, lambda each: [evaluate(*each)], where, 1)
+    return {} if rows is None else {part: _features(rows).ravel().tolist()}
+
+
+def _evaluated(
+    comm: MPI.Comm, evaluate: Callable[[Any], Any], places: Sequence[Any], length: int
+) -> np.ndarray | None:
+    """A row for each place, or None if the first gives other values a second time."""
+
+    def rows() -> Iterator[np.ndarray]:
+        for place in *places, places[0]:
+            with np.errstate(all="ignore"):
+                row = tolerated(comm, lambda: evaluate(place))  # noqa: B023
+            yield np.full(length, np.nan) if row is None else np.asarray(row)
+
+    *found, again = rows()
+    floor = 1e-9 * np.nanmax(abs(np.array([*found, np.zeros(length)])), axis=0)
+    repeats = np.isclose(again, found[0], rtol=1e-9, atol=floor, equal_nan=True).all()
+    return np.array(found) if comm.allreduce(bool(repeats), MPI.LAND) else None
+
+
+def _features(rows: np.ndarray) -> np.ndarray:
+    """Numbers that change by about the relative change of each column, whatever its unit."""
+    is_finite = np.isfinite(rows)
+    largest = abs(np.where(is_finite, rows, 0.0)).max(axis=0)
+    largest[largest == 0] = 1.0
+    shape = np.where(is_finite, np.arcsinh(1e3 * (rows / largest)), _NOT_FINITE)
+    return np.vstack([shape, np.log(largest)])
+
+
+def _local(model: Model, sizes: Sequence[float]) -> np.ndarray:
+    """The size of each of this rank's unknowns, from one for each unknown, each field, or all."""
+    return np.asarray(np.asarray(sizes, float)[natural_numbers(model) % len(sizes)])

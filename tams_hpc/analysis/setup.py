@@ -1,0 +1,238 @@
+"""A parameter point's model, and what is computed for it once."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..config.models import digest
+from ..config.settings import Settings
+from ..equilibria.search import find_states
+from ..errors import InputError
+from ..farm.collective import on_root
+from ..linalg.layout import from_pieces, gather
+from ..model.contract import Model
+from ..model.sde import given_states, parts_of
+from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
+from ..scores.user import user_observable
+from ..stepping.compiled import CompiledStepper
+from ..stepping.petsc import PetscStepper
+from ..stepping.runner import Runner
+from ..stepping.stepper import Observable, Stepper
+from ..stepping.theta import Scheme
+from ..storage.files import DamagedFileError
+from ..storage.fingerprint import Fingerprint, changed_parts
+from ..units.scaled import from_own, in_units, units_for
+from ..units.sizes import Sizes, measure_sizes
+from . import cache as artifacts
+from .cache import Artifact
+from .probes import model_values, probe_states, score_values
+
+_ROUNDING = 1e-14
+"""No step is asked to be more accurate than this, relative to an unknown's value."""
+
+
+class Setup:
+    """The model of `settings` on `comm`, over which every call is collective.
+
+    A model that is not distributed, or that is to be `compiled`, lives whole on each rank.
+
+    Args:
+        folder: The run's folder, where set-up is stored for other groups and launches, or None.
+        say: Shows a line of progress.
+        compiled: Whether to step with the model's kernel.
+        steady: Whether only steady states are wanted, so that the job's horizon means nothing.
+
+    Attributes:
+        own: The model in its author's units.
+        notes: Warnings that are to go with the results.
+        twin: The fastest set-up of the same model, once that is known.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        comm: MPI.Comm,
+        folder: Path | None,
+        say: Callable[[str], None],
+        compiled: bool = False,
+        steady: bool = False,
+    ) -> None:
+        self.settings, self.folder, self.say, self.compiled = settings, folder, say, compiled
+        self.family = settings.model.family
+        spread = self.family.describe().distributed and not compiled
+        self.own = self.family.on(comm if spread else MPI.COMM_SELF)
+        stepping = settings.stepping
+        self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance)
+        self._is_steady = steady
+        self.notes: list[str] = []
+        self.twin: Setup | None = None
+
+    def note(self, *lines: str) -> None:
+        """Add warnings to `notes`, each once."""
+        self.notes += [line for line in dict.fromkeys(lines) if line not in self.notes]
+
+    @cached_property
+    def model(self) -> Model:
+        """The model in units of order one, to which all vectors but `own_states` belong."""
+        if self.own.is_order_one:
+            return self.own
+        return in_units(self.own, units_for(self.own, self.sizes.rounded, self.own_states["A"]))
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """Those of the unknowns over the job's horizon."""
+        horizon, least_share = self.settings.event.horizon, _ROUNDING / self.scheme.tolerance
+        keys = () if self._is_steady else (horizon, least_share)
+
+        def compute() -> Artifact:
+            sizes = measure_sizes(self.own, list(self.own_states.values()), *keys)
+            return Artifact(values=sizes._asdict())
+
+        if self.folder is None or self.own.is_order_one:
+            return Sizes(**compute().values)
+        return Sizes(**self._stored("sizes", compute, [self._key, keys])[0].values)
+
+    @cached_property
+    def states(self) -> dict[str, PETSc.Vec]:
+        """The model's "A" and, if it has them, "B" and "C"."""
+        return {name: from_own(self.model, state) for name, state in self.own_states.items()}
+
+    @property
+    def own_states(self) -> dict[str, PETSc.Vec]:
+        """The same, in the author's units."""
+        return {name: self._found.vectors[name][0] for name in sorted(self._found.vectors)}
+
+    @cached_property
+    def eta(self) -> float:
+        return saddle_distance(self.model, self.states)
+
+    def fingerprint(self, stored: Fingerprint | None = None) -> Fingerprint:
+        """That of the model, at the probe states of the `stored` one if there is any."""
+        sizes = list(stored.sizes if stored else self.sizes.measured.tolist())
+        # The checks may since have changed how the functions of an SDE are evaluated.
+        own = self.own if parts_of(self.own) is None else self.family.on(self.own.comm)
+        states = self.own_states
+        values = model_values(own, states, sizes)
+        probes, settings = probe_states(own, states, sizes), self.settings
+        values |= score_values(own, probes, settings.stepping.step, settings.last_step)
+        return replace(settings.model.fingerprint, sizes=sizes, values=values)
+
+    def artifact(self, name: str, compute: Callable[[], Artifact], *depends_on: Any) -> Artifact:
+        """What `compute` gives; it is called only if the folder does not have that yet.
+
+        `depends_on` is all that it depends on besides the model, in terms that JSON has.
+        """
+        if self.folder is None:
+            return compute()
+        # The compiled engine's set-up is always made on one rank, so its last digits never vary.
+        return self._stored(
+            name, compute, [self._key, self.sizes.rounded, self.compiled, *depends_on]
+        )[0]
+
+    def full_stepper(self) -> Stepper:
+        """A new stepper of the unreduced equations."""
+        if self.compiled:
+            return self.compiled_stepper()
+        return PetscStepper(self.model, self.scheme, self.states["A"])
+
+    def compiled_stepper(self, scheme: Scheme | None = None) -> CompiledStepper:
+        """For a `compiled` set-up, a new stepper on the job's scheme or on this one."""
+        scheme = scheme or self.scheme
+        kernel = self.model.kernel(scheme.step, scheme.theta, scheme.tolerance)
+        assert kernel is not None, "only models with a kernel are set up as compiled"
+        return CompiledStepper(self.model, scheme, self.states["A"], kernel)
+
+    def kernel_converges(self) -> bool:
+        """For a `compiled` set-up, whether the kernel steps from each steady state with no help."""
+        scheme = self.scheme
+        if self.model.kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
+            return False  # not at the tolerance that the model's units call for
+        stepper = self.compiled_stepper()
+        return all(stepper.converges_from(state) for state in self.states.values())
+
+    def as_compiled(self) -> "Setup":
+        """This set-up on the model's kernel, whole on each rank, with the same states and units."""
+        twin = Setup(self.settings, self.own.comm, self.folder, self.say, compiled=True)
+        states = {
+            name: [from_pieces(twin.own, [(0, gather(self.own, state))])]
+            for name, state in self.own_states.items()
+        }
+        twin._found, twin.sizes = Artifact(states, self._found.values), self.sizes
+        return twin
+
+    def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
+        """Runs `stepper` toward the job's event."""
+        return Runner(stepper, self._coordinate(stepper), self.settings.event.level, score)
+
+    @property
+    def _key(self) -> tuple[str, str]:
+        """What stands for the model in the names of stored set-up."""
+        return self.settings.model.identity, self._found.values["values"]
+
+    @cached_property
+    def _found(self) -> Artifact:
+        """The steady states in the author's units, with the model's values near them.
+
+        Stored states are used only if the model still has those values there.
+        """
+
+        def compute() -> Artifact:
+            self.say("finding the steady states")
+            own, states = self.own, find_states(self.family, self.own)
+            found = Artifact({name: [x] for name, x in states.items()})
+            if self.folder is not None:
+                sizes = measure_sizes(own, [states[name] for name in sorted(states)]).measured
+                values = json.dumps(model_values(own, states, sizes.tolist()))
+                found.values.update(sizes=sizes, values=values)
+            return found
+
+        self.family.describe()  # the last model that was made may have had other parameters
+        if self.folder is None:
+            return compute()
+        is_whole = self.compiled or not self.own.distributed
+        key = [self.settings.model.identity, given_states(self.own), is_whole]
+        for version in count():
+            found, is_new = self._stored("states", compute, [*key, version])
+            states = {name: vectors[0] for name, vectors in found.vectors.items()}
+            if is_new or not changed_parts(
+                model_values(self.own, states, found.values["sizes"].tolist()),
+                json.loads(found.values["values"]),
+            ):
+                break
+        return found
+
+    def _stored(
+        self, name: str, compute: Callable[[], Artifact], key: Any
+    ) -> tuple[Artifact, bool]:
+        """The folder's artifact, and whether it had to be computed."""
+        assert self.folder is not None
+        path, own = self.folder / "setup" / f"{name}-{digest(key)}.h5", self.own
+        if on_root(own.comm, lambda: artifacts.exists(path)):
+            try:
+                return artifacts.load(path, own), False
+            except DamagedFileError as error:
+                self.say(f"{error}; computing it again")
+                on_root(own.comm, lambda: path.unlink(missing_ok=True))
+        artifacts.save(path, own, compute())
+        # Another launch may have stored its own first. All must go on from the same numbers.
+        return artifacts.load(path, own), True
+
+    def _coordinate(self, stepper: Stepper) -> Observable:
+        if self.model.coordinate is not None:
+            return user_observable(stepper, self.model.coordinate, timed=False)
+        if "B" not in self.states:
+            raise InputError("the model needs an end state B, or a coordinate that says where B is")
+        level, at_end = self.settings.event.level, coordinate_value(self.eta, 1.0, 0.0)
+        if level >= at_end:
+            raise InputError(
+                f"[event] level = {level:g} cannot be reached: the reaction coordinate runs from "
+                f"about 0 at A to {at_end:.5f} at B"
+            )
+        return reaction_coordinate(stepper, self.states["A"], self.states["B"], self.eta)

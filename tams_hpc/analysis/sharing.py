@@ -1,0 +1,42 @@
+"""Passing the stored set-up to all ranks through MPI, so that they do not all open its files."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from .cache import Shelf
+
+_SHARE_OF_MEMORY = 0.05
+_LARGEST_MESSAGE = 2**30
+
+
+def share_setup(shelf: Shelf, world: MPI.Comm, memory: float) -> None:
+    """Put a copy of each file that any rank has loaded on every rank's shelf. Collective.
+
+    The copies take a twentieth of a rank's `memory` at most. What does not fit stays on the disk.
+    """
+    room = _SHARE_OF_MEMORY * memory
+    loaded = world.reduce(shelf.loaded, op=set.union)
+    paths = world.bcast(_fitting(loaded, room) if world.rank == 0 else None)
+    for path in paths:
+        image = None
+        if world.rank == 0:
+            with suppress(OSError):  # whoever needs the file will name the fault
+                image = path.read_bytes()
+        if (image := world.bcast(image)) is not None:
+            shelf.copies[path] = image
+
+
+def _fitting(paths: set[Path], room: float) -> list[Path]:
+    """As many of `paths` as fit in `room` bytes."""
+    sizes = {}
+    for path in paths:
+        with suppress(OSError):
+            sizes[path] = path.stat().st_size
+    chosen = []
+    for path in sorted(sizes, key=sizes.__getitem__):
+        room -= sizes[path]
+        if room >= 0 and sizes[path] <= _LARGEST_MESSAGE:
+            chosen.append(path)
+    return chosen

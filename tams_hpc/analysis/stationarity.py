@@ -1,0 +1,79 @@
+"""Whether a model's paths near A look the same early and late in the horizon, as AMS assumes."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.segments import IN_TARGET, Mark, Marks, Plan
+from ..stepping.stepper import Stepper
+from .cache import Artifact
+from .setup import Setup
+
+_NOISE = Stream(0, 1, CHECK_STREAM)
+_TIMES = 17
+"""Paths are looked at this often. A prime, so that a periodic forcing is met in several phases."""
+_FEWEST_PATHS = 16
+_FALSE_ALARMS = 1e-5
+_NOTICEABLE = 1e-4
+"""A smaller change of an unknown, relative to its size, may be a start that was typed short."""
+
+
+def drifting_unknown(setup: Setup, stepper: Stepper) -> int | None:
+    """An unknown whose distribution over plain paths changes with time, if any. Collective."""
+    settings = setup.settings
+
+    def compute() -> Artifact:
+        return Artifact(values={"unknown": _find(setup, stepper)})
+
+    depends_on = vars(settings.event), vars(settings.stepping)
+    found = int(setup.artifact("stationarity", compute, *depends_on).values["unknown"])
+    return None if found < 0 else found
+
+
+def _find(setup: Setup, stepper: Stepper) -> int:
+    """Each later time is compared with the first by ranks, which need no unit; -1 for none."""
+    comm, start = setup.model.comm, setup.states["A"]
+    first, *later = _ensembles(setup, stepper)
+    tests = 2 * _TIMES * start.getSize()
+    worst = float(-ndtri(_FALSE_ALARMS / 2 / tests)), -1
+    for ensemble in later:
+        if min(len(first), len(ensemble)) < _FEWEST_PATHS:
+            break
+        spreads = [abs(each - np.median(each, axis=0)) for each in (first, ensemble)]
+        for early, late in (first, ensemble), spreads:
+            change = abs(np.median(late, axis=0) - np.median(early, axis=0))
+            scores = np.append(_separation(early, late) * (change > _NOTICEABLE), 0.0)
+            worst = max(worst, (float(scores.max()), start.owner_range[0] + int(scores.argmax())))
+    return int(max(comm.allgather(worst))[1])
+
+
+def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """Mann and Whitney's statistic of each column, in standard deviations.
+
+    It is infinite if the two samples do not overlap at all, which chance hardly ever does.
+    """
+    pairs = len(early) * len(late)
+    lead = sum(np.sign(row - early).sum(axis=0) for row in late) / 2
+    deviation = np.sqrt(pairs * (len(early) + len(late) + 1) / 12)
+    return np.where(abs(lead) == pairs / 2, np.inf, abs(lead) / deviation)
+
+
+def _ensembles(setup: Setup, stepper: Stepper) -> list[np.ndarray]:
+    """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
+    is_fast, model, runner = stepper.name == "compiled", setup.model, setup.runner(stepper)
+    paths, most_steps = (64, int(2e6 / (stepper.size + 10)) + 1000) if is_fast else (24, 400)
+    last_step = min(setup.settings.last_step, most_steps)
+    plan = Plan(last_step, Mark.PATH, stride=max(last_step // _TIMES, 1))
+    rows: dict[int, list[np.ndarray]] = {}
+    for number in range(paths):
+        draw = model.draw_start
+        start = setup.states["A"] if draw is None else draw(_NOISE.generator(number))
+        arguments = Marks.origins(1), np.array([number]), np.array([last_step]), plan
+        (path,) = runner.run(_NOISE, stepper.pack(start)[np.newaxis], *arguments)
+        for step, score, handle in zip(*path.marks, strict=True):
+            if step and score < IN_TARGET:
+                state = stepper.unpack(runner.pool.rows[handle].copy())
+                rows.setdefault(int(step), []).append(state.array_r.astype(np.float64))
+                state.destroy()
+        runner.pool.clear()
+    return [np.array(rows[step]) for step in sorted(rows)] or [np.empty((0, 0))]

@@ -1,0 +1,127 @@
+"""Signs, before any sampling, that a job asks for something other than what its author meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import SolverError, TamsError
+from ..linalg.slope_check import jacobian_error
+from ..model.sde import parts_of
+from ..stepping.amplification import growing_modes
+from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.stepper import Stepper
+from ..units.scaled import Scaled
+from .probes import tolerated
+from .setup import Setup
+from .stability import MOST_DENSE, check_start
+from .stationarity import drifting_unknown
+
+_WRONG_SLOPE = 0.05
+_MIXED_UNITS = 1e3
+_DRAWN_STARTS = 16
+
+
+def check_suitability(setup: Setup, stepper: Stepper) -> None:
+    """Note each doubt in `setup.notes`. `stepper` is that of the full model. Collective."""
+    if (doubt := on_jacobian(setup)) is None:
+        check_start(setup)
+    else:
+        setup.note(doubt)
+    setup.note(*_on_event(setup, stepper), *_on_distance(setup), *_on_step(setup))
+    if setup.settings.sampling.method == "ams":
+        setup.note(*_on_stationarity(setup, stepper))
+
+
+def on_jacobian(setup: Setup) -> str | None:
+    """A warning if the Jacobian that the model brings is wrong near A. Collective."""
+    model, start, parts = setup.model, setup.states["A"], parts_of(setup.own)
+    if parts is not None and (parts.jacobian is None or start.getSize() > MOST_DENSE):
+        return None
+    error, row = tolerated(model.comm, lambda: jacobian_error(model, start)) or (0.0, "")
+    if error <= _WRONG_SLOPE:
+        return None
+    return (
+        f"the model's Jacobian is not the derivative of its drift: {row} is off by {error:.0%} "
+        "near A. Steps that converge are right all the same, but eigenvalues, bases and the most "
+        "likely path are not; mend it, and check with `tams doctor`"
+    )
+
+
+def _on_event(setup: Setup, stepper: Stepper) -> Iterator[str]:
+    model, level = setup.model, setup.settings.event.level
+    if model.coordinate is not None and not setup.settings.has_level:
+        yield (
+            f"no [event] level was given, so B is where the model's own coordinate exceeds "
+            f"{level:g}, in that coordinate's units; give the level that you mean"
+        )
+    starts = [setup.states["A"]]
+    if model.draw_start is not None:
+        generators = map(Stream(0, 0, CHECK_STREAM).generator, range(_DRAWN_STARTS))
+        starts = [model.draw_start(generator) for generator in generators]
+    coordinate, values = setup.runner(stepper).coordinate, []
+    for start in starts:
+        stepper.load(stepper.pack(start))
+        values.append(coordinate.value(stepper))
+    if (typical := np.median(values)) > level:
+        which = "the start is" if len(starts) == 1 else "most starts are"
+        yield (
+            f"{which} already in B: the reaction coordinate is {typical:.4g} there, above the "
+            f"level of {level:g}. B is where the coordinate exceeds the level; for a quantity that "
+            "is to fall below a threshold, change the sign of both"
+        )
+
+
+def _on_distance(setup: Setup) -> Iterator[str]:
+    model, own = setup.model, setup.own
+    if model.coordinate is not None or not isinstance(model, Scaled):
+        return
+    weights = own.distance_weights().array_r
+    parts = (np.sqrt(weights) * model.units.unknowns)[weights > 0]
+    ends = model.comm.allgather((parts.min(initial=np.inf), parts.max(initial=0.0)))
+    if (ratio := np.max(ends, axis=0)[1] / np.min(ends, axis=0)[0]) > _MIXED_UNITS:
+        yield (
+            "the default reaction coordinate adds up the squares of unknowns that differ in size "
+            f"by a factor of {ratio:.0e}, so it sees only the largest, and B depends on their "
+            "units. Give the model a coordinate that says what tipping is"
+        )
+
+
+def _on_step(setup: Setup) -> Iterator[str]:
+    """An explicit step may make a disturbance grow that the equation damps, or lets oscillate."""
+    scheme, model = setup.scheme, setup.model
+    if scheme.theta >= 0.5:
+        return
+    factors = tolerated(model.comm, lambda: growing_modes(model, scheme, setup.states["A"]))
+    if factors is None or not len(factors):
+        return
+    rates = (factors - 1) / (scheme.step * (scheme.theta * factors + 1 - scheme.theta))
+    excess = np.log(abs(factors)) - scheme.step * np.maximum(rates.real, 0.0)
+    worst = int(np.argmax(excess))
+    if excess[worst] * setup.settings.last_step > np.log(2):
+        longest = -2 * rates[worst].real / ((1 - 2 * scheme.theta) * abs(rates[worst]) ** 2)
+        shorter = (
+            f"a step well below {longest:.3g}"
+            if longest > 1e-3 * scheme.step
+            else "a far shorter step"
+        )
+        yield (
+            f"the time step is unstable at the start: each step multiplies a disturbance by "
+            f"{abs(factors[worst]):.5g}, which the equation itself does not, so the probability is "
+            f"that of a numerical instability. Use [stepping] theta = 0.5, or {shorter}"
+        )
+
+
+def _on_stationarity(setup: Setup, stepper: Stepper) -> Iterator[str]:
+    # The sampling reports a path that fails. On several ranks, only a solver fails on all alike.
+    harmless = TamsError if setup.model.comm.size == 1 else SolverError
+    try:
+        unknown = drifting_unknown(setup, stepper)
+    except harmless:
+        return
+    if unknown is not None:
+        yield (
+            f"the model is not stationary: over plain paths, unknown {unknown} is distributed "
+            "differently early and late in the horizon, as under a ramp or a slow drift. AMS "
+            "assumes a constant rate of tipping and measures it at the start, so its probability "
+            'may be far off; use [sampling] method = "tams"'
+        )

@@ -1,0 +1,1 @@
+"""What a script calls, and what it gets back. The commands call the same."""

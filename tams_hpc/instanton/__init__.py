@@ -1,0 +1,1 @@
+"""The most likely path to B, and the adjoint that finds it."""

@@ -1,0 +1,253 @@
+"""The most likely transition: the shortest noise z* that takes the model to B by the horizon.
+
+Each direction u of the noise has a least length r(u) that reaches B. The adjoint gives the normal n
+of the set of such noises at r u, and with it the gradient u - n / (n·u) of ln r. The search goes
+down that gradient, with the step lengths of Barzilai and Borwein (1988), until u and n agree.
+That finds a local minimum, so it starts again from two mirror images, to look for other routes.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError, ModelError, SolverError
+from ..stepping.noise import Stream
+from .adjoint import ThetaAdjoint
+from .forced import Approach, ForcedPaths
+
+Gradient = Callable[[PETSc.Vec], PETSc.Vec]
+
+_ALIGNED = 0.99995
+"""The cosine between u and n at which the search ends."""
+_SAME_ROUTE = 0.95
+"""Two noises with a larger cosine count as one route."""
+_NEGLIGIBLE = 14.0
+"""A route whose |z|² exceeds the least by this is a thousand times less likely."""
+_MOST_ROUNDS = 100
+_MOST_KNOTS = 200
+_KNOT_BYTES = 2**28
+"""What the kept states and sensitivities of a path may take in all, unless it has only 16 each."""
+
+
+@dataclass(frozen=True)
+class LikelyPath:
+    """A path from A to B.
+
+    Attributes:
+        noise: z*, a row of standard normals for each step up to the entry into B. It has no rows
+            if the path needs no noise.
+        steps: The steps at which the path is kept, from 0 to its entry into B.
+        states: x* at those steps.
+        sensitivities: The adjoint λ at those steps, scaled so that its noise gradient is z*.
+        alignment: The cosine between z* and that gradient, which is one at a minimum.
+    """
+
+    noise: np.ndarray
+    steps: np.ndarray
+    states: list[PETSc.Vec]
+    sensitivities: list[PETSc.Vec]
+    alignment: float
+
+    @property
+    def noise_norm(self) -> float:
+        return float(np.linalg.norm(self.noise))
+
+
+class PathSearch:
+    """Every call is collective over the model's ranks.
+
+    Args:
+        states: The model's "A" and, if it has one, "B".
+        slope: The gradient of the reaction coordinate.
+        say: Shows a line of progress.
+    """
+
+    def __init__(
+        self,
+        paths: ForcedPaths,
+        states: Mapping[str, PETSc.Vec],
+        slope: Gradient,
+        say: Callable[[str], None],
+    ) -> None:
+        self._paths, self._states, self._slope, self._say = paths, states, slope, say
+        self._stepper = paths.stepper
+        self._shape = paths.last_step, paths.stepper.noise_size
+        # First guesses are taken along a noisy path, lest a symmetry hold the search on a ridge.
+        normals = Stream(0, 0, 0).normals(0, 0, paths.last_step * paths.stepper.noise_size)
+        self._rough = normals.reshape(self._shape) / 2
+        self.adjoint = ThetaAdjoint(paths.stepper, states["A"])
+
+    def find(self) -> list[LikelyPath]:
+        """The routes found that matter, the most likely first."""
+        if self._paths.approach(np.zeros(self._shape)).margin > 0:
+            return [self._trace(np.zeros(self._shape))]
+        guess, end = self._first_guess()
+        routes = [self._descend(guess, [])]
+        for direction in -_unit(routes[0]), self._push(-self._rough, end):
+            for noise in (factor * np.linalg.norm(guess) * direction for factor in (1.0, 1.5)):
+                if not _is_among(noise, routes) and self._try(noise).margin > 0:
+                    self._say("most likely path: looking for another route")
+                    found = self._descend(self._shortened(noise, 0.3), routes)
+                    routes += [] if _is_among(found, routes) else [found]
+                    break
+        routes.sort(key=np.linalg.norm)
+        most = np.vdot(routes[0], routes[0]) + _NEGLIGIBLE
+        kept = [noise for noise in routes if np.vdot(noise, noise) < most]
+        return [self._trace(self._shortened(noise, 1e-4)) for noise in kept]
+
+    def gradient(self, noise: np.ndarray, end: int, slope: Gradient | None = None) -> np.ndarray:
+        """dh/dz for the coordinate h at step `end`, or for the function that has this `slope`."""
+        rows = [row for _, _, row in self._sweep(noise, end, slope or self._slope)]
+        return self._whole(rows[1:])
+
+    def _sweep(
+        self, noise: np.ndarray, end: int, slope: Gradient
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """From `end` down: the step, its state and its dh/dz, with the adjoint just past it."""
+        states = self._paths.backward(noise, end)
+        last = next(states)
+        state = self._stepper.unpack(last)
+        self.adjoint.begin(state, slope(state))
+        yield end, last, np.empty(0)
+        for step, stored in zip(reversed(range(end)), states, strict=True):
+            yield step, stored, self.adjoint.back(stored, noise[step])
+
+    def _whole(self, rows: list[np.ndarray]) -> np.ndarray:
+        """The gradient on all ranks, from each one's rows in reverse order."""
+        gradient = np.zeros(self._shape)
+        if rows:
+            gradient[: len(rows)] = np.hstack(self._stepper.model.comm.allgather(rows[::-1]))
+        return gradient
+
+    def _try(self, noise: np.ndarray) -> Approach:
+        """A trial noise may be far too strong for the model."""
+        try:
+            return self._paths.approach(noise)
+        except (SolverError, ModelError) as error:
+            if isinstance(error, ModelError) and self._stepper.model.comm.size > 1:
+                raise  # perhaps on this rank alone
+            return Approach(0, -np.inf)
+
+    def _first_guess(self) -> tuple[np.ndarray, int]:
+        """A noise that just reaches B, and the step by which it was made to push."""
+        best: np.ndarray | None = None
+        nearest, highest = np.zeros(self._shape), -np.inf
+        fate = self._try(self._rough)
+        last = fate.step if fate.margin > 0 else self._paths.last_step
+        ends = list(dict.fromkeys(max(last // parts, 1) for parts in (2, 1, 8)))
+        best_end = ends[0]
+        for end in ends:
+            direction = self._push(self._rough, end)
+            lengths = 2.0 ** np.arange(12) if best is None else [float(np.linalg.norm(best))]
+            for length in lengths if direction.any() else ():
+                margin = self._try(length * direction).margin
+                if margin > 0:
+                    best, best_end = self._shortened(length * direction, 0.5), end
+                elif margin > highest:
+                    nearest, highest = length * direction, margin
+                if not -np.inf < margin < 0:
+                    break
+        return self._climb(nearest) if best is None else best, best_end
+
+    def _push(self, rough: np.ndarray, end: int) -> np.ndarray:
+        """The direction that best pushes the path of the noise `rough` toward B by step `end`."""
+        model = self._stepper.model
+        if model.coordinate is not None:
+            return _unit(self.gradient(rough, end))
+        # Near A, the default coordinate says less about the way to B than the line to B does.
+        toward = model.distance_weights() * (self._states["B"] - self._states["A"])
+        return _unit(self.gradient(rough, end, lambda _: toward))
+
+    def _shortened(self, noise: np.ndarray, gain: float) -> np.ndarray:
+        """`noise`, which reaches B, scaled to just reach it; about the share `gain` may go."""
+        precision = float(np.clip(gain / 100, 1e-6, 1e-3))
+        return noise * self._paths.least_factor(noise, 1.0, 1 - gain, precision)
+
+    def _climb(self, noise: np.ndarray) -> np.ndarray:
+        """Where no straight push reaches B, raise the path's highest coordinate step by step."""
+        now, stride = self._paths.approach(noise), max(float(np.linalg.norm(noise)) / 4, 1.0)
+        for _ in range(_MOST_ROUNDS):
+            uphill = _unit(self.gradient(noise, now.step))
+            while (trial := self._try(noise + stride * uphill)).margin <= now.margin:
+                if (stride := stride / 4) < 1e-6:
+                    break
+            if trial.margin <= now.margin:
+                break
+            noise, now, stride = noise + stride * uphill, trial, 2 * stride
+            if now.margin > 0:
+                return self._shortened(noise, 0.1)
+        level = self._paths.level
+        raise InputError(
+            f"[event] level = {level:g} was not reached by any noise that the search for the most "
+            f"likely path tried; the reaction coordinate rose to {level + now.margin:.4g}. Check "
+            "that the noise can take the model to B within the horizon and that the coordinate is "
+            'smooth, or use [sampling] method = "tams" with score = "coordinate"'
+        )
+
+    def _descend(self, noise: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
+        """Go down from a noise that just reaches B, to a minimum or to one of the `known`."""
+        stride, before = 0.6, None
+        for number in range(_MOST_ROUNDS):
+            if _is_among(noise, known):
+                break
+            length, direction = float(np.linalg.norm(noise)), _unit(noise)
+            normal = _unit(self.gradient(noise, self._paths.approach(noise).step))
+            cosine = float(np.vdot(normal, direction))
+            if number < 10 or number % 10 == 0:
+                self._say(f"most likely path: |z| = {length:.4f}, alignment {cosine:.5f}")
+            downhill = (normal - cosine * direction) / max(cosine, 0.3)
+            if cosine > _ALIGNED or not downhill.any():
+                break
+            if before is not None:
+                moved, turned = direction - before[0], before[1] - downhill
+                curvature = float(np.vdot(moved, turned))
+                stride = curvature / np.vdot(turned, turned) if curvature > 0 else 2 * stride
+                stride = float(np.clip(stride, 0.02, 1 / np.linalg.norm(downhill)))
+            before = direction, downhill
+            while self._try(trial := length * _unit(direction + stride * downhill)).margin < 0:
+                if (stride := stride / 3) < 1e-3:
+                    return noise
+            noise = self._shortened(trial, min(stride * float(np.vdot(downhill, downhill)), 0.5))
+        return noise
+
+    def _trace(self, noise: np.ndarray) -> LikelyPath:
+        end, theta = self._paths.approach(noise).step, self._stepper.scheme.theta
+        steps = self._knots(noise[:end])
+        kept, rows, states, sensitivities = set(steps.tolist()), [], [], []
+        later = None
+        for step, stored, row in self._sweep(noise, end, self._slope):
+            rows.append(row)
+            if step in kept:
+                # The multipliers of the steps on either side of a state give its λ to second order.
+                sensitivity = self.adjoint.sensitivity()
+                if later is not None:
+                    sensitivity.axpby(theta, 1 - theta, later)
+                states.append(self._stepper.unpack(stored))
+                sensitivities.append(sensitivity)
+            if step - 1 in kept:
+                later = self.adjoint.sensitivity()
+        if not noise.any():
+            return LikelyPath(noise[:0], steps, states[::-1], [], 1.0)
+        gradient = self._whole(rows[1:])
+        for sensitivity in sensitivities:
+            sensitivity.scale(np.linalg.norm(noise) / (np.linalg.norm(gradient) or np.inf))
+        alignment = float(np.vdot(_unit(gradient), _unit(noise)))
+        return LikelyPath(noise[:end].copy(), steps, states[::-1], sensitivities[::-1], alignment)
+
+    def _knots(self, noise: np.ndarray) -> np.ndarray:
+        """Steps to keep: half of them even in time, and half in the noise spent."""
+        spent = np.concatenate([[0.0], np.cumsum((noise**2).sum(axis=1))])
+        progress = np.linspace(0, 1, len(spent)) + spent / (spent[-1] or 1.0)
+        count = np.clip(_KNOT_BYTES // (16 * self._states["A"].getSize()), 16, _MOST_KNOTS)
+        return np.unique(np.searchsorted(progress, np.linspace(0, progress[-1], count)))
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    scaled = vector / (abs(vector).max() or 1.0)
+    return scaled / (np.linalg.norm(scaled) or 1.0)
+
+
+def _is_among(noise: np.ndarray, routes: list[np.ndarray]) -> bool:
+    return any(np.vdot(_unit(noise), _unit(route)) > _SAME_ROUTE for route in routes)

@@ -1,0 +1,50 @@
+"""Holding a model's Jacobian to finite differences of its drift. Every call is collective."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..model.contract import Model
+from .layout import pattern
+from .linear import largest_over, residual
+
+_FAR_TOO_LARGE = 30.0
+
+
+def jacobian_error(model: Model, state: PETSc.Vec) -> tuple[float, str]:
+    """The largest relative error of a row near `state`, and which row that is, in words."""
+    errors = _in_both_trials(model, state, relative_to_claim=True)
+    mine = errors.max(initial=0.0), state.owner_range[0] + int(np.argmax(np.append(errors, 0.0)))
+    error, row = max(model.comm.allgather(mine))
+    return float(error), f"row {row} (field {model.dm.getFieldName(row % model.dm.getDof())})"
+
+
+def require_true_jacobian(model: Model, state: PETSc.Vec) -> None:
+    """Raise if the Jacobian is far too large: it makes Newton's updates small at any state."""
+    errors = _in_both_trials(model, state, relative_to_claim=False)
+    if largest_over(model.comm, errors.max(initial=0.0)) > _FAR_TOO_LARGE:
+        raise SolverError(
+            "the model's Jacobian is far larger than the derivative of its drift; check its "
+            "units, and see `tams doctor`"
+        )
+
+
+def _in_both_trials(model: Model, state: PETSc.Vec, relative_to_claim: bool) -> np.ndarray:
+    """Each row's lesser error at two states off any symmetry, so that a kink is no fault."""
+    return np.asarray(
+        np.min([_errors(model, state, trial, relative_to_claim) for trial in (1, 3)], axis=0)
+    )
+
+
+def _errors(model: Model, centre: PETSc.Vec, trial: int, relative_to_claim: bool) -> np.ndarray:
+    state, direction = centre + 1e-3 * pattern(model, trial), pattern(model, trial + 1)
+    claim = (model.jacobian(state) * direction).array_r.copy()
+    errors = []
+    for nudge in 1e-4, 1e-6, 1e-8:  # the best of these, so that a steep model passes too
+        ahead, behind = (residual(model, state + h * direction) for h in (nudge, -nudge))
+        with np.errstate(all="ignore"):
+            slope = (ahead.array_r - behind.array_r) / (2 * nudge)
+            size = np.nan_to_num(np.maximum(abs(slope), relative_to_claim * abs(claim)))
+            floor = 1e-3 * largest_over(model.comm, size.max(initial=0.0)) + 1e-300
+            errors.append(np.where(np.isfinite(slope), abs(slope - claim) / (size + floor), 0.0))
+    return np.asarray(np.nan_to_num(errors, nan=np.inf).min(axis=0))

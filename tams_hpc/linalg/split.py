@@ -1,0 +1,139 @@
+"""A preconditioner for the theta equation that splits it into differential and algebraic rows.
+
+    ⎡ D  C ⎤               ⎡ D  0 ⎤
+    ⎣ B  K ⎦  is taken as  ⎣ B  K ⎦
+
+D advances the differential unknowns with the algebraic ones frozen, by an incomplete
+factorization or by multigrid. The model's `ConstraintSolver` then makes the algebraic ones follow.
+"""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..model.contract import ConstraintSolver, Model
+from .coarsening import Transfer, is_in_slabs, transfers
+
+_MOST_ON_ONE_GRID = 20_000
+"""A block D with more rows than this gets multigrid."""
+_COARSEST = 5000
+"""The most rows on the coarsest grid, which is solved by LU."""
+_OVERLAP = 12
+"""The most cells by which a rank's incomplete factorization reaches into its neighbours'."""
+
+_INNER = "fieldsplit_differential_"
+
+
+@dataclass(frozen=True)
+class _Constraints:
+    """K⁻¹ as one of PETSc's preconditioners."""
+
+    solver: ConstraintSolver
+    scale: float
+    transposed: bool
+
+    def apply(self, _: PETSc.PC, right_side: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.solver(right_side.array_r, out.array, self.transposed)
+        out.scale(1 / self.scale)
+
+
+class Split:
+    """What all split solvers of a model's theta equation share. Every call is collective.
+
+    Args:
+        differential: True in this rank's differential rows.
+        scale: K over the same block of the Jacobian.
+        transposed: Whether the solvers are for the transposed equation.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        solver: ConstraintSolver,
+        differential: np.ndarray,
+        scale: float,
+        transposed: bool,
+    ) -> None:
+        self._constraints = _Constraints(solver, scale, transposed)
+        comm, count = model.comm, len(differential)
+        first = comm.scan(count) - count
+        rows = np.arange(first, first + count, dtype=PETSc.IntType)
+        self._blocks = [
+            (name, PETSc.IS().createGeneral(rows[chosen], comm=comm))
+            for name, chosen in (("differential", differential), ("algebraic", ~differential))
+        ]
+        self._dm, cells = model.dm, differential.reshape(-1, model.dm.getDof())
+        self._fields = comm.bcast(cells[0])
+        is_uniform = all(comm.allgather(bool((cells == self._fields).all())))
+        self._can_coarsen = is_uniform and is_in_slabs(model.dm)
+
+    def defaults(self, given: PETSc.Options) -> dict[str, str]:
+        """PETSc's options for D, to go with those that the user has `given`."""
+        ilu = _incomplete_lu(self._dm)
+        if self._blocks[0][1].getSize() <= _MOST_ON_ONE_GRID:
+            kind = ilu["pc_type"]
+        else:
+            kind = "mg" if self._can_coarsen else "gamg"
+        kind = given.getString(_INNER + "pc_type", kind)
+        options = ilu | {"pc_type": kind}
+        if kind == "mg":
+            # One pass from the coarsest grid up, with a strong smoother, reads the least memory.
+            smoother = {"ksp_type": "richardson", "ksp_max_it": "1", **ilu}
+            options |= {"pc_mg_type": "kaskade", "pc_mg_galerkin": "both"}
+            options |= {f"mg_levels_{name}": value for name, value in smoother.items()}
+        return {_INNER + name: value for name, value in options.items()}
+
+    def has_memory(self, given: PETSc.Options) -> bool:
+        """Whether the preconditioner may keep anything of earlier matrices but their pattern."""
+        kind = _INNER + "pc_type"
+        others = (name for name in given.getAll() if name != kind)
+        is_tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_")) for name in others)
+        return is_tuned or self.defaults(given)[kind] not in ("bjacobi", "asm", "mg")
+
+    @cached_property
+    def _transfers(self) -> list[Transfer]:
+        return transfers(self._dm, int(self._fields.sum()), _COARSEST)
+
+    def attach(self, ksp: PETSc.KSP, options: PETSc.Options) -> Callable[[], None]:
+        """Make this the preconditioner of `ksp`. Call the result before destroying that."""
+        pc = ksp.getPC()
+        pc.setType(PETSc.PC.Type.FIELDSPLIT)
+        pc.setFieldSplitIS(*self._blocks)
+        differential, algebraic = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
+        if self._can_coarsen and options.getString(_INNER + "pc_type") == "mg":
+            differential.setType(PETSc.PC.Type.MG)
+            differential.setMGLevels(len(self._transfers) + 1)
+            for level, transfer in enumerate(self._transfers, 1):
+                differential.setMGInterpolation(level, transfer.interpolation)
+                differential.setMGRestriction(level, transfer.restriction)
+        algebraic.setType(PETSc.PC.Type.PYTHON)
+        algebraic.setPythonContext(self._constraints)
+        # PETSc may free a dropped solver after Python has ended, and must not call back then.
+        guard = weakref.finalize(ksp, _leave_python, algebraic)
+
+        def detach() -> None:
+            guard.detach()
+            algebraic.destroy()
+
+        return detach
+
+
+def _incomplete_lu(dm: PETSc.DMDA) -> dict[str, str]:
+    """The options of one factorization on each rank."""
+    options = {"pc_type": "bjacobi", "sub_pc_factor_levels": "4" if dm.getDim() < 3 else "1"}
+    if dm.comm.size > 1:
+        # With no overlap, two ranks take three times the iterations of one.
+        parts = zip(dm.getSizes(), dm.getProcSizes(), strict=True)
+        thinnest = min(cells // ranks for cells, ranks in parts if ranks > 1)
+        options |= {"pc_type": "asm", "pc_asm_overlap": str(min(_OVERLAP, (thinnest + 1) // 2))}
+    return options
+
+
+def _leave_python(pc: PETSc.PC) -> None:
+    """Not collective."""
+    if pc.getType() == PETSc.PC.Type.PYTHON:
+        pc.setType(PETSc.PC.Type.NONE)

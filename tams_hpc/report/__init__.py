@@ -1,0 +1,1 @@
+"""Figures, and a run's page with its table. Nothing here needs MPI."""

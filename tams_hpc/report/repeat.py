@@ -1,0 +1,37 @@
+"""The job file that repeats a stored run."""
+
+import math
+from typing import Any
+
+import tomli_w
+
+from ..results.result import Result
+from .data import sweep_of
+
+_ORDER = ("model", "sweep", "event", "stepping", "sampling", "basis", "parallel")
+_UNUSED = ("branch", "slurm")
+
+
+def job_text(results: list[Result]) -> str:
+    """Every key, defaults included, but for those whose value follows from a swept one."""
+    sweep = sweep_of(results)
+    tables: dict[str, dict[str, Any]] = {section: {} for section in _ORDER} | {"sweep": sweep}
+    for section, table in results[0].settings.items():
+        for key in sorted(table, key=lambda key: (key != "name", key)):
+            value = table[key]
+            is_shared = all(each.settings[section].get(key) == value for each in results)
+            is_wanted = section not in _UNUSED and f"{section}.{key}" not in sweep
+            if is_shared and is_wanted and _can_be_given(value):
+                tables.setdefault(section, {})[key] = value
+    if all(each.settings["stepping"]["engine"] != "projected" for each in results):
+        del tables["basis"]
+    return tomli_w.dumps({section: table for section, table in tables.items() if table})
+
+
+def _can_be_given(value: Any) -> bool:
+    """A value that no job file can hold was a default, and will be one again."""
+    if isinstance(value, dict | list | tuple):
+        return all(map(_can_be_given, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, float):
+        return math.isfinite(value)
+    return isinstance(value, str | int)

@@ -1,0 +1,72 @@
+"""The report's table, a row for each parameter point."""
+
+import csv
+import io
+import math
+from typing import Any
+
+from ..results.result import Result
+from .data import sweep_of, time_quantiles
+from .labels import setting_text
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def row(result: Result) -> dict[str, Any]:
+    """docs/results.md describes each column."""
+    low, high = result.interval
+    early, median, late = time_quantiles(result, (0.1, 0.5, 0.9))
+    shortest, longest = result.mean_first_passage_interval
+    return {
+        "model": result.settings["model"]["name"],
+        "method": result.method,
+        "score": result.settings["sampling"]["score"],
+        "engine": result.engine,
+        "horizon": result.settings["event"]["horizon"],
+        "mean": result.mean,
+        "standard_error": result.standard_error,
+        "interval_low": low,
+        "interval_high": high,
+        "relative_error": result.relative_error,
+        "variance": result.variance,
+        "sigma0": result.sigma0,
+        "trajectories": result.settings["sampling"]["trajectories"],
+        "realizations": len(result.realizations),
+        "requested": result.requested,
+        "extinct": result.extinct,
+        "time_10": early,
+        "time_50": median,
+        "time_90": late,
+        "mean_first_passage_time": result.mean_first_passage_time,
+        "mean_first_passage_low": shortest,
+        "mean_first_passage_high": longest,
+        "effective_sample_size": result.effective_sample_size,
+        "steps": result.steps,
+        "rescued_steps": sum(each.rescued_steps for each in result.realizations),
+        "sampling_seconds": result.sampling_seconds,
+        "peak_bytes": max((each.peak_bytes for each in result.realizations), default=0),
+        "warnings": " | ".join(result.warnings),
+        "error": result.error,
+    }
+
+
+def csv_text(results: list[Result]) -> str:
+    keys = sweep_of(results)
+    rows = [{key: result.swept[key] for key in keys} | row(result) for result in results]
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows(map(_cell, cells) for cells in [rows[0], *(each.values() for each in rows)])
+    return text.getvalue()
+
+
+def _cell(value: Any) -> float | str:
+    """A number, or text that no spreadsheet takes for a formula."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, float):
+        return float(value)  # not NumPy's, which prints its type
+    if type(value) is int:
+        return value
+    text = setting_text(value)
+    is_risky = text.lstrip().startswith(_FORMULA_STARTS) or not text[:1].isprintable()
+    return "'" * is_risky + text

@@ -1,0 +1,88 @@
+"""Making the report's files, and putting them in place."""
+
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError, TamsError
+from ..results.result import Result
+from ..storage.folder import Folder
+from .data import Subject, is_complete
+from .filenames import FIGURES, JOB, PAGE, TABLE, all_files, figure_file, has_foreign_page
+from .page import Plate, render_page
+from .repeat import job_text
+from .table import csv_text
+
+
+@dataclass(frozen=True)
+class Report:
+    """The files that were written, and why any figure is not among them."""
+
+    page: Path
+    table: Path
+    job: Path
+    figures: list[Path]
+    failures: list[str]
+
+
+def write_report(
+    folder: Folder, results: list[Result] | None = None, out: Path | None = None
+) -> Report:
+    """Report on the run in `folder`, whose `results` may be at hand, in `out` or that folder."""
+    results, out = results or folder.results(paths=False), out or folder.path
+    report = _write(Subject(folder, results), out)
+    # Another array task may have ended the run, and reported, while this one drew. An older state
+    # must not be the last to be written. While work is left, whoever does it will report.
+    if not is_complete(results) and is_complete(results := folder.results(paths=False)):
+        report = _write(Subject(folder, results), out)
+    return report
+
+
+def _write(subject: Subject, out: Path) -> Report:
+    if has_foreign_page(out):
+        raise InputError(f"{out / PAGE} was not written by tams, and stays; move it away")
+    plates, failures = {}, []
+    for name in FIGURES:
+        try:
+            if plate := _draw(subject, name):
+                plates[name] = plate
+        except Exception as error:  # the numbers matter more than any picture of them
+            failures.append(f"cannot draw the figure '{name}': {type(error).__name__}: {error}")
+    job = job_text(subject.results)
+    contents = {
+        figure_file(name, kind): image
+        for name, plate in plates.items()
+        for kind, image in plate.images.items()
+    }
+    texts = {
+        TABLE: csv_text(subject.results),
+        JOB: job,
+        PAGE: render_page(subject, plates, failures, job),
+    }
+    contents |= {name: text.encode(errors="replace") for name, text in texts.items()}
+    try:
+        for name, content in contents.items():
+            _publish(out / name, content)
+        for name in set(all_files()) - set(contents):
+            (out / name).unlink(missing_ok=True)
+    except OSError as error:
+        raise TamsError(f"cannot write the report in {out}: {error.strerror}") from None
+    figures = [out / name for name in contents if name not in texts]
+    return Report(out / PAGE, out / TABLE, out / JOB, figures, failures)
+
+
+def _draw(subject: Subject, name: str) -> Plate | None:
+    from .charts import draw  # here, so that a broken Matplotlib costs only the figures
+
+    return draw(subject, name)
+
+
+def _publish(path: Path, content: bytes) -> None:
+    """By an atomic rename, so that writers who meet leave a whole file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        scratch.write_bytes(content)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,362 @@
+"""A run's folder. docs/results.md gives the layout.
+
+No file is ever changed in place, and whoever computes a realization writes the same numbers. So
+any number of launches can share a folder with no locks. Nothing here is collective.
+"""
+
+import dataclasses
+import errno
+import json
+import os
+import re
+import tempfile
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from ..report.filenames import discard_report
+from ..results.realization import Realization, TransitionPath
+from ..results.result import Result
+from ..results.sizing import assemble
+from . import files, retries
+from .files import DamagedFileError
+from .header import Header, to_json
+from .merge import Draft
+
+T = TypeVar("T")
+
+_LARGEST_IMAGE = 2**20
+"""A realization with a larger file is merged from the disk, not from a message."""
+
+
+def load(folder: str | os.PathLike[str]) -> list[Result]:
+    """The results in a run's folder so far, one for each parameter point."""
+    return Folder(run_folder(Path(folder))).results()
+
+
+def run_folder(path: Path) -> Path:
+    """`path` is a run's folder, or the `results.h5` in it."""
+    return path.parent if path.name == "results.h5" else path
+
+
+class Folder:
+    """`warn` is told of damaged files, whose work is then done again."""
+
+    def __init__(self, path: Path, warn: Callable[[str], None] = warnings.warn) -> None:
+        self.path, self._warn = path, warn
+        self.merged, self._parts = path / "results.h5", path / "parts"
+        self._damaged: set[str] = set()
+        # A finished realization never changes, so it is read once. These have no paths.
+        self._known: dict[int, dict[int, Realization]] = defaultdict(dict)
+        self._draft: Draft | None = None
+        self._used_checkpoints: set[Path] = set()
+
+    def header(self) -> Header | None:
+        """What the folder holds a run of, if anything."""
+        damage = None
+        for path, kind in (self._parts / "job.h5", "job"), (self.merged, "results"):
+            try:
+                return files.fetch(path, kind, Header.read)
+            except retries.ABSENT:
+                continue
+            except DamagedFileError as error:
+                damage = error
+        if damage is not None:
+            raise InputError(f"{damage}; choose another folder with --out, or pass --overwrite")
+        return None
+
+    def check(self, header: Header) -> Header | None:
+        """The stored header. Raises if it is not that of the same run."""
+        stored = self.header()
+        if stored is not None and (differences := list(dict.fromkeys(header.differences(stored)))):
+            raise InputError(
+                f"{self.path} holds a run with other settings: now {'; '.join(differences)}. "
+                "Choose another folder with --out, or pass --overwrite to discard that run"
+            )
+        return stored
+
+    def claim(self, header: Header) -> None:
+        """Make this the folder of `header`'s run. Of two launches that differ, one is refused."""
+        if self.check(header) is None:
+            with files.create(self._parts / "job.h5", "job", replace=False) as file:
+                header.write(file)
+        stored = self.check(header) or header
+        with files.create(self._parts / "job.h5", "job") as file:
+            header.continuing(stored).write(file)
+
+    def require_writable(self) -> None:
+        try:
+            if not retries.exists(self.path):
+                self.path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {self.path}: {error.strerror}; choose another folder with --out"
+            ) from None
+
+    def discard_run(self) -> None:
+        """Remove the results, their report and the checkpoints. Other files stay."""
+        points = _matching(self._parts, r"point-.*")
+        parts = [path for point in points for path in _matching(point, r"[^.].*\.h5")]
+        retries.patiently(self.path, lambda: discard_report(self.path))
+        for path in self.merged, *parts, self._parts / "job.h5":
+            path.unlink(missing_ok=True)
+        self._known.clear()
+
+    def discard_setup(self) -> None:
+        for path in _matching(self.path / "setup", r".*-[0-9a-f]{16}\.h5"):
+            path.unlink(missing_ok=True)
+
+    def save_status(self, point: int, status: dict[str, Any]) -> None:
+        """Store a point's "notes", its "error" and what its set-up found."""
+        with files.create(self._point(point) / "status.h5", "status") as file:
+            file["status"] = to_json(status)
+
+    def save(self, point: int, realization: Realization) -> None:
+        with files.create(self._own(point, realization.index), "realization") as file:
+            realization.write(file.create_group("realization"))
+        if (checkpoint := self._checkpoint(point, realization.index)) in self._used_checkpoints:
+            self._used_checkpoints.remove(checkpoint)
+            with suppress(OSError):  # the merge removes those that are left
+                checkpoint.unlink()
+
+    def image(self, point: int, index: int) -> bytes | None:
+        """The bytes of a saved realization's file, for `note`; None if they are many."""
+        with suppress(OSError), self._own(point, index).open("rb") as raw:
+            if os.fstat(raw.fileno()).st_size <= _LARGEST_IMAGE:
+                return raw.read()
+        return None
+
+    def note(self, point: int, realization: Realization, image: bytes | None) -> None:
+        """Learn of a realization that another rank has saved, so as not to open its file."""
+        self._known[point][realization.index] = dataclasses.replace(realization, paths=())
+        if image is not None:
+            self._draft = self._draft or Draft(self.path)
+            self._draft.add(point, realization.index, image)
+
+    def drop_draft(self) -> None:
+        """Free what `note` has gathered for a merge that is not to come."""
+        if self._draft is not None:
+            self._draft.discard()
+            self._draft = None
+
+    def save_checkpoint(self, point: int, index: int, snapshot: dict[str, Any]) -> None:
+        self._used_checkpoints.add(path := self._checkpoint(point, index))
+        with files.create(path, "checkpoint") as file:
+            for name, value in snapshot.items():
+                array = np.asarray(value)
+                file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
+
+    def load_checkpoint(self, point: int, index: int) -> dict[str, Any] | None:
+        self._used_checkpoints.add(path := self._checkpoint(point, index))
+        try:
+            return files.fetch(path, "checkpoint", lambda file: {n: file[n][()] for n in file})
+        except FileNotFoundError:
+            return None
+        except DamagedFileError as error:
+            self._warn(f"{error}; realization {index} starts again, and gives the same numbers")
+            return None
+
+    def checkpointed(self, point: int) -> list[int]:
+        """The realizations that have a checkpoint."""
+        return self._listed(point, "checkpoint")
+
+    def finished(self, point: int, paths: bool = False) -> dict[int, Realization]:
+        known = {} if paths else self._known[point]
+        return dict(self._complete(known, point, lambda _, group: Realization.read(group, paths)))
+
+    def results(self, paths: bool = True) -> list[Result]:
+        header = self.header()
+        if header is None:
+            raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
+        return [
+            _result(header, point, self.finished(point, paths), self.status(point))
+            for point in range(len(header.settings))
+        ]
+
+    def merge(self) -> list[Result]:
+        """Gather all that has finished into `results.h5`, and return it without the paths."""
+        header = self.header()
+        assert header is not None
+        points = range(len(header.settings))
+        # Another launch may finish, and merge, while this one writes. The last to write must not
+        # leave an older state behind, so it looks again afterwards.
+        while True:
+            before = [self._listed(point, "realization") for point in points]
+            results = self._write_merged(header)
+            finished = [self._listed(point, "realization") for point in points]
+            # While some are still missing, whoever finishes them will merge.
+            if finished == before or any(each.missing for each in self.results(paths=False)):
+                break
+        for point in points:
+            for index in set(self.checkpointed(point)).intersection(finished[point]):
+                with suppress(OSError):
+                    self._checkpoint(point, index).unlink()
+        files.remove_abandoned(self.path)
+        return results
+
+    def _write_merged(self, header: Header) -> list[Result]:
+        draft, self._draft = self._draft, None
+        start, drafted = draft.finish() if draft else (None, {})
+        results = []
+        with start or nullcontext(), files.create(self.merged, "results", start=start) as file:
+            header.write(file)
+            for point in range(len(header.settings)):
+                group = file.require_group(f"points/{point}")
+                finished = self._copy_realizations(point, group, drafted.get(point, ()))
+                status = self.status(point)
+                results.append(_result(header, point, finished, status))
+                group["status"] = to_json(status)
+                _write_summary(group, results[-1])
+        return results
+
+    def _copy_realizations(
+        self, point: int, target: h5py.Group, present: Iterable[int]
+    ) -> dict[int, Realization]:
+        """Copy those that are not `present` in `target`, and return all that it then holds."""
+        known, realizations = self._known[point], target.require_group("realizations")
+
+        def copy(index: int, group: h5py.Group) -> Realization:
+            found = known.get(index) or Realization.read(group, paths=False)  # checks the sums
+            realizations.pop(str(index), None)  # left by an earlier try
+            if files.is_whole(group):
+                realizations.copy(group, str(index))
+            else:
+                Realization.read(group).write(realizations.create_group(str(index)))
+            return found
+
+        drafted = {index: known[index] for index in present}
+        finished = self._complete(drafted, point, copy, whole=True)
+        known.update(finished)
+        return finished
+
+    def _point(self, point: int) -> Path:
+        return self._parts / f"point-{point}"
+
+    def _checkpoint(self, point: int, index: int) -> Path:
+        return self._point(point) / f"checkpoint-{index}.h5"
+
+    def paths(self, point: int, index: int) -> tuple[TransitionPath, ...]:
+        """The kept paths of one realization. Those of all may not fit in memory."""
+        sources = (
+            (self._own(point, index), "realization", "realization"),
+            (self.merged, "results", f"points/{point}/realizations/{index}"),
+        )
+        for path, kind, name in sources:
+            with suppress(FileNotFoundError, DamagedFileError):
+                return files.fetch(path, kind, partial(_read_paths, name))
+        return ()
+
+    def status(self, point: int) -> dict[str, Any]:
+        sources = (
+            (self._point(point) / "status.h5", "status", ""),
+            (self.merged, "results", f"points/{point}/"),
+        )
+        for path, kind, prefix in sources:
+            with suppress(FileNotFoundError, DamagedFileError):
+                return files.fetch(path, kind, partial(_read_json, f"{prefix}status"))
+        return {}
+
+    def _complete(
+        self,
+        found: dict[int, Realization],
+        point: int,
+        take: Callable[[int, h5py.Group], Realization],
+        whole: bool = False,
+    ) -> dict[int, Realization]:
+        """Add the finished realizations that `found` lacks, from `results.h5` or their files."""
+
+        def take_from(name: str, index: int) -> Callable[[h5py.File], Realization]:
+            return lambda file: take(index, file[name])
+
+        stored = f"points/{point}/realizations"
+        with self._sparing(), files.Reader(self.merged, "results", whole=whole) as merged:
+            for index in map(int, self._from_merged(merged, lambda f: list(f.get(stored, ())))):
+                if index not in found:
+                    with self._sparing():  # one that is damaged must not cost the others
+                        read = take_from(f"{stored}/{index}", index)
+                        found[index] = self._from_merged(merged, read)
+        for index in self._listed(point, "realization"):
+            if index not in found:
+                with self._sparing():
+                    path, read = self._own(point, index), take_from("realization", index)
+                    found[index] = files.fetch(path, "realization", read, whole)
+        return found
+
+    def _from_merged(self, merged: files.Reader, take: Callable[[h5py.File], T]) -> T:
+        """Read from `results.h5`, which counts as missing only if its folder's listing agrees.
+
+        It may hold the only copy of some work, and a client of a network file system may fail to
+        find a file while that is being replaced.
+        """
+
+        def attempt() -> T:
+            try:
+                return merged.get(take)
+            except FileNotFoundError as error:
+                if self.merged.name in retries.names(self.path):
+                    raise OSError(errno.ESTALE, error.strerror) from None
+                raise
+
+        return retries.patiently(self.merged, attempt)
+
+    def _listed(self, point: int, kind: str) -> list[int]:
+        """The numbers of the realizations that have a file of this kind."""
+        names = retries.names(self._point(point))
+        pattern = re.compile(rf"{kind}-(\d+)\.h5")
+        return sorted(int(found[1]) for found in map(pattern.fullmatch, names) if found)
+
+    def _own(self, point: int, index: int) -> Path:
+        return self._point(point) / f"realization-{index}.h5"
+
+    @contextmanager
+    def _sparing(self) -> Iterator[None]:
+        """Pass over a file that is missing or damaged."""
+        try:
+            yield
+        except FileNotFoundError:
+            pass
+        except DamagedFileError as error:
+            if str(error) not in self._damaged:
+                self._damaged.add(str(error))
+                self._warn(f"{error}; it is left out, and `tams run` does any lost work again")
+
+
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    """`Path.glob` would take a listing that fails for an empty one."""
+    return [folder / name for name in retries.names(folder) if re.fullmatch(pattern, name)]
+
+
+def _read_paths(name: str, file: h5py.File) -> tuple[TransitionPath, ...]:
+    return Realization.read(file[name]).paths
+
+
+def _read_json(name: str, file: h5py.File) -> dict[str, Any]:
+    return dict(json.loads(file[name][()]))
+
+
+def _result(
+    header: Header, point: int, finished: dict[int, Realization], status: dict[str, Any]
+) -> Result:
+    notes, error = tuple(status.get("notes", ())), status.get("error")
+    settings, swept = header.settings[point], header.swept[point]
+    return assemble(settings, finished, swept=swept, notes=notes, error=error)
+
+
+def _write_summary(group: h5py.Group, result: Result) -> None:
+    """For readers in other languages. `load` computes all of this from the realizations."""
+    group["estimates"] = result.estimates
+    group["indices"] = np.array([each.index for each in result.realizations], np.int64)
+    group.attrs["parameters"] = to_json(result.parameters)
+    group.attrs["warnings"] = to_json(result.warnings)
+    statistics = "mean", "standard_error", "variance", "relative_error", "sigma0", "interval"
+    for name in *statistics, "requested", "extinct":
+        group.attrs[name] = getattr(result, name)

@@ -1,0 +1,133 @@
+"""What a stored run is a run of."""
+
+import json
+import platform
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from importlib.metadata import version
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..compiling.frozen import without_addresses
+from .fingerprint import Fingerprint
+
+_FREE_SECTIONS = ("parallel", "slurm", "branch")
+_FREE_KEYS = ("sampling.realizations", "sampling.relative_error")
+
+
+def is_free(name: str) -> bool:
+    """Whether "section.key" may change between the launches of a run: no realization feels it."""
+    return name.split(".")[0] in _FREE_SECTIONS or name in _FREE_KEYS
+
+
+def to_json(value: Any) -> str:
+    """An object that JSON does not have is given by a text that is the same in every process."""
+
+    def plain(other: Any) -> Any:
+        if isinstance(other, np.ndarray | np.generic):
+            return other.tolist()
+        if isinstance(other, set | frozenset) and any(isinstance(each, str) for each in other):
+            return sorted(other, key=str)
+        return getattr(other, "__qualname__", None) or without_addresses(str(other))
+
+    return json.dumps(value, sort_keys=True, default=plain)
+
+
+@dataclass(frozen=True)
+class Header:
+    """Each attribute is stored as JSON.
+
+    Attributes:
+        settings: For each point, every key by section.
+        swept: For each point, the values that the sweep gives it.
+        model_sources: For each point, the SHA-256 digest of the model's file, if there is one.
+        versions: Of the libraries with which the run began.
+        fingerprints: For each point, that of its model. Format version 1 has none.
+    """
+
+    settings: list[dict[str, dict[str, Any]]]
+    swept: list[dict[str, Any]]
+    model_sources: list[str | None]
+    versions: dict[str, str]
+    fingerprints: list[Fingerprint] = field(default_factory=list)
+
+    def write(self, file: h5py.File) -> None:
+        for name, value in asdict(self).items():
+            file[name] = to_json(value)
+
+    @classmethod
+    def read(cls, file: h5py.File) -> "Header":
+        names = [name for name in cls.__dataclass_fields__ if name != "fingerprints"]
+        stored = json.loads(file["fingerprints"][()]) if "fingerprints" in file else []
+        fingerprints = [Fingerprint(**each) for each in stored]
+        return cls(
+            **{name: json.loads(file[name][()]) for name in names}, fingerprints=fingerprints
+        )
+
+    def continuing(self, stored: "Header") -> "Header":
+        """This header as that of a run which began as `stored`, and keeps what that knew."""
+        fingerprints = self.fingerprints or stored.fingerprints
+        if self.fingerprints and stored.fingerprints:
+            pairs = zip(stored.fingerprints, self.fingerprints, strict=True)
+            fingerprints = [old if old.values else new for old, new in pairs]
+        return replace(self, versions=stored.versions, fingerprints=fingerprints)
+
+    def differences(self, stored: "Header") -> Iterator[str]:
+        """How this run differs from `stored` in anything that changes a realization."""
+        if len(self.settings) != len(stored.settings):
+            yield f"the sweep has {len(self.settings)} points, not {len(stored.settings)}"
+            return
+        if self.model_sources != stored.model_sources:
+            yield "the model's file has changed"
+        for point, new in enumerate(json.loads(to_json(self.settings))):
+            chosen = self.fingerprints[point].chosen if self.fingerprints else ()
+            yield from _changed_keys(new, stored.settings[point], chosen)
+        for mine, theirs in zip(self.fingerprints, stored.fingerprints, strict=False):
+            yield from mine.differences(theirs)
+
+
+def _changed_keys(
+    new: dict[str, dict[str, Any]], old: dict[str, dict[str, Any]], chosen: Sequence[str]
+) -> Iterator[str]:
+    """`chosen` are the model's keys that are not at their defaults.
+
+    Any other key that the stored run lacks came with a later release, whose default keeps the old
+    behaviour.
+    """
+    for section, table in new.items():
+        before = old.get(section, {})
+        for key in sorted(table.keys() | before.keys()):
+            name = f"{section}.{key}"
+            if key not in before:
+                if section == "model" and key in chosen:
+                    yield f"{name} is {table[key]!r}, which that run does not set"
+            elif key not in table:
+                if section == "model":
+                    yield f"{name} is not set, which is {before[key]!r} in that run"
+            elif not is_free(name) and not _same(table[key], before[key]):
+                yield f"{name} is {table[key]!r}, not {before[key]!r}"
+
+
+def _same(value: Any, stored: Any) -> bool:
+    """Format version 1 may hold the address of an object among a model's defaults."""
+    text = json.dumps(stored)
+    return bool(
+        value == stored or (" at 0x" in text and value == json.loads(without_addresses(text)))
+    )
+
+
+def library_versions() -> dict[str, str]:
+    from mpi4py import MPI  # not at the top: reading results must not start MPI
+    from petsc4py import PETSc
+
+    packages = ("tams_hpc", "numpy", "scipy", "numba", "h5py")
+    modules = ("mpi4py", "petsc4py", "slepc4py")
+    return {
+        "python": platform.python_version(),
+        **{name: version(name) for name in packages},
+        **{name: __import__(name).__version__ for name in modules},
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": MPI.Get_library_version().split("\n")[0].split(",")[0].strip("\0 "),
+    }

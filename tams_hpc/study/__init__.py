@@ -1,0 +1,1 @@
+"""Running the many realizations of a job."""

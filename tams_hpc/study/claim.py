@@ -1,0 +1,100 @@
+"""Making a folder that of a job: which model its run belongs to, and what `--overwrite` discards.
+
+For the first rank alone.
+"""
+
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..config.jobfile import Job
+from ..results.realization import Realization
+from ..storage.fingerprint import Fingerprint
+from ..storage.folder import Folder
+from ..storage.header import Header, library_versions
+from .tasks import Ledger
+
+_STAGE = ".overwrite"
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """What a launch finds in its folder. All is by the number of a point.
+
+    Attributes:
+        left: How many realizations are left at each point that has any.
+        engines: The engine of each point that has finished.
+        fingerprints: Those that are stored with values.
+        unverified: A finished realization of each point that has no such fingerprint.
+    """
+
+    left: dict[int, int]
+    engines: dict[int, str] = field(default_factory=dict)
+    fingerprints: dict[int, Fingerprint] = field(default_factory=dict)
+    unverified: dict[int, Realization] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A job's hold on `folder`, if it has one. Nothing is discarded before `take`."""
+
+    job: Job
+    ledger: Ledger
+    folder: Folder | None
+    overwrite: bool
+
+    @property
+    def workshop(self) -> Path | None:
+        """The folder for the set-up before `take`. With `overwrite` it is an empty one."""
+        if self.folder is None:
+            return None
+        return self.folder.path / _STAGE if self.overwrite else self.folder.path
+
+    def open(self) -> Backlog:
+        """Check the folder as far as the job's settings and files allow."""
+        if self.folder is not None:
+            self.folder.require_writable()
+        self.abandon()
+        if self.folder is None or self.overwrite:
+            return Backlog(self.ledger.left(afresh=True))
+        stored = self.folder.check(self._header({}))
+        backlog = Backlog(self.ledger.left(afresh=False))
+        for point, fingerprint in enumerate(stored.fingerprints if stored else ()):
+            if fingerprint.values:
+                backlog.fingerprints[point] = fingerprint
+        for point in range(len(self.job.points)):
+            if finished := self.folder.finished(point):
+                first = finished[min(finished)]
+                if point not in backlog.left:
+                    backlog.engines[point] = first.engine
+                if point not in backlog.fingerprints:
+                    backlog.unverified[point] = first
+        return backlog
+
+    def take(self, fingerprints: Mapping[int, Fingerprint]) -> None:
+        """Begin or continue the run, now that the job is known to be able to."""
+        if self.folder is None:
+            return
+        if self.overwrite:
+            self.folder.discard_run()
+            self.folder.discard_setup()
+            for path in self.folder.path.glob(f"{_STAGE}/setup/*.h5"):
+                (self.folder.path / "setup").mkdir(exist_ok=True)
+                path.replace(self.folder.path / "setup" / path.name)
+        self.folder.claim(self._header(fingerprints))
+
+    def abandon(self) -> None:
+        """Remove the set-up of an `overwrite` that did not come about, or its empty folder."""
+        if self.folder is not None and self.overwrite:
+            shutil.rmtree(self.folder.path / _STAGE, ignore_errors=True)
+
+    def _header(self, fingerprints: Mapping[int, Fingerprint]) -> Header:
+        models = [settings.model for settings in self.job.points]
+        return Header(
+            self.ledger.tables,
+            [dict(each) for each in self.job.swept],
+            [model.source for model in models],
+            library_versions(),
+            [fingerprints.get(point, model.fingerprint) for point, model in enumerate(models)],
+        )

@@ -1,0 +1,184 @@
+"""Choosing and building the engine and the design with which a group samples a point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..analysis.basis import projected_stepper
+from ..analysis.fast_paths import check_plain_model, kernel_difference, settle_functions
+from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score, importance_tilt
+from ..analysis.setup import Setup
+from ..analysis.suitability import check_suitability
+from ..config.settings import Settings
+from ..errors import InputError
+from ..farm.collective import first_rank_first
+from ..sampling.ams import Ams
+from ..sampling.gpa import Gpa
+from ..sampling.monte_carlo import MonteCarlo
+from ..sampling.sampler import Design, Sampler
+from ..sampling.tams import Tams
+from ..scores.user import user_observable
+from ..stepping.engine import Engine, Start
+from ..stepping.noise import PILOT_STREAM, Stream
+from ..stepping.stepper import Observable, Stepper
+
+SAMPLERS: dict[str, type[Sampler]] = {
+    "tams": Tams,
+    "monte_carlo": MonteCarlo,
+    "importance": MonteCarlo,
+    "ams": Ams,
+    "gpa": Gpa,
+}
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """All that a group needs to run the realizations of one point."""
+
+    setup: Setup
+    engine: Engine
+    design: Design
+
+    def stream(self, realization: int) -> Stream:
+        settings = self.setup.settings
+        return Stream(settings.sampling.seed, settings.model.point, realization)
+
+    def sampler(self, realization: int) -> Sampler:
+        self.engine.reset()
+        kind = SAMPLERS[self.setup.settings.sampling.method]
+        return kind(self.engine, self.stream(realization), self.design)
+
+    def status(self) -> dict[str, Any]:
+        """What the set-up found, to be stored with the results. Collective."""
+        setup, design = self.setup, self.design
+        return {
+            "engine": self.engine.name,
+            "notes": setup.notes,
+            "states": {name: setup.model.diagnostics(x) for name, x in setup.states.items()},
+            "eta": setup.eta,
+            "time_unit": setup.model.time_unit,
+            "labels": dict(setup.model.diagnostic_labels),
+            "chosen": {
+                key: getattr(design, key)
+                for key in ("score_interval", "return_level", "exit_level")
+            },
+        }
+
+
+def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: Say) -> Setup:
+    """The set-up for the job's engine. Collective.
+
+    `auto` is `compiled` where that converges and is the user's model.
+    """
+    stepping, model = settings.stepping, settings.model.family.describe()
+    notes = []
+    if stepping.engine in ("auto", "compiled"):
+        with first_rank_first(group):
+            if model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None:
+                setup = Setup(settings, group, folder, say, compiled=True)
+                if _may_be_compiled(setup):
+                    return setup
+                notes = setup.notes
+            elif stepping.engine == "compiled":
+                raise InputError(
+                    f'[stepping] engine = "compiled" is not available: {settings.model.name} has '
+                    'no kernel for these settings; use "auto" or "petsc"'
+                )
+    setup = Setup(settings, group, folder, say)
+    with first_rank_first(group if setup.own.comm.size < group.size else MPI.COMM_SELF):
+        setup.note(*notes)
+        check_plain_model(setup)
+        settle_functions(setup)
+    return setup
+
+
+def _may_be_compiled(setup: Setup) -> bool:
+    """Whether to step with the kernel. Compiled code that differs is noted, or else refused."""
+    is_forced = setup.settings.stepping.engine == "compiled"
+
+    def object_to(difference: str, outcome: str) -> None:
+        if is_forced:
+            raise InputError(f'[stepping] engine = "compiled" is refused: {difference}; use "auto"')
+        setup.note(f"{difference}, so {outcome}")
+
+    check_plain_model(setup)
+    if difference := settle_functions(setup):
+        object_to(
+            difference,
+            "it runs in Python, far slower. The estimate stands. Numba's integers wrap round at "
+            "2⁶³, and a negative power of one is zero; write such constants with a decimal point",
+        )
+    if setup.own.distributed and not is_forced and not setup.kernel_converges():
+        setup.say("the compiled kernel does not converge at this time step")
+        return False
+    if difference := kernel_difference(setup):
+        object_to(difference, "the slower petsc engine runs the equations. The estimate stands")
+    return not difference
+
+
+def build_workplace(
+    settings: Settings, group: MPI.Comm, folder: Path | None, say: Say, chosen: str | None = None
+) -> Workplace:
+    """Collective over `group`.
+
+    Args:
+        chosen: The engine, if this launch has already set the point up and checked it.
+    """
+    sampling = settings.sampling
+    if chosen is None:
+        setup = choose_setup(settings, group, folder, say)
+    else:
+        setup = Setup(settings, group, folder, say, compiled=chosen == "compiled")
+    # Ranks that each hold a whole model share the paths, and let one of them do the set-up.
+    team = group if setup.model.comm.size < group.size else MPI.COMM_SELF
+    with first_rank_first(team):
+        is_projected = settings.stepping.engine == "projected"
+        if chosen is not None:
+            settle_functions(setup)
+        stepper = setup.full_stepper()
+        setup.runner(stepper)  # a level out of reach is to be named before any long work
+        if chosen is None:
+            check_suitability(setup, stepper)
+        if is_projected:
+            stepper = projected_stepper(setup)
+        runner = setup.runner(stepper, _score(setup, stepper))
+        tilt = importance_tilt(setup) if sampling.method == "importance" else None
+    engine = Engine(runner, _start(setup, stepper), team)
+    shared = {
+        f.name: getattr(sampling, f.name) for f in fields(Design) if hasattr(sampling, f.name)
+    }
+    if sampling.score == "adjoint" and sampling.selection_strength is None:
+        shared["selection_strength"] = ADJOINT_STRENGTH
+    draft = Workplace(setup, engine, Design(settings.last_step, tilt=tilt, **shared))
+    design = SAMPLERS[sampling.method].prepare(engine, draft.stream(PILOT_STREAM), draft.design)
+    return Workplace(setup, engine, design)
+
+
+def _score(setup: Setup, stepper: Stepper) -> Observable | None:
+    """None stands for the reaction coordinate, which AMS needs because it has no horizon."""
+    sampling = setup.settings.sampling
+    if sampling.method not in ("tams", "gpa"):
+        return None
+    if sampling.score == "adjoint":
+        return adjoint_score(setup, stepper)
+    return setup.model.score and user_observable(stepper, setup.model.score, timed=True)
+
+
+def _start(setup: Setup, stepper: Stepper) -> np.ndarray | Start:
+    draw = setup.model.draw_start
+    if draw is None:
+        return stepper.pack(setup.states["A"])
+
+    def drawn(stream: Stream, segment: int) -> np.ndarray:
+        state = draw(stream.generator(segment))
+        stored = stepper.pack(state)
+        state.destroy()
+        return stored
+
+    return drawn

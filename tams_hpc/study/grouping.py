@@ -1,0 +1,63 @@
+"""How many ranks a realization gets when the job does not say.
+
+Ranks that each hold a whole model can only share the few clones of a splitting iteration, and wait
+for the longest. They do more as groups of one, as long as each has a realization and room for it.
+Ranks that share a small grid spend their time waiting for each other's messages.
+"""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+from ..config.settings import Settings
+from ..errors import TamsError
+from .memory import LARGEST_COMPILED, solver_bytes
+
+DEFAULT_GROUP = 4
+"""The ranks over which a grid is spread, and the most that a group gets unasked."""
+
+FEWEST_SPREAD = 20_000
+"""A model with fewer unknowns is not spread over ranks unasked."""
+
+
+def is_spread(settings: Settings, engine: str) -> bool:
+    """Whether the ranks of a group share the grid, once the set-up has settled on `engine`."""
+    return settings.model.family.describe().distributed and engine != "compiled"
+
+
+def is_small(settings: Settings, group: MPI.Comm, memory: float) -> bool:
+    """Whether a model is best kept on one rank, which has `memory` bytes. Collective."""
+    model = settings.model.family.describe()
+    unknowns = model.unknowns()
+    if unknowns is None and model.distributed:
+        try:
+            unknowns = settings.model.family.on(group).dm.createGlobalVec().getSize()
+        except TamsError:
+            return True  # too few cells for the group, or a fault that the set-up will report
+    return (unknowns or 0) < FEWEST_SPREAD and solver_bytes(unknowns or 0) <= memory
+
+
+def group_for_setup(points: Sequence[Settings], memory: float) -> int:
+    """One if every model promises to be whole on each rank, which has `memory` bytes."""
+    return 1 if all(_looks_whole(settings, memory) for settings in points) else DEFAULT_GROUP
+
+
+def group_for_whole_models(ranks: int, realizations: int, fewest: int) -> int:
+    """The largest group that leaves one for each realization, but of `fewest` ranks at least."""
+    return min(max(ranks // max(realizations, 1), fewest, 1), DEFAULT_GROUP)
+
+
+def _looks_whole(settings: Settings, memory: float) -> bool:
+    """Only the set-up can tell for sure, since `auto` drops a kernel that does not converge."""
+    model, stepping = settings.model.family.describe(), settings.stepping
+    unknowns = model.unknowns() or 0
+    if solver_bytes(unknowns) > memory:
+        return False
+    if not model.distributed or stepping.engine == "compiled":
+        return True
+    if stepping.engine != "auto" or unknowns > LARGEST_COMPILED:
+        return False
+    try:
+        return model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None
+    except TamsError:
+        return False  # the set-up meets it again, and reports it as the failure of its point

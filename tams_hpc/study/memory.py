@@ -1,0 +1,110 @@
+"""Refusing a job that cannot fit in memory, before it has used any."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from ..config.settings import Parallel, Sampling, Settings
+from ..errors import InputError
+from ..farm.memory_limits import memory_limits
+from ..stepping.segments import Marks, Plan
+from .context import PILOT_STREAM, Workplace
+
+LARGEST_COMPILED = 100_000
+"""With more unknowns, `auto` is expected to come to the `petsc` engine."""
+
+_GIGABYTE = 1e9
+_PILOT_PATHS = 8
+_POOL_SLACK = 1.25
+"""The pool of states grows by a quarter at a time."""
+
+
+def memory_per_rank(parallel: Parallel, world: MPI.Comm) -> float:
+    """The bytes that the worst placed rank can count on. Collective."""
+    if parallel.gigabytes_per_rank is not None:
+        return parallel.gigabytes_per_rank * _GIGABYTE
+    node = world.Split_type(MPI.COMM_TYPE_SHARED)
+    limits = memory_limits()
+    sharers = Counter(name for names in node.allgather(list(limits)) for name in names)
+    share = min(limit / sharers[name] for name, limit in limits.items())
+    node.Free()
+    return float(world.allreduce(share, MPI.MIN))
+
+
+def solver_bytes(unknowns: int) -> float:
+    """A sparse LU factorization in two dimensions, with its matrices and work vectors."""
+    return float(100.0 * unknowns * np.log2(unknowns + 1))
+
+
+def check_floor(settings: Settings, group: int, memory: float) -> None:
+    """Refuse at once what cannot fit on `group` ranks even in the best case. Not collective."""
+    unknowns = settings.model.family.describe().unknowns()
+    if unknowns is None:
+        return
+    solver = solver_bytes(unknowns)
+    if solver > memory * group:
+        raise InputError(
+            f"[parallel] ranks_per_realization is too small: the solver for {unknowns:,} unknowns "
+            f"needs about {_size(solver)}, and {group} ranks have {_size(memory * group)}; "
+            f"use {int(np.ceil(solver / memory))} ranks or more, on more nodes, or a coarser grid"
+        )
+    sampling, stepping = settings.sampling, settings.stepping
+    if stepping.engine == "petsc" or (stepping.engine == "auto" and unknowns > LARGEST_COMPILED):
+        # Even a random walk sets about as many records as the square root of its steps.
+        records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
+        _require_room(sampling, records, 8 * unknowns, memory * group - solver)
+
+
+def check_fit(workplace: Workplace, group: int, memory: float) -> int:
+    """How many ranks it takes to hold a realization's states; an error if over `group`.
+
+    This counts the records of a few paths, unless one at every step would fit. Collective.
+    """
+    engine, design, settings = workplace.engine, workplace.design, workplace.setup.settings
+    sampling, records = settings.sampling, design.last_step + 1.0
+    keeps_records = sampling.method in ("tams", "ams") and sampling.storage in (
+        "records",
+        "intervals",
+    )
+    at_hand = memory * workplace.setup.model.comm.size
+    if keeps_records and _needed(sampling, records, engine.state_bytes) > at_hand:
+        resolution = design.score_interval if sampling.storage == "intervals" else None
+        plan = Plan(design.last_step, keep_states=False, resolution=resolution or 0.0)
+        starts, segments = Marks.origins(_PILOT_PATHS), np.arange(_PILOT_PATHS)
+        records = engine.run(workplace.stream(PILOT_STREAM), starts, segments, plan).counts.mean()
+    _require_room(sampling, records, engine.state_bytes, memory * group)
+    return int(np.ceil(_needed(sampling, records, engine.state_bytes) / memory))
+
+
+def _needed(sampling: Sampling, records: float, state_bytes: int) -> float:
+    """The bytes of a realization's stored states, if a path sets `records` records."""
+    if sampling.method in ("monte_carlo", "importance"):
+        return 0.0
+    if sampling.method == "gpa":
+        return _POOL_SLACK * 3 * sampling.trajectories * state_bytes
+    per_path = {"replay": 1.0, "ancestors": 0.5}.get(sampling.storage, records)
+    return _POOL_SLACK * per_path * sampling.trajectories * state_bytes
+
+
+def _require_room(sampling: Sampling, records: float, state_bytes: int, room: float) -> None:
+    needed = _needed(sampling, records, state_bytes)
+    if needed <= room:
+        return
+    remedy = (
+        'use [stepping] engine = "projected", fewer trajectories, or more ranks_per_realization'
+    )
+    for storage in "ancestors", "replay":
+        if (less := _needed(replace(sampling, storage=storage), records, state_bytes)) <= room:
+            remedy = (
+                f'storage = "{storage}" gives the estimates of "records" in about {_size(less)}'
+            )
+    raise InputError(
+        f"[sampling] storage: the stored states of a realization need about {_size(needed)}, but "
+        f"its ranks have {_size(room)}; {remedy}"
+    )
+
+
+def _size(count: float) -> str:
+    return f"{count / _GIGABYTE:.3g} GB" if count >= _GIGABYTE else f"{count / 1e6:.3g} MB"

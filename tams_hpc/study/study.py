@@ -1,0 +1,311 @@
+"""Running a job: set up its points, then farm all their realizations as one pool of work."""
+
+import gc
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..analysis.cache import Shelf
+from ..analysis.setup import Setup
+from ..analysis.sharing import share_setup
+from ..config.jobfile import Job
+from ..errors import ModelError, TamsError
+from ..farm.collective import on_root, wait_for_all
+from ..farm.groups import Farm
+from ..farm.interrupt import exit_at_once
+from ..farm.stop import Stop
+from ..results.realization import Realization
+from ..results.result import Result
+from ..storage.files import StorageError
+from ..storage.fingerprint import Fingerprint
+from ..storage.folder import Folder
+from .claim import Backlog, Claim
+from .context import Workplace, build_workplace
+from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_small, is_spread
+from .memory import check_fit, check_floor, memory_per_rank
+from .old_runs import recheck
+from .progress import Progress
+from .realize import Realizer
+from .tasks import Ledger, Task
+
+Report = tuple[int, Realization, bytes | None]
+"""A point's number, a finished realization, and the bytes of its file if they are few."""
+
+News = tuple[dict[int, TamsError], dict[int, dict[str, Any]], dict[int, Fingerprint], bool]
+"""The points' failures, what their set-up found, their models, and whether a group has stopped."""
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How one launch of a job goes. None of it changes a result.
+
+    Attributes:
+        folder: Where the run is stored. With none, it cannot be stopped or resumed.
+        share: (i, n) to do only every n-th realization, from the i-th on, as an array task does.
+    """
+
+    progress: Progress
+    folder: Folder | None = None
+    overwrite: bool = False
+    share: tuple[int, int] = (0, 1)
+    stop: Stop = field(default_factory=Stop)
+
+
+class Study:
+    """Every call is collective over `world`.
+
+    Attributes:
+        failures: After `run`, why each point that failed did so.
+        stopped: After `run`, whether this launch left some of its work undone on request.
+    """
+
+    def __init__(self, job: Job, world: MPI.Comm, launch: Launch) -> None:
+        self._job, self._world, self._launch = job, world, launch
+        self._folder, self._progress = launch.folder, launch.progress
+        self._ledger = Ledger(job, launch.folder)
+        self._memory = memory_per_rank(job.points[0].parallel, world)
+        self._given = job.points[0].parallel.ranks_per_realization
+        self._largest = min(self._given or DEFAULT_GROUP, world.size)
+        self._farm = Farm(world, self._largest)
+        self._claim = Claim(job, self._ledger, launch.folder, launch.overwrite)
+        self._claimed = False
+        self._fingerprints: dict[int, Fingerprint] = {}
+        self._current: tuple[int, Workplace] | None = None
+        self._status: dict[int, dict[str, Any]] = {}
+        self._resumable: set[Task] = set()
+        self._fewest = 1  # ranks that hold the states of a realization
+        self.failures: dict[int, TamsError] = {}
+        self.stopped = False
+
+    def run(self) -> list[Result]:
+        """Do what is missing.
+
+        With a folder, only the first rank gets the results, and they come without their paths.
+        """
+        shelf = Shelf()
+        try:
+            with shelf.in_use():
+                self._prepare()
+                if self._farm.count > 1:
+                    share_setup(shelf, self._world, self._memory)
+                self._sample_all()
+            results = self._collect()
+        finally:
+            if self._folder is not None:
+                self._folder.drop_draft()
+            if self._world.rank == 0:
+                self._claim.abandon()
+        self._leave()
+        self._farm.free()
+        return results
+
+    def _sample_all(self) -> None:
+        if any(settings.sampling.relative_error for settings in self._job.points):
+            self._sample(lambda: self._ledger.missing_pilots(self.failures))
+        if not self.stopped:
+            self._sample(lambda: self._ledger.missing(self.failures, self._launch.share))
+
+    def _prepare(self) -> None:
+        """Set the points up, and only then claim the folder."""
+        with exit_at_once(self._launch.stop, speaks=self._world.rank == 0):
+            backlog = on_root(self._world, self._claim.open)
+            self._set_up(backlog)
+        if len(self.failures) == len(self._job.points):
+            raise self.failures[0]
+        # The estimate of a finished point is shown only if its model is known to be the same.
+        if unknown := self.failures.keys() - backlog.left.keys():
+            raise self.failures[min(unknown)]
+        for tables in self._ledger.tables:
+            tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
+        on_root(self._world, self._take_folder)
+        self._claimed = True
+
+    def _set_up(self, backlog: Backlog) -> None:
+        """Deal the points' set-up out over the groups, so that each is done once."""
+        for point in backlog.left:
+            self._guarded(point, check_floor, self._job.points[point], self._largest, self._memory)
+        points = [point for point in range(len(self._job.points)) if point not in self.failures]
+        may_choose, are_small = self._given is None and self._largest > 1, False
+        if may_choose:
+            pending, group = [self._job.points[point] for point in points], self._farm.group
+            are_small = self._world.bcast(all(is_small(s, group, self._memory) for s in pending))
+            choose = partial(group_for_setup, pending, self._memory)
+            self._regroup(1 if are_small else on_root(self._world, choose))
+        for point in points[self._farm.number :: self._farm.count]:
+            if not self._wants_stop():
+                self._guarded(point, self._inspect, point, backlog)
+        self._agree()
+        if may_choose:
+            self._regroup(self._group_for_sampling(backlog.left, are_small))
+        if len(self._job.points) > 1:
+            self._leave()  # its model may share globals with those that were made since
+
+    def _group_for_sampling(self, left: dict[int, int], are_small: bool) -> int:
+        engines = {p: status["engine"] for p, status in self._status.items() if p in left}
+        fewest = self._world.allreduce(self._fewest, MPI.MAX)
+        if any(is_spread(self._job.points[point], engine) for point, engine in engines.items()):
+            return fewest if are_small else DEFAULT_GROUP
+        mine = -(-sum(left[point] for point in engines) // self._launch.share[1])
+        return group_for_whole_models(self._world.size, mine, fewest)
+
+    def _regroup(self, size: int) -> None:
+        size = min(size, self._world.size)
+        if size != self._farm.group_size:
+            self._leave()
+            self._farm.free()
+            self._farm = Farm(self._world, size)
+
+    def _inspect(self, point: int, backlog: Backlog) -> None:
+        """Take a point's fingerprint and, unless it has finished, set it up."""
+        settings, stored = self._job.points[point], backlog.fingerprints.get(point)
+        if point not in backlog.left and stored is not None:
+            self._leave()
+            say, compiled = partial(self._say, point), backlog.engines[point] == "compiled"
+            setup = Setup(settings, self._farm.group, self._claim.workshop, say, compiled)
+            self._fingerprints[point] = setup.fingerprint(stored)
+            return
+        workplace = self._workplace(point)
+        if point in backlog.left:
+            self._fewest = max(self._fewest, check_fit(workplace, self._largest, self._memory))
+        old = backlog.unverified.get(point)
+        if self._folder is not None and (old is None or recheck(workplace, old)):
+            self._fingerprints[point] = workplace.setup.fingerprint(stored)
+        self._status[point] = workplace.status()
+        for line in (
+            f"engine: {workplace.engine.name}",
+            *(f"warning: {n}" for n in workplace.setup.notes),
+        ):
+            self._say(point, line)
+
+    def _take_folder(self) -> None:
+        self._claim.take(self._fingerprints)
+        if self._folder is not None:
+            for point in self._status.keys() | self.failures.keys():
+                self._save_status(self._folder, point)
+
+    def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
+        """Farm out the tasks that `find` gives, beside the number that had finished."""
+        tasks, done = on_root(self._world, find)
+        self._resumable = on_root(self._world, self._ledger.begun)
+        if tasks:
+            self._progress.start(len(tasks) + done, done)
+            try:
+                self._farm.hand_out(len(tasks), lambda n: self._work(*tasks[n]), self._receive)
+                self._agree()
+            finally:
+                self._progress.finish()
+
+    def _work(self, point: int, index: int) -> bool:
+        if point not in self.failures and not self._wants_stop():
+            self._guarded(point, self._realize, point, index)
+        return not self.stopped
+
+    def _realize(self, point: int, index: int) -> None:
+        workplace, farm = self._workplace(point), self._farm
+        realizer = Realizer(
+            workplace,
+            point,
+            farm.group,
+            self._folder,
+            self._launch.stop,
+            self._pulse,
+            self._progress.warn,
+        )
+        realization = realizer.run(index, resume=(point, index) in self._resumable)
+        if realization is None:
+            self.stopped = True
+        elif self._folder is None:
+            farm.report((point, realization, None))
+        elif farm.group.rank == 0:
+            farm.report((point, replace(realization, paths=()), self._folder.image(point, index)))
+
+    def _guarded(self, point: int, action: Callable[..., None], *arguments: Any) -> None:
+        """In a sweep, note that a point has failed and go on."""
+        try:
+            action(*arguments)
+        except StorageError:
+            raise  # no fault of the point, and the next would fare no better
+        except TamsError as error:
+            self.failures[point] = error
+            # A spread model's exception may have struck one rank while the others wait for it.
+            spread = self._current is None or self._current[1].setup.model.comm.size > 1
+            alone = isinstance(error, ModelError) and spread and self._farm.group.size > 1
+            if self._claimed and self._folder and (alone or self._farm.group.rank == 0):
+                with suppress(TamsError):
+                    self._save_status(self._folder, point)
+            if alone or (self._claimed and len(self._job.points) == 1):
+                raise
+
+    def _agree(self) -> None:
+        """Tell all ranks of every group's failures, set-up and stop."""
+        wait_for_all(self._world)
+        mine: News = self.failures, self._status, self._fingerprints, self.stopped
+        # Joined pair by pair: gathered, the news would grow with the number of ranks on each.
+        agreed = self._world.allreduce(
+            mine if self._farm.group.rank == 0 else ({}, {}, {}, False), _join
+        )
+        self.failures, self._status, self._fingerprints, self.stopped = _join(mine, agreed)
+
+    def _wants_stop(self) -> bool:
+        self.stopped = self._farm.group.allreduce(self._launch.stop.wanted(), MPI.LOR)
+        return self.stopped
+
+    def _workplace(self, point: int) -> Workplace:
+        if self._current is None or self._current[0] != point:
+            self._leave()
+            path = self._folder.path if self._folder and self._claimed else self._claim.workshop
+            settings, group = self._job.points[point], self._farm.group
+            say, engine = partial(self._say, point), self._status.get(point, {}).get("engine")
+            self._current = point, build_workplace(settings, group, path, say, engine)
+        return self._current[1]
+
+    def _leave(self) -> None:
+        """Free the last point's objects. Its callbacks form cycles, which only `gc` breaks."""
+        if self._current is not None:
+            self._current = None
+            gc.collect()
+            PETSc.garbage_cleanup(self._farm.group)
+
+    def _collect(self) -> list[Result]:
+        folder = self._folder
+        if folder is None:
+            return on_root(self._world, self._held_results)
+        merged: list[Result] = []
+        on_root(self._world, lambda: merged.extend(folder.merge()))
+        return merged
+
+    def _held_results(self) -> list[Result]:
+        return [
+            self._ledger.result(point, tuple(self._status[point]["notes"]))
+            for point in range(len(self._job.points))
+        ]
+
+    def _save_status(self, folder: Folder, point: int) -> None:
+        message = str(self.failures[point]) if point in self.failures else None
+        folder.save_status(point, self._status.get(point, {}) | {"error": message})
+
+    def _pulse(self, steps: int) -> None:
+        self._farm.poll()
+        self._progress.pulse(steps)
+
+    def _receive(self, report: Report) -> None:
+        point, mean = report[0], self._ledger.enter(*report)
+        is_ams = self._job.points[point].sampling.method == "ams"
+        what = "excursions reach B with" if is_ams else "so far"
+        self._progress.advance(f"{self._label(point)}{what} p ≈ {mean:.3g}")
+
+    def _say(self, point: int, line: str) -> None:
+        self._progress.say(self._label(point) + line)
+
+    def _label(self, point: int) -> str:
+        swept = ", ".join(f"{name} = {value}" for name, value in self._job.swept[point].items())
+        return f"{swept}: " if swept else ""
+
+
+def _join(first: News, second: News) -> News:
+    return second[0] | first[0], first[1] | second[1], first[2] | second[2], first[3] or second[3]

@@ -1,0 +1,84 @@
+"""Which realizations of a job have finished, and which are left. For the first rank alone."""
+
+from collections.abc import Container
+
+from ..config.jobfile import Job
+from ..results.realization import Realization
+from ..results.result import Result
+from ..results.sizing import PILOT, assemble
+from ..storage.folder import Folder
+
+Task = tuple[int, int]
+"""The numbers of a point and of one of its realizations."""
+
+
+class Ledger:
+    """Realizations are looked up in `folder` or, with none, held here.
+
+    Attributes:
+        tables: The settings of each point, as they are to be stored.
+    """
+
+    def __init__(self, job: Job, folder: Folder | None) -> None:
+        self._job, self._folder, self._points = job, folder, range(len(job.points))
+        self.tables = [settings.as_tables() for settings in job.points]
+        self._held: list[dict[int, Realization]] = [{} for _ in job.points]
+        self._tally: dict[int, tuple[int, float]] = {}
+
+    def left(self, afresh: bool) -> dict[int, int]:
+        """How many realizations are left at each point that has any."""
+        left = {}
+        for point in self._points:
+            finished = {} if afresh else self._finished(point)
+            pilot = set(PILOT) - finished.keys() if self._has_pilot(point) else ()
+            if count := len(assemble(self.tables[point], finished).missing) + len(pilot):
+                left[point] = count
+        return left
+
+    def missing(self, failed: Container[int], share: tuple[int, int]) -> tuple[list[Task], int]:
+        """The tasks of this `share` that are left, and the number that have finished."""
+        results = {p: self.result(p) for p in self._points if p not in failed}
+        self._tally = {
+            p: (len(r.realizations), sum(each.estimate for each in r.realizations))
+            for p, r in results.items()
+        }
+        first, stride = share
+        mine = [
+            (p, i)
+            for p, r in results.items()
+            for i in range((first - p) % stride, r.requested, stride)
+        ]
+        missing = {(p, i) for p, r in results.items() for i in r.missing}
+        tasks = [task for task in mine if task in missing]
+        return tasks, len(mine) - len(tasks)
+
+    def missing_pilots(self, failed: Container[int]) -> tuple[list[Task], int]:
+        """Likewise. They are not shared out among array tasks, because each needs a whole pilot."""
+        wanted = [p for p in self._points if self._has_pilot(p) and p not in failed]
+        tasks = [(p, i) for p in wanted for i in sorted(set(PILOT) - self._finished(p).keys())]
+        return tasks, len(wanted) * len(PILOT) - len(tasks)
+
+    def begun(self) -> set[Task]:
+        """Those with a checkpoint. One listing spares the groups a look for each realization."""
+        folder = self._folder
+        return {(p, i) for p in self._points for i in folder.checkpointed(p)} if folder else set()
+
+    def enter(self, point: int, realization: Realization, image: bytes | None) -> float:
+        """Note a finished realization, and return its point's mean so far."""
+        if self._folder is None:
+            self._held[point][realization.index] = realization
+        else:
+            self._folder.note(point, realization, image)
+        count, total = self._tally.get(point, (0, 0.0))
+        self._tally[point] = count + 1, total + realization.estimate
+        return (total + realization.estimate) / (count + 1)
+
+    def result(self, point: int, notes: tuple[str, ...] = ()) -> Result:
+        swept = self._job.swept[point]
+        return assemble(self.tables[point], self._finished(point), swept=swept, notes=notes)
+
+    def _finished(self, point: int) -> dict[int, Realization]:
+        return self._folder.finished(point) if self._folder else self._held[point]
+
+    def _has_pilot(self, point: int) -> bool:
+        return bool(self._job.points[point].sampling.relative_error)

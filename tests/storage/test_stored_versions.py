@@ -1,0 +1,40 @@
+"""Folders that releases have written. Never rewrite one; add one for each new format version."""
+
+import shutil
+
+import h5py
+import pytest
+from support import ROOT, tams_json
+
+import tams_hpc
+from tams_hpc.storage.files import FORMAT_VERSION
+
+each_version = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+def stored(version):
+    return ROOT / f"tests/fixtures/format-{version}"
+
+
+@each_version
+def test_a_finished_run_opens_whole(version):
+    with h5py.File(stored(version) / "finished/results.h5") as file:
+        assert file.attrs["format_version"] == version
+    (result,) = tams_hpc.load(stored(version) / "finished")
+    assert list(result.estimates) == [0.0008570602524760364, 0.039171755021417766]
+    assert result.parameters == {"noise": 0.6, "tilt": 0.0}
+    assert len(result.realizations[0].levels) == 78
+    assert [path.states.shape[1] for path in result.paths] == [2, 2]
+
+
+@each_version
+def test_a_stopped_run_resumes_from_its_checkpoint(version, tmp_path):
+    """From version 2 on, this also holds the recipe of the fingerprint to that of the release."""
+    folder = shutil.copytree(stored(version) / "stopped", tmp_path / "run")
+    assert tams_hpc.load(folder)[0].missing == [1]
+    job = stored(version) / "job.toml"
+    (resumed,) = tams_json("run", job, "--out", folder, "-n", 1)["results"]
+    (finished,) = tams_hpc.load(stored(version) / "finished")
+    assert resumed["estimates"] == pytest.approx(finished.estimates, rel=1e-12)
+    assert resumed["steps"] > finished.steps  # it replayed states, and did not start again
+    assert resumed["warnings"] == finished.warnings
