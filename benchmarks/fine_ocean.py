@@ -18,7 +18,7 @@ from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.runner import Runner
-from tams_hpc.stepping.segments import Mark, Marks, Plan
+from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import Observable
 
 BETA = 0.1
@@ -62,11 +62,11 @@ class FineOcean:
         runner = Runner(stepper, self._coordinate, 0.75, Observable.from_python(note))
         engine, plan = (
             Engine(runner, self._start, MPI.COMM_SELF),
-            Plan(steps, Mark.END, keep_states=False),
+            SegmentOptions(steps, SaveAt.END, keep_states=False),
         )
         self.model.comm.Barrier()
         note(0)
-        engine.run(Stream(1, 0, 0), Marks.origins(1), np.arange(1), plan)
+        engine.run(Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), plan)
         seconds, iterations = np.diff([log[step] for step in range(steps + 1)], axis=0).T
         squares = self.model.comm.allreduce(np.square(stepper.work - self._start).sum())
         return Path(seconds, iterations, (squares / self.model.unknowns()) ** 0.5, runner.rescued)

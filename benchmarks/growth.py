@@ -10,7 +10,7 @@ from tams_models.double_well import double_well
 
 from tams_hpc import Model
 from tams_hpc.api.job import settings_for
-from tams_hpc.study.context import build_workplace
+from tams_hpc.study.context import build_context
 
 
 def resident() -> float:
@@ -19,7 +19,7 @@ def resident() -> float:
 
 def sizes(model: Model, realizations: int, **keys: object) -> tuple[float, float]:
     """Megabytes after a tenth of the realizations, and after all."""
-    place = build_workplace(settings_for(model, **keys), MPI.COMM_WORLD, None, lambda _: None)
+    place = build_context(settings_for(model, **keys), MPI.COMM_WORLD, None, lambda _: None)
     for index in range(realizations):
         if index == realizations // 10:
             early = resident()

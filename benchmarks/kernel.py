@@ -15,11 +15,11 @@ from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
 from tams_models.ocean2d.kernel import memory
 from tams_models.ocean2d.kernel.step import evaluate
-from timing import OCEAN, Work, microseconds, stepping, workplace
+from timing import OCEAN, Work, context, microseconds, stepping
 
 from tams_hpc import routine
 from tams_hpc.compiling.kernel import call, invoke
-from tams_hpc.study.context import Workplace
+from tams_hpc.study.context import SamplingContext
 
 NY, NZ = 32, 16
 # Additions and multiplications for each cell, counted in the source.
@@ -53,13 +53,13 @@ def multiplying(kind: type) -> Work:
     return lambda _: sum(2 * len(matrix @ matrix) ** 3 for _ in range(5))
 
 
-def flops(place: Workplace) -> tuple[float, float]:
+def flops(place: SamplingContext) -> tuple[float, float]:
     """The mean count for a step, in double and in single precision."""
     stepper, views = place.engine.runner.stepper, memory.Memory(NY, NZ)
     stepper.load(stepper.pack(place.setup.states["A"]))
     counts = []
     for normals in np.random.default_rng(0).normal(size=(1000, NY)):
-        invoke(stepper.step, stepper.work, normals, 0)
+        invoke(stepper.advance, stepper.work, normals, 0)
         views.work[: len(stepper.work)] = stepper.work[: len(views.work)]
         corrections, single = views.doubles[2][memory.ROUNDS], views.singles[2]
         rounds, sweeps = single[memory.ROUNDS], 1 + 2 * single[memory.SWEEP_PAIRS]
@@ -76,7 +76,7 @@ def without_vectors() -> float:
 
 
 def main() -> None:
-    place = workplace(Ocean2D(beta=0.2), **OCEAN)
+    place = context(Ocean2D(beta=0.2), **OCEAN)
     if sys.argv[1:] == ["step"]:
         print(*microseconds(stepping(place, 10)))
         return

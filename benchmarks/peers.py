@@ -19,7 +19,7 @@ from pytams.fmodel import ForwardModelBaseClass
 from pytams.tams import TAMS
 from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN, WELL, Work, microseconds, sampling, stepping, workplace
+from timing import OCEAN, WELL, Work, context, microseconds, sampling, stepping
 from transiflow import Interface, TimeIntegration
 
 NOISE, TRAJECTORIES = 0.1**0.5, 50
@@ -112,13 +112,13 @@ def pytams_microseconds() -> float:
 def main() -> None:
     pytams = pytams_microseconds()
     (well,) = microseconds(
-        sampling(workplace(double_well(NOISE), **WELL, trajectories=TRAJECTORIES, discard=1)),
+        sampling(context(double_well(NOISE), **WELL, trajectories=TRAJECTORIES, discard=1)),
         rounds=50,
     )
-    (usual,) = microseconds(sampling(workplace(double_well(NOISE), **WELL)), rounds=20)
+    (usual,) = microseconds(sampling(context(double_well(NOISE), **WELL)), rounds=20)
     compiled, petsc, transiflow = microseconds(
-        stepping(workplace(Ocean2D(beta=0.2), **OCEAN), 20),
-        stepping(workplace(Ocean2D(beta=0.2), **OCEAN, engine="petsc"), 1, 300),
+        stepping(context(Ocean2D(beta=0.2), **OCEAN), 20),
+        stepping(context(Ocean2D(beta=0.2), **OCEAN, engine="petsc"), 1, 300),
         transiflow_steps(),
     )
     rows = (

@@ -18,13 +18,13 @@ from scipy.stats import sem
 
 from tams_hpc.analysis.basis import stepper_on, stored_basis
 from tams_hpc.analysis.basis_check import compare_paths
-from tams_hpc.analysis.instanton import likely_paths
+from tams_hpc.analysis.instanton import instantons
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.jobfile import JobFile
 from tams_hpc.reduction.basis import Basis
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
-from tams_hpc.stepping.segments import Mark, Marks, Plan, Segments
+from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions, Segments
 from tams_hpc.stepping.stepper import Stepper
 
 PAPER_STATE_BYTES = 8 * 12_288
@@ -44,8 +44,8 @@ def engine_of(setup: Setup, stepper: Stepper) -> Engine:
 def run(
     engine: Engine, numbers: np.ndarray, last_step: int, tilt: np.ndarray | None = None
 ) -> Segments:
-    plan = Plan(last_step, Mark.END, keep_states=False, tilt=tilt)
-    return engine.run(Stream(1, 0, 0), Marks.origins(len(numbers)), numbers, plan)
+    plan = SegmentOptions(last_step, SaveAt.END, keep_states=False, tilt=tilt)
+    return engine.run(Stream(1, 0, 0), PathPoints.origins(len(numbers)), numbers, plan)
 
 
 def seconds_per_step(engines: list[Engine], last_step: int) -> np.ndarray:
@@ -69,8 +69,10 @@ def solver_error(setup: Setup, basis: Basis | None, steps: int = 300) -> float:
     tight.scheme = replace(setup.scheme, tolerance=1e-11)
     for each in setup, tight:
         engine = engine_of(each, stepper_in(each, basis))
-        path = engine.run(Stream(1, 0, 0), Marks.origins(1), np.arange(1), Plan(steps, Mark.PATH))
-        paths.append(engine.describe(path.marks.handles, whole=True)["state"])
+        path = engine.run(
+            Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
+        )
+        paths.append(engine.describe(path.points.handles, whole=True)["state"])
     return float(np.abs(np.subtract(*paths)).max())
 
 
@@ -133,7 +135,7 @@ def path_basis() -> None:
             Setup(settings, MPI.COMM_SELF, Path(folder), print, c) for c in (False, True)
         )
         basis = stored_basis(setup).basis
-        full, projected = common_noise(setup, basis, compiled, likely_paths(compiled)[0].noise)
+        full, projected = common_noise(setup, basis, compiled, instantons(compiled)[0].noise)
     ratio = projected.mean() / full.mean()
     print(f"ratio {ratio:.3f} ± {sem(projected - ratio * full) / full.mean():.3f}")
     verdict(basis.rank <= 100 and abs(ratio - 1) <= 0.2, "within 20% at a rank of at most 100")

@@ -9,9 +9,9 @@ from unittest.mock import patch
 
 from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN, Work, microseconds, sampling, walk, workplace
+from timing import OCEAN, Work, context, microseconds, sampling, walk
 
-from tams_hpc.study.context import Workplace
+from tams_hpc.study.context import SamplingContext
 
 GUIDED = {"score": "adjoint", "thinning": True}
 CASES = {
@@ -20,7 +20,7 @@ CASES = {
 }
 
 
-def retracing(place: Workplace) -> Work:
+def retracing(place: SamplingContext) -> Work:
     """The steps of the first realization, with no score, no test for B and nothing kept."""
     runner, segments = place.engine.runner, []
     run = runner.run
@@ -40,7 +40,7 @@ def retracing(place: Workplace) -> Work:
 def main() -> None:
     times = {}
     for name, (beta, keys) in CASES.items():
-        place = workplace(Ocean2D(beta=beta), **OCEAN, **keys)
+        place = context(Ocean2D(beta=beta), **OCEAN, **keys)
         realize = sampling(place)
         times[name] = microseconds(retracing(place), lambda _, r=realize: r(0), rounds=15)
     print_table(

@@ -12,7 +12,7 @@ import tams_hpc as tams
 from tams_hpc.api.job import settings_for
 from tams_hpc.compiling.kernel import call
 from tams_hpc.stepping.noise import FIRST, Stream, fill_normals
-from tams_hpc.study.context import Workplace, build_workplace
+from tams_hpc.study.context import SamplingContext, build_context
 
 OCEAN = {"horizon": 2000.0, "step": 2.0}
 WELL = {"horizon": 10.0, "level": 0.95, "step": 0.01, "theta": 0.0}
@@ -21,11 +21,11 @@ Work = Callable[[int], int]
 """Does the piece of work with this number, and returns how many steps it took."""
 
 
-def workplace(model: tams.Model, **keys: Any) -> Workplace:
-    return build_workplace(settings_for(model, **keys), MPI.COMM_SELF, None, lambda _: None)
+def context(model: tams.Model, **keys: Any) -> SamplingContext:
+    return build_context(settings_for(model, **keys), MPI.COMM_SELF, None, lambda _: None)
 
 
-def sampling(place: Workplace) -> Work:
+def sampling(place: SamplingContext) -> Work:
     """Whole realizations."""
 
     def realize(index: int) -> int:
@@ -36,7 +36,7 @@ def sampling(place: Workplace) -> Work:
     return realize
 
 
-def stepping(place: Workplace, paths: int, steps: int = 1000) -> Work:
+def stepping(place: SamplingContext, paths: int, steps: int = 1000) -> Work:
     """Paths from A that only draw their noise and step: no score, no test for B, nothing kept."""
     start = place.engine.runner.stepper.pack(place.setup.states["A"])
 
@@ -47,12 +47,14 @@ def stepping(place: Workplace, paths: int, steps: int = 1000) -> Work:
     return walks
 
 
-def walk(place: Workplace, stream: Stream, state: Any, segment: int, first: int, last: int) -> int:
+def walk(
+    place: SamplingContext, stream: Stream, state: Any, segment: int, first: int, last: int
+) -> int:
     """Bare steps from `state`, on the noise of one segment."""
     stepper = place.engine.runner.stepper
     stepper.work[: stepper.size] = state
     request = stream.request(segment, 0, stepper.noise_size)
-    routines = stepper.begin.address, fill_normals.address, stepper.step.address
+    routines = stepper.begin.address, fill_normals.address, stepper.advance.address
     assert _walk(*routines, stepper.work, stepper.normals, request, first, last) == last - first
     return last - first
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN, workplace
+from timing import OCEAN, context
 
 from tams_hpc.config.settings import Stepping
-from tams_hpc.study.context import Workplace
+from tams_hpc.study.context import SamplingContext
 
 TIGHT, DEFAULT, REALIZATIONS = 1e-11, Stepping.solver_tolerance, 20
 
@@ -16,9 +16,9 @@ TIGHT, DEFAULT, REALIZATIONS = 1e-11, Stepping.solver_tolerance, 20
 def main() -> None:
     ocean, keys = Ocean2D(beta=0.2), OCEAN | {"trajectories": 100}
     # One tilt for all, so that each path has the very same noise and weight at every tolerance.
-    design, estimates = workplace(ocean, **keys, method="importance").design, {}
+    design, estimates = context(ocean, **keys, method="importance").options, {}
     for tolerance in TIGHT, DEFAULT, 1e-4:
-        place = workplace(ocean, **keys, method="monte_carlo", solver_tolerance=tolerance)
+        place = context(ocean, **keys, method="monte_carlo", solver_tolerance=tolerance)
         place = replace(place, design=design)
         estimates[tolerance] = np.array([_estimate(place, i) for i in range(REALIZATIONS)])
     exact = estimates[TIGHT]
@@ -35,7 +35,7 @@ def main() -> None:
     verdict(worst < 0.01, "the default tolerance moves the probability by under 1%")
 
 
-def _estimate(place: Workplace, index: int) -> float:
+def _estimate(place: SamplingContext, index: int) -> float:
     run = place.sampler(index).run()
     try:
         while True:

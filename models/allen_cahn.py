@@ -29,7 +29,9 @@ class AllenCahn(Model):
     def __post_init__(self) -> None:
         for key in "cells", "kappa":
             if getattr(self, key) <= 0:
-                raise InputError(f"[model] {key} must be positive, not {getattr(self, key)}")
+                raise InputError(
+                    f"[model] {key} must be positive, not {getattr(self, key)}", key=f"model.{key}"
+                )
 
     def setup(self) -> None:
         # Each rank gets a stretch of the cells. All arrays below cover that stretch only.

@@ -13,7 +13,7 @@ def double_well(noise: float = 0.4, tilt: float = 0.0) -> SDE:
     Past a fold only one well is left. Start and end are then the same, which `tams run` refuses.
     """
     if noise < 0:
-        raise InputError(f"[model] noise must be zero or positive, not {noise}")
+        raise InputError(f"[model] noise must be zero or positive, not {noise}", key="model.noise")
 
     def drift(state: np.ndarray) -> tuple[float, float]:
         return state[0] - state[0] ** 3 + tilt, -2.0 * state[1]

@@ -8,9 +8,17 @@ class TamsError(Exception):
 
 
 class InputError(TamsError, ValueError):
-    """A setting or a model is wrong."""
+    """A setting or a model is wrong.
+
+    Attributes:
+        key: The setting at fault, as "section.key" or "section", so that its line can be shown.
+    """
 
     exit_status = 2
+
+    def __init__(self, *message: object, key: str | None = None) -> None:
+        super().__init__(*message)
+        self.key = key
 
 
 class ModelError(TamsError):

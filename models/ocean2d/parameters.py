@@ -61,4 +61,6 @@ class Parameters:
         ]
         for key, holds, rule in rules:
             if not holds:
-                raise InputError(f"[model] {key} must be {rule}, not {getattr(self, key)}")
+                raise InputError(
+                    f"[model] {key} must be {rule}, not {getattr(self, key)}", key=f"model.{key}"
+                )

@@ -1,21 +1,17 @@
 """The route to the ocean's three steady states."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from tams_hpc import SolverError, StateSearch
 
+from .discrete import DiscreteOcean
 from .transfer import mirror, refine
-
-if TYPE_CHECKING:
-    from .model import Ocean2D
 
 _SALTY_NORTH = -0.2
 """A beta at which an ocean at rest starts to sink in the north. At zero it stays symmetric."""
@@ -27,7 +23,7 @@ _SETTLING_STEP = 10.0
 """The first time step, in years, from a state that is nearly steady."""
 
 
-def find_states(ocean: Ocean2D, search: StateSearch) -> dict[str, PETSc.Vec]:
+def find_states(ocean: DiscreteOcean, search: StateSearch) -> dict[str, PETSc.Vec]:
     """A sinks in the north, B in the south, and C is on A's branch just past the fold."""
     north = _northern_sinking(ocean, search)
     if ocean.convective_adjustment:
@@ -49,7 +45,7 @@ def find_states(ocean: Ocean2D, search: StateSearch) -> dict[str, PETSc.Vec]:
     return states if saddle is None else {**states, "C": saddle}
 
 
-def _northern_sinking(ocean: Ocean2D, search: StateSearch) -> PETSc.Vec:
+def _northern_sinking(ocean: DiscreteOcean, search: StateSearch) -> PETSc.Vec:
     """The state at beta = 0 with no convective adjustment, on the grid of `ocean`."""
     keys: dict[str, Any] = {"ny": ocean.ny, "nz": ocean.nz, "convective_adjustment": False}
     ny = max(ocean.ny // 2, min(ocean.ny, _COARSE[0]), ocean.comm.size)
@@ -65,7 +61,9 @@ def _northern_sinking(ocean: Ocean2D, search: StateSearch) -> PETSc.Vec:
         return search.relax(guess, _SETTLING_STEP, beta=0.0, **keys)
 
 
-def _ramp(ocean: Ocean2D, search: StateSearch, state: PETSc.Vec, hemisphere: int) -> PETSc.Vec:
+def _ramp(
+    ocean: DiscreteOcean, search: StateSearch, state: PETSc.Vec, hemisphere: int
+) -> PETSc.Vec:
     """Take `state` from beta = 0 to the job's beta, letting it settle at each step.
 
     Convective adjustment breaks a branch into many short pieces, with a fold wherever a cell
@@ -79,13 +77,14 @@ def _ramp(ocean: Ocean2D, search: StateSearch, state: PETSc.Vec, hemisphere: int
             search.refuse(
                 f"[model] beta = {ocean.beta:g} is outside the bistable range: with convective "
                 f"adjustment, {'northern' if hemisphere > 0 else 'southern'} sinking collapses "
-                f"between beta = {before:.3g} and {beta:.3g}; choose a beta nearer to zero"
+                f"between beta = {before:.3g} and {beta:.3g}; choose a beta nearer to zero",
+                key="model.beta",
             )
             return search.relax(state, _SETTLING_STEP)
     return state
 
 
-def _asymmetry(ocean: Ocean2D, state: PETSc.Vec) -> float:
+def _asymmetry(ocean: DiscreteOcean, state: PETSc.Vec) -> float:
     """+1 for sinking in the north alone, and -1 for the south."""
     psi = ocean.diagnostics(state)
     return (psi["psi_max"] + psi["psi_min"]) / (psi["psi_max"] - psi["psi_min"] or 1.0)

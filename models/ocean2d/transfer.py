@@ -1,19 +1,13 @@
 """First guesses made from another state. Every call is collective."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from petsc4py import PETSc
 
+from .discrete import DiscreteOcean
 from .equations import FIELDS, TRACERS
 
-if TYPE_CHECKING:
-    from .model import Ocean2D
 
-
-def refine(coarse: Ocean2D, state: PETSc.Vec, fine: Ocean2D) -> PETSc.Vec:
+def refine(coarse: DiscreteOcean, state: PETSc.Vec, fine: DiscreteOcean) -> PETSc.Vec:
     """`state` interpolated linearly to a finer grid, with a mean salinity of zero."""
     whole = np.concatenate(coarse.comm.allgather(state.array_r))
     cells = whole.reshape(coarse.ny, coarse.nz, len(FIELDS))
@@ -37,7 +31,7 @@ def _interpolation(old: int, new: int, on_faces: bool) -> np.ndarray:
     return np.transpose([np.interp(wanted, known, unit) for unit in np.eye(len(known))[-old:]])
 
 
-def mirror(ocean: Ocean2D, state: PETSc.Vec) -> PETSc.Vec:
+def mirror(ocean: DiscreteOcean, state: PETSc.Vec) -> PETSc.Vec:
     """`state` reflected about the equator. Newton's method restores w and p, which are linear."""
     grid, per_latitude = ocean.grid, state.getSize() // ocean.ny
     latitude = np.arange(ocean.ny)[grid.rows, np.newaxis]

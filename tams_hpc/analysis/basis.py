@@ -27,7 +27,7 @@ from ..stepping.stepper import Stepper
 from ..units.scaled import Scaled, to_own
 from .basis_check import BasisCheck, compare_paths
 from .cache import Artifact
-from .instanton import likely_paths, tilted_states, tipping_ratio
+from .instanton import instantons, tilted_states, tipping_ratio
 from .setup import Setup
 
 _DEFAULT_TOLERANCE = 1e-6
@@ -111,7 +111,7 @@ def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
     def compute() -> Artifact:
         setup.say(f"checking the basis of rank {stepper.size} against the full model")
         # A path basis is made for the likely way to B, and loud noise would leave that way.
-        tilt = likely_paths(setup)[0].noise if settings.basis.kind == "path" else None
+        tilt = instantons(setup)[0].noise if settings.basis.kind == "path" else None
         return Artifact(values=vars(compare_paths(setup, stepper, paths, tilt)))
 
     depends_on = *_depends_on(setup), vars(settings.event), vars(setup.scheme), paths
@@ -133,7 +133,10 @@ def _depends_on(setup: Setup) -> tuple[Any, ...]:
 def _compute(setup: Setup) -> Artifact:
     model, settings, start = setup.model, setup.settings.basis, setup.states["A"]
     if settings.near_saddle and "C" not in setup.states:
-        raise InputError("[basis] near_saddle is true, but the model has no saddle C here")
+        raise InputError(
+            "[basis] near_saddle is true, but the model has no saddle C here",
+            key="basis.near_saddle",
+        )
     states = {name: x for name, x in setup.states.items() if name != "C" or settings.near_saddle}
     required = [state - start for name, state in states.items() if name != "A"]
     rank = _MOST_AUTOMATIC if settings.is_automatic else cast(int | None, settings.rank)
@@ -158,7 +161,8 @@ def _compute(setup: Setup) -> Artifact:
     if not basis.rank:
         raise InputError(
             '[stepping] engine = "projected" finds no direction for a basis: there is no noise at '
-            'A and no state B; use "auto"'
+            'A and no state B; use "auto"',
+            key="stepping.engine",
         )
 
     tipping: dict[str, float] = {}
@@ -200,7 +204,7 @@ def _smallest_that_tips(
     setup: Setup, basis: Basis, ranks: list[int]
 ) -> tuple[Basis, dict[str, float]]:
     """The first of `ranks` that passes the tipping test, as does the next; else the last."""
-    action = likely_paths(setup)[0].noise_norm ** 2
+    action = instantons(setup)[0].noise_norm ** 2
     passed = None
     for rank in ranks:
         ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank)))

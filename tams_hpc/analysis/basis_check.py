@@ -15,12 +15,12 @@ from ..errors import SolverError
 from ..linalg.layout import from_pieces, gather
 from ..stepping.noise import BASIS_CHECK_STREAM, Stream
 from ..stepping.runner import Runner
-from ..stepping.segments import Mark, Marks, Plan, Segments
+from ..stepping.segments import PathPoints, SaveAt, SegmentOptions, Segments
 from ..stepping.stepper import Stepper
 from .fast_paths import fastest
 from .setup import Setup
 
-_STREAM = Stream(seed=0, point=0, realization=BASIS_CHECK_STREAM)
+_STREAM = Stream(seed=0, parameter_hash=0, realization=BASIS_CHECK_STREAM)
 """No realization has this noise, and the verdict does not depend on the job's seed."""
 
 _NOISE_SCALES = 1.5 ** np.arange(9)
@@ -104,23 +104,25 @@ def compare_paths(
 
     for number, end in enumerate(ends):
         stride = max(1, int(end.end_steps[0]) // _SNAPSHOTS)
-        plan = Plan(last_step, Mark.PATH, stride=stride, noise_scale=scale, tilt=tilt)
-        truth = _run(full, setup, number, plan)
+        options = SegmentOptions(
+            last_step, SaveAt.PATH, stride=stride, noise_scale=scale, tilt=tilt
+        )
+        truth = _run(full, setup, number, options)
         try:
-            guess = _run(reduced, setup, number, plan)
+            guess = _run(reduced, setup, number, options)
         except SolverError:
             errors.append(np.inf)
             break
         tipped.append(bool(guess.reached[0]))
         missed = moved = 0.0
-        for step, handle in zip(truth.marks.steps, truth.marks.handles, strict=True):
+        for step, handle in zip(truth.points.steps, truth.points.handles, strict=True):
             if step % stride == 0:
                 state = full.stepper.unpack(full.pool.rows[handle])
                 if full.stepper.model is not model:
                     state = from_pieces(model, [(0, state.array_r)])
                 # A projected path that has reached B stays there.
-                place = min(step // stride, len(guess.marks.steps) - 1)
-                other = projected.unpack(reduced.pool.rows[guess.marks.handles[place]])
+                place = min(step // stride, len(guess.points.steps) - 1)
+                other = projected.unpack(reduced.pool.rows[guess.points.handles[place]])
                 missed += squared(other - state)
                 moved += squared(state - setup.states["A"])
         errors.append(np.sqrt(missed / max(moved, setup.scheme.tolerance**2)))
@@ -139,11 +141,11 @@ def _tipping_noise(
     """The first noise scale at which a quarter of the paths tip, or the last that can be run."""
     found = None
     for scale in map(float, _NOISE_SCALES):
-        plan = Plan(
-            setup.settings.last_step, Mark.END, keep_states=False, noise_scale=scale, tilt=tilt
+        options = SegmentOptions(
+            setup.settings.last_step, SaveAt.END, keep_states=False, noise_scale=scale, tilt=tilt
         )
         try:
-            found = scale, [_run(full, setup, number, plan) for number in range(paths)]
+            found = scale, [_run(full, setup, number, options) for number in range(paths)]
         except SolverError as error:
             if found is None:
                 raise SolverError(f"the check of the basis, as {error}") from None
@@ -154,14 +156,16 @@ def _tipping_noise(
     return found
 
 
-def _run(runner: Runner, setup: Setup, number: int, plan: Plan) -> Segments:
+def _run(runner: Runner, setup: Setup, number: int, options: SegmentOptions) -> Segments:
     model, start = runner.stepper.model, setup.states["A"]
     if setup.model.draw_start is not None:
         start = setup.model.draw_start(_STREAM.generator(number))
     if model is not setup.model:
         start = from_pieces(model, [(0, gather(setup.model, start))])
-    state, last_steps = runner.stepper.pack(start)[np.newaxis], np.full(1, plan.last_step)
-    (path,) = runner.run(_STREAM, state, Marks.origins(1), np.array([number]), last_steps, plan)
+    state, last_steps = runner.stepper.pack(start)[np.newaxis], np.full(1, options.last_step)
+    (path,) = runner.run(
+        _STREAM, state, PathPoints.origins(1), np.array([number]), last_steps, options
+    )
     return path
 
 

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..config.keys import bind, defaults, suggest
 from ..config.settings import Settings
-from ..equilibria.diagram import Plan, Tracer
+from ..equilibria.diagram import ContinuationOptions, Tracer
 from ..equilibria.newton import model_errors_as_failures, polish
 from ..equilibria.samples import Diagram
 from ..equilibria.search import LenientSearch
@@ -19,11 +19,11 @@ from .setup import Setup
 
 def trace_diagram(setup: Setup) -> Diagram:
     """The branches through the model's states. Collective over the model's ranks."""
-    plan = make_plan(setup.settings)
-    name, ends = plan.parameter, (plan.low, plan.high)
-    tracer = Tracer(setup.family, setup.own.comm, plan, setup.say)
+    options = continuation_options(setup.settings)
+    name, ends = options.parameter, (options.low, options.high)
+    tracer = Tracer(setup.family, setup.own.comm, options, setup.say)
     diagram = tracer.diagram
-    first = float(min(max(setup.family.parameters[name], plan.low), plan.high))
+    first = float(min(max(setup.family.parameters[name], options.low), options.high))
     # Branches that end early or do not exist at the first value may be reached from the ends.
     for value in dict.fromkeys((first, *ends)):
         has_turned = bool(diagram.special("fold")) or len(diagram.branches) > 1
@@ -42,7 +42,7 @@ def trace_diagram(setup: Setup) -> Diagram:
     return diagram
 
 
-def make_plan(settings: Settings) -> Plan:
+def continuation_options(settings: Settings) -> ContinuationOptions:
     """The [branch] section, checked against the model and with its defaults filled in."""
     family, keys = settings.model.family, settings.branch
     ranges = family.describe().branch_ranges
@@ -60,9 +60,10 @@ def make_plan(settings: Settings) -> Plan:
             family.describe(**{name: end})
         except (ValueError, ArithmeticError) as error:
             raise InputError(
-                f"[branch] range reaches {name} = {end:g}, which the model refuses: {error}"
+                f"[branch] range reaches {name} = {end:g}, which the model refuses: {error}",
+                key="branch.range",
             ) from None
-    return Plan(name, low, high, keys.max_step, keys.max_points, keys.eigenvalues)
+    return ContinuationOptions(name, low, high, keys.max_step, keys.max_points, keys.eigenvalues)
 
 
 def _parameter(family: Family, name: str | None) -> str:
@@ -70,13 +71,19 @@ def _parameter(family: Family, name: str | None) -> str:
     if not choices:
         raise InputError(
             "[branch] parameter: the model has no parameter that can vary continuously; "
-            "give its function or class an argument like `forcing: float = 0.0`"
+            "give its function or class an argument like `forcing: float = 0.0`",
+            key="branch.parameter",
         )
     if name is None and len(choices) > 1:
-        raise InputError(f"[branch] parameter is needed; choose from {', '.join(choices)}")
+        raise InputError(
+            f"[branch] parameter is needed; choose from {', '.join(choices)}",
+            key="branch.parameter",
+        )
     if name is not None and name not in choices:
         fault = "cannot vary continuously" if name in family.parameters else "is no model key"
-        raise InputError(f"[branch] parameter {name!r} {fault}; {suggest(name, choices)}")
+        raise InputError(
+            f"[branch] parameter {name!r} {fault}; {suggest(name, choices)}", key="branch.parameter"
+        )
     return name or choices[0]
 
 

@@ -32,7 +32,7 @@ class Artifact:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class SetupCache:
     """This rank's copies of set-up files, which are loaded in place of those on the disk.
 
     Attributes:
@@ -45,18 +45,18 @@ class Shelf:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        token = _shelf.set(self)
+        token = _cache.set(self)
         try:
             yield
         finally:
-            _shelf.reset(token)
+            _cache.reset(token)
 
 
-_shelf: ContextVar[Shelf] = ContextVar("shelf")
+_cache: ContextVar[SetupCache] = ContextVar("cache")
 
 
 def exists(path: Path) -> bool:
-    return path in _shelf.get(Shelf()).copies or retries.exists(path)
+    return path in _cache.get(SetupCache()).copies or retries.exists(path)
 
 
 def save(path: Path, model: Model, artifact: Artifact) -> None:
@@ -83,9 +83,9 @@ def save(path: Path, model: Model, artifact: Artifact) -> None:
 
 
 def load(path: Path, model: Model) -> Artifact:
-    """Collective. Only the first rank opens the file."""
-    comm, shelf = model.comm, _shelf.get(Shelf())
-    image = shelf.copies.pop(path, None)  # and put back only if it is sound
+    """The artifact that `save` stored. Collective; only the first rank opens the file."""
+    comm, cache = model.comm, _cache.get(SetupCache())
+    image = cache.copies.pop(path, None)  # and put back only if it is sound
     with files.Reader(path, "set-up", image) as reader:
 
         def piece(name: str, row: int, part: slice) -> np.ndarray:
@@ -103,9 +103,9 @@ def load(path: Path, model: Model) -> Artifact:
             for name, (count, size) in shapes.items()
         }
     if image is not None:
-        shelf.copies[path] = image
+        cache.copies[path] = image
     elif comm.rank == 0:
-        shelf.loaded.add(path)
+        cache.loaded.add(path)
     return Artifact(vectors, values)
 
 

@@ -20,7 +20,7 @@ from ..model.functions import Probe, UserFunction
 from ..model.sde import SDE, parts_of
 from ..stepping.compiled import CompiledStepper
 from ..stepping.noise import CHECK_STREAM, Stream
-from ..stepping.segments import Mark, Marks, Plan
+from ..stepping.segments import PathPoints, SaveAt, SegmentOptions
 from ..stepping.theta import ThetaSolver
 from .probes import model_values, probe_states, score_values, tolerated
 from .setup import Setup
@@ -100,7 +100,7 @@ def fastest(setup: Setup) -> Setup:
     if setup.twin is None:
         setup.twin, scheme = setup, setup.scheme
         with first_rank_first(setup.own.comm):
-            kernel = setup.model.kernel(scheme.step, scheme.theta, scheme.tolerance)
+            kernel = setup.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
         if kernel is not None and not setup.compiled:
             twin = setup.as_compiled()
             settle_functions(twin)
@@ -118,7 +118,7 @@ def _functions(setup: Setup) -> list[UserFunction]:
     if own.coordinate is not None:
         functions.append(parts.observed(own.coordinate, None))
     if own.score is not None and sampling.method in ("tams", "gpa"):
-        functions.append(parts.observed(own.score, setup.scheme.step))
+        functions.append(parts.observed(own.score, setup.scheme.dt))
     return [function for function in functions if function is not None]
 
 
@@ -154,14 +154,18 @@ def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
     steps, probes = min(setup.settings.last_step, most), list[Probe]()
     repeats, hits = int(np.clip(most // (4 * steps), 1, 4)), 0
     for number, loudness in enumerate(np.repeat(_LOUDNESS, repeats)):
-        plan = Plan(steps, Mark.PATH, stride=-(-steps // (4 * count)), noise_scale=loudness)
-        arguments = start, Marks.origins(1), np.array([number]), np.array([steps]), plan
+        options = SegmentOptions(
+            steps, SaveAt.PATH, stride=-(-steps // (4 * count)), noise_scale=loudness
+        )
+        arguments = start, PathPoints.origins(1), np.array([number]), np.array([steps]), options
         try:
             (path,) = runner.run(_NOISE, *arguments)
         except TamsError:  # the noise is too loud for the model, or the sampling will say what is
             steps = -(-steps // 8)
             continue
-        probes += zip(runner.pool.rows[path.marks.handles], path.marks.steps.tolist(), strict=True)
+        probes += zip(
+            runner.pool.rows[path.points.handles], path.points.steps.tolist(), strict=True
+        )
         if (hits := hits + path.reached[0]) == repeats:
             break
     # Counted from the end, where the path is in B.
@@ -182,22 +186,22 @@ def _give_up(_: int) -> None:
 def _step_gaps(setup: Setup, states: list[PETSc.Vec], tolerance: float) -> Iterator[float]:
     """From each state that the kernel steps from, how far its step is from the model's."""
     model, scheme = setup.model, replace(setup.scheme, tolerance=tolerance)
-    if model.kernel(scheme.step, scheme.theta, tolerance) is None:
+    if model.kernel(scheme.dt, scheme.theta, tolerance) is None:
         return
     stepper = setup.compiled_stepper(scheme)
     exact = replace(scheme, tolerance=max(tolerance / 10, 1e-13))
-    solver = ThetaSolver(model, exact, states[0], split_of(model, scheme.step))
+    solver = ThetaSolver(model, exact, states[0], split_of(model, scheme.dt))
     differential = differential_rows(model.mass()).array_r != 0
     for number, state in enumerate(states):
         normals = _NOISE.normals(number, 0, stepper.noise_size)
         stepper.load(stepper.pack(state))
-        if not invoke(stepper.step, stepper.work, normals, 0):
+        if not invoke(stepper.advance, stepper.work, normals, 0):
             continue
         reached = stepper.unpack(stepper.work[: stepper.size].copy())
         state.copy(solver.state)
         solver.normals.setArray(normals)
         # From the kernel's answer, because a hard step may have several. If that fails, afresh.
-        for solve in lambda: solver.step(reached), solver.step_carefully:  # noqa: B023
+        for solve in lambda: solver.advance(reached), solver.advance_carefully:  # noqa: B023
             if tolerated(model.comm, lambda: solve() or True):  # noqa: B023
                 yield float(abs(solver.state.array_r - reached.array_r)[differential].max())
                 break

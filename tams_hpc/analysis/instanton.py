@@ -13,7 +13,7 @@ from ..errors import InputError, SolverError
 from ..farm.collective import first_rank_first
 from ..instanton.adjoint import MOST_DIFFERENCED, difference_gradient
 from ..instanton.forced import ForcedPaths
-from ..instanton.search import Gradient, LikelyPath, PathSearch
+from ..instanton.search import Gradient, Instanton, InstantonSearch
 from ..linalg.layout import from_pieces
 from ..scores.adjoint import FOR_RECORDS, FOR_SELECTION, linearized_score
 from ..scores.coordinate import coordinate_gradient
@@ -32,17 +32,17 @@ _MOST_OTHER_MOMENTS = 2.0
 """How many more pushes like that of the most likely noise may fit into the horizon unremarked."""
 
 
-def likely_paths(setup: Setup) -> list[LikelyPath]:
+def instantons(setup: Setup) -> list[Instanton]:
     """The stored routes to B, the most likely first, found if need be. Collective."""
     event, scheme, twin = setup.settings.event, setup.scheme, _searcher(setup)
-    key = event.horizon, event.level, scheme.step, scheme.theta, scheme.tolerance
+    key = event.horizon, event.level, scheme.dt, scheme.theta, scheme.tolerance
     with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
         stored = twin.artifact("path", partial(_search, twin), *key)
     values, vectors = stored.values, stored.vectors
     if twin is not setup:
         vectors = {name: [_spread(setup, x) for x in each] for name, each in vectors.items()}
     routes = [
-        LikelyPath(
+        Instanton(
             values[f"noise_{i}"],
             values[f"steps_{i}"],
             vectors[f"states_{i}"],
@@ -55,22 +55,22 @@ def likely_paths(setup: Setup) -> list[LikelyPath]:
     return routes
 
 
-def path_search(setup: Setup) -> PathSearch:
+def instanton_search(setup: Setup) -> InstantonSearch:
     paths = _forced(setup, setup.full_stepper())
     require_room_for_path(paths.last_step, paths.stepper.noise_size)
-    return PathSearch(paths, setup.states, _coordinate_slope(setup), setup.say)
+    return InstantonSearch(paths, setup.states, _coordinate_slope(setup), setup.say)
 
 
 def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
     """None, which stands for the reaction coordinate, if the path needs no noise."""
-    routes = likely_paths(setup)
+    routes = instantons(setup)
     setup.note(*_on_horizon(setup, routes[0]))
     ending = FOR_SELECTION if setup.settings.sampling.method == "gpa" else FOR_RECORDS
     return linearized_score(stepper, routes, ending) if routes[0].noise.any() else None
 
 
 def importance_tilt(setup: Setup) -> np.ndarray:
-    best, *others = likely_paths(setup)
+    best, *others = instantons(setup)
     setup.note(*_on_horizon(setup, best))
     if others:
         setup.note(
@@ -87,11 +87,11 @@ def tilted_states(setup: Setup, paths: int, states_per_path: int = 100) -> Itera
     The paths take the routes in turn, end in B or at the horizon, and do not depend on the job's
     seed. Collective.
     """
-    routes, twin = likely_paths(setup), _searcher(setup)
+    routes, twin = instantons(setup), _searcher(setup)
     forced = _forced(twin, twin.full_stepper())
     stride = -(-forced.last_step // states_per_path)
     for number in range(paths):
-        stream = Stream(0, setup.settings.model.point, SCATTER_STREAM + number)
+        stream = Stream(0, setup.settings.model.parameter_hash, SCATTER_STREAM + number)
         for stored in forced.scattered(routes[number % len(routes)].noise, stream, stride):
             state = forced.stepper.unpack(stored)
             yield state if twin is setup else _spread(setup, state)
@@ -103,7 +103,7 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
     It is one for the full model, and infinite if four is too little or the stepper fails. A ratio
     of 1 + e changes the probability by a factor of about exp(-e |z*|²).
     """
-    noise, forced = likely_paths(setup)[0].noise, _forced(setup, stepper)
+    noise, forced = instantons(setup)[0].noise, _forced(setup, stepper)
     try:
         if not noise.any():
             return 1.0 if forced.approach(noise).margin > 0 else np.inf
@@ -116,7 +116,7 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
 
 
 def _search(setup: Setup) -> Artifact:
-    search = path_search(setup)
+    search = instanton_search(setup)
     routes = search.find()
     alignments = [route.alignment for route in routes]
     found = Artifact(values={"alignments": alignments, "is_exact": search.adjoint.is_exact})
@@ -162,7 +162,7 @@ def _coordinate_slope(setup: Setup) -> Gradient:
     return partial(difference_gradient, value)
 
 
-def timing(setup: Setup, path: LikelyPath) -> tuple[float, float]:
+def timing(setup: Setup, path: Instanton) -> tuple[float, float]:
     """For how long the noise of `path` pushes, and how long the transition then takes in all.
 
     The path itself may linger at the saddle for as long as the horizon allows. Real transitions
@@ -181,10 +181,10 @@ def timing(setup: Setup, path: LikelyPath) -> tuple[float, float]:
         return Artifact(values={"steps": [last + 1 - first, max(arrival - first, 1)]})
 
     push, whole = setup.artifact("timing", compute, vars(event), vars(scheme)).values["steps"]
-    return push * scheme.step, whole * scheme.step
+    return push * scheme.dt, whole * scheme.dt
 
 
-def _on_horizon(setup: Setup, path: LikelyPath) -> Iterator[str]:
+def _on_horizon(setup: Setup, path: Instanton) -> Iterator[str]:
     if not path.noise.any():
         return
     (push, duration), horizon = timing(setup, path), setup.settings.event.horizon
@@ -197,7 +197,7 @@ def _on_horizon(setup: Setup, path: LikelyPath) -> Iterator[str]:
         )
 
 
-def _doubts(path: LikelyPath, is_exact: bool) -> Iterator[str]:
+def _doubts(path: Instanton, is_exact: bool) -> Iterator[str]:
     if not path.noise.any():
         why = "the start is already in B" if path.steps[-1] == 0 else "B is reached with no noise"
         yield f"{why}, so the most likely path does not guide the sampling"

@@ -30,7 +30,7 @@ from ..storage.files import DamagedFileError
 from ..storage.fingerprint import Fingerprint, changed_parts
 from ..units.scaled import from_own, in_units, units_for
 from ..units.sizes import Sizes, measure_sizes
-from . import cache as artifacts
+from . import cache
 from .cache import Artifact
 from .probes import model_values, probe_states, score_values
 
@@ -145,14 +145,14 @@ class Setup:
     def compiled_stepper(self, scheme: Scheme | None = None) -> CompiledStepper:
         """For a `compiled` set-up, a new stepper on the job's scheme or on this one."""
         scheme = scheme or self.scheme
-        kernel = self.model.kernel(scheme.step, scheme.theta, scheme.tolerance)
+        kernel = self.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
         assert kernel is not None, "only models with a kernel are set up as compiled"
         return CompiledStepper(self.model, scheme, self.states["A"], kernel)
 
     def kernel_converges(self) -> bool:
         """For a `compiled` set-up, whether the kernel steps from each steady state with no help."""
         scheme = self.scheme
-        if self.model.kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
+        if self.model.kernel(scheme.dt, scheme.theta, scheme.tolerance) is None:
             return False  # not at the tolerance that the model's units call for
         stepper = self.compiled_stepper()
         return all(stepper.converges_from(state) for state in self.states.values())
@@ -214,15 +214,15 @@ class Setup:
         """The folder's artifact, and whether it had to be computed."""
         assert self.folder is not None
         path, own = self.folder / "setup" / f"{name}-{digest(key)}.h5", self.own
-        if on_root(own.comm, lambda: artifacts.exists(path)):
+        if on_root(own.comm, lambda: cache.exists(path)):
             try:
-                return artifacts.load(path, own), False
+                return cache.load(path, own), False
             except DamagedFileError as error:
                 self.say(f"{error}; computing it again")
                 on_root(own.comm, lambda: path.unlink(missing_ok=True))
-        artifacts.save(path, own, compute())
+        cache.save(path, own, compute())
         # Another launch may have stored its own first. All must go on from the same numbers.
-        return artifacts.load(path, own), True
+        return cache.load(path, own), True
 
     def _coordinate(self, stepper: Stepper) -> Observable:
         if self.model.coordinate is not None:
@@ -233,6 +233,7 @@ class Setup:
         if level >= at_end:
             raise InputError(
                 f"[event] level = {level:g} cannot be reached: the reaction coordinate runs from "
-                f"about 0 at A to {at_end:.5f} at B"
+                f"about 0 at A to {at_end:.5f} at B",
+                key="event.level",
             )
         return reaction_coordinate(stepper, self.states["A"], self.states["B"], self.eta)

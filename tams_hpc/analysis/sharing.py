@@ -5,19 +5,19 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .cache import Shelf
+from .cache import SetupCache
 
 _SHARE_OF_MEMORY = 0.05
 _LARGEST_MESSAGE = 2**30
 
 
-def share_setup(shelf: Shelf, world: MPI.Comm, memory: float) -> None:
-    """Put a copy of each file that any rank has loaded on every rank's shelf. Collective.
+def share_setup(cache: SetupCache, world: MPI.Comm, memory: float) -> None:
+    """Put a copy of each file that any rank has loaded in every rank's cache. Collective.
 
     The copies take a twentieth of a rank's `memory` at most. What does not fit stays on the disk.
     """
     room = _SHARE_OF_MEMORY * memory
-    loaded = world.reduce(shelf.loaded, op=set.union)
+    loaded = world.reduce(cache.loaded, op=set.union)
     paths = world.bcast(_fitting(loaded, room) if world.rank == 0 else None)
     for path in paths:
         image = None
@@ -25,7 +25,7 @@ def share_setup(shelf: Shelf, world: MPI.Comm, memory: float) -> None:
             with suppress(OSError):  # whoever needs the file will name the fault
                 image = path.read_bytes()
         if (image := world.bcast(image)) is not None:
-            shelf.copies[path] = image
+            cache.copies[path] = image
 
 
 def _fitting(paths: set[Path], room: float) -> list[Path]:

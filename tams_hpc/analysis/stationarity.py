@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..stepping.noise import CHECK_STREAM, Stream
-from ..stepping.segments import IN_TARGET, Mark, Marks, Plan
+from ..stepping.segments import IN_TARGET, PathPoints, SaveAt, SegmentOptions
 from ..stepping.stepper import Stepper
 from .cache import Artifact
 from .setup import Setup
@@ -63,14 +63,14 @@ def _ensembles(setup: Setup, stepper: Stepper) -> list[np.ndarray]:
     is_fast, model, runner = stepper.name == "compiled", setup.model, setup.runner(stepper)
     paths, most_steps = (64, int(2e6 / (stepper.size + 10)) + 1000) if is_fast else (24, 400)
     last_step = min(setup.settings.last_step, most_steps)
-    plan = Plan(last_step, Mark.PATH, stride=max(last_step // _TIMES, 1))
+    options = SegmentOptions(last_step, SaveAt.PATH, stride=max(last_step // _TIMES, 1))
     rows: dict[int, list[np.ndarray]] = {}
     for number in range(paths):
         draw = model.draw_start
         start = setup.states["A"] if draw is None else draw(_NOISE.generator(number))
-        arguments = Marks.origins(1), np.array([number]), np.array([last_step]), plan
+        arguments = PathPoints.origins(1), np.array([number]), np.array([last_step]), options
         (path,) = runner.run(_NOISE, stepper.pack(start)[np.newaxis], *arguments)
-        for step, score, handle in zip(*path.marks, strict=True):
+        for step, score, handle in zip(*path.points, strict=True):
             if step and score < IN_TARGET:
                 state = stepper.unpack(runner.pool.rows[handle].copy())
                 rows.setdefault(int(step), []).append(state.array_r.astype(np.float64))

@@ -94,14 +94,14 @@ def _on_step(setup: Setup) -> Iterator[str]:
     factors = tolerated(model.comm, lambda: growing_modes(model, scheme, setup.states["A"]))
     if factors is None or not len(factors):
         return
-    rates = (factors - 1) / (scheme.step * (scheme.theta * factors + 1 - scheme.theta))
-    excess = np.log(abs(factors)) - scheme.step * np.maximum(rates.real, 0.0)
+    rates = (factors - 1) / (scheme.dt * (scheme.theta * factors + 1 - scheme.theta))
+    excess = np.log(abs(factors)) - scheme.dt * np.maximum(rates.real, 0.0)
     worst = int(np.argmax(excess))
     if excess[worst] * setup.settings.last_step > np.log(2):
         longest = -2 * rates[worst].real / ((1 - 2 * scheme.theta) * abs(rates[worst]) ** 2)
         shorter = (
             f"a step well below {longest:.3g}"
-            if longest > 1e-3 * scheme.step
+            if longest > 1e-3 * scheme.dt
             else "a far shorter step"
         )
         yield (

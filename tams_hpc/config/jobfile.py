@@ -18,7 +18,6 @@ from .models import ModelChoice
 from .settings import Settings
 
 _UNSWEEPABLE = ("parallel", "slurm", "branch")
-_MESSAGE = re.compile(r"\[(\w+)\] (?:has no key ')?([\w.-]+)|there is no section \[(.*?)\]")
 
 
 @dataclass(frozen=True)
@@ -85,12 +84,13 @@ class JobFile:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Put the file and the line before any message that starts with a section and a key."""
+        """Put the file and the line before the message of an error that has a key."""
         try:
             yield
         except InputError as error:
-            if found := _MESSAGE.match(str(error)):
-                error.args = (f"{self._place(found[1] or found[3], found[2])}: {error}",)
+            if error.key is not None:
+                section, _, key = error.key.partition(".")
+                error.args, error.key = (f"{self._place(section, key or None)}: {error}",), None
             raise
 
     def _point(self, tables: Mapping[str, Any], values: Mapping[str, Any]) -> Settings:
@@ -198,19 +198,27 @@ def _flatten(sweep: Mapping[str, Any]) -> dict[str, Any]:
 def _combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
     for name, values in sweep.items():
         if "." not in name:
-            raise InputError(f'[sweep] {name} must name a section too, like "model.{name}"')
+            raise InputError(
+                f'[sweep] {name} must name a section too, like "model.{name}"', key=f"sweep.{name}"
+            )
         if name.split(".")[0] in _UNSWEEPABLE:
-            raise InputError(f"[sweep] {name} cannot be swept: it holds for the whole job")
+            raise InputError(
+                f"[sweep] {name} cannot be swept: it holds for the whole job", key=f"sweep.{name}"
+            )
         if not isinstance(values, list) or not values:
-            raise InputError(f"[sweep] {name} must be a list of values, not {values!r}")
+            raise InputError(
+                f"[sweep] {name} must be a list of values, not {values!r}", key=f"sweep.{name}"
+            )
     count = math.prod(map(len, sweep.values()))
-    what = f"[sweep] {' × '.join(sweep)} has {{}} points"
-    require_at_most(count, MOST_POINTS, what, "split it into several jobs")
+    keys = f"sweep.{' × '.join(sweep)}"
+    require_at_most(count, MOST_POINTS, keys, "has {} points", "split it into several jobs")
     for name, values in sweep.items():
         if len({each if isinstance(each, Hashable) else repr(each) for each in values}) < len(
             values
         ):
-            raise InputError(f"[sweep] {name} holds a value twice: {brief(values)}")
+            raise InputError(
+                f"[sweep] {name} holds a value twice: {brief(values)}", key=f"sweep.{name}"
+            )
     return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
 
 
@@ -218,5 +226,5 @@ def _limit_total(combinations: list[dict[str, Any]], each: int) -> None:
     """`each` is the number of realizations at a point, unless that is swept."""
     counts = (point.get("sampling.realizations", each) for point in combinations)
     total = sum(count for count in counts if isinstance(count, int | float))
-    what = "[sampling] realizations add up to {} over the sweep"
-    require_at_most(total, MOST_IN_A_SWEEP, what, "raise trajectories instead")
+    what, remedy = "add up to {} over the sweep", "raise trajectories instead"
+    require_at_most(total, MOST_IN_A_SWEEP, "sampling.realizations", what, remedy)

@@ -26,7 +26,9 @@ def suggest(word: str, choices: Collection[str]) -> str:
 
 def require(holds: bool, section: str, key: str, rule: str, value: Any) -> None:
     if not holds:
-        raise InputError(f"[{section}] {key} must be {rule}, not {brief(value)}")
+        raise InputError(
+            f"[{section}] {key} must be {rule}, not {brief(value)}", key=f"{section}.{key}"
+        )
 
 
 def brief(value: Any) -> str:
@@ -57,13 +59,16 @@ def bind(section: str, target: Callable[..., Any], given: Mapping[str, Any]) -> 
     values = defaults(target)
     for key, value in given.items():
         if key not in parameters and not takes_any:
-            raise InputError(f"[{section}] has no key {key!r}; {suggest(key, parameters)}")
+            raise InputError(
+                f"[{section}] has no key {key!r}; {suggest(key, parameters)}",
+                key=f"{section}.{key}",
+            )
         values[key] = _convert(
             section, key, value, hints.get(key) or _kind_of(values.get(key), value)
         )
     for key in parameters:
         if key not in values:
-            raise InputError(f"[{section}] needs the key {key!r}")
+            raise InputError(f"[{section}] needs the key {key!r}", key=section)
     return values
 
 
@@ -90,7 +95,9 @@ def _convert(section: str, key: str, value: Any, kind: Any) -> Any:
     if origin is Literal:
         if value not in options:
             advice = suggest(str(value), [str(option) for option in options])
-            raise InputError(f"[{section}] {key} cannot be {value!r}; {advice}")
+            raise InputError(
+                f"[{section}] {key} cannot be {value!r}; {advice}", key=f"{section}.{key}"
+            )
         return value
     if origin in (tuple, list):
         require(isinstance(value, list | tuple), section, key, "a list", value)

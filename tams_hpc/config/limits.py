@@ -13,17 +13,20 @@ MOST_PATH_NORMALS = 2 * 10**8
 """The search for the most likely path holds several copies of its noise on every rank."""
 
 
-def require_at_most(count: float, limit: int, what: str, remedy: str) -> None:
-    """`what` starts with the section and the key, and has `{}` in place of the count."""
+def require_at_most(count: float, limit: int, key: str, what: str, remedy: str) -> None:
+    """Refuse a count that "section.key" makes too high. `what` has `{}` in its place."""
     if not count <= limit:
         shown = f"{round(count):,}" if count < 1e15 else f"{float(min(count, 1e308)):.3g}"
-        raise InputError(f"{what.replace('{}', shown)}, and the limit is {limit:,}; {remedy}")
+        section, _, name = key.partition(".")
+        fault = f"[{section}] {name} {what.format(shown)}"
+        raise InputError(f"{fault}, and the limit is {limit:,}; {remedy}", key=key)
 
 
 def require_room_for_path(steps: int, processes: int) -> None:
     require_at_most(
         steps * processes,
         MOST_PATH_NORMALS,
-        "[stepping] step gives the most likely path {} normals (steps × Wiener processes)",
+        "stepping.step",
+        "gives the most likely path {} normals (steps × Wiener processes)",
         'take longer steps, or use [sampling] method = "tams" with score = "coordinate"',
     )

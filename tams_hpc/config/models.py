@@ -46,16 +46,21 @@ class ModelChoice:
         given = dict(table)
         name = given.pop("name", None)
         if not isinstance(name, str):
-            raise InputError('[model] needs a name, such as "ocean2d" or "my_model.py:make_model"')
+            raise InputError(
+                '[model] needs a name, such as "ocean2d" or "my_model.py:make_model"', key="model"
+            )
         factory, files = _from_file(name, folder) if ".py" in name else _installed(name)
         choice = cls(name, Family(factory, bind("model", factory, given)), **files)
         try:
             choice.family.describe()
+        except InputError as error:
+            error.key = error.key or "model"
+            raise
         except TamsError:
             raise
         except Exception as error:
             raise InputError(
-                f"[model] name: {name} raised {type(error).__name__}: {error}"
+                f"[model] name: {name} raised {type(error).__name__}: {error}", key="model.name"
             ) from error
         return choice
 
@@ -65,7 +70,7 @@ class ModelChoice:
         return cls(type(model).__name__, Family(factory_of(model, overrides), parameters_of(model)))
 
     @property
-    def point(self) -> int:
+    def parameter_hash(self) -> int:
         """The parameters' part of the noise key.
 
         Parameters at their defaults are left out, so a new one changes no old result.
@@ -80,7 +85,7 @@ class ModelChoice:
     @property
     def identity(self) -> str:
         """A digest of the name, the parameters and the files, under which set-up is stored."""
-        return digest([self.name, self.source, self.imports, self.package, self.point])
+        return digest([self.name, self.source, self.imports, self.package, self.parameter_hash])
 
     @cached_property
     def _chosen(self) -> dict[str, Any]:
@@ -112,7 +117,8 @@ def _installed(name: str) -> Found:
     if name not in known.names:
         raise InputError(
             f"[model] name {name!r} is no installed model and no 'file.py:function'; "
-            f"{suggest(name, sorted(known.names))}"
+            f"{suggest(name, sorted(known.names))}",
+            key="model.name",
         )
     module = known[name].module
     files = imported_files(f"import {module}".encode(), lambda each, _: _top(each) == _top(module))
@@ -138,10 +144,14 @@ def _from_file(name: str, folder: Path) -> Found:
     try:
         source = path.read_bytes()
     except OSError as error:
-        raise InputError(f"[model] name: cannot read {path}: {error.strerror}") from None
+        raise InputError(
+            f"[model] name: cannot read {path}: {error.strerror}", key="model.name"
+        ) from None
     factory = getattr(_run_file(path, source), attribute, None)
     if not callable(factory):
-        raise InputError(f"[model] name: {file} defines no function or class {attribute!r}")
+        raise InputError(
+            f"[model] name: {file} defines no function or class {attribute!r}", key="model.name"
+        )
     return factory, {"source": file_digest(source), "imports": _local_imports(path, source)}
 
 
@@ -159,5 +169,7 @@ def _run_file(path: Path, source: bytes) -> ModuleType:
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
         ]
         where = f"{path.name}, line {lines[-1]}," if lines else path.name
-        raise InputError(f"[model] name: {where} raised {type(error).__name__}: {error}") from error
+        raise InputError(
+            f"[model] name: {where} raised {type(error).__name__}: {error}", key="model.name"
+        ) from error
     return module

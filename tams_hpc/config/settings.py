@@ -78,8 +78,8 @@ class Sampling:
             ("realizations", MOST_REALIZATIONS, "trajectories"),
             ("trajectories", MOST_TRAJECTORIES, "realizations"),
         ):
-            what = f"[sampling] {key} is {{}}"
-            require_at_most(getattr(self, key), limit, what, f"raise {other} instead")
+            remedy = f"raise {other} instead"
+            require_at_most(getattr(self, key), limit, f"sampling.{key}", "is {}", remedy)
         if self.method in ("tams", "ams"):
             count = self.trajectories
             require(count >= 2, "sampling", "trajectories", "at least 2 for splitting", count)
@@ -138,7 +138,7 @@ class Settings:
         for name in names:
             if name not in SECTIONS:
                 known = ["model", *SECTIONS, "sweep"]
-                raise InputError(f"there is no section [{name}]; {suggest(name, known)}")
+                raise InputError(f"there is no section [{name}]; {suggest(name, known)}", key=name)
 
     @classmethod
     def check(cls, model: ModelChoice, tables: Mapping[str, Mapping[str, Any]]) -> "Settings":
@@ -154,19 +154,22 @@ class Settings:
         require_at_most(
             np.rint(steps),
             MOST_STEPS,
-            "[event] horizon is {} steps",
+            "event.horizon",
+            "is {} steps",
             "check that it is in the same unit of time as [stepping] step",
         )
         if not abs(steps - round(steps)) <= 1e-9 * steps or not round(steps):
             raise InputError(
                 f"[stepping] step must divide the horizon, but {horizon:.12g} is "
-                f"{steps:.12g} steps of {step:.12g}"
+                f"{steps:.12g} steps of {step:.12g}",
+                key="stepping.step",
             )
 
         if self.event.level >= 1 and self.model.family.describe().coordinate is None:
             raise InputError(
                 f"[event] level = {self.event.level:g} cannot be reached: the reaction coordinate "
-                "runs from about 0 at A to just under 1 at B"
+                "runs from about 0 at A to just under 1 at B",
+                key="event.level",
             )
 
     @property

@@ -22,7 +22,7 @@ class Check:
 
 
 def check_installation(world: MPI.Comm) -> list[Check]:
-    """Collective."""
+    """Whether the libraries, MPI, PETSc's solver and Numba work. Collective."""
     return [_libraries(), _launch(world), _scalars(), _solver(world), _compiler()]
 
 

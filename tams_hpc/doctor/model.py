@@ -101,8 +101,8 @@ class _Examination:
         scheme, start = self._setup.scheme, self._setup.states["A"]
         solver = ThetaSolver(self._model, scheme, start)
         solver.normals.setArray(Stream(0, 0, 0).normals(0, 0, solver.normals.getSize()))
-        solver.step_carefully()
-        if self._model.kernel(scheme.step, scheme.theta, scheme.tolerance) is None:
+        solver.advance_carefully()
+        if self._model.kernel(scheme.dt, scheme.theta, scheme.tolerance) is None:
             return True, "converges on the petsc engine; there is no compiled kernel"
         twin = self._setup.as_compiled()
         check_plain_model(twin)

@@ -25,7 +25,7 @@ _AIMED_ANGLE = 0.2
 
 
 @dataclass(frozen=True)
-class Point:
+class ContinuationPoint:
     """A steady state, its parameter value, and the unit tangent (dx/ds, dp/ds) of its branch."""
 
     state: PETSc.Vec
@@ -34,7 +34,7 @@ class Point:
     value_slope: float
 
 
-def turns(before: Point, after: Point) -> bool:
+def turns(before: ContinuationPoint, after: ContinuationPoint) -> bool:
     """Whether the parameter turns back between two successive points."""
     return before.value_slope * after.value_slope < 0
 
@@ -65,7 +65,7 @@ class Branch:
 
     def walk(
         self, direction: int, low: float = -np.inf, high: float = np.inf, longest: float = 0.2
-    ) -> Iterator[Point]:
+    ) -> Iterator[ContinuationPoint]:
         """Yield points until one lies on `low` or `high`; p first moves in `direction`."""
         _, sensitivity = self._linearize(self._state, self._value)
         with model_errors_as_failures(model := self.model(self._value)):
@@ -91,8 +91,12 @@ class Branch:
         return float(self._linearize(self._state, self._value)[1].norm() / self._least_norm)
 
     def locate(
-        self, before: Point, after: Point, test: Callable[[Point], float], tolerance: float = 1e-8
-    ) -> Point:
+        self,
+        before: ContinuationPoint,
+        after: ContinuationPoint,
+        test: Callable[[ContinuationPoint], float],
+        tolerance: float = 1e-8,
+    ) -> ContinuationPoint:
         """The point between two successive ones at which `test` changes sign."""
         length = self._along(before, after.state - before.state, after.value - before.value)
         points = {0.0: before, length: after}
@@ -114,7 +118,7 @@ class Branch:
                 raise
             return points[best]
 
-    def fold(self, before: Point, after: Point) -> Point:
+    def fold(self, before: ContinuationPoint, after: ContinuationPoint) -> ContinuationPoint:
         """The turning point between two successive points."""
         # The parameter is stationary there, so its error is the square of that in arclength.
         fold = self.locate(before, after, lambda at: at.value_slope, tolerance=1e-6)
@@ -123,8 +127,13 @@ class Branch:
         return fold
 
     def _advance_within(
-        self, previous: Point | None, point: Point, step: float, low: float, high: float
-    ) -> Point:
+        self,
+        previous: ContinuationPoint | None,
+        point: ContinuationPoint,
+        step: float,
+        low: float,
+        high: float,
+    ) -> ContinuationPoint:
         """A step along the branch, cut short at `low` or `high`."""
         value = point.value + step * point.value_slope
         if low < value < high:
@@ -150,12 +159,12 @@ class Branch:
 
     def _correct(
         self,
-        point: Point,
+        point: ContinuationPoint,
         state: PETSc.Vec,
         value: float,
         tolerance: float = 1e-7,
         hold_value: bool = False,
-    ) -> Point:
+    ) -> ContinuationPoint:
         """Newton's method from a guess, in the plane normal to the tangent at `point`."""
         previous = np.inf
         for _ in range(8):
@@ -174,14 +183,16 @@ class Branch:
             previous = size
         raise SolverError("Newton's method does not converge")
 
-    def _require_smooth(self, point: Point, after: Point) -> None:
+    def _require_smooth(self, point: ContinuationPoint, after: ContinuationPoint) -> None:
         chord = after.state - point.state, after.value - point.value
         is_tiny = self._distance(point, after) < 100 * _SHORTEST_STEP
         turn = self._cosine(point, after.state_slope, after.value_slope)
         if min(turn, 1.0 if is_tiny else self._cosine(point, *chord)) < _LEAST_COSINE:
             raise SolverError("the branch turns too sharply")
 
-    def _between(self, before: Point, after: Point, t: float) -> tuple[PETSc.Vec, float]:
+    def _between(
+        self, before: ContinuationPoint, after: ContinuationPoint, t: float
+    ) -> tuple[PETSc.Vec, float]:
         """The cubic through two points with their tangents, a share `t` of the way."""
         length, rise = self._distance(before, after), t * t * (3 - 2 * t)
         weights = [1 - rise, rise, length * t * (1 - t) ** 2, -length * t * t * (1 - t)]
@@ -217,24 +228,30 @@ class Branch:
                 f"the model refuses {self._parameter} = {value:.6g}: {error}"
             ) from None
 
-    def _point(self, state: PETSc.Vec, value: float, sensitivity: PETSc.Vec, sign: int) -> Point:
+    def _point(
+        self, state: PETSc.Vec, value: float, sensitivity: PETSc.Vec, sign: int
+    ) -> ContinuationPoint:
         slope = float(sign / self._length(state, sensitivity, 1.0))
-        return Point(state, float(value), sensitivity * slope, slope)
+        return ContinuationPoint(state, float(value), sensitivity * slope, slope)
 
     def _length(self, state: PETSc.Vec, state_change: PETSc.Vec, value_change: float) -> float:
         norm = max(state.norm(), self._least_norm)
         return float(np.hypot(state_change.norm() / norm, value_change / self._scale))
 
-    def _distance(self, before: Point, after: Point) -> float:
+    def _distance(self, before: ContinuationPoint, after: ContinuationPoint) -> float:
         return self._length(before.state, after.state - before.state, after.value - before.value)
 
-    def _along(self, point: Point, state_change: PETSc.Vec, value_change: float) -> float:
+    def _along(
+        self, point: ContinuationPoint, state_change: PETSc.Vec, value_change: float
+    ) -> float:
         """The component of a change along the tangent at `point`."""
         return float(
             point.state_slope.dot(state_change) / max(point.state.norm(), self._least_norm) ** 2
             + point.value_slope * value_change / self._scale**2
         )
 
-    def _cosine(self, point: Point, state_change: PETSc.Vec, value_change: float) -> float:
+    def _cosine(
+        self, point: ContinuationPoint, state_change: PETSc.Vec, value_change: float
+    ) -> float:
         length = self._length(point.state, state_change, value_change)
         return self._along(point, state_change, value_change) / length

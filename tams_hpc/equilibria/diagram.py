@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,15 +11,15 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.family import Family
-from ..units.scaled import from_own, steady_units
-from .continuation import Branch, Point, turns
+from ..units.scaled import from_own, in_units, steady_units
+from .continuation import Branch, ContinuationPoint, turns
 from .newton import is_converged
 from .samples import Diagram, Kind, Sample, Stop
 from .spectrum import Spectrum, unstable
 
 
 @dataclass(frozen=True)
-class Plan:
+class ContinuationOptions:
     """What to trace; docs/bifurcations.md describes the last three."""
 
     parameter: str
@@ -37,7 +38,7 @@ class _Start:
 
 @dataclass
 class _Node:
-    point: Point
+    point: ContinuationPoint
     eigenvalues: np.ndarray
     kind: Kind = "regular"
 
@@ -48,14 +49,14 @@ class Tracer:
 
     family: Family
     comm: MPI.Comm
-    plan: Plan
+    options: ContinuationOptions
     say: Callable[[str], None]
     diagram: Diagram = field(init=False)
 
     def __post_init__(self) -> None:
-        plan = self.plan
-        self.diagram = Diagram(plan.parameter, (plan.low, plan.high))
-        self._ends: list[Point] = []
+        options = self.options
+        self.diagram = Diagram(options.parameter, (options.low, options.high))
+        self._ends: list[ContinuationPoint] = []
         self._has_units = False
 
     def trace(self, states: list[PETSc.Vec], value: float) -> None:
@@ -63,19 +64,20 @@ class Tracer:
 
         They are in the model's own units. The first ones set those of the whole diagram.
         """
-        at_value = {self.plan.parameter: value}
+        at_value = {self.options.parameter: value}
         if not self._has_units:
             units = steady_units(self.family.on(self.comm, **at_value), states)
-            self.family, self._has_units = replace(self.family, units=units), True
+            self.family = replace(self.family, rescale=partial(in_units, units=units))
+            self._has_units = True
         model = self.family.on(self.comm, **at_value)
-        self._spectrum = Spectrum(model, self.plan.eigenvalues)
+        self._spectrum = Spectrum(model, self.options.eigenvalues)
         states = [from_own(model, state) for state in states]
         known = [end.state for end in self._ends if end.value == value]
         waiting = [_Start(x, value) for x in states if not any(_same(x, end) for end in known)]
         while waiting:
             start = waiting.pop(0)
             waiting[:] = [other for other in waiting if not _same(other.state, start.state)]
-            self.say(f"tracing a branch from {self.plan.parameter} = {value:g}")
+            self.say(f"tracing a branch from {self.options.parameter} = {value:g}")
             forward, closed = self._half(start, +1, waiting)
             backward = [] if closed else self._half(start, -1, waiting)[0]
             if samples := backward[::-1] + forward[bool(backward) :]:
@@ -88,12 +90,17 @@ class Tracer:
 
         Starts that the branch passes through are taken off `waiting`.
         """
-        plan, samples = self.plan, list[Sample]()
+        options, samples = self.options, list[Sample]()
         branch = Branch(
-            self.family, self.comm, plan.parameter, start.state, start.value, plan.high - plan.low
+            self.family,
+            self.comm,
+            options.parameter,
+            start.state,
+            start.value,
+            options.high - options.low,
         )
         try:
-            points = branch.walk(direction, plan.low, plan.high, plan.max_step)
+            points = branch.walk(direction, options.low, options.high, options.max_step)
             first = next(points)
             node = _Node(first, self._spectrum.survey(branch.model(first.value), first.state))
             samples.append(self._sample(branch, node))
@@ -110,8 +117,8 @@ class Tracer:
                         return samples, True
                 node = nodes[-1]
                 if count % 100 == 0:
-                    self.say(f"{count} steps, at {plan.parameter} = {point.value:.6g}")
-                if count == plan.max_points and point.value not in (plan.low, plan.high):
+                    self.say(f"{count} steps, at {options.parameter} = {point.value:.6g}")
+                if count == options.max_points and point.value not in (options.low, options.high):
                     raise SolverError(f"it has taken {count} steps; raise [branch] max_points")
             self._ends.append(node.point)
         except SolverError as error:
@@ -119,11 +126,11 @@ class Tracer:
             self.diagram.stops.append(Stop(*place, str(error)))
         return samples, False
 
-    def _node(self, branch: Branch, point: Point, near: _Node) -> _Node:
+    def _node(self, branch: Branch, point: ContinuationPoint, near: _Node) -> _Node:
         model = branch.model(point.value)
         return _Node(point, self._spectrum.track(model, point.state, near.eigenvalues))
 
-    def _next(self, branch: Branch, point: Point, before: _Node) -> _Node:
+    def _next(self, branch: Branch, point: ContinuationPoint, before: _Node) -> _Node:
         after = self._node(branch, point, before)
         if _is_odd_change(before, after) != turns(before.point, point):
             # Either two branches cross here, or an eigenvalue has moved out of sight.
@@ -176,7 +183,7 @@ class Tracer:
         nodes = {id(node.point): node for node in (before, after)}
         most_unstable = max(before, after, key=lambda node: unstable(node.eigenvalues))
 
-        def growth(point: Point) -> float:
+        def growth(point: ContinuationPoint) -> float:
             if id(point) not in nodes:
                 nodes[id(point)] = self._node(branch, point, most_unstable)
             return float(nodes[id(point)].eigenvalues[: k + 1][-1].real)
@@ -194,19 +201,19 @@ class Tracer:
         diagnostics = dict(model.diagnostics(node.point.state))
         self.diagram.label, measure = model.branch_measure(diagnostics)
         if node.kind != "regular":
-            self.say(f"{node.kind.replace('_', ' ')} at {self.plan.parameter} = {value:.6g}")
+            self.say(f"{node.kind.replace('_', ' ')} at {self.options.parameter} = {value:.6g}")
         return Sample(value, measure, diagnostics, node.eigenvalues, node.kind)
 
     def _missed(self, what: str, before: _Node, after: _Node, cause: str) -> None:
         self.diagram.warnings.append(
-            f"a {what} between the points at {self.plan.parameter} = {before.point.value:.6g} "
+            f"a {what} between the points at {self.options.parameter} = {before.point.value:.6g} "
             f"and {after.point.value:.6g} could not be located: {cause}"
         )
 
 
 def _starts_between(
-    branch: Branch, before: Point, after: Point, starts: list[_Start]
-) -> dict[_Start, Point]:
+    branch: Branch, before: ContinuationPoint, after: ContinuationPoint, starts: list[_Start]
+) -> dict[_Start, ContinuationPoint]:
     """Those of `starts`, which share one value, that lie after `before` and up to `after`."""
     value = starts[0].value
     if before.value == value or (before.value - value) * (after.value - value) > 0:

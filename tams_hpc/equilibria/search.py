@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
@@ -55,8 +56,8 @@ class Search:
             state, {}, lambda family, _, x: self._round_fold(family, x, parameter, direction)
         )
 
-    def refuse(self, message: str) -> None:
-        raise InputError(message)
+    def refuse(self, message: str, key: str | None = None) -> None:
+        raise InputError(message, key=key)
 
     def _scaled(
         self,
@@ -69,7 +70,7 @@ class Search:
         try:
             units = steady_units(own, [state])
             model = in_units(own, units)
-            family = replace(self.family.at(**parameters), units=units)
+            family = replace(self.family.at(**parameters), rescale=partial(in_units, units=units))
             found = solve(family, model, from_own(model, state))
         finally:
             self.family.describe()
@@ -102,7 +103,8 @@ class Search:
                         f"[model] {parameter} = {stop:g} lies past the fold at {parameter} = "
                         f"{branch.fold(before, after).value:{digits}}, where one of the two stable "
                         "states ceases to exist; choose a "
-                        f"{'smaller' if direction > 0 else 'larger'} {parameter}"
+                        f"{'smaller' if direction > 0 else 'larger'} {parameter}",
+                        key=f"model.{parameter}",
                     )
         except SolverError as error:
             cause = str(error)
@@ -141,7 +143,7 @@ class LenientSearch(Search):
     def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> None:
         return None
 
-    def refuse(self, message: str) -> None:
+    def refuse(self, message: str, key: str | None = None) -> None:
         pass
 
 

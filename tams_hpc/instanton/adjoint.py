@@ -39,7 +39,7 @@ class ThetaAdjoint:
     def __init__(self, stepper: Stepper, start: PETSc.Vec) -> None:
         self._stepper, self._model = stepper, stepper.model
         self._theta = ThetaSolver(stepper.model, stepper.scheme, start)
-        self._mass, self._root = stepper.model.mass(), np.sqrt(stepper.scheme.step)
+        self._mass, self._root = stepper.model.mass(), np.sqrt(stepper.scheme.dt)
         self._is_explicit = largest(self._theta.implicit) == 0
         self._quick = stepper.adjoint if isinstance(stepper, CompiledStepper) else None
         self.multiplier, self._right, self._scratch = (start.duplicate() for _ in range(3))
@@ -50,7 +50,7 @@ class ThetaAdjoint:
 
     @cached_property
     def _split(self) -> Split | None:
-        return split_of(self._model, self._stepper.scheme.step, transposed=True)
+        return split_of(self._model, self._stepper.scheme.dt, transposed=True)
 
     def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
         """Start from dh/dx at `state`: `multiplier` becomes that of the step that ends there."""

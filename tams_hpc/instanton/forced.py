@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from ..stepping.noise import Stream
 from ..stepping.runner import Runner
-from ..stepping.segments import IN_TARGET, Mark, Marks, Plan
+from ..stepping.segments import IN_TARGET, PathPoints, SaveAt, SegmentOptions
 
 PATH_BYTES = 2**26
 """A path whose states would take more than this on a rank is replayed from checkpoints."""
@@ -44,8 +44,8 @@ class ForcedPaths:
         self._state_bytes = 8 * self.stepper.model.comm.allreduce(self.stepper.size, MPI.MAX)
 
     def approach(self, noise: np.ndarray) -> Approach:
-        plan = Plan(self.last_step, keep_states=False, tilt=noise, noise_scale=0.0)
-        steps, highs, _ = _run(self._runner, self._start, 0, plan)
+        options = SegmentOptions(self.last_step, keep_states=False, tilt=noise, noise_scale=0.0)
+        steps, highs, _ = _run(self._runner, self._start, 0, options)
         if highs[-1] < IN_TARGET:
             return Approach(int(steps[-1]), min(float(highs[-1]) - self.level, -1e-300))
         if len(highs) < 3:
@@ -78,38 +78,46 @@ class ForcedPaths:
 
     def backward(self, noise: np.ndarray, end: int) -> Iterator[np.ndarray]:
         """The stored states of steps `end` down to 0. A long path holds about 2 √end at a time."""
-        plan = Plan(end, Mark.PATH, tilt=noise, noise_scale=0.0)
+        options = SegmentOptions(end, SaveAt.PATH, tilt=noise, noise_scale=0.0)
         if end * self._state_bytes <= PATH_BYTES:
-            yield from _states(self._replayer, self._start, 0, plan)[::-1]
+            yield from _states(self._replayer, self._start, 0, options)[::-1]
             return
         stride = math.isqrt(end) + 1
-        checkpoints = _states(self._replayer, self._start, 0, replace(plan, stride=stride))
+        checkpoints = _states(self._replayer, self._start, 0, replace(options, stride=stride))
         yield checkpoints[-1]
         for first in reversed(range(0, end, stride)):
-            piece = replace(plan, last_step=min(first + stride, end) - 1)
+            piece = replace(options, last_step=min(first + stride, end) - 1)
             yield from _states(self._replayer, checkpoints[first // stride], first, piece)[::-1]
 
     def scattered(self, noise: np.ndarray, stream: Stream, stride: int) -> np.ndarray:
         """Every `stride`-th stored state under `noise` plus that of `stream`, as far as B."""
-        plan = Plan(self.last_step, Mark.PATH, stride=stride, tilt=noise)
-        return _states(self._runner, self._start, 0, plan, stream)
+        options = SegmentOptions(self.last_step, SaveAt.PATH, stride=stride, tilt=noise)
+        return _states(self._runner, self._start, 0, options, stream)
 
 
 _ANY_STREAM = Stream(0, 0, 0)
 
 
 def _run(
-    runner: Runner, state: np.ndarray, step: int, plan: Plan, stream: Stream = _ANY_STREAM
-) -> Marks:
-    start = Marks.origins(1)._replace(steps=np.array([step]))
-    last_steps = np.array([plan.last_step])
-    (result,) = runner.run(stream, state[np.newaxis], start, np.array([0]), last_steps, plan)
-    return result.marks
+    runner: Runner,
+    state: np.ndarray,
+    step: int,
+    options: SegmentOptions,
+    stream: Stream = _ANY_STREAM,
+) -> PathPoints:
+    start = PathPoints.origins(1)._replace(steps=np.array([step]))
+    last_steps = np.array([options.last_step])
+    (result,) = runner.run(stream, state[np.newaxis], start, np.array([0]), last_steps, options)
+    return result.points
 
 
 def _states(
-    runner: Runner, state: np.ndarray, step: int, plan: Plan, stream: Stream = _ANY_STREAM
+    runner: Runner,
+    state: np.ndarray,
+    step: int,
+    options: SegmentOptions,
+    stream: Stream = _ANY_STREAM,
 ) -> np.ndarray:
-    handles = _run(runner, state, step, plan, stream).handles
+    handles = _run(runner, state, step, options, stream).handles
     runner.pool.release(handles)
     return runner.pool.rows[handles]

@@ -32,8 +32,8 @@ _KNOT_BYTES = 2**28
 
 
 @dataclass(frozen=True)
-class LikelyPath:
-    """A path from A to B.
+class Instanton:
+    """A most likely path from A to B.
 
     Attributes:
         noise: z*, a row of standard normals for each step up to the entry into B. It has no rows
@@ -55,8 +55,8 @@ class LikelyPath:
         return float(np.linalg.norm(self.noise))
 
 
-class PathSearch:
-    """Every call is collective over the model's ranks.
+class InstantonSearch:
+    """The search for a model's instantons. Every call is collective over the model's ranks.
 
     Args:
         states: The model's "A" and, if it has one, "B".
@@ -79,7 +79,7 @@ class PathSearch:
         self._rough = normals.reshape(self._shape) / 2
         self.adjoint = ThetaAdjoint(paths.stepper, states["A"])
 
-    def find(self) -> list[LikelyPath]:
+    def find(self) -> list[Instanton]:
         """The routes found that matter, the most likely first."""
         if self._paths.approach(np.zeros(self._shape)).margin > 0:
             return [self._trace(np.zeros(self._shape))]
@@ -183,7 +183,8 @@ class PathSearch:
             f"[event] level = {level:g} was not reached by any noise that the search for the most "
             f"likely path tried; the reaction coordinate rose to {level + now.margin:.4g}. Check "
             "that the noise can take the model to B within the horizon and that the coordinate is "
-            'smooth, or use [sampling] method = "tams" with score = "coordinate"'
+            'smooth, or use [sampling] method = "tams" with score = "coordinate"',
+            key="event.level",
         )
 
     def _descend(self, noise: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
@@ -212,7 +213,7 @@ class PathSearch:
             noise = self._shortened(trial, min(stride * float(np.vdot(downhill, downhill)), 0.5))
         return noise
 
-    def _trace(self, noise: np.ndarray) -> LikelyPath:
+    def _trace(self, noise: np.ndarray) -> Instanton:
         end, theta = self._paths.approach(noise).step, self._stepper.scheme.theta
         steps = self._knots(noise[:end])
         kept, rows, states, sensitivities = set(steps.tolist()), [], [], []
@@ -229,12 +230,12 @@ class PathSearch:
             if step - 1 in kept:
                 later = self.adjoint.sensitivity()
         if not noise.any():
-            return LikelyPath(noise[:0], steps, states[::-1], [], 1.0)
+            return Instanton(noise[:0], steps, states[::-1], [], 1.0)
         gradient = self._whole(rows[1:])
         for sensitivity in sensitivities:
             sensitivity.scale(np.linalg.norm(noise) / (np.linalg.norm(gradient) or np.inf))
         alignment = float(np.vdot(_unit(gradient), _unit(noise)))
-        return LikelyPath(noise[:end].copy(), steps, states[::-1], sensitivities[::-1], alignment)
+        return Instanton(noise[:end].copy(), steps, states[::-1], sensitivities[::-1], alignment)
 
     def _knots(self, noise: np.ndarray) -> np.ndarray:
         """Steps to keep: half of them even in time, and half in the noise spent."""

@@ -50,7 +50,7 @@ class StateSearch(Protocol):
         `direction` is +1 or -1. The result is None if the branch does not come back.
         """
 
-    def refuse(self, message: str) -> None:
+    def refuse(self, message: str, key: str | None = None) -> None:
         """Say that A or B does not exist at these parameters. This raises an `InputError`, but
         returns if any steady state will do, as for a bifurcation diagram; go on with what is left.
         """

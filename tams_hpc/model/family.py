@@ -8,7 +8,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..units.scaled import Units, in_units
 from .contract import Model
 
 
@@ -20,12 +19,12 @@ class Family:
     relied on, and `describe` makes the job's own the last again.
 
     Attributes:
-        units: Those in which `on` gives the models, if not their own.
+        rescale: Puts the models that `on` gives in other units than their own.
     """
 
     factory: Callable[..., Model]
     parameters: Mapping[str, Any]
-    units: Units | None = None
+    rescale: Callable[[Model], Model] | None = None
 
     def at(self, **changes: Any) -> "Family":
         """The family with some parameters changed."""
@@ -46,4 +45,5 @@ class Family:
         # Parallel objects that Python has dropped are freed only by this collective call, and
         # continuation drops hundreds of models.
         PETSc.garbage_cleanup(comm)
-        return in_units(self.describe(**changes).on(comm), self.units)
+        model = self.describe(**changes).on(comm)
+        return model if self.rescale is None else self.rescale(model)

@@ -13,48 +13,50 @@ from matplotlib.patches import Patch
 from ..results.advice import pooled_hits
 from ..results.result import Result
 from . import sweep_charts
-from .data import Subject, exceedance, is_complete, time_density
+from .data import ReportData, exceedance, is_complete, time_density
 from .figures import render
 from .filenames import KINDS
 from .labels import power_of_ten
-from .page import Plate
-from .style import COLOURS, STYLE, label_axes, logarithmic, sheet
+from .page import RenderedFigure
+from .style import COLOURS, STYLE, label_axes, logarithmic, new_figure
 
 _MOST_LINES = 24
 _MOST_VERTICES = 1000
 _MOST_DIAGNOSTICS = 4
 
 
-def draw(subject: Subject, name: str) -> Plate | None:
+def draw(data: ReportData, name: str) -> RenderedFigure | None:
     with matplotlib.rc_context(STYLE):
-        if (chart := _CHARTS[name](subject)) is None:
+        if (chart := _CHARTS[name](data)) is None:
             return None
         figure, caption = chart
-        if not is_complete(subject.results):  # the figure may travel without the page
+        if not is_complete(data.results):  # the figure may travel without the page
             figure.text(0.995, 0.005, "unfinished run", ha="right", va="bottom", size=6, c="#a33")
-        return Plate(caption, figure.get_figwidth(), {k: render(figure, k, 300) for k in KINDS})
+        return RenderedFigure(
+            caption, figure.get_figwidth(), {k: render(figure, k, 300) for k in KINDS}
+        )
 
 
 class _Curves:
     """The points that have something to show, or as many of them as there are colours."""
 
-    def __init__(self, subject: Subject, has_data: Callable[[Result], object]) -> None:
-        able = [result for result in subject.results if has_data(result)]
+    def __init__(self, data: ReportData, has_data: Callable[[Result], object]) -> None:
+        able = [result for result in data.results if has_data(result)]
         chosen = np.linspace(0, len(able) - 1, min(len(able), len(COLOURS))).round().astype(int)
         self.points = [(able[n], colour) for n, colour in zip(chosen, COLOURS, strict=False)]
         self.legend = [
-            (Line2D([], [], color=colour), subject.label(result))
+            (Line2D([], [], color=colour), data.label(result))
             for result, colour in self.points
-            if subject.varied
+            if data.varied
         ]
         self.note = f" Shown are {len(chosen)} of {len(able)} points." * (len(chosen) < len(able))
         self.lines_each = _MOST_LINES // max(len(chosen), 1)
 
 
-def _spread(subject: Subject) -> tuple[Figure, str] | None:
-    if subject.varied:
-        return sweep_charts.spread(subject)
-    result = subject.results[0]
+def _spread(data: ReportData) -> tuple[Figure, str] | None:
+    if data.varied:
+        return sweep_charts.spread(data)
+    result = data.results[0]
     if len(result.realizations) < 2 or not result.mean > 0:
         return None
     estimates = result.estimates
@@ -62,7 +64,7 @@ def _spread(subject: Subject) -> tuple[Figure, str] | None:
     exponent = int(np.floor(np.log10(estimates.max()))) if estimates.max() < 0.01 else 0
     unit, bins = 10.0**exponent, int(np.clip(2 * np.sqrt(len(estimates)), 8, 40))
     legend = [(Line2D([], [], color=COLOURS[1]), "mean"), (Patch(**shade), "its 95% interval")]
-    figure, (axes,) = sheet(1, legend)
+    figure, (axes,) = new_figure(1, legend)
     counts, edges = np.histogram(estimates / unit, bins, (0, estimates.max() / unit))
     axes.stairs(counts, edges, fill=True, color=COLOURS[0], alpha=0.6, lw=0)
     axes.set_xlim(0, 1.05 * edges[-1])
@@ -76,11 +78,11 @@ def _spread(subject: Subject) -> tuple[Figure, str] | None:
     return figure, caption + f" The first bar includes {zeros} of zero." * bool(zeros)
 
 
-def _levels(subject: Subject) -> tuple[Figure, str] | None:
-    curves = _Curves(subject, lambda result: any(len(each.levels) for each in result.realizations))
+def _levels(data: ReportData) -> tuple[Figure, str] | None:
+    curves = _Curves(data, lambda result: any(len(each.levels) for each in result.realizations))
     if not curves.points:
         return None
-    figure, (left, right) = sheet(2, curves.legend)
+    figure, (left, right) = new_figure(2, curves.legend)
     for result, colour in curves.points:
         shown = [each for each in result.realizations[: curves.lines_each] if len(each.levels)]
         lines = [_thinned(np.arange(len(each.levels)) + 1, each.levels) for each in shown]
@@ -105,11 +107,11 @@ def _levels(subject: Subject) -> tuple[Figure, str] | None:
     return figure, caption + curves.note
 
 
-def _times(subject: Subject) -> tuple[Figure, str] | None:
-    curves = _Curves(subject, lambda result: result.mean > 0)
+def _times(data: ReportData) -> tuple[Figure, str] | None:
+    curves = _Curves(data, lambda result: result.mean > 0)
     if not curves.points:
         return None
-    figure, (left, right) = sheet(2, curves.legend)
+    figure, (left, right) = new_figure(2, curves.legend)
     for result, colour in curves.points:
         left.stairs(*time_density(result), color=colour, lw=1.1, baseline=None)
         earliest = 0 if result.method == "ams" else pooled_hits(result)[0].min()
@@ -123,25 +125,25 @@ def _times(subject: Subject) -> tuple[Figure, str] | None:
     logarithmic(right)
     right.set_ylim(bottom=max(right.get_ylim()[0], 1e-5 * smallest))
     left.set_ylim(bottom=0)
-    label_axes(left, _with_unit("transition time", subject), "probability density")
-    label_axes(right, _with_unit("time", subject), "probability of having reached B")
+    label_axes(left, _with_unit("transition time", data), "probability density")
+    label_axes(right, _with_unit("time", data), "probability of having reached B")
     return figure, (
         "(a) The weighted distribution of the transition times. (b) The probability for a shorter "
         f"horizon, with a band of one standard error in its logarithm.{curves.note}"
     )
 
 
-def _paths(subject: Subject) -> tuple[Figure, str] | None:
-    curves = _Curves(subject, lambda r: r.mean > 0 and r.settings["sampling"]["keep_paths"])
+def _paths(data: ReportData) -> tuple[Figure, str] | None:
+    curves = _Curves(data, lambda r: r.mean > 0 and r.settings["sampling"]["keep_paths"])
     drawn = [
         (path, colour)
         for result, colour in curves.points
-        for path in subject.typical_paths(result, max(curves.lines_each // 2, 2))
+        for path in data.typical_paths(result, max(curves.lines_each // 2, 2))
     ]
     names = list(dict.fromkeys(name for path, _ in drawn for name in path.diagnostics))
     if not names:
         return None
-    figure, panels = sheet(min(len(names), _MOST_DIAGNOSTICS), curves.legend)
+    figure, panels = new_figure(min(len(names), _MOST_DIAGNOSTICS), curves.legend)
     for axes, name in zip(panels, names, strict=False):
         having = [(path, colour) for path, colour in drawn if name in path.diagnostics]
         lines = [_thinned(path.time, path.diagnostics[name]) for path, _ in having]
@@ -149,7 +151,7 @@ def _paths(subject: Subject) -> tuple[Figure, str] | None:
         axes.add_collection(LineCollection(lines, colors=colours, lw=0.5, alpha=0.6))
         times, values = np.transpose([line[-1] for line in lines])
         axes.scatter(times, values, s=8, c=colours, lw=0)
-        label_axes(axes, _with_unit("time", subject), subject.diagnostic_label(name))
+        label_axes(axes, _with_unit("time", data), data.diagnostic_label(name))
     more = f" Shown are {len(panels)} of {len(names)} diagnostics." * (len(panels) < len(names))
     return figure, (
         f"{len(drawn)} of the kept transition paths, drawn by weight. A dot marks the entry into B."
@@ -163,8 +165,8 @@ def _thinned(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.column_stack([x[kept], y[kept]])
 
 
-def _with_unit(label: str, subject: Subject) -> str:
-    unit = subject.time_unit
+def _with_unit(label: str, data: ReportData) -> str:
+    unit = data.time_unit
     return label if unit in (None, "time units") else f"{label} ({unit})"
 
 

@@ -16,7 +16,7 @@ from .labels import setting_text, symbol
 
 
 @dataclass(frozen=True)
-class Subject:
+class ReportData:
     """`results` has an entry for each point of the folder, and needs no paths."""
 
     folder: Folder
@@ -54,11 +54,11 @@ class Subject:
 
     def typical_paths(self, result: Result, most: int) -> list[TransitionPath]:
         """Kept paths, drawn by weight, so that they can be looked at without their weights."""
-        point = next(n for n, each in enumerate(self.results) if each is result)
+        point_index = next(n for n, each in enumerate(self.results) if each is result)
         shares = [each.hit_weights.sum() for each in result.realizations]
         chosen = []
         for number, count in zip(*_systematic(shares, most), strict=True):
-            paths = self.folder.paths(point, result.realizations[number].index)
+            paths = self.folder.paths(point_index, result.realizations[number].index)
             for drawn in _systematic([path.weight for path in paths], count)[0]:
                 path = paths[drawn]
                 chosen.append(TransitionPath(path.weight, path.time, path.diagnostics))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..instanton.search import LikelyPath
+from ..instanton.search import Instanton
 from ..model.contract import Model, Picture
 from .figures import draw_picture, plain
 
@@ -13,7 +13,7 @@ _MOST_LINES = 8
 _MOST_TIMES = 1000
 
 
-def noise_picture(model: Model, path: LikelyPath, step: float) -> Picture:
+def noise_picture(model: Model, path: Instanton, step: float) -> Picture:
     """z* over time and its columns, which go by the first axis of the grid if they match it."""
     times, columns = step * np.arange(len(path.noise)), path.noise.shape[1]
     label, places = "Wiener process", np.arange(columns)

@@ -8,7 +8,7 @@ from importlib.resources import files
 import jinja2
 
 from ..results.result import Result
-from .data import Subject, distinct, is_complete
+from .data import ReportData, distinct, is_complete
 from .filenames import GENERATOR, JOB, TABLE, figure_file
 from .labels import scientific, setting_text, with_error
 from .table import row
@@ -17,7 +17,7 @@ _METHODS = {"monte_carlo": "Monte Carlo", "importance": "importance sampling"}
 
 
 @dataclass(frozen=True)
-class Plate:
+class RenderedFigure:
     """A figure's caption, its width in inches, and its file's content by ending."""
 
     caption: str
@@ -25,7 +25,9 @@ class Plate:
     images: dict[str, bytes]
 
 
-def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str], job: str) -> str:
+def render_page(
+    data: ReportData, figures: dict[str, RenderedFigure], failures: list[str], job: str
+) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -36,13 +38,13 @@ def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str],
         base64=lambda content: base64.b64encode(content).decode(),
     )
     environment.tests["finite"] = math.isfinite
-    results, header = subject.results, subject.folder.header()
+    results, header = data.results, data.folder.header()
     assert header is not None
     points = [
         row(result)
         | {
-            "label": subject.label(result),
-            "swept": [setting_text(result.swept[key]) for key in subject.varied],
+            "label": data.label(result),
+            "swept": [setting_text(result.swept[key]) for key in data.varied],
             "warnings": result.warnings,
         }
         for result in results
@@ -50,16 +52,16 @@ def render_page(subject: Subject, plates: dict[str, Plate], failures: list[str],
     template = files(__package__).joinpath("page.html").read_text("utf-8")
     return environment.from_string(template).render(
         generator=GENERATOR,
-        name=subject.folder.path.resolve().name,
+        name=data.folder.path.resolve().name,
         models=distinct(point["model"] for point in points),
         horizons=distinct(point["horizon"] for point in points),
         methods=distinct(map(_method, results)),
-        unit=subject.time_unit,
-        varied=[subject.name(key) for key in subject.varied],
+        unit=data.time_unit,
+        varied=[data.name(key) for key in data.varied],
         points=points,
         is_complete=is_complete(results),
         keeps_paths=any(each.settings["sampling"]["keep_paths"] for each in results),
-        plates=plates,
+        figures=figures,
         failures=failures,
         job=job,
         sources=distinct(filter(None, header.model_sources)),

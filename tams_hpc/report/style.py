@@ -41,7 +41,7 @@ _LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.2, 0.45, 0.18
 _LEGEND_ROW, _CHARACTER = 0.17, 0.07
 
 
-def sheet(panels: int, legend: Sequence[tuple[Artist, str]] = ()) -> tuple[Figure, list[Axes]]:
+def new_figure(panels: int, legend: Sequence[tuple[Artist, str]] = ()) -> tuple[Figure, list[Axes]]:
     """Panels one journal column wide, two to a row, below a legend. Lengths are in inches."""
     columns, rows = min(panels, 2), math.ceil(panels / 2)
     width = columns * _COLUMN

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..results.result import Result
-from .data import Subject, sweep_of
+from .data import ReportData, sweep_of
 from .labels import setting_text
-from .style import COLOURS, label_axes, logarithmic, sheet, shorten
+from .style import COLOURS, label_axes, logarithmic, new_figure, shorten
 
 _MARKERS = "osD^P"
 _MOST_DOTS = 300
@@ -21,17 +21,17 @@ _MOST_NAMES = 8
 class _Sweep:
     """The swept key with the most numbers is the horizontal axis; the others make the series."""
 
-    def __init__(self, subject: Subject) -> None:
-        sweep = sweep_of(subject.results)
+    def __init__(self, data: ReportData) -> None:
+        sweep = sweep_of(data.results)
         numeric = {key: all(type(v) in (int, float) for v in sweep[key]) for key in sweep}
-        self.key = max(subject.varied, key=lambda key: (numeric[key], len(sweep[key])))
-        self.name, self.is_numeric = subject.name(self.key), numeric[self.key]
+        self.key = max(data.varied, key=lambda key: (numeric[key], len(sweep[key])))
+        self.name, self.is_numeric = data.name(self.key), numeric[self.key]
         self.values = sorted(sweep[self.key]) if self.is_numeric else sweep[self.key]
-        others = [key for key in subject.varied if key != self.key]
+        others = [key for key in data.varied if key != self.key]
         self.series: dict[str, list[Result]] = {}
-        for result in sorted(subject.results, key=self.slot):
+        for result in sorted(data.results, key=self.slot):
             if result.realizations:
-                self.series.setdefault(subject.label(result, others), []).append(result)
+                self.series.setdefault(data.label(result, others), []).append(result)
         self.styles: list[dict[str, Any]] = [
             {"color": COLOURS[n % len(COLOURS)], "marker": _MARKERS[n % len(_MARKERS)]}
             for n in range(len(self.series))
@@ -53,9 +53,11 @@ class _Sweep:
         shift = 0.8 * ((series + 0.5) / len(self.series) - 0.5)
         return np.array([self.slot(result) + shift for result in results])
 
-    def sheet(self, panels: int) -> tuple[Figure, list[Axes]]:
+    def new_figure(self, panels: int) -> tuple[Figure, list[Axes]]:
         named = zip(self.styles, self.series, strict=True)
-        return sheet(panels, [(Line2D([], [], **style), name) for style, name in named if name])
+        return new_figure(
+            panels, [(Line2D([], [], **style), name) for style, name in named if name]
+        )
 
     def finish(self, axes: Axes, label: str, slots: bool = False) -> None:
         label_axes(axes, self.name, label)
@@ -74,10 +76,10 @@ class _Sweep:
             logarithmic(axes, "x")
 
 
-def probability(subject: Subject) -> tuple[Figure, str] | None:
-    if not subject.varied or not (sweep := _Sweep(subject)).series:
+def probability(data: ReportData) -> tuple[Figure, str] | None:
+    if not data.varied or not (sweep := _Sweep(data)).series:
         return None
-    figure, (axes,) = sweep.sheet(1)
+    figure, (axes,) = sweep.new_figure(1)
     caption = "The estimates, with their 95% intervals."
     for places, results, style in sweep:
         means = np.array([result.mean for result in results])
@@ -88,18 +90,18 @@ def probability(subject: Subject) -> tuple[Figure, str] | None:
         ends = np.append(low[hit], high[hit])
         axes.plot(np.tile(places[hit], 2), ends, "_", color=style["color"], ms=5, mew=0.8)
         axes.plot(places[~hit], high[~hit], "v", color=style["color"], mfc="white", ms=5)
-    if any(result.mean == 0 for result in subject.results):
+    if any(result.mean == 0 for result in data.results):
         caption += " An open triangle is the upper bound of a point with no hits."
     logarithmic(axes)
     sweep.finish(axes, "transition probability")
     return figure, caption
 
 
-def precision(subject: Subject) -> tuple[Figure, str] | None:
-    if not subject.varied or not any(each.relative_error > 0 for each in subject.results):
+def precision(data: ReportData) -> tuple[Figure, str] | None:
+    if not data.varied or not any(each.relative_error > 0 for each in data.results):
         return None
-    sweep = _Sweep(subject)
-    figure, (left, right) = sweep.sheet(2)
+    sweep = _Sweep(data)
+    figure, (left, right) = sweep.new_figure(2)
     for places, results, style in sweep:
         left.plot(places, [100 * result.relative_error for result in results], **style)
         right.plot(places, [result.sigma0 for result in results], **style)
@@ -113,11 +115,11 @@ def precision(subject: Subject) -> tuple[Figure, str] | None:
     )
 
 
-def spread(subject: Subject) -> tuple[Figure, str] | None:
-    if not any(result.mean > 0 for result in subject.results):
+def spread(data: ReportData) -> tuple[Figure, str] | None:
+    if not any(result.mean > 0 for result in data.results):
         return None
-    sweep = _Sweep(subject)
-    figure, (axes,) = sweep.sheet(1)
+    sweep = _Sweep(data)
+    figure, (axes,) = sweep.new_figure(1)
     width = 0.6 / len(sweep.series)
     for number, results in enumerate(sweep.series.values()):
         for place, result in zip(sweep.places(number, results), results, strict=True):

@@ -7,9 +7,9 @@ from pathlib import Path
 from ..errors import InputError, TamsError
 from ..results.result import Result
 from ..storage.folder import Folder
-from .data import Subject, is_complete
+from .data import ReportData, is_complete
 from .filenames import FIGURES, JOB, PAGE, TABLE, all_files, figure_file, has_foreign_page
-from .page import Plate, render_page
+from .page import RenderedFigure, render_page
 from .repeat import job_text
 from .table import csv_text
 
@@ -30,34 +30,34 @@ def write_report(
 ) -> Report:
     """Report on the run in `folder`, whose `results` may be at hand, in `out` or that folder."""
     results, out = results or folder.results(paths=False), out or folder.path
-    report = _write(Subject(folder, results), out)
+    report = _write(ReportData(folder, results), out)
     # Another array task may have ended the run, and reported, while this one drew. An older state
     # must not be the last to be written. While work is left, whoever does it will report.
     if not is_complete(results) and is_complete(results := folder.results(paths=False)):
-        report = _write(Subject(folder, results), out)
+        report = _write(ReportData(folder, results), out)
     return report
 
 
-def _write(subject: Subject, out: Path) -> Report:
+def _write(data: ReportData, out: Path) -> Report:
     if has_foreign_page(out):
         raise InputError(f"{out / PAGE} was not written by tams, and stays; move it away")
-    plates, failures = {}, []
+    figures, failures = {}, []
     for name in FIGURES:
         try:
-            if plate := _draw(subject, name):
-                plates[name] = plate
+            if figure := _draw(data, name):
+                figures[name] = figure
         except Exception as error:  # the numbers matter more than any picture of them
             failures.append(f"cannot draw the figure '{name}': {type(error).__name__}: {error}")
-    job = job_text(subject.results)
+    job = job_text(data.results)
     contents = {
         figure_file(name, kind): image
-        for name, plate in plates.items()
-        for kind, image in plate.images.items()
+        for name, figure in figures.items()
+        for kind, image in figure.images.items()
     }
     texts = {
-        TABLE: csv_text(subject.results),
+        TABLE: csv_text(data.results),
         JOB: job,
-        PAGE: render_page(subject, plates, failures, job),
+        PAGE: render_page(data, figures, failures, job),
     }
     contents |= {name: text.encode(errors="replace") for name, text in texts.items()}
     try:
@@ -67,14 +67,14 @@ def _write(subject: Subject, out: Path) -> Report:
             (out / name).unlink(missing_ok=True)
     except OSError as error:
         raise TamsError(f"cannot write the report in {out}: {error.strerror}") from None
-    figures = [out / name for name in contents if name not in texts]
-    return Report(out / PAGE, out / TABLE, out / JOB, figures, failures)
+    drawn = [out / name for name in contents if name not in texts]
+    return Report(out / PAGE, out / TABLE, out / JOB, drawn, failures)
 
 
-def _draw(subject: Subject, name: str) -> Plate | None:
+def _draw(data: ReportData, name: str) -> RenderedFigure | None:
     from .charts import draw  # here, so that a broken Matplotlib costs only the figures
 
-    return draw(subject, name)
+    return draw(data, name)
 
 
 def _publish(path: Path, content: bytes) -> None:

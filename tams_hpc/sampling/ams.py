@@ -16,12 +16,15 @@ import numpy as np
 from ..errors import InputError, TamsError
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..stepping.segments import IN_TARGET, ORIGIN, Mark, Marks, Plan, Segments
+from ..stepping.segments import IN_TARGET, ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments
 from .genealogy import NO_PARENT
-from .sampler import Design, Outcome, Run
+from .sampler import Outcome, Run, SamplerOptions
 from .tams import PILOT_PATHS, Tams
 
 _WARM_UP_CYCLES, _MEASURED_CYCLES = 2, 2
+_OUT, _BACK = _PHASES = range(2)
+"""A cycle's two legs: out to the exit level, and back to the return level or on to B."""
+_LAST_LEG = len(_PHASES) * (_WARM_UP_CYCLES + _MEASURED_CYCLES) + _OUT
 _PATIENCE = 1000
 """All cycles of a trajectory must end within this many horizons."""
 
@@ -31,30 +34,38 @@ class Ams(Tams):
 
     saved = (*Tams.saved, "leg", "walkers", "steps", "scores", "measured_steps", "first_excursion")
 
-    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
-        super().__init__(engine, stream, design)
-        assert design.return_level is not None, "prepare() sets the levels"
-        assert design.exit_level is not None, "prepare() sets the levels"
-        limit = _PATIENCE * design.last_step
-        self.plan = replace(self.plan, last_step=limit, floor=design.return_level)
+    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+        super().__init__(engine, stream, options)
+        assert options.return_level is not None, "prepare() sets the levels"
+        assert options.exit_level is not None, "prepare() sets the levels"
+        limit = _PATIENCE * options.last_step
+        self.segment_options = replace(
+            self.segment_options, last_step=limit, floor=options.return_level
+        )
         self._legs = (
             replace(
-                self.plan, mark=Mark.END, keep_states=True, floor=-np.inf, ceiling=design.exit_level
+                self.segment_options,
+                save_at=SaveAt.END,
+                keep_states=True,
+                floor=-np.inf,
+                ceiling=options.exit_level,
             ),
-            replace(self.plan, mark=Mark.END, keep_states=True),
+            replace(self.segment_options, save_at=SaveAt.END, keep_states=True),
         )
         self.leg = self.measured_steps = self.first_excursion = 0
-        self.walkers = np.full(design.trajectories, NO_PARENT)
-        self.steps, self.scores, self._handles = Marks.origins(design.trajectories)
+        self.walkers = np.full(options.trajectories, NO_PARENT)
+        self.steps, self.scores, self._handles = PathPoints.origins(options.trajectories)
 
     @classmethod
-    def prepare(cls, engine: Engine, stream: Stream, design: Design) -> Design:
+    def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
         """Unless given, the levels are the median and the upper quartile of φ along plain paths."""
-        low, high = design.return_level, design.exit_level
+        low, high = options.return_level, options.exit_level
         if low is None or high is None:
-            plan = Plan(design.last_step, Mark.PATH, keep_states=False)
-            pilot = engine.run(stream, Marks.origins(PILOT_PATHS), np.arange(PILOT_PATHS), plan)
-            values = pilot.marks.scores[pilot.marks.scores < IN_TARGET]
+            segment_options = SegmentOptions(options.last_step, SaveAt.PATH, keep_states=False)
+            pilot = engine.run(
+                stream, PathPoints.origins(PILOT_PATHS), np.arange(PILOT_PATHS), segment_options
+            )
+            values = pilot.points.scores[pilot.points.scores < IN_TARGET]
             median, quartile = np.quantile(values, [0.5, 0.75]) if len(values) else (0.0, 0.0)
             high = max(quartile, -np.inf if low is None else low) if high is None else high
             low = (
@@ -64,10 +75,11 @@ class Ams(Tams):
             )
         if low > np.nextafter(high, np.inf):
             raise InputError(
-                f"[sampling] return_level must not exceed exit_level, which is {high:g}"
+                f"[sampling] return_level must not exceed exit_level, which is {high:g}",
+                key="sampling.return_level",
             )
-        design = replace(design, return_level=float(low), exit_level=float(high))
-        return super().prepare(engine, stream, design)
+        options = replace(options, return_level=float(low), exit_level=float(high))
+        return super().prepare(engine, stream, options)
 
     def run(self) -> Run:
         outcome: Outcome = yield from super().run()
@@ -77,34 +89,37 @@ class Ams(Tams):
         return replace(
             outcome,
             hit_steps=outcome.hit_steps - self.genealogy.starts.steps[np.array(first, np.int64)],
-            cycle_steps=self.measured_steps / (_MEASURED_CYCLES * self.design.trajectories),
+            cycle_steps=self.measured_steps / (_MEASURED_CYCLES * self.options.trajectories),
         )
 
     def path_start(self, segment: int) -> bool:
         return bool(segment >= self.first_excursion > self.genealogy.parents[segment])
 
     def _start_trajectories(self) -> Iterator[None]:
-        while self.leg <= 2 * (_WARM_UP_CYCLES + _MEASURED_CYCLES):
+        while self.leg <= _LAST_LEG:
             self._walk()
             yield
         if not len(self.live):
             self.first_excursion = len(self.genealogy)
-            exits = Marks(self.steps, self.scores, self._handles)
-            checkpoint = not self.plan.keep_states
-            self._enlist(*self.genealogy.branch(self.walkers, exits, self.plan, checkpoint))
+            exits = PathPoints(self.steps, self.scores, self._handles)
+            checkpoint = not self.segment_options.keep_states
+            self._enlist(
+                *self.genealogy.branch(self.walkers, exits, self.segment_options, checkpoint)
+            )
             self.engine.release(self._handles)
             yield
 
     def _walk(self) -> None:
         """Take every walker out to the exit level, or back."""
-        starts = Marks(self.steps, self.scores, self._handles)
-        self.walkers, result = self.genealogy.branch(self.walkers, starts, self._legs[self.leg % 2])
+        starts = PathPoints(self.steps, self.scores, self._handles)
+        cycle, phase = divmod(self.leg, len(_PHASES))
+        self.walkers, result = self.genealogy.branch(self.walkers, starts, self._legs[phase])
         self._require_ends(result)
         self.engine.release(self._handles)
-        if 0 <= self.leg // 2 - _WARM_UP_CYCLES < _MEASURED_CYCLES:
+        if 0 <= cycle - _WARM_UP_CYCLES < _MEASURED_CYCLES:
             self.measured_steps += int((result.end_steps - self.steps).sum())
-        self.steps, self.scores, self._handles = result.marks
-        if self.leg % 2:
+        self.steps, self.scores, self._handles = result.points
+        if phase == _BACK:
             hit = result.reached
             self.engine.release(self._handles[hit])
             self.walkers = np.where(hit, NO_PARENT, self.walkers)
@@ -116,9 +131,9 @@ class Ams(Tams):
         super()._add_records(segments, result)
 
     def _require_ends(self, result: Segments) -> None:
-        if (result.end_steps >= self.plan.last_step).any():
+        if (result.end_steps >= self.segment_options.last_step).any():
             raise TamsError(
                 f"realization {self.stream.realization}: a path completed no cycle in {_PATIENCE} "
-                f"horizons; set [sampling] return_level (now {self.design.return_level:.3g}) and "
-                f"exit_level (now {self.design.exit_level:.3g}) to values that paths often cross"
+                f"horizons; set [sampling] return_level (now {self.options.return_level:.3g}) and "
+                f"exit_level (now {self.options.exit_level:.3g}) to values that paths often cross"
             )

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import TamsError
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..stepping.segments import ORIGIN, Mark, Marks, Plan, Segments, filled
+from ..stepping.segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments, filled
 
 NO_PARENT = -1
 
@@ -26,7 +26,9 @@ class Genealogy:
     def __init__(self, engine: Engine, stream: Stream, tilt: np.ndarray | None = None) -> None:
         self._engine, self._stream, self._tilt = engine, stream, tilt
         # Batches of parents and the columns of `starts`, which are joined only when asked for.
-        self._batches: list[tuple[np.ndarray, ...]] = [(np.empty(0, np.int64), *Marks.origins(0))]
+        self._batches: list[tuple[np.ndarray, ...]] = [
+            (np.empty(0, np.int64), *PathPoints.origins(0))
+        ]
         self._count = 0
         self.resolution = 0.0
 
@@ -39,56 +41,66 @@ class Genealogy:
         return self._columns()[0]
 
     @property
-    def starts(self) -> Marks:
+    def starts(self) -> PathPoints:
         """For each segment, where it began. A handle here is a checkpoint of that state."""
-        return Marks(*self._columns()[1:])
+        return PathPoints(*self._columns()[1:])
 
-    def start(self, count: int, plan: Plan) -> tuple[np.ndarray, Segments]:
+    def start(self, count: int, segment_options: SegmentOptions) -> tuple[np.ndarray, Segments]:
         """Run `count` new trajectories; return their numbers and what they gave."""
-        return self.branch(np.full(count, NO_PARENT), Marks.origins(count), plan)
+        return self.branch(np.full(count, NO_PARENT), PathPoints.origins(count), segment_options)
 
     def branch(
-        self, parents: np.ndarray, marks: Marks, plan: Plan, checkpoint: bool = False
+        self,
+        parents: np.ndarray,
+        points: PathPoints,
+        segment_options: SegmentOptions,
+        checkpoint: bool = False,
     ) -> tuple[np.ndarray, Segments]:
-        """Run a new segment from a mark on each parent; keep replayed starts if `checkpoint`."""
+        """Run a new segment from a point on each parent; keep replayed starts if `checkpoint`."""
         segments = np.arange(self._count, self._count + len(parents))
-        starts = self.with_states(parents, marks)
-        result = self._engine.run(self._stream, starts, segments, plan)
+        starts = self.with_states(parents, points)
+        result = self._engine.run(self._stream, starts, segments, segment_options)
         checkpoints = filled(len(parents), ORIGIN)
-        if starts is not marks:
-            replayed = marks.handles == ORIGIN
+        if starts is not points:
+            replayed = points.handles == ORIGIN
             if checkpoint:
                 checkpoints[replayed] = starts.handles[replayed]
             else:
                 self._engine.release(starts.handles[replayed])
-        self._batches.append((parents.copy(), marks.steps.copy(), marks.scores.copy(), checkpoints))
+        self._batches.append(
+            (parents.copy(), points.steps.copy(), points.scores.copy(), checkpoints)
+        )
         self._count += len(parents)
         return segments, result
 
-    def with_states(self, segments: np.ndarray, marks: Marks) -> Marks:
-        """`marks`, which lie on `segments`, with a new handle wherever they had none.
+    def with_states(self, segments: np.ndarray, points: PathPoints) -> PathPoints:
+        """`points`, which lie on `segments`, with a new handle wherever they had none.
 
         A replay always starts where its segment did, so that the solver retraces every step.
         """
-        if ORIGIN not in marks.handles.tolist():
-            return marks
+        if ORIGIN not in points.handles.tolist():
+            return points
         pending = []
-        while (missing := (marks.handles == ORIGIN) & (segments != NO_PARENT)).any():
-            pending.append((segments[missing], marks, missing))
-            segments, marks = self.parents[segments[missing]], self.starts.take(segments[missing])
+        while (missing := (points.handles == ORIGIN) & (segments != NO_PARENT)).any():
+            pending.append((segments[missing], points, missing))
+            segments, points = self.parents[segments[missing]], self.starts.take(segments[missing])
         temporary = np.empty(0, np.int64)
         for segments, wanted, missing in reversed(pending):
-            plan = self.plan(wanted.steps[missing], Mark.END)
-            found = self._engine.run(self._stream, marks, segments, plan).marks
+            segment_options = self.segment_options(wanted.steps[missing], SaveAt.END)
+            found = self._engine.run(self._stream, points, segments, segment_options).points
             self._engine.release(temporary)
             self._check(found, wanted.take(missing))
-            temporary, marks = found.handles, wanted._replace(handles=wanted.handles.copy())
-            marks.handles[missing] = temporary
-        return marks
+            temporary, points = found.handles, wanted._replace(handles=wanted.handles.copy())
+            points.handles[missing] = temporary
+        return points
 
-    def plan(self, last_step: int | np.ndarray, mark: Mark, stride: int = 1) -> Plan:
-        """The plan on which segments of this realization retrace themselves."""
-        return Plan(last_step, mark, stride=stride, resolution=self.resolution, tilt=self._tilt)
+    def segment_options(
+        self, last_step: int | np.ndarray, save_at: SaveAt, stride: int = 1
+    ) -> SegmentOptions:
+        """The options with which segments of this realization retrace themselves."""
+        return SegmentOptions(
+            last_step, save_at, stride=stride, resolution=self.resolution, tilt=self._tilt
+        )
 
     def keep_checkpoints(self, segments: np.ndarray) -> None:
         """Hold the starting states of these segments, and of no others."""
@@ -128,7 +140,7 @@ class Genealogy:
             self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
         return self._batches[0]
 
-    def _check(self, found: Marks, wanted: Marks) -> None:
+    def _check(self, found: PathPoints, wanted: PathPoints) -> None:
         # Another rank count changes a path by the solver's tolerance, which may flip a rounding.
         known = np.concatenate([self.starts.scores, wanted.scores])
         slack = 1e-5 * abs(known[np.isfinite(known)]).max(initial=0.0) + self.resolution
@@ -141,6 +153,6 @@ class Genealogy:
             )
 
 
-def unkept(steps: np.ndarray, scores: np.ndarray) -> Marks:
-    """Marks whose states have to be replayed."""
-    return Marks(steps, scores, np.full(len(steps), ORIGIN))
+def unkept(steps: np.ndarray, scores: np.ndarray) -> PathPoints:
+    """Points whose states have to be replayed."""
+    return PathPoints(steps, scores, np.full(len(steps), ORIGIN))

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..stepping.segments import ORIGIN, Mark, Marks, Plan
+from ..stepping.segments import ORIGIN, PathPoints, SaveAt, SegmentOptions
 from .genealogy import NO_PARENT
-from .sampler import Design, Outcome, Run, Sampler
+from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 
 class Gpa(Sampler):
@@ -27,33 +27,33 @@ class Gpa(Sampler):
         "hit_weights",
     )
 
-    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
-        super().__init__(engine, stream, design)
-        count = design.trajectories
+    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+        super().__init__(engine, stream, options)
+        count = options.trajectories
         self.stage, self.live = 0, np.full(count, NO_PARENT)
-        self.steps, self.scores, self._handles = Marks.origins(count)
+        self.steps, self.scores, self._handles = PathPoints.origins(count)
         self.weights = np.full(count, 1 / count)
         self.hit_segments, self.hit_steps = np.empty((2, 0), np.int64)
         self.hit_weights = np.empty(0)
 
     def run(self) -> Run:
-        last_step = self.design.last_step
-        stages = min(self.design.selections + 1, last_step)
+        last_step = self.options.last_step
+        stages = min(self.options.selections + 1, last_step)
         if len(self._handles) != len(self.live):
             self._handles = np.full(len(self.live), ORIGIN)
         while self.stage < stages and len(self.live):
             chosen, weights = self._select() if self.stage else (slice(None), self.weights)
             self.stage += 1
-            starts = Marks(self.steps, self.scores, self._handles).take(chosen)
-            plan = Plan(last_step * self.stage // stages, Mark.END)
-            segments, result = self.genealogy.branch(self.live[chosen], starts, plan)
+            starts = PathPoints(self.steps, self.scores, self._handles).take(chosen)
+            segment_options = SegmentOptions(last_step * self.stage // stages, SaveAt.END)
+            segments, result = self.genealogy.branch(self.live[chosen], starts, segment_options)
             hit = result.reached
-            self.engine.release(np.concatenate([self._handles, result.marks.handles[hit]]))
+            self.engine.release(np.concatenate([self._handles, result.points.handles[hit]]))
             self.hit_segments = np.concatenate([self.hit_segments, segments[hit]])
             self.hit_steps = np.concatenate([self.hit_steps, result.end_steps[hit]])
             self.hit_weights = np.concatenate([self.hit_weights, weights[hit]])
             self.live, self.weights = segments[~hit], weights[~hit]
-            self.steps, self.scores, self._handles = result.marks.take(~hit)
+            self.steps, self.scores, self._handles = result.points.take(~hit)
             yield
         return Outcome(
             estimate=float(self.hit_weights.sum()),
@@ -65,7 +65,7 @@ class Gpa(Sampler):
 
     def _select(self) -> tuple[np.ndarray, np.ndarray]:
         """Systematic resampling: the chosen particles, and their new weights."""
-        count, strength = self.design.trajectories, self.design.selection_strength
+        count, strength = self.options.trajectories, self.options.selection_strength
         if strength is None:  # much stronger selection leaves a few particles with all the weight
             spread = self.scores.std()
             strength = 1 / spread if spread > 0 else 0.0

@@ -4,7 +4,7 @@ from itertools import dropwhile
 
 import numpy as np
 
-from ..stepping.segments import IN_TARGET, ORIGIN, Mark
+from ..stepping.segments import IN_TARGET, ORIGIN, SaveAt
 from .genealogy import ReplayError
 from .sampler import Outcome, Sampler
 
@@ -37,16 +37,16 @@ def regenerate(
     borrowed = start.handles[known.handles == ORIGIN]
     pieces = []
     for part, end in zip(line, ends, strict=True):
-        plan = genealogy.plan(int(end), Mark.PATH, stride)
-        marks = engine.run(sampler.stream, start, np.array([part]), plan).marks
+        segment_options = genealogy.segment_options(int(end), SaveAt.PATH, stride)
+        points = engine.run(sampler.stream, start, np.array([part]), segment_options).points
         engine.release(borrowed)
-        if marks.steps[-1] != end or (part == segment and marks.scores[-1] != IN_TARGET):
+        if points.steps[-1] != end or (part == segment and points.scores[-1] != IN_TARGET):
             raise ReplayError(f"realization {sampler.stream.realization}: a path went another way")
-        shown = (marks.steps % stride == 0) | (marks.steps == first_step)
+        shown = (points.steps % stride == 0) | (points.steps == first_step)
         shown[-1] = part == segment  # elsewhere the next piece starts with this state
         if shown.any():
-            time = (marks.steps[shown] - first_step) * engine.step
-            pieces.append({"time": time, **engine.describe(marks.handles[shown], states)})
-        start, borrowed = marks.take(slice(-1, None)), marks.handles
+            time = (points.steps[shown] - first_step) * engine.dt
+            pieces.append({"time": time, **engine.describe(points.handles[shown], states)})
+        start, borrowed = points.take(slice(-1, None)), points.handles
     engine.release(borrowed)
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}

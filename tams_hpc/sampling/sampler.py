@@ -13,7 +13,7 @@ from .genealogy import Genealogy
 
 
 @dataclass(frozen=True)
-class Design:
+class SamplerOptions:
     """How a realization is to be sampled. docs/jobs.md describes the keys of the same names.
 
     Attributes:
@@ -78,14 +78,14 @@ class Sampler(ABC):
 
     saved: ClassVar[tuple[str, ...]]
 
-    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
-        self.engine, self.stream, self.design = engine, stream, design
-        self.genealogy = Genealogy(engine, stream, design.tilt)
+    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+        self.engine, self.stream, self.options = engine, stream, options
+        self.genealogy = Genealogy(engine, stream, options.tilt)
 
     @classmethod
-    def prepare(cls, engine: Engine, stream: Stream, design: Design) -> Design:
+    def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
         """Fill in the defaults that need a pilot run, on a stream that no realization uses."""
-        return design
+        return options
 
     @abstractmethod
     def run(self) -> Run: ...

@@ -15,9 +15,9 @@ import numpy as np
 
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..stepping.segments import IN_TARGET, Marks, Plan, Segments
+from ..stepping.segments import IN_TARGET, PathPoints, SegmentOptions, Segments
 from .genealogy import unkept
-from .sampler import Design, Outcome, Run, Sampler
+from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 PILOT_PATHS = 16
 
@@ -38,38 +38,40 @@ class Tams(Sampler):
         "live", "peaks", "end_steps", "ratios", "owners", "levels", "weights",
     )  # fmt: skip
 
-    def __init__(self, engine: Engine, stream: Stream, design: Design) -> None:
-        super().__init__(engine, stream, design)
+    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+        super().__init__(engine, stream, options)
         self.live, self.end_steps, self.owners = np.empty((3, 0), np.int64)
-        self.peaks, self.ratios, self.records = np.empty(0), np.empty(0), Marks.origins(0)
+        self.peaks, self.ratios, self.records = np.empty(0), np.empty(0), PathPoints.origins(0)
         self.levels: list[float] = []
         self.weights: list[float] = []
-        if design.storage == "intervals":
-            self.genealogy.resolution = design.score_interval or 0.0
-        self.plan = Plan(
-            design.last_step,
-            keep_states=design.storage in ("records", "intervals"),
+        if options.storage == "intervals":
+            self.genealogy.resolution = options.score_interval or 0.0
+        self.segment_options = SegmentOptions(
+            options.last_step,
+            keep_states=options.storage in ("records", "intervals"),
             resolution=self.genealogy.resolution,
-            thinning=design.thinning,
+            thinning=options.thinning,
         )
 
     @classmethod
-    def prepare(cls, engine: Engine, stream: Stream, design: Design) -> Design:
-        if design.storage != "intervals" or design.score_interval is not None:
-            return design
+    def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
+        if options.storage != "intervals" or options.score_interval is not None:
+            return options
         # No fixed interval suits all models: on the ocean, most paths peak below 0.005.
-        plan = Plan(design.last_step, keep_states=False)
-        scores = engine.run(stream, Marks.origins(PILOT_PATHS), np.arange(PILOT_PATHS), plan)
+        segment_options = SegmentOptions(options.last_step, keep_states=False)
+        scores = engine.run(
+            stream, PathPoints.origins(PILOT_PATHS), np.arange(PILOT_PATHS), segment_options
+        )
         peaks = np.maximum.reduceat(
-            np.where(scores.marks.scores == IN_TARGET, -np.inf, scores.marks.scores),
+            np.where(scores.points.scores == IN_TARGET, -np.inf, scores.points.scores),
             np.cumsum(scores.counts) - scores.counts,
         )
-        rise = np.median(peaks) - scores.marks.scores.min()
-        return replace(design, score_interval=float(rise / 25) if rise > 0 else 0.005)
+        rise = np.median(peaks) - scores.points.scores.min()
+        return replace(options, score_interval=float(rise / 25) if rise > 0 else 0.005)
 
     def run(self) -> Run:
         yield from self._start_trajectories()
-        discard, cap = self.design.discard, self.design.max_iterations
+        discard, cap = self.options.discard, self.options.max_iterations
         while (level := self._kth_lowest_peak(discard)) < IN_TARGET:
             if len(self.levels) == cap:
                 return self._outcome(capped=True)
@@ -100,9 +102,9 @@ class Tams(Sampler):
         return peaks.item(k - 1)
 
     def _start_trajectories(self) -> Iterator[None]:
-        while (missing := self.design.trajectories - len(self.live)) > 0:
-            count = min(missing, self.engine.batch_size(self.design.last_step))
-            self._enlist(*self.genealogy.start(count, self.plan))
+        while (missing := self.options.trajectories - len(self.live)) > 0:
+            count = min(missing, self.engine.batch_size(self.options.last_step))
+            self._enlist(*self.genealogy.start(count, self.segment_options))
             yield
 
     def _enlist(self, segments: np.ndarray, result: Segments) -> None:
@@ -120,13 +122,16 @@ class Tams(Sampler):
         parents = self.live[chosen]
         # All records left are above the level, so a parent's first is its first state above it.
         branch_points = self.records.take(self.owners.searchsorted(parents))
-        storage = self.design.storage
+        storage = self.options.storage
         segments, result = self.genealogy.branch(
-            parents, branch_points, self.plan, checkpoint=not self.plan.keep_states
+            parents,
+            branch_points,
+            self.segment_options,
+            checkpoint=not self.segment_options.keep_states,
         )
         self.live[losers], self.peaks[losers] = segments, result.last_scores
         self.end_steps[losers] = result.end_steps
-        if self.plan.thinning:
+        if self.segment_options.thinning:
             # After thinning, a trajectory's only record is its entry into B.
             is_copy = branch_points.scores == IN_TARGET
             self.ratios[losers] = np.where(is_copy, self.ratios[chosen], np.exp(result.log_weights))
@@ -138,7 +143,7 @@ class Tams(Sampler):
 
     def _add_records(self, segments: np.ndarray, result: Segments) -> None:
         self.owners = np.concatenate([self.owners, segments.repeat(result.counts)])
-        self.records = self.records.then(result.marks)
+        self.records = self.records.then(result.points)
 
     def _drop_records(self, level: float) -> None:
         self.engine.release(self.records.handles.compress(self.records.scores <= level))
@@ -155,7 +160,7 @@ class Tams(Sampler):
             hit_segments=self.live[hit],
             hit_steps=self.end_steps[hit],
             hit_weights=self._weight() / len(hit) * self.ratios[hit],
-            plain_trials=1 if self.design.thinning else len(hit),
+            plain_trials=1 if self.options.thinning else len(hit),
             levels=np.array(self.levels),
             weights=np.array(self.weights),
             extinct=extinct,

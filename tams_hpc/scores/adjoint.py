@@ -19,10 +19,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import routine
-from ..instanton.search import LikelyPath
+from ..instanton.search import Instanton
 from ..model.contract import Model
 from ..stepping.compiled import CompiledStepper
-from ..stepping.runner import LogChance
+from ..stepping.runner import LogCommittor
 from ..stepping.stepper import Observable, Stepper, packed
 from ..units.scaled import from_own
 
@@ -49,7 +49,7 @@ _OFFSET, _LENGTH, _ROWS, _ROUTES, _TABLE = range(1, 6)
 _KNOT, _EARLIER, _LATER, _CONSTANT, _COLUMNS = range(5)
 
 
-def linearized_score(stepper: Stepper, routes: Sequence[LikelyPath], ending: Ending) -> Observable:
+def linearized_score(stepper: Stepper, routes: Sequence[Instanton], ending: Ending) -> Observable:
     """The score of the stepper's current state. Collective, as is evaluating it."""
     comm, tables = stepper.model.comm, [_tabulate(stepper.model, each, ending) for each in routes]
     lengths = [len(rows) for rows, _ in tables]
@@ -64,7 +64,7 @@ def linearized_score(stepper: Stepper, routes: Sequence[LikelyPath], ending: End
     if place is not None and comm.size == 1:
         header = [0.0, place.start, weights.shape[1], len(table), len(routes)]
         data = packed(np.append(header, table), weights)
-        return LogChance(_on_one_rank, data, steps=min(lengths))
+        return LogCommittor(_on_one_rank, data, steps=min(lengths))
 
     def in_python(step: int) -> float:
         rows = table[min(step, len(table) - 1)]
@@ -80,7 +80,7 @@ def linearized_score(stepper: Stepper, routes: Sequence[LikelyPath], ending: End
         return _log_normal_cdf(float((rows[:, _CONSTANT] + products).max()))
 
     plain = Observable.from_python(in_python)
-    return LogChance(plain.routine, plain.data, steps=min(lengths))
+    return LogCommittor(plain.routine, plain.data, steps=min(lengths))
 
 
 def _on_work(
@@ -99,7 +99,7 @@ def _on_work(
     return rows, None
 
 
-def _tabulate(model: Model, path: LikelyPath, ending: Ending) -> tuple[np.ndarray, list[PETSc.Vec]]:
+def _tabulate(model: Model, path: Instanton, ending: Ending) -> tuple[np.ndarray, list[PETSc.Vec]]:
     """A row for each step at which the score follows ξ, and the λ that the rows refer to."""
     total, mass = path.noise_norm**2, model.mass()
     left = np.append(np.cumsum((path.noise**2).sum(axis=1)[::-1])[::-1], 0.0)

@@ -39,7 +39,7 @@ def on_vector(
 def user_observable(stepper: Stepper, function: Callable[..., float], timed: bool) -> Observable:
     """`function(state)`, or `function(state, time)`, of the stepper's current state."""
     model, stored = stepper.model, stepper.work[: stepper.size]
-    step, parts = stepper.scheme.step if timed else None, parts_of(original(model))
+    step, parts = stepper.scheme.dt if timed else None, parts_of(original(model))
     if parts is not None and stepper.name == "compiled":
         on_array = parts.observed(function, step)
 

@@ -23,7 +23,7 @@ class CompiledStepper(Stepper):
         self.noise_range, self.normals = (0, self.noise_size), np.zeros(self.noise_size)
         self.metric = kernel.metric
         self.weights = np.ones(len(kernel.work[kernel.metric]))
-        self.begin, self.step = kernel.begin, kernel.step
+        self.begin, self.advance = kernel.begin, kernel.step
         self.rescue = Callback(lambda _: self._rescue())
         self.adjoint = kernel.adjoint
 
@@ -39,10 +39,10 @@ class CompiledStepper(Stepper):
         """Whether the kernel takes some noisy steps from `state` with no help."""
         self.load(self.pack(state))
         noise = Stream(0, 0, 0).normals(0, 0, steps * self.noise_size).reshape(steps, -1)
-        return all(invoke(self.step, self.work, normals, 0) for normals in noise)
+        return all(invoke(self.advance, self.work, normals, 0) for normals in noise)
 
     def _rescue(self) -> None:
         self._solver.state.setArray(self._kernel.unpack(self.work[: self.size].copy()))
         self._solver.normals.setArray(self.normals)
-        self._solver.step_carefully()
+        self._solver.advance_carefully()
         self.load(self.pack(self._solver.state))

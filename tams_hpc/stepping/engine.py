@@ -9,7 +9,7 @@ from ..errors import TamsError
 from ..units.scaled import gather_own
 from .noise import Stream
 from .runner import Runner
-from .segments import ORIGIN, Marks, Plan, Segments, filled
+from .segments import ORIGIN, PathPoints, SegmentOptions, Segments, filled
 
 Start = Callable[[Stream, int], np.ndarray]
 """Draws the stored state from which a new trajectory, numbered as its segment, starts."""
@@ -34,7 +34,7 @@ class Engine:
     def __init__(self, runner: Runner, start: np.ndarray | Start, team: MPI.Comm) -> None:
         self.runner, self._start, self._team = runner, start, team
         self._size, self._rank = team.size, team.rank
-        self.name, self.step = runner.stepper.name, runner.stepper.scheme.step
+        self.name, self.dt = runner.stepper.name, runner.stepper.scheme.dt
         stepper = runner.stepper
         size = stepper.size if stepper.reduced else stepper.model.comm.allreduce(stepper.size)
         self.state_bytes = 8 * size
@@ -55,16 +55,18 @@ class Engine:
         each = steps_per_second / max(steps, 1)
         return self._size * int(np.clip(each, 1, 10_000))
 
-    def run(self, stream: Stream, starts: Marks, segments: np.ndarray, plan: Plan) -> Segments:
+    def run(
+        self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
+    ) -> Segments:
         """Run one segment from each of `starts`, on the noise of its number in `segments`."""
-        last_steps = filled(len(segments), plan.last_step)
+        last_steps = filled(len(segments), options.last_step)
         states = self._starting_states(stream, starts.handles, segments)
         if self._size == 1:
-            result = _joined(self.runner.run(stream, states, starts, segments, last_steps, plan))
+            result = _joined(self.runner.run(stream, states, starts, segments, last_steps, options))
         else:
-            result = self._share(stream, states, starts, segments, last_steps, plan)
+            result = self._share(stream, states, starts, segments, last_steps, options)
         self.steps += sum((result.end_steps - starts.steps).tolist())
-        self._stored += len(result.marks.handles) * plan.keep_states
+        self._stored += len(result.points.handles) * options.keep_states
         self.peak_bytes = max(self.peak_bytes, self._stored * self.state_bytes)
         return result
 
@@ -115,10 +117,10 @@ class Engine:
         self,
         stream: Stream,
         states: np.ndarray,
-        starts: Marks,
+        starts: PathPoints,
         segments: np.ndarray,
         last_steps: np.ndarray,
-        plan: Plan,
+        options: SegmentOptions,
     ) -> Segments:
         """Deal the segments out, longest first, back and forth. States stay where they arise."""
         laps, seats = np.divmod(np.arange(len(segments)), self._size)
@@ -129,9 +131,9 @@ class Engine:
         share: Segments | TamsError
         try:
             arguments = states[mine], starts.take(mine), segments[mine], last_steps[mine]
-            share = _joined(self.runner.run(stream, *arguments, plan))
-            if plan.keep_states:
-                share.marks.handles[:] = share.marks.handles * self._size + self._rank
+            share = _joined(self.runner.run(stream, *arguments, options))
+            if options.keep_states:
+                share.points.handles[:] = share.points.handles * self._size + self._rank
         except TamsError as error:
             share = error
         shares = self._team.allgather(share)
@@ -139,10 +141,10 @@ class Engine:
             if isinstance(other, TamsError):
                 raise share if isinstance(share, TamsError) else other
         dealt, places = _joined(iter(shares)), np.argsort(owners, kind="stable")
-        marks = dealt.marks.take(np.argsort(np.repeat(places, dealt.counts), kind="stable"))
+        points = dealt.points.take(np.argsort(np.repeat(places, dealt.counts), kind="stable"))
         order = np.argsort(places)
         return Segments(
-            marks, dealt.counts[order], dealt.end_steps[order], dealt.log_weights[order]
+            points, dealt.counts[order], dealt.end_steps[order], dealt.log_weights[order]
         )
 
 
@@ -152,8 +154,8 @@ def _joined(batches: Iterator[Segments]) -> Segments:
         return parts[0]
     if not parts:
         none = np.empty(0, np.int64)
-        return Segments(Marks.origins(0), none, none, np.empty(0))
-    marks, *others = zip(*parts, strict=True)
+        return Segments(PathPoints.origins(0), none, none, np.empty(0))
+    points, *others = zip(*parts, strict=True)
     return Segments(
-        Marks(*map(np.concatenate, zip(*marks, strict=True))), *map(np.concatenate, others)
+        PathPoints(*map(np.concatenate, zip(*points, strict=True))), *map(np.concatenate, others)
     )

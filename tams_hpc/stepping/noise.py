@@ -1,8 +1,8 @@
 """Keyed random numbers: Philox4x64-10 (Salmon et al. 2011), as in `numpy.random.Philox`.
 
-Every number is a pure function of (seed, point, realization, segment, position). So any rank can
-draw any part of any path's noise, in any order, and nothing needs saving for a restart. NumPy's
-generator cannot serve in the stepping loop, because compiled code cannot set its counter.
+Every number is a pure function of (seed, parameters, realization, segment, position). So any rank
+can draw any part of any path's noise, in any order, and nothing needs saving for a restart.
+NumPy's generator cannot serve in the stepping loop, because compiled code cannot set its counter.
 """
 
 from dataclasses import dataclass
@@ -41,11 +41,13 @@ class Stream:
     """The random numbers of one realization."""
 
     seed: int
-    point: int
+    parameter_hash: int
     realization: int
 
     def request(self, segment: int = 0, first: int = 0, count: int = 0) -> np.ndarray:
-        return np.array([self.seed, self.point, self.realization, segment, first, count], np.uint64)
+        return np.array(
+            [self.seed, self.parameter_hash, self.realization, segment, first, count], np.uint64
+        )
 
     def normals(self, segment: int, first: int, count: int) -> np.ndarray:
         """Part of a segment's noise. With m processes, step k starts at position k·m."""
@@ -59,7 +61,7 @@ class Stream:
 
     def generator(self, segment: int) -> np.random.Generator:
         """A generator to draw a segment's starting state with."""
-        key = np.array([self.seed, self.point], np.uint64)
+        key = np.array([self.seed, self.parameter_hash], np.uint64)
         counter = np.array([0, segment, self.realization, _START], np.uint64)
         return np.random.Generator(np.random.Philox(key=key, counter=counter))
 
@@ -114,7 +116,7 @@ def _log(x: Any) -> Any:
 
 @numba.njit(inline="always")
 def _on_circle(turns: Any) -> Any:
-    """cos and sin of 2π · turns, for turns in (0, 1), likewise.
+    """cos and sin of 2π · turns, for turns in (0, 1), in a form that vectorizes.
 
     A quarter of the angle from π is so small that Taylor's series is exact to rounding.
     """

@@ -16,14 +16,14 @@ class PetscStepper(Stepper):
 
     def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
         self.model, self.scheme = model, scheme
-        self.solver = solver = ThetaSolver(model, scheme, start, split_of(model, scheme.step))
+        self.solver = solver = ThetaSolver(model, scheme, start, split_of(model, scheme.dt))
         self.work, self.normals = np.array(start.array_r), np.zeros(solver.normals.getLocalSize())
         self.size = len(self.work)
         self.noise_range = solver.normals.getOwnershipRange()
         self.noise_size = solver.normals.getSize()
         self.metric, self.weights = slice(0, self.size), model.distance_weights().array_r.copy()
         self.begin = Callback(lambda _: solver.forget())
-        self.step = self._step = Callback(lambda _: self._advance(carefully=False))
+        self.advance = self._callback = Callback(lambda _: self._advance(carefully=False))
         self.rescue = Callback(lambda _: self._advance(carefully=True))
 
     def pack(self, vector: PETSc.Vec) -> np.ndarray:
@@ -37,13 +37,13 @@ class PetscStepper(Stepper):
     def _advance(self, carefully: bool) -> None:
         # All ranks see a solver fail. Any other error may be this rank's alone, so that it must
         # not enter another collective call.
-        failure, self._step.error = self._step.error, None
+        failure, self._callback.error = self._callback.error, None
         if failure is not None and not isinstance(failure, SolverError):
             raise failure
         self.solver.state.setArray(self.work)
         self.solver.normals.setArray(self.normals)
         if carefully:
-            self.solver.step_carefully()
+            self.solver.advance_carefully()
         else:
-            self.solver.step()
+            self.solver.advance()
         self.work[:] = self.solver.state.array_r

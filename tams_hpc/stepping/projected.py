@@ -91,7 +91,7 @@ class ProjectedStepper(Stepper):
         self._steps, self._rounding = 0, 0.0  # since x was computed from y; the error squared
         self._fewest, self._wasted = _ITERATIONS, 0  # iterations, since the factorization
         self.begin = Callback(lambda _: self._begin())
-        self.step = self._step = Callback(lambda _: self._advance(carefully=False))
+        self.advance = self._callback = Callback(lambda _: self._advance(carefully=False))
         self.rescue = Callback(lambda _: self._advance(carefully=True))
 
     def pack(self, vector: PETSc.Vec) -> np.ndarray:
@@ -121,15 +121,15 @@ class ProjectedStepper(Stepper):
 
     def _advance(self, carefully: bool) -> None:
         # An error that is not a solver's may be this rank's alone; see `PetscStepper`.
-        failure, self._step.error = self._step.error, None
+        failure, self._callback.error = self._callback.error, None
         if failure is not None and not isinstance(failure, SolverError):
             raise failure
-        step, theta, old = self.scheme.step, self.scheme.theta, self.work[: self.size]
+        dt, theta, old = self.scheme.dt, self.scheme.theta, self.work[: self.size]
         self._state.setArray(self.work[self.metric])
         drift = self._evaluate() if self._drift is None or carefully else self._drift
         self._normals.setArray(self.normals)
         self.model.noise(self._state).mult(self._normals, self._image)
-        push = (1 - theta) * step * drift + step**0.5 * self._project(self._image)
+        push = (1 - theta) * dt * drift + dt**0.5 * self._project(self._image)
         if largest_entry(push) == np.inf:
             raise SolverError("the drift or the noise is not finite")
         if carefully:
@@ -138,7 +138,7 @@ class ProjectedStepper(Stepper):
             new = self._solve(old, push, 1.0, old, drift)
         # The equation itself gives the new drift; a small θ would magnify the solver's error.
         is_known = theta >= 0.5 and self._is_drift_fresh
-        self._drift = (new - old - push) / (theta * step) if is_known else None
+        self._drift = (new - old - push) / (theta * dt) if is_known else None
         self._steps += 1
         if self._steps == _REFRESH or self._rounding > self.scheme.tolerance**2:
             self._drift = None
@@ -149,7 +149,7 @@ class ProjectedStepper(Stepper):
         self, old: np.ndarray, push: np.ndarray, share: float, guess: np.ndarray, drift: np.ndarray
     ) -> np.ndarray:
         """Chord iteration on y = old + share · (push + θ Δt Wᵀ F). `_state` follows y."""
-        implicit, tolerance = self.scheme.theta * self.scheme.step, self.scheme.tolerance
+        implicit, tolerance = self.scheme.theta * self.scheme.dt, self.scheme.tolerance
         new, previous, known = guess, np.inf, old + share * push
         precision = self._inverse.dtype.type
         if self._wasted > 10 + _FACTORIZATION_COST * self.size:
@@ -220,7 +220,7 @@ class ProjectedStepper(Stepper):
 
         Its precision affects how fast the iteration converges, but not to what.
         """
-        implicit = share * self.scheme.theta * self.scheme.step
+        implicit = share * self.scheme.theta * self.scheme.dt
         if not implicit:
             return np.eye(self.size)
         self.factorizations += 1

@@ -20,8 +20,8 @@ def filled(count: int, value: int | np.ndarray) -> np.ndarray:
     return array
 
 
-class Marks(NamedTuple):
-    """Places on paths: for each, its step, its score, and the engine's handle of its state."""
+class PathPoints(NamedTuple):
+    """Points on paths: for each, its step, its score, and the engine's handle of its state."""
 
     steps: np.ndarray
     scores: np.ndarray
@@ -32,42 +32,42 @@ class Marks(NamedTuple):
         """The starts of new trajectories. A score of NaN is one not yet computed."""
         return cls(np.zeros(count, np.int64), np.full(count, np.nan), np.full(count, ORIGIN))
 
-    def take(self, which: np.ndarray | slice) -> "Marks":
-        return Marks(self.steps[which], self.scores[which], self.handles[which])
+    def take(self, which: np.ndarray | slice) -> "PathPoints":
+        return PathPoints(self.steps[which], self.scores[which], self.handles[which])
 
-    def then(self, other: "Marks") -> "Marks":
+    def then(self, other: "PathPoints") -> "PathPoints":
         join, (steps, scores, handles) = np.concatenate, other
-        return Marks(
+        return PathPoints(
             join((self.steps, steps)), join((self.scores, scores)), join((self.handles, handles))
         )
 
 
-class Mark(IntEnum):
-    """Which places on a segment the engine reports."""
+class SaveAt(IntEnum):
+    """Which points of a segment the engine reports."""
 
     HIGHS = 0  # the start, and every score above all before it
     END = 1
-    PATH = 2  # the start, the end, and every step that `Plan.stride` divides
+    PATH = 2  # the start, the end, and every step that `SegmentOptions.stride` divides
 
 
 @dataclass(frozen=True)
-class Plan:
+class SegmentOptions:
     """How to run a batch of segments. Each ends in B, at `last_step`, or below `floor`.
 
     Attributes:
         last_step: One for all segments, or one for each.
-        keep_states: Whether marks get handles, which the sampler must release.
+        keep_states: Whether the saved points get handles, which the sampler must release.
         floor: A segment ends when the reaction coordinate falls below this.
         ceiling: A segment ends when the reaction coordinate rises above this.
         resolution: If positive, scores are rounded down to its multiples.
         tilt: Row k, if there is one, is added to the standard normals of step k.
         noise_scale: The factor on the standard normals; zero leaves the tilt alone.
         thinning: Whether to end most segments that the score shows to be hopeless, and weight the
-            others, whose only further mark is an entry into B. For `Mark.HIGHS` with no tilt.
+            others, whose only further point is their entry into B. For `SaveAt.HIGHS`, untilted.
     """
 
     last_step: int | np.ndarray
-    mark: Mark = Mark.HIGHS
+    save_at: SaveAt = SaveAt.HIGHS
     keep_states: bool = True
     stride: int = 1
     floor: float = -np.inf
@@ -82,26 +82,26 @@ class Segments(NamedTuple):
     """What a batch of segments gave.
 
     Attributes:
-        marks: Of all segments, one after the other, each in order of time.
-        counts: The number of marks of each segment, at least one.
+        points: Of all segments, one after the other, each in order of time.
+        counts: The number of points of each segment, at least one.
         end_steps: The step at which each segment ended.
         log_weights: The log of each segment's likelihood without the tilt or the thinning over
             that with it.
     """
 
-    marks: Marks
+    points: PathPoints
     counts: np.ndarray
     end_steps: np.ndarray
     log_weights: np.ndarray
 
     @property
-    def last(self) -> Marks:
-        """The last mark of each segment."""
-        return self.marks.take(self.counts.cumsum() - 1)
+    def last(self) -> PathPoints:
+        """The last point of each segment."""
+        return self.points.take(self.counts.cumsum() - 1)
 
     @property
     def last_scores(self) -> np.ndarray:
-        return self.marks.scores[self.counts.cumsum() - 1]
+        return self.points.scores[self.counts.cumsum() - 1]
 
     @property
     def reached(self) -> np.ndarray:

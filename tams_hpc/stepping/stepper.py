@@ -21,8 +21,8 @@ class Stepper(ABC):
         normals: This rank's part of the next step's noise.
         noise_range: Which of the `noise_size` Wiener processes that part covers.
         begin: Derives the rest of `work` from a state just copied in, and forgets the past.
-        step: Takes a step, or leaves the state alone and fails.
-        rescue: Takes a step that `step` failed at, with a stronger solver and the same noise.
+        advance: Takes a step, or leaves the state alone and fails.
+        rescue: Takes a step that `advance` failed at, with a stronger solver and the same noise.
         metric: The part of `work` that the model's distance is measured on, with `weights`.
     """
 
@@ -37,7 +37,7 @@ class Stepper(ABC):
     noise_range: tuple[int, int]
     noise_size: int
     begin: Routine
-    step: Routine
+    advance: Routine
     rescue: Callback
     metric: slice
     weights: np.ndarray

@@ -35,7 +35,7 @@ WRONG_JACOBIAN = (
 class Scheme:
     """The time step, θ, and the error allowed in one step in any unknown of order one."""
 
-    step: float
+    dt: float
     theta: float
     tolerance: float
 
@@ -62,7 +62,7 @@ class ThetaSolver:
     """Advances `state` by chord iteration. Every call is collective over the model's ranks.
 
     Args:
-        split: The preconditioner of `step`, in place of LU.
+        split: The preconditioner of `advance`, in place of LU.
 
     Attributes:
         state: The current state.
@@ -79,8 +79,8 @@ class ThetaSolver:
         self._mass = model.mass()
         self.state = start.copy()
         self.normals = model.noise(start).createVecRight()
-        self.explicit = differential_rows(self._mass) * (scheme.step * (1 - scheme.theta))
-        self.implicit = scheme.step - self.explicit
+        self.explicit = differential_rows(self._mass) * (scheme.dt * (1 - scheme.theta))
+        self.implicit = scheme.dt - self.explicit
         self._is_explicit = largest(self.implicit) == 0
         self._old, self._drift, self._push, self._defect, self._update = (
             start.duplicate() for _ in range(5)
@@ -110,7 +110,7 @@ class ThetaSolver:
             self._solver.destroy()
             self._solver = None
 
-    def step(self, guess: PETSc.Vec | None = None) -> None:
+    def advance(self, guess: PETSc.Vec | None = None) -> None:
         """Take a step with the KSP that PETSc's options describe, or leave `state` and raise.
 
         The iteration starts from `guess`, by default the current state.
@@ -132,7 +132,7 @@ class ThetaSolver:
         self._is_factored = True
         self._conserve()
 
-    def step_carefully(self) -> None:
+    def advance_carefully(self) -> None:
         """Solve the same equation with LU, raising the step from zero to its full length."""
         self.drop_solver()
         self._prepare()
@@ -189,7 +189,7 @@ class ThetaSolver:
         self._model.residual(self.state, self._drift)
         self._model.noise(self.state).mult(self.normals, self._push)
         push = self._push.array
-        push *= np.sqrt(self._scheme.step)
+        push *= np.sqrt(self._scheme.dt)
         push += self.explicit.array_r * self._drift.array_r
         if largest(self._push) == np.inf:
             raise SolverError("the drift or the noise is not finite")

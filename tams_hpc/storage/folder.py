@@ -29,7 +29,7 @@ from ..results.sizing import assemble
 from . import files, retries
 from .files import DamagedFileError
 from .header import Header, to_json
-from .merge import Draft
+from .merge import IncrementalMerge
 
 T = TypeVar("T")
 
@@ -56,7 +56,7 @@ class Folder:
         self._damaged: set[str] = set()
         # A finished realization never changes, so it is read once. These have no paths.
         self._known: dict[int, dict[int, Realization]] = defaultdict(dict)
-        self._draft: Draft | None = None
+        self._merge: IncrementalMerge | None = None
         self._used_checkpoints: set[Path] = set()
 
     def header(self) -> Header | None:
@@ -105,7 +105,7 @@ class Folder:
     def discard_run(self) -> None:
         """Remove the results, their report and the checkpoints. Other files stay."""
         points = _matching(self._parts, r"point-.*")
-        parts = [path for point in points for path in _matching(point, r"[^.].*\.h5")]
+        parts = [path for point_index in points for path in _matching(point_index, r"[^.].*\.h5")]
         retries.patiently(self.path, lambda: discard_report(self.path))
         for path in self.merged, *parts, self._parts / "job.h5":
             path.unlink(missing_ok=True)
@@ -115,48 +115,50 @@ class Folder:
         for path in _matching(self.path / "setup", r".*-[0-9a-f]{16}\.h5"):
             path.unlink(missing_ok=True)
 
-    def save_status(self, point: int, status: dict[str, Any]) -> None:
+    def save_status(self, point_index: int, status: dict[str, Any]) -> None:
         """Store a point's "notes", its "error" and what its set-up found."""
-        with files.create(self._point(point) / "status.h5", "status") as file:
+        with files.create(self._point(point_index) / "status.h5", "status") as file:
             file["status"] = to_json(status)
 
-    def save(self, point: int, realization: Realization) -> None:
-        with files.create(self._own(point, realization.index), "realization") as file:
+    def save(self, point_index: int, realization: Realization) -> None:
+        with files.create(self._own(point_index, realization.index), "realization") as file:
             realization.write(file.create_group("realization"))
-        if (checkpoint := self._checkpoint(point, realization.index)) in self._used_checkpoints:
+        if (
+            checkpoint := self._checkpoint(point_index, realization.index)
+        ) in self._used_checkpoints:
             self._used_checkpoints.remove(checkpoint)
             with suppress(OSError):  # the merge removes those that are left
                 checkpoint.unlink()
 
-    def image(self, point: int, index: int) -> bytes | None:
+    def image(self, point_index: int, index: int) -> bytes | None:
         """The bytes of a saved realization's file, for `note`; None if they are many."""
-        with suppress(OSError), self._own(point, index).open("rb") as raw:
+        with suppress(OSError), self._own(point_index, index).open("rb") as raw:
             if os.fstat(raw.fileno()).st_size <= _LARGEST_IMAGE:
                 return raw.read()
         return None
 
-    def note(self, point: int, realization: Realization, image: bytes | None) -> None:
+    def note(self, point_index: int, realization: Realization, image: bytes | None) -> None:
         """Learn of a realization that another rank has saved, so as not to open its file."""
-        self._known[point][realization.index] = dataclasses.replace(realization, paths=())
+        self._known[point_index][realization.index] = dataclasses.replace(realization, paths=())
         if image is not None:
-            self._draft = self._draft or Draft(self.path)
-            self._draft.add(point, realization.index, image)
+            self._merge = self._merge or IncrementalMerge(self.path)
+            self._merge.add(point_index, realization.index, image)
 
-    def drop_draft(self) -> None:
+    def drop_merge(self) -> None:
         """Free what `note` has gathered for a merge that is not to come."""
-        if self._draft is not None:
-            self._draft.discard()
-            self._draft = None
+        if self._merge is not None:
+            self._merge.discard()
+            self._merge = None
 
-    def save_checkpoint(self, point: int, index: int, snapshot: dict[str, Any]) -> None:
-        self._used_checkpoints.add(path := self._checkpoint(point, index))
+    def save_checkpoint(self, point_index: int, index: int, snapshot: dict[str, Any]) -> None:
+        self._used_checkpoints.add(path := self._checkpoint(point_index, index))
         with files.create(path, "checkpoint") as file:
             for name, value in snapshot.items():
                 array = np.asarray(value)
                 file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
 
-    def load_checkpoint(self, point: int, index: int) -> dict[str, Any] | None:
-        self._used_checkpoints.add(path := self._checkpoint(point, index))
+    def load_checkpoint(self, point_index: int, index: int) -> dict[str, Any] | None:
+        self._used_checkpoints.add(path := self._checkpoint(point_index, index))
         try:
             return files.fetch(path, "checkpoint", lambda file: {n: file[n][()] for n in file})
         except FileNotFoundError:
@@ -165,21 +167,25 @@ class Folder:
             self._warn(f"{error}; realization {index} starts again, and gives the same numbers")
             return None
 
-    def checkpointed(self, point: int) -> list[int]:
+    def checkpointed(self, point_index: int) -> list[int]:
         """The realizations that have a checkpoint."""
-        return self._listed(point, "checkpoint")
+        return self._listed(point_index, "checkpoint")
 
-    def finished(self, point: int, paths: bool = False) -> dict[int, Realization]:
-        known = {} if paths else self._known[point]
-        return dict(self._complete(known, point, lambda _, group: Realization.read(group, paths)))
+    def finished(self, point_index: int, paths: bool = False) -> dict[int, Realization]:
+        known = {} if paths else self._known[point_index]
+        return dict(
+            self._complete(known, point_index, lambda _, group: Realization.read(group, paths))
+        )
 
     def results(self, paths: bool = True) -> list[Result]:
         header = self.header()
         if header is None:
             raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
         return [
-            _result(header, point, self.finished(point, paths), self.status(point))
-            for point in range(len(header.settings))
+            _result(
+                header, point_index, self.finished(point_index, paths), self.status(point_index)
+            )
+            for point_index in range(len(header.settings))
         ]
 
     def merge(self) -> list[Result]:
@@ -190,39 +196,41 @@ class Folder:
         # Another launch may finish, and merge, while this one writes. The last to write must not
         # leave an older state behind, so it looks again afterwards.
         while True:
-            before = [self._listed(point, "realization") for point in points]
+            before = [self._listed(point_index, "realization") for point_index in points]
             results = self._write_merged(header)
-            finished = [self._listed(point, "realization") for point in points]
+            finished = [self._listed(point_index, "realization") for point_index in points]
             # While some are still missing, whoever finishes them will merge.
             if finished == before or any(each.missing for each in self.results(paths=False)):
                 break
-        for point in points:
-            for index in set(self.checkpointed(point)).intersection(finished[point]):
+        for point_index in points:
+            for index in set(self.checkpointed(point_index)).intersection(finished[point_index]):
                 with suppress(OSError):
-                    self._checkpoint(point, index).unlink()
+                    self._checkpoint(point_index, index).unlink()
         files.remove_abandoned(self.path)
         return results
 
     def _write_merged(self, header: Header) -> list[Result]:
-        draft, self._draft = self._draft, None
-        start, drafted = draft.finish() if draft else (None, {})
+        merge, self._merge = self._merge, None
+        start, merged_early = merge.finish() if merge else (None, {})
         results = []
         with start or nullcontext(), files.create(self.merged, "results", start=start) as file:
             header.write(file)
-            for point in range(len(header.settings)):
-                group = file.require_group(f"points/{point}")
-                finished = self._copy_realizations(point, group, drafted.get(point, ()))
-                status = self.status(point)
-                results.append(_result(header, point, finished, status))
+            for point_index in range(len(header.settings)):
+                group = file.require_group(f"points/{point_index}")
+                finished = self._copy_realizations(
+                    point_index, group, merged_early.get(point_index, ())
+                )
+                status = self.status(point_index)
+                results.append(_result(header, point_index, finished, status))
                 group["status"] = to_json(status)
                 _write_summary(group, results[-1])
         return results
 
     def _copy_realizations(
-        self, point: int, target: h5py.Group, present: Iterable[int]
+        self, point_index: int, target: h5py.Group, present: Iterable[int]
     ) -> dict[int, Realization]:
         """Copy those that are not `present` in `target`, and return all that it then holds."""
-        known, realizations = self._known[point], target.require_group("realizations")
+        known, realizations = self._known[point_index], target.require_group("realizations")
 
         def copy(index: int, group: h5py.Group) -> Realization:
             found = known.get(index) or Realization.read(group, paths=False)  # checks the sums
@@ -233,32 +241,32 @@ class Folder:
                 Realization.read(group).write(realizations.create_group(str(index)))
             return found
 
-        drafted = {index: known[index] for index in present}
-        finished = self._complete(drafted, point, copy, whole=True)
+        merged_early = {index: known[index] for index in present}
+        finished = self._complete(merged_early, point_index, copy, whole=True)
         known.update(finished)
         return finished
 
-    def _point(self, point: int) -> Path:
-        return self._parts / f"point-{point}"
+    def _point(self, point_index: int) -> Path:
+        return self._parts / f"point-{point_index}"
 
-    def _checkpoint(self, point: int, index: int) -> Path:
-        return self._point(point) / f"checkpoint-{index}.h5"
+    def _checkpoint(self, point_index: int, index: int) -> Path:
+        return self._point(point_index) / f"checkpoint-{index}.h5"
 
-    def paths(self, point: int, index: int) -> tuple[TransitionPath, ...]:
+    def paths(self, point_index: int, index: int) -> tuple[TransitionPath, ...]:
         """The kept paths of one realization. Those of all may not fit in memory."""
         sources = (
-            (self._own(point, index), "realization", "realization"),
-            (self.merged, "results", f"points/{point}/realizations/{index}"),
+            (self._own(point_index, index), "realization", "realization"),
+            (self.merged, "results", f"points/{point_index}/realizations/{index}"),
         )
         for path, kind, name in sources:
             with suppress(FileNotFoundError, DamagedFileError):
                 return files.fetch(path, kind, partial(_read_paths, name))
         return ()
 
-    def status(self, point: int) -> dict[str, Any]:
+    def status(self, point_index: int) -> dict[str, Any]:
         sources = (
-            (self._point(point) / "status.h5", "status", ""),
-            (self.merged, "results", f"points/{point}/"),
+            (self._point(point_index) / "status.h5", "status", ""),
+            (self.merged, "results", f"points/{point_index}/"),
         )
         for path, kind, prefix in sources:
             with suppress(FileNotFoundError, DamagedFileError):
@@ -268,7 +276,7 @@ class Folder:
     def _complete(
         self,
         found: dict[int, Realization],
-        point: int,
+        point_index: int,
         take: Callable[[int, h5py.Group], Realization],
         whole: bool = False,
     ) -> dict[int, Realization]:
@@ -277,17 +285,17 @@ class Folder:
         def take_from(name: str, index: int) -> Callable[[h5py.File], Realization]:
             return lambda file: take(index, file[name])
 
-        stored = f"points/{point}/realizations"
+        stored = f"points/{point_index}/realizations"
         with self._sparing(), files.Reader(self.merged, "results", whole=whole) as merged:
             for index in map(int, self._from_merged(merged, lambda f: list(f.get(stored, ())))):
                 if index not in found:
                     with self._sparing():  # one that is damaged must not cost the others
                         read = take_from(f"{stored}/{index}", index)
                         found[index] = self._from_merged(merged, read)
-        for index in self._listed(point, "realization"):
+        for index in self._listed(point_index, "realization"):
             if index not in found:
                 with self._sparing():
-                    path, read = self._own(point, index), take_from("realization", index)
+                    path, read = self._own(point_index, index), take_from("realization", index)
                     found[index] = files.fetch(path, "realization", read, whole)
         return found
 
@@ -308,14 +316,14 @@ class Folder:
 
         return retries.patiently(self.merged, attempt)
 
-    def _listed(self, point: int, kind: str) -> list[int]:
+    def _listed(self, point_index: int, kind: str) -> list[int]:
         """The numbers of the realizations that have a file of this kind."""
-        names = retries.names(self._point(point))
+        names = retries.names(self._point(point_index))
         pattern = re.compile(rf"{kind}-(\d+)\.h5")
         return sorted(int(found[1]) for found in map(pattern.fullmatch, names) if found)
 
-    def _own(self, point: int, index: int) -> Path:
-        return self._point(point) / f"realization-{index}.h5"
+    def _own(self, point_index: int, index: int) -> Path:
+        return self._point(point_index) / f"realization-{index}.h5"
 
     @contextmanager
     def _sparing(self) -> Iterator[None]:
@@ -344,10 +352,10 @@ def _read_json(name: str, file: h5py.File) -> dict[str, Any]:
 
 
 def _result(
-    header: Header, point: int, finished: dict[int, Realization], status: dict[str, Any]
+    header: Header, point_index: int, finished: dict[int, Realization], status: dict[str, Any]
 ) -> Result:
     notes, error = tuple(status.get("notes", ())), status.get("error")
-    settings, swept = header.settings[point], header.swept[point]
+    settings, swept = header.settings[point_index], header.swept[point_index]
     return assemble(settings, finished, swept=swept, notes=notes, error=error)
 
 

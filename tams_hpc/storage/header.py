@@ -81,9 +81,9 @@ class Header:
             return
         if self.model_sources != stored.model_sources:
             yield "the model's file has changed"
-        for point, new in enumerate(json.loads(to_json(self.settings))):
-            chosen = self.fingerprints[point].chosen if self.fingerprints else ()
-            yield from _changed_keys(new, stored.settings[point], chosen)
+        for point_index, new in enumerate(json.loads(to_json(self.settings))):
+            chosen = self.fingerprints[point_index].chosen if self.fingerprints else ()
+            yield from _changed_keys(new, stored.settings[point_index], chosen)
         for mine, theirs in zip(self.fingerprints, stored.fingerprints, strict=False):
             yield from mine.differences(theirs)
 

@@ -11,10 +11,10 @@ import h5py
 from . import files
 
 
-class Draft:
+class IncrementalMerge:
     """Realizations in a file with no name in `folder`, of which a killed run leaves nothing.
 
-    Each of them has a file of its own too. So a draft that cannot be written is just given up.
+    Each of them has a file of its own too. So if this one cannot be written, it is given up.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -24,13 +24,13 @@ class Draft:
             self._raw = files.Scratch(os.dup(nameless.fileno()), "w+")
             self._file = h5py.File(self._raw, "w", libver=files.LIBRARY_VERSIONS)
 
-    def add(self, point: int, index: int, image: bytes) -> None:
+    def add(self, point_index: int, index: int, image: bytes) -> None:
         """Take in a realization, given the bytes of its file."""
-        if self._raw is None or index in self._indices[point]:
+        if self._raw is None or index in self._indices[point_index]:
             return
-        if not self._indices[point]:
-            self._file.require_group(f"points/{point}/realizations")
-        name = f"points/{point}/realizations/{index}".encode()
+        if not self._indices[point_index]:
+            self._file.require_group(f"points/{point_index}/realizations")
+        name = f"points/{point_index}/realizations/{index}".encode()
         try:
             source = h5py.h5f.open_file_image(image)
             try:
@@ -41,7 +41,7 @@ class Draft:
         except (OSError, KeyError, RuntimeError, ValueError):
             self.discard()
         else:
-            self._indices[point].add(index)
+            self._indices[point_index].add(index)
 
     def finish(self) -> tuple[files.Scratch | None, dict[int, set[int]]]:
         """The file, unless it was given up, and for each point the realizations that it holds."""

@@ -13,7 +13,7 @@ from ..results.realization import Realization
 from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
 from ..storage.header import Header, library_versions
-from .tasks import Ledger
+from .tasks import TaskTracker
 
 _STAGE = ".overwrite"
 
@@ -40,7 +40,7 @@ class Claim:
     """A job's hold on `folder`, if it has one. Nothing is discarded before `take`."""
 
     job: Job
-    ledger: Ledger
+    tracker: TaskTracker
     folder: Folder | None
     overwrite: bool
 
@@ -57,19 +57,19 @@ class Claim:
             self.folder.require_writable()
         self.abandon()
         if self.folder is None or self.overwrite:
-            return Backlog(self.ledger.left(afresh=True))
+            return Backlog(self.tracker.left(afresh=True))
         stored = self.folder.check(self._header({}))
-        backlog = Backlog(self.ledger.left(afresh=False))
-        for point, fingerprint in enumerate(stored.fingerprints if stored else ()):
+        backlog = Backlog(self.tracker.left(afresh=False))
+        for point_index, fingerprint in enumerate(stored.fingerprints if stored else ()):
             if fingerprint.values:
-                backlog.fingerprints[point] = fingerprint
-        for point in range(len(self.job.points)):
-            if finished := self.folder.finished(point):
+                backlog.fingerprints[point_index] = fingerprint
+        for point_index in range(len(self.job.points)):
+            if finished := self.folder.finished(point_index):
                 first = finished[min(finished)]
-                if point not in backlog.left:
-                    backlog.engines[point] = first.engine
-                if point not in backlog.fingerprints:
-                    backlog.unverified[point] = first
+                if point_index not in backlog.left:
+                    backlog.engines[point_index] = first.engine
+                if point_index not in backlog.fingerprints:
+                    backlog.unverified[point_index] = first
         return backlog
 
     def take(self, fingerprints: Mapping[int, Fingerprint]) -> None:
@@ -92,9 +92,12 @@ class Claim:
     def _header(self, fingerprints: Mapping[int, Fingerprint]) -> Header:
         models = [settings.model for settings in self.job.points]
         return Header(
-            self.ledger.tables,
+            self.tracker.tables,
             [dict(each) for each in self.job.swept],
             [model.source for model in models],
             library_versions(),
-            [fingerprints.get(point, model.fingerprint) for point, model in enumerate(models)],
+            [
+                fingerprints.get(point_index, model.fingerprint)
+                for point_index, model in enumerate(models)
+            ],
         )

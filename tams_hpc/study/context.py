@@ -19,7 +19,7 @@ from ..farm.collective import first_rank_first
 from ..sampling.ams import Ams
 from ..sampling.gpa import Gpa
 from ..sampling.monte_carlo import MonteCarlo
-from ..sampling.sampler import Design, Sampler
+from ..sampling.sampler import Sampler, SamplerOptions
 from ..sampling.tams import Tams
 from ..scores.user import user_observable
 from ..stepping.engine import Engine, Start
@@ -38,25 +38,25 @@ Say = Callable[[str], None]
 
 
 @dataclass(frozen=True)
-class Workplace:
+class SamplingContext:
     """All that a group needs to run the realizations of one point."""
 
     setup: Setup
     engine: Engine
-    design: Design
+    options: SamplerOptions
 
     def stream(self, realization: int) -> Stream:
         settings = self.setup.settings
-        return Stream(settings.sampling.seed, settings.model.point, realization)
+        return Stream(settings.sampling.seed, settings.model.parameter_hash, realization)
 
     def sampler(self, realization: int) -> Sampler:
         self.engine.reset()
         kind = SAMPLERS[self.setup.settings.sampling.method]
-        return kind(self.engine, self.stream(realization), self.design)
+        return kind(self.engine, self.stream(realization), self.options)
 
     def status(self) -> dict[str, Any]:
         """What the set-up found, to be stored with the results. Collective."""
-        setup, design = self.setup, self.design
+        setup, options = self.setup, self.options
         return {
             "engine": self.engine.name,
             "notes": setup.notes,
@@ -65,7 +65,7 @@ class Workplace:
             "time_unit": setup.model.time_unit,
             "labels": dict(setup.model.diagnostic_labels),
             "chosen": {
-                key: getattr(design, key)
+                key: getattr(options, key)
                 for key in ("score_interval", "return_level", "exit_level")
             },
         }
@@ -88,7 +88,8 @@ def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: 
             elif stepping.engine == "compiled":
                 raise InputError(
                     f'[stepping] engine = "compiled" is not available: {settings.model.name} has '
-                    'no kernel for these settings; use "auto" or "petsc"'
+                    'no kernel for these settings; use "auto" or "petsc"',
+                    key="stepping.engine",
                 )
     setup = Setup(settings, group, folder, say)
     with first_rank_first(group if setup.own.comm.size < group.size else MPI.COMM_SELF):
@@ -104,7 +105,10 @@ def _may_be_compiled(setup: Setup) -> bool:
 
     def object_to(difference: str, outcome: str) -> None:
         if is_forced:
-            raise InputError(f'[stepping] engine = "compiled" is refused: {difference}; use "auto"')
+            raise InputError(
+                f'[stepping] engine = "compiled" is refused: {difference}; use "auto"',
+                key="stepping.engine",
+            )
         setup.note(f"{difference}, so {outcome}")
 
     check_plain_model(setup)
@@ -122,9 +126,9 @@ def _may_be_compiled(setup: Setup) -> bool:
     return not difference
 
 
-def build_workplace(
+def build_context(
     settings: Settings, group: MPI.Comm, folder: Path | None, say: Say, chosen: str | None = None
-) -> Workplace:
+) -> SamplingContext:
     """Collective over `group`.
 
     Args:
@@ -151,13 +155,15 @@ def build_workplace(
         tilt = importance_tilt(setup) if sampling.method == "importance" else None
     engine = Engine(runner, _start(setup, stepper), team)
     shared = {
-        f.name: getattr(sampling, f.name) for f in fields(Design) if hasattr(sampling, f.name)
+        f.name: getattr(sampling, f.name)
+        for f in fields(SamplerOptions)
+        if hasattr(sampling, f.name)
     }
     if sampling.score == "adjoint" and sampling.selection_strength is None:
         shared["selection_strength"] = ADJOINT_STRENGTH
-    draft = Workplace(setup, engine, Design(settings.last_step, tilt=tilt, **shared))
-    design = SAMPLERS[sampling.method].prepare(engine, draft.stream(PILOT_STREAM), draft.design)
-    return Workplace(setup, engine, design)
+    draft = SamplingContext(setup, engine, SamplerOptions(settings.last_step, tilt=tilt, **shared))
+    options = SAMPLERS[sampling.method].prepare(engine, draft.stream(PILOT_STREAM), draft.options)
+    return SamplingContext(setup, engine, options)
 
 
 def _score(setup: Setup, stepper: Stepper) -> Observable | None:

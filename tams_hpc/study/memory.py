@@ -9,8 +9,8 @@ from mpi4py import MPI
 from ..config.settings import Parallel, Sampling, Settings
 from ..errors import InputError
 from ..farm.memory_limits import memory_limits
-from ..stepping.segments import Marks, Plan
-from .context import PILOT_STREAM, Workplace
+from ..stepping.segments import PathPoints, SegmentOptions
+from .context import PILOT_STREAM, SamplingContext
 
 LARGEST_COMPILED = 100_000
 """With more unknowns, `auto` is expected to come to the `petsc` engine."""
@@ -48,7 +48,8 @@ def check_floor(settings: Settings, group: int, memory: float) -> None:
         raise InputError(
             f"[parallel] ranks_per_realization is too small: the solver for {unknowns:,} unknowns "
             f"needs about {_size(solver)}, and {group} ranks have {_size(memory * group)}; "
-            f"use {int(np.ceil(solver / memory))} ranks or more, on more nodes, or a coarser grid"
+            f"use {int(np.ceil(solver / memory))} ranks or more, on more nodes, or a coarser grid",
+            key="parallel.ranks_per_realization",
         )
     sampling, stepping = settings.sampling, settings.stepping
     if stepping.engine == "petsc" or (stepping.engine == "auto" and unknowns > LARGEST_COMPILED):
@@ -57,23 +58,23 @@ def check_floor(settings: Settings, group: int, memory: float) -> None:
         _require_room(sampling, records, 8 * unknowns, memory * group - solver)
 
 
-def check_fit(workplace: Workplace, group: int, memory: float) -> int:
+def check_fit(context: SamplingContext, group: int, memory: float) -> int:
     """How many ranks it takes to hold a realization's states; an error if over `group`.
 
     This counts the records of a few paths, unless one at every step would fit. Collective.
     """
-    engine, design, settings = workplace.engine, workplace.design, workplace.setup.settings
-    sampling, records = settings.sampling, design.last_step + 1.0
+    engine, options, settings = context.engine, context.options, context.setup.settings
+    sampling, records = settings.sampling, options.last_step + 1.0
     keeps_records = sampling.method in ("tams", "ams") and sampling.storage in (
         "records",
         "intervals",
     )
-    at_hand = memory * workplace.setup.model.comm.size
+    at_hand = memory * context.setup.model.comm.size
     if keeps_records and _needed(sampling, records, engine.state_bytes) > at_hand:
-        resolution = design.score_interval if sampling.storage == "intervals" else None
-        plan = Plan(design.last_step, keep_states=False, resolution=resolution or 0.0)
-        starts, segments = Marks.origins(_PILOT_PATHS), np.arange(_PILOT_PATHS)
-        records = engine.run(workplace.stream(PILOT_STREAM), starts, segments, plan).counts.mean()
+        resolution = options.score_interval if sampling.storage == "intervals" else None
+        pilot = SegmentOptions(options.last_step, keep_states=False, resolution=resolution or 0.0)
+        starts, segments = PathPoints.origins(_PILOT_PATHS), np.arange(_PILOT_PATHS)
+        records = engine.run(context.stream(PILOT_STREAM), starts, segments, pilot).counts.mean()
     _require_room(sampling, records, engine.state_bytes, memory * group)
     return int(np.ceil(_needed(sampling, records, engine.state_bytes) / memory))
 
@@ -102,7 +103,8 @@ def _require_room(sampling: Sampling, records: float, state_bytes: int, room: fl
             )
     raise InputError(
         f"[sampling] storage: the stored states of a realization need about {_size(needed)}, but "
-        f"its ranks have {_size(room)}; {remedy}"
+        f"its ranks have {_size(room)}; {remedy}",
+        key="sampling.storage",
     )
 
 

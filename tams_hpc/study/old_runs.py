@@ -3,24 +3,24 @@
 import numpy as np
 
 from ..results.realization import Realization
-from .context import Workplace
+from .context import SamplingContext
 
 _MOST_SECONDS = 30.0
 
 
-def recheck(workplace: Workplace, stored: Realization) -> bool:
+def recheck(context: SamplingContext, stored: Realization) -> bool:
     """Compute a `stored` realization again if that is quick; False, with a note, if it differs.
 
     Collective over the group.
     """
-    setup = workplace.setup
+    setup = context.setup
     if stored.seconds > _MOST_SECONDS:
         setup.say(
             "this run was stored with no fingerprint of its model, so a change in a file that the "
             "model imports would go unnoticed; it is taken to be the run of today's model"
         )
         return True
-    iterations = workplace.sampler(stored.index).run()
+    iterations = context.sampler(stored.index).run()
     try:
         while True:
             next(iterations)
@@ -29,7 +29,7 @@ def recheck(workplace: Workplace, stored: Realization) -> bool:
     is_same = np.isclose(outcome.estimate, stored.estimate, rtol=1e-3, atol=0)
     if len(stored.levels) and len(outcome.levels):
         # On another rank count, the solver's last digits may send later iterations another way.
-        is_same |= workplace.engine.name != "compiled"
+        is_same |= context.engine.name != "compiled"
         is_same &= np.isclose(outcome.levels[0], stored.levels[0], rtol=1e-3, atol=0)
     if not is_same:
         setup.note(

@@ -15,7 +15,7 @@ from ..sampling.genealogy import ReplayError
 from ..sampling.paths import choose_hits, regenerate
 from ..sampling.sampler import Outcome, Sampler
 from ..storage.folder import Folder
-from .context import Workplace
+from .context import SamplingContext
 
 _SECONDS_BETWEEN_CHECKS = 0.05
 _MOST_RESTARTS = 2
@@ -29,8 +29,8 @@ class Realizer:
         pulse: Called now and then with the number of steps taken since the last call.
     """
 
-    workplace: Workplace
-    point: int
+    context: SamplingContext
+    point_index: int
     group: MPI.Comm
     folder: Folder | None
     stop: Stop
@@ -41,7 +41,7 @@ class Realizer:
         """Run or `resume` a realization, and store it. None if it was stopped and checkpointed."""
         folder, snapshot = self.folder, None
         if folder is not None and resume:
-            snapshot = on_root(self.group, lambda: folder.load_checkpoint(self.point, index))
+            snapshot = on_root(self.group, lambda: folder.load_checkpoint(self.point_index, index))
         restarts = int(snapshot.get("restarts", 0)) if snapshot else 0
         try:
             realization = self._run(index, snapshot, restarts)
@@ -51,7 +51,7 @@ class Realizer:
             self._announce_restart(index, restarts)
             realization = self._run(index, None, restarts + 1)
         if realization is not None and folder is not None:
-            on_root(self.group, lambda: folder.save(self.point, realization))
+            on_root(self.group, lambda: folder.save(self.point_index, realization))
         return realization
 
     def _announce_restart(self, index: int, restarts: int) -> None:
@@ -61,8 +61,8 @@ class Realizer:
             raise ReplayError(
                 f"{cause}, and has started again {restarts} times, so it might never finish. The "
                 "model must not draw random numbers or keep state of its own. If it has to, delete "
-                f"parts/point-{self.point}/checkpoint-{index}.h5, and allow the time for a whole "
-                "realization"
+                f"parts/point-{self.point_index}/checkpoint-{index}.h5, and allow the time for a "
+                "whole realization"
             )
         if self.group.rank == 0:
             self.warn(f"{cause}, so it starts again")
@@ -70,7 +70,7 @@ class Realizer:
     def _run(
         self, index: int, snapshot: dict[str, Any] | None, restarts: int
     ) -> Realization | None:
-        engine, sampler = self.workplace.engine, self.workplace.sampler(index)
+        engine, sampler = self.context.engine, self.context.sampler(index)
         begun = time.monotonic()
         if snapshot is not None:
             sampler.restore(snapshot)
@@ -87,14 +87,14 @@ class Realizer:
             extinct=outcome.extinct,
             capped=outcome.capped,
             plain_trials=outcome.plain_trials,
-            cycle_time=float(outcome.cycle_steps * engine.step),
+            cycle_time=float(outcome.cycle_steps * engine.dt),
             steps=engine.steps,
             rescued_steps=engine.rescued(),
             seconds=time.monotonic() - begun,
             peak_bytes=peak_bytes,
             levels=outcome.levels,
             weights=outcome.weights,
-            hit_times=outcome.hit_steps * engine.step,
+            hit_times=outcome.hit_steps * engine.dt,
             hit_weights=outcome.hit_weights,
             paths=paths or (),
             lost_paths=paths is None,
@@ -102,7 +102,7 @@ class Realizer:
 
     def _supervise(self, sampler: Sampler, begun: float, restarts: int) -> Outcome | None:
         """Let the sampler run, and between its iterations see whether to save or to stop."""
-        engine, interval = sampler.engine, self.workplace.setup.settings.parallel.checkpoint_seconds
+        engine, interval = sampler.engine, self.context.setup.settings.parallel.checkpoint_seconds
         iterations, reported = sampler.run(), engine.steps
         saved = pulsed = before = time.monotonic()
         while True:
@@ -131,11 +131,11 @@ class Realizer:
     def _checkpoint(self, folder: Folder, sampler: Sampler, **progress: float) -> None:
         snapshot = {**sampler.snapshot(), **progress, "steps_taken": sampler.engine.steps}
         index = sampler.stream.realization
-        on_root(self.group, lambda: folder.save_checkpoint(self.point, index, snapshot))
+        on_root(self.group, lambda: folder.save_checkpoint(self.point_index, index, snapshot))
 
     def _paths(self, sampler: Sampler, outcome: Outcome) -> tuple[TransitionPath, ...] | None:
         """The paths to keep, or None if one does not retrace itself. The estimate stands."""
-        sampling = self.workplace.setup.settings.sampling
+        sampling = self.context.setup.settings.sampling
         if not sampling.keep_paths:
             return ()
         offset = sampler.stream.uniforms(np.array([len(sampler.genealogy)]))[0]

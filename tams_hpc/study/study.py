@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..analysis.cache import Shelf
+from ..analysis.cache import SetupCache
 from ..analysis.setup import Setup
 from ..analysis.sharing import share_setup
 from ..config.jobfile import Job
@@ -25,13 +25,13 @@ from ..storage.files import StorageError
 from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
 from .claim import Backlog, Claim
-from .context import Workplace, build_workplace
+from .context import SamplingContext, build_context
 from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_small, is_spread
 from .memory import check_fit, check_floor, memory_per_rank
 from .old_runs import recheck
 from .progress import Progress
 from .realize import Realizer
-from .tasks import Ledger, Task
+from .tasks import Task, TaskTracker
 
 Report = tuple[int, Realization, bytes | None]
 """A point's number, a finished realization, and the bytes of its file if they are few."""
@@ -57,7 +57,7 @@ class Launch:
 
 
 class Study:
-    """Every call is collective over `world`.
+    """One launch of a job. Every call is collective over `world`.
 
     Attributes:
         failures: After `run`, why each point that failed did so.
@@ -67,15 +67,15 @@ class Study:
     def __init__(self, job: Job, world: MPI.Comm, launch: Launch) -> None:
         self._job, self._world, self._launch = job, world, launch
         self._folder, self._progress = launch.folder, launch.progress
-        self._ledger = Ledger(job, launch.folder)
+        self._tracker = TaskTracker(job, launch.folder)
         self._memory = memory_per_rank(job.points[0].parallel, world)
         self._given = job.points[0].parallel.ranks_per_realization
         self._largest = min(self._given or DEFAULT_GROUP, world.size)
         self._farm = Farm(world, self._largest)
-        self._claim = Claim(job, self._ledger, launch.folder, launch.overwrite)
+        self._claim = Claim(job, self._tracker, launch.folder, launch.overwrite)
         self._claimed = False
         self._fingerprints: dict[int, Fingerprint] = {}
-        self._current: tuple[int, Workplace] | None = None
+        self._current: tuple[int, SamplingContext] | None = None
         self._status: dict[int, dict[str, Any]] = {}
         self._resumable: set[Task] = set()
         self._fewest = 1  # ranks that hold the states of a realization
@@ -87,17 +87,17 @@ class Study:
 
         With a folder, only the first rank gets the results, and they come without their paths.
         """
-        shelf = Shelf()
+        cache = SetupCache()
         try:
-            with shelf.in_use():
+            with cache.in_use():
                 self._prepare()
                 if self._farm.count > 1:
-                    share_setup(shelf, self._world, self._memory)
+                    share_setup(cache, self._world, self._memory)
                 self._sample_all()
             results = self._collect()
         finally:
             if self._folder is not None:
-                self._folder.drop_draft()
+                self._folder.drop_merge()
             if self._world.rank == 0:
                 self._claim.abandon()
         self._leave()
@@ -106,9 +106,9 @@ class Study:
 
     def _sample_all(self) -> None:
         if any(settings.sampling.relative_error for settings in self._job.points):
-            self._sample(lambda: self._ledger.missing_pilots(self.failures))
+            self._sample(lambda: self._tracker.missing_pilots(self.failures))
         if not self.stopped:
-            self._sample(lambda: self._ledger.missing(self.failures, self._launch.share))
+            self._sample(lambda: self._tracker.missing(self.failures, self._launch.share))
 
     def _prepare(self) -> None:
         """Set the points up, and only then claim the folder."""
@@ -120,25 +120,34 @@ class Study:
         # The estimate of a finished point is shown only if its model is known to be the same.
         if unknown := self.failures.keys() - backlog.left.keys():
             raise self.failures[min(unknown)]
-        for tables in self._ledger.tables:
+        for tables in self._tracker.tables:
             tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
         on_root(self._world, self._take_folder)
         self._claimed = True
 
     def _set_up(self, backlog: Backlog) -> None:
         """Deal the points' set-up out over the groups, so that each is done once."""
-        for point in backlog.left:
-            self._guarded(point, check_floor, self._job.points[point], self._largest, self._memory)
-        points = [point for point in range(len(self._job.points)) if point not in self.failures]
+        for point_index in backlog.left:
+            self._guarded(
+                point_index, check_floor, self._job.points[point_index], self._largest, self._memory
+            )
+        points = [
+            point_index
+            for point_index in range(len(self._job.points))
+            if point_index not in self.failures
+        ]
         may_choose, are_small = self._given is None and self._largest > 1, False
         if may_choose:
-            pending, group = [self._job.points[point] for point in points], self._farm.group
+            pending, group = (
+                [self._job.points[point_index] for point_index in points],
+                self._farm.group,
+            )
             are_small = self._world.bcast(all(is_small(s, group, self._memory) for s in pending))
             choose = partial(group_for_setup, pending, self._memory)
             self._regroup(1 if are_small else on_root(self._world, choose))
-        for point in points[self._farm.number :: self._farm.count]:
+        for point_index in points[self._farm.number :: self._farm.count]:
             if not self._wants_stop():
-                self._guarded(point, self._inspect, point, backlog)
+                self._guarded(point_index, self._inspect, point_index, backlog)
         self._agree()
         if may_choose:
             self._regroup(self._group_for_sampling(backlog.left, are_small))
@@ -148,9 +157,12 @@ class Study:
     def _group_for_sampling(self, left: dict[int, int], are_small: bool) -> int:
         engines = {p: status["engine"] for p, status in self._status.items() if p in left}
         fewest = self._world.allreduce(self._fewest, MPI.MAX)
-        if any(is_spread(self._job.points[point], engine) for point, engine in engines.items()):
+        if any(
+            is_spread(self._job.points[point_index], engine)
+            for point_index, engine in engines.items()
+        ):
             return fewest if are_small else DEFAULT_GROUP
-        mine = -(-sum(left[point] for point in engines) // self._launch.share[1])
+        mine = -(-sum(left[point_index] for point_index in engines) // self._launch.share[1])
         return group_for_whole_models(self._world.size, mine, fewest)
 
     def _regroup(self, size: int) -> None:
@@ -160,38 +172,41 @@ class Study:
             self._farm.free()
             self._farm = Farm(self._world, size)
 
-    def _inspect(self, point: int, backlog: Backlog) -> None:
+    def _inspect(self, point_index: int, backlog: Backlog) -> None:
         """Take a point's fingerprint and, unless it has finished, set it up."""
-        settings, stored = self._job.points[point], backlog.fingerprints.get(point)
-        if point not in backlog.left and stored is not None:
+        settings, stored = self._job.points[point_index], backlog.fingerprints.get(point_index)
+        if point_index not in backlog.left and stored is not None:
             self._leave()
-            say, compiled = partial(self._say, point), backlog.engines[point] == "compiled"
+            say, compiled = (
+                partial(self._say, point_index),
+                backlog.engines[point_index] == "compiled",
+            )
             setup = Setup(settings, self._farm.group, self._claim.workshop, say, compiled)
-            self._fingerprints[point] = setup.fingerprint(stored)
+            self._fingerprints[point_index] = setup.fingerprint(stored)
             return
-        workplace = self._workplace(point)
-        if point in backlog.left:
-            self._fewest = max(self._fewest, check_fit(workplace, self._largest, self._memory))
-        old = backlog.unverified.get(point)
-        if self._folder is not None and (old is None or recheck(workplace, old)):
-            self._fingerprints[point] = workplace.setup.fingerprint(stored)
-        self._status[point] = workplace.status()
+        context = self._context(point_index)
+        if point_index in backlog.left:
+            self._fewest = max(self._fewest, check_fit(context, self._largest, self._memory))
+        old = backlog.unverified.get(point_index)
+        if self._folder is not None and (old is None or recheck(context, old)):
+            self._fingerprints[point_index] = context.setup.fingerprint(stored)
+        self._status[point_index] = context.status()
         for line in (
-            f"engine: {workplace.engine.name}",
-            *(f"warning: {n}" for n in workplace.setup.notes),
+            f"engine: {context.engine.name}",
+            *(f"warning: {n}" for n in context.setup.notes),
         ):
-            self._say(point, line)
+            self._say(point_index, line)
 
     def _take_folder(self) -> None:
         self._claim.take(self._fingerprints)
         if self._folder is not None:
-            for point in self._status.keys() | self.failures.keys():
-                self._save_status(self._folder, point)
+            for point_index in self._status.keys() | self.failures.keys():
+                self._save_status(self._folder, point_index)
 
     def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
         """Farm out the tasks that `find` gives, beside the number that had finished."""
         tasks, done = on_root(self._world, find)
-        self._resumable = on_root(self._world, self._ledger.begun)
+        self._resumable = on_root(self._world, self._tracker.begun)
         if tasks:
             self._progress.start(len(tasks) + done, done)
             try:
@@ -200,44 +215,50 @@ class Study:
             finally:
                 self._progress.finish()
 
-    def _work(self, point: int, index: int) -> bool:
-        if point not in self.failures and not self._wants_stop():
-            self._guarded(point, self._realize, point, index)
+    def _work(self, point_index: int, index: int) -> bool:
+        if point_index not in self.failures and not self._wants_stop():
+            self._guarded(point_index, self._realize, point_index, index)
         return not self.stopped
 
-    def _realize(self, point: int, index: int) -> None:
-        workplace, farm = self._workplace(point), self._farm
+    def _realize(self, point_index: int, index: int) -> None:
+        context, farm = self._context(point_index), self._farm
         realizer = Realizer(
-            workplace,
-            point,
+            context,
+            point_index,
             farm.group,
             self._folder,
             self._launch.stop,
             self._pulse,
             self._progress.warn,
         )
-        realization = realizer.run(index, resume=(point, index) in self._resumable)
+        realization = realizer.run(index, resume=(point_index, index) in self._resumable)
         if realization is None:
             self.stopped = True
         elif self._folder is None:
-            farm.report((point, realization, None))
+            farm.report((point_index, realization, None))
         elif farm.group.rank == 0:
-            farm.report((point, replace(realization, paths=()), self._folder.image(point, index)))
+            farm.report(
+                (
+                    point_index,
+                    replace(realization, paths=()),
+                    self._folder.image(point_index, index),
+                )
+            )
 
-    def _guarded(self, point: int, action: Callable[..., None], *arguments: Any) -> None:
+    def _guarded(self, point_index: int, action: Callable[..., None], *arguments: Any) -> None:
         """In a sweep, note that a point has failed and go on."""
         try:
             action(*arguments)
         except StorageError:
             raise  # no fault of the point, and the next would fare no better
         except TamsError as error:
-            self.failures[point] = error
+            self.failures[point_index] = error
             # A spread model's exception may have struck one rank while the others wait for it.
             spread = self._current is None or self._current[1].setup.model.comm.size > 1
             alone = isinstance(error, ModelError) and spread and self._farm.group.size > 1
             if self._claimed and self._folder and (alone or self._farm.group.rank == 0):
                 with suppress(TamsError):
-                    self._save_status(self._folder, point)
+                    self._save_status(self._folder, point_index)
             if alone or (self._claimed and len(self._job.points) == 1):
                 raise
 
@@ -255,13 +276,16 @@ class Study:
         self.stopped = self._farm.group.allreduce(self._launch.stop.wanted(), MPI.LOR)
         return self.stopped
 
-    def _workplace(self, point: int) -> Workplace:
-        if self._current is None or self._current[0] != point:
+    def _context(self, point_index: int) -> SamplingContext:
+        if self._current is None or self._current[0] != point_index:
             self._leave()
             path = self._folder.path if self._folder and self._claimed else self._claim.workshop
-            settings, group = self._job.points[point], self._farm.group
-            say, engine = partial(self._say, point), self._status.get(point, {}).get("engine")
-            self._current = point, build_workplace(settings, group, path, say, engine)
+            settings, group = self._job.points[point_index], self._farm.group
+            say, engine = (
+                partial(self._say, point_index),
+                self._status.get(point_index, {}).get("engine"),
+            )
+            self._current = point_index, build_context(settings, group, path, say, engine)
         return self._current[1]
 
     def _leave(self) -> None:
@@ -281,29 +305,31 @@ class Study:
 
     def _held_results(self) -> list[Result]:
         return [
-            self._ledger.result(point, tuple(self._status[point]["notes"]))
-            for point in range(len(self._job.points))
+            self._tracker.result(point_index, tuple(self._status[point_index]["notes"]))
+            for point_index in range(len(self._job.points))
         ]
 
-    def _save_status(self, folder: Folder, point: int) -> None:
-        message = str(self.failures[point]) if point in self.failures else None
-        folder.save_status(point, self._status.get(point, {}) | {"error": message})
+    def _save_status(self, folder: Folder, point_index: int) -> None:
+        message = str(self.failures[point_index]) if point_index in self.failures else None
+        folder.save_status(point_index, self._status.get(point_index, {}) | {"error": message})
 
     def _pulse(self, steps: int) -> None:
         self._farm.poll()
         self._progress.pulse(steps)
 
     def _receive(self, report: Report) -> None:
-        point, mean = report[0], self._ledger.enter(*report)
-        is_ams = self._job.points[point].sampling.method == "ams"
+        point_index, mean = report[0], self._tracker.enter(*report)
+        is_ams = self._job.points[point_index].sampling.method == "ams"
         what = "excursions reach B with" if is_ams else "so far"
-        self._progress.advance(f"{self._label(point)}{what} p ≈ {mean:.3g}")
+        self._progress.advance(f"{self._label(point_index)}{what} p ≈ {mean:.3g}")
 
-    def _say(self, point: int, line: str) -> None:
-        self._progress.say(self._label(point) + line)
+    def _say(self, point_index: int, line: str) -> None:
+        self._progress.say(self._label(point_index) + line)
 
-    def _label(self, point: int) -> str:
-        swept = ", ".join(f"{name} = {value}" for name, value in self._job.swept[point].items())
+    def _label(self, point_index: int) -> str:
+        swept = ", ".join(
+            f"{name} = {value}" for name, value in self._job.swept[point_index].items()
+        )
         return f"{swept}: " if swept else ""
 
 

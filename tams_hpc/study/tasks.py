@@ -12,7 +12,7 @@ Task = tuple[int, int]
 """The numbers of a point and of one of its realizations."""
 
 
-class Ledger:
+class TaskTracker:
     """Realizations are looked up in `folder` or, with none, held here.
 
     Attributes:
@@ -28,11 +28,11 @@ class Ledger:
     def left(self, afresh: bool) -> dict[int, int]:
         """How many realizations are left at each point that has any."""
         left = {}
-        for point in self._points:
-            finished = {} if afresh else self._finished(point)
-            pilot = set(PILOT) - finished.keys() if self._has_pilot(point) else ()
-            if count := len(assemble(self.tables[point], finished).missing) + len(pilot):
-                left[point] = count
+        for point_index in self._points:
+            finished = {} if afresh else self._finished(point_index)
+            pilot = set(PILOT) - finished.keys() if self._has_pilot(point_index) else ()
+            if count := len(assemble(self.tables[point_index], finished).missing) + len(pilot):
+                left[point_index] = count
         return left
 
     def missing(self, failed: Container[int], share: tuple[int, int]) -> tuple[list[Task], int]:
@@ -53,7 +53,7 @@ class Ledger:
         return tasks, len(mine) - len(tasks)
 
     def missing_pilots(self, failed: Container[int]) -> tuple[list[Task], int]:
-        """Likewise. They are not shared out among array tasks, because each needs a whole pilot."""
+        """The same for the pilots, which array tasks do not share: each needs a whole one."""
         wanted = [p for p in self._points if self._has_pilot(p) and p not in failed]
         tasks = [(p, i) for p in wanted for i in sorted(set(PILOT) - self._finished(p).keys())]
         return tasks, len(wanted) * len(PILOT) - len(tasks)
@@ -63,22 +63,24 @@ class Ledger:
         folder = self._folder
         return {(p, i) for p in self._points for i in folder.checkpointed(p)} if folder else set()
 
-    def enter(self, point: int, realization: Realization, image: bytes | None) -> float:
+    def enter(self, point_index: int, realization: Realization, image: bytes | None) -> float:
         """Note a finished realization, and return its point's mean so far."""
         if self._folder is None:
-            self._held[point][realization.index] = realization
+            self._held[point_index][realization.index] = realization
         else:
-            self._folder.note(point, realization, image)
-        count, total = self._tally.get(point, (0, 0.0))
-        self._tally[point] = count + 1, total + realization.estimate
+            self._folder.note(point_index, realization, image)
+        count, total = self._tally.get(point_index, (0, 0.0))
+        self._tally[point_index] = count + 1, total + realization.estimate
         return (total + realization.estimate) / (count + 1)
 
-    def result(self, point: int, notes: tuple[str, ...] = ()) -> Result:
-        swept = self._job.swept[point]
-        return assemble(self.tables[point], self._finished(point), swept=swept, notes=notes)
+    def result(self, point_index: int, notes: tuple[str, ...] = ()) -> Result:
+        swept = self._job.swept[point_index]
+        return assemble(
+            self.tables[point_index], self._finished(point_index), swept=swept, notes=notes
+        )
 
-    def _finished(self, point: int) -> dict[int, Realization]:
-        return self._folder.finished(point) if self._folder else self._held[point]
+    def _finished(self, point_index: int) -> dict[int, Realization]:
+        return self._folder.finished(point_index) if self._folder else self._held[point_index]
 
-    def _has_pilot(self, point: int) -> bool:
-        return bool(self._job.points[point].sampling.relative_error)
+    def _has_pilot(self, point_index: int) -> bool:
+        return bool(self._job.points[point_index].sampling.relative_error)

@@ -212,7 +212,7 @@ def test_no_address_enters_the_noise_or_a_stored_run():
 
     profiles = [interp1d([0, 1], [0, 1]) for _ in range(2)]
     first, second = (settings_for(Forced(profile=each), **KEYS) for each in profiles)
-    assert first.model.point == second.model.point
+    assert first.model.parameter_hash == second.model.parameter_hash
     assert "0x" not in to_json(first.as_tables())
     assert to_json({"b", "a"}) == '["a", "b"]'
 

@@ -51,7 +51,7 @@ def read(tmp_path):
 def test_every_way_of_saving_gives_the_same_job_and_noise(read, content):
     (expected,), (found,) = read(TEXT).points, read(content).points
     assert repr(found.as_tables()) == repr(expected.as_tables())
-    assert found.model.point == expected.model.point
+    assert found.model.parameter_hash == expected.model.parameter_hash
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,9 @@ def test_a_sweep_is_every_combination_and_keys_noise_by_the_model(read):
     values = [(each.model.family.parameters["beta"], each.event.horizon) for each in job.points]
     assert values == [(0.2, 10), (0.2, 20), (0.21, 10), (0.21, 20)]
     assert (
-        read(TEXT).points[0].model.point == job.points[0].model.point != job.points[2].model.point
+        read(TEXT).points[0].model.parameter_hash
+        == job.points[0].model.parameter_hash
+        != job.points[2].model.parameter_hash
     )
     assert len(read(text, "model.beta=0.19").points) == 2
 

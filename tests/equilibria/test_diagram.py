@@ -10,7 +10,7 @@ from mpi4py import MPI
 from support import JOBS, sets, settings_of, tams
 
 from tams_hpc import SDE, InputError
-from tams_hpc.analysis.branch import make_plan, trace_diagram
+from tams_hpc.analysis.branch import continuation_options, trace_diagram
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.branch_settings import BranchSettings
 from tams_hpc.config.models import ModelChoice
@@ -109,7 +109,7 @@ def test_branches_cut_short_are_taken_up_from_the_ends_of_the_range(make_setup):
 )
 def test_bad_keys(overrides, message):
     with pytest.raises(InputError, match=rf"\[branch\] .*{message}"):
-        make_plan(settings_of("amoc", *overrides))
+        continuation_options(settings_of("amoc", *overrides))
 
 
 def test_stalled_continuation_keeps_and_plots_what_it_has(tmp_path):

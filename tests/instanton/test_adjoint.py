@@ -8,12 +8,12 @@ from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.analysis.instanton import path_search
+from tams_hpc.analysis.instanton import instanton_search
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.api.job import settings_for
 from tams_hpc.instanton import forced
 from tams_hpc.stepping.noise import Stream
-from tams_hpc.stepping.segments import Mark, Marks, Plan
+from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
 TIGHT = "stepping.solver_tolerance=1e-11"
 
@@ -38,16 +38,18 @@ def setup_of(model, compiled=False, **keys):
 
 def final_coordinate(setup, runner, noise):
     start, steps = runner.stepper.pack(setup.states["A"])[None], np.array([len(noise)])
-    plan = Plan(len(noise), Mark.END, keep_states=False, tilt=noise, noise_scale=0.0)
-    (result,) = runner.run(Stream(0, 0, 0), start, Marks.origins(1), np.array([0]), steps, plan)
-    return result.marks.scores[0]
+    plan = SegmentOptions(len(noise), SaveAt.END, keep_states=False, tilt=noise, noise_scale=0.0)
+    (result,) = runner.run(
+        Stream(0, 0, 0), start, PathPoints.origins(1), np.array([0]), steps, plan
+    )
+    return result.points.scores[0]
 
 
 def check_gradient(setup, size=1.0):
     runner, steps = setup.runner(setup.full_stepper()), setup.settings.last_step
     noise, nudge = np.random.default_rng(1).normal(size=(2, steps, runner.stepper.noise_size))
     noise *= size
-    gradient = path_search(setup).gradient(noise, steps)
+    gradient = instanton_search(setup).gradient(noise, steps)
     for direction in nudge, gradient / np.linalg.norm(gradient):
         up, down = (final_coordinate(setup, runner, noise + h * direction) for h in (1e-3, -1e-3))
         assert np.vdot(gradient, direction) == pytest.approx((up - down) / 2e-3, rel=1e-4)
@@ -89,7 +91,7 @@ def test_ocean_kernel(make_setup, theta):
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("steps", [1, 8, 9, 11])
 def test_checkpoints_give_the_same_gradient(monkeypatch, steps):
-    search = path_search(setup_of(AllenCahn(cells=4), horizon=0.1 * steps, step=0.1))
+    search = instanton_search(setup_of(AllenCahn(cells=4), horizon=0.1 * steps, step=0.1))
     noise = np.random.default_rng(2).normal(size=(steps, 4))
     whole = search.gradient(noise, steps)
     monkeypatch.setattr(forced, "PATH_BYTES", 0)

@@ -31,7 +31,7 @@ def decay(noise=0.3, start=0.0, rest=0.0, coordinate=lambda x: x[0], **keys):
 
 def check_score(setup, stepper):
     """On the path, ξ is -s but for the floor under s. At A, the score never rises."""
-    (path, *others), score = guidance.likely_paths(setup), guidance.adjoint_score(setup, stepper)
+    (path, *others), score = guidance.instantons(setup), guidance.adjoint_score(setup, stepper)
     total, at_start = path.noise_norm**2, []
     for step, state in zip(path.steps, path.states, strict=True):
         if (left := (path.noise[step:] ** 2).sum()) > FOR_RECORDS.spent * total:
@@ -53,7 +53,7 @@ def test_linear_model_has_the_analytic_path(seed):
     target, theta = random.normal(size=3), (0.0, 0.5, 0.7, 1.0)[seed]
     model = tams.SDE(lambda x: matrix @ x, noise, np.zeros(3), coordinate=lambda x: target @ x)
     setup = set_up(model, horizon=steps * step, step=step, theta=theta, level=2.0)
-    (path,) = guidance.likely_paths(setup)
+    (path,) = guidance.instantons(setup)
 
     inverse = np.linalg.inv(np.eye(3) - theta * step * matrix)
     onward = inverse @ (np.eye(3) + (1 - theta) * step * matrix)
@@ -68,12 +68,12 @@ def test_linear_model_has_the_analytic_path(seed):
 def test_long_horizon_gives_the_barrier(make_setup, horizon):
     """In a gradient system, |z*|²/2 tends to 2 ΔV / noise²."""
     setup = make_setup("double_well", f"event.horizon={horizon}", compiled=True)
-    assert guidance.likely_paths(setup)[0].noise_norm == pytest.approx(10**0.5, rel=2e-3)
+    assert guidance.instantons(setup)[0].noise_norm == pytest.approx(10**0.5, rel=2e-3)
 
 
 def test_ocean(make_setup):
     setup = make_setup("amoc", "model.beta=0.22", compiled=True)
-    (path,) = guidance.likely_paths(setup)
+    (path,) = guidance.instantons(setup)
     assert path.noise_norm == pytest.approx(1.120, rel=0.01)  # an independent implementation
     assert not setup.notes
     check_score(setup, setup.full_stepper())
@@ -91,7 +91,7 @@ def test_stiff_allen_cahn_tips_like_one_cell():
     keys = {"horizon": 2.0, "step": 0.25, "level": 0.6}
     setup = set_up(AllenCahn(cells=6, kappa=1.0), **keys)
     cell = set_up(tams.SDE(lambda x: x - x**3, 0.35, [-1.0], [1.0]), **keys)
-    found, expected = (guidance.likely_paths(each)[0] for each in (setup, cell))
+    found, expected = (guidance.instantons(each)[0] for each in (setup, cell))
     assert found.noise_norm == pytest.approx(expected.noise_norm, rel=1e-3)
     check_score(setup, setup.full_stepper())
 
@@ -109,14 +109,14 @@ def test_search_leaves_a_ridge_and_finds_both_routes():
         lambda x: 4 * x * (1 - x[0] ** 2 - x[1] ** 2) - np.array([0, x[1]]), 0.3, [-1, 0], [1, 0]
     )
     setup = set_up(model, compiled=True, horizon=5.0, step=0.05, theta=0.0, level=0.9)
-    routes = guidance.likely_paths(setup)
+    routes = guidance.instantons(setup)
     sides = sorted(max((x[1] for x in route.states), key=abs) for route in routes)
     assert sides == pytest.approx([-(0.75**0.5), 0.75**0.5], abs=0.02)  # the two saddles
     check_score(setup, setup.full_stepper())
 
 
 def test_faint_noise_needs_no_hint():
-    (faint,), (usual,) = (guidance.likely_paths(decay(noise)) for noise in (3e-6, 0.3))
+    (faint,), (usual,) = (guidance.instantons(decay(noise)) for noise in (3e-6, 0.3))
     assert faint.noise_norm == pytest.approx(1e5 * usual.noise_norm, rel=1e-4)
 
 
@@ -125,7 +125,7 @@ def test_faint_noise_needs_no_hint():
 )
 def test_path_that_needs_no_noise(keys, why, tmp_path):
     setup = decay(folder=tmp_path, **keys)
-    assert guidance.likely_paths(setup)[0].noise_norm == 0
+    assert guidance.instantons(setup)[0].noise_norm == 0
     assert guidance.adjoint_score(setup, setup.full_stepper()) is None
     assert guidance.tipping_ratio(setup, setup.full_stepper()) == 1
     (note,) = setup.notes
@@ -135,7 +135,7 @@ def test_path_that_needs_no_noise(keys, why, tmp_path):
 @pytest.mark.parametrize("keys", [{"noise": 0.0}, {"coordinate": lambda x: np.tanh(x[0]) / 2}])
 def test_level_out_of_reach(keys):
     with pytest.raises(tams.InputError, match=r"\[event\] level = 1 was not reached"):
-        guidance.likely_paths(decay(**keys))
+        guidance.instantons(decay(**keys))
 
 
 def test_trial_noise_may_leave_the_domain_of_the_model():
@@ -145,14 +145,14 @@ def test_trial_noise_may_leave_the_domain_of_the_model():
         return -x
 
     model = tams.SDE(drift, 0.5, [0.0], coordinate=lambda x: x[0])
-    (path,) = guidance.likely_paths(set_up(model, horizon=1.0, step=0.1, level=1.0))
-    assert path.noise_norm == pytest.approx(guidance.likely_paths(decay(0.5))[0].noise_norm, 1e-4)
+    (path,) = guidance.instantons(set_up(model, horizon=1.0, step=0.1, level=1.0))
+    assert path.noise_norm == pytest.approx(guidance.instantons(decay(0.5))[0].noise_norm, 1e-4)
 
 
 def test_left_out_derivative_is_noted(monkeypatch):
     monkeypatch.setattr(adjoint, "MOST_DIFFERENCED", 0)
     setup = decay(noise=lambda x: 0.3 + x[0] ** 2)
-    guidance.likely_paths(setup)
+    guidance.instantons(setup)
     assert "leaves its derivative out" in setup.notes[0]
 
 

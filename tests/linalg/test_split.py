@@ -19,7 +19,7 @@ from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.theta import Scheme
 
-SCHEME = Scheme(step=2.0, theta=0.5, tolerance=1e-8)
+SCHEME = Scheme(dt=2.0, theta=0.5, tolerance=1e-8)
 INNER = "fieldsplit_differential_"
 
 
@@ -59,7 +59,7 @@ def stepped(model, start, steps=2, scheme=SCHEME, carefully=False):
     first, last = solver.normals.getOwnershipRange()
     for step in range(steps):
         solver.normals.setArray(Stream(1, 0, 0).normals(step, first, last - first))
-        solver.step_carefully() if carefully else solver.step()
+        solver.advance_carefully() if carefully else solver.advance()
     solver.drop_solver()
     return gather(model, solver.state), solver.iterations / solver.solves
 
@@ -120,8 +120,8 @@ def test_a_path_does_not_depend_on_the_one_before(world, multigrid, kind):
         for each in starts:
             each.copy(solver.state)
             solver.forget()
-            solver.step()
-            solver.step()
+            solver.advance()
+            solver.advance()
         solver.drop_solver()
         return gather(model, solver.state)
 

@@ -56,7 +56,7 @@ def test_a_path_is_the_theta_recursion_on_its_keyed_noise(engine, noise, theta, 
         keep_paths=1, path_states=True, seed=5,
     )  # fmt: skip
     states, x = result.paths[0].states, np.zeros(2)
-    stream = Stream(5, settings_for(model, **keys).model.point, 0)
+    stream = Stream(5, settings_for(model, **keys).model.parameter_hash, 0)
     assert result.engine == engine
     assert len(states) > 5
     for number, found in enumerate(states[1:]):

@@ -10,7 +10,7 @@ from tams_models.ocean2d.parameters import YEAR
 from tams_hpc import InputError, estimate
 from tams_hpc.compiling.kernel import invoke
 from tams_hpc.linalg.linear import largest, residual
-from tams_hpc.study.context import build_workplace
+from tams_hpc.study.context import build_context
 
 SMALL = "model.convective_adjustment=true", "model.ny=12", "model.nz=4"
 
@@ -49,20 +49,20 @@ def test_only_an_unstable_column_mixes(warming):
 @pytest.mark.ranks(1, 2)
 def test_petsc_steps_solve_the_theta_equation(world):
     keys = "model.beta=0.02", "event.horizon=20", "stepping.engine=petsc"
-    workplace = build_workplace(settings_of("amoc_paper_score", *SMALL, *keys), world, None, print)
-    model, states = workplace.setup.model, workplace.setup.states
+    context = build_context(settings_of("amoc_paper_score", *SMALL, *keys), world, None, print)
+    model, states = context.setup.model, context.setup.states
     north, south = (sum(model.diagnostics(states[name]).values()) for name in "AB")
     assert north > 5 > -5 > south
     assert max(largest(residual(model, state)) for state in states.values()) < 1e-8
 
-    stepper, old = workplace.setup.full_stepper(), states["A"]
+    stepper, old = context.setup.full_stepper(), states["A"]
     stepper.load(stepper.pack(old))
     noise = model.noise(old)
     normals, (salt,) = noise.createVecRight(), model.conserved()
     for seed in range(8):
         drawn = np.random.default_rng(seed).normal(size=model.ny)[slice(*stepper.noise_range)]
         stepper.normals[:] = normals.array[:] = drawn
-        routines = stepper.step, stepper.rescue
+        routines = stepper.advance, stepper.rescue
         assert any(invoke(each, stepper.work, stepper.normals, seed) for each in routines)
         new = stepper.unpack(stepper.work[: stepper.size]).copy()
         change = residual(model, old) + residual(model, new) + noise * normals * 2**0.5

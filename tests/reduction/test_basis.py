@@ -41,7 +41,7 @@ def double_well(**changes):
     )
 
 
-def path(stepper, start, steps, routine="step"):
+def path(stepper, start, steps, routine="advance"):
     """The whole states after each step, on a noise that does not depend on the engine."""
     stepper.load(stepper.pack(start))
     states = []
@@ -140,7 +140,7 @@ def test_steps_meet_the_tolerance_with_few_factorizations(ocean, make_setup):
         exact.load(stepper.work[: stepper.size])
         for each in stepper, exact:
             each.normals[:] = normals
-            assert invoke(each.step, each.work, each.normals, 0)
+            assert invoke(each.advance, each.work, each.normals, 0)
         assert np.abs(stepper.work - exact.work)[stepper.metric].max() < 1e-6
     assert stepper.factorizations <= 5
 
@@ -161,7 +161,7 @@ def test_a_step_without_a_solution_fails_and_leaves_the_state(world):
     stepper = stepper_on(setup, stored_basis(setup).basis)
     stepper.load(stepper.pack(setup.states["A"] + 10.0))
     before = stepper.work.copy()
-    for routine in stepper.step, stepper.rescue:
+    for routine in stepper.advance, stepper.rescue:
         assert not invoke(routine, stepper.work, stepper.normals, 0)
         assert isinstance(routine.error, tams.SolverError)
         assert np.array_equal(stepper.work, before)

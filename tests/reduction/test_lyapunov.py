@@ -10,7 +10,7 @@ import tams_hpc as tams
 from tams_hpc.linalg.layout import gather
 from tams_hpc.reduction.candidates import covariance_at
 from tams_hpc.stepping.noise import Stream
-from tams_hpc.stepping.segments import Mark, Marks, Plan
+from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
 parallel = pytest.mark.ranks(1, 4)
 
@@ -231,9 +231,9 @@ def test_the_ocean_agrees_with_a_long_simulation_in_weak_noise(make_setup):
     result, stepper = ocean_covariance(setup, "A", 1e-6), setup.full_stepper()
     runner, start, batches = setup.runner(stepper), setup.states["A"], 20
     state = stepper.pack(start)[np.newaxis]
-    plan, last = Plan(0, Mark.PATH, stride=100), np.array([100 * 50 * (batches + 1)])
-    (path,) = runner.run(Stream(1, 0, 0), state, Marks.origins(1), np.array([0]), last, plan)
-    changes = [stepper.unpack(x) - start for x in runner.pool.rows[path.marks.handles[51:]]]
+    plan, last = SegmentOptions(0, SaveAt.PATH, stride=100), np.array([100 * 50 * (batches + 1)])
+    (path,) = runner.run(Stream(1, 0, 0), state, PathPoints.origins(1), np.array([0]), last, plan)
+    changes = [stepper.unpack(x) - start for x in runner.pool.rows[path.points.handles[51:]]]
     patterns = [setup.model.mass() * v for v in result.vectors[:10]]
     squares = np.array([[change.dot(p) ** 2 for p in patterns] for change in changes])
     ratios = squares.reshape(batches, 50, -1).mean(axis=1) / result.variances[:10]

@@ -20,7 +20,7 @@ from support import JOBS, ROOT, finish, sets, start, tams
 import tams_hpc
 from tams_hpc.config.jobfile import JobFile
 from tams_hpc.report import charts, labels, writer
-from tams_hpc.report.data import Subject, exceedance, time_density, time_quantiles
+from tams_hpc.report.data import ReportData, exceedance, time_density, time_quantiles
 from tams_hpc.report.figures import picture_table, render
 from tams_hpc.report.repeat import job_text
 from tams_hpc.report.table import csv_text
@@ -122,7 +122,7 @@ def test_the_table_has_the_printed_numbers_to_the_last_digit(every_method):
 
 def test_the_figures_hold_the_results(every_method, drawn):
     folder, printed = every_method
-    subject = Subject(folder, folder.results(paths=False))
+    subject = ReportData(folder, folder.results(paths=False))
     for name in "probability", "precision":
         charts.draw(subject, name)
     (probability,), (error, sigma0) = (figure.axes for figure in drawn)
@@ -325,7 +325,7 @@ def test_the_curves_by_hand(stored):
     assert (list(edges), list(density)) == ([0, 1, 2, 3, 4], [0.2, 0, 0.8, 0])
 
     # The second realization has 98% of the weight, so its path is the typical one.
-    (typical,) = Subject(stored, [result]).typical_paths(result, 4)
+    (typical,) = ReportData(stored, [result]).typical_paths(result, 4)
     assert np.array_equal(typical.diagnostics["x0"], second.paths[0].diagnostics["x0"])
 
 

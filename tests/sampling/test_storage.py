@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import tams_hpc as tams
 from tams_hpc.api.job import settings_for
-from tams_hpc.study.context import build_workplace
+from tams_hpc.study.context import build_context
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -18,8 +18,8 @@ def model():
     return tams.SDE(well, 0.6, lambda random: random.normal(-1, 0.1), coordinate=position)
 
 
-def workplace(**keys):
-    return build_workplace(settings_for(model(), **KEYS | keys), MPI.COMM_SELF, None, print)
+def context(**keys):
+    return build_context(settings_for(model(), **KEYS | keys), MPI.COMM_SELF, None, print)
 
 
 def finish(sampler):
@@ -51,7 +51,7 @@ def test_replay_gives_the_estimates_of_records_in_less_memory(method):
 
 
 def test_only_records_above_the_level_are_held():
-    place = workplace()
+    place = context()
     sampler = place.sampler(0)
     for _ in sampler.run():
         assert len(place.engine.runner.pool) == len(sampler.records.scores)
@@ -67,7 +67,7 @@ def test_only_records_above_the_level_are_held():
     ids=str,
 )
 def test_resuming_from_every_snapshot_changes_nothing(keys, monkeypatch):
-    place = workplace(**{"level": -0.2, "discard": 3} | keys)
+    place = context(**{"level": -0.2, "discard": 3} | keys)
     expected = finish(place.sampler(1))
     monkeypatch.setattr(place.engine, "batch_size", lambda steps: 4)
     snapshot, resumed = None, 0

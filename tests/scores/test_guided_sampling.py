@@ -11,8 +11,8 @@ import tams_hpc as tams
 from tams_hpc.scores.user import user_observable
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
-from tams_hpc.stepping.runner import LogChance
-from tams_hpc.stepping.segments import Marks, Plan
+from tams_hpc.stepping.runner import LogCommittor
+from tams_hpc.stepping.segments import PathPoints, SegmentOptions
 from tams_hpc.study import context as engines
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -78,11 +78,11 @@ def test_two_routes(name):
 def test_thinning_by_a_wrong_score_keeps_the_mean(make_setup):
     """This score calls every trajectory hopeless after its first step."""
     setup = make_setup("double_well", "model.noise=1.0", compiled=True)
-    stepper, score = setup.full_stepper(), LogChance.from_python(lambda step: -100.0 * step)
-    runner = setup.runner(stepper, LogChance(score.routine, score.data, steps=200))
+    stepper, score = setup.full_stepper(), LogCommittor.from_python(lambda step: -100.0 * step)
+    runner = setup.runner(stepper, LogCommittor(score.routine, score.data, steps=200))
     engine, count = Engine(runner, stepper.pack(setup.states["A"]), MPI.COMM_SELF), 40_000
-    plan = Plan(200, keep_states=False, thinning=True)
-    result = engine.run(Stream(1, 0, 0), Marks.origins(count), np.arange(count), plan)
+    plan = SegmentOptions(200, keep_states=False, thinning=True)
+    result = engine.run(Stream(1, 0, 0), PathPoints.origins(count), np.arange(count), plan)
     sample = result.reached * np.exp(result.log_weights)
     assert abs(sample.mean() - 0.1572) < 3.5 * sample.std() / count**0.5
     assert engine.steps < 0.11 * 200 * count
@@ -93,7 +93,7 @@ def test_tams_carries_the_weights_of_thinning(monkeypatch):
 
     def steep(setup, stepper):
         score = user_observable(stepper, lambda x, time: 100 * x[0], timed=True)
-        return LogChance(score.routine, score.data, steps=20)
+        return LogCommittor(score.routine, score.data, steps=20)
 
     monkeypatch.setattr(engines, "adjoint_score", steep)
     model = tams.SDE(lambda x: -x, 0.8, [0.0], coordinate=lambda x: x[0])

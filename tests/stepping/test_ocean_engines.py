@@ -15,12 +15,12 @@ from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.runner import Runner
-from tams_hpc.stepping.segments import Mark, Marks, Plan
+from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import Observable
 from tams_hpc.stepping.theta import Scheme
 
 BALANCES = ["north_cell", "surface", "volume"]
-SCHEME = Scheme(step=2.0, theta=0.5, tolerance=1e-8)
+SCHEME = Scheme(dt=2.0, theta=0.5, tolerance=1e-8)
 
 
 def random_vector(model, seed):
@@ -40,13 +40,13 @@ def path(ocean, comm, start, engine, steps, scheme=SCHEME):
     if engine == "petsc":
         stepper = PetscStepper(model, scheme, state)
     else:
-        kernel = model.kernel(scheme.step, scheme.theta, scheme.tolerance)
+        kernel = model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
         stepper = CompiledStepper(model, scheme, state, kernel)
     runner = Runner(stepper, Observable.from_python(lambda _: 0.0), 1.0, None)
     engine = Engine(runner, stepper.pack(state), MPI.COMM_SELF)
     marks = engine.run(
-        Stream(1, 2, 3), Marks.origins(1), np.arange(1), Plan(steps, Mark.PATH)
-    ).marks
+        Stream(1, 2, 3), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
+    ).points
     return engine.describe(marks.handles, whole=True)["state"], runner.rescued
 
 
@@ -125,7 +125,7 @@ def test_a_step_solves_the_theta_equation_with_the_constraints_at_the_new_time(w
 
 
 def test_a_step_too_long_for_the_kernel_is_rescued_on_the_same_noise(world, start):
-    ocean, scheme = Ocean2D(diffusivity_horizontal=10.0), replace(SCHEME, step=20.0)
+    ocean, scheme = Ocean2D(diffusivity_horizontal=10.0), replace(SCHEME, dt=20.0)
     compiled, rescued = path(ocean, world, start, "compiled", 3, scheme)
     assert rescued == 3
     assert abs(compiled - path(ocean, world, start, "petsc", 3, scheme)[0]).max() < 1e-6

@@ -91,7 +91,7 @@ def test_the_merge_needs_no_draft(stored, tmp_path, fault):
     folder = Folder(path)
 
     def fill_disk():
-        folder._draft._raw._error = OSError(errno.ENOSPC, "No space left on device")
+        folder._merge._raw._error = OSError(errno.ENOSPC, "No space left on device")
 
     for index, realization in Folder(path).finished(0, paths=True).items():
         image = folder.image(0, index)

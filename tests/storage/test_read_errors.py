@@ -12,7 +12,7 @@ import pytest
 from support import JOBS
 
 import tams_hpc
-from tams_hpc.analysis import cache as artifacts
+from tams_hpc.analysis import cache
 from tams_hpc.config.jobfile import JobFile
 from tams_hpc.storage import files, retries
 from tams_hpc.storage.files import StorageError
@@ -149,9 +149,9 @@ def test_a_checkpoint_and_the_set_up_get_past_any_one_error(copy, faults, make_s
     (path,) = copy.glob("setup/states-*.h5")
 
     def read():
-        states = {k: list(v[0].array_r) for k, v in artifacts.load(path, model).vectors.items()}
+        states = {k: list(v[0].array_r) for k, v in cache.load(path, model).vectors.items()}
         scores = list(folder.load_checkpoint(0, 5)["scores"])
-        return artifacts.exists(path), states, folder.checkpointed(0), scores
+        return cache.exists(path), states, folder.checkpointed(0), scores
 
     expected = read()
     for number in faults.numbers(read):

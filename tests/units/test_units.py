@@ -248,7 +248,7 @@ def test_and_takes_the_steps_of_the_theta_recursion(world, seed):
     assert result.paths
     for each in (each for each in result.realizations if each.paths):
         x, q, a, b = (each.paths[0].states / model.sizes).T
-        stream = Stream(1, settings_for(model, **keys).model.point, each.index)
+        stream = Stream(1, settings_for(model, **keys).model.parameter_hash, each.index)
         push = 0.8 * 0.4**0.5 * stream.normals(0, 0, 4 * (len(x) - 1))[::4]
         drift = x - x**3 + 0.1
         assert np.diff(x) == pytest.approx(0.2 * (drift[1:] + drift[:-1]) + push, abs=1e-5)

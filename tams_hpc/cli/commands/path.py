@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ...analysis.instanton import likely_paths
+from ...analysis.instanton import instantons
 from ...analysis.setup import Setup
 from ...farm.collective import first_rank_first, on_root
-from ...instanton.search import LikelyPath
+from ...instanton.search import Instanton
 from ...report.figures import picture_table, save_figure
 from ...report.instanton import noise_picture, path_figure
 from ...storage import files
@@ -25,7 +25,7 @@ def execute(context: Context) -> Answer:
     setup = choose_setup(context.settings, world, folder, say)
     spread = setup.model.comm.size == world.size
     with first_rank_first(MPI.COMM_SELF if spread else world):
-        path, *others = likely_paths(setup)
+        path, *others = instantons(setup)
         series = _series(setup, path)
         if spread or world.rank == 0:
             _write(setup, path, series, folder)
@@ -48,29 +48,29 @@ def execute(context: Context) -> Answer:
     return Answer(data, "\n".join(lines))
 
 
-def _series(setup: Setup, path: LikelyPath) -> dict[str, np.ndarray]:
+def _series(setup: Setup, path: Instanton) -> dict[str, np.ndarray]:
     """The time, the reaction coordinate and the diagnostics of the kept states."""
     stepper, rows = setup.full_stepper(), []
     coordinate = setup.runner(stepper).coordinate
     for step, state in zip(path.steps, path.states, strict=True):
         stepper.load(stepper.pack(state))
-        row = {"time": step * setup.scheme.step, "coordinate": coordinate.value(stepper)}
+        row = {"time": step * setup.scheme.dt, "coordinate": coordinate.value(stepper)}
         rows.append(setup.model.diagnostics(state) | row)
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def _write(setup: Setup, path: LikelyPath, series: dict[str, np.ndarray], folder: Path) -> None:
+def _write(setup: Setup, path: Instanton, series: dict[str, np.ndarray], folder: Path) -> None:
     """Collective over the model's ranks."""
     model, states = setup.model, []
     for state in path.states:
         whole = gather_own(model, state)
         if model.comm.rank == 0:
             states.append(whole)
-    noise = noise_picture(model, path, setup.scheme.step)
+    noise = noise_picture(model, path, setup.scheme.dt)
 
     def write() -> None:
         with files.create(folder / "path.h5", "most likely path") as file:
-            file.attrs.update(noise_norm=path.noise_norm, step=setup.scheme.step)
+            file.attrs.update(noise_norm=path.noise_norm, step=setup.scheme.dt)
             file["noise"], file["states"] = path.noise, states
             for name, values in series.items():
                 file[f"series/{name}"] = values

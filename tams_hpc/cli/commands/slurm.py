@@ -75,7 +75,8 @@ def _check_limits(slurm: SlurmSettings) -> None:
     if slurm.tasks > largest and slurm.option("array") is None:
         raise InputError(
             f"[slurm] tasks must be at most {largest} ({whose}), not {slurm.tasks}; fewer tasks "
-            "do the same realizations, and more ranks in each do them as soon"
+            "do the same realizations, and more ranks in each do them as soon",
+            key="slurm.tasks",
         )
 
 

@@ -10,8 +10,8 @@ from ..summary import as_data, as_text, ranges
 def execute(arguments: argparse.Namespace) -> int:
     folder = open_folder(arguments.folder)
     data, texts = [], []
-    for point, result in enumerate(folder.results(paths=False)):
-        started = sorted(set(folder.checkpointed(point)) & set(result.missing))
+    for point_index, result in enumerate(folder.results(paths=False)):
+        started = sorted(set(folder.checkpointed(point_index)) & set(result.missing))
         data.append(as_data(result) | {"checkpointed": started})
         texts.append(as_text(result) + f"\n  {'checkpointed':<16}{ranges(started)}" * bool(started))
     Answer({"results": data}, "\n\n".join(texts)).show(arguments.json)
