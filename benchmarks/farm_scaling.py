@@ -45,7 +45,7 @@ def sample(comm: Any, arguments: argparse.Namespace, realizations: int) -> tuple
         f"sampling.realizations={realizations}",
         f"parallel.ranks_per_realization={arguments.group}",
     ]
-    job = on_root(comm, lambda: JobFile.read(arguments.job, keys)).job(sweep=False)
+    job = on_root(comm, lambda: JobFile.read(arguments.job, keys)).expand(sweep=False)
     folder = Folder(arguments.out / "run")
     on_root(comm, folder.discard_run)
     begun = time.perf_counter()

@@ -12,7 +12,7 @@ from tams_models.ocean2d import Ocean2D
 from tams_models.ocean2d.transfer import refine
 
 from tams_hpc.analysis.setup import Setup
-from tams_hpc.api.job import settings_for
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.scores.coordinate import reaction_coordinate
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream

@@ -9,7 +9,7 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 
 from tams_hpc import Model
-from tams_hpc.api.job import settings_for
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.study.context import build_context
 
 

@@ -65,7 +65,9 @@ def measure(job_path: Path, overrides: list[str], out: Path) -> None:
     from tams_hpc.study.study import Launch, Study
 
     world, folder = MPI.COMM_WORLD, Folder(out.resolve() / "run")
-    job = JobFile.read(job_path, [*overrides, "parallel.ranks_per_realization=1"]).job(sweep=False)
+    job = JobFile.read(job_path, [*overrides, "parallel.ranks_per_realization=1"]).expand(
+        sweep=False
+    )
     if world.rank == 0:
         folder.discard_run()
     runs, additions = _watch(Realizer, "run"), _watch(counter, "_add")

@@ -34,7 +34,7 @@ def set_up(grid: tuple[int, int], folder: Path) -> Any:
     from tams_hpc.config.jobfile import JobFile
 
     overrides = f"model.ny={grid[0]}", f"model.nz={grid[1]}", "model.beta=0.205"
-    settings = JobFile.read(JOBS / "amoc.toml", overrides).job(sweep=False).points[0]
+    settings = JobFile.read(JOBS / "amoc.toml", overrides).expand(sweep=False).points[0]
     return Setup(settings, MPI.COMM_SELF, folder, lambda line: None)
 
 

@@ -33,7 +33,7 @@ PAIRS, TILTED_PAIRS = 150, 300
 
 
 def set_up(*overrides: str, compiled: bool = False) -> Setup:
-    settings = JobFile.read(JOBS / "amoc_projected.toml", overrides).job(sweep=False).points[0]
+    settings = JobFile.read(JOBS / "amoc_projected.toml", overrides).expand(sweep=False).points[0]
     return Setup(settings, MPI.COMM_SELF, None, lambda line: None, compiled)
 
 
@@ -72,7 +72,7 @@ def solver_error(setup: Setup, basis: Basis | None, steps: int = 300) -> float:
         path = engine.run(
             Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
         )
-        paths.append(engine.describe(path.points.handles, whole=True)["state"])
+        paths.append(np.array([x for _, x in engine.describe(path.points.handles, whole=True)]))
     return float(np.abs(np.subtract(*paths)).max())
 
 
@@ -130,7 +130,7 @@ def probability(setup: Setup, basis: Basis, rank: int) -> bool:
 def path_basis() -> None:
     """At β = 0.2, by importance sampling on common noise."""
     with TemporaryDirectory() as folder:  # so that the path is searched for only once
-        settings = JobFile.read(JOBS / "amoc_path_basis.toml").job().points[0]
+        settings = JobFile.read(JOBS / "amoc_path_basis.toml").expand().points[0]
         setup, compiled = (
             Setup(settings, MPI.COMM_SELF, Path(folder), print, c) for c in (False, True)
         )

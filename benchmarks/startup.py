@@ -55,7 +55,7 @@ def seconds_of_checks(job: Path, out: Path) -> float:
     from tams_hpc.config.jobfile import JobFile
     from tams_hpc.study.context import choose_setup
 
-    settings = JobFile.read(job).job(sweep=False).points[0]
+    settings = JobFile.read(job).expand(sweep=False).points[0]
     for _ in range(2):
         begun = time.perf_counter()
         setup = choose_setup(settings, MPI.COMM_SELF, out, print)

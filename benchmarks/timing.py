@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 import tams_hpc as tams
-from tams_hpc.api.job import settings_for
 from tams_hpc.compiling.kernel import call
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.stepping.noise import FIRST, Stream, fill_normals
 from tams_hpc.study.context import SamplingContext, build_context
 

@@ -16,15 +16,16 @@ if _lack := bindings.missing_bindings():
     logging.getLogger(__name__).warning("tams: %s", _lack)
 
 if TYPE_CHECKING:
-    from .api.job import estimate
+    from .api.job import Job, estimate
+    from .api.result import Result
+    from .api.stored import load
     from .compiling.jit import jit
     from .compiling.kernel import Kernel, routine
-    from .model.contract import ConstraintSolver, Model, Picture, StateSearch
+    from .model.contract import ConstraintSolver, Model, StateSearch
     from .model.grid import Grid, Term
+    from .model.picture import Picture
     from .model.sde import SDE
     from .reduction.lyapunov import Covariance, lyapunov
-    from .results.result import Result
-    from .storage.folder import load
 
 __all__ = [
     "SDE",
@@ -32,6 +33,7 @@ __all__ = [
     "Covariance",
     "Grid",
     "InputError",
+    "Job",
     "Kernel",
     "Model",
     "ModelError",
@@ -53,15 +55,16 @@ _HOMES = {
     "ConstraintSolver": "model.contract",
     "Covariance": "reduction.lyapunov",
     "Grid": "model.grid",
+    "Job": "api.job",
     "Kernel": "compiling.kernel",
     "Model": "model.contract",
-    "Picture": "model.contract",
-    "Result": "results.result",
+    "Picture": "model.picture",
+    "Result": "api.result",
     "StateSearch": "model.contract",
     "Term": "model.grid",
     "estimate": "api.job",
     "jit": "compiling.jit",
-    "load": "storage.folder",
+    "load": "api.stored",
     "lyapunov": "reduction.lyapunov",
     "routine": "compiling.kernel",
 }

@@ -14,7 +14,7 @@ TAMS = [sys.executable, "-m", "tams_hpc"]
 
 
 def settings_of(job, *overrides):
-    return JobFile.read(JOBS / f"{job}.toml", overrides).job(sweep=False).points[0]
+    return JobFile.read(JOBS / f"{job}.toml", overrides).expand(sweep=False).points[0]
 
 
 def sets(*overrides):

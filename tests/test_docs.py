@@ -57,7 +57,7 @@ def check_toml(code):
     if "name" in shown.get("model", {}):
         del job["model"]
     tables = {name: job.get(name, {}) | shown.get(name, {}) for name in job | shown}
-    JobFile(JOBS / "shown.toml", tomli_w.dumps(tables)).job()
+    JobFile(JOBS / "shown.toml", tomli_w.dumps(tables)).expand()
 
 
 def check_files(words):
@@ -121,7 +121,7 @@ def is_cheap(arguments):
     if command not in JOB_COMMANDS or arguments.job is None:
         return command != "doctor"
     job = JobFile.read(arguments.job, arguments.overrides)
-    points = job.job(command in ("run", "slurm"), command in ("states", "branch")).points
+    points = job.expand(command in ("run", "slurm"), command in ("states", "branch")).points
     steps = sum(each.last_step * each.sampling.trajectories for each in points)
     is_small = not any(each.model.family.describe().distributed for each in points)
     is_bounded = not any(each.sampling.relative_error for each in points)

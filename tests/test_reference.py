@@ -15,10 +15,10 @@ from tams_models.ocean2d import Ocean2D
 
 import tams_hpc
 from tams_hpc.cli.arguments import make_parser
-from tams_hpc.cli.summary import as_data
 from tams_hpc.config.keys import defaults
 from tams_hpc.config.settings import SECTIONS
 from tams_hpc.report.filenames import all_files
+from tams_hpc.report.summary import as_data
 from tams_hpc.report.table import row
 from tams_hpc.results.realization import Realization
 from tams_hpc.storage.folder import Folder
@@ -26,6 +26,7 @@ from tams_hpc.storage.folder import Folder
 STORED = ROOT / "tests/fixtures/format-1/finished"
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 NEVER_CONSTRUCTED = ("Covariance", "Model", "Result", "StateSearch")
+INTERNAL = {"declared", "estimator", "status", "pooled_hits"}
 
 
 def documented_defaults(name):
@@ -50,7 +51,8 @@ def value_of(cell):
 
 
 def members(kind):
-    names = {*vars(kind), *inspect.get_annotations(kind)}
+    ours = [each for each in kind.__mro__ if each.__module__.startswith("tams_hpc")]
+    names = {name for each in ours for name in (*vars(each), *inspect.get_annotations(each))}
     return {name for name in names if not name.startswith("_")}
 
 
@@ -89,7 +91,7 @@ def test_signatures_and_methods(name):
     if not (is_error or name in NEVER_CONSTRUCTED or getattr(target, "_is_protocol", False)):
         first = next(code for language, code in snippets(text) if language == "python")
         assert on_one_line(first) == signature(f"tams.{name}", target)
-    if name in ("Grid", "StateSearch"):
+    if name in ("Grid", "StateSearch", "Job"):
         methods = {signature(each, getattr(target, each)) for each in members(target)}
         assert set(listed(text, "Method")) == methods
     if arguments := listed(text, "Argument"):
@@ -103,7 +105,7 @@ def test_what_a_model_provides():
 
 def test_the_attributes_of_a_result_and_its_json():
     shown = [name.split("(")[0] for name in listed(read("results.md"), "Attribute")]
-    assert set(shown) == members(tams_hpc.Result)
+    assert set(shown) == members(tams_hpc.Result) - INTERNAL
     printed = set(shown[: shown.index("error") + 1]) - {"settings", "swept", "notes"}
     assert printed == as_data(tams_hpc.load(STORED)[0]).keys()
 

@@ -28,6 +28,9 @@ class DiscreteOcean(Parameters, Model):
     is_order_one = True
     branch_ranges = MappingProxyType({"beta": (-0.5, 0.5)})
     diagnostic_labels = MappingProxyType({"psi_max": "Ψ⁺ (Sv)", "psi_min": "Ψ⁻ (Sv)"})
+    state_labels = MappingProxyType(
+        {"A": "sinking in the north", "B": "reversed: sinking in the south", "C": "the edge state"}
+    )
 
     def setup(self) -> None:
         self.grid = Grid(self.comm, (self.ny, self.nz), FIELDS)

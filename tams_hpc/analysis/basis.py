@@ -20,9 +20,8 @@ from ..reduction.candidates import (
     unit_total,
 )
 from ..reduction.lyapunov import Covariance
-from ..stepping.constrained import ConstrainedStepper, meets_constraints
+from ..stepping.constrained import stepper_in_basis
 from ..stepping.noise import Stream
-from ..stepping.projected import ProjectedStepper
 from ..stepping.stepper import Stepper
 from ..units.scaled import Scaled, to_own
 from .basis_check import BasisCheck, compare_paths
@@ -66,12 +65,11 @@ def projected_stepper(setup: Setup) -> Stepper:
     return stepper
 
 
-def stepper_on(setup: Setup, basis: Basis) -> ProjectedStepper:
-    """Collective."""
-    model, start = setup.model, setup.states["A"]
-    is_linear = meets_constraints(model, start, basis.vectors)
-    kind = ProjectedStepper if is_linear else ConstrainedStepper
-    return kind(model, setup.scheme, start, basis.vectors, basis.weights)
+def stepper_on(setup: Setup, basis: Basis) -> Stepper:
+    """A stepper in `basis`: the job's own kind, if that takes one. Collective."""
+    kind = setup.settings.engine
+    build = kind.build if kind and kind.needs_basis else stepper_in_basis
+    return build(setup.model, setup.scheme, setup.states["A"], basis.vectors, basis.weights)
 
 
 def stored_basis(setup: Setup) -> StoredBasis:

@@ -111,13 +111,13 @@ def fastest(setup: Setup) -> Setup:
 
 def _functions(setup: Setup) -> list[UserFunction]:
     """Those of an `SDE` that the job calls."""
-    own, parts, sampling = setup.own, parts_of(setup.own), setup.settings.sampling
+    own, parts = setup.own, parts_of(setup.own)
     if parts is None:
         return []
     functions = [parts.drift, parts.noise, parts.jacobian if setup.scheme.theta else None]
     if own.coordinate is not None:
         functions.append(parts.observed(own.coordinate, None))
-    if own.score is not None and sampling.method in ("tams", "gpa"):
+    if own.score is not None and setup.settings.sampler.estimator.is_steered:
         functions.append(parts.observed(own.score, setup.scheme.dt))
     return [function for function in functions if function is not None]
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -34,10 +35,26 @@ _MOST_OTHER_MOMENTS = 2.0
 
 def instantons(setup: Setup) -> list[Instanton]:
     """The stored routes to B, the most likely first, found if need be. Collective."""
-    event, scheme, twin = setup.settings.event, setup.scheme, _searcher(setup)
-    key = event.horizon, event.level, scheme.dt, scheme.theta, scheme.tolerance
+    routes, is_exact = _routes(setup, _searcher(setup))
+    setup.note(*_doubts(routes[0], is_exact))
+    return routes
+
+
+def stored_instanton(setup: Setup) -> Instanton | None:
+    """The most likely route, if the folder has it already. Collective."""
+    twin = setup if setup.twin is None else _searcher(setup)
+    is_stored = setup.model.comm.bcast(twin.has_artifact("path", *_key(setup)))
+    return _routes(setup, twin)[0][0] if is_stored else None
+
+
+def _key(setup: Setup) -> tuple[Any, ...]:
+    return vars(setup.settings.event), vars(setup.scheme)
+
+
+def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
+    """The routes that `twin` finds, and whether its adjoint was exact."""
     with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
-        stored = twin.artifact("path", partial(_search, twin), *key)
+        stored = twin.artifact("path", partial(_search, twin), *_key(setup))
     values, vectors = stored.values, stored.vectors
     if twin is not setup:
         vectors = {name: [_spread(setup, x) for x in each] for name, each in vectors.items()}
@@ -51,8 +68,7 @@ def instantons(setup: Setup) -> list[Instanton]:
         )
         for i, alignment in enumerate(values["alignments"])
     ]
-    setup.note(*_doubts(routes[0], values["is_exact"]))
-    return routes
+    return routes, values["is_exact"]
 
 
 def instanton_search(setup: Setup) -> InstantonSearch:
@@ -65,7 +81,7 @@ def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
     """None, which stands for the reaction coordinate, if the path needs no noise."""
     routes = instantons(setup)
     setup.note(*_on_horizon(setup, routes[0]))
-    ending = FOR_SELECTION if setup.settings.sampling.method == "gpa" else FOR_RECORDS
+    ending = FOR_RECORDS if setup.settings.sampler.splits else FOR_SELECTION
     return linearized_score(stepper, routes, ending) if routes[0].noise.any() else None
 
 
@@ -128,8 +144,9 @@ def _search(setup: Setup) -> Artifact:
 
 
 def _searcher(setup: Setup) -> Setup:
-    """The `projected` engine has paths of the full model found in the fastest way."""
-    return fastest(setup) if setup.settings.stepping.engine == "projected" else setup
+    """An engine in a basis has paths of the full model found in the fastest way."""
+    kind = setup.settings.engine
+    return fastest(setup) if kind and kind.needs_basis else setup
 
 
 def _spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
@@ -168,7 +185,6 @@ def timing(setup: Setup, path: Instanton) -> tuple[float, float]:
     The path itself may linger at the saddle for as long as the horizon allows. Real transitions
     have about 1 / |z*| more noise than it, so that is what is timed. Collective.
     """
-    event, scheme = setup.settings.event, setup.scheme
 
     def compute() -> Artifact:
         spent, searcher = np.cumsum((path.noise**2).sum(axis=1)), _searcher(setup)
@@ -180,8 +196,8 @@ def timing(setup: Setup, path: Instanton) -> tuple[float, float]:
             arrival = approach.step if approach.margin > 0 else arrival
         return Artifact(values={"steps": [last + 1 - first, max(arrival - first, 1)]})
 
-    push, whole = setup.artifact("timing", compute, vars(event), vars(scheme)).values["steps"]
-    return push * scheme.dt, whole * scheme.dt
+    push, whole = setup.artifact("timing", compute, *_key(setup)).values["steps"]
+    return push * setup.scheme.dt, whole * setup.scheme.dt
 
 
 def _on_horizon(setup: Setup, path: Instanton) -> Iterator[str]:

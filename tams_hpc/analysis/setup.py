@@ -6,12 +6,11 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..config.models import digest
 from ..config.settings import Settings
 from ..equilibria.search import find_states
 from ..errors import InputError
@@ -22,12 +21,13 @@ from ..model.sde import given_states, parts_of
 from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
 from ..scores.user import user_observable
 from ..stepping.compiled import CompiledStepper
-from ..stepping.petsc import PetscStepper
+from ..stepping.kinds import ON_KERNEL, ON_MATRICES
 from ..stepping.runner import Runner
 from ..stepping.stepper import Observable, Stepper
 from ..stepping.theta import Scheme
 from ..storage.files import DamagedFileError
 from ..storage.fingerprint import Fingerprint, changed_parts
+from ..storage.header import digest
 from ..units.scaled import from_own, in_units, units_for
 from ..units.sizes import Sizes, measure_sizes
 from . import cache
@@ -70,7 +70,10 @@ class Setup:
         self.own = self.family.on(comm if spread else MPI.COMM_SELF)
         stepping = settings.stepping
         self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance)
-        self._is_steady = steady
+        kind = settings.engine
+        if kind is None or kind.needs_basis or kind.needs_kernel != compiled:
+            kind = ON_KERNEL if compiled else ON_MATRICES
+        self._full_engine, self._is_steady = kind, steady
         self.notes: list[str] = []
         self.twin: Setup | None = None
 
@@ -131,23 +134,27 @@ class Setup:
         """
         if self.folder is None:
             return compute()
-        # The compiled engine's set-up is always made on one rank, so its last digits never vary.
-        return self._stored(
-            name, compute, [self._key, self.sizes.rounded, self.compiled, *depends_on]
-        )[0]
+        return self._stored(name, compute, self._key_with(depends_on))[0]
+
+    def has_artifact(self, name: str, *depends_on: Any) -> bool:
+        """Whether `artifact` would find it in the folder."""
+        return self.folder is not None and self._exists(
+            self._path(name, self._key_with(depends_on))
+        )
 
     def full_stepper(self) -> Stepper:
         """A new stepper of the unreduced equations."""
         if self.compiled:
             return self.compiled_stepper()
-        return PetscStepper(self.model, self.scheme, self.states["A"])
+        return self._full_engine.build(self.model, self.scheme, self.states["A"])
 
     def compiled_stepper(self, scheme: Scheme | None = None) -> CompiledStepper:
         """For a `compiled` set-up, a new stepper on the job's scheme or on this one."""
         scheme = scheme or self.scheme
         kernel = self.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
         assert kernel is not None, "only models with a kernel are set up as compiled"
-        return CompiledStepper(self.model, scheme, self.states["A"], kernel)
+        stepper = self._full_engine.build(self.model, scheme, self.states["A"], kernel)
+        return cast(CompiledStepper, stepper)
 
     def kernel_converges(self) -> bool:
         """For a `compiled` set-up, whether the kernel steps from each steady state with no help."""
@@ -175,6 +182,17 @@ class Setup:
     def _key(self) -> tuple[str, str]:
         """What stands for the model in the names of stored set-up."""
         return self.settings.model.identity, self._found.values["values"]
+
+    def _key_with(self, depends_on: tuple[Any, ...]) -> list[Any]:
+        """The compiled engine's set-up is kept apart: made on one rank, its digits never vary."""
+        return [self._key, self.sizes.rounded, self.compiled, *depends_on]
+
+    def _path(self, name: str, key: Any) -> Path:
+        assert self.folder is not None
+        return self.folder / "setup" / f"{name}-{digest(key)}.h5"
+
+    def _exists(self, path: Path) -> bool:
+        return on_root(self.own.comm, lambda: cache.exists(path))
 
     @cached_property
     def _found(self) -> Artifact:
@@ -212,9 +230,8 @@ class Setup:
         self, name: str, compute: Callable[[], Artifact], key: Any
     ) -> tuple[Artifact, bool]:
         """The folder's artifact, and whether it had to be computed."""
-        assert self.folder is not None
-        path, own = self.folder / "setup" / f"{name}-{digest(key)}.h5", self.own
-        if on_root(own.comm, lambda: cache.exists(path)):
+        path, own = self._path(name, key), self.own
+        if self._exists(path):
             try:
                 return cache.load(path, own), False
             except DamagedFileError as error:

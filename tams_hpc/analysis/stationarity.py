@@ -60,7 +60,7 @@ def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
 
 def _ensembles(setup: Setup, stepper: Stepper) -> list[np.ndarray]:
     """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
-    is_fast, model, runner = stepper.name == "compiled", setup.model, setup.runner(stepper)
+    is_fast, model, runner = stepper.is_compiled, setup.model, setup.runner(stepper)
     paths, most_steps = (64, int(2e6 / (stepper.size + 10)) + 1000) if is_fast else (24, 400)
     last_step = min(setup.settings.last_step, most_steps)
     options = SegmentOptions(last_step, SaveAt.PATH, stride=max(last_step // _TIMES, 1))

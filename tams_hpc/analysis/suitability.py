@@ -28,7 +28,7 @@ def check_suitability(setup: Setup, stepper: Stepper) -> None:
     else:
         setup.note(doubt)
     setup.note(*_on_event(setup, stepper), *_on_distance(setup), *_on_step(setup))
-    if setup.settings.sampling.method == "ams":
+    if setup.settings.sampler.assumes_stationarity:
         setup.note(*_on_stationarity(setup, stepper))
 
 
@@ -121,7 +121,8 @@ def _on_stationarity(setup: Setup, stepper: Stepper) -> Iterator[str]:
     if unknown is not None:
         yield (
             f"the model is not stationary: over plain paths, unknown {unknown} is distributed "
-            "differently early and late in the horizon, as under a ramp or a slow drift. AMS "
-            "assumes a constant rate of tipping and measures it at the start, so its probability "
-            'may be far off; use [sampling] method = "tams"'
+            "differently early and late in the horizon, as under a ramp or a slow drift. "
+            f"{setup.settings.sampler.estimator.title} assumes a constant rate of tipping and "
+            "measures it at the start, so its probability may be far off; "
+            'use [sampling] method = "tams"'
         )

@@ -1,34 +1,53 @@
-"""Running a job from Python."""
+"""A job, and all that can be done with it. The commands call the same."""
 
+import numbers
+import os
 import warnings
-from dataclasses import fields
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from mpi4py import MPI
 
-from ..config.jobfile import Job
-from ..config.keys import suggest
-from ..config.models import ModelChoice
-from ..config.settings import SECTIONS, Settings
+from ..analysis.setup import Setup
+from ..config.examples import job_path
+from ..config.jobfile import JobFile
+from ..config.keys import brief
+from ..config.keywords import PythonJob, plain, settings_for
+from ..config.model_code import code_digests
+from ..config.sweep import Sweep
+from ..doctor.checkup import Checkup
 from ..errors import InputError
-from ..farm.collective import all_or_abort
+from ..farm.collective import all_or_abort, first_rank_first, on_root
 from ..farm.launcher import require_connected
+from ..farm.stop import Stop
+from ..messages import logger, showing_messages
 from ..model.contract import Model
-from ..results.result import Result
+from ..storage.folder import Folder
+from ..study.array import write_array_script
+from ..study.context import choose_setup
 from ..study.progress import Progress
-from ..study.study import Launch, Study
+from ..study.study import Launch
+from .result import Result, Results
+from .run import launch
+from .stored import Place, report_on
 
-_SECTION_OF = {
-    key.name: section
-    for section in ("event", "stepping", "sampling", "basis", "parallel")
-    for key in fields(SECTIONS[section])
-}
+if TYPE_CHECKING:  # they import Matplotlib, which a run needs only at its end
+    from .basis import ProjectionBasis
+    from .branch import Branches
+    from .path import MostLikelyPath
+    from .states import States
+
+Source = JobFile | PythonJob
+Found = TypeVar("Found", bound=Any)
 
 
 def estimate(
     model: Model, *, comm: MPI.Comm | None = None, progress: bool = False, **keys: Any
 ) -> Result:
-    """The probability that `model` reaches B within the horizon.
+    """The probability that `model` reaches B within the horizon. Nothing is stored.
 
     Collective over `comm`, which defaults to all ranks; each rank gets the whole result.
 
@@ -38,28 +57,234 @@ def estimate(
         **keys: The keys of a job file, without their sections; `horizon` and `step` are needed.
             `coordinate` and `score` also take functions, in place of the model's own.
     """
-    world = MPI.COMM_WORLD if comm is None else comm
-    if world == MPI.COMM_WORLD:
-        require_connected(world.size, "pass comm=MPI.COMM_SELF")
-    with all_or_abort(world):
-        job = Job((settings_for(model, **keys),))
-        (result,) = Study(job, world, Launch(Progress(silent=not progress or world.rank > 0))).run()
+    world = _connected(comm)
+    with all_or_abort(world), showing_messages() if progress else nullcontext():
+        how = Launch(Progress(silent=world.rank > 0, bar=progress))
+        (result,), _ = launch(Sweep((settings_for(model, **keys),)), world, how, report=False)
     if world.rank == 0:
         for line in result.warnings:
             warnings.warn(line, stacklevel=2)
     return result
 
 
-def settings_for(model: Model, **keys: Any) -> Settings:
-    """The checked settings that a model and the keywords of `estimate` make."""
-    if not isinstance(model, Model):
-        raise InputError(f"the model must be a tams_hpc.SDE or a tams_hpc.Model, not {model!r}")
-    functions = {
-        role: keys.pop(role) for role in ("coordinate", "score") if callable(keys.get(role))
-    }
-    tables: dict[str, dict[str, Any]] = {}
-    for key, value in keys.items():
-        if key not in _SECTION_OF:
-            raise InputError(f"estimate() has no key {key!r}; {suggest(key, _SECTION_OF)}")
-        tables.setdefault(_SECTION_OF[key], {})[key] = value
-    return Settings.check(ModelChoice.from_instance(model, **functions), tables)
+class Job:
+    """A model, an event, and how to sample it.
+
+    Every call is collective over `comm`, which defaults to all ranks, and each rank gets the
+    whole answer. A method that is given a folder `out` stores there what its command does, and
+    uses what it finds there. With none, it stores nothing.
+
+    Args:
+        model: A `Model` or an `SDE`, a function or class that makes one, or a [model] name.
+        parameters: The keys of [model].
+        sweep: A list of values for each key to sweep, such as "model.beta".
+        **keys: As for `estimate`. `states` and `branch` need no horizon and no step.
+    """
+
+    _source: Source
+
+    def __init__(
+        self,
+        model: Model | Callable[..., Model] | str,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        sweep: Mapping[str, Any] | None = None,
+        comm: MPI.Comm | None = None,
+        **keys: Any,
+    ) -> None:
+        self._comm = _connected(comm)
+        given = ({} if each is None else each for each in (parameters, sweep))
+        self._source = PythonJob.of("Job()", model, keys, *given)
+        self._check()
+
+    @classmethod
+    def load(
+        cls,
+        path: Place,
+        overrides: Mapping[str, Any] | None = None,
+        *,
+        comm: MPI.Comm | None = None,
+    ) -> "Job":
+        """The job of a job file, with other values for some keys, such as {"model.beta": 0.21}."""
+        world = _connected(comm)
+        if not isinstance(overrides, Mapping | None):
+            raise InputError(
+                f'the overrides must be like {{"model.beta": 0.2}}, not {brief(overrides)}'
+            )
+        file = on_root(world, lambda: JobFile.read(job_path(os.fspath(path))))
+        job = job_from(file.changed(overrides or {}), world)
+        job._check()
+        return job
+
+    def __repr__(self) -> str:
+        return f"<Job: {self._source}>"
+
+    def run(
+        self,
+        out: Place | None = None,
+        *,
+        overwrite: bool = False,
+        walltime: float | None = None,
+        share: tuple[int, int] = (0, 1),
+        report: bool = True,
+        progress: bool = False,
+    ) -> Results:
+        """Estimate the probability at each point of the sweep, resuming what `out` holds.
+
+        Args:
+            overwrite: Whether to discard the run in `out` first.
+            walltime: Save and stop after this many seconds.
+            share: (i, n) to do only every n-th realization from the i-th on, as an array task does.
+            report: Whether to end by writing the report.
+            progress: Whether to show progress on standard error.
+        """
+        world, shown = self._comm, showing_messages() if progress else nullcontext()
+        _check_launch(out, walltime, share)
+        with self._working(), shown:
+            sweep = self._expand(self._source, out)
+            folder = None if out is None else Folder(Path(out), logger.warning)
+            telling = Progress(silent=world.rank > 0, bar=progress)
+            how = Launch(telling, folder, overwrite, share, Stop(walltime))
+            results, _ = launch(sweep, world, how, report)
+            if folder is not None:
+                results[:] = on_root(world, lambda: Results(folder.results()))
+        for result in results if world.rank == 0 else ():
+            label = "".join(f"{name} = {value}: " for name, value in result.swept.items())
+            for line in result.warnings:
+                logger.warning(label + line)
+        if results.stopped and world.rank == 0:
+            logger.warning("stopped early; run the job again with the same `out` to resume")
+        return results
+
+    def states(self, out: Place | None = None) -> "States":
+        """The steady states A, B and C, with their stability."""
+        from .states import states_of
+
+        return self._analyse(states_of, out, {}, steady=True)
+
+    def branch(self, out: Place | None = None, **keys: Any) -> "Branches":
+        """The bifurcation diagram. `keys` are those of [branch]."""
+        from .branch import Branches
+
+        return self._analyse(Branches, out, _under("branch", keys), steady=True)
+
+    def path(self, out: Place | None = None) -> "MostLikelyPath":
+        """The most likely path from A to B within the horizon."""
+        from .path import MostLikelyPath
+
+        def find(setup: Setup) -> MostLikelyPath:
+            is_spread = setup.model.comm.size == self._comm.size
+            with first_rank_first(MPI.COMM_SELF if is_spread else self._comm):
+                return MostLikelyPath(setup)
+
+        return self._analyse(find, out, {}, on_engine=True)
+
+    def basis(
+        self, out: Place | None = None, *, vectors: int | None = None, **keys: Any
+    ) -> "ProjectionBasis":
+        """The basis of the projected engine, with all or the first of its `vectors`.
+
+        `keys` are those of [basis].
+        """
+        from .basis import ProjectionBasis
+
+        return self._analyse(
+            lambda each: ProjectionBasis(each, vectors), out, _under("basis", keys)
+        )
+
+    def doctor(self) -> Checkup:
+        """Check the installation and the model."""
+        with self._working():
+            return Checkup(self._comm, self._source.expand(sweep=False).points[0])
+
+    def slurm(self, out: Place, **keys: Any) -> Path:
+        """Write the batch script of a SLURM array into `out`. `keys` are those of [slurm]."""
+        if not isinstance(self._source, JobFile):
+            raise InputError(
+                "only a job file can be run by the generated array; for a model made in Python, "
+                "have task i of n in your own array call job.run(out, share=(i, n))"
+            )
+        with self._working():
+            file = self._source.changed(_under("slurm", keys))
+            return write_array_script(file, Path(out), self._comm)
+
+    def report(self, folder: Place, out: Place | None = None) -> Path:
+        """Write the report of the run in `folder` again, there or in `out`, and name its page."""
+        with self._working():
+            return on_root(self._comm, lambda: report_on(folder, out).page)
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with all_or_abort(self._comm), self._source.locating():
+            yield
+
+    def _check(self) -> None:
+        """Name a mistake now. Each call checks again, since the model's globals may change."""
+        with self._working():
+            self._source.expand(steady=True)
+
+    def _expand(self, source: Source, out: Place | None, **options: bool) -> Sweep:
+        """The checked points. If they are to be stored, a model made in Python is digested."""
+        sweep = source.expand(**options)
+        if out is None or sweep.points[0].model.code is None:
+            return sweep
+        models = [settings.model for settings in sweep.points]
+        codes = on_root(self._comm, lambda: [code_digests(m.family.describe()) for m in models])
+        points = zip(sweep.points, codes, strict=True)
+        return replace(
+            sweep, points=tuple(replace(s, model=replace(s.model, code=c)) for s, c in points)
+        )
+
+    def _analyse(
+        self,
+        find: Callable[[Setup], Found],
+        out: Place | None,
+        changes: Mapping[str, Any],
+        steady: bool = False,
+        on_engine: bool = False,
+    ) -> Found:
+        """What `find` makes of the job's one point, with its files written and warnings logged."""
+        world, folder = self._comm, None if out is None else Path(out)
+        with self._working():
+            sweep = self._expand(self._source.changed(changes), out, sweep=False, steady=steady)
+            if folder is not None:
+                on_root(world, Folder(folder).require_writable)
+            where = sweep.points[0], world, folder, Progress(silent=world.rank > 0).say
+            found = find(choose_setup(*where) if on_engine else Setup(*where, steady=steady))
+            if folder is not None:
+                found.files = on_root(world, lambda: found._save(folder))
+        for line in found.warnings if world.rank == 0 else ():
+            logger.warning(line)
+        return found
+
+
+def job_from(source: Source, comm: MPI.Comm) -> Job:
+    """A job that nothing has checked yet. The commands check only what they need."""
+    job = object.__new__(Job)
+    job._source, job._comm = source, comm
+    return job
+
+
+def _connected(comm: MPI.Comm | None) -> MPI.Comm:
+    world = MPI.COMM_WORLD if comm is None else comm
+    if world == MPI.COMM_WORLD:
+        require_connected(world.size, "pass comm=MPI.COMM_SELF")
+    return world
+
+
+def _under(section: str, keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{section}.{key}": plain(value) for key, value in keys.items()}
+
+
+def _check_launch(out: Place | None, walltime: Any, share: Any) -> None:
+    is_pair = isinstance(share, tuple | list) and len(share) == 2
+    if not (
+        is_pair and all(isinstance(n, numbers.Integral) for n in share) and 0 <= share[0] < share[1]
+    ):
+        raise InputError(f"share must be like (0, 8) to (7, 8), not {brief(share)}")
+    if walltime is not None and not (isinstance(walltime, numbers.Real) and float(walltime) >= 0):
+        raise InputError(f"walltime must be a number of seconds, not {brief(walltime)}")
+    if out is None and (walltime is not None or share[1] > 1):
+        raise InputError(
+            "walltime and share leave work to be done later, so they need a folder `out`"
+        )

@@ -23,6 +23,11 @@ class Answer:
         )
 
 
+def fields(source: object, names: str) -> dict[str, Any]:
+    """The attributes that `names` lists, with spaces between them."""
+    return {name: getattr(source, name) for name in names.split()}
+
+
 def _finite(value: Any) -> Any:
     """JSON has no NaN and no infinity."""
     if isinstance(value, dict):

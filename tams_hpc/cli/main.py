@@ -16,6 +16,7 @@ from ..farm.launcher import (
 )
 from ..farm.startup import prepare_mpi
 from ..farm.stop import Stop
+from ..messages import showing_messages
 from . import launch, pipes, signalling
 from .arguments import JOB_COMMANDS, parse
 
@@ -28,7 +29,8 @@ def main() -> None:
     arguments = parse(argv)
     launch.limit_threads()
     try:
-        status = _dispatch(arguments, argv)
+        with showing_messages():
+            status = _dispatch(arguments, argv)
     except UnconnectedError:
         raise  # one rank has printed it
     except TamsError as error:

@@ -15,21 +15,19 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ..api.job import Job, job_from
 from ..config.jobfile import JobFile
-from ..config.models import digest
-from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import all_or_abort, describe, on_root
 from ..farm.stop import Stop
-from ..storage.folder import Folder
-from ..storage.header import is_free
+from ..storage.header import digest, is_free
 from ..study.progress import Progress
 from .answer import Answer
 
 
 @dataclass
 class Context:
-    """Its properties are collective over `world` when first used."""
+    """What a command works with. Its properties are collective over `world` when first used."""
 
     arguments: argparse.Namespace
     world: MPI.Comm
@@ -41,11 +39,9 @@ class Context:
         arguments = self.arguments
         return on_root(self.world, lambda: JobFile.read(arguments.job, arguments.overrides))
 
-    @cached_property
-    def settings(self) -> Settings:
-        """The job's one point, for the commands that do not sweep."""
-        steady = self.arguments.command in ("states", "branch")
-        return self.job_file.job(sweep=False, steady=steady).points[0]
+    @property
+    def job(self) -> Job:
+        return job_from(self.job_file, self.world)
 
     @cached_property
     def folder(self) -> Path:
@@ -62,14 +58,13 @@ class Context:
                 "results",
                 self.arguments.job.stem + (name if len(name) < 80 else f",{digest(changes)}"),
             )
-        on_root(self.world, Folder(path).require_writable)
         return Path(path)
 
 
 def execute(arguments: argparse.Namespace, stop: Stop) -> int:
     """Run a command on this rank, and return the exit status. Only the first rank prints."""
     world = MPI.COMM_WORLD
-    context = Context(arguments, world, Progress(silent=world.rank > 0), stop)
+    context = Context(arguments, world, Progress(silent=world.rank > 0, bar=True), stop)
     said: set[str] = set()
 
     def show_once(message: Warning | str, *_: object, **__: object) -> None:

@@ -43,7 +43,7 @@ def rebuilt(function: FunctionType, scope: dict[str, Any], closure: Any) -> Func
 
 def with_frozen(function: FunctionType, change: Callable[[Any], Any]) -> FunctionType:
     """A copy of `function` with `change` applied to its globals, closure and defaults."""
-    named = _named(function.__globals__, _names_in(function.__code__))
+    named = _named(function.__globals__, names_in(function.__code__))
     scope = function.__globals__ | {name: change(value) for name, value in named.items()}
     cells = tuple(CellType(change(cell.cell_contents)) for cell in function.__closure__ or ())
     copy = rebuilt(function, scope, cells)
@@ -51,10 +51,21 @@ def with_frozen(function: FunctionType, change: Callable[[Any], Any]) -> Functio
     return copy
 
 
+def frozen_values(function: FunctionType, with_globals: bool = True) -> dict[str, Any]:
+    """The values of a function's defaults, its closure and the globals that it names."""
+    code, values = function.__code__, dict(function.__kwdefaults__ or {})
+    values |= {f"(default {n})": each for n, each in enumerate(function.__defaults__ or ())}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # a variable that has no value yet
+            values[name] = cell.cell_contents
+    scope = _named(function.__globals__, names_in(code)) if with_globals else {}
+    return values | {f"(global) {n}" if n in values else n: each for n, each in scope.items()}
+
+
 @cache
-def _names_in(code: CodeType) -> tuple[str, ...]:
+def names_in(code: CodeType) -> tuple[str, ...]:
     """The globals and attributes that `code` names, in its inner functions too."""
-    inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
+    inner = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
     return tuple(sorted(set(code.co_names).union(*inner)))
 
 
@@ -112,13 +123,8 @@ def _function_parts(function: FunctionType, seen: dict[Any, Any]) -> Iterator[st
     if function in seen or is_library(function):
         return
     seen[function] = function
-    names, enclosed = _names_in(function.__code__), []
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # a variable that has no value yet
-            enclosed.append(cell.cell_contents)
-    defaults = function.__defaults__, function.__kwdefaults__
-    scope = _named(function.__globals__, names)
-    yield from _parts((function.__code__, defaults, enclosed, scope), names, seen)
+    parts = function.__code__, frozen_values(function)
+    yield from _parts(parts, names_in(function.__code__), seen)
 
 
 def _named(scope: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -1,35 +1,24 @@
-"""Reading a job file as people save it, with `--set` applied and `[sweep]` expanded."""
+"""Reading a job file as people save it, with `--set` applied."""
 
 import codecs
-import itertools
-import math
 import re
 import tomllib
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from ..errors import InputError
 from .keys import brief
-from .limits import MOST_FILE_BYTES, MOST_IN_A_SWEEP, MOST_POINTS, require_at_most
+from .keywords import plain
+from .limits import MOST_FILE_BYTES, MOST_POINTS
+from .model_files import forget_model_files
 from .models import ModelChoice
-from .settings import Settings
-
-_UNSWEEPABLE = ("parallel", "slurm", "branch")
-
-
-@dataclass(frozen=True)
-class Job:
-    """The parameter points of a job.
-
-    Attributes:
-        swept: For each point, the values that the sweep gives it, by "section.key".
-    """
-
-    points: tuple[Settings, ...]
-    swept: tuple[Mapping[str, Any], ...] = ({},)
+from .sweep import Sweep, expand
 
 
 @dataclass(frozen=True)
@@ -39,6 +28,9 @@ class JobFile:
     path: Path
     text: str
     overrides: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        return ", ".join([str(self.path), *self.overrides])
 
     @classmethod
     def read(cls, path: Path, overrides: Sequence[str] = ()) -> "JobFile":
@@ -54,7 +46,7 @@ class JobFile:
             )
         return cls(path, _decode(raw), overrides)
 
-    def job(self, sweep: bool = True, steady: bool = False) -> Job:
+    def expand(self, sweep: bool = True, steady: bool = False) -> Sweep:
         """Check everything.
 
         Args:
@@ -70,17 +62,15 @@ class JobFile:
             else:
                 tables.setdefault(section, {})[key] = value
                 swept.pop(f"{section}.{key}", None)
-        if steady:
-            step = tables.setdefault("stepping", {}).get("step", 1.0)
-            tables["stepping"].setdefault(
-                "step", tables.setdefault("event", {}).setdefault("horizon", step)
-            )
+        forget_model_files()
+        choose = partial(ModelChoice.from_table, folder=self.path.parent)
         with self.locating():
-            combinations = _combinations(swept) if sweep else [{}]
-            first = self._point(tables, combinations[0])
-            _limit_total(combinations, first.sampling.realizations)
-            others = (self._point(tables, each) for each in combinations[1:])
-            return Job((first, *others), tuple(combinations))
+            return expand(tables, swept if sweep else {}, choose, steady)
+
+    def changed(self, values: Mapping[str, Any]) -> "JobFile":
+        """This job with other values, by "section.key"."""
+        texts = [f"{name}={_as_toml(name, plain(value))}" for name, value in values.items()]
+        return replace(self, overrides=[*self.overrides, *texts])
 
     @contextmanager
     def locating(self) -> Iterator[None]:
@@ -92,15 +82,6 @@ class JobFile:
                 section, _, key = error.key.partition(".")
                 error.args, error.key = (f"{self._place(section, key or None)}: {error}",), None
             raise
-
-    def _point(self, tables: Mapping[str, Any], values: Mapping[str, Any]) -> Settings:
-        tables = {name: dict(table) for name, table in tables.items()}
-        for name, value in values.items():
-            section, key = name.split(".", 1)
-            tables.setdefault(section, {})[key] = value
-        model_table = tables.pop("model", {})
-        Settings.check_sections(tables)
-        return Settings.check(ModelChoice.from_table(model_table, self.path.parent), tables)
 
     def _tables(self) -> dict[str, Any]:
         try:
@@ -183,6 +164,19 @@ def _parse_override(override: str) -> tuple[str, str, Any]:
     return section, key.strip("\"'"), value
 
 
+def _as_toml(name: str, value: Any) -> str:
+    """As an override gives it, on one line."""
+    if isinstance(value, list):
+        return f"[{', '.join(_as_toml(name, each) for each in value)}]"
+    if isinstance(value, dict):
+        pairs = (f"{_as_toml(name, key)} = {_as_toml(name, each)}" for key, each in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    try:
+        return tomli_w.dumps({"value": value}).partition("=")[2].strip()
+    except TypeError:
+        raise InputError(f"{name} is {brief(value)}, which a job file cannot hold") from None
+
+
 def _flatten(sweep: Mapping[str, Any]) -> dict[str, Any]:
     """TOML reads an unquoted model.beta as a table within a table."""
     flat: dict[str, Any] = {}
@@ -193,38 +187,3 @@ def _flatten(sweep: Mapping[str, Any]) -> dict[str, Any]:
             else {name: values}
         )
     return flat
-
-
-def _combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
-    for name, values in sweep.items():
-        if "." not in name:
-            raise InputError(
-                f'[sweep] {name} must name a section too, like "model.{name}"', key=f"sweep.{name}"
-            )
-        if name.split(".")[0] in _UNSWEEPABLE:
-            raise InputError(
-                f"[sweep] {name} cannot be swept: it holds for the whole job", key=f"sweep.{name}"
-            )
-        if not isinstance(values, list) or not values:
-            raise InputError(
-                f"[sweep] {name} must be a list of values, not {values!r}", key=f"sweep.{name}"
-            )
-    count = math.prod(map(len, sweep.values()))
-    keys = f"sweep.{' × '.join(sweep)}"
-    require_at_most(count, MOST_POINTS, keys, "has {} points", "split it into several jobs")
-    for name, values in sweep.items():
-        if len({each if isinstance(each, Hashable) else repr(each) for each in values}) < len(
-            values
-        ):
-            raise InputError(
-                f"[sweep] {name} holds a value twice: {brief(values)}", key=f"sweep.{name}"
-            )
-    return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
-
-
-def _limit_total(combinations: list[dict[str, Any]], each: int) -> None:
-    """`each` is the number of realizations at a point, unless that is swept."""
-    counts = (point.get("sampling.realizations", each) for point in combinations)
-    total = sum(count for count in counts if isinstance(count, int | float))
-    what, remedy = "add up to {} over the sweep", "raise trajectories instead"
-    require_at_most(total, MOST_IN_A_SWEEP, "sampling.realizations", what, remedy)

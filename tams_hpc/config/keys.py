@@ -31,6 +31,12 @@ def require(holds: bool, section: str, key: str, rule: str, value: Any) -> None:
         )
 
 
+def require_choice(section: str, key: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in choices:
+        advice = suggest(str(value), list(map(str, choices)))
+        raise InputError(f"[{section}] {key} cannot be {value!r}; {advice}", key=f"{section}.{key}")
+
+
 def brief(value: Any) -> str:
     """A value for a message, cut short if it is long."""
     if isinstance(value, int) and abs(value) >= 10**100:
@@ -93,11 +99,7 @@ def _convert(section: str, key: str, value: Any, kind: Any) -> Any:
                 errors.append(error)
         raise errors[0]
     if origin is Literal:
-        if value not in options:
-            advice = suggest(str(value), [str(option) for option in options])
-            raise InputError(
-                f"[{section}] {key} cannot be {value!r}; {advice}", key=f"{section}.{key}"
-            )
+        require_choice(section, key, value, options)
         return value
     if origin in (tuple, list):
         require(isinstance(value, list | tuple), section, key, "a list", value)

@@ -1,14 +1,10 @@
 """Finding the model that a job names."""
 
-import hashlib
-import sys
-import traceback
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib.metadata import EntryPoints, entry_points
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,9 +14,10 @@ from ..model.contract import Model
 from ..model.family import Family
 from ..model.instances import factory_of, parameters_of
 from ..storage.fingerprint import Fingerprint
-from ..storage.header import to_json
-from .imports import file_digest, imported_files, is_installed
+from ..storage.header import digest
+from .imports import imported_files
 from .keys import bind, defaults, suggest
+from .model_files import from_file
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,8 @@ class ModelChoice:
         imports: The same for each local file that this one imports.
         package: The same for the files of an installed model. A new release may change them and
             leave the model alone, so they make its set-up be computed again, and bar no run.
+        code: None unless the model was made in Python. Then its `code_digests`, once a folder
+            needs them.
     """
 
     name: str
@@ -39,6 +38,7 @@ class ModelChoice:
     source: str | None = None
     imports: Mapping[str, str] = field(default_factory=dict)
     package: Mapping[str, str] = field(default_factory=dict)
+    code: Mapping[str, str] | None = None
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], folder: Path) -> "ModelChoice":
@@ -49,10 +49,42 @@ class ModelChoice:
             raise InputError(
                 '[model] needs a name, such as "ocean2d" or "my_model.py:make_model"', key="model"
             )
-        factory, files = _from_file(name, folder) if ".py" in name else _installed(name)
-        choice = cls(name, Family(factory, bind("model", factory, given)), **files)
+        found = from_file(name, folder, own_packages()) if ".py" in name else _installed(name)
+        return cls(name, Family(found[0], bind("model", found[0], given)), **found[1])._tried()
+
+    @classmethod
+    def from_factory(cls, factory: Callable[..., Model], given: Mapping[str, Any]) -> "ModelChoice":
+        """The model that a function or a class of the user's script makes."""
+        name = getattr(factory, "__name__", type(factory).__name__)
+        return cls(name, Family(factory, bind("model", factory, given)), code={})._tried()
+
+    @classmethod
+    def from_instance(cls, model: Model, changes: Mapping[str, Any]) -> "ModelChoice":
+        """A model made in Python, with `changes` to its parameters."""
+        family = Family(factory_of(model), parameters_of(model))
+        if changes and not family.parameters:
+            raise InputError(
+                f"the model has no parameter {min(changes)!r} to set or sweep; in its place, give "
+                "a function that takes the parameter and returns the model"
+            )
+        choice = cls(type(model).__name__, family, code={})
+        if not changes:
+            return choice
+        optional = defaults(family.factory)
+        needed = {key: value for key, value in family.parameters.items() if key not in optional}
+        bound = bind("model", family.factory, {**needed, **changes})
+        return replace(choice, family=family.at(**{key: bound[key] for key in changes}))._tried()
+
+    def overriding(self, attributes: Mapping[str, Any]) -> "ModelChoice":
+        """The model with some attributes replaced, such as its `score`."""
+        if not attributes:
+            return self
+        family = replace(self.family, attributes=attributes)
+        return replace(self, family=family, code={})
+
+    def _tried(self) -> "ModelChoice":
         try:
-            choice.family.describe()
+            self.family.describe()
         except InputError as error:
             error.key = error.key or "model"
             raise
@@ -60,14 +92,10 @@ class ModelChoice:
             raise
         except Exception as error:
             raise InputError(
-                f"[model] name: {name} raised {type(error).__name__}: {error}", key="model.name"
+                f"[model] name: {self.name} raised {type(error).__name__}: {error}",
+                key="model.name",
             ) from error
-        return choice
-
-    @classmethod
-    def from_instance(cls, model: Model, **overrides: Any) -> "ModelChoice":
-        """A model made in Python. `overrides` replace attributes, such as its `score`."""
-        return cls(type(model).__name__, Family(factory_of(model, overrides), parameters_of(model)))
+        return self
 
     @property
     def parameter_hash(self) -> int:
@@ -80,12 +108,13 @@ class ModelChoice:
     @property
     def fingerprint(self) -> Fingerprint:
         """As much of it as is known before the model is set up."""
-        return Fingerprint(sorted(self._chosen), dict(self.imports))
+        return Fingerprint(sorted(self._chosen), dict(self.imports), code=self.code or {})
 
     @property
     def identity(self) -> str:
         """A digest of the name, the parameters and the files, under which set-up is stored."""
-        return digest([self.name, self.source, self.imports, self.package, self.parameter_hash])
+        files = self.source, self.imports, self.package, self.code
+        return digest([self.name, *files, self.parameter_hash])
 
     @cached_property
     def _chosen(self) -> dict[str, Any]:
@@ -95,11 +124,6 @@ class ModelChoice:
             for key, value in self.family.parameters.items()
             if key not in standard or not np.array_equal(value, standard[key])
         }
-
-
-def digest(value: Any) -> str:
-    """Sixteen hexadecimal digits that stand for a value made of dictionaries, lists and scalars."""
-    return hashlib.sha256(to_json(value).encode()).hexdigest()[:16]
 
 
 Found = tuple[Callable[..., Model], dict[str, Any]]
@@ -129,47 +153,6 @@ def _top(module: str) -> str:
     return module.partition(".")[0]
 
 
-@cache
-def _local_imports(path: Path, source: bytes) -> dict[str, str]:
-    """The package and the installed models do not count, even where they run from a checkout."""
-    packages = {_top(__name__), *(_top(each.module) for each in _entry_points())}
-    return imported_files(
-        source, lambda name, file: not (_top(name) in packages or is_installed(file))
-    )
-
-
-def _from_file(name: str, folder: Path) -> Found:
-    file, _, attribute = name.rpartition(":") if ":" in name else (name, "", "make_model")
-    path = (folder / file).resolve()
-    try:
-        source = path.read_bytes()
-    except OSError as error:
-        raise InputError(
-            f"[model] name: cannot read {path}: {error.strerror}", key="model.name"
-        ) from None
-    factory = getattr(_run_file(path, source), attribute, None)
-    if not callable(factory):
-        raise InputError(
-            f"[model] name: {file} defines no function or class {attribute!r}", key="model.name"
-        )
-    return factory, {"source": file_digest(source), "imports": _local_imports(path, source)}
-
-
-@cache
-def _run_file(path: Path, source: bytes) -> ModuleType:
-    module = ModuleType(f"tams_user_{digest(str(path))}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # for the files that it imports
-    try:
-        exec(compile(source, str(path), "exec"), vars(module))
-    except Exception as error:
-        lines = [
-            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
-        ]
-        where = f"{path.name}, line {lines[-1]}," if lines else path.name
-        raise InputError(
-            f"[model] name: {where} raised {type(error).__name__}: {error}", key="model.name"
-        ) from error
-    return module
+def own_packages() -> set[str]:
+    """This package, and those of the installed models."""
+    return {_top(__name__), *(_top(each.module) for each in _entry_points())}

@@ -7,9 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from ..errors import InputError
+from ..sampling.methods import SAMPLERS
+from ..sampling.sampler import Sampler
+from ..stepping.kinds import ENGINES, EngineKind
+from ..stepping.segments import Ability
 from .basis_settings import BasisSettings
 from .branch_settings import BranchSettings
-from .keys import bind, require, suggest
+from .keys import bind, require, require_choice, suggest
 from .limits import MOST_REALIZATIONS, MOST_STEPS, MOST_TRAJECTORIES, require_at_most
 from .models import ModelChoice
 from .slurm_settings import SlurmSettings
@@ -28,10 +32,11 @@ class Event:
 class Stepping:
     step: float
     theta: float = 0.5
-    engine: Literal["auto", "compiled", "petsc", "projected"] = "auto"
+    engine: str = "auto"
     solver_tolerance: float = 1e-6
 
     def __post_init__(self) -> None:
+        require_choice("stepping", "engine", self.engine, ["auto", *ENGINES])
         require(self.step > 0, "stepping", "step", "positive", self.step)
         require(0 <= self.theta <= 1, "stepping", "theta", "between 0 and 1", self.theta)
         tolerance = self.solver_tolerance
@@ -46,7 +51,7 @@ class Stepping:
 
 @dataclass(frozen=True)
 class Sampling:
-    method: Literal["tams", "monte_carlo", "ams", "gpa", "importance"] = "tams"
+    method: str = "tams"
     score: Literal["coordinate", "adjoint"] = "coordinate"
     trajectories: int = 300
     realizations: int = 100
@@ -66,6 +71,7 @@ class Sampling:
     path_states: bool = False
 
     def __post_init__(self) -> None:
+        require_choice("sampling", "method", self.method, SAMPLERS)
         counts = "trajectories", "realizations", "discard", "max_iterations", "path_stride"
         for key in *counts, "relative_error", "score_interval":
             value = getattr(self, key)
@@ -80,11 +86,22 @@ class Sampling:
         ):
             remedy = f"raise {other} instead"
             require_at_most(getattr(self, key), limit, f"sampling.{key}", "is {}", remedy)
-        if self.method in ("tams", "ams"):
+        if SAMPLERS[self.method].splits:
             count = self.trajectories
             require(count >= 2, "sampling", "trajectories", "at least 2 for splitting", count)
             fewer = f"less than the {count} trajectories"
             require((self.discard or 1) < count, "sampling", "discard", fewer, self.discard)
+
+    @property
+    def needs(self) -> set[Ability]:
+        """What the method and these keys ask of the engine."""
+        sampler = SAMPLERS[self.method]
+        needs = set(sampler.needs)
+        if self.score == "adjoint" and sampler.estimator.is_steered:
+            needs.add(Ability.ADJOINT)
+        if self.keep_paths or (sampler.splits and self.storage in ("replay", "ancestors")):
+            needs.add(Ability.REPLAY)
+        return needs
 
     def with_discard(self) -> "Sampling":
         """The default is about 5%, and a multiple of four for four ranks to share the clones."""
@@ -165,12 +182,27 @@ class Settings:
                 key="stepping.step",
             )
 
+        if self.engine and (lacking := self.sampling.needs - self.engine.offers):
+            raise InputError(
+                f"[stepping] engine {self.stepping.engine!r} does not suit these [sampling] keys, "
+                f'which need {" and ".join(sorted(each.value for each in lacking))}; use "auto"',
+                key="stepping.engine",
+            )
         if self.event.level >= 1 and self.model.family.describe().coordinate is None:
             raise InputError(
                 f"[event] level = {self.event.level:g} cannot be reached: the reaction coordinate "
                 "runs from about 0 at A to just under 1 at B",
                 key="event.level",
             )
+
+    @property
+    def sampler(self) -> type[Sampler]:
+        return SAMPLERS[self.sampling.method]
+
+    @property
+    def engine(self) -> EngineKind | None:
+        """None stands for `auto`."""
+        return ENGINES.get(self.stepping.engine)
 
     @property
     def last_step(self) -> int:

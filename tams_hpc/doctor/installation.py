@@ -8,10 +8,10 @@ from petsc4py import PETSc
 
 from ..errors import TamsError
 from ..farm.launcher import launcher
+from ..farm.versions import library_versions
 from ..linalg.linear import LinearSolver, largest
 from ..model.grid import Grid, Term
 from ..stepping.noise import Stream
-from ..storage.header import library_versions
 
 
 @dataclass(frozen=True)

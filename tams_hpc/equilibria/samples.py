@@ -1,7 +1,7 @@
 """What is kept of a bifurcation diagram: numbers only, the same on every rank."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,8 +32,27 @@ class Stop:
     reason: str
 
 
+def columns_of(samples: list[Sample]) -> dict[str, Any]:
+    """A branch as arrays. Rows of eigenvalues are filled up with NaN."""
+    most = max(len(sample.eigenvalues) for sample in samples)
+    eigenvalues = np.full((len(samples), most), complex(np.nan, np.nan))
+    for row, sample in zip(eigenvalues, samples, strict=True):
+        row[: len(sample.eigenvalues)] = sample.eigenvalues
+    rows = [sample.diagnostics for sample in samples]
+    return {
+        "parameter": np.array([sample.value for sample in samples]),
+        "measure": np.array([sample.measure for sample in samples]),
+        "unstable": np.array([sample.unstable for sample in samples]),
+        "kind": np.array([sample.kind for sample in samples]),
+        "eigenvalues": eigenvalues,
+        "diagnostics": {name: np.array([row[name] for row in rows]) for name in rows[0]},
+    }
+
+
 @dataclass
 class Diagram:
+    """The branches over a range of one parameter. `label` names their measure."""
+
     parameter: str
     range: tuple[float, float]
     label: str = ""

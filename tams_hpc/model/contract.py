@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -14,17 +14,11 @@ from petsc4py import PETSc
 
 from ..compiling.code_cache import forget_stale_code
 from ..compiling.kernel import Kernel
+from .picture import Picture
 from .real import refusing_complex
 
 REASSIGNED = "_tams_reassigned"
 """The attribute in which a model notes those of its others that were set more than once."""
-
-
-class Picture(NamedTuple):
-    """Values on one or two axes. `axes` maps each one's label to its coordinates, x first."""
-
-    values: np.ndarray
-    axes: dict[str, np.ndarray]
 
 
 class StateSearch(Protocol):
@@ -98,6 +92,8 @@ class Model(ABC):
     """The ranges that `tams branch` covers by default. The first key is its default parameter."""
     diagnostic_labels: Mapping[str, str] = MappingProxyType({})
     """What a report's figures call each diagnostic, with its unit. Default: its name."""
+    state_labels: Mapping[str, str] = MappingProxyType({})
+    """A few words for a report on what "A", "B" and "C" are."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in (attributes := vars(self)):

@@ -1,7 +1,8 @@
 """A model as a function of its parameters."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -19,11 +20,13 @@ class Family:
     relied on, and `describe` makes the job's own the last again.
 
     Attributes:
+        attributes: Those that replace each model's own, such as a `score`.
         rescale: Puts the models that `on` gives in other units than their own.
     """
 
     factory: Callable[..., Model]
     parameters: Mapping[str, Any]
+    attributes: Mapping[str, Any] = field(default_factory=dict)
     rescale: Callable[[Model], Model] | None = None
 
     def at(self, **changes: Any) -> "Family":
@@ -38,6 +41,9 @@ class Family:
                 f"the model's factory returned a {type(model).__name__}; "
                 "it must return a tams_hpc.Model or a tams_hpc.SDE"
             )
+        if self.attributes:
+            model = copy.copy(model)
+            vars(model).update(self.attributes)
         return model
 
     def on(self, comm: MPI.Comm, **changes: Any) -> Model:

@@ -22,14 +22,14 @@ def parameters_of(model: Model) -> dict[str, Any]:
     return {field.name: getattr(model, field.name) for field in fields if field.init}
 
 
-def factory_of(model: Model, overrides: dict[str, Any]) -> Callable[..., Model]:
-    """Makes models like `model` with other parameters, and with the attributes in `overrides`."""
+def factory_of(model: Model) -> Callable[..., Model]:
+    """Makes models like `model` with other parameters."""
     parameters = parameters_of(model)
     kept = _set_by_hand(model, parameters) if parameters else None
 
     def factory(**values: Any) -> Model:
         made = copy.copy(model) if kept is None else type(model)(**values)
-        vars(made).update(values if kept is None else kept, **overrides)
+        vars(made).update(values if kept is None else kept)
         return made
 
     if parameters:
@@ -51,7 +51,7 @@ def _set_by_hand(model: Model, parameters: dict[str, Any]) -> dict[str, Any] | N
     kept = {}
     for name, value in vars(model).items():
         is_cached = isinstance(getattr(type(model), name, None), cached_property)
-        if name in parameters or name == REASSIGNED or is_cached or _is_set_up(value):
+        if name in parameters or name == REASSIGNED or is_cached or is_set_up(value):
             continue
         if (
             name not in fresh
@@ -62,7 +62,7 @@ def _set_by_hand(model: Model, parameters: dict[str, Any]) -> dict[str, Any] | N
     return kept
 
 
-def _is_set_up(value: Any) -> bool:
+def is_set_up(value: Any) -> bool:
     """Whether an attribute belongs to a communicator, so that each copy must make its own."""
     items = value.values() if isinstance(value, dict) else value if type(value) is list else ()
     return any(isinstance(each, PETSc.Object | MPI.Comm | Grid) for each in (value, *items))

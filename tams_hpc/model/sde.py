@@ -1,6 +1,6 @@
 """Small models, given as NumPy functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..errors import InputError, SolverError
 from .contract import Model, StateSearch
 from .functions import UserFunction
 from .grid import Grid
+from .picture import Picture, split_label
 from .real import ComplexError, real_array
 from .sde_kernel import build_kernel
 from .sde_parts import SdeParts
@@ -34,6 +35,8 @@ class SDE(Model):
         jacobian: The derivative of `drift`. Without it, finite differences are used.
         coordinate: A function of the state; B is where it exceeds the level.
         score: A function of the state and the time that steers the sampling.
+        names: One for each unknown, with its unit in parentheses if it has one: "T (K)".
+        time_unit: What results and figures call the unit of time.
     """
 
     distributed = False
@@ -49,11 +52,14 @@ class SDE(Model):
         jacobian: Callable[[np.ndarray], ArrayLike] | None = None,
         coordinate: Callable[[np.ndarray], float] | None = None,
         score: Callable[[np.ndarray, float], float] | None = None,
+        names: Sequence[str] | None = None,
+        time_unit: str | None = None,
     ) -> None:
         functions = {"drift": drift, "jacobian": jacobian, "coordinate": coordinate, "score": score}
         for role, function in functions.items():
             if not callable(function) and (function is not None or role == "drift"):
                 raise InputError(f"the {role} must be a function of the state, not {function!r}")
+        self._given = {"drift": drift, "noise": noise, "start": start, "jacobian": jacobian}
         self._draw = start if callable(start) else None
         if callable(start):
             generator = np.random.default_rng(0)
@@ -66,6 +72,11 @@ class SDE(Model):
             if state is not None
         }
         self.coordinate, self.score = coordinate, score
+        self._names = {} if names is None else _by_name(names, n)
+        if self._names:
+            self.diagnostic_labels = self._names
+        if time_unit is not None:
+            vars(self)["time_unit"] = str(time_unit)
         sample = _at_start(
             "noise", lambda x: real_array(noise(x) if callable(noise) else noise, "noise"), first
         )
@@ -125,9 +136,17 @@ class SDE(Model):
         return states
 
     def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
+        if self._names:
+            return dict(zip(self._names, state.array_r.tolist(), strict=True))
         if self.size > _MOST_DIAGNOSTICS:
             return {"mean": float(state.array_r.mean()), **super().diagnostics(state)}
         return {f"x{i}": float(value) for i, value in enumerate(state.array_r)}
+
+    def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
+        if not self._names:
+            return super().pictures(whole)
+        labels = self._names.values()
+        return {label: Picture(np.array(x), {}) for label, x in zip(labels, whole, strict=True)}
 
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel:
         return build_kernel(self._parts, step, theta, tolerance)
@@ -168,6 +187,24 @@ def parts_of(model: Model) -> SdeParts | None:
 def given_states(model: Model) -> dict[str, np.ndarray]:
     """The states that `model` was told, if it is an `SDE`."""
     return model._states if isinstance(model, SDE) else {}
+
+
+def ingredients(model: SDE) -> dict[str, Any]:
+    """What `model` was made from, and the attributes that were given to it since."""
+    ours = "_given", "_draw", "_states", "_parts", "_names", "size"
+    others = {name: value for name, value in vars(model).items() if name not in ours}
+    return model._given | model._states | others
+
+
+def _by_name(labels: Any, size: int) -> dict[str, str]:
+    """The labels of the unknowns, by their names alone."""
+    given = list(labels) if isinstance(labels, list | tuple | np.ndarray) else [labels]
+    named = {split_label(each)[0]: str(each) for each in given if isinstance(each, str)}
+    if not len(named) == len(given) == size or named.keys() & {"", "."}:
+        raise InputError(
+            f"the names must be {size} different texts, one for each unknown, not {labels!r}"
+        )
+    return named
 
 
 def _state(values: Any, role: str, size: int | None = None) -> np.ndarray:

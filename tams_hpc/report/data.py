@@ -1,26 +1,26 @@
 """The run that a report is about, and what is drawn from it."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..results.advice import effective_size, pooled_hits
 from ..results.realization import TransitionPath
-from ..results.result import Result
+from ..results.statistics import Statistics
+from ..results.weights import effective_size, resample
 from ..storage.folder import Folder
-from .labels import setting_text, symbol
+from .labels import setting_text, symbol, with_unit
 
 
 @dataclass(frozen=True)
 class ReportData:
-    """`results` has an entry for each point of the folder, and needs no paths."""
+    """The results of a run, one for each point. Kept paths are read from `folder`, if any."""
 
-    folder: Folder
-    results: list[Result]
+    folder: Folder | None
+    results: Sequence[Statistics]
 
     @cached_property
     def varied(self) -> list[str]:
@@ -33,13 +33,38 @@ class ReportData:
         units = {status.get("time_unit") for status in self._statuses}
         return units.pop() if len(units) == 1 else None
 
-    def diagnostic_label(self, name: str) -> str:
-        labels = {status.get("labels", {}).get(name, name) for status in self._statuses}
-        return str(labels.pop()) if len(labels) == 1 else name
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        """What to call each diagnostic, where all points agree on that."""
+        first, *others = [status.get("labels", {}) for status in self._statuses] or [{}]
+        return {n: str(text) for n, text in first.items() if all(o.get(n) == text for o in others)}
 
     @cached_property
-    def _statuses(self) -> list[dict[str, Any]]:
-        return [self.folder.status(n) for n, each in enumerate(self.results) if each.realizations]
+    def portrayed(self) -> Statistics | None:
+        """The point whose states are shown: the first that was set up."""
+        return next((each for each in self.results if each.status.get("states")), None)
+
+    @property
+    def state_labels(self) -> dict[str, str]:
+        status = self.portrayed.status if self.portrayed else {}
+        given = (status.get("event") or {}).get("state_labels", {})
+        return {name: words for name, words in given.items() if name in status["states"]}
+
+    @cached_property
+    def _statuses(self) -> list[Mapping[str, Any]]:
+        return [
+            each.status for each in self.results if each.realizations or "states" in each.status
+        ]
+
+    def with_unit(self, label: str) -> str:
+        return with_unit(label, self.time_unit)
+
+    def moment(self, time: float) -> str:
+        return f"{time:g} {self.time_unit or 'time units'}"
+
+    def where(self, result: Statistics) -> str:
+        """Words to add if something holds for one point of a sweep, like ", at β = 0.21"."""
+        return f", at {self.label(result)}" if self.varied else ""
 
     def name(self, key: str) -> str:
         """A varied key without its section, unless that tells it from another."""
@@ -47,30 +72,47 @@ class ReportData:
         name = names[self.varied.index(key)]
         return symbol(name) if names.count(name) == 1 else key
 
-    def label(self, result: Result, keys: Iterable[str] | None = None) -> str:
+    def label(self, result: Statistics, keys: Iterable[str] | None = None) -> str:
         """What sets a point apart, like "β = 0.21"."""
         keys = self.varied if keys is None else keys
         return ", ".join(f"{self.name(key)} = {setting_text(result.swept[key])}" for key in keys)
 
-    def typical_paths(self, result: Result, most: int) -> list[TransitionPath]:
-        """Kept paths, drawn by weight, so that they can be looked at without their weights."""
+    @staticmethod
+    def has_paths(result: Statistics) -> bool:
+        if result.settings["sampling"]["keep_paths"]:
+            return result.mean > 0
+        return any(each.sample_paths for each in result.realizations)
+
+    def typical_paths(self, result: Statistics, most: int) -> list[TransitionPath]:
+        """Kept paths, drawn by weight so that they can be looked at without it; or the samples."""
+        if not result.settings["sampling"]["keep_paths"]:
+            return [path for each in result.realizations for path in each.sample_paths][:most]
         point_index = next(n for n, each in enumerate(self.results) if each is result)
-        shares = [each.hit_weights.sum() for each in result.realizations]
+        drawn, _ = resample([each.hit_weights.sum() for each in result.realizations], most)
         chosen = []
-        for number, count in zip(*_systematic(shares, most), strict=True):
-            paths = self.folder.paths(point_index, result.realizations[number].index)
-            for drawn in _systematic([path.weight for path in paths], count)[0]:
-                path = paths[drawn]
-                chosen.append(TransitionPath(path.weight, path.time, path.diagnostics))
+        for number, count in zip(*np.unique(drawn, return_counts=True), strict=True):
+            each = result.realizations[number]
+            paths = self.folder.paths(point_index, each.index) if self.folder else each.paths
+            within, _ = resample([path.weight for path in paths], count)
+            chosen += [replace(paths[n], states=None) for n in np.unique(within)]
         return chosen
 
 
-def is_complete(results: list[Result]) -> bool:
+@dataclass(frozen=True)
+class RenderedFigure:
+    """A figure's caption, its width in inches, and its file's content by ending."""
+
+    caption: str
+    width: float
+    images: dict[str, bytes]
+
+
+def is_complete(results: Sequence[Statistics]) -> bool:
     """Whether every point has either finished or failed."""
     return all(result.error or not result.missing for result in results)
 
 
-def sweep_of(results: list[Result]) -> dict[str, list[Any]]:
+def sweep_of(results: Sequence[Statistics]) -> dict[str, list[Any]]:
     """The job's [sweep] section. Its first key varies slowest."""
 
     def first_change(key: str) -> int:
@@ -86,9 +128,9 @@ def distinct(values: Iterable[Any]) -> list[Any]:
     return list({repr(value): value for value in values}.values())
 
 
-def time_quantiles(result: Result, shares: Sequence[float]) -> np.ndarray:
+def time_quantiles(result: Statistics, shares: Sequence[float]) -> np.ndarray:
     """The times by which these shares of the transitions have happened; NaN with no hits."""
-    times, weights = pooled_hits(result)
+    times, weights = result.pooled_hits()
     if not weights.any():
         return np.full(len(shares), np.nan)
     order = np.argsort(times)
@@ -96,15 +138,15 @@ def time_quantiles(result: Result, shares: Sequence[float]) -> np.ndarray:
     return times[order][np.searchsorted(running, np.multiply(shares, running[-1]))]
 
 
-def time_density(result: Result) -> tuple[np.ndarray, np.ndarray]:
+def time_density(result: Statistics) -> tuple[np.ndarray, np.ndarray]:
     """The density of the transition times in bins, and their edges. It needs a hit.
 
     The bins leave out at most the first thousandth of the weight, which can reach far back.
     """
-    times, weights = pooled_hits(result)
+    times, weights = result.pooled_hits()
     step, horizon = result.settings["stepping"]["step"], result.settings["event"]["horizon"]
     # Hits fall on steps, so bins that held unequal numbers of steps would show a false ripple.
-    last = max(round((times.max() if result.method == "ams" else horizon) / step), 1)
+    last = max(round((times.max() if result.estimator.is_rate else horizon) / step), 1)
     span = last - max(round(time_quantiles(result, [1e-3])[0] / step) - 1, 0)
     width = math.ceil(span / np.clip(np.sqrt(effective_size(weights)), 5, 20))
     edges = np.maximum(last - width * np.arange(math.ceil(span / width), -1, -1), 0) * step
@@ -112,7 +154,7 @@ def time_density(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return shares / weights.sum() / np.diff(edges), edges
 
 
-def exceedance(result: Result, most: int = 200) -> tuple[np.ndarray, np.ndarray]:
+def exceedance(result: Statistics, most: int = 200) -> tuple[np.ndarray, np.ndarray]:
     """Levels, and the mean over all realizations of the weight that is left above each.
 
     A realization that has ended keeps its last weight, which is zero if it died out. One that hit
@@ -129,12 +171,3 @@ def exceedance(result: Result, most: int = 200) -> tuple[np.ndarray, np.ndarray]
     for each in result.realizations:
         total += np.append(1.0, each.weights)[np.searchsorted(each.levels, levels, side="right")]
     return levels, total / len(result.realizations)
-
-
-def _systematic(weights: Sequence[float], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """`count` evenly spaced draws by weight: which were drawn, and how often."""
-    running = np.cumsum(weights)
-    if not len(running) or not running[-1] > 0:
-        return np.empty(0, int), np.empty(0, int)
-    drawn = np.searchsorted(running, (np.arange(count) + 0.5) / count * running[-1])
-    return np.unique(drawn, return_counts=True)

@@ -1,17 +1,12 @@
-"""A bifurcation diagram's file and figure."""
+"""A bifurcation diagram's figure."""
 
-from dataclasses import asdict
 from itertools import groupby, pairwise
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..equilibria.samples import Diagram, Sample
-from ..storage import files
-from ..storage.header import to_json
 from .figures import plain
 from .labels import symbol
 
@@ -21,26 +16,6 @@ _MARKS = {
     "branch_point": ("D", "tab:green", "branch point"),
 }
 _MOST_LABELS = 8
-
-
-def write_diagram(path: Path, diagram: Diagram, settings: dict[str, Any]) -> None:
-    with files.create(path, "diagram") as file:
-        file.attrs.update(parameter=diagram.parameter, range=diagram.range, measure=diagram.label)
-        file["settings"] = to_json(settings)
-        file["stops"] = to_json([asdict(stop) for stop in diagram.stops])
-        file["warnings"] = to_json(diagram.warnings)
-        file["folds"] = np.array(diagram.values("fold"))
-        file["hopf"] = np.array(diagram.values("hopf"))
-        file["branch_points"] = np.array(diagram.values("branch_point"))
-        for number, samples in enumerate(diagram.branches):
-            group = file.create_group(f"branches/{number}")
-            group["parameter"] = [sample.value for sample in samples]
-            group["measure"] = [sample.measure for sample in samples]
-            group["unstable"] = [sample.unstable for sample in samples]
-            group["kind"] = [sample.kind for sample in samples]
-            group["eigenvalues"] = _padded([sample.eigenvalues for sample in samples])
-            for name in samples[0].diagnostics:
-                group[f"diagnostics/{name}"] = [sample.diagnostics[name] for sample in samples]
 
 
 def draw_diagram(diagram: Diagram) -> Figure:
@@ -90,10 +65,3 @@ def _is_unstable(ends: tuple[Sample, Sample]) -> bool:
 
 def _places(samples: list[Sample]) -> tuple[list[float], list[float]]:
     return [sample.value for sample in samples], [sample.measure for sample in samples]
-
-
-def _padded(rows: list[np.ndarray]) -> np.ndarray:
-    table = np.full((len(rows), max(map(len, rows))), complex(np.nan, np.nan))
-    for out, row in zip(table, rows, strict=True):
-        out[: len(row)] = row
-    return table

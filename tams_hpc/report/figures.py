@@ -1,12 +1,11 @@
 """What all figures share. Matplotlib is used without pyplot, so no display is needed."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -15,9 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import TamsError
-
-if TYPE_CHECKING:  # importing it starts MPI
-    from ..model.contract import Picture
+from ..model.picture import Picture
+from ..storage.atomic import write_bytes
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "png": {"pil_kwargs": {"compress_level": 3}},
@@ -31,7 +29,7 @@ def plain(text: str) -> str:
     It would read $...$ as a formula, and leave out of a legend what starts with an underscore.
     """
     text = "".join(each if each.isprintable() else " " for each in text).replace("$", r"\$")
-    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text
+    return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
 
 
 def draw_picture(axes: Axes, picture: Picture, limit: float | None = None) -> object:
@@ -47,12 +45,15 @@ def draw_picture(axes: Axes, picture: Picture, limit: float | None = None) -> ob
     return axes.contourf(*coordinates, picture.values.T, levels=levels, cmap="RdBu_r")
 
 
-def picture_table(columns: Mapping[str, Mapping[str, Picture]]) -> Figure:
-    """A column for each entry, and a row on one scale for each of its pictures."""
-    titles = list(next(iter(columns.values())))
-    figure = Figure(
-        figsize=(1.2 + 2.9 * len(columns), 0.4 + 2.1 * len(titles)), layout="constrained"
-    )
+def picture_table(
+    columns: Mapping[str, Mapping[str, Picture]], panel: tuple[float, float] = (2.9, 2.1)
+) -> Figure:
+    """A column for each entry, and a row on one scale for each of its pictures, in inches."""
+    first = next(iter(columns.values()))
+    if not (titles := [title for title, picture in first.items() if picture.axes]):
+        return _single_values(columns)
+    size = 1.2 + panel[0] * len(columns), 0.4 + panel[1] * len(titles)
+    figure = Figure(figsize=size, layout="constrained")
     table = figure.subplots(len(titles), len(columns), squeeze=False, sharex="row", sharey="row")
     for row, title in zip(table, titles, strict=True):
         limit = max(float(np.abs(pictures[title].values).max()) for pictures in columns.values())
@@ -68,6 +69,26 @@ def picture_table(columns: Mapping[str, Mapping[str, Picture]]) -> Figure:
     return figure
 
 
+def _single_values(columns: Mapping[str, Mapping[str, Picture]]) -> Figure:
+    """A panel for each of the first few quantities, with the entries side by side."""
+    titles = list(next(iter(columns.values())))[:12]
+    across = min(len(titles), 3)
+    down = -(-len(titles) // across)
+    figure = Figure(figsize=(max(3, 0.7 * len(columns)) * across, 2.4 * down), layout="constrained")
+    for number, title in enumerate(titles, 1):
+        axes = figure.add_subplot(down, across, number, ylabel=plain(title), xmargin=0.15)
+        axes.plot(list(map(plain, columns)), [each[title].values for each in columns.values()], "o")
+        if max(map(len, columns)) > 4:
+            axes.tick_params("x", labelrotation=30, labelsize=8)
+    return figure
+
+
+def for_notebook(figure: Figure) -> Figure:
+    """A notebook shows a figure by itself only after pyplot was imported, or with this method."""
+    vars(figure)["_repr_png_"] = partial(render, figure, "png", 110)
+    return figure
+
+
 def render(figure: Figure, kind: str, dpi: int) -> bytes:
     """The content of a "png" or "pdf" file, the same each time. Journals refuse Type 3 fonts."""
     content = io.BytesIO()
@@ -77,10 +98,11 @@ def render(figure: Figure, kind: str, dpi: int) -> bytes:
     return content.getvalue()
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    """Write `path` with the endings .png and .pdf."""
+def save_figure(figure: Figure, path: Path) -> Path:
+    """Write `path` with the endings .png and .pdf, and name the first."""
     try:
         for kind in "png", "pdf":
-            path.with_suffix(f".{kind}").write_bytes(render(figure, kind, 150))
+            write_bytes(path.with_suffix(f".{kind}"), render(figure, kind, 150))
     except OSError as error:
         raise TamsError(f"cannot write the figure {path}: {error.strerror}") from None
+    return path.with_suffix(".png")

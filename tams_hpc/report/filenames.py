@@ -9,7 +9,10 @@ GENERATOR = "tams_hpc report"
 PAGE = "report.html"
 TABLE = "report/estimates.csv"
 JOB = "report/job.toml"
-FIGURES = ("probability", "precision", "spread", "levels", "times", "paths")
+FIGURES = (
+    "probability", "precision", "states", "instanton", "instanton_states", "paths", "times",
+    "spread", "levels",
+)  # fmt: skip
 KINDS = ("png", "pdf")
 
 

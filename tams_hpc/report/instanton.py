@@ -5,30 +5,26 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..instanton.search import Instanton
-from ..model.contract import Model, Picture
+from ..model.picture import Picture
 from .figures import draw_picture, plain
+from .labels import with_unit
 
 _MOST_LINES = 8
-_MOST_TIMES = 1000
+_MOST_DIAGNOSTICS = 4
 
 
-def noise_picture(model: Model, path: Instanton, step: float) -> Picture:
-    """z* over time and its columns, which go by the first axis of the grid if they match it."""
-    times, columns = step * np.arange(len(path.noise)), path.noise.shape[1]
-    label, places = "Wiener process", np.arange(columns)
-    for picture in model.pictures(np.zeros(path.states[0].getSize())).values():
-        name, along = next(iter(picture.axes.items()))
-        if len(along) == columns > _MOST_LINES:
-            label, places = name, along
-    shown = slice(None, None, len(times) // _MOST_TIMES or 1)
-    return Picture(path.noise[shown], {f"time ({model.time_unit})": times[shown], label: places})
-
-
-def path_figure(series: Mapping[str, np.ndarray], noise: Picture, time_unit: str) -> Figure:
-    """Over time: the noise, the model's diagnostics and the reaction coordinate."""
-    figure = Figure(figsize=(7.0, 6.5), layout="constrained")
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(3, 2, 2))
+def path_figure(
+    series: Mapping[str, np.ndarray],
+    noise: Picture,
+    time_unit: str | None,
+    labels: Mapping[str, str],
+    size: tuple[float, float] = (7.0, 6.5),
+) -> Figure:
+    """Over time: the noise, the reaction coordinate, and the first of the model's diagnostics."""
+    names = [name for name in series if name not in ("time", "coordinate")][:_MOST_DIAGNOSTICS]
+    heights = [2, 1, *(1 for _ in names)]
+    figure = Figure(figsize=(size[0], size[1] * sum(heights) / 5), layout="constrained")
+    top, *below = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     top.set_title("The most likely path")
     times, (length, columns) = next(iter(noise.axes.values())), noise.values.shape
     if columns > _MOST_LINES and length > 1:
@@ -40,11 +36,9 @@ def path_figure(series: Mapping[str, np.ndarray], noise: Picture, time_unit: str
         top.set_ylabel("noise z*")
         top.legend()
     top.set_xlabel("")
-    for name, values in series.items():
-        if name not in ("time", "coordinate"):
-            middle.plot(series["time"], values, label=plain(name))
-    if middle.lines:
-        middle.legend()
-    bottom.plot(series["time"], series["coordinate"], color="black")
-    bottom.set(xlabel=plain(f"time ({time_unit})"), ylabel="reaction coordinate")
+    for axes, name in zip(below, [*names, "coordinate"], strict=True):
+        axes.plot(series["time"], series[name], color="black" if name == "coordinate" else "C0")
+        axes.set_ylabel(plain(labels.get(name, name)))
+    below[-1].set_xlabel(plain(with_unit("time", time_unit)))
+    figure.align_ylabels()
     return figure

@@ -16,6 +16,10 @@ def symbol(name: str) -> str:
         return name
 
 
+def with_unit(label: str, time_unit: str | None) -> str:
+    return label if time_unit in (None, "time units") else f"{label} ({time_unit})"
+
+
 def setting_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 

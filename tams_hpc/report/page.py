@@ -2,27 +2,20 @@
 
 import base64
 import math
-from dataclasses import dataclass
 from importlib.resources import files
+from typing import Any
 
 import jinja2
 
-from ..results.result import Result
-from .data import ReportData, distinct, is_complete
+from ..results.advice import warnings_of
+from ..results.statistics import Statistics
+from .data import RenderedFigure, ReportData, distinct, is_complete
+from .event import target_in_words
 from .filenames import GENERATOR, JOB, TABLE, figure_file
 from .labels import scientific, setting_text, with_error
 from .table import row
 
-_METHODS = {"monte_carlo": "Monte Carlo", "importance": "importance sampling"}
-
-
-@dataclass(frozen=True)
-class RenderedFigure:
-    """A figure's caption, its width in inches, and its file's content by ending."""
-
-    caption: str
-    width: float
-    images: dict[str, bytes]
+_MOST_DIAGNOSTICS = 12
 
 
 def render_page(
@@ -38,6 +31,7 @@ def render_page(
         base64=lambda content: base64.b64encode(content).decode(),
     )
     environment.tests["finite"] = math.isfinite
+    assert data.folder is not None
     results, header = data.results, data.folder.header()
     assert header is not None
     points = [
@@ -45,7 +39,8 @@ def render_page(
         | {
             "label": data.label(result),
             "swept": [setting_text(result.swept[key]) for key in data.varied],
-            "warnings": result.warnings,
+            "warnings": warnings_of(result),
+            "estimator": result.estimator,
         }
         for result in results
     ]
@@ -61,6 +56,9 @@ def render_page(
         points=points,
         is_complete=is_complete(results),
         keeps_paths=any(each.settings["sampling"]["keep_paths"] for each in results),
+        target=target_in_words(data),
+        states=_state_table(data),
+        made_in_python=any(each.code for each in header.fingerprints),
         figures=figures,
         failures=failures,
         job=job,
@@ -73,12 +71,30 @@ def render_page(
     )
 
 
-def _method(result: Result) -> str:
-    is_steered = result.method in ("tams", "gpa")
-    is_adjoint = is_steered and result.settings["sampling"]["score"] == "adjoint"
-    return (
-        _METHODS.get(result.method, result.method.upper()) + " with the adjoint score" * is_adjoint
-    )
+def _state_table(data: ReportData) -> list[list[str]]:
+    """The diagnostics and the reaction coordinate of A, B and C, below a row of headings."""
+    status = data.portrayed.status if data.portrayed else {}
+    if not (states := status.get("states")):
+        return []
+    rows = [["", *states]]
+    for name in list(states["A"])[:_MOST_DIAGNOSTICS]:
+        rows.append([data.labels.get(name, name), *_row([x.get(name) for x in states.values()])])
+    if values := (status.get("event") or {}).get("coordinate"):
+        rows.append(["reaction coordinate", *_row([values[name] for name in states])])
+    return rows
+
+
+def _row(values: list[Any]) -> list[str]:
+    """Beside larger values of the same quantity, a tiny one is a rounding error."""
+    if not all(isinstance(each, int | float) for each in values):
+        return list(map(str, values))
+    floor = 1e-9 * max(map(abs, values))
+    return [_number(0.0 if abs(each) < floor else each, 4, zeros=False) for each in values]
+
+
+def _method(result: Statistics) -> str:
+    is_adjoint = result.estimator.is_steered and result.settings["sampling"]["score"] == "adjoint"
+    return result.estimator.title + (" with the adjoint score" if is_adjoint else "")
 
 
 def _number(value: float, digits: int = 3, zeros: bool = True) -> str:

@@ -1,18 +1,20 @@
 """The job file that repeats a stored run."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import tomli_w
 
-from ..results.result import Result
+from ..results.statistics import Statistics
 from .data import sweep_of
 
 _ORDER = ("model", "sweep", "event", "stepping", "sampling", "basis", "parallel")
 _UNUSED = ("branch", "slurm")
+_WITHOUT_BASIS = ("auto", "compiled", "petsc")
 
 
-def job_text(results: list[Result]) -> str:
+def job_text(results: Sequence[Statistics]) -> str:
     """Every key, defaults included, but for those whose value follows from a swept one."""
     sweep = sweep_of(results)
     tables: dict[str, dict[str, Any]] = {section: {} for section in _ORDER} | {"sweep": sweep}
@@ -23,7 +25,7 @@ def job_text(results: list[Result]) -> str:
             is_wanted = section not in _UNUSED and f"{section}.{key}" not in sweep
             if is_shared and is_wanted and _can_be_given(value):
                 tables.setdefault(section, {})[key] = value
-    if all(each.settings["stepping"]["engine"] != "projected" for each in results):
+    if all(each.settings["stepping"]["engine"] in _WITHOUT_BASIS for each in results):
         del tables["basis"]
     return tomli_w.dumps({section: table for section, table in tables.items() if table})
 

@@ -56,7 +56,9 @@ def new_figure(panels: int, legend: Sequence[tuple[Artist, str]] = ()) -> tuple[
         axes = figure.add_axes((left / width, bottom / height, *size))
         for axis in axes.xaxis, axes.yaxis:
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        axes.set_title(f"({chr(ord('a') + number)})" * (panels > 1), loc="left", y=1, size=8, pad=4)
+        axes.set_title(
+            f"({chr(ord('a') + number)})" if panels > 1 else "", loc="left", y=1, size=8, pad=4
+        )
         made.append(axes)
     if legend:
         figure.legend(

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..results.result import Result
+from ..results.statistics import Statistics
 from .data import ReportData, sweep_of
 from .labels import setting_text
 from .style import COLOURS, label_axes, logarithmic, new_figure, shorten
@@ -28,7 +28,7 @@ class _Sweep:
         self.name, self.is_numeric = data.name(self.key), numeric[self.key]
         self.values = sorted(sweep[self.key]) if self.is_numeric else sweep[self.key]
         others = [key for key in data.varied if key != self.key]
-        self.series: dict[str, list[Result]] = {}
+        self.series: dict[str, list[Statistics]] = {}
         for result in sorted(data.results, key=self.slot):
             if result.realizations:
                 self.series.setdefault(data.label(result, others), []).append(result)
@@ -37,7 +37,7 @@ class _Sweep:
             for n in range(len(self.series))
         ]
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, list[Result], dict[str, Any]]]:
+    def __iter__(self) -> Iterator[tuple[np.ndarray, list[Statistics], dict[str, Any]]]:
         """Each series' places on the axis, results and style."""
         for number, results in enumerate(self.series.values()):
             places = self.places(number, results)
@@ -45,10 +45,10 @@ class _Sweep:
                 places = np.array([result.swept[self.key] for result in results], float)
             yield places, results, self.styles[number] | {"ls": "-" if self.is_numeric else ""}
 
-    def slot(self, result: Result) -> int:
+    def slot(self, result: Statistics) -> int:
         return self.values.index(result.swept[self.key])
 
-    def places(self, series: int, results: list[Result]) -> np.ndarray:
+    def places(self, series: int, results: list[Statistics]) -> np.ndarray:
         """On an axis with a slot for each value, in which the series stand side by side."""
         shift = 0.8 * ((series + 0.5) / len(self.series) - 0.5)
         return np.array([self.slot(result) + shift for result in results])

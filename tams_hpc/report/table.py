@@ -3,16 +3,18 @@
 import csv
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
-from ..results.result import Result
+from ..results.advice import warnings_of
+from ..results.statistics import Statistics
 from .data import sweep_of, time_quantiles
 from .labels import setting_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def row(result: Result) -> dict[str, Any]:
+def row(result: Statistics) -> dict[str, Any]:
     """docs/results.md describes each column."""
     low, high = result.interval
     early, median, late = time_quantiles(result, (0.1, 0.5, 0.9))
@@ -45,12 +47,12 @@ def row(result: Result) -> dict[str, Any]:
         "rescued_steps": sum(each.rescued_steps for each in result.realizations),
         "sampling_seconds": result.sampling_seconds,
         "peak_bytes": max((each.peak_bytes for each in result.realizations), default=0),
-        "warnings": " | ".join(result.warnings),
+        "warnings": " | ".join(warnings_of(result)),
         "error": result.error,
     }
 
 
-def csv_text(results: list[Result]) -> str:
+def csv_text(results: Sequence[Statistics]) -> str:
     keys = sweep_of(results)
     rows = [{key: result.swept[key] for key in keys} | row(result) for result in results]
     text = io.StringIO()
@@ -69,4 +71,4 @@ def _cell(value: Any) -> float | str:
         return value
     text = setting_text(value)
     is_risky = text.lstrip().startswith(_FORMULA_STARTS) or not text[:1].isprintable()
-    return "'" * is_risky + text
+    return f"'{text}" if is_risky else text

@@ -1,15 +1,15 @@
 """Making the report's files, and putting them in place."""
 
-import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError, TamsError
-from ..results.result import Result
+from ..results.statistics import Statistics
+from ..storage.atomic import write_bytes
 from ..storage.folder import Folder
-from .data import ReportData, is_complete
+from .data import RenderedFigure, ReportData, is_complete
 from .filenames import FIGURES, JOB, PAGE, TABLE, all_files, figure_file, has_foreign_page
-from .page import RenderedFigure, render_page
 from .repeat import job_text
 from .table import csv_text
 
@@ -26,7 +26,7 @@ class Report:
 
 
 def write_report(
-    folder: Folder, results: list[Result] | None = None, out: Path | None = None
+    folder: Folder, results: Sequence[Statistics] | None = None, out: Path | None = None
 ) -> Report:
     """Report on the run in `folder`, whose `results` may be at hand, in `out` or that folder."""
     results, out = results or folder.results(paths=False), out or folder.path
@@ -39,6 +39,8 @@ def write_report(
 
 
 def _write(data: ReportData, out: Path) -> Report:
+    from .page import render_page  # here, so that reading a run does not wait for Jinja
+
     if has_foreign_page(out):
         raise InputError(f"{out / PAGE} was not written by tams, and stays; move it away")
     figures, failures = {}, []
@@ -62,7 +64,7 @@ def _write(data: ReportData, out: Path) -> Report:
     contents |= {name: text.encode(errors="replace") for name, text in texts.items()}
     try:
         for name, content in contents.items():
-            _publish(out / name, content)
+            write_bytes(out / name, content)
         for name in set(all_files()) - set(contents):
             (out / name).unlink(missing_ok=True)
     except OSError as error:
@@ -72,17 +74,6 @@ def _write(data: ReportData, out: Path) -> Report:
 
 
 def _draw(data: ReportData, name: str) -> RenderedFigure | None:
-    from .charts import draw  # here, so that a broken Matplotlib costs only the figures
+    from .charts import rendered  # here, so that a broken Matplotlib costs only the figures
 
-    return draw(data, name)
-
-
-def _publish(path: Path, content: bytes) -> None:
-    """By an atomic rename, so that writers who meet leave a whole file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        scratch.write_bytes(content)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    return rendered(data, name)

@@ -1,34 +1,22 @@
 """Signs that an estimate or its error bar should not be trusted, and what to change."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .result import Result
+from .statistics import Statistics
+from .weights import effective_size
 
 _FEWEST_REALIZATIONS = 10
 _FEWEST_EFFECTIVE_HITS = 50
 
 
-def effective_size(weights: np.ndarray) -> float:
-    """How many equal weights would be as even as these: (Σw)² / Σw²."""
-    if not weights.any():
-        return 0.0
-    scaled = weights / weights.max()
-    return float(scaled.sum() ** 2 / (scaled**2).sum())
+def warnings_of(result: Statistics) -> list[str]:
+    """What the set-up had to warn of, and then what the realizations show."""
+    return [*result.notes, *_advise(result)]
 
 
-def pooled_hits(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The times and weights of all realizations' hits."""
-    times = np.concatenate([[], *(each.hit_times for each in result.realizations)])
-    return times, np.concatenate([[], *(each.hit_weights for each in result.realizations)])
-
-
-def advise(result: Result) -> Iterator[str]:
+def _advise(result: Statistics) -> Iterator[str]:
     finished = len(result.realizations)
     if result.missing and finished:
         yield (
@@ -44,21 +32,19 @@ def advise(result: Result) -> Iterator[str]:
         yield from _on_paths(result)
 
 
-def _on_spread(result: Result) -> Iterator[str]:
+def _on_spread(result: Statistics) -> Iterator[str]:
     finished, carrying = len(result.realizations), effective_size(result.estimates)
     if result.mean == 0:
-        splitting = (
-            'use method = "tams"' if result.method == "monte_carlo" else "use a better score"
-        )
+        splitting = 'use method = "tams"' if result.estimator.is_binomial else "use a better score"
         yield (
             "no path reached B, so there is only an upper bound; "
             f"raise [sampling] trajectories, or {splitting}"
         )
-    elif result.method == "monte_carlo":
+    elif result.estimator.is_binomial:
         return
     elif finished < _FEWEST_REALIZATIONS:
         yield (
-            f"the error bar rests on {finished} realization{'s' * (finished > 1)}; "
+            f"the error bar rests on {finished} realization{'s' if finished > 1 else ''}; "
             f"raise [sampling] realizations to {2 * _FEWEST_REALIZATIONS} or more"
         )
     elif carrying < min(finished / 2, 20):
@@ -69,7 +55,7 @@ def _on_spread(result: Result) -> Iterator[str]:
         )
 
 
-def _on_precision(result: Result) -> Iterator[str]:
+def _on_precision(result: Statistics) -> Iterator[str]:
     target = result.settings["sampling"].get("relative_error")
     if target and not result.missing and result.relative_error > target:
         yield (
@@ -79,22 +65,22 @@ def _on_precision(result: Result) -> Iterator[str]:
         )
 
 
-def _on_splitting(result: Result) -> Iterator[str]:
+def _on_splitting(result: Statistics) -> Iterator[str]:
     finished = len(result.realizations)
     if result.extinct > 0.1 * finished:
         ties = result.settings["sampling"]["storage"] == "intervals"
         yield (
             f"{result.extinct} of {finished} realizations died out. They count as zeros, which "
             "keeps the mean unbiased but widens its error; raise [sampling] trajectories, "
-            f"{'lower score_interval, ' * ties}or use a better score"
+            f"{'lower score_interval, ' if ties else ''}or use a better score"
         )
     if capped := sum(each.capped for each in result.realizations):
         yield (
             f"{capped} of {finished} realizations hit the iteration cap. The mean stays unbiased, "
             "but its error grows; raise or remove [sampling] max_iterations"
         )
-    if result.method == "ams" and result.mean > 0:
-        times, weights = pooled_hits(result)
+    if result.estimator.is_rate and result.mean > 0:
+        times, weights = result.pooled_hits()
         duration = np.average(times, weights=weights)
         if duration > 0.1 * result.settings["event"]["horizon"]:
             yield (
@@ -104,7 +90,7 @@ def _on_splitting(result: Result) -> Iterator[str]:
             )
 
 
-def _on_weights(result: Result) -> Iterator[str]:
+def _on_weights(result: Statistics) -> Iterator[str]:
     if 0 < result.effective_sample_size < _FEWEST_EFFECTIVE_HITS:
         yield (
             f"the effective sample size is only {result.effective_sample_size:.0f}, so a few heavy "
@@ -113,7 +99,7 @@ def _on_weights(result: Result) -> Iterator[str]:
         )
 
 
-def _on_solver(result: Result) -> Iterator[str]:
+def _on_solver(result: Statistics) -> Iterator[str]:
     rescued = sum(each.rescued_steps for each in result.realizations)
     if rescued > 0.01 * result.steps:
         yield (
@@ -122,7 +108,7 @@ def _on_solver(result: Result) -> Iterator[str]:
         )
 
 
-def _on_paths(result: Result) -> Iterator[str]:
+def _on_paths(result: Statistics) -> Iterator[str]:
     if lost := sum(each.lost_paths for each in result.realizations):
         yield (
             f"{lost} of {len(result.realizations)} realizations keep no transition paths, because "

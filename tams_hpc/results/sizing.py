@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from .estimator import Estimator
 from .realization import Realization
-from .result import Result
+from .statistics import Statistics
 
 PILOT = range(2**40, 2**40 + 20)
 """The numbers of the realizations that size a run for a precision, and are left out of it.
@@ -20,17 +21,24 @@ _MOST = 1_000_000
 
 
 def assemble(
-    settings: Mapping[str, Mapping[str, Any]], finished: Mapping[int, Realization], **others: Any
-) -> Result:
+    settings: Mapping[str, Mapping[str, Any]],
+    finished: Mapping[int, Realization],
+    swept: Mapping[str, Any],
+    estimator: Estimator | None,
+    status: Mapping[str, Any],
+) -> Statistics:
     """The result that the `finished` realizations of a point make up."""
     requested, target = settings["sampling"]["realizations"], settings["sampling"]["relative_error"]
     if target is not None and all(index in finished for index in PILOT):
-        pilot = Result(settings, tuple(finished[index] for index in PILOT), len(PILOT))
+        pilot = Statistics(
+            settings, tuple(finished[index] for index in PILOT), len(PILOT), declared=estimator
+        )
         # A pilot with no hits has no relative error; then `realizations` stands.
         if math.isfinite(pilot.relative_error):
             needed = _MARGIN * len(PILOT) * (pilot.relative_error / target) ** 2
             requested = min(max(math.ceil(needed), len(PILOT)), _MOST)
-    if others.get("error"):
+    if error := status.get("error"):
         finished = {}  # those that happened not to fail are no fair sample
     kept = tuple(finished[index] for index in sorted(finished) if index < requested)
-    return Result(settings, kept, requested, **others)
+    notes = tuple(status.get("notes", ()))
+    return Statistics(settings, kept, requested, swept, notes, error, estimator, status)

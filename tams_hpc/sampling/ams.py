@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError, TamsError
+from ..results.estimator import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import IN_TARGET, ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments
@@ -32,6 +33,8 @@ _PATIENCE = 1000
 class Ams(Tams):
     """Before the splitting, each walker stands at `steps` and `scores` on segment `walkers`."""
 
+    estimator = Estimator("AMS", is_rate=True)
+    assumes_stationarity = True
     saved = (*Tams.saved, "leg", "walkers", "steps", "scores", "measured_steps", "first_excursion")
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:

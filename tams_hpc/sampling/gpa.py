@@ -8,6 +8,8 @@ its weight to the estimate and leaves.
 
 import numpy as np
 
+from ..results.estimator import Estimator
+from ..results.weights import resample
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import ORIGIN, PathPoints, SaveAt, SegmentOptions
@@ -16,16 +18,12 @@ from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 
 class Gpa(Sampler):
+    """The particles stand at `steps` and `scores` on the segments `live`."""
+
+    estimator = Estimator("GPA", is_steered=True)
     saved = (
-        "stage",
-        "live",
-        "steps",
-        "scores",
-        "weights",
-        "hit_segments",
-        "hit_steps",
-        "hit_weights",
-    )
+        "stage", "live", "steps", "scores", "weights", "hit_segments", "hit_steps", "hit_weights",
+    )  # fmt: skip
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
@@ -35,6 +33,10 @@ class Gpa(Sampler):
         self.weights = np.full(count, 1 / count)
         self.hit_segments, self.hit_steps = np.empty((2, 0), np.int64)
         self.hit_weights = np.empty(0)
+
+    @classmethod
+    def states_held(cls, storage: str, records: float) -> float:
+        return 3.0
 
     def run(self) -> Run:
         last_step = self.options.last_step
@@ -64,14 +66,13 @@ class Gpa(Sampler):
         )
 
     def _select(self) -> tuple[np.ndarray, np.ndarray]:
-        """Systematic resampling: the chosen particles, and their new weights."""
+        """The chosen particles, and their new weights."""
         count, strength = self.options.trajectories, self.options.selection_strength
         if strength is None:  # much stronger selection leaves a few particles with all the weight
             spread = self.scores.std()
             strength = 1 / spread if spread > 0 else 0.0
         favour = np.exp(strength * (self.scores - self.scores.max()))
         order = np.argsort(self.scores, kind="stable")
-        running = np.cumsum((self.weights * favour)[order])
         offset = self.stream.uniforms(np.array([len(self.genealogy)]))[0]
-        chosen = order[np.searchsorted(running, (offset + np.arange(count)) / count * running[-1])]
-        return chosen, running[-1] / (count * favour[chosen])
+        drawn, total = resample((self.weights * favour)[order], count, offset)
+        return order[drawn], total / (count * favour[order[drawn]])

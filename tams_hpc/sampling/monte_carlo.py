@@ -1,16 +1,18 @@
-"""Direct Monte Carlo: the share of independent paths that reach B."""
+"""Direct Monte Carlo, the share of independent paths that reach B, and its tilted form."""
 
 import numpy as np
 
+from ..results.estimator import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..stepping.segments import SaveAt, SegmentOptions
+from ..stepping.segments import Ability, SaveAt, SegmentOptions
 from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 
 class MonteCarlo(Sampler):
-    """If the design tilts the noise, each hit counts with its likelihood ratio."""
+    """Independent paths from A, each to B or the horizon."""
 
+    estimator = Estimator("Monte Carlo", is_binomial=True)
     saved = ("hit_segments", "hit_steps", "hit_ratios")
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
@@ -38,3 +40,10 @@ class MonteCarlo(Sampler):
             hit_weights=self.hit_ratios / options.trajectories,
             plain_trials=options.trajectories if options.tilt is None else 1,
         )
+
+
+class ImportanceSampling(MonteCarlo):
+    """The most likely noise is added to each path's, and a hit counts with its likelihood ratio."""
+
+    estimator = Estimator("importance sampling", is_tilted=True)
+    needs = frozenset({Ability.ADJOINT})

@@ -4,25 +4,34 @@ from itertools import dropwhile
 
 import numpy as np
 
+from ..results.realization import TransitionPath
+from ..results.weights import resample
 from ..stepping.segments import IN_TARGET, ORIGIN, SaveAt
 from .genealogy import ReplayError
 from .sampler import Outcome, Sampler
 
 
-def choose_hits(outcome: Outcome, most: int, offset: float) -> tuple[np.ndarray, np.ndarray]:
+def transition_paths(
+    sampler: Sampler, outcome: Outcome, most: int, stride: int, states: bool = False
+) -> tuple[TransitionPath, ...]:
     """At most `most` of the hits, with weights that keep weighted sums over paths unbiased."""
-    if len(outcome.hit_weights) <= most:
-        return np.arange(len(outcome.hit_weights)), outcome.hit_weights
-    running = np.cumsum(outcome.hit_weights)
-    drawn = np.searchsorted(running, (offset + np.arange(most)) / most * running[-1])
-    hits, copies = np.unique(drawn, return_counts=True)
-    return hits, copies * running[-1] / most
+    hits, weights = np.arange(len(outcome.hit_weights)), outcome.hit_weights
+    if len(hits) > most:
+        offset = sampler.stream.uniforms(np.array([len(sampler.genealogy)]))[0]
+        drawn, total = resample(weights, most, offset)
+        hits, copies = np.unique(drawn, return_counts=True)
+        weights = copies * total / most
+    ends = zip(outcome.hit_segments[hits].tolist(), outcome.hit_steps[hits].tolist(), strict=True)
+    return tuple(
+        TransitionPath(weight, *regenerate(sampler, *end, stride, states))
+        for weight, end in zip(weights.tolist(), ends, strict=True)
+    )
 
 
 def regenerate(
     sampler: Sampler, segment: int, length: int, stride: int, states: bool
-) -> dict[str, np.ndarray]:
-    """The "time" and the diagnostics along the path of `length` steps that ends on `segment`.
+) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray | None]:
+    """The times, diagnostics and `states` of the path of `length` steps that ends on `segment`.
 
     They are given at the start, at the end, and at every step that `stride` divides.
     """
@@ -35,7 +44,8 @@ def regenerate(
     first_step = int(start.steps[0])
     ends = [*genealogy.starts.steps[line[1:]], first_step + length]
     borrowed = start.handles[known.handles == ORIGIN]
-    pieces = []
+    times: list[float] = []
+    described: list[tuple[dict[str, float], np.ndarray | None]] = []
     for part, end in zip(line, ends, strict=True):
         segment_options = genealogy.segment_options(int(end), SaveAt.PATH, stride)
         points = engine.run(sampler.stream, start, np.array([part]), segment_options).points
@@ -44,9 +54,10 @@ def regenerate(
             raise ReplayError(f"realization {sampler.stream.realization}: a path went another way")
         shown = (points.steps % stride == 0) | (points.steps == first_step)
         shown[-1] = part == segment  # elsewhere the next piece starts with this state
-        if shown.any():
-            time = (points.steps[shown] - first_step) * engine.dt
-            pieces.append({"time": time, **engine.describe(points.handles[shown], states)})
+        times += ((points.steps[shown] - first_step) * engine.dt).tolist()
+        described += engine.describe(points.handles[shown], states)
         start, borrowed = points.take(slice(-1, None)), points.handles
     engine.release(borrowed)
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    rows, wholes = zip(*described, strict=True)
+    series = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    return np.array(times), series, np.array(wholes) if states else None

@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..results.estimator import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
+from ..stepping.segments import Ability
 from .genealogy import Genealogy
 
 
@@ -74,9 +76,20 @@ class Sampler(ABC):
 
     A snapshot holds the attributes that `saved` names, and no states: after `restore`, those that
     are needed are replayed from their noise keys. So `run` must take its place from attributes.
+
+    Attributes:
+        estimator: How its estimates are to be read, and whether it gets a score or a tilt.
+        saved: These names are part of the format of a checkpoint.
+        needs: What the engine has to offer.
+        assumes_stationarity: Whether the model must not change over the horizon.
+        splits: Whether it keeps each trajectory's record highs, and discards the lowest.
     """
 
+    estimator: ClassVar[Estimator]
     saved: ClassVar[tuple[str, ...]]
+    needs: ClassVar[frozenset[Ability]] = frozenset()
+    assumes_stationarity: ClassVar[bool] = False
+    splits: ClassVar[bool] = False
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
         self.engine, self.stream, self.options = engine, stream, options
@@ -86,6 +99,11 @@ class Sampler(ABC):
     def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
         """Fill in the defaults that need a pilot run, on a stream that no realization uses."""
         return options
+
+    @classmethod
+    def states_held(cls, storage: str, records: float) -> float:
+        """How many states it stores for each trajectory, if a path sets `records` records."""
+        return 0.0
 
     @abstractmethod
     def run(self) -> Run: ...

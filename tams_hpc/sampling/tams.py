@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..results.estimator import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import IN_TARGET, PathPoints, SegmentOptions, Segments
@@ -34,6 +35,8 @@ class Tams(Sampler):
         owners: The segment that each record lies on.
     """
 
+    estimator = Estimator("TAMS", is_steered=True)
+    splits = True
     saved: ClassVar[tuple[str, ...]] = (
         "live", "peaks", "end_steps", "ratios", "owners", "levels", "weights",
     )  # fmt: skip
@@ -68,6 +71,10 @@ class Tams(Sampler):
         )
         rise = np.median(peaks) - scores.points.scores.min()
         return replace(options, score_interval=float(rise / 25) if rise > 0 else 0.005)
+
+    @classmethod
+    def states_held(cls, storage: str, records: float) -> float:
+        return {"replay": 1.0, "ancestors": 0.5}.get(storage, records)
 
     def run(self) -> Run:
         yield from self._start_trajectories()

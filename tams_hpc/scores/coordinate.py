@@ -30,7 +30,7 @@ def saddle_distance(model: Model, states: Mapping[str, PETSc.Vec]) -> float:
     return float(np.sqrt((weights * to_saddle).dot(to_saddle) / (weights * to_end).dot(to_end)))
 
 
-def coordinate_value(eta: float, from_start: float, from_end: float) -> float:
+def coordinate_value(eta: float, from_start: Any, from_end: Any) -> Any:
     """φ from d_A² and d_B²."""
     return eta - eta * np.exp(-_SHARPNESS * from_start) + (1 - eta) * np.exp(-_SHARPNESS * from_end)
 

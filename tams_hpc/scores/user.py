@@ -40,7 +40,7 @@ def user_observable(stepper: Stepper, function: Callable[..., float], timed: boo
     """`function(state)`, or `function(state, time)`, of the stepper's current state."""
     model, stored = stepper.model, stepper.work[: stepper.size]
     step, parts = stepper.scheme.dt if timed else None, parts_of(original(model))
-    if parts is not None and stepper.name == "compiled":
+    if parts is not None and stepper.is_compiled:
         on_array = parts.observed(function, step)
 
         def on_stored(number: int) -> float:

@@ -14,6 +14,7 @@ class CompiledStepper(Stepper):
     """Steps `model`, which is set up on one rank, with its `kernel`."""
 
     name = "compiled"
+    is_compiled = True
 
     def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec, kernel: Kernel) -> None:
         self.model, self.scheme, self._kernel = model, scheme, kernel

@@ -118,3 +118,11 @@ class ConstrainedStepper(ProjectedStepper):
         self._for_steps.factor(self._state)
         jacobian = self.model.jacobian(self._state)
         return self._images(jacobian, self._for_steps.make_tangent).astype(precision)
+
+
+def stepper_in_basis(
+    model: Model, scheme: Scheme, start: PETSc.Vec, vectors: Sequence[PETSc.Vec], weights: PETSc.Vec
+) -> ProjectedStepper:
+    """The plain projected stepper if the basis meets the algebraic equations. Collective."""
+    kind = ProjectedStepper if meets_constraints(model, start, vectors) else ConstrainedStepper
+    return kind(model, scheme, start, vectors, weights)

@@ -36,7 +36,7 @@ class Engine:
         self._size, self._rank = team.size, team.rank
         self.name, self.dt = runner.stepper.name, runner.stepper.scheme.dt
         stepper = runner.stepper
-        size = stepper.size if stepper.reduced else stepper.model.comm.allreduce(stepper.size)
+        size = stepper.size if stepper.is_reduced else stepper.model.comm.allreduce(stepper.size)
         self.state_bytes = 8 * size
         self.reset()
 
@@ -51,7 +51,8 @@ class Engine:
 
     def batch_size(self, steps: int) -> int:
         """How many segments of this length to ask for at once: about a second's work."""
-        steps_per_second = 1e8 / (self.state_bytes / 8 + 10) if self.name == "compiled" else 500
+        is_fast = self.runner.stepper.is_compiled
+        steps_per_second = 1e8 / (self.state_bytes / 8 + 10) if is_fast else 500
         each = steps_per_second / max(steps, 1)
         return self._size * int(np.clip(each, 1, 10_000))
 
@@ -89,15 +90,15 @@ class Engine:
             states[owners == owner] = part
         return states
 
-    def describe(self, handles: np.ndarray, whole: bool) -> dict[str, np.ndarray]:
-        """The model's diagnostics of these states and, if `whole`, the "state" vectors too."""
-        stepper, rows = self.runner.stepper, []
+    def describe(
+        self, handles: np.ndarray, whole: bool
+    ) -> Iterator[tuple[dict[str, float], np.ndarray | None]]:
+        """The model's diagnostics of each of these states and, if `whole`, its whole vector."""
+        stepper, model = self.runner.stepper, self.runner.stepper.model
         for stored in self.fetch(handles):
             state = stepper.unpack(stored)
-            extra = {"state": gather_own(stepper.model, state)} if whole else {}
-            rows.append({**stepper.model.diagnostics(state), **extra})
+            yield model.diagnostics(state), gather_own(model, state) if whole else None
             state.destroy()
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def _starting_states(
         self, stream: Stream, handles: np.ndarray, segments: np.ndarray

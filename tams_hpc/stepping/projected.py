@@ -51,7 +51,7 @@ class ProjectedStepper(Stepper):
     """
 
     name = "projected"
-    reduced = True
+    is_reduced = True
 
     def __init__(
         self,

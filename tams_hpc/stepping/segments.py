@@ -1,7 +1,7 @@
 """The words in which a sampler asks an engine for path segments, and gets them back."""
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +11,13 @@ IN_TARGET = np.inf
 
 ORIGIN = -1
 """The handle of the model's starting state, and of a state that was not kept."""
+
+
+class Ability(Enum):
+    """What a method may need of an engine, besides segments."""
+
+    ADJOINT = "an adjoint, to find the most likely path"
+    REPLAY = "paths that retrace themselves on the same noise"
 
 
 def filled(count: int, value: int | np.ndarray) -> np.ndarray:

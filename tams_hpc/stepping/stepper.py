@@ -27,7 +27,10 @@ class Stepper(ABC):
     """
 
     name: str
-    reduced = False
+    """The value of [stepping] engine that it goes by."""
+    is_compiled = False
+    """Whether it steps with the model's kernel, never entering Python."""
+    is_reduced = False
     """Whether a stored state holds coordinates in a basis, and not the model's own unknowns."""
     model: Model
     scheme: Scheme

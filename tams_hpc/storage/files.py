@@ -7,8 +7,6 @@ import errno
 import io
 import os
 import shutil
-import time
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -17,7 +15,7 @@ from typing import IO, Any, Self, TypeVar
 import h5py
 
 from ..errors import InputError, TamsError
-from . import retries
+from . import atomic, retries
 from .retries import StorageError
 
 T = TypeVar("T")
@@ -41,15 +39,9 @@ class DamagedFileError(TamsError):
 def create(
     path: Path, kind: str, replace: bool = True, start: IO[bytes] | None = None
 ) -> Iterator[h5py.File]:
-    """Write a file of this `kind` under another name, then move it into place.
-
-    Unless `replace`, a file that got there first stays, so that all readers agree on it. The
-    file begins as a copy of the HDF5 file `start`, if one is given.
-    """
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    moved = False
+    """A new file of this `kind`, which begins as a copy of the HDF5 file `start`, if any."""
     try:
-        with _begin(scratch) as raw:
+        with atomic.writing(path, replace) as raw:
             if start is not None:
                 start.seek(0)
                 shutil.copyfileobj(start, raw, 2**22)
@@ -58,18 +50,11 @@ def create(
                 file.attrs["format"] = f"tams_hpc {kind}"
                 file.attrs["format_version"] = FORMAT_VERSION
                 yield file
-            raw.check()
-            os.fsync(raw.fileno())
-        moved = _publish(scratch, path, replace)
     except OSError as error:
         raise StorageError(
             f"cannot write {path}: {error.strerror or error}. What had finished is safe; "
             "mend that, or choose another folder with --out, and run the command again"
         ) from None
-    finally:
-        if not moved:
-            with suppress(OSError):
-                scratch.unlink()
 
 
 def fetch(path: Path, kind: str, take: Callable[[h5py.File], T], whole: bool = False) -> T:
@@ -209,61 +194,3 @@ class _Watched:
 def _is_from_file_system(error: Exception) -> bool:
     """HDF5's own errors have no number, and a damaged file may send it to an invalid address."""
     return isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL, errno.EISDIR)
-
-
-def remove_abandoned(folder: Path) -> None:
-    """Remove the scratch files of writers that were killed a day or more ago."""
-    with suppress(OSError):  # the next run looks again
-        for path in folder.rglob(f".*.h5.{'[0-9a-f]' * 32}.tmp"):
-            with suppress(OSError):
-                if time.time() - path.stat().st_mtime > 86400:
-                    path.unlink()
-
-
-class Scratch(io.FileIO):
-    """Puts off write errors until HDF5 has closed the file, since it cannot recover from one."""
-
-    _error: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        length = len(rest)
-        try:
-            while rest and self._error is None:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self._error = error
-        return length
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._error = self._error or error
-            return 0
-
-    def check(self) -> None:
-        if self._error is not None:
-            raise self._error
-
-
-def _begin(scratch: Path) -> Scratch:
-    """The folder is made only if need be: on a cluster, each call is a request to one server."""
-    try:
-        return Scratch(scratch, "w+")
-    except FileNotFoundError:
-        scratch.parent.mkdir(parents=True, exist_ok=True)
-        return Scratch(scratch, "w+")
-
-
-def _publish(scratch: Path, path: Path, replace: bool) -> bool:
-    """Give the file its name, and say whether it has lost the old one."""
-    if not replace:
-        try:
-            os.link(scratch, path)
-        except OSError:
-            # Either another writer was first, or this file system has no hard links.
-            replace = not retries.exists(path)
-    if replace:
-        scratch.replace(path)
-    return replace

@@ -19,12 +19,15 @@ class Fingerprint:
         sizes: Those of the unknowns, from which the probe states were made.
         values: For each part of the model, numbers that stand for its values at those states.
             It is empty until the model has been set up.
+        code: For a model made in Python, digests of its functions and of the values that they
+            read, and which "python" compiled them.
     """
 
     chosen: Sequence[str] = ()
     imports: Mapping[str, str] = field(default_factory=dict)
     sizes: Sequence[float] = ()
     values: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    code: Mapping[str, str] = field(default_factory=dict)
 
     def differences(self, stored: "Fingerprint") -> Iterator[str]:
         """How this model differs from the `stored` one, as far as both are known."""
@@ -33,6 +36,10 @@ class Fingerprint:
         for name in sorted(self.imports.keys() | stored.imports.keys()):
             if self.imports.get(name) != stored.imports.get(name):
                 yield f"the file {name}, which the model imports, has changed"
+        if self.code.get("python") == stored.code.get("python"):
+            places = [p for p, mine in self.code.items() if stored.code.get(p, mine) != mine]
+            if places:
+                yield f"{', '.join(places[:3])} is not what it was"
         if changed := changed_parts(self.values, stored.values):
             yield f"the model gives other values for its {', '.join(changed)}"
 

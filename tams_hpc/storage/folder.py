@@ -22,24 +22,20 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..report.filenames import discard_report
+from ..results.advice import warnings_of
 from ..results.realization import Realization, TransitionPath
-from ..results.result import Result
 from ..results.sizing import assemble
-from . import files, retries
+from ..results.statistics import Statistics
+from . import atomic, files, retries
 from .files import DamagedFileError
 from .header import Header, to_json
 from .merge import IncrementalMerge
+from .realizations import read_realization, write_realization
 
 T = TypeVar("T")
 
 _LARGEST_IMAGE = 2**20
 """A realization with a larger file is merged from the disk, not from a message."""
-
-
-def load(folder: str | os.PathLike[str]) -> list[Result]:
-    """The results in a run's folder so far, one for each parameter point."""
-    return Folder(run_folder(Path(folder))).results()
 
 
 def run_folder(path: Path) -> Path:
@@ -48,7 +44,7 @@ def run_folder(path: Path) -> Path:
 
 
 class Folder:
-    """`warn` is told of damaged files, whose work is then done again."""
+    """The files of one run. `warn` is told of damaged ones, whose work is then done again."""
 
     def __init__(self, path: Path, warn: Callable[[str], None] = warnings.warn) -> None:
         self.path, self._warn = path, warn
@@ -103,10 +99,9 @@ class Folder:
             ) from None
 
     def discard_run(self) -> None:
-        """Remove the results, their report and the checkpoints. Other files stay."""
+        """Remove the results and the checkpoints. Other files stay."""
         points = _matching(self._parts, r"point-.*")
         parts = [path for point_index in points for path in _matching(point_index, r"[^.].*\.h5")]
-        retries.patiently(self.path, lambda: discard_report(self.path))
         for path in self.merged, *parts, self._parts / "job.h5":
             path.unlink(missing_ok=True)
         self._known.clear()
@@ -122,7 +117,7 @@ class Folder:
 
     def save(self, point_index: int, realization: Realization) -> None:
         with files.create(self._own(point_index, realization.index), "realization") as file:
-            realization.write(file.create_group("realization"))
+            write_realization(file.create_group("realization"), realization)
         if (
             checkpoint := self._checkpoint(point_index, realization.index)
         ) in self._used_checkpoints:
@@ -174,10 +169,10 @@ class Folder:
     def finished(self, point_index: int, paths: bool = False) -> dict[int, Realization]:
         known = {} if paths else self._known[point_index]
         return dict(
-            self._complete(known, point_index, lambda _, group: Realization.read(group, paths))
+            self._complete(known, point_index, lambda _, group: read_realization(group, paths))
         )
 
-    def results(self, paths: bool = True) -> list[Result]:
+    def results(self, paths: bool = True) -> list[Statistics]:
         header = self.header()
         if header is None:
             raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
@@ -188,7 +183,7 @@ class Folder:
             for point_index in range(len(header.settings))
         ]
 
-    def merge(self) -> list[Result]:
+    def merge(self) -> list[Statistics]:
         """Gather all that has finished into `results.h5`, and return it without the paths."""
         header = self.header()
         assert header is not None
@@ -206,10 +201,10 @@ class Folder:
             for index in set(self.checkpointed(point_index)).intersection(finished[point_index]):
                 with suppress(OSError):
                     self._checkpoint(point_index, index).unlink()
-        files.remove_abandoned(self.path)
+        atomic.remove_abandoned(self.path)
         return results
 
-    def _write_merged(self, header: Header) -> list[Result]:
+    def _write_merged(self, header: Header) -> list[Statistics]:
         merge, self._merge = self._merge, None
         start, merged_early = merge.finish() if merge else (None, {})
         results = []
@@ -233,12 +228,12 @@ class Folder:
         known, realizations = self._known[point_index], target.require_group("realizations")
 
         def copy(index: int, group: h5py.Group) -> Realization:
-            found = known.get(index) or Realization.read(group, paths=False)  # checks the sums
+            found = known.get(index) or read_realization(group, paths=False)  # checks the sums
             realizations.pop(str(index), None)  # left by an earlier try
             if files.is_whole(group):
                 realizations.copy(group, str(index))
             else:
-                Realization.read(group).write(realizations.create_group(str(index)))
+                write_realization(realizations.create_group(str(index)), read_realization(group))
             return found
 
         merged_early = {index: known[index] for index in present}
@@ -344,7 +339,7 @@ def _matching(folder: Path, pattern: str) -> list[Path]:
 
 
 def _read_paths(name: str, file: h5py.File) -> tuple[TransitionPath, ...]:
-    return Realization.read(file[name]).paths
+    return read_realization(file[name]).paths
 
 
 def _read_json(name: str, file: h5py.File) -> dict[str, Any]:
@@ -353,18 +348,18 @@ def _read_json(name: str, file: h5py.File) -> dict[str, Any]:
 
 def _result(
     header: Header, point_index: int, finished: dict[int, Realization], status: dict[str, Any]
-) -> Result:
-    notes, error = tuple(status.get("notes", ())), status.get("error")
+) -> Statistics:
     settings, swept = header.settings[point_index], header.swept[point_index]
-    return assemble(settings, finished, swept=swept, notes=notes, error=error)
+    estimator = header.estimators[point_index] if header.estimators else None
+    return assemble(settings, finished, swept, estimator, status)
 
 
-def _write_summary(group: h5py.Group, result: Result) -> None:
+def _write_summary(group: h5py.Group, result: Statistics) -> None:
     """For readers in other languages. `load` computes all of this from the realizations."""
     group["estimates"] = result.estimates
     group["indices"] = np.array([each.index for each in result.realizations], np.int64)
     group.attrs["parameters"] = to_json(result.parameters)
-    group.attrs["warnings"] = to_json(result.warnings)
+    group.attrs["warnings"] = to_json(warnings_of(result))
     statistics = "mean", "standard_error", "variance", "relative_error", "sigma0", "interval"
     for name in *statistics, "requested", "extinct":
         group.attrs[name] = getattr(result, name)

@@ -1,16 +1,16 @@
 """What a stored run is a run of."""
 
+import hashlib
 import json
-import platform
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from importlib.metadata import version
 from typing import Any
 
 import h5py
 import numpy as np
 
 from ..compiling.frozen import without_addresses
+from ..results.estimator import Estimator
 from .fingerprint import Fingerprint
 
 _FREE_SECTIONS = ("parallel", "slurm", "branch")
@@ -35,9 +35,14 @@ def to_json(value: Any) -> str:
     return json.dumps(value, sort_keys=True, default=plain)
 
 
+def digest(value: Any) -> str:
+    """Sixteen hexadecimal digits that stand for a value made of dictionaries, lists and scalars."""
+    return hashlib.sha256(to_json(value).encode()).hexdigest()[:16]
+
+
 @dataclass(frozen=True)
 class Header:
-    """Each attribute is stored as JSON.
+    """The settings and the models of a run. Each attribute is stored as JSON.
 
     Attributes:
         settings: For each point, every key by section.
@@ -45,6 +50,7 @@ class Header:
         model_sources: For each point, the SHA-256 digest of the model's file, if there is one.
         versions: Of the libraries with which the run began.
         fingerprints: For each point, that of its model. Format version 1 has none.
+        estimators: For each point, how to read its realizations. Format version 1 has none.
     """
 
     settings: list[dict[str, dict[str, Any]]]
@@ -52,6 +58,7 @@ class Header:
     model_sources: list[str | None]
     versions: dict[str, str]
     fingerprints: list[Fingerprint] = field(default_factory=list)
+    estimators: list[Estimator] = field(default_factory=list)
 
     def write(self, file: h5py.File) -> None:
         for name, value in asdict(self).items():
@@ -59,12 +66,12 @@ class Header:
 
     @classmethod
     def read(cls, file: h5py.File) -> "Header":
-        names = [name for name in cls.__dataclass_fields__ if name != "fingerprints"]
-        stored = json.loads(file["fingerprints"][()]) if "fingerprints" in file else []
-        fingerprints = [Fingerprint(**each) for each in stored]
-        return cls(
-            **{name: json.loads(file[name][()]) for name in names}, fingerprints=fingerprints
-        )
+        later = {"fingerprints": Fingerprint, "estimators": Estimator}
+        names = [name for name in cls.__dataclass_fields__ if name not in later or name in file]
+        values = {name: json.loads(file[name][()]) for name in names}
+        for name, kind in later.items():
+            values[name] = [kind(**each) for each in values.get(name, ())]
+        return cls(**values)
 
     def continuing(self, stored: "Header") -> "Header":
         """This header as that of a run which began as `stored`, and keeps what that knew."""
@@ -116,18 +123,3 @@ def _same(value: Any, stored: Any) -> bool:
     return bool(
         value == stored or (" at 0x" in text and value == json.loads(without_addresses(text)))
     )
-
-
-def library_versions() -> dict[str, str]:
-    from mpi4py import MPI  # not at the top: reading results must not start MPI
-    from petsc4py import PETSc
-
-    packages = ("tams_hpc", "numpy", "scipy", "numba", "h5py")
-    modules = ("mpi4py", "petsc4py", "slepc4py")
-    return {
-        "python": platform.python_version(),
-        **{name: version(name) for name in packages},
-        **{name: __import__(name).__version__ for name in modules},
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi": MPI.Get_library_version().split("\n")[0].split(",")[0].strip("\0 "),
-    }

@@ -9,6 +9,7 @@ from pathlib import Path
 import h5py
 
 from . import files
+from .atomic import Scratch
 
 
 class IncrementalMerge:
@@ -19,9 +20,9 @@ class IncrementalMerge:
 
     def __init__(self, folder: Path) -> None:
         self._indices: dict[int, set[int]] = defaultdict(set)
-        self._raw: files.Scratch | None = None
+        self._raw: Scratch | None = None
         with suppress(OSError), tempfile.TemporaryFile(dir=folder) as nameless:
-            self._raw = files.Scratch(os.dup(nameless.fileno()), "w+")
+            self._raw = Scratch(os.dup(nameless.fileno()), "w+")
             self._file = h5py.File(self._raw, "w", libver=files.LIBRARY_VERSIONS)
 
     def add(self, point_index: int, index: int, image: bytes) -> None:
@@ -43,7 +44,7 @@ class IncrementalMerge:
         else:
             self._indices[point_index].add(index)
 
-    def finish(self) -> tuple[files.Scratch | None, dict[int, set[int]]]:
+    def finish(self) -> tuple[Scratch | None, dict[int, set[int]]]:
         """The file, unless it was given up, and for each point the realizations that it holds."""
         if self._raw is not None:
             try:

@@ -6,13 +6,17 @@ For the first rank alone.
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-from ..config.jobfile import Job
+from ..config.sweep import Sweep
+from ..farm.versions import library_versions
+from ..report.filenames import discard_report
 from ..results.realization import Realization
+from ..storage import retries
 from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
-from ..storage.header import Header, library_versions
+from ..storage.header import Header
 from .tasks import TaskTracker
 
 _STAGE = ".overwrite"
@@ -39,7 +43,7 @@ class Backlog:
 class Claim:
     """A job's hold on `folder`, if it has one. Nothing is discarded before `take`."""
 
-    job: Job
+    sweep: Sweep
     tracker: TaskTracker
     folder: Folder | None
     overwrite: bool
@@ -63,7 +67,7 @@ class Claim:
         for point_index, fingerprint in enumerate(stored.fingerprints if stored else ()):
             if fingerprint.values:
                 backlog.fingerprints[point_index] = fingerprint
-        for point_index in range(len(self.job.points)):
+        for point_index in range(len(self.sweep.points)):
             if finished := self.folder.finished(point_index):
                 first = finished[min(finished)]
                 if point_index not in backlog.left:
@@ -77,6 +81,7 @@ class Claim:
         if self.folder is None:
             return
         if self.overwrite:
+            retries.patiently(self.folder.path, partial(discard_report, self.folder.path))
             self.folder.discard_run()
             self.folder.discard_setup()
             for path in self.folder.path.glob(f"{_STAGE}/setup/*.h5"):
@@ -90,14 +95,15 @@ class Claim:
             shutil.rmtree(self.folder.path / _STAGE, ignore_errors=True)
 
     def _header(self, fingerprints: Mapping[int, Fingerprint]) -> Header:
-        models = [settings.model for settings in self.job.points]
+        models = [settings.model for settings in self.sweep.points]
         return Header(
             self.tracker.tables,
-            [dict(each) for each in self.job.swept],
+            [dict(each) for each in self.sweep.swept],
             [model.source for model in models],
             library_versions(),
             [
                 fingerprints.get(point_index, model.fingerprint)
                 for point_index, model in enumerate(models)
             ],
+            [settings.sampler.estimator for settings in self.sweep.points],
         )

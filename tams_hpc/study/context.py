@@ -1,7 +1,7 @@
-"""Choosing and building the engine and the design with which a group samples a point."""
+"""Choosing and building the engine and the options with which a group samples a point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +11,18 @@ from mpi4py import MPI
 from ..analysis.basis import projected_stepper
 from ..analysis.fast_paths import check_plain_model, kernel_difference, settle_functions
 from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score, importance_tilt
+from ..analysis.portraits import findings
 from ..analysis.setup import Setup
 from ..analysis.suitability import check_suitability
 from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import first_rank_first
-from ..sampling.ams import Ams
-from ..sampling.gpa import Gpa
-from ..sampling.monte_carlo import MonteCarlo
 from ..sampling.sampler import Sampler, SamplerOptions
-from ..sampling.tams import Tams
 from ..scores.user import user_observable
 from ..stepping.engine import Engine, Start
+from ..stepping.kinds import ENGINES
 from ..stepping.noise import PILOT_STREAM, Stream
 from ..stepping.stepper import Observable, Stepper
-
-SAMPLERS: dict[str, type[Sampler]] = {
-    "tams": Tams,
-    "monte_carlo": MonteCarlo,
-    "importance": MonteCarlo,
-    "ams": Ams,
-    "gpa": Gpa,
-}
 
 Say = Callable[[str], None]
 
@@ -51,23 +41,15 @@ class SamplingContext:
 
     def sampler(self, realization: int) -> Sampler:
         self.engine.reset()
-        kind = SAMPLERS[self.setup.settings.sampling.method]
-        return kind(self.engine, self.stream(realization), self.options)
+        return self.setup.settings.sampler(self.engine, self.stream(realization), self.options)
 
-    def status(self) -> dict[str, Any]:
+    def status(self, with_pictures: bool) -> dict[str, Any]:
         """What the set-up found, to be stored with the results. Collective."""
-        setup, options = self.setup, self.options
-        return {
+        keys = "score_interval", "return_level", "exit_level"
+        return findings(self.setup, with_pictures) | {
             "engine": self.engine.name,
-            "notes": setup.notes,
-            "states": {name: setup.model.diagnostics(x) for name, x in setup.states.items()},
-            "eta": setup.eta,
-            "time_unit": setup.model.time_unit,
-            "labels": dict(setup.model.diagnostic_labels),
-            "chosen": {
-                key: getattr(options, key)
-                for key in ("score_interval", "return_level", "exit_level")
-            },
+            "notes": self.setup.notes,
+            "chosen": {key: getattr(self.options, key) for key in keys},
         }
 
 
@@ -77,18 +59,19 @@ def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: 
     `auto` is `compiled` where that converges and is the user's model.
     """
     stepping, model = settings.stepping, settings.model.family.describe()
-    notes = []
-    if stepping.engine in ("auto", "compiled"):
+    kind, notes = settings.engine, []
+    if kind is None or kind.needs_kernel:
         with first_rank_first(group):
             if model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None:
                 setup = Setup(settings, group, folder, say, compiled=True)
                 if _may_be_compiled(setup):
                     return setup
                 notes = setup.notes
-            elif stepping.engine == "compiled":
+            elif kind is not None:
                 raise InputError(
-                    f'[stepping] engine = "compiled" is not available: {settings.model.name} has '
-                    'no kernel for these settings; use "auto" or "petsc"',
+                    f'[stepping] engine = "{stepping.engine}" is not available: '
+                    f"{settings.model.name} has no kernel for these settings; "
+                    'use "auto" or "petsc"',
                     key="stepping.engine",
                 )
     setup = Setup(settings, group, folder, say)
@@ -101,12 +84,12 @@ def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: 
 
 def _may_be_compiled(setup: Setup) -> bool:
     """Whether to step with the kernel. Compiled code that differs is noted, or else refused."""
-    is_forced = setup.settings.stepping.engine == "compiled"
+    is_forced, name = setup.settings.engine is not None, setup.settings.stepping.engine
 
     def object_to(difference: str, outcome: str) -> None:
         if is_forced:
             raise InputError(
-                f'[stepping] engine = "compiled" is refused: {difference}; use "auto"',
+                f'[stepping] engine = "{name}" is refused: {difference}; use "auto"',
                 key="stepping.engine",
             )
         setup.note(f"{difference}, so {outcome}")
@@ -129,49 +112,59 @@ def _may_be_compiled(setup: Setup) -> bool:
 def build_context(
     settings: Settings, group: MPI.Comm, folder: Path | None, say: Say, chosen: str | None = None
 ) -> SamplingContext:
-    """Collective over `group`.
+    """Set a point up for sampling. Collective over `group`.
 
     Args:
         chosen: The engine, if this launch has already set the point up and checked it.
     """
-    sampling = settings.sampling
     if chosen is None:
         setup = choose_setup(settings, group, folder, say)
     else:
-        setup = Setup(settings, group, folder, say, compiled=chosen == "compiled")
+        setup = Setup(settings, group, folder, say, compiled=ENGINES[chosen].needs_kernel)
     # Ranks that each hold a whole model share the paths, and let one of them do the set-up.
     team = group if setup.model.comm.size < group.size else MPI.COMM_SELF
     with first_rank_first(team):
-        is_projected = settings.stepping.engine == "projected"
         if chosen is not None:
             settle_functions(setup)
         stepper = setup.full_stepper()
         setup.runner(stepper)  # a level out of reach is to be named before any long work
         if chosen is None:
             check_suitability(setup, stepper)
-        if is_projected:
+        if settings.engine and settings.engine.needs_basis:
             stepper = projected_stepper(setup)
         runner = setup.runner(stepper, _score(setup, stepper))
-        tilt = importance_tilt(setup) if sampling.method == "importance" else None
+        tilt = importance_tilt(setup) if settings.sampler.estimator.is_tilted else None
     engine = Engine(runner, _start(setup, stepper), team)
-    shared = {
-        f.name: getattr(sampling, f.name)
-        for f in fields(SamplerOptions)
-        if hasattr(sampling, f.name)
-    }
-    if sampling.score == "adjoint" and sampling.selection_strength is None:
-        shared["selection_strength"] = ADJOINT_STRENGTH
-    draft = SamplingContext(setup, engine, SamplerOptions(settings.last_step, tilt=tilt, **shared))
-    options = SAMPLERS[sampling.method].prepare(engine, draft.stream(PILOT_STREAM), draft.options)
+    first = SamplingContext(setup, engine, _options(settings, tilt))
+    options = settings.sampler.prepare(engine, first.stream(PILOT_STREAM), first.options)
     return SamplingContext(setup, engine, options)
 
 
+def _options(settings: Settings, tilt: np.ndarray | None) -> SamplerOptions:
+    keys, strength = settings.sampling, settings.sampling.selection_strength
+    if strength is None and keys.score == "adjoint":
+        strength = ADJOINT_STRENGTH
+    return SamplerOptions(
+        last_step=settings.last_step,
+        trajectories=keys.trajectories,
+        discard=keys.discard or 1,
+        max_iterations=keys.max_iterations,
+        storage=keys.storage,
+        score_interval=keys.score_interval,
+        thinning=keys.thinning,
+        selections=keys.selections,
+        selection_strength=strength,
+        return_level=keys.return_level,
+        exit_level=keys.exit_level,
+        tilt=tilt,
+    )
+
+
 def _score(setup: Setup, stepper: Stepper) -> Observable | None:
-    """None stands for the reaction coordinate, which AMS needs because it has no horizon."""
-    sampling = setup.settings.sampling
-    if sampling.method not in ("tams", "gpa"):
+    """None stands for the reaction coordinate."""
+    if not setup.settings.sampler.estimator.is_steered:
         return None
-    if sampling.score == "adjoint":
+    if setup.settings.sampling.score == "adjoint":
         return adjoint_score(setup, stepper)
     return setup.model.score and user_observable(stepper, setup.model.score, timed=True)
 

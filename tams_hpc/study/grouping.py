@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from ..config.settings import Settings
 from ..errors import TamsError
+from ..stepping.kinds import ENGINES
 from .memory import LARGEST_COMPILED, solver_bytes
 
 DEFAULT_GROUP = 4
@@ -22,7 +23,7 @@ FEWEST_SPREAD = 20_000
 
 def is_spread(settings: Settings, engine: str) -> bool:
     """Whether the ranks of a group share the grid, once the set-up has settled on `engine`."""
-    return settings.model.family.describe().distributed and engine != "compiled"
+    return settings.model.family.describe().distributed and not ENGINES[engine].needs_kernel
 
 
 def is_small(settings: Settings, group: MPI.Comm, memory: float) -> bool:
@@ -53,9 +54,11 @@ def _looks_whole(settings: Settings, memory: float) -> bool:
     unknowns = model.unknowns() or 0
     if solver_bytes(unknowns) > memory:
         return False
-    if not model.distributed or stepping.engine == "compiled":
+    if not model.distributed:
         return True
-    if stepping.engine != "auto" or unknowns > LARGEST_COMPILED:
+    if settings.engine is not None:
+        return settings.engine.needs_kernel
+    if unknowns > LARGEST_COMPILED:
         return False
     try:
         return model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None

@@ -9,8 +9,10 @@ from mpi4py import MPI
 from ..config.settings import Parallel, Sampling, Settings
 from ..errors import InputError
 from ..farm.memory_limits import memory_limits
+from ..sampling.methods import SAMPLERS
+from ..stepping.noise import PILOT_STREAM
 from ..stepping.segments import PathPoints, SegmentOptions
-from .context import PILOT_STREAM, SamplingContext
+from .context import SamplingContext
 
 LARGEST_COMPILED = 100_000
 """With more unknowns, `auto` is expected to come to the `petsc` engine."""
@@ -51,8 +53,8 @@ def check_floor(settings: Settings, group: int, memory: float) -> None:
             f"use {int(np.ceil(solver / memory))} ranks or more, on more nodes, or a coarser grid",
             key="parallel.ranks_per_realization",
         )
-    sampling, stepping = settings.sampling, settings.stepping
-    if stepping.engine == "petsc" or (stepping.engine == "auto" and unknowns > LARGEST_COMPILED):
+    sampling, kind = settings.sampling, settings.engine
+    if unknowns > LARGEST_COMPILED if kind is None else not (kind.needs_kernel or kind.needs_basis):
         # Even a random walk sets about as many records as the square root of its steps.
         records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
         _require_room(sampling, records, 8 * unknowns, memory * group - solver)
@@ -65,10 +67,7 @@ def check_fit(context: SamplingContext, group: int, memory: float) -> int:
     """
     engine, options, settings = context.engine, context.options, context.setup.settings
     sampling, records = settings.sampling, options.last_step + 1.0
-    keeps_records = sampling.method in ("tams", "ams") and sampling.storage in (
-        "records",
-        "intervals",
-    )
+    keeps_records = settings.sampler.splits and sampling.storage in ("records", "intervals")
     at_hand = memory * context.setup.model.comm.size
     if keeps_records and _needed(sampling, records, engine.state_bytes) > at_hand:
         resolution = options.score_interval if sampling.storage == "intervals" else None
@@ -81,11 +80,7 @@ def check_fit(context: SamplingContext, group: int, memory: float) -> int:
 
 def _needed(sampling: Sampling, records: float, state_bytes: int) -> float:
     """The bytes of a realization's stored states, if a path sets `records` records."""
-    if sampling.method in ("monte_carlo", "importance"):
-        return 0.0
-    if sampling.method == "gpa":
-        return _POOL_SLACK * 3 * sampling.trajectories * state_bytes
-    per_path = {"replay": 1.0, "ancestors": 0.5}.get(sampling.storage, records)
+    per_path = SAMPLERS[sampling.method].states_held(sampling.storage, records)
     return _POOL_SLACK * per_path * sampling.trajectories * state_bytes
 
 

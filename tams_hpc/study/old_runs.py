@@ -29,7 +29,7 @@ def recheck(context: SamplingContext, stored: Realization) -> bool:
     is_same = np.isclose(outcome.estimate, stored.estimate, rtol=1e-3, atol=0)
     if len(stored.levels) and len(outcome.levels):
         # On another rank count, the solver's last digits may send later iterations another way.
-        is_same |= context.engine.name != "compiled"
+        is_same |= not setup.compiled
         is_same &= np.isclose(outcome.levels[0], stored.levels[0], rtol=1e-3, atol=0)
     if not is_same:
         setup.note(

@@ -7,16 +7,19 @@ from datetime import timedelta
 
 from tqdm import tqdm
 
+from ..messages import logger
+
 _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Progress:
-    """Writes to standard error, unless `silent`. `warn` always writes."""
+    """Logs lines unless `silent`. On a terminal, a bar may take the place of most of them."""
 
-    def __init__(self, silent: bool = False) -> None:
+    def __init__(self, silent: bool = False, bar: bool = False) -> None:
         self._silent = silent
         # Under mpirun, standard error is a pipe even if the launch has a terminal.
-        self._on_terminal = sys.stderr.isatty() or os.getenv("TAMS_LAUNCHED_FROM") == "terminal"
+        is_terminal = sys.stderr.isatty() or os.getenv("TAMS_LAUNCHED_FROM") == "terminal"
+        self._has_bar = bar and is_terminal and not silent
         self._bar: tqdm | None = None
         self._total = self._done = self._earlier = self._steps = 0
         self._begun = self._shown = time.monotonic()
@@ -24,16 +27,14 @@ class Progress:
 
     def say(self, line: str) -> None:
         if not self._silent:
-            tqdm.write(line, file=sys.stderr)
-
-    def warn(self, line: str) -> None:
-        tqdm.write(f"tams: warning: {line}", file=sys.stderr)
+            logger.info(line)
 
     def start(self, total: int, done: int) -> None:
         self._total, self._done, self._earlier, self._detail = total, done, done, ""
         self._begun = self._shown = time.monotonic()
-        self.say(f"sampling {total - done} realizations" + f"; {done} had finished" * (done > 0))
-        if self._on_terminal and not self._silent:
+        earlier = f"; {done} had finished" if done else ""
+        self.say(f"sampling {total - done} realizations{earlier}")
+        if self._has_bar:
             layout = "{percentage:3.0f}% {bar:16} {n}/{total} [{elapsed}<{remaining}]{postfix}"
             self._bar = tqdm(
                 total=total, initial=done, bar_format=layout, smoothing=0, miniters=0, leave=False

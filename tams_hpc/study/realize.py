@@ -3,22 +3,26 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from ..analysis.probes import tolerated
 from ..farm.collective import on_root
 from ..farm.stop import Stop
+from ..messages import logger
 from ..results.realization import Realization, TransitionPath
 from ..sampling.genealogy import ReplayError
-from ..sampling.paths import choose_hits, regenerate
+from ..sampling.paths import transition_paths
 from ..sampling.sampler import Outcome, Sampler
 from ..storage.folder import Folder
 from .context import SamplingContext
 
 _SECONDS_BETWEEN_CHECKS = 0.05
 _MOST_RESTARTS = 2
+_SAMPLE_PATHS, _SAMPLE_POINTS = 8, 100
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,6 @@ class Realizer:
     folder: Folder | None
     stop: Stop
     pulse: Callable[[int], None]
-    warn: Callable[[str], None]
 
     def run(self, index: int, resume: bool) -> Realization | None:
         """Run or `resume` a realization, and store it. None if it was stopped and checkpointed."""
@@ -65,7 +68,7 @@ class Realizer:
                 "whole realization"
             )
         if self.group.rank == 0:
-            self.warn(f"{cause}, so it starts again")
+            logger.warning(f"{cause}, so it starts again")
 
     def _run(
         self, index: int, snapshot: dict[str, Any] | None, restarts: int
@@ -98,6 +101,7 @@ class Realizer:
             hit_weights=outcome.hit_weights,
             paths=paths or (),
             lost_paths=paths is None,
+            sample_paths=self._sample_path(sampler, outcome),  # last, so that it counts in no cost
         )
 
     def _supervise(self, sampler: Sampler, begun: float, restarts: int) -> Outcome | None:
@@ -138,16 +142,19 @@ class Realizer:
         sampling = self.context.setup.settings.sampling
         if not sampling.keep_paths:
             return ()
-        offset = sampler.stream.uniforms(np.array([len(sampler.genealogy)]))[0]
-        paths = []
-        for hit, weight in zip(*choose_hits(outcome, sampling.keep_paths, offset), strict=True):
-            segment, length = int(outcome.hit_segments[hit]), int(outcome.hit_steps[hit])
-            try:
-                series = regenerate(
-                    sampler, segment, length, sampling.path_stride, sampling.path_states
-                )
-            except ReplayError:
-                return None
-            times, states = series.pop("time"), series.pop("state", None)
-            paths.append(TransitionPath(float(weight), times, series, states))
-        return tuple(paths)
+        try:
+            return transition_paths(
+                sampler, outcome, sampling.keep_paths, sampling.path_stride, sampling.path_states
+            )
+        except ReplayError:
+            return None
+
+    def _sample_path(self, sampler: Sampler, outcome: Outcome) -> tuple[TransitionPath, ...]:
+        """One path to draw, from each of the first realizations of a stored run that keeps none."""
+        setup, lengths = self.context.setup, outcome.hit_steps
+        is_first = sampler.stream.realization < _SAMPLE_PATHS and self.folder is not None
+        if not is_first or setup.settings.sampling.keep_paths or not len(lengths):
+            return ()
+        stride = max(int(np.median(lengths)) // _SAMPLE_POINTS, 1)
+        find = partial(transition_paths, sampler, outcome, 1, stride)
+        return tolerated(setup.model.comm, find) or ()  # no picture is worth an estimate

@@ -13,14 +13,15 @@ from petsc4py import PETSc
 from ..analysis.cache import SetupCache
 from ..analysis.setup import Setup
 from ..analysis.sharing import share_setup
-from ..config.jobfile import Job
+from ..config.sweep import Sweep
 from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
 from ..farm.interrupt import exit_at_once
 from ..farm.stop import Stop
 from ..results.realization import Realization
-from ..results.result import Result
+from ..results.statistics import Statistics
+from ..stepping.kinds import ENGINES
 from ..storage.files import StorageError
 from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
@@ -32,6 +33,8 @@ from .old_runs import recheck
 from .progress import Progress
 from .realize import Realizer
 from .tasks import Task, TaskTracker
+
+_POINTS_WITH_PICTURES = 8
 
 Report = tuple[int, Realization, bytes | None]
 """A point's number, a finished realization, and the bytes of its file if they are few."""
@@ -64,15 +67,15 @@ class Study:
         stopped: After `run`, whether this launch left some of its work undone on request.
     """
 
-    def __init__(self, job: Job, world: MPI.Comm, launch: Launch) -> None:
-        self._job, self._world, self._launch = job, world, launch
+    def __init__(self, sweep: Sweep, world: MPI.Comm, launch: Launch) -> None:
+        self._sweep, self._world, self._launch = sweep, world, launch
         self._folder, self._progress = launch.folder, launch.progress
-        self._tracker = TaskTracker(job, launch.folder)
-        self._memory = memory_per_rank(job.points[0].parallel, world)
-        self._given = job.points[0].parallel.ranks_per_realization
+        self._tracker = TaskTracker(sweep, launch.folder)
+        self._memory = memory_per_rank(sweep.points[0].parallel, world)
+        self._given = sweep.points[0].parallel.ranks_per_realization
         self._largest = min(self._given or DEFAULT_GROUP, world.size)
         self._farm = Farm(world, self._largest)
-        self._claim = Claim(job, self._tracker, launch.folder, launch.overwrite)
+        self._claim = Claim(sweep, self._tracker, launch.folder, launch.overwrite)
         self._claimed = False
         self._fingerprints: dict[int, Fingerprint] = {}
         self._current: tuple[int, SamplingContext] | None = None
@@ -82,7 +85,7 @@ class Study:
         self.failures: dict[int, TamsError] = {}
         self.stopped = False
 
-    def run(self) -> list[Result]:
+    def run(self) -> list[Statistics]:
         """Do what is missing.
 
         With a folder, only the first rank gets the results, and they come without their paths.
@@ -105,7 +108,7 @@ class Study:
         return results
 
     def _sample_all(self) -> None:
-        if any(settings.sampling.relative_error for settings in self._job.points):
+        if any(settings.sampling.relative_error for settings in self._sweep.points):
             self._sample(lambda: self._tracker.missing_pilots(self.failures))
         if not self.stopped:
             self._sample(lambda: self._tracker.missing(self.failures, self._launch.share))
@@ -115,7 +118,7 @@ class Study:
         with exit_at_once(self._launch.stop, speaks=self._world.rank == 0):
             backlog = on_root(self._world, self._claim.open)
             self._set_up(backlog)
-        if len(self.failures) == len(self._job.points):
+        if len(self.failures) == len(self._sweep.points):
             raise self.failures[0]
         # The estimate of a finished point is shown only if its model is known to be the same.
         if unknown := self.failures.keys() - backlog.left.keys():
@@ -129,17 +132,21 @@ class Study:
         """Deal the points' set-up out over the groups, so that each is done once."""
         for point_index in backlog.left:
             self._guarded(
-                point_index, check_floor, self._job.points[point_index], self._largest, self._memory
+                point_index,
+                check_floor,
+                self._sweep.points[point_index],
+                self._largest,
+                self._memory,
             )
         points = [
             point_index
-            for point_index in range(len(self._job.points))
+            for point_index in range(len(self._sweep.points))
             if point_index not in self.failures
         ]
         may_choose, are_small = self._given is None and self._largest > 1, False
         if may_choose:
             pending, group = (
-                [self._job.points[point_index] for point_index in points],
+                [self._sweep.points[point_index] for point_index in points],
                 self._farm.group,
             )
             are_small = self._world.bcast(all(is_small(s, group, self._memory) for s in pending))
@@ -151,14 +158,14 @@ class Study:
         self._agree()
         if may_choose:
             self._regroup(self._group_for_sampling(backlog.left, are_small))
-        if len(self._job.points) > 1:
+        if len(self._sweep.points) > 1:
             self._leave()  # its model may share globals with those that were made since
 
     def _group_for_sampling(self, left: dict[int, int], are_small: bool) -> int:
         engines = {p: status["engine"] for p, status in self._status.items() if p in left}
         fewest = self._world.allreduce(self._fewest, MPI.MAX)
         if any(
-            is_spread(self._job.points[point_index], engine)
+            is_spread(self._sweep.points[point_index], engine)
             for point_index, engine in engines.items()
         ):
             return fewest if are_small else DEFAULT_GROUP
@@ -174,14 +181,13 @@ class Study:
 
     def _inspect(self, point_index: int, backlog: Backlog) -> None:
         """Take a point's fingerprint and, unless it has finished, set it up."""
-        settings, stored = self._job.points[point_index], backlog.fingerprints.get(point_index)
+        settings, stored = self._sweep.points[point_index], backlog.fingerprints.get(point_index)
         if point_index not in backlog.left and stored is not None:
             self._leave()
-            say, compiled = (
-                partial(self._say, point_index),
-                backlog.engines[point_index] == "compiled",
+            say, engine = partial(self._say, point_index), ENGINES[backlog.engines[point_index]]
+            setup = Setup(
+                settings, self._farm.group, self._claim.workshop, say, engine.needs_kernel
             )
-            setup = Setup(settings, self._farm.group, self._claim.workshop, say, compiled)
             self._fingerprints[point_index] = setup.fingerprint(stored)
             return
         context = self._context(point_index)
@@ -190,7 +196,8 @@ class Study:
         old = backlog.unverified.get(point_index)
         if self._folder is not None and (old is None or recheck(context, old)):
             self._fingerprints[point_index] = context.setup.fingerprint(stored)
-        self._status[point_index] = context.status()
+        with_pictures = self._folder is not None and point_index < _POINTS_WITH_PICTURES
+        self._status[point_index] = context.status(with_pictures)
         for line in (
             f"engine: {context.engine.name}",
             *(f"warning: {n}" for n in context.setup.notes),
@@ -201,7 +208,7 @@ class Study:
         self._claim.take(self._fingerprints)
         if self._folder is not None:
             for point_index in self._status.keys() | self.failures.keys():
-                self._save_status(self._folder, point_index)
+                self._folder.save_status(point_index, self._full_status(point_index))
 
     def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
         """Farm out the tasks that `find` gives, beside the number that had finished."""
@@ -229,7 +236,6 @@ class Study:
             self._folder,
             self._launch.stop,
             self._pulse,
-            self._progress.warn,
         )
         realization = realizer.run(index, resume=(point_index, index) in self._resumable)
         if realization is None:
@@ -258,8 +264,8 @@ class Study:
             alone = isinstance(error, ModelError) and spread and self._farm.group.size > 1
             if self._claimed and self._folder and (alone or self._farm.group.rank == 0):
                 with suppress(TamsError):
-                    self._save_status(self._folder, point_index)
-            if alone or (self._claimed and len(self._job.points) == 1):
+                    self._folder.save_status(point_index, self._full_status(point_index))
+            if alone or (self._claimed and len(self._sweep.points) == 1):
                 raise
 
     def _agree(self) -> None:
@@ -280,7 +286,7 @@ class Study:
         if self._current is None or self._current[0] != point_index:
             self._leave()
             path = self._folder.path if self._folder and self._claimed else self._claim.workshop
-            settings, group = self._job.points[point_index], self._farm.group
+            settings, group = self._sweep.points[point_index], self._farm.group
             say, engine = (
                 partial(self._say, point_index),
                 self._status.get(point_index, {}).get("engine"),
@@ -295,23 +301,23 @@ class Study:
             gc.collect()
             PETSc.garbage_cleanup(self._farm.group)
 
-    def _collect(self) -> list[Result]:
+    def _collect(self) -> list[Statistics]:
         folder = self._folder
         if folder is None:
             return on_root(self._world, self._held_results)
-        merged: list[Result] = []
+        merged: list[Statistics] = []
         on_root(self._world, lambda: merged.extend(folder.merge()))
         return merged
 
-    def _held_results(self) -> list[Result]:
+    def _held_results(self) -> list[Statistics]:
         return [
-            self._tracker.result(point_index, tuple(self._status[point_index]["notes"]))
-            for point_index in range(len(self._job.points))
+            self._tracker.result(point_index, self._full_status(point_index))
+            for point_index in range(len(self._sweep.points))
         ]
 
-    def _save_status(self, folder: Folder, point_index: int) -> None:
+    def _full_status(self, point_index: int) -> dict[str, Any]:
         message = str(self.failures[point_index]) if point_index in self.failures else None
-        folder.save_status(point_index, self._status.get(point_index, {}) | {"error": message})
+        return self._status.get(point_index, {}) | {"error": message}
 
     def _pulse(self, steps: int) -> None:
         self._farm.poll()
@@ -319,8 +325,8 @@ class Study:
 
     def _receive(self, report: Report) -> None:
         point_index, mean = report[0], self._tracker.enter(*report)
-        is_ams = self._job.points[point_index].sampling.method == "ams"
-        what = "excursions reach B with" if is_ams else "so far"
+        is_rate = self._sweep.points[point_index].sampler.estimator.is_rate
+        what = "excursions reach B with" if is_rate else "so far"
         self._progress.advance(f"{self._label(point_index)}{what} p ≈ {mean:.3g}")
 
     def _say(self, point_index: int, line: str) -> None:
@@ -328,7 +334,7 @@ class Study:
 
     def _label(self, point_index: int) -> str:
         swept = ", ".join(
-            f"{name} = {value}" for name, value in self._job.swept[point_index].items()
+            f"{name} = {value}" for name, value in self._sweep.swept[point_index].items()
         )
         return f"{swept}: " if swept else ""
 

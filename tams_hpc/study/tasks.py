@@ -1,11 +1,12 @@
 """Which realizations of a job have finished, and which are left. For the first rank alone."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
+from typing import Any
 
-from ..config.jobfile import Job
+from ..config.sweep import Sweep
 from ..results.realization import Realization
-from ..results.result import Result
 from ..results.sizing import PILOT, assemble
+from ..results.statistics import Statistics
 from ..storage.folder import Folder
 
 Task = tuple[int, int]
@@ -13,16 +14,16 @@ Task = tuple[int, int]
 
 
 class TaskTracker:
-    """Realizations are looked up in `folder` or, with none, held here.
+    """The finished realizations of a job, looked up in `folder` or, with none, held here.
 
     Attributes:
         tables: The settings of each point, as they are to be stored.
     """
 
-    def __init__(self, job: Job, folder: Folder | None) -> None:
-        self._job, self._folder, self._points = job, folder, range(len(job.points))
-        self.tables = [settings.as_tables() for settings in job.points]
-        self._held: list[dict[int, Realization]] = [{} for _ in job.points]
+    def __init__(self, sweep: Sweep, folder: Folder | None) -> None:
+        self._sweep, self._folder, self._points = sweep, folder, range(len(sweep.points))
+        self.tables = [settings.as_tables() for settings in sweep.points]
+        self._held: list[dict[int, Realization]] = [{} for _ in sweep.points]
         self._tally: dict[int, tuple[int, float]] = {}
 
     def left(self, afresh: bool) -> dict[int, int]:
@@ -31,7 +32,7 @@ class TaskTracker:
         for point_index in self._points:
             finished = {} if afresh else self._finished(point_index)
             pilot = set(PILOT) - finished.keys() if self._has_pilot(point_index) else ()
-            if count := len(assemble(self.tables[point_index], finished).missing) + len(pilot):
+            if count := len(self._assemble(point_index, finished, {}).missing) + len(pilot):
                 left[point_index] = count
         return left
 
@@ -73,14 +74,18 @@ class TaskTracker:
         self._tally[point_index] = count + 1, total + realization.estimate
         return (total + realization.estimate) / (count + 1)
 
-    def result(self, point_index: int, notes: tuple[str, ...] = ()) -> Result:
-        swept = self._job.swept[point_index]
-        return assemble(
-            self.tables[point_index], self._finished(point_index), swept=swept, notes=notes
-        )
+    def result(self, point_index: int, status: Mapping[str, Any] | None = None) -> Statistics:
+        return self._assemble(point_index, self._finished(point_index), status or {})
+
+    def _assemble(
+        self, point_index: int, finished: Mapping[int, Realization], status: Mapping[str, Any]
+    ) -> Statistics:
+        settings, swept = self._sweep.points[point_index], self._sweep.swept[point_index]
+        estimator = settings.sampler.estimator
+        return assemble(self.tables[point_index], finished, swept, estimator, status)
 
     def _finished(self, point_index: int) -> dict[int, Realization]:
         return self._folder.finished(point_index) if self._folder else self._held[point_index]
 
     def _has_pilot(self, point_index: int) -> bool:
-        return bool(self._job.points[point_index].sampling.relative_error)
+        return bool(self._sweep.points[point_index].sampling.relative_error)

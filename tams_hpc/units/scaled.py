@@ -13,7 +13,8 @@ from petsc4py import PETSc
 from ..compiling.kernel import Kernel
 from ..linalg.layout import gather
 from ..linalg.linear import differential_rows, largest_over, local_rows
-from ..model.contract import ConstraintSolver, Model, Picture, StateSearch
+from ..model.contract import ConstraintSolver, Model, StateSearch
+from ..model.picture import Picture
 from ..model.sde import parts_of
 from .sizes import groups_of, measure_sizes, power_of_two
 
@@ -105,7 +106,7 @@ class Scaled(Model):
         self.original, self.units = original, units
         for name in (
             *("comm", "dm", "time_unit", "distributed", "coordinate", "score"),
-            *("branch_ranges", "diagnostic_labels"),
+            *("branch_ranges", "diagnostic_labels", "state_labels"),
         ):
             setattr(self, name, getattr(original, name))
         if (draw := original.draw_start) is not None:

@@ -11,7 +11,7 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
-from tams_hpc.api.job import settings_for
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.study.context import choose_setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

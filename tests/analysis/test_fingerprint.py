@@ -15,9 +15,9 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.analysis.setup import Setup
-from tams_hpc.api.job import settings_for
-from tams_hpc.config import models
-from tams_hpc.config.jobfile import Job, JobFile
+from tams_hpc.config.jobfile import JobFile
+from tams_hpc.config.keywords import settings_for
+from tams_hpc.config.sweep import Sweep
 from tams_hpc.storage.fingerprint import Fingerprint
 from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.header import Header, to_json
@@ -54,12 +54,12 @@ def run(job, folder, overwrite=False, comm=MPI.COMM_SELF):
 
 
 def run_model(model, folder, comm=MPI.COMM_SELF, **keys):
-    return run(Job((settings_for(model, **KEYS | keys),)), folder, comm=comm)
+    return run(Sweep((settings_for(model, **KEYS | keys),)), folder, comm=comm)
 
 
 @pytest.fixture
 def lake(tmp_path, monkeypatch):
-    """`lake(*overrides)` runs a model whose constant lies two imports away, as a new process."""
+    """`lake(*overrides)` runs a model whose constant lies two imports away."""
     (tmp_path / "lake_physics").mkdir()
     for name, text in {
         "lake.py": MODEL,
@@ -72,14 +72,8 @@ def lake(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def launch(*overrides, home=tmp_path, **options):
-        for name in [name for name in sys.modules if name.startswith("lake_physics")]:
-            del sys.modules[name]
-        models._run_file.cache_clear()
-        models._local_imports.cache_clear()
-        with monkeypatch.context() as patch:
-            patch.setattr(sys, "path", [*sys.path])
-            job = JobFile.read(home / "lake.toml", overrides).job()
-            return run(job, home / "run", **options)[0]
+        job = JobFile.read(home / "lake.toml", overrides).expand()
+        return run(job, home / "run", **options)[0]
 
     return launch
 
@@ -234,9 +228,9 @@ def test_a_run_with_no_fingerprint_is_computed_again_and_warns_if_that_differs(
         made = tams.SDE.__init__
         patch.setattr(tams.SDE, "__init__", lambda self, f, g, *x, **y: made(self, f, 0.7, *x, **y))
         for _ in range(2):
-            (note,) = run(job.job(), folder)[0].notes
+            (note,) = run(job.expand(), folder)[0].notes
             assert "it has changed since" in note
-    assert run(job.job(), folder)[0].notes == ()
+    assert run(job.expand(), folder)[0].notes == ()
     assert Folder(folder).header().fingerprints[0].values
 
 

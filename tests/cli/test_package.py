@@ -6,7 +6,7 @@ import sys
 import pytest
 from support import JOBS, ROOT, finish, start, tams
 
-from tams_hpc.cli.examples import job_path
+from tams_hpc.config.examples import job_path
 
 ADVICE = "conda create"
 

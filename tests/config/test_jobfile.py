@@ -28,7 +28,7 @@ def read(tmp_path):
     def read(content, *overrides):
         path = tmp_path / "job.toml"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return JobFile.read(path, overrides).job()
+        return JobFile.read(path, overrides).expand()
 
     return read
 
@@ -110,7 +110,7 @@ def test_overrides_win_and_are_blamed(read):
 
 def test_steady_states_need_only_a_model(tmp_path):
     (tmp_path / "job.toml").write_text('[model]\nname = "ocean2d"')
-    assert JobFile.read(tmp_path / "job.toml").job(steady=True).points[0].model.name == "ocean2d"
+    assert JobFile.read(tmp_path / "job.toml").expand(steady=True).points[0].model.name == "ocean2d"
 
 
 def test_keys_that_the_method_does_not_use_are_accepted(read):
@@ -138,4 +138,4 @@ def test_the_default_discard(read, count, discard):
 
 @pytest.mark.parametrize("path", sorted(JOBS.glob("*.toml")), ids=lambda path: path.name)
 def test_the_example_jobs_are_valid(path):
-    assert JobFile.read(path).job().points
+    assert JobFile.read(path).expand().points

@@ -6,8 +6,8 @@ from exact import well
 from support import JOBS
 
 import tams_hpc as tams
-from tams_hpc.api.job import settings_for
 from tams_hpc.config.jobfile import JobFile
+from tams_hpc.config.keywords import settings_for
 
 
 def values(count):
@@ -46,12 +46,12 @@ def values(count):
 )
 def test_a_value_past_a_limit_is_named(overrides, words):
     with pytest.raises(tams.InputError, match=words):
-        JobFile.read(JOBS / "double_well.toml", overrides).job()
+        JobFile.read(JOBS / "double_well.toml", overrides).expand()
 
 
 def test_the_limits_themselves_are_accepted():
     overrides = ["sampling.realizations=1e6", "sampling.trajectories=1e9", "event.horizon=1e7"]
-    assert JobFile.read(JOBS / "double_well.toml", overrides).job().points[0].last_step == 10**9
+    assert JobFile.read(JOBS / "double_well.toml", overrides).expand().points[0].last_step == 10**9
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_the_limits_themselves_are_accepted():
 def test_so_is_a_file_that_is_too_large(tmp_path, text, words):
     (tmp_path / "job.toml").write_text(text)
     with pytest.raises(tams.InputError, match=words):
-        JobFile.read(tmp_path / "job.toml").job()
+        JobFile.read(tmp_path / "job.toml").expand()
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -4,7 +4,7 @@ import pytest
 from support import settings_of
 from tams_models.allen_cahn import AllenCahn
 
-from tams_hpc.api.job import settings_for
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.doctor.installation import check_installation
 from tams_hpc.doctor.model import check_model
 

@@ -10,7 +10,7 @@ from tams_models.allen_cahn import AllenCahn
 import tams_hpc as tams
 from tams_hpc.analysis.instanton import instanton_search
 from tams_hpc.analysis.setup import Setup
-from tams_hpc.api.job import settings_for
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.instanton import forced
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions

@@ -14,7 +14,7 @@ from tams_models.allen_cahn import AllenCahn
 import tams_hpc as tams
 from tams_hpc.analysis import instanton as guidance
 from tams_hpc.analysis.setup import Setup
-from tams_hpc.api.job import settings_for
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.instanton import adjoint
 from tams_hpc.scores.adjoint import FOR_RECORDS
 from tams_hpc.stepping.compiled import CompiledStepper

@@ -13,8 +13,8 @@ import tams_hpc as tams
 from tams_hpc.analysis.basis import projected_stepper, stepper_on, stored_basis
 from tams_hpc.analysis.basis_check import compare_paths
 from tams_hpc.analysis.setup import Setup
-from tams_hpc.api.job import settings_for
 from tams_hpc.compiling.kernel import invoke
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.farm.collective import on_root
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import differential_rows, largest, residual

@@ -92,7 +92,9 @@ def test_a_run_ends_with_a_page_that_needs_no_other_file(every_method):
     folder, printed = every_method
     assert printed["report"] == str(folder.path / "report.html")
     page = Page(folder.path / "report.html")
-    names = ["probability", "precision", "spread", "levels", "times", "paths"]
+    names = [
+        "probability", "precision", "states", "paths", "times", "spread", "levels",
+    ]  # fmt: skip
     assert page.all("figure", "id") == names
     for name, source in zip(names, page.all("img", "src"), strict=True):
         image = (folder.path / f"report/{name}.png").read_bytes()
@@ -122,9 +124,9 @@ def test_the_table_has_the_printed_numbers_to_the_last_digit(every_method):
 
 def test_the_figures_hold_the_results(every_method, drawn):
     folder, printed = every_method
-    subject = ReportData(folder, folder.results(paths=False))
+    data = ReportData(folder, folder.results(paths=False))
     for name in "probability", "precision":
-        charts.draw(subject, name)
+        charts.rendered(data, name)
     (probability,), (error, sigma0) = (figure.axes for figure in drawn)
     assert (probability.get_xlabel(), probability.get_yscale()) == ("noise", "log")
 
@@ -156,18 +158,18 @@ def test_every_method_has_a_report_of_its_own(every_method, drawn, tmp_path, poi
 
 def test_the_job_file_gives_the_stored_settings_in_their_order(every_method, tmp_path):
     folder, _ = every_method
-    job = JobFile.read(folder.path / "report/job.toml").job()
+    job = JobFile.read(folder.path / "report/job.toml").expand()
     tables = [settings.as_tables() for settings in job.points]
     assert json.loads(to_json(tables)) == folder.header().settings
 
     # The default of `discard` follows the swept `trajectories`, and must not be pinned.
     sweep = ["sweep.sampling.trajectories=[20, 300]", "sweep.event.horizon=[2, 1]"]
-    job = JobFile.read(JOBS / "double_well.toml", sweep).job()
+    job = JobFile.read(JOBS / "double_well.toml", sweep).expand()
     results = [
         tams_hpc.Result(settings.as_tables(), (), 1, dict(sorted(swept.items())))
         for settings, swept in zip(job.points, job.swept, strict=True)
     ]
-    again = JobFile(tmp_path / "job.toml", job_text(results)).job()
+    again = JobFile(tmp_path / "job.toml", job_text(results)).expand()
     assert [each.as_tables() for each in again.points] == [each.settings for each in results]
 
 
@@ -190,16 +192,16 @@ def test_the_first_format_is_reported_with_no_mpi_and_no_writing_to_it(tmp_path)
 
 def test_runs_with_nothing_to_show_say_so_and_leave_no_old_figure(stored, drawn):
     (result,) = stored.results()
-    assert len(writer.write_report(stored).figures) == 8
+    assert len(writer.write_report(stored).figures) == 10
     nothing = np.empty(0)
     dead = tuple(
         replace(each, estimate=0.0, extinct=True, hit_times=nothing, hit_weights=nothing)
         for each in result.realizations
     )
     for changed, words, figures in (
-        (replace(result, realizations=dead), "2 of 2 realizations died out", {"levels"}),
-        (replace(result, realizations=dead), "p < 0.072", {"levels"}),  # 1 − 0.05^(1/40)
-        (replace(result, realizations=(), error="it blew up"), "failed: it blew up", set()),
+        (replace(result, realizations=dead), "2 of 2 realizations died out", {"levels", "states"}),
+        (replace(result, realizations=dead), "p < 0.072", {"levels", "states"}),  # 1 − 0.05^(1/40)
+        (replace(result, realizations=(), error="it blew up"), "failed: it blew up", {"states"}),
     ):
         report = writer.write_report(stored, [changed])
         assert words in Page(report.page).text
@@ -215,14 +217,14 @@ def test_runs_with_nothing_to_show_say_so_and_leave_no_old_figure(stored, drawn)
 
 def test_a_slow_array_task_does_not_leave_an_older_report(stored, drawn, monkeypatch):
     (whole,) = stored.results(paths=False)
-    partial, publish = replace(whole, realizations=whole.realizations[:1]), writer._publish
+    partial, publish = replace(whole, realizations=whole.realizations[:1]), writer.write_bytes
 
     def overtaken(path, content):
-        monkeypatch.setattr(writer, "_publish", publish)
+        monkeypatch.setattr(writer, "write_bytes", publish)
         writer.write_report(stored, [whole])
         publish(path, content)
 
-    monkeypatch.setattr(writer, "_publish", overtaken)
+    monkeypatch.setattr(writer, "write_bytes", overtaken)
     report = writer.write_report(stored, [partial])
     assert "has not finished" not in Page(report.page).text
     assert table_of(stored.path)[0]["realizations"] == "2"
@@ -231,10 +233,10 @@ def test_a_slow_array_task_does_not_leave_an_older_report(stored, drawn, monkeyp
 
 
 def test_a_figure_that_fails_costs_only_itself(stored, drawn, monkeypatch):
-    monkeypatch.setitem(charts._CHARTS, "levels", lambda subject: 1 / 0)
+    monkeypatch.setitem(charts._CHARTS, "levels", lambda data: 1 / 0)
     report = writer.write_report(stored)
     page = Page(report.page)
-    assert page.all("figure", "id") == ["spread", "times", "paths"]
+    assert page.all("figure", "id") == ["states", "paths", "times", "spread"]
     assert "cannot draw the figure 'levels': ZeroDivisionError" in page.text
 
 
@@ -253,15 +255,13 @@ def test_a_report_that_cannot_be_written_loses_no_result(stored):
 
 
 def test_a_discarded_run_takes_its_report_along_but_not_the_users_page(stored, drawn):
-    report = writer.write_report(stored)
-    header = stored.header()
-    stored.discard_run()
+    report, job = writer.write_report(stored), tams_hpc.Job.load(FIRST / "job.toml")
+    job.run(stored.path, overwrite=True, report=False)
     assert not any(path.exists() for path in (report.page, report.table, *report.figures))
-    stored.claim(header)
     report.page.write_text("<p>Mine</p>")
     with pytest.raises(tams_hpc.InputError, match="was not written by tams"):
         writer.write_report(stored)
-    stored.discard_run()
+    job.run(stored.path, overwrite=True, report=False)
     assert report.page.read_text() == "<p>Mine</p>"
 
 

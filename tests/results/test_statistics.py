@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tams_hpc import Result
 from tams_hpc.results import intervals
 from tams_hpc.results.realization import Realization
-from tams_hpc.results.result import Result
 
 
 def result_of(estimates, method="tams", requested=None, trajectories=100):

@@ -6,8 +6,8 @@ from exact import position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
-from tams_hpc.api.job import settings_for
-from tams_hpc.config.jobfile import Job
+from tams_hpc.config.keywords import settings_for
+from tams_hpc.config.sweep import Sweep
 from tams_hpc.farm.stop import Stop
 from tams_hpc.storage.folder import Folder
 from tams_hpc.study.progress import Progress
@@ -46,13 +46,14 @@ class Impatient(Stop):
         return self.asked > 6
 
 
-def test_a_realization_starts_again_with_a_message_and_not_for_ever(tmp_path, capsys):
+def test_a_realization_starts_again_with_a_message_and_not_for_ever(tmp_path, caplog):
     model = unruly()
 
     def launch():
-        job = Job((settings_for(model, **KEYS, level=0.5),))
+        caplog.clear()
+        job = Sweep((settings_for(model, **KEYS, level=0.5),))
         Study(job, MPI.COMM_SELF, Launch(Progress(True), Folder(tmp_path), stop=Impatient())).run()
-        return capsys.readouterr().err.count("so it starts again")
+        return caplog.text.count("so it starts again")
 
     assert [launch() for _ in range(3)] == [0, 1, 1]
     with pytest.raises(tams.TamsError, match="has started again 2 times"):

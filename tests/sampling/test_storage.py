@@ -6,7 +6,7 @@ from exact import position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
-from tams_hpc.api.job import settings_for
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.study.context import build_context
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

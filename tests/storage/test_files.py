@@ -12,7 +12,7 @@ from support import JOBS
 
 import tams_hpc
 from tams_hpc.config.jobfile import JobFile
-from tams_hpc.results.realization import Realization
+from tams_hpc.storage.realizations import read_realization
 from tams_hpc.storage import files
 from tams_hpc.storage.folder import Folder
 from tams_hpc.study.progress import Progress
@@ -22,7 +22,7 @@ SMALL = "sampling.trajectories=10", "model.noise=0.8", "event.horizon=1", "sampl
 
 
 def run(world, folder, *overrides):
-    job = JobFile.read(JOBS / "double_well.toml", (*SMALL, *overrides)).job()
+    job = JobFile.read(JOBS / "double_well.toml", (*SMALL, *overrides)).expand()
     return Study(job, world, Launch(Progress(silent=True), Folder(folder))).run()
 
 
@@ -38,7 +38,6 @@ def test_no_file_is_opened_by_every_rank_and_no_realization_is_read_twice(
     world, stored, monkeypatch
 ):
     touched, read = Counter(), Counter()
-    read_realization = Realization.read
 
     def spy(method):
         def spied(path, *arguments, **options):
@@ -53,7 +52,7 @@ def test_no_file_is_opened_by_every_rank_and_no_realization_is_read_twice(
 
     monkeypatch.setattr(Path, "open", spy(Path.open))
     monkeypatch.setattr(Path, "exists", spy(Path.exists))
-    monkeypatch.setattr(Realization, "read", count)
+    monkeypatch.setattr("tams_hpc.storage.folder.read_realization", count)
     # With one task for each rank, every rank needs the set-up.
     monkeypatch.setattr("tams_hpc.farm.counter._window", lambda comm, shared: None)
     results = run(world, stored, "sampling.realizations=9")
@@ -77,8 +76,8 @@ def assert_merged(folder, result, count):
         assert list(merged["points/0/estimates"]) == list(result.estimates)
         for index in range(count):
             with h5py.File(folder / f"parts/point-0/realization-{index}.h5") as own:
-                expected = Realization.read(own["realization"])
-            found = Realization.read(merged[f"points/0/realizations/{index}"])
+                expected = read_realization(own["realization"])
+            found = read_realization(merged[f"points/0/realizations/{index}"])
             assert repr(found) == repr(expected)
             assert repr(result.realizations[index]) == repr(replace(expected, paths=()))
     assert tams_hpc.load(folder)[0].paths

@@ -78,7 +78,7 @@ class Faults:
 
 def run(world, path, realizations):
     overrides = *SMALL, f"sampling.realizations={realizations}"
-    job = JobFile.read(JOBS / "double_well.toml", overrides).job()
+    job = JobFile.read(JOBS / "double_well.toml", overrides).expand()
     return Study(job, world, Launch(Progress(silent=True), Folder(path, pytest.fail))).run()
 
 

@@ -15,8 +15,8 @@ from tams_hpc.analysis.basis import stored_basis
 from tams_hpc.analysis.branch import trace_diagram
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.analysis.stability import leading_eigenvalues
-from tams_hpc.api.job import settings_for
 from tams_hpc.config.branch_settings import BranchSettings
+from tams_hpc.config.keywords import settings_for
 from tams_hpc.doctor.model import check_model
 from tams_hpc.equilibria.newton import polish
 from tams_hpc.linalg.layout import gather

@@ -4,8 +4,8 @@ import argparse
 import os
 import shlex
 
+from ...config.examples import FOLDER
 from ...errors import InputError
-from ..examples import FOLDER
 
 
 def execute(arguments: argparse.Namespace) -> int:

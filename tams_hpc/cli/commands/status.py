@@ -2,17 +2,17 @@
 
 import argparse
 
+from ...api.stored import progress_of
+from ...report.summary import as_data, as_text, ranges
 from ..answer import Answer
-from ..stored import open_folder
-from ..summary import as_data, as_text, ranges
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    folder = open_folder(arguments.folder)
     data, texts = [], []
-    for point_index, result in enumerate(folder.results(paths=False)):
-        started = sorted(set(folder.checkpointed(point_index)) & set(result.missing))
-        data.append(as_data(result) | {"checkpointed": started})
-        texts.append(as_text(result) + f"\n  {'checkpointed':<16}{ranges(started)}" * bool(started))
+    for result, begun in zip(*progress_of(arguments.folder), strict=True):
+        data.append(as_data(result) | {"checkpointed": begun})
+        texts.append(
+            as_text(result) + (f"\n  {'checkpointed':<16}{ranges(begun)}" if begun else "")
+        )
     Answer({"results": data}, "\n\n".join(texts)).show(arguments.json)
     return 0

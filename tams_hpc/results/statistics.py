@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import intervals
-from .advice import advise, effective_size
+from .estimator import Estimator, estimator_named
 from .realization import Realization, TransitionPath
+from .weights import effective_size
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Statistics:
     """The realizations at one parameter point, and their statistics.
 
     A statistic that the realizations at hand do not determine is NaN.
@@ -26,6 +27,8 @@ class Result:
         swept: The values that the sweep gives this point.
         notes: What the set-up had to warn of.
         error: Why this point failed, if it did.
+        declared: What the sampler declared, if the run has stored that.
+        status: What the set-up found, such as the unit of time.
     """
 
     settings: Mapping[str, Mapping[str, Any]]
@@ -34,6 +37,12 @@ class Result:
     swept: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     error: str | None = None
+    declared: Estimator | None = None
+    status: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.declared or estimator_named(self.method)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -60,7 +69,7 @@ class Result:
         values = self._collect("estimate")
         return (
             self._probability(_rate(values, self._collect("cycle_time")))
-            if self._is_ams
+            if self.estimator.is_rate
             else values
         )
 
@@ -71,7 +80,7 @@ class Result:
 
     @property
     def standard_error(self) -> float:
-        if self.method == "monte_carlo" and self.realizations:
+        if self.estimator.is_binomial and self.realizations:
             return float(np.sqrt(self.mean * (1 - self.mean) / self._trials))
         return float(np.sqrt(self.variance / max(len(self.realizations), 1)))
 
@@ -81,7 +90,7 @@ class Result:
         if len(self.realizations) < 2:
             return np.nan
         horizon = self.settings["event"]["horizon"]
-        slope = horizon * (1 - self.mean) if self._is_ams else 1.0
+        slope = horizon * (1 - self.mean) if self.estimator.is_rate else 1.0
         return float(slope**2 * self._sample.var(ddof=1)) if slope else 0.0
 
     @property
@@ -106,12 +115,12 @@ class Result:
     @property
     def mean_first_passage_time(self) -> float:
         """From AMS; NaN for the other methods."""
-        return float(_rate(1.0, self._centre)) if self._is_ams else np.nan
+        return float(_rate(1.0, self._centre)) if self.estimator.is_rate else np.nan
 
     @property
     def mean_first_passage_interval(self) -> tuple[float, float]:
         """Its 95% confidence interval."""
-        if not self._is_ams:
+        if not self.estimator.is_rate:
             return np.nan, np.nan
         longest, shortest = _rate(1.0, np.maximum(self._bounds, 0.0))
         return float(shortest), float(longest)
@@ -119,9 +128,9 @@ class Result:
     @property
     def effective_sample_size(self) -> float:
         """For importance sampling, how many equal hits would be as good; NaN for other methods."""
-        if self.method != "importance" or not self.realizations:
+        if not self.estimator.is_tilted or not self.realizations:
             return np.nan
-        return effective_size(np.concatenate([each.hit_weights for each in self.realizations]))
+        return effective_size(self.pooled_hits()[1])
 
     @property
     def extinct(self) -> int:
@@ -147,32 +156,24 @@ class Result:
             for path in each.paths
         ]
 
-    @property
-    def warnings(self) -> list[str]:
-        """Reasons to doubt the estimate or its error bar, each with what to change."""
-        return [*self.notes, *advise(self)]
+    def pooled_hits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and weights of all realizations' hits."""
+        times = np.concatenate([[], *(each.hit_times for each in self.realizations)])
+        return times, np.concatenate([[], *(each.hit_weights for each in self.realizations)])
 
     def probability_by(self, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The probability of reaching B by each of `times`, and its standard error."""
         moments, horizon = np.asarray(times, float), self.settings["event"]["horizon"]
-        if not self._is_ams and (moments > horizon * (1 + 1e-12)).any():
+        if not self.estimator.is_rate and (moments > horizon * (1 + 1e-12)).any():
             raise ValueError(f"the run says nothing about times past its horizon, {horizon:g}")
         parts = [self._until(time) for time in moments.ravel()]
         means, errors = np.array([(part.mean, part.standard_error) for part in parts]).T
         return means.reshape(moments.shape), errors.reshape(moments.shape)
 
-    def __repr__(self) -> str:
-        low, high = self.interval
-        if self.mean == 0:
-            return f"<Result: no hits; probability < {high:.2g} at 95%>"
-        return (
-            f"<Result: {self.mean:.4g} ± {self.standard_error:.2g}, 95% in [{low:.3g}, {high:.3g}]>"
-        )
-
-    def _until(self, time: float) -> "Result":
+    def _until(self, time: float) -> "Statistics":
         """This result as if the horizon had been `time`."""
         settings = {**self.settings, "event": {**self.settings["event"], "horizon": time}}
-        if self._is_ams:
+        if self.estimator.is_rate:
             return replace(self, settings=settings)
         cut = time * (1 + 1e-12)
         realizations = tuple(
@@ -185,10 +186,6 @@ class Result:
         return np.array([getattr(each, name) for each in self.realizations], float)
 
     @property
-    def _is_ams(self) -> bool:
-        return self.method == "ams"
-
-    @property
     def _trials(self) -> int:
         return int(self._collect("plain_trials").sum())
 
@@ -196,7 +193,7 @@ class Result:
     def _sample(self) -> np.ndarray:
         """Independent values whose mean is the probability or, for AMS, the transition rate."""
         values = self._collect("estimate")
-        if not self._is_ams or not len(values):
+        if not self.estimator.is_rate or not len(values):
             return values
         # A mean of ratios would be biased. These are the ratio of the means, linearized.
         cycles = self._collect("cycle_time")
@@ -215,9 +212,9 @@ class Result:
             return self._centre, self._centre
         values, scale = self._collect("estimate"), self._collect("cycle_time").mean() or 1.0
         all_or_none = (values == 0).all() or (
-            not self._is_ams and np.allclose(values, 1, atol=1e-12, rtol=0)
+            not self.estimator.is_rate and np.allclose(values, 1, atol=1e-12, rtol=0)
         )
-        if self.method == "monte_carlo" or all_or_none:
+        if self.estimator.is_binomial or all_or_none:
             low, high = intervals.binomial(round(values.mean() * self._trials), self._trials)
             return low / scale, high / scale
         if not self.variance > 0:
@@ -227,7 +224,11 @@ class Result:
 
     def _probability(self, value: Any) -> Any:
         """AMS gives a rate; if transitions are a Poisson process, a probability follows."""
-        return -np.expm1(-self.settings["event"]["horizon"] * value) if self._is_ams else value
+        return (
+            -np.expm1(-self.settings["event"]["horizon"] * value)
+            if self.estimator.is_rate
+            else value
+        )
 
 
 def _rate(count: Any, time: Any) -> Any:

@@ -4,7 +4,8 @@ import math
 import textwrap
 from typing import Any
 
-from ..results.result import Result
+from ..results.advice import warnings_of
+from ..results.statistics import Statistics
 
 _FIELDS = (
     "parameters method engine mean standard_error interval variance relative_error sigma0 "
@@ -12,16 +13,16 @@ _FIELDS = (
 )
 
 
-def as_data(result: Result) -> dict[str, Any]:
+def as_data(result: Statistics) -> dict[str, Any]:
     names = _FIELDS.split()
-    if result.method == "ams":
+    if result.estimator.is_rate:
         names += ["mean_first_passage_time", "mean_first_passage_interval"]
-    if result.method == "importance":
+    if result.estimator.is_tilted:
         names.append("effective_sample_size")
-    return {name: getattr(result, name) for name in names}
+    return {n: warnings_of(result) if n == "warnings" else getattr(result, n) for n in names}
 
 
-def as_text(result: Result) -> str:
+def as_text(result: Statistics) -> str:
     settings, finished = result.settings, len(result.realizations)
     swept = "".join(f", {name} = {value}" for name, value in result.swept.items())
     lines = [
@@ -34,7 +35,7 @@ def as_text(result: Result) -> str:
         )
     if result.error:
         rows.append(("failed", result.error))
-    rows += [("warning", warning) for warning in result.warnings]
+    rows += [("warning", warning) for warning in warnings_of(result)]
     for label, text in rows:
         lines.append(
             textwrap.fill(text, 100, initial_indent=f"  {label:<16}", subsequent_indent=" " * 18)
@@ -51,30 +52,33 @@ def ranges(numbers: list[int]) -> str:
         else:
             runs.append([number, number])
     words = [f"{first}-{last}" if first < last else str(first) for first, last in runs]
-    return ", ".join(words[:12]) + ", ..." * (len(words) > 12)
+    return ", ".join(words[:12]) + (", ..." if len(words) > 12 else "")
 
 
-def _estimate(result: Result) -> list[tuple[str, str]]:
+def _estimate(result: Statistics) -> list[tuple[str, str]]:
     low, high = result.interval
     if result.mean == 0:
         return [("probability", f"below {high:.2g} (95% upper bound)")]
     error = f" ± {result.standard_error:.2g} (standard error, {result.relative_error:.1%})"
     rows = [
-        ("probability", f"{result.mean:.4g}" + error * math.isfinite(result.standard_error)),
+        (
+            "probability",
+            f"{result.mean:.4g}" + (error if math.isfinite(result.standard_error) else ""),
+        ),
         ("95% interval", f"{low:.4g} to {high:.4g}"),
     ]
-    if result.method == "ams":
+    if result.estimator.is_rate:
         shortest, longest = result.mean_first_passage_interval
         time = f"{result.mean_first_passage_time:.4g} on average"
         rows.append(("first passage", f"{time} (95%: {shortest:.4g} to {longest:.4g})"))
-    if result.method == "importance":
+    if result.estimator.is_tilted:
         rows.append(("effective size", f"{result.effective_sample_size:.0f} hits"))
     if math.isfinite(result.sigma0):
         rows.append(("spread", f"variance {result.variance:.3g}, σ0 = {result.sigma0:.2f}"))
     return rows
 
 
-def _effort(result: Result) -> list[tuple[str, str]]:
+def _effort(result: Statistics) -> list[tuple[str, str]]:
     size = (
         f"{len(result.realizations)} of {result.settings['sampling']['trajectories']} trajectories"
     )

@@ -1,0 +1,134 @@
+"""A point's states and its instanton as a user sees them: in the author's units, and in words.
+
+Every call is collective over the model's ranks.
+"""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..instanton.search import Instanton
+from ..model.picture import Picture
+from ..model.sde import SDE
+from ..scores.coordinate import coordinate_value
+from ..scores.user import on_vector
+from ..units.scaled import gather_own
+from .instanton import stored_instanton
+from .probes import tolerated
+from .setup import Setup
+
+_SNAPSHOTS = 5
+_MOST_TIMES = 1000
+_MOST_NUMBERS = 5000
+"""A picture that is stored with a run is thinned to about this many values."""
+
+
+def findings(setup: Setup, with_pictures: bool) -> dict[str, Any]:
+    """What a report needs to know of the model, in terms that JSON has."""
+    model = setup.model
+    found = {
+        "states": {name: model.diagnostics(x) for name, x in setup.states.items()},
+        "eta": setup.eta,
+        "time_unit": model.time_unit,
+        "labels": dict(model.diagnostic_labels),
+        "event": tolerated(model.comm, lambda: _event(setup)),
+    }
+    if with_pictures:  # a fault in the model's `pictures` must not cost the estimate
+        found["pictures"] = tolerated(model.comm, lambda: _pictures(setup))
+    return found
+
+
+def coordinate_at(setup: Setup, state: PETSc.Vec) -> float:
+    model, ends = setup.model, setup.states
+    if model.coordinate is not None:
+        return on_vector(model, model.coordinate)(state)
+    weights, pairs = model.distance_weights(), [(state, "A"), (state, "B"), (ends["B"], "A")]
+    from_start, from_end, apart = ((weights * (x - ends[n])).dot(x - ends[n]) for x, n in pairs)
+    return float(coordinate_value(setup.eta, from_start / apart, from_end / apart))
+
+
+def series_of(setup: Setup, path: Instanton) -> dict[str, np.ndarray]:
+    """The diagnostics, the "time" and the reaction "coordinate" of the states that are kept."""
+    rows = [
+        setup.model.diagnostics(x)
+        | {"time": n * setup.scheme.dt, "coordinate": coordinate_at(setup, x)}
+        for n, x in zip(path.steps, path.states, strict=True)
+    ]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def noise_picture(setup: Setup, path: Instanton, most: int = _MOST_TIMES) -> Picture:
+    """z* over time and its columns, which go by the first axis of the grid if they match it."""
+    model = setup.model
+    times, columns = setup.scheme.dt * np.arange(len(path.noise)), path.noise.shape[1]
+    label, places = "Wiener process", np.arange(columns)
+    for picture in model.pictures(gather_own(model, setup.states["A"])).values():
+        name, along = next(iter(picture.axes.items()), ("", ()))
+        if len(along) == columns > 8:
+            label, places = name, np.asarray(along)
+    shown = slice(None, None, len(times) // most or 1)
+    return Picture(path.noise[shown], {f"time ({model.time_unit})": times[shown], label: places})
+
+
+def snapshots(path: Instanton) -> list[int]:
+    """A few of the kept states. Even in time, a slow start would fill the row of pictures."""
+    strides = [(b - a).norm() for a, b in zip(path.states, path.states[1:], strict=False)]
+    covered = np.cumsum([0.0, *strides])
+    progress = covered / (covered[-1] or 1.0) + np.linspace(0, 1, len(covered))
+    return np.unique(np.searchsorted(progress, np.linspace(0, progress[-1], _SNAPSHOTS))).tolist()
+
+
+def _event(setup: Setup) -> dict[str, Any]:
+    """What the report's words on B are made from."""
+    model = setup.model
+    event: dict[str, Any] = {
+        "coordinate": {name: coordinate_at(setup, x) for name, x in setup.states.items()},
+        "state_labels": dict(model.state_labels),
+    }
+    if model.coordinate is not None:
+        text = inspect.getdoc(model.coordinate) if inspect.isroutine(model.coordinate) else None
+        return event | {"own": " ".join((text or "").split("\n\n")[0].split())}
+    shares = np.linspace(0, 1, 1001)
+    is_beyond = (
+        coordinate_value(setup.eta, shares**2, (1 - shares) ** 2) > setup.settings.event.level
+    )
+    weights = model.distance_weights().array_r.reshape(-1, model.dm.getDof())
+    counted = np.flatnonzero(model.comm.allreduce(weights.sum(axis=0)))
+    names = [model.dm.getFieldName(n) for n in counted] if len(counted) < weights.shape[1] else []
+    return event | {"share": shares[np.argmax(is_beyond)], "fields": list(filter(None, names))}
+
+
+def _pictures(setup: Setup) -> dict[str, Any]:
+    model, start = setup.model, setup.states["A"]
+    # The diagnostics of a small `SDE` are its unknowns, and say more than a picture.
+    has_fields = not isinstance(setup.own, SDE) or len(model.diagnostics(start)) != start.getSize()
+
+    def of(state: PETSc.Vec) -> list[tuple[str, Any]]:
+        pictures = model.pictures(gather_own(model, state))
+        return [(title, _thinned(picture)) for title, picture in pictures.items()]
+
+    found: dict[str, Any] = {"states": {n: of(x) for n, x in setup.states.items() if has_fields}}
+    if (path := stored_instanton(setup)) is not None and path.noise.any():
+        series = series_of(setup, path)
+        found["instanton"] = {
+            "noise_norm": path.noise_norm,
+            "noise": _thinned(noise_picture(setup, path, most=100)),
+            "series": [(name, values.astype(float)) for name, values in series.items()],
+            "snapshots": [
+                (series["time"][n], of(path.states[n])[:1]) for n in snapshots(path) if has_fields
+            ],
+        }
+    return found
+
+
+def _thinned(picture: Picture) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]]:
+    """The values and the axes. These are pairs, since stored JSON loses the order of keys."""
+    values, axes = np.asarray(picture.values, float), []
+    most = int(_MOST_NUMBERS ** (1 / max(values.ndim, 1)))
+    for n, (label, places) in enumerate(picture.axes.items()):
+        kept = np.linspace(0, len(places) - 1, min(len(places), most)).round().astype(int)
+        values = values.take(kept, n)
+        axes.append((label, np.asarray(places)[kept]))
+    return values, axes

@@ -1,0 +1,75 @@
+"""The most likely transition path of a job."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis.instanton import instantons
+from ..analysis.portraits import noise_picture, series_of, snapshots
+from ..analysis.setup import Setup
+from ..report.figures import for_notebook, picture_table, save_figure
+from ..report.instanton import path_figure
+from ..storage.exports import write_instanton
+from ..units.scaled import gather_own
+from .datasets import DatasetBuilder
+
+
+class MostLikelyPath:
+    """The instanton, from A to its entry into B. docs/python.md describes the attributes.
+
+    Constructing it finds the path, and is collective.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        model, (path, *others) = setup.model, instantons(setup)
+        self.diagnostics = series_of(setup, path)
+        self.time, self.coordinate = (
+            self.diagnostics.pop("time"),
+            self.diagnostics.pop("coordinate"),
+        )
+        self.states = np.array([gather_own(model, state) for state in path.states])
+        self.pictures = [model.pictures(state) for state in self.states]
+        self.noise, self.noise_norm, self.alignment = path.noise, path.noise_norm, path.alignment
+        self.arrival_time, self.time_unit = float(self.time[-1]), model.time_unit
+        self.other_routes = [other.noise_norm for other in others]
+        self.warnings, self.files = setup.notes, list[Path]()
+        self._noise_picture, self._shown = noise_picture(setup, path), snapshots(path)
+        self._labels, self._dt = dict(model.diagnostic_labels), setup.scheme.dt
+
+    def __repr__(self) -> str:
+        arrival = f"it enters B after {self.arrival_time:g} {self.time_unit}"
+        others = (f"another route has |z| = {norm:.4f}" for norm in self.other_routes)
+        return "\n".join([f"|z*| = {self.noise_norm:.4f}; {arrival}", *others])
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the noise, the diagnostics and the coordinate over time."""
+        figure = path_figure(self._series, self._noise_picture, self.time_unit, self._labels)
+        return for_notebook(figure)
+
+    def plot_states(self) -> Any:
+        """A Matplotlib figure of a few states along the path."""
+        columns = {f"{self.time[n]:g} {self.time_unit}": self.pictures[n] for n in self._shown}
+        return for_notebook(picture_table(columns))
+
+    def to_xarray(self) -> Any:
+        """The model's pictures and diagnostics, all unknowns and the noise, over time."""
+        data = DatasetBuilder(noise_norm=self.noise_norm, alignment=self.alignment)
+        time = data.axis("time", self.time, f"time ({self.time_unit})")
+        data.add("coordinate", [time], self.coordinate, "reaction coordinate")
+        data.add_diagnostics([time], self.diagnostics, self._labels)
+        data.add_pictures(time, self.pictures)
+        data.add("vector", [time, "unknown"], self.states, "all unknowns")
+        starts = self._dt * np.arange(len(self.noise))
+        step = data.axis("noise_time", starts, f"start of the step ({self.time_unit})")
+        data.add("noise", [step, "wiener_process"], self.noise, "standard normals z*")
+        return data.build()
+
+    @property
+    def _series(self) -> dict[str, np.ndarray]:
+        return self.diagnostics | {"time": self.time, "coordinate": self.coordinate}
+
+    def _save(self, folder: Path) -> list[Path]:
+        write_instanton(path := folder / "path.h5", self._dt, self.noise, self.states, self._series)
+        figures = (self.plot(), path), (self.plot_states(), folder / "path_states")
+        return [path, *(save_figure(*each) for each in figures)]

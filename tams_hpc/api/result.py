@@ -1,0 +1,156 @@
+"""The results of a run, as a script gets them. Nothing here needs MPI."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import InputError
+from ..report.data import ReportData, sweep_of
+from ..report.filenames import FIGURES
+from ..report.labels import setting_text
+from ..results.advice import warnings_of
+from ..results.statistics import Statistics
+from .datasets import DatasetBuilder
+
+_NUMBERS = {
+    "mean": "probability of reaching B within the horizon",
+    "standard_error": "standard error of the probability",
+    "relative_error": "standard error over the probability",
+    "sigma0": "compensated variance",
+    "extinct": "realizations that died out",
+}
+_MOMENTS = 50
+
+
+class Result(Statistics):
+    """The realizations at one parameter point, and their statistics.
+
+    A statistic that the realizations at hand do not determine is NaN.
+    """
+
+    @classmethod
+    def _of(cls, statistics: Statistics) -> Self:
+        return cls(**{each.name: getattr(statistics, each.name) for each in fields(Statistics)})
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the estimate or its error bar, each with what to change."""
+        return warnings_of(self)
+
+    def plot(self, figure: str | None = None) -> Any:
+        """A Matplotlib figure of the report, by its name; by default the transition times."""
+        return _plot([self], figure)
+
+    def to_xarray(self) -> Any:
+        """The statistics, the probability for shorter horizons, and the kept paths."""
+        unit, horizon = (
+            self.status.get("time_unit", "time units"),
+            self.settings["event"]["horizon"],
+        )
+        data = DatasetBuilder(
+            model=self.settings["model"]["name"],
+            method=self.method,
+            engine=self.engine,
+            horizon=horizon,
+            level=self.settings["event"]["level"],
+            warnings="\n".join(self.warnings) or None,
+        )
+        _add_numbers(data, [self], (), ())
+        numbers = np.array([each.index for each in self.realizations], int)
+        data.add("estimates", [data.axis("realization", numbers)], self.estimates)
+        moments = np.linspace(0, horizon, _MOMENTS + 1)
+        time = data.axis("time", moments, f"time ({unit})")
+        means, errors = self.probability_by(moments)
+        data.add("probability_by", [time], means, "probability of having reached B")
+        data.add("probability_by_error", [time], errors, "its standard error")
+        if paths := self.paths:
+            axes = "path", "path_point"
+            data.add("path_weight", axes[:1], [path.weight for path in paths])
+            data.add("path_time", axes, padded([path.time for path in paths]), f"time ({unit})")
+            series = {
+                n: padded([path.diagnostics[n] for path in paths]) for n in paths[0].diagnostics
+            }
+            data.add_diagnostics(axes, series, self.status.get("labels", {}))
+            if states := [path.states for path in paths if path.states is not None]:
+                data.add("vector", [*axes, "unknown"], padded(states), "all unknowns")
+        return data.build()
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        if not self.realizations:
+            parts = [f"failed: {self.error}" if self.error else "no realization has finished"]
+        elif self.mean == 0:
+            parts = [f"no hits; probability < {high:.2g} at 95%"]
+        else:
+            parts = [f"{self.mean:.4g} ± {self.standard_error:.2g}, 95% in [{low:.3g}, {high:.3g}]"]
+        if self.realizations and self.missing:
+            parts.append(f"only {len(self.realizations)} of {self.requested} realizations")
+        swept = ", ".join(f"{name} = {value}" for name, value in self.swept.items())
+        return f"<Result{f' at {swept}' if swept else ''}: {'; '.join(parts)}>"
+
+
+class Results(list[Result]):
+    """A `Result` for each parameter point of a run.
+
+    Attributes:
+        stopped: Whether the launch that gave them stopped early, and left work to resume.
+        report: The page that it wrote, if any.
+    """
+
+    def __init__(self, results: Iterable[Statistics] = ()) -> None:
+        super().__init__(map(Result._of, results))
+        self.stopped = False
+        self.report: Path | None = None
+
+    def plot(self, figure: str | None = None) -> Any:
+        """A figure of the report; by default the probability against the swept parameter."""
+        return _plot(self, figure)
+
+    def to_xarray(self) -> Any:
+        """The statistics of all points, with an axis for each swept key."""
+        sweep, data = sweep_of(self), DatasetBuilder(model=self[0].settings["model"]["name"])
+        axes = []
+        for key, values in sweep.items():
+            is_numeric = all(isinstance(each, int | float) for each in values)
+            shown = values if is_numeric else list(map(setting_text, values))
+            axes.append(data.axis(key.split(".", 1)[1], shown, key))
+        _add_numbers(data, self, axes, [len(values) for values in sweep.values()])
+        return data.build()
+
+
+def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """Arrays of unequal lengths as one, filled up with NaN."""
+    table = np.full((len(rows), max(map(len, rows)), *rows[0].shape[1:]), np.nan)
+    for out, row in zip(table, rows, strict=True):
+        out[: len(row)] = row
+    return table
+
+
+def _add_numbers(
+    data: DatasetBuilder, results: Sequence[Result], axes: Sequence[str], shape: Sequence[int]
+) -> None:
+    for name, label in _NUMBERS.items():
+        values = np.reshape([getattr(each, name) for each in results], shape)
+        data.add("probability" if name == "mean" else name, axes, values, label)
+    for name, ends in zip(
+        ("low", "high"), np.transpose([r.interval for r in results]), strict=True
+    ):
+        data.add(f"interval_{name}", axes, ends.reshape(shape), f"{name} end of the 95% interval")
+    data.add("finished", axes, np.reshape([len(each.realizations) for each in results], shape))
+
+
+def _plot(results: Sequence[Result], wanted: str | None) -> Any:
+    from ..report.charts import draw  # here, since Matplotlib takes a second to import
+    from ..report.figures import for_notebook
+
+    if wanted not in (None, *FIGURES):
+        raise InputError(f"there is no figure {wanted!r}; choose from {', '.join(FIGURES)}")
+    data = ReportData(None, results)
+    for name in [wanted] if wanted else ["probability", "times", "levels", "states"]:
+        if chart := draw(data, name):
+            return for_notebook(chart[0])
+    others = ", ".join(name for name in FIGURES if draw(data, name)) or "none"
+    raise InputError(f"this run has nothing to show in that figure; it has: {others}")

@@ -1,0 +1,108 @@
+"""The steady states of a job's model, with their stability."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis.setup import Setup
+from ..analysis.stability import describe_growth, leading_eigenvalues
+from ..analysis.suitability import on_jacobian
+from ..equilibria.newton import is_steady, polish
+from ..equilibria.spectrum import unstable
+from ..errors import SolverError
+from ..model.picture import Picture
+from ..report.figures import for_notebook, picture_table, save_figure
+from ..units.scaled import gather_own
+from .datasets import DatasetBuilder
+
+_SHOWN = 3
+
+
+@dataclass(repr=False, eq=False)
+class States:
+    """A, and B and C if the model has them, by name. docs/python.md describes the attributes."""
+
+    eta: float
+    time_unit: str
+    _labels: dict[str, str]
+    vectors: dict[str, np.ndarray] = field(default_factory=dict)
+    diagnostics: dict[str, dict[str, float]] = field(default_factory=dict)
+    pictures: dict[str, dict[str, Picture]] = field(default_factory=dict)
+    eigenvalues: dict[str, np.ndarray | None] = field(default_factory=dict)
+    nearest_steady: dict[str, dict[str, float]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    _lines: list[str] = field(default_factory=list)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.vectors[name]
+
+    def __iter__(self) -> Any:
+        return iter(self.vectors)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines, f"eta = {self.eta:.4f}"])
+
+    def plot(self) -> Any:
+        """A Matplotlib figure with a column for each state."""
+        return for_notebook(picture_table(self.pictures))
+
+    def to_xarray(self) -> Any:
+        """The model's pictures and diagnostics, and all unknowns, along the axis "state"."""
+        data = DatasetBuilder(eta=self.eta)
+        state, rows = data.axis("state", list(self.vectors)), self.diagnostics.values()
+        series = {name: [row[name] for row in rows] for name in self.diagnostics["A"]}
+        data.add_diagnostics([state], series, self._labels)
+        data.add_pictures(state, list(self.pictures.values()))
+        data.add("vector", [state, "unknown"], list(self.vectors.values()), "all unknowns")
+        return data.build()
+
+    def _save(self, folder: Path) -> list[Path]:
+        return [save_figure(self.plot(), folder / "states.png")]
+
+
+def states_of(setup: Setup) -> States:
+    """Find the states and their leading eigenvalues. Collective."""
+    model, is_scaled = setup.model, setup.model is not setup.own
+    found = States(setup.eta, model.time_unit, dict(model.diagnostic_labels))
+    lines = found._lines
+    for name, state in setup.states.items():
+        found.vectors[name] = gather_own(model, state)
+        found.pictures[name] = model.pictures(found.vectors[name])
+        found.diagnostics[name] = model.diagnostics(state)
+        lines.append(f"{name}  {_numbers(found.diagnostics[name], is_scaled)}")
+        try:
+            steady = polish(model, state)
+            if not is_steady(model, state):
+                found.nearest_steady[name] = nearest = model.diagnostics(steady)
+                lines.append(f"   not steady; what follows holds at {_numbers(nearest, is_scaled)}")
+            eigenvalues = leading_eigenvalues(setup, name, steady)
+        except SolverError as error:
+            found.eigenvalues[name] = None
+            lines.append(f"   stability not known: {error}")
+            continue
+        count = max(unstable(eigenvalues), setup.settings.branch.eigenvalues)
+        found.eigenvalues[name] = eigenvalues[:count]
+        lines += _stability(eigenvalues, model.time_unit)
+    found.warnings += filter(None, [on_jacobian(setup)])
+    return found
+
+
+def _numbers(diagnostics: dict[str, float], is_scaled: bool) -> str:
+    """Among numbers of order one, a tiny one is a rounding error."""
+    shown = diagnostics if is_scaled else {k: round(v, 9) + 0.0 for k, v in diagnostics.items()}
+    return "  ".join(f"{key} = {value:.6g}" for key, value in shown.items())
+
+
+def _stability(eigenvalues: np.ndarray, unit: str) -> list[str]:
+    verdict = {1: "unstable", 0: "neutral", -1: "stable"}[int(np.sign(eigenvalues[0].real))]
+    listed = [
+        f"{each.real:+.4g}" + (f" ± {each.imag:.4g}i" if each.imag else "")
+        for each in eigenvalues[eigenvalues.imag >= 0][:_SHOWN]
+    ]
+    return [
+        f"   {verdict}: {describe_growth(eigenvalues[0], unit)}",
+        f"   leading eigenvalues: {', '.join(listed)}",
+    ]

@@ -1,0 +1,116 @@
+"""A job that is given in Python: a model, and keys with no sections."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.contract import Model
+from .keys import brief, suggest
+from .model_files import forget_model_files
+from .models import ModelChoice
+from .settings import SECTIONS, Settings
+from .sweep import Sweep, expand
+
+_SECTION_OF = {
+    key.name: section
+    for section in ("event", "stepping", "sampling", "basis", "parallel")
+    for key in fields(SECTIONS[section])
+}
+
+
+@dataclass(frozen=True)
+class PythonJob:
+    """What `Job` and `estimate` were given.
+
+    Attributes:
+        model: A model, a function or class that makes one, or a [model] name.
+        values: By "section.key".
+        swept: The lists of a sweep, by "section.key".
+        functions: A `coordinate` or a `score` to replace the model's own.
+    """
+
+    model: Model | Callable[..., Model] | str
+    values: Mapping[str, Any]
+    swept: Mapping[str, Any]
+    functions: Mapping[str, Any]
+
+    def __str__(self) -> str:
+        name = getattr(self.model, "__name__", type(self.model).__name__)
+        keys = (f"{key}={brief(value)}" for key, value in {**self.values, **self.swept}.items())
+        return ", ".join([self.model if isinstance(self.model, str) else name, *keys])
+
+    @classmethod
+    def of(
+        cls, caller: str, model: Any, keys: Mapping[str, Any], parameters: Any, sweep: Any
+    ) -> "PythonJob":
+        """`caller` is what the messages say was given these."""
+        for name, given in ("parameters", parameters), ("sweep", sweep):
+            if not isinstance(given, Mapping):
+                raise InputError(f"{name} must be a dictionary by key, not {brief(given)}")
+        functions = {key: keys[key] for key in ("coordinate", "score") if callable(keys.get(key))}
+        values = {f"model.{key}": value for key, value in parameters.items()}
+        for key in (key for key in keys if key not in functions):
+            if key not in _SECTION_OF:
+                raise InputError(f"{caller} has no key {key!r}; {suggest(key, _SECTION_OF)}")
+            values[f"{_SECTION_OF[key]}.{key}"] = keys[key]
+        swept = {_with_section(key): plain(each) for key, each in sweep.items()}
+        return cls(model, values, swept, functions)
+
+    def changed(self, values: Mapping[str, Any]) -> "PythonJob":
+        """This job with other values, by "section.key"."""
+        return replace(self, values={**self.values, **values})
+
+    def expand(self, sweep: bool = True, steady: bool = False) -> Sweep:
+        """As `JobFile.expand`."""
+        tables: dict[str, dict[str, Any]] = {}
+        for name, value in self.values.items():
+            section, key = name.split(".", 1)
+            tables.setdefault(section, {})[key] = value
+        if isinstance(self.model, str):
+            forget_model_files()
+        return expand(tables, self.swept if sweep else {}, self._choose, steady)
+
+    def locating(self) -> AbstractContextManager[None]:
+        """There is no file and line to put before a message."""
+        return nullcontext()
+
+    def _choose(self, table: Mapping[str, Any]) -> ModelChoice:
+        if isinstance(self.model, str):
+            choice = ModelChoice.from_table({"name": self.model, **table}, Path())
+        elif isinstance(self.model, Model):
+            choice = ModelChoice.from_instance(self.model, table)
+        elif callable(self.model):
+            choice = ModelChoice.from_factory(self.model, table)
+        else:
+            raise _no_model(self.model)
+        return choice.overriding(self.functions)
+
+
+def settings_for(model: Model, **keys: Any) -> Settings:
+    """The checked settings that a model and the keywords of `estimate` make."""
+    if not isinstance(model, Model):
+        raise _no_model(model)
+    return PythonJob.of("estimate()", model, keys, {}, {}).expand().points[0]
+
+
+def plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, ranges and tuples as the numbers and lists of a job file."""
+    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
+        return list(map(plain, value))
+    if isinstance(value, np.floating):
+        return float(str(value))  # the decimal that was typed, not its nearest single
+    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def _with_section(key: str) -> str:
+    """A bare key is the model's if no other section has it."""
+    return key if "." in key else f"{_SECTION_OF.get(key, 'model')}.{key}"
+
+
+def _no_model(model: Any) -> InputError:
+    return InputError(f"the model must be a tams_hpc.SDE or a tams_hpc.Model, not {brief(model)}")

@@ -1,0 +1,25 @@
+"""Samples whose members have unequal weights."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """How many equal weights would be as even as these: (Σw)² / Σw²."""
+    if not weights.any():
+        return 0.0
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled**2).sum())
+
+
+def resample(weights: ArrayLike, count: int, offset: float = 0.5) -> tuple[np.ndarray, float]:
+    """Systematic resampling: `count` evenly spaced draws by weight, and the sum of the weights.
+
+    If `offset` is uniform in (0, 1), each member is on average drawn in proportion to its weight.
+    With no weight at all, none is drawn.
+    """
+    running = np.cumsum(weights)
+    if not len(running) or not running[-1] > 0:
+        return np.empty(0, np.int64), 0.0
+    drawn = np.searchsorted(running, (offset + np.arange(count)) / count * running[-1])
+    return drawn, float(running[-1])

@@ -1,0 +1,37 @@
+"""The values of [stepping] engine. A new engine is a `Stepper`, and a line here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .compiled import CompiledStepper
+from .constrained import stepper_in_basis
+from .petsc import PetscStepper
+from .segments import Ability
+from .stepper import Stepper
+
+
+@dataclass(frozen=True)
+class EngineKind:
+    """What an engine needs from the set-up, and what it offers to a sampler.
+
+    Attributes:
+        build: Makes the stepper from the model, the scheme and A, and then what it needs.
+        needs_kernel: It gets the model's kernel, and has the whole model on each rank.
+        needs_basis: It gets the vectors and the weights of the job's basis.
+    """
+
+    build: Callable[..., Stepper]
+    needs_kernel: bool = False
+    needs_basis: bool = False
+    offers: frozenset[Ability] = frozenset(Ability)
+
+
+ON_KERNEL = EngineKind(CompiledStepper, needs_kernel=True)
+ON_MATRICES = EngineKind(PetscStepper)
+"""`auto` chooses between these two."""
+
+ENGINES = {
+    "compiled": ON_KERNEL,
+    "petsc": ON_MATRICES,
+    "projected": EngineKind(stepper_in_basis, needs_basis=True),
+}
