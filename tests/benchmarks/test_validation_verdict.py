@@ -1,4 +1,4 @@
-"""The verdict of benchmarks/validation.py, on estimates that are made up or were recorded."""
+"""The verdict of the validation benchmark, on estimates that are made up or were recorded."""
 
 import math
 import sys
@@ -13,12 +13,12 @@ from support import ROOT, finish, start
 @pytest.fixture
 def judge(monkeypatch, capsys):
     """Gives the exit status and the output, for probabilities and relative errors by β."""
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.syspath_prepend(ROOT)
 
     def run(values):
         sweep = {b: SimpleNamespace(mean=p, relative_error=e) for b, (p, e) in values.items()}
         with pytest.raises(SystemExit) as end:
-            import_module("validation").judge({"importance": sweep})
+            import_module("benchmarks.accuracy.validation").judge({"importance": sweep})
         return end.value.code, capsys.readouterr().out
 
     return run
@@ -54,6 +54,6 @@ def test_one_wrong_or_vague_probability_fails(judge, beta, value):
 
 
 def test_the_benchmarks_let_warnings_through():
-    script = "import common, warnings; warnings.warn('heed me')"
-    done = finish(start([sys.executable, "-c", script], cwd=ROOT / "benchmarks"))
+    script = "import benchmarks.harness, warnings; warnings.warn('heed me')"
+    done = finish(start([sys.executable, "-c", script], cwd=ROOT))
     assert "heed me" in done.stderr

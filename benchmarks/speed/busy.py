@@ -13,7 +13,7 @@ import time
 import tomllib
 from pathlib import Path
 
-from common import JOBS, print_table, verdict
+from ..harness import JOBS, print_table, verdict
 
 TAMS = str(JOBS.parent / "tams")
 TARGET = 3.0

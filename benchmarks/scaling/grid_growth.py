@@ -18,13 +18,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from common import print_table, verdict
-from fine_ocean import FineOcean
 from matplotlib.figure import Figure
 from mpi4py import MPI
 from petsc4py import PETSc
-from ranks import count, new_parser, timed_ranks, write_csv
 from tams_models.ocean2d import Ocean2D
+
+from ..harness import print_table, verdict
+from ..harness.ranks import count, new_parser, timed_ranks, write_csv
+from ._fine_ocean import FineOcean
 
 MOST_TIME, MOST_MEMORY = 30, 20
 """The targets: the factors by which they may grow with sixteen times the unknowns."""

@@ -13,9 +13,9 @@ import time
 from pathlib import Path
 from statistics import median
 
-from common import JOBS, print_table, verdict
-
 from tams_hpc.cli.launch import local_cores
+
+from ..harness import JOBS, print_table, verdict
 
 TAMS = str(JOBS.parent / "tams")
 HELP_TARGET, JOB_TARGET, CHECKS_TARGET = 0.5, 5.0, 1.0

@@ -12,12 +12,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from agreement import PAPER, TARGET, compare
-from common import JOBS, print_table, verdict
 from matplotlib.figure import Figure
-from ranks import count, new_parser
 
 import tams_hpc as tams
+
+from ..harness import JOBS, print_table, verdict
+from ..harness.ranks import count, new_parser
+from ._agreement import PAPER, TARGET, compare
 
 # From Baars et al. (2020): the probability at β = 0.22, by the rank of the basis.
 PAPER_BY_RANK = {

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
+
+from ..harness import print_table, verdict
 
 OCEAN = {"horizon": 2000.0, "step": 2.0}
 PAPER_SIGMA0 = {0.19: 10.6, 0.2: 4.6}

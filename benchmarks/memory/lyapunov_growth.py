@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from common import JOBS, print_table, verdict
+from ..harness import JOBS, print_table, verdict
 
 GRIDS = (32, 16), (64, 32), (128, 64)
 TOLERANCE = 1e-6

@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-from common import print_table, verdict
 from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
@@ -11,6 +10,8 @@ from tams_models.double_well import double_well
 from tams_hpc import Model
 from tams_hpc.config.keywords import settings_for
 from tams_hpc.study.context import build_context
+
+from ..harness import print_table, verdict
 
 
 def resident() -> float:

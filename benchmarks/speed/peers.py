@@ -14,13 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import print_table, verdict
 from pytams.fmodel import ForwardModelBaseClass
 from pytams.tams import TAMS
 from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN, WELL, Work, context, microseconds, sampling, stepping
 from transiflow import Interface, TimeIntegration
+
+from ..harness import print_table, verdict
+from ..harness.timing import OCEAN, WELL, Work, context, microseconds, sampling, stepping
 
 NOISE, TRAJECTORIES = 0.1**0.5, 50
 

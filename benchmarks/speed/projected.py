@@ -12,7 +12,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import JOBS, print_table, verdict
 from mpi4py import MPI
 from scipy.stats import sem
 
@@ -26,6 +25,8 @@ from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions, Segments
 from tams_hpc.stepping.stepper import Stepper
+
+from ..harness import JOBS, print_table, verdict
 
 PAPER_STATE_BYTES = 8 * 12_288
 TIMED_PATHS, TIMED_RANK = 8, 250

@@ -14,10 +14,18 @@ from pathlib import Path
 from statistics import mean
 from typing import Any, NamedTuple
 
-from common import print_table, verdict
-from ranks import add_job, count, new_parser, plot_speedups, timed_ranks, use_local_cores, write_csv
-
 from tams_hpc.errors import InputError
+
+from ..harness import print_table, verdict
+from ..harness.ranks import (
+    add_job,
+    count,
+    new_parser,
+    plot_speedups,
+    timed_ranks,
+    use_local_cores,
+    write_csv,
+)
 
 TARGET = 1.8
 """The speed-up of two groups over one."""

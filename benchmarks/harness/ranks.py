@@ -10,10 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from common import JOBS
-
 from tams_hpc.cli.launch import is_launched, local_cores, mpirun
 from tams_hpc.errors import InputError, TamsError
+
+from . import JOBS
 
 
 def count(text: str) -> int:

@@ -1,9 +1,10 @@
 """Peak stored bytes and cost of each storage strategy, on the ocean at beta = 0.22."""
 
-from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
+
+from ..harness import print_table, verdict
 
 KEYS = {"horizon": 2000.0, "step": 2.0, "trajectories": 100, "realizations": 3}
 

@@ -10,11 +10,12 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from common import print_table, verdict
 from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
+
+from ..harness import print_table, verdict
 
 METHODS: dict[str, dict[str, Any]] = {
     "importance sampling": {"method": "importance"},

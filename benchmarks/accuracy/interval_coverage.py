@@ -7,12 +7,13 @@ uses every rank. The others show what happens as the estimates grow more skewed.
 from dataclasses import replace
 
 import numpy as np
-from common import print_table, verdict
 from mpi4py import MPI
 from tams_models.double_well import double_well
 
 import tams_hpc as tams
 from tams_hpc.results import intervals
+
+from ..harness import print_table, verdict
 
 REPEATS = 200
 RIVALS = intervals.student, intervals.logarithmic, intervals.skew_corrected

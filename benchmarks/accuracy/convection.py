@@ -4,11 +4,12 @@ The noise is far stronger than the paper's, so that Monte Carlo can see the even
 """
 
 import numpy as np
-from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN
 
 import tams_hpc as tams
+
+from ..harness import print_table, verdict
+from ..harness.timing import OCEAN
 
 CASES = (
     (Ocean2D(ny=16, nz=8, beta=0.07, sigma=1.0, convective_adjustment=True), 40, 20),

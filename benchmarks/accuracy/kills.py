@@ -14,7 +14,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from common import JOBS, verdict
+from ..harness import JOBS, verdict
 
 KILLS = 20
 KEYS = "sampling.realizations=80 sampling.trajectories=300 parallel.checkpoint_seconds=0.02"

@@ -8,7 +8,7 @@ from tams_hpc.cli.launch import limit_threads
 
 limit_threads()
 
-JOBS = Path(__file__).parents[1] / "jobs"
+JOBS = Path(__file__).parents[2] / "jobs"
 
 
 def print_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

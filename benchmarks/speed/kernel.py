@@ -11,15 +11,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
 from tams_models.ocean2d.kernel import memory
 from tams_models.ocean2d.kernel.step import evaluate
-from timing import OCEAN, Work, context, microseconds, stepping
 
 from tams_hpc import routine
 from tams_hpc.compiling.kernel import call, invoke
 from tams_hpc.study.context import SamplingContext
+
+from ..harness import print_table, verdict
+from ..harness.timing import OCEAN, Work, context, microseconds, stepping
 
 NY, NZ = 32, 16
 # Additions and multiplications for each cell, counted in the source.

@@ -16,8 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
-from common import print_table, verdict
-from lyapunov_growth import set_up, store_state
 from petsc4py import PETSc
 from pymor.core.logger import set_log_levels
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
@@ -26,6 +24,9 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 import tams_hpc as tams
 from tams_hpc.reduction.bilinear import local_rows
+
+from ..harness import print_table, verdict
+from ..memory.lyapunov_growth import set_up, store_state
 
 
 class Problem(NamedTuple):

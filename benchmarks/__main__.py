@@ -14,7 +14,7 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
-from common import print_table
+from .harness import print_table
 
 GROUPS = {
     "speed": (

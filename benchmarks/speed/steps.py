@@ -7,11 +7,12 @@ a step on the way to B takes more iterations than one near A.
 from typing import Any
 from unittest.mock import patch
 
-from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN, Work, context, microseconds, sampling, walk
 
 from tams_hpc.study.context import SamplingContext
+
+from ..harness import print_table, verdict
+from ..harness.timing import OCEAN, Work, context, microseconds, sampling, walk
 
 GUIDED = {"score": "adjoint", "thinning": True}
 CASES = {

@@ -16,12 +16,13 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
-from common import print_table, verdict
-from handout_costs import Costs
 from matplotlib.figure import Figure
-from ranks import add_job, new_parser
 
 from tams_hpc.cli.launch import mpirun
+
+from ..harness import print_table, verdict
+from ..harness.ranks import add_job, new_parser
+from ._handout_costs import Costs
 
 RANKS = 4, 16, 64, 256, 1024, 2048, 4096
 

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from common import print_table, verdict
 from tams_models.ocean2d import Ocean2D
-from timing import OCEAN, context
 
 from tams_hpc.config.settings import Stepping
 from tams_hpc.study.context import SamplingContext
+
+from ..harness import print_table, verdict
+from ..harness.timing import OCEAN, context
 
 TIGHT, DEFAULT, REALIZATIONS = 1e-11, Stepping.solver_tolerance, 20
 

@@ -14,10 +14,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import print_table, verdict
-from ranks import count, new_parser, plot_speedups, timed_ranks, use_local_cores, write_csv
 
 from tams_hpc.errors import InputError, SolverError
+
+from ..harness import print_table, verdict
+from ..harness.ranks import (
+    count,
+    new_parser,
+    plot_speedups,
+    timed_ranks,
+    use_local_cores,
+    write_csv,
+)
 
 TARGET = 1.5
 """The speed-up of two ranks over one, on the largest grid."""
@@ -38,7 +46,7 @@ class Timing(NamedTuple):
 
 def measure(comm: Any, ny: int, arguments: argparse.Namespace, alone: Timing | None) -> Timing:
     """Each step at its best over the repeats, beside one rank's timing `alone`. Collective."""
-    from fine_ocean import FineOcean
+    from ._fine_ocean import FineOcean
 
     ocean = FineOcean(ny, comm)
     paths = [ocean.walk(arguments.steps) for _ in range(arguments.repeats)]
@@ -53,9 +61,9 @@ def measure(comm: Any, ny: int, arguments: argparse.Namespace, alone: Timing | N
 
 
 def measure_all(world: Any, arguments: argparse.Namespace) -> list[Timing]:
-    from fine_ocean import FineOcean
-
     from tams_hpc.farm.collective import wait_for_all
+
+    from ._fine_ocean import FineOcean
 
     if not 2 <= world.size <= min(arguments.ny):
         raise InputError(

@@ -1,0 +1,1 @@
+"""Error bars, methods and the paper. These take hours."""

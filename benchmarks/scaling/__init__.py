@@ -1,0 +1,1 @@
+"""Finer grids and more ranks."""

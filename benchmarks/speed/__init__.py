@@ -1,0 +1,1 @@
+"""Time on one core, and the time to start."""
