@@ -1,6 +1,7 @@
 """Which package may import which."""
 
 import ast
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 
@@ -13,13 +14,24 @@ LAYERS = [
     "__main__",
     "cli",
     "__init__",
-    "job",
-    "farm results",
-    "sampling",
-    "scores reduction equilibria stepping",
-    "model",
-    "errors bindings",
+    "api",
+    "doctor",
+    "study",
+    "report",
+    "analysis",
+    "config",
+    "sampling scores",
+    "instanton",
+    "equilibria reduction stepping",
+    "units",
+    "linalg",
+    "storage",
+    "farm model",
+    "compiling",
+    "results",
+    "errors bindings messages",
 ]
+"""A package may import from those below it, and from none beside it."""
 DEPTH = {package: depth for depth, names in enumerate(LAYERS) for package in names.split()}
 
 
@@ -43,14 +55,23 @@ def imports(top, parts, text):
 
 
 def check_direction(files):
-    needs = {package: set() for package in DEPTH}
     for parts, text in files.items():
         assert "tams_models" not in text, f"{parts} names the built-in models"
         for top, *rest in imports("tams_hpc", parts, text):
             if top == "tams_hpc":
                 other = rest[0] if rest and rest[0] in DEPTH else "__init__"
-                assert DEPTH[other] >= DEPTH[parts[0]], f"{parts} imports {other}, above it"
-                needs[parts[0]] |= {other} - {parts[0]}
+                is_below = DEPTH[other] > DEPTH[parts[0]]
+                assert is_below or other == parts[0], f"{parts} imports {other}, not below it"
+    check_cycles("tams_hpc", files)
+
+
+def check_cycles(package, files):
+    """Between files, also where an import is only for type checking or inside a function."""
+    needs = {parts: set() for parts in files}
+    for parts, text in files.items():
+        for top, *rest in imports(package, parts, text):
+            if top == package:
+                needs[parts] |= {tuple(rest), tuple(rest[:-1])} & files.keys()
     TopologicalSorter(needs).prepare()
 
 
@@ -58,22 +79,45 @@ def test_imports_point_one_way():
     files = sources("tams_hpc")
     assert {parts[0] for parts in files} == DEPTH.keys()
     check_direction(files)
+    check_cycles("tams_models", sources("models"))
 
 
 @pytest.mark.parametrize(
     "files",
     [
-        {("sampling", "a"): "from ..job.study import Study"},
-        {("sampling", "a"): "def late():\n    from .. import farm"},
-        {("results", "report", "a"): "import tams_hpc.cli.main"},
+        {("sampling", "a"): "from ..study.study import Study"},
+        {("sampling", "a"): "def late():\n    from .. import report"},
+        {("report", "a"): "import tams_hpc.cli.main"},
         {("model", "a"): "from tams_hpc import estimate"},
-        {("job", "a"): "import tams_models"},
-        {("farm", "a"): "from ..results import b", ("results", "b"): "from ..farm import a"},
+        {("study", "a"): "import tams_models"},
+        {("farm", "a"): "from ..model import b"},
+        {("results", "a"): "from . import b", ("results", "b"): "if T:\n    from .a import A"},
     ],
 )
 def test_an_import_the_wrong_way_is_caught(files):
     with pytest.raises((AssertionError, CycleError)):
         check_direction(files)
+
+
+def test_results_storage_and_the_report_import_no_mpi():
+    files, bindings = sources("tams_hpc"), {"mpi4py", "petsc4py", "slepc4py"}
+
+    def reaches_mpi(parts):
+        return any(
+            top in bindings
+            or (top == "tams_hpc" and any(map(reaches_mpi, files.keys() & {(*n,), (*n[:-1],)})))
+            for top, *n in imports("tams_hpc", parts, files[parts])
+        )
+
+    reaches_mpi = cache(reaches_mpi)
+    free = [parts for parts in files if parts[0] in ("results", "storage", "report")]
+    assert list(filter(reaches_mpi, [*free, ("api", "result"), ("api", "stored")])) == []
+    assert reaches_mpi(("config", "sweep"))  # through several other files
+
+
+def test_the_tests_mirror_the_packages():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - {"models", "benchmarks"} <= DEPTH.keys()
 
 
 def test_built_in_models_use_only_public_names():

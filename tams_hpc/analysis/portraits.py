@@ -28,8 +28,10 @@ _MOST_NUMBERS = 5000
 def findings(setup: Setup, with_pictures: bool) -> dict[str, Any]:
     """What a report needs to know of the model, in terms that JSON has."""
     model = setup.model
+    states = {name: model.diagnostics(x) for name, x in setup.states.items()}
     found = {
-        "states": {name: model.diagnostics(x) for name, x in setup.states.items()},
+        "states": states,
+        "order": list(states["A"]),
         "eta": setup.eta,
         "time_unit": model.time_unit,
         "labels": dict(model.diagnostic_labels),

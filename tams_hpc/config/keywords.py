@@ -1,5 +1,6 @@
 """A job that is given in Python: a model, and keys with no sections."""
 
+import os
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields, replace
@@ -80,6 +81,8 @@ class PythonJob:
         return nullcontext()
 
     def _choose(self, table: Mapping[str, Any]) -> ModelChoice:
+        if isinstance(self.model, str | os.PathLike) and str(self.model).endswith(".toml"):
+            raise InputError(f"{self.model} is a job file, and no model; give it to Job.load")
         if isinstance(self.model, str):
             choice = ModelChoice.from_table({"name": self.model, **table}, Path())
         elif isinstance(self.model, Model):

@@ -56,6 +56,12 @@ class ReportData:
             each.status for each in self.results if each.realizations or "states" in each.status
         ]
 
+    def in_order(self, diagnostics: Iterable[str]) -> list[str]:
+        """Each name once, in the model's own order, which the stored files do not keep."""
+        order = self.portrayed.status.get("order", []) if self.portrayed else []
+        names = dict.fromkeys(diagnostics)
+        return list(dict.fromkeys([*(name for name in order if name in names), *names]))
+
     def with_unit(self, label: str) -> str:
         return with_unit(label, self.time_unit)
 

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,17 +32,25 @@ def plain(text: str) -> str:
     return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
 
 
-def draw_picture(axes: Axes, picture: Picture, limit: float | None = None) -> object:
-    """A line, or filled contours on a scale centred on zero, returned for a colour bar."""
+def draw_picture(axes: Axes, picture: Picture, others: Iterable[Picture] = ()) -> object:
+    """A line, or filled contours for a colour bar, on a scale that also holds the `others`.
+
+    The scale is centred on zero, unless all values lie well to one side of it.
+    """
     labels, coordinates = list(map(plain, picture.axes)), list(picture.axes.values())
     axes.set_xlabel(labels[0])
     if picture.values.ndim == 1:
         axes.plot(coordinates[0], picture.values, marker="o" if len(picture.values) < 16 else "")
         return None
     axes.set_ylabel(labels[1])
-    limit = limit or float(np.abs(picture.values).max()) or 1.0
-    levels = MaxNLocator(16, symmetric=True).tick_values(-limit, limit)
-    return axes.contourf(*coordinates, picture.values.T, levels=levels, cmap="RdBu_r")
+    values = np.concatenate([np.ravel(each.values) for each in (picture, *others)])
+    low, high = np.nanmin(values), np.nanmax(values)
+    if low * high > 0 and min(abs(low), abs(high)) > 0.1 * (high - low):
+        levels, colours = MaxNLocator(16).tick_values(low, high), "viridis"
+    else:
+        limit = max(-low, high) or 1.0
+        levels, colours = MaxNLocator(16, symmetric=True).tick_values(-limit, limit), "RdBu_r"
+    return axes.contourf(*coordinates, picture.values.T, levels=levels, cmap=colours)
 
 
 def picture_table(
@@ -56,9 +64,9 @@ def picture_table(
     figure = Figure(figsize=size, layout="constrained")
     table = figure.subplots(len(titles), len(columns), squeeze=False, sharex="row", sharey="row")
     for row, title in zip(table, titles, strict=True):
-        limit = max(float(np.abs(pictures[title].values).max()) for pictures in columns.values())
-        for axes, pictures in zip(row, columns.values(), strict=True):
-            contours = draw_picture(axes, pictures[title], limit)
+        alike = [pictures[title] for pictures in columns.values()]
+        for axes, picture in zip(row, alike, strict=True):
+            contours = draw_picture(axes, picture, alike)
             if contours is None:
                 axes.set_ylabel(plain(title))
             axes.label_outer()

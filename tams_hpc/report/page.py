@@ -77,7 +77,7 @@ def _state_table(data: ReportData) -> list[list[str]]:
     if not (states := status.get("states")):
         return []
     rows = [["", *states]]
-    for name in list(states["A"])[:_MOST_DIAGNOSTICS]:
+    for name in data.in_order(states["A"])[:_MOST_DIAGNOSTICS]:
         rows.append([data.labels.get(name, name), *_row([x.get(name) for x in states.values()])])
     if values := (status.get("event") or {}).get("coordinate"):
         rows.append(["reaction coordinate", *_row([values[name] for name in states])])

@@ -65,7 +65,7 @@ def paths(data: ReportData) -> tuple[Figure, str] | None:
         for result, colour in curves.points
         for path in data.typical_paths(result, max(curves.lines_each // 2, 2))
     ]
-    names = list(dict.fromkeys(name for path, _ in drawn for name in path.diagnostics))
+    names = data.in_order(name for path, _ in drawn for name in path.diagnostics)
     if not names:
         return None
     alone = curves.points[0][0] if len(data.results) == 1 else None
@@ -100,7 +100,8 @@ def paths(data: ReportData) -> tuple[Figure, str] | None:
 def _in_diagnostics(data: ReportData, result: Statistics) -> tuple[Figure, str] | None:
     """The plane of the first two diagnostics, or the first against time."""
     found, typical = result.status["states"], data.typical_paths(result, 6)
-    if not (names := list(typical[0].diagnostics if typical else found["A"])[:2]):
+    numeric = [name for name, value in found["A"].items() if isinstance(value, int | float)]
+    if not (names := data.in_order(numeric)[:2]):
         return None
     likeliest, is_plane = _instanton_series(result), len(names) == 2
     figure, (axes,) = new_figure(1, _legend(bool(likeliest)) if typical else ())

@@ -298,9 +298,10 @@ def test_users_text_stays_text(stored, drawn, tmp_path):
         texts = [text.get_text() for text in figure.findobj(Text)]
         assert any("$" in text for text in texts)
         assert not any(map(matplotlib.cbook.is_math_text, texts))
-    assert drawn[-1].axes[0].get_ylabel() == r"\$b^\$ (m)"
-    assert len(drawn[-1].legends[0].texts) == 2
-    assert render(drawn[-1], "png", 30).startswith(b"\x89PNG")
+    paths = drawn[page.all("figure", "id").index("paths")]
+    assert paths.axes[0].get_ylabel() == r"\$b^\$ (m)"
+    assert len(paths.legends[0].texts) == 2
+    assert render(paths, "png", 30).startswith(b"\x89PNG")
 
 
 def test_the_curves_by_hand(stored):

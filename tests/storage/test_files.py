@@ -12,9 +12,9 @@ from support import JOBS
 
 import tams_hpc
 from tams_hpc.config.jobfile import JobFile
-from tams_hpc.storage.realizations import read_realization
 from tams_hpc.storage import files
 from tams_hpc.storage.folder import Folder
+from tams_hpc.storage.realizations import read_realization
 from tams_hpc.study.progress import Progress
 from tams_hpc.study.study import Launch, Study
 
