@@ -4,6 +4,7 @@ The names in `__all__` are the public interface; the submodules are internal. Na
 on first use, because importing PETSc starts MPI.
 """
 
+# ruff: noqa: F401
 import logging
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -27,29 +28,6 @@ if TYPE_CHECKING:
     from .model.sde import SDE
     from .reduction.lyapunov import Covariance, lyapunov
 
-__all__ = [
-    "SDE",
-    "ConstraintSolver",
-    "Covariance",
-    "Grid",
-    "InputError",
-    "Job",
-    "Kernel",
-    "Model",
-    "ModelError",
-    "Picture",
-    "Result",
-    "SolverError",
-    "StateSearch",
-    "TamsError",
-    "Term",
-    "estimate",
-    "jit",
-    "load",
-    "lyapunov",
-    "routine",
-]
-
 _HOMES = {
     "SDE": "model.sde",
     "ConstraintSolver": "model.contract",
@@ -68,6 +46,8 @@ _HOMES = {
     "lyapunov": "reduction.lyapunov",
     "routine": "compiling.kernel",
 }
+
+__all__ = sorted([*_HOMES, "InputError", "ModelError", "SolverError", "TamsError"])
 
 
 def __getattr__(name: str) -> Any:

@@ -15,7 +15,7 @@ from ..errors import SolverError
 from ..linalg.layout import from_pieces, gather
 from ..stepping.noise import BASIS_CHECK_STREAM, Stream
 from ..stepping.runner import Runner
-from ..stepping.segments import PathPoints, SaveAt, SegmentOptions, Segments
+from ..stepping.segments import SaveAt, SegmentOptions, Segments
 from ..stepping.stepper import Stepper
 from .fast_paths import fastest
 from .setup import Setup
@@ -162,11 +162,7 @@ def _run(runner: Runner, setup: Setup, number: int, options: SegmentOptions) -> 
         start = setup.model.draw_start(_STREAM.generator(number))
     if model is not setup.model:
         start = from_pieces(model, [(0, gather(setup.model, start))])
-    state, last_steps = runner.stepper.pack(start)[np.newaxis], np.full(1, options.last_step)
-    (path,) = runner.run(
-        _STREAM, state, PathPoints.origins(1), np.array([number]), last_steps, options
-    )
-    return path
+    return runner.path(_STREAM, runner.stepper.pack(start), number, options)
 
 
 def _percent(share: float) -> str:

@@ -20,7 +20,7 @@ from ..model.functions import Probe, UserFunction
 from ..model.sde import SDE, parts_of
 from ..stepping.compiled import CompiledStepper
 from ..stepping.noise import CHECK_STREAM, Stream
-from ..stepping.segments import PathPoints, SaveAt, SegmentOptions
+from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.theta import ThetaSolver
 from .probes import model_values, probe_states, score_values, tolerated
 from .setup import Setup
@@ -149,7 +149,7 @@ def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
     """At most `count` stored states along paths of the kernel, ever louder until they reach B."""
     stepper = copy.copy(setup.compiled_stepper())
     stepper.rescue = Callback(_give_up)
-    runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])[np.newaxis]
+    runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])
     most = _SLOW_STEPS if is_slow else max(int(_PATH_WORK / (stepper.size + 10)), 50)
     steps, probes = min(setup.settings.last_step, most), list[Probe]()
     repeats, hits = int(np.clip(most // (4 * steps), 1, 4)), 0
@@ -157,9 +157,8 @@ def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
         options = SegmentOptions(
             steps, SaveAt.PATH, stride=-(-steps // (4 * count)), noise_scale=loudness
         )
-        arguments = start, PathPoints.origins(1), np.array([number]), np.array([steps]), options
         try:
-            (path,) = runner.run(_NOISE, *arguments)
+            path = runner.path(_NOISE, start, number, options)
         except TamsError:  # the noise is too loud for the model, or the sampling will say what is
             steps = -(-steps // 8)
             continue

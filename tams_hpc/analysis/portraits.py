@@ -13,7 +13,6 @@ from ..instanton.search import Instanton
 from ..model.picture import Picture
 from ..model.sde import SDE
 from ..scores.coordinate import coordinate_value
-from ..scores.user import on_vector
 from ..units.scaled import gather_own
 from .instanton import stored_instanton
 from .probes import tolerated
@@ -42,20 +41,11 @@ def findings(setup: Setup, with_pictures: bool) -> dict[str, Any]:
     return found
 
 
-def coordinate_at(setup: Setup, state: PETSc.Vec) -> float:
-    model, ends = setup.model, setup.states
-    if model.coordinate is not None:
-        return on_vector(model, model.coordinate)(state)
-    weights, pairs = model.distance_weights(), [(state, "A"), (state, "B"), (ends["B"], "A")]
-    from_start, from_end, apart = ((weights * (x - ends[n])).dot(x - ends[n]) for x, n in pairs)
-    return float(coordinate_value(setup.eta, from_start / apart, from_end / apart))
-
-
 def series_of(setup: Setup, path: Instanton) -> dict[str, np.ndarray]:
     """The diagnostics, the "time" and the reaction "coordinate" of the states that are kept."""
     rows = [
         setup.model.diagnostics(x)
-        | {"time": n * setup.scheme.dt, "coordinate": coordinate_at(setup, x)}
+        | {"time": n * setup.scheme.dt, "coordinate": setup.coordinate_at(x)}
         for n, x in zip(path.steps, path.states, strict=True)
     ]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -86,7 +76,7 @@ def _event(setup: Setup) -> dict[str, Any]:
     """What the report's words on B are made from."""
     model = setup.model
     event: dict[str, Any] = {
-        "coordinate": {name: coordinate_at(setup, x) for name, x in setup.states.items()},
+        "coordinate": {name: setup.coordinate_at(x) for name, x in setup.states.items()},
         "state_labels": dict(model.state_labels),
     }
     if model.coordinate is not None:

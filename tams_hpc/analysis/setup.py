@@ -19,7 +19,7 @@ from ..linalg.layout import from_pieces, gather
 from ..model.contract import Model
 from ..model.sde import given_states, parts_of
 from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
-from ..scores.user import user_observable
+from ..scores.user import on_vector, user_observable
 from ..stepping.compiled import CompiledStepper
 from ..stepping.kinds import ON_KERNEL, ON_MATRICES
 from ..stepping.runner import Runner
@@ -177,6 +177,16 @@ class Setup:
     def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
         """Runs `stepper` toward the job's event."""
         return Runner(stepper, self._coordinate(stepper), self.settings.event.level, score)
+
+    def coordinate_at(self, state: PETSc.Vec) -> float:
+        """The reaction coordinate of a state, by the model's plain functions."""
+        model, ends = self.model, self.states
+        if model.coordinate is not None:
+            return on_vector(model, model.coordinate)(state)
+        weights = model.distance_weights()
+        gaps = state - ends["A"], state - ends["B"], ends["B"] - ends["A"]
+        from_start, from_end, apart = ((weights * gap).dot(gap) for gap in gaps)
+        return float(coordinate_value(self.eta, from_start / apart, from_end / apart))
 
     @property
     def _key(self) -> tuple[str, str]:

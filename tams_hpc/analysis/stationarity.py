@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..stepping.noise import CHECK_STREAM, Stream
-from ..stepping.segments import IN_TARGET, PathPoints, SaveAt, SegmentOptions
+from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
 from ..stepping.stepper import Stepper
 from .cache import Artifact
 from .setup import Setup
@@ -68,8 +68,7 @@ def _ensembles(setup: Setup, stepper: Stepper) -> list[np.ndarray]:
     for number in range(paths):
         draw = model.draw_start
         start = setup.states["A"] if draw is None else draw(_NOISE.generator(number))
-        arguments = PathPoints.origins(1), np.array([number]), np.array([last_step]), options
-        (path,) = runner.run(_NOISE, stepper.pack(start)[np.newaxis], *arguments)
+        path = runner.path(_NOISE, stepper.pack(start), number, options)
         for step, score, handle in zip(*path.points, strict=True):
             if step and score < IN_TARGET:
                 state = stepper.unpack(runner.pool.rows[handle].copy())

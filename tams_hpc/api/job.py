@@ -25,6 +25,7 @@ from ..farm.launcher import require_connected
 from ..farm.stop import Stop
 from ..messages import logger, showing_messages
 from ..model.contract import Model
+from ..report.labels import swept_text
 from ..storage.folder import Folder
 from ..study.array import write_array_script
 from ..study.context import choose_setup
@@ -149,7 +150,7 @@ class Job:
             if folder is not None:
                 results[:] = on_root(world, lambda: Results(folder.results()))
         for result in results if world.rank == 0 else ():
-            label = "".join(f"{name} = {value}: " for name, value in result.swept.items())
+            label = f"{swept_text(result.swept)}: " if result.swept else ""
             for line in result.warnings:
                 logger.warning(label + line)
         if results.stopped and world.rank == 0:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..report.data import ReportData, sweep_of
 from ..report.filenames import FIGURES
-from ..report.labels import setting_text
+from ..report.labels import setting_text, swept_text
 from ..results.advice import warnings_of
 from ..results.statistics import Statistics
 from .datasets import DatasetBuilder
@@ -88,7 +88,7 @@ class Result(Statistics):
             parts = [f"{self.mean:.4g} ± {self.standard_error:.2g}, 95% in [{low:.3g}, {high:.3g}]"]
         if self.realizations and self.missing:
             parts.append(f"only {len(self.realizations)} of {self.requested} realizations")
-        swept = ", ".join(f"{name} = {value}" for name, value in self.swept.items())
+        swept = swept_text(self.swept)
         return f"<Result{f' at {swept}' if swept else ''}: {'; '.join(parts)}>"
 
 

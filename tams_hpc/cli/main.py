@@ -43,7 +43,9 @@ def main() -> None:
 
 def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     if arguments.command not in JOB_COMMANDS:
-        return int(import_module(f".commands.{arguments.command}", __package__).execute(arguments))
+        name = arguments.command
+        module = "folder_commands" if name in ("status", "report") else name
+        return int(getattr(import_module(f".{module}", __package__), name)(arguments))
     if missing_bindings():  # here, or every rank would repeat the advice that the import gave
         raise TamsError(f"`tams {arguments.command}` needs MPI, PETSc and SLEPc; see above")
     is_run = arguments.command == "run"
@@ -58,9 +60,9 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     if is_run:
         stop.listen()
     _start_mpi(arguments.petsc_options, apart=arguments.ranks == 1)
-    from .session import execute
+    from . import job_commands, session
 
-    return execute(arguments, stop)
+    return session.execute(getattr(job_commands, arguments.command), arguments, stop)
 
 
 def _start_mpi(petsc_options: list[str], apart: bool) -> None:

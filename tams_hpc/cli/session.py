@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
@@ -61,7 +60,7 @@ class Context:
         return Path(path)
 
 
-def execute(arguments: argparse.Namespace, stop: Stop) -> int:
+def execute(command: Callable[[Context], Answer], arguments: argparse.Namespace, stop: Stop) -> int:
     """Run a command on this rank, and return the exit status. Only the first rank prints."""
     world = MPI.COMM_WORLD
     context = Context(arguments, world, Progress(silent=world.rank > 0, bar=True), stop)
@@ -73,10 +72,9 @@ def execute(arguments: argparse.Namespace, stop: Stop) -> int:
             context.progress.say(f"tams: note: {message}")
 
     warnings.showwarning = show_once
-    command = import_module(f".commands.{arguments.command}", __package__)
     try:
         with _output_to_stderr(arguments.json), all_or_abort(world):
-            answer = _answer(command.execute, context)
+            answer = _answer(command, context)
     except Exception as error:
         answer = Answer({}, "", getattr(error, "exit_status", 1))
         if world.rank == 0:

@@ -17,6 +17,20 @@ from ..errors import InputError
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 
 
+class Section:
+    """The base of a section's dataclass, whose name in lower case is the section's."""
+
+    def _require(self, key: str, holds: object, rule: str) -> None:
+        value = getattr(self, key)
+        shown = list(value) if isinstance(value, tuple) else value
+        require(bool(holds), type(self).__name__.lower(), key, rule, shown)
+
+    def _positive(self, *keys: str, or_zero: bool = False) -> None:
+        for key in keys:
+            value, rule = getattr(self, key), "zero or positive" if or_zero else "positive"
+            self._require(key, value is None or value > 0 or (or_zero and value == 0), rule)
+
+
 def suggest(word: str, choices: Collection[str]) -> str:
     """The end of a message about a `word` that is not among `choices`."""
     if close := difflib.get_close_matches(word.lower(), choices, n=1):

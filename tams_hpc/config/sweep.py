@@ -2,18 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
 from .keys import brief
 from .limits import MOST_IN_A_SWEEP, MOST_POINTS, require_at_most
-from .models import ModelChoice
-from .settings import Settings
-
-Tables = Mapping[str, Mapping[str, Any]]
-"""Values by section and key."""
+from .settings import Choose, Settings, Tables
 
 _UNSWEEPABLE = ("parallel", "slurm", "branch")
 
@@ -30,17 +26,11 @@ class Sweep:
     swept: tuple[Mapping[str, Any], ...] = ({},)
 
 
-def expand(
-    tables: Tables,
-    sweep: Mapping[str, Any],
-    choose: Callable[[Mapping[str, Any]], ModelChoice],
-    steady: bool,
-) -> Sweep:
+def expand(tables: Tables, sweep: Mapping[str, Any], choose: Choose, steady: bool) -> Sweep:
     """Check every key at every point.
 
     Args:
         sweep: A list of values for each "section.key".
-        choose: Gives the model of a [model] section.
         steady: Whether only steady states are wanted, so that no horizon or step is needed.
     """
 
@@ -52,9 +42,7 @@ def expand(
         if steady:
             event, stepping = own.setdefault("event", {}), own.setdefault("stepping", {})
             stepping.setdefault("step", event.setdefault("horizon", stepping.get("step", 1.0)))
-        model = own.pop("model", {})
-        Settings.check_sections(own)
-        return Settings.check(choose(model), own)
+        return Settings.check(own, choose)
 
     combinations = _combinations(sweep)
     first = point(combinations[0])
@@ -63,29 +51,22 @@ def expand(
 
 
 def _combinations(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
+    def require(name: str, holds: bool, fault: str) -> None:
+        if not holds:
+            raise InputError(f"[sweep] {name} {fault}", key=f"sweep.{name}")
+
     for name, values in sweep.items():
-        if "." not in name:
-            raise InputError(
-                f'[sweep] {name} must name a section too, like "model.{name}"', key=f"sweep.{name}"
-            )
-        if name.split(".")[0] in _UNSWEEPABLE:
-            raise InputError(
-                f"[sweep] {name} cannot be swept: it holds for the whole job", key=f"sweep.{name}"
-            )
-        if not isinstance(values, list) or not values:
-            raise InputError(
-                f"[sweep] {name} must be a list of values, not {values!r}", key=f"sweep.{name}"
-            )
+        require(name, "." in name, f'must name a section too, like "model.{name}"')
+        is_free = name.split(".")[0] in _UNSWEEPABLE
+        require(name, not is_free, "cannot be swept: it holds for the whole job")
+        is_list = isinstance(values, list) and bool(values)
+        require(name, is_list, f"must be a list of values, not {brief(values)}")
     count = math.prod(map(len, sweep.values()))
     keys = f"sweep.{' × '.join(sweep)}"
     require_at_most(count, MOST_POINTS, keys, "has {} points", "split it into several jobs")
     for name, values in sweep.items():
-        if len({each if isinstance(each, Hashable) else repr(each) for each in values}) < len(
-            values
-        ):
-            raise InputError(
-                f"[sweep] {name} holds a value twice: {brief(values)}", key=f"sweep.{name}"
-            )
+        distinct = {each if isinstance(each, Hashable) else repr(each) for each in values}
+        require(name, len(distinct) == len(values), f"holds a value twice: {brief(values)}")
     return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
 
 

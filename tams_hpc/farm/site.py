@@ -24,8 +24,10 @@ def cores_per_node(partition: str | None) -> int:
     listing = _ask("sinfo", "--noheader", "--exact", "--format=%P %X %Y")
     cores = [
         int(sockets) * int(each)
-        for name, save_at, sockets, each in re.findall(r"^(\S+?)(\*?) (\d+) (\d+)", listing, re.M)
-        if (name in partition.split(",") if partition else save_at)
+        for name, is_default, sockets, each in re.findall(
+            r"^(\S+?)(\*?) (\d+) (\d+)", listing, re.M
+        )
+        if (name in partition.split(",") if partition else is_default)
     ]
     return max(cores, default=_ASSUMED_CORES)
 

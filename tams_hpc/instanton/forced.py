@@ -12,10 +12,12 @@ from scipy.optimize import brentq
 
 from ..stepping.noise import Stream
 from ..stepping.runner import Runner
-from ..stepping.segments import IN_TARGET, PathPoints, SaveAt, SegmentOptions
+from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
 
 PATH_BYTES = 2**26
 """A path whose states would take more than this on a rank is replayed from checkpoints."""
+
+_ANY = Stream(0, 0, 0)
 
 
 class Approach(NamedTuple):
@@ -45,7 +47,7 @@ class ForcedPaths:
 
     def approach(self, noise: np.ndarray) -> Approach:
         options = SegmentOptions(self.last_step, keep_states=False, tilt=noise, noise_scale=0.0)
-        steps, highs, _ = _run(self._runner, self._start, 0, options)
+        steps, highs, _ = self._runner.path(_ANY, self._start, 0, options).points
         if highs[-1] < IN_TARGET:
             return Approach(int(steps[-1]), min(float(highs[-1]) - self.level, -1e-300))
         if len(highs) < 3:
@@ -95,29 +97,9 @@ class ForcedPaths:
         return _states(self._runner, self._start, 0, options, stream)
 
 
-_ANY_STREAM = Stream(0, 0, 0)
-
-
-def _run(
-    runner: Runner,
-    state: np.ndarray,
-    step: int,
-    options: SegmentOptions,
-    stream: Stream = _ANY_STREAM,
-) -> PathPoints:
-    start = PathPoints.origins(1)._replace(steps=np.array([step]))
-    last_steps = np.array([options.last_step])
-    (result,) = runner.run(stream, state[np.newaxis], start, np.array([0]), last_steps, options)
-    return result.points
-
-
 def _states(
-    runner: Runner,
-    state: np.ndarray,
-    step: int,
-    options: SegmentOptions,
-    stream: Stream = _ANY_STREAM,
+    runner: Runner, state: np.ndarray, n: int, options: SegmentOptions, stream: Stream = _ANY
 ) -> np.ndarray:
-    handles = _run(runner, state, step, options, stream).handles
+    handles = runner.path(stream, state, 0, options, n).points.handles
     runner.pool.release(handles)
     return runner.pool.rows[handles]

@@ -3,6 +3,7 @@
 import json
 import math
 import unicodedata
+from collections.abc import Mapping
 from typing import Any
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -14,6 +15,11 @@ def symbol(name: str) -> str:
         return unicodedata.lookup(f"GREEK SMALL LETTER {name}")
     except (KeyError, UnicodeError):
         return name
+
+
+def swept_text(swept: Mapping[str, Any]) -> str:
+    """Like "model.beta = 0.21", and empty if nothing is swept."""
+    return ", ".join(f"{name} = {value}" for name, value in swept.items())
 
 
 def with_unit(label: str, time_unit: str | None) -> str:

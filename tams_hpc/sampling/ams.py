@@ -41,20 +41,10 @@ class Ams(Tams):
         super().__init__(engine, stream, options)
         assert options.return_level is not None, "prepare() sets the levels"
         assert options.exit_level is not None, "prepare() sets the levels"
-        limit = _PATIENCE * options.last_step
-        self.segment_options = replace(
-            self.segment_options, last_step=limit, floor=options.return_level
-        )
-        self._legs = (
-            replace(
-                self.segment_options,
-                save_at=SaveAt.END,
-                keep_states=True,
-                floor=-np.inf,
-                ceiling=options.exit_level,
-            ),
-            replace(self.segment_options, save_at=SaveAt.END, keep_states=True),
-        )
+        limit, floor = _PATIENCE * options.last_step, options.return_level
+        self.rules = replace(self.rules, last_step=limit, floor=floor)
+        back = replace(self.rules, save_at=SaveAt.END, keep_states=True)
+        self._legs = replace(back, floor=-np.inf, ceiling=options.exit_level), back
         self.leg = self.measured_steps = self.first_excursion = 0
         self.walkers = np.full(options.trajectories, NO_PARENT)
         self.steps, self.scores, self._handles = PathPoints.origins(options.trajectories)
@@ -64,18 +54,14 @@ class Ams(Tams):
         """Unless given, the levels are the median and the upper quartile of φ along plain paths."""
         low, high = options.return_level, options.exit_level
         if low is None or high is None:
-            segment_options = SegmentOptions(options.last_step, SaveAt.PATH, keep_states=False)
-            pilot = engine.run(
-                stream, PathPoints.origins(PILOT_PATHS), np.arange(PILOT_PATHS), segment_options
+            pilot = engine.pilot(
+                stream, PILOT_PATHS, SegmentOptions(options.last_step, SaveAt.PATH)
             )
             values = pilot.points.scores[pilot.points.scores < IN_TARGET]
             median, quartile = np.quantile(values, [0.5, 0.75]) if len(values) else (0.0, 0.0)
             high = max(quartile, -np.inf if low is None else low) if high is None else high
-            low = (
-                min(np.nextafter(median, np.inf), np.nextafter(high, np.inf))
-                if low is None
-                else low
-            )
+            if low is None:
+                low = np.nextafter(min(median, high), np.inf)
         if low > np.nextafter(high, np.inf):
             raise InputError(
                 f"[sampling] return_level must not exceed exit_level, which is {high:g}",
@@ -105,10 +91,8 @@ class Ams(Tams):
         if not len(self.live):
             self.first_excursion = len(self.genealogy)
             exits = PathPoints(self.steps, self.scores, self._handles)
-            checkpoint = not self.segment_options.keep_states
-            self._enlist(
-                *self.genealogy.branch(self.walkers, exits, self.segment_options, checkpoint)
-            )
+            checkpoint = not self.rules.keep_states
+            self._enlist(*self.genealogy.branch(self.walkers, exits, self.rules, checkpoint))
             self.engine.release(self._handles)
             yield
 
@@ -134,7 +118,7 @@ class Ams(Tams):
         super()._add_records(segments, result)
 
     def _require_ends(self, result: Segments) -> None:
-        if (result.end_steps >= self.segment_options.last_step).any():
+        if (result.end_steps >= self.rules.last_step).any():
             raise TamsError(
                 f"realization {self.stream.realization}: a path completed no cycle in {_PATIENCE} "
                 f"horizons; set [sampling] return_level (now {self.options.return_level:.3g}) and "

@@ -26,11 +26,8 @@ class Genealogy:
     def __init__(self, engine: Engine, stream: Stream, tilt: np.ndarray | None = None) -> None:
         self._engine, self._stream, self._tilt = engine, stream, tilt
         # Batches of parents and the columns of `starts`, which are joined only when asked for.
-        self._batches: list[tuple[np.ndarray, ...]] = [
-            (np.empty(0, np.int64), *PathPoints.origins(0))
-        ]
-        self._count = 0
-        self.resolution = 0.0
+        self._batches: list[Any] = [(np.empty(0, np.int64), *PathPoints.origins(0))]
+        self._count, self.resolution = 0, 0.0
 
     def __len__(self) -> int:
         return self._count
@@ -45,21 +42,21 @@ class Genealogy:
         """For each segment, where it began. A handle here is a checkpoint of that state."""
         return PathPoints(*self._columns()[1:])
 
-    def start(self, count: int, segment_options: SegmentOptions) -> tuple[np.ndarray, Segments]:
+    def start(self, count: int, options: SegmentOptions) -> tuple[np.ndarray, Segments]:
         """Run `count` new trajectories; return their numbers and what they gave."""
-        return self.branch(np.full(count, NO_PARENT), PathPoints.origins(count), segment_options)
+        return self.branch(np.full(count, NO_PARENT), PathPoints.origins(count), options)
 
     def branch(
         self,
         parents: np.ndarray,
         points: PathPoints,
-        segment_options: SegmentOptions,
+        options: SegmentOptions,
         checkpoint: bool = False,
     ) -> tuple[np.ndarray, Segments]:
         """Run a new segment from a point on each parent; keep replayed starts if `checkpoint`."""
         segments = np.arange(self._count, self._count + len(parents))
         starts = self.with_states(parents, points)
-        result = self._engine.run(self._stream, starts, segments, segment_options)
+        result = self._engine.run(self._stream, starts, segments, options)
         checkpoints = filled(len(parents), ORIGIN)
         if starts is not points:
             replayed = points.handles == ORIGIN
@@ -86,15 +83,15 @@ class Genealogy:
             segments, points = self.parents[segments[missing]], self.starts.take(segments[missing])
         temporary = np.empty(0, np.int64)
         for segments, wanted, missing in reversed(pending):
-            segment_options = self.segment_options(wanted.steps[missing], SaveAt.END)
-            found = self._engine.run(self._stream, points, segments, segment_options).points
+            options = self.retracing(wanted.steps[missing], SaveAt.END)
+            found = self._engine.run(self._stream, points, segments, options).points
             self._engine.release(temporary)
             self._check(found, wanted.take(missing))
             temporary, points = found.handles, wanted._replace(handles=wanted.handles.copy())
             points.handles[missing] = temporary
         return points
 
-    def segment_options(
+    def retracing(
         self, last_step: int | np.ndarray, save_at: SaveAt, stride: int = 1
     ) -> SegmentOptions:
         """The options with which segments of this realization retrace themselves."""

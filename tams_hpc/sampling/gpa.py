@@ -47,8 +47,8 @@ class Gpa(Sampler):
             chosen, weights = self._select() if self.stage else (slice(None), self.weights)
             self.stage += 1
             starts = PathPoints(self.steps, self.scores, self._handles).take(chosen)
-            segment_options = SegmentOptions(last_step * self.stage // stages, SaveAt.END)
-            segments, result = self.genealogy.branch(self.live[chosen], starts, segment_options)
+            rules = SegmentOptions(last_step * self.stage // stages, SaveAt.END)
+            segments, result = self.genealogy.branch(self.live[chosen], starts, rules)
             hit = result.reached
             self.engine.release(np.concatenate([self._handles, result.points.handles[hit]]))
             self.hit_segments = np.concatenate([self.hit_segments, segments[hit]])

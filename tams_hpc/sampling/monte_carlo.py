@@ -22,12 +22,10 @@ class MonteCarlo(Sampler):
 
     def run(self) -> Run:
         options = self.options
-        segment_options = SegmentOptions(
-            options.last_step, SaveAt.END, keep_states=False, tilt=options.tilt
-        )
+        rules = SegmentOptions(options.last_step, SaveAt.END, keep_states=False, tilt=options.tilt)
         while (missing := options.trajectories - len(self.genealogy)) > 0:
             count = min(missing, self.engine.batch_size(options.last_step))
-            segments, result = self.genealogy.start(count, segment_options)
+            segments, result = self.genealogy.start(count, rules)
             hit = result.reached
             self.hit_segments = np.concatenate([self.hit_segments, segments[hit]])
             self.hit_steps = np.concatenate([self.hit_steps, result.end_steps[hit]])

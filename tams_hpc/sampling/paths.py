@@ -47,8 +47,8 @@ def regenerate(
     times: list[float] = []
     described: list[tuple[dict[str, float], np.ndarray | None]] = []
     for part, end in zip(line, ends, strict=True):
-        segment_options = genealogy.segment_options(int(end), SaveAt.PATH, stride)
-        points = engine.run(sampler.stream, start, np.array([part]), segment_options).points
+        rules = genealogy.retracing(int(end), SaveAt.PATH, stride)
+        points = engine.run(sampler.stream, start, np.array([part]), rules).points
         engine.release(borrowed)
         if points.steps[-1] != end or (part == segment and points.scores[-1] != IN_TARGET):
             raise ReplayError(f"realization {sampler.stream.realization}: a path went another way")

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -15,25 +15,26 @@ from .genealogy import Genealogy
 
 
 @dataclass(frozen=True)
-class SamplerOptions:
-    """How a realization is to be sampled. docs/jobs.md describes the keys of the same names.
+class SamplerKeys:
+    """The keys of [sampling] that samplers read, with their defaults. See docs/jobs.md."""
 
-    Attributes:
-        last_step: The horizon, in steps.
-        tilt: Row k is added to the noise of step k by importance sampling.
-    """
-
-    last_step: int
-    trajectories: int
-    discard: int = 1
+    trajectories: int = 300
+    discard: int | None = None
     max_iterations: int | None = None
-    storage: str = "records"
+    storage: Literal["records", "intervals", "replay", "ancestors"] = "records"
     score_interval: float | None = None
     thinning: bool = False
     selections: int = 20
     selection_strength: float | None = None
     return_level: float | None = None
     exit_level: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplerOptions(SamplerKeys):
+    """Those keys, the horizon in steps, and what importance sampling adds to each step's noise."""
+
+    last_step: int
     tilt: np.ndarray | None = None
 
 

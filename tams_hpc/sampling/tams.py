@@ -49,7 +49,7 @@ class Tams(Sampler):
         self.weights: list[float] = []
         if options.storage == "intervals":
             self.genealogy.resolution = options.score_interval or 0.0
-        self.segment_options = SegmentOptions(
+        self.rules = SegmentOptions(
             options.last_step,
             keep_states=options.storage in ("records", "intervals"),
             resolution=self.genealogy.resolution,
@@ -61,10 +61,7 @@ class Tams(Sampler):
         if options.storage != "intervals" or options.score_interval is not None:
             return options
         # No fixed interval suits all models: on the ocean, most paths peak below 0.005.
-        segment_options = SegmentOptions(options.last_step, keep_states=False)
-        scores = engine.run(
-            stream, PathPoints.origins(PILOT_PATHS), np.arange(PILOT_PATHS), segment_options
-        )
+        scores = engine.pilot(stream, PILOT_PATHS, SegmentOptions(options.last_step))
         peaks = np.maximum.reduceat(
             np.where(scores.points.scores == IN_TARGET, -np.inf, scores.points.scores),
             np.cumsum(scores.counts) - scores.counts,
@@ -78,7 +75,7 @@ class Tams(Sampler):
 
     def run(self) -> Run:
         yield from self._start_trajectories()
-        discard, cap = self.options.discard, self.options.max_iterations
+        discard, cap = self.options.discard or 1, self.options.max_iterations
         while (level := self._kth_lowest_peak(discard)) < IN_TARGET:
             if len(self.levels) == cap:
                 return self._outcome(capped=True)
@@ -111,7 +108,7 @@ class Tams(Sampler):
     def _start_trajectories(self) -> Iterator[None]:
         while (missing := self.options.trajectories - len(self.live)) > 0:
             count = min(missing, self.engine.batch_size(self.options.last_step))
-            self._enlist(*self.genealogy.start(count, self.segment_options))
+            self._enlist(*self.genealogy.start(count, self.rules))
             yield
 
     def _enlist(self, segments: np.ndarray, result: Segments) -> None:
@@ -133,12 +130,12 @@ class Tams(Sampler):
         segments, result = self.genealogy.branch(
             parents,
             branch_points,
-            self.segment_options,
-            checkpoint=not self.segment_options.keep_states,
+            self.rules,
+            checkpoint=not self.rules.keep_states,
         )
         self.live[losers], self.peaks[losers] = segments, result.last_scores
         self.end_steps[losers] = result.end_steps
-        if self.segment_options.thinning:
+        if self.rules.thinning:
             # After thinning, a trajectory's only record is its entry into B.
             is_copy = branch_points.scores == IN_TARGET
             self.ratios[losers] = np.where(is_copy, self.ratios[chosen], np.exp(result.log_weights))

@@ -1,6 +1,7 @@
 """The one seam between samplers and stepping."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -70,6 +71,11 @@ class Engine:
         self._stored += len(result.points.handles) * options.keep_states
         self.peak_bytes = max(self.peak_bytes, self._stored * self.state_bytes)
         return result
+
+    def pilot(self, stream: Stream, count: int, options: SegmentOptions) -> Segments:
+        """Run `count` new trajectories for their scores, and keep no states."""
+        options = replace(options, keep_states=False)
+        return self.run(stream, PathPoints.origins(count), np.arange(count), options)
 
     def release(self, handles: np.ndarray) -> None:
         """Free these states. Each may be released once."""

@@ -4,10 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import Callback
-from ..errors import SolverError
 from ..linalg.linear import split_of
 from ..model.contract import Model
-from .stepper import Stepper
+from .stepper import Stepper, python_steps
 from .theta import Scheme, ThetaSolver
 
 
@@ -23,8 +22,7 @@ class PetscStepper(Stepper):
         self.noise_size = solver.normals.getSize()
         self.metric, self.weights = slice(0, self.size), model.distance_weights().array_r.copy()
         self.begin = Callback(lambda _: solver.forget())
-        self.advance = self._callback = Callback(lambda _: self._advance(carefully=False))
-        self.rescue = Callback(lambda _: self._advance(carefully=True))
+        self.advance, self.rescue = python_steps(self._advance)
 
     def pack(self, vector: PETSc.Vec) -> np.ndarray:
         return np.array(vector.array_r)
@@ -35,11 +33,6 @@ class PetscStepper(Stepper):
         return vector
 
     def _advance(self, carefully: bool) -> None:
-        # All ranks see a solver fail. Any other error may be this rank's alone, so that it must
-        # not enter another collective call.
-        failure, self._callback.error = self._callback.error, None
-        if failure is not None and not isinstance(failure, SolverError):
-            raise failure
         self.solver.state.setArray(self.work)
         self.solver.normals.setArray(self.normals)
         if carefully:

@@ -18,7 +18,7 @@ from ..errors import SolverError
 from ..linalg.linear import differential_rows, largest_over
 from ..model.contract import Model
 from .products import add_combination, chord_update, project_change, project_sparse, sparse_images
-from .stepper import Stepper
+from .stepper import Stepper, python_steps
 from .theta import WRONG_JACOBIAN, Scheme, lengthen
 
 _ITERATIONS = 25
@@ -91,8 +91,7 @@ class ProjectedStepper(Stepper):
         self._steps, self._rounding = 0, 0.0  # since x was computed from y; the error squared
         self._fewest, self._wasted = _ITERATIONS, 0  # iterations, since the factorization
         self.begin = Callback(lambda _: self._begin())
-        self.advance = self._callback = Callback(lambda _: self._advance(carefully=False))
-        self.rescue = Callback(lambda _: self._advance(carefully=True))
+        self.advance, self.rescue = python_steps(self._advance)
 
     def pack(self, vector: PETSc.Vec) -> np.ndarray:
         """The coordinates of the nearest state in the basis, the same on every rank."""
@@ -120,10 +119,6 @@ class ProjectedStepper(Stepper):
         self._steps, self._rounding = 0, 0.0
 
     def _advance(self, carefully: bool) -> None:
-        # An error that is not a solver's may be this rank's alone; see `PetscStepper`.
-        failure, self._callback.error = self._callback.error, None
-        if failure is not None and not isinstance(failure, SolverError):
-            raise failure
         dt, theta, old = self.scheme.dt, self.scheme.theta, self.work[: self.size]
         self._state.setArray(self.work[self.metric])
         drift = self._evaluate() if self._drift is None or carefully else self._drift

@@ -104,6 +104,15 @@ class Runner:
             yield Segments(points, counts[part], end_steps[part], log_weights[part])
             done += finished
 
+    def path(
+        self, stream: Stream, state: np.ndarray, number: int, options: SegmentOptions, n: int = 0
+    ) -> Segments:
+        """One segment on the noise of this `number`, from a stored state at step `n`."""
+        start = PathPoints.origins(1)._replace(steps=np.array([n]))
+        numbers, last_steps = np.array([number]), np.array([options.last_step])
+        (result,) = self.run(stream, state[np.newaxis], start, numbers, last_steps, options)
+        return result
+
     def _make_room(self, room: int) -> None:
         """Size the loop's output for this many points."""
         if room > len(self._steps):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..compiling.kernel import Callback, Routine, invoke
+from ..errors import SolverError
 from ..model.contract import Model
 from .theta import Scheme
 
@@ -57,6 +58,21 @@ class Stepper(ABC):
         """Make a stored state the current one."""
         self.work[: self.size] = state
         invoke(self.begin, self.work, self.normals, 0)
+
+
+def python_steps(advance: Callable[[bool], None]) -> tuple[Callback, Callback]:
+    """A stepper's `advance` and `rescue`, from a function that is told whether to take care."""
+
+    def rescue(_: int) -> None:
+        # All ranks see a solver fail. Any other error may be this rank's alone, so that it must
+        # not enter another collective call.
+        failure, first.error = first.error, None
+        if failure is not None and not isinstance(failure, SolverError):
+            raise failure
+        advance(True)
+
+    first = Callback(lambda _: advance(False))
+    return first, Callback(rescue)
 
 
 @dataclass(frozen=True)

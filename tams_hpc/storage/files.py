@@ -68,18 +68,6 @@ def is_whole(group: h5py.Group) -> bool:
     return bool(group.file.id.get_filesize() <= LARGEST_WHOLE)
 
 
-@contextmanager
-def read(path: Path, kind: str, image: bytes | None = None) -> Iterator[h5py.File]:
-    """A stored file, open. A block cannot be tried again after a read error, so prefer `fetch`."""
-    with Reader(path, kind, image) as reader:
-        file = reader.get(lambda file: file)
-        try:
-            with reader.judging():
-                yield file
-        except OSError as error:
-            raise StorageError(f"cannot read {path}: {error.strerror}; try again") from None
-
-
 class Reader:
     """A stored file of some `kind`, or the `image` of its bytes, opened anew after any failure.
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ..config.jobfile import JobFile
 from ..config.keys import require
 from ..config.settings import Settings
-from ..config.slurm_settings import SlurmSettings
+from ..config.slurm import Slurm
 from ..errors import InputError
 from ..farm import library, site
 from ..farm.collective import on_root
@@ -67,7 +67,7 @@ def write_array_script(
     return on_root(world, lambda: _write_new(folder, text))
 
 
-def _check_limits(slurm: SlurmSettings) -> None:
+def _check_limits(slurm: Slurm) -> None:
     """Refuse what sbatch would. Other commands take such a job, since they ignore [slurm]."""
     longest, seconds = site.LONGEST_SIGNAL_SECONDS, slurm.signal_seconds
     rule = f"at most {longest}, which is SLURM's limit"

@@ -49,7 +49,7 @@ class Claim:
     overwrite: bool
 
     @property
-    def workshop(self) -> Path | None:
+    def setup_folder(self) -> Path | None:
         """The folder for the set-up before `take`. With `overwrite` it is an empty one."""
         if self.folder is None:
             return None
@@ -101,9 +101,6 @@ class Claim:
             [dict(each) for each in self.sweep.swept],
             [model.source for model in models],
             library_versions(),
-            [
-                fingerprints.get(point_index, model.fingerprint)
-                for point_index, model in enumerate(models)
-            ],
+            [fingerprints.get(n, model.fingerprint) for n, model in enumerate(models)],
             [settings.sampler.estimator for settings in self.sweep.points],
         )

@@ -1,7 +1,7 @@
 """Choosing and building the engine and the options with which a group samples a point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..analysis.suitability import check_suitability
 from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import first_rank_first
-from ..sampling.sampler import Sampler, SamplerOptions
+from ..sampling.sampler import Sampler, SamplerKeys, SamplerOptions
 from ..scores.user import user_observable
 from ..stepping.engine import Engine, Start
 from ..stepping.kinds import ENGINES
@@ -135,29 +135,12 @@ def build_context(
         runner = setup.runner(stepper, _score(setup, stepper))
         tilt = importance_tilt(setup) if settings.sampler.estimator.is_tilted else None
     engine = Engine(runner, _start(setup, stepper), team)
-    first = SamplingContext(setup, engine, _options(settings, tilt))
-    options = settings.sampler.prepare(engine, first.stream(PILOT_STREAM), first.options)
-    return SamplingContext(setup, engine, options)
-
-
-def _options(settings: Settings, tilt: np.ndarray | None) -> SamplerOptions:
-    keys, strength = settings.sampling, settings.sampling.selection_strength
-    if strength is None and keys.score == "adjoint":
-        strength = ADJOINT_STRENGTH
-    return SamplerOptions(
-        last_step=settings.last_step,
-        trajectories=keys.trajectories,
-        discard=keys.discard or 1,
-        max_iterations=keys.max_iterations,
-        storage=keys.storage,
-        score_interval=keys.score_interval,
-        thinning=keys.thinning,
-        selections=keys.selections,
-        selection_strength=strength,
-        return_level=keys.return_level,
-        exit_level=keys.exit_level,
-        tilt=tilt,
-    )
+    keys = {key.name: getattr(settings.sampling, key.name) for key in fields(SamplerKeys)}
+    if settings.sampling.score == "adjoint" and keys["selection_strength"] is None:
+        keys["selection_strength"] = ADJOINT_STRENGTH
+    given = SamplerOptions(**keys, last_step=settings.last_step, tilt=tilt)
+    pilot = SamplingContext(setup, engine, given).stream(PILOT_STREAM)
+    return SamplingContext(setup, engine, settings.sampler.prepare(engine, pilot, given))
 
 
 def _score(setup: Setup, stepper: Stepper) -> Observable | None:

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from ..config.settings import Parallel, Sampling, Settings
+from ..config.sections import Parallel, Sampling
+from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.memory_limits import memory_limits
 from ..sampling.methods import SAMPLERS
 from ..stepping.noise import PILOT_STREAM
-from ..stepping.segments import PathPoints, SegmentOptions
+from ..stepping.segments import SegmentOptions
 from .context import SamplingContext
 
 LARGEST_COMPILED = 100_000
@@ -71,9 +72,8 @@ def check_fit(context: SamplingContext, group: int, memory: float) -> int:
     at_hand = memory * context.setup.model.comm.size
     if keeps_records and _needed(sampling, records, engine.state_bytes) > at_hand:
         resolution = options.score_interval if sampling.storage == "intervals" else None
-        pilot = SegmentOptions(options.last_step, keep_states=False, resolution=resolution or 0.0)
-        starts, segments = PathPoints.origins(_PILOT_PATHS), np.arange(_PILOT_PATHS)
-        records = engine.run(context.stream(PILOT_STREAM), starts, segments, pilot).counts.mean()
+        pilot = SegmentOptions(options.last_step, resolution=resolution or 0.0)
+        records = engine.pilot(context.stream(PILOT_STREAM), _PILOT_PATHS, pilot).counts.mean()
     _require_room(sampling, records, engine.state_bytes, memory * group)
     return int(np.ceil(_needed(sampling, records, engine.state_bytes) / memory))
 

@@ -19,6 +19,7 @@ from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
 from ..farm.interrupt import exit_at_once
 from ..farm.stop import Stop
+from ..report.labels import swept_text
 from ..results.realization import Realization
 from ..results.statistics import Statistics
 from ..stepping.kinds import ENGINES
@@ -130,25 +131,13 @@ class Study:
 
     def _set_up(self, backlog: Backlog) -> None:
         """Deal the points' set-up out over the groups, so that each is done once."""
-        for point_index in backlog.left:
-            self._guarded(
-                point_index,
-                check_floor,
-                self._sweep.points[point_index],
-                self._largest,
-                self._memory,
-            )
-        points = [
-            point_index
-            for point_index in range(len(self._sweep.points))
-            if point_index not in self.failures
-        ]
+        settings = self._sweep.points
+        for n in backlog.left:
+            self._guarded(n, check_floor, settings[n], self._largest, self._memory)
+        points = [n for n in range(len(settings)) if n not in self.failures]
         may_choose, are_small = self._given is None and self._largest > 1, False
         if may_choose:
-            pending, group = (
-                [self._sweep.points[point_index] for point_index in points],
-                self._farm.group,
-            )
+            pending, group = [settings[n] for n in points], self._farm.group
             are_small = self._world.bcast(all(is_small(s, group, self._memory) for s in pending))
             choose = partial(group_for_setup, pending, self._memory)
             self._regroup(1 if are_small else on_root(self._world, choose))
@@ -162,14 +151,11 @@ class Study:
             self._leave()  # its model may share globals with those that were made since
 
     def _group_for_sampling(self, left: dict[int, int], are_small: bool) -> int:
-        engines = {p: status["engine"] for p, status in self._status.items() if p in left}
+        engines = {n: status["engine"] for n, status in self._status.items() if n in left}
         fewest = self._world.allreduce(self._fewest, MPI.MAX)
-        if any(
-            is_spread(self._sweep.points[point_index], engine)
-            for point_index, engine in engines.items()
-        ):
+        if any(is_spread(self._sweep.points[n], engine) for n, engine in engines.items()):
             return fewest if are_small else DEFAULT_GROUP
-        mine = -(-sum(left[point_index] for point_index in engines) // self._launch.share[1])
+        mine = -(-sum(left[n] for n in engines) // self._launch.share[1])
         return group_for_whole_models(self._world.size, mine, fewest)
 
     def _regroup(self, size: int) -> None:
@@ -184,10 +170,8 @@ class Study:
         settings, stored = self._sweep.points[point_index], backlog.fingerprints.get(point_index)
         if point_index not in backlog.left and stored is not None:
             self._leave()
-            say, engine = partial(self._say, point_index), ENGINES[backlog.engines[point_index]]
-            setup = Setup(
-                settings, self._farm.group, self._claim.workshop, say, engine.needs_kernel
-            )
+            where = self._farm.group, self._claim.setup_folder, partial(self._say, point_index)
+            setup = Setup(settings, *where, ENGINES[backlog.engines[point_index]].needs_kernel)
             self._fingerprints[point_index] = setup.fingerprint(stored)
             return
         context = self._context(point_index)
@@ -198,11 +182,9 @@ class Study:
             self._fingerprints[point_index] = context.setup.fingerprint(stored)
         with_pictures = self._folder is not None and point_index < _POINTS_WITH_PICTURES
         self._status[point_index] = context.status(with_pictures)
-        for line in (
-            f"engine: {context.engine.name}",
-            *(f"warning: {n}" for n in context.setup.notes),
-        ):
-            self._say(point_index, line)
+        self._say(point_index, f"engine: {context.engine.name}")
+        for note in context.setup.notes:
+            self._say(point_index, f"warning: {note}")
 
     def _take_folder(self) -> None:
         self._claim.take(self._fingerprints)
@@ -228,28 +210,18 @@ class Study:
         return not self.stopped
 
     def _realize(self, point_index: int, index: int) -> None:
-        context, farm = self._context(point_index), self._farm
+        context, farm, folder = self._context(point_index), self._farm, self._folder
         realizer = Realizer(
-            context,
-            point_index,
-            farm.group,
-            self._folder,
-            self._launch.stop,
-            self._pulse,
+            context, point_index, farm.group, folder, self._launch.stop, self._pulse
         )
         realization = realizer.run(index, resume=(point_index, index) in self._resumable)
         if realization is None:
             self.stopped = True
-        elif self._folder is None:
+        elif folder is None:
             farm.report((point_index, realization, None))
         elif farm.group.rank == 0:
-            farm.report(
-                (
-                    point_index,
-                    replace(realization, paths=()),
-                    self._folder.image(point_index, index),
-                )
-            )
+            image = folder.image(point_index, index)
+            farm.report((point_index, replace(realization, paths=()), image))
 
     def _guarded(self, point_index: int, action: Callable[..., None], *arguments: Any) -> None:
         """In a sweep, note that a point has failed and go on."""
@@ -285,12 +257,10 @@ class Study:
     def _context(self, point_index: int) -> SamplingContext:
         if self._current is None or self._current[0] != point_index:
             self._leave()
-            path = self._folder.path if self._folder and self._claimed else self._claim.workshop
+            path = self._folder.path if self._folder and self._claimed else self._claim.setup_folder
             settings, group = self._sweep.points[point_index], self._farm.group
-            say, engine = (
-                partial(self._say, point_index),
-                self._status.get(point_index, {}).get("engine"),
-            )
+            say = partial(self._say, point_index)
+            engine = self._status.get(point_index, {}).get("engine")
             self._current = point_index, build_context(settings, group, path, say, engine)
         return self._current[1]
 
@@ -302,18 +272,13 @@ class Study:
             PETSc.garbage_cleanup(self._farm.group)
 
     def _collect(self) -> list[Statistics]:
-        folder = self._folder
+        folder, points = self._folder, range(len(self._sweep.points))
         if folder is None:
-            return on_root(self._world, self._held_results)
+            held = (self._tracker.result(n, self._full_status(n)) for n in points)
+            return on_root(self._world, lambda: list(held))
         merged: list[Statistics] = []
         on_root(self._world, lambda: merged.extend(folder.merge()))
         return merged
-
-    def _held_results(self) -> list[Statistics]:
-        return [
-            self._tracker.result(point_index, self._full_status(point_index))
-            for point_index in range(len(self._sweep.points))
-        ]
 
     def _full_status(self, point_index: int) -> dict[str, Any]:
         message = str(self.failures[point_index]) if point_index in self.failures else None
@@ -333,9 +298,7 @@ class Study:
         self._progress.say(self._label(point_index) + line)
 
     def _label(self, point_index: int) -> str:
-        swept = ", ".join(
-            f"{name} = {value}" for name, value in self._sweep.swept[point_index].items()
-        )
+        swept = swept_text(self._sweep.swept[point_index])
         return f"{swept}: " if swept else ""
 
 

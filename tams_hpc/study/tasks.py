@@ -32,13 +32,13 @@ class TaskTracker:
         for point_index in self._points:
             finished = {} if afresh else self._finished(point_index)
             pilot = set(PILOT) - finished.keys() if self._has_pilot(point_index) else ()
-            if count := len(self._assemble(point_index, finished, {}).missing) + len(pilot):
+            if count := len(self.result(point_index, {}, afresh).missing) + len(pilot):
                 left[point_index] = count
         return left
 
     def missing(self, failed: Container[int], share: tuple[int, int]) -> tuple[list[Task], int]:
         """The tasks of this `share` that are left, and the number that have finished."""
-        results = {p: self.result(p) for p in self._points if p not in failed}
+        results = {p: self.result(p, {}) for p in self._points if p not in failed}
         self._tally = {
             p: (len(r.realizations), sum(each.estimate for each in r.realizations))
             for p, r in results.items()
@@ -74,12 +74,10 @@ class TaskTracker:
         self._tally[point_index] = count + 1, total + realization.estimate
         return (total + realization.estimate) / (count + 1)
 
-    def result(self, point_index: int, status: Mapping[str, Any] | None = None) -> Statistics:
-        return self._assemble(point_index, self._finished(point_index), status or {})
-
-    def _assemble(
-        self, point_index: int, finished: Mapping[int, Realization], status: Mapping[str, Any]
+    def result(
+        self, point_index: int, status: Mapping[str, Any], afresh: bool = False
     ) -> Statistics:
+        finished = {} if afresh else self._finished(point_index)
         settings, swept = self._sweep.points[point_index], self._sweep.swept[point_index]
         estimator = settings.sampler.estimator
         return assemble(self.tables[point_index], finished, swept, estimator, status)

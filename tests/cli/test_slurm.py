@@ -21,10 +21,10 @@ import pytest
 from support import JOBS, TAMS, finish, sets, start, tams_json
 
 import tams_hpc
+from tams_hpc.cli import job_commands
 from tams_hpc.cli.arguments import parse
-from tams_hpc.cli.commands.slurm import execute
 from tams_hpc.cli.session import Context
-from tams_hpc.config.slurm_settings import SlurmSettings
+from tams_hpc.config.slurm import Slurm
 from tams_hpc.farm import library, site
 from tams_hpc.farm.slurm import ArrayScript, placement
 from tams_hpc.farm.startup import YIELDING
@@ -73,7 +73,7 @@ def test_user_values_reach_the_command_unchanged(tmp_path):
     [("5", 300), ("5:30", 330), ("1:02:03", 3723), ("1-2", 93600), ("1-2:03", 93780)],
 )
 def test_time_limits_are_read_as_sbatch_reads_them(limit, seconds):
-    assert SlurmSettings(time=limit).seconds == seconds
+    assert Slurm(time=limit).seconds == seconds
 
 
 def test_the_example_script_is_what_the_command_writes(tmp_path):
@@ -171,7 +171,7 @@ def test_the_size_of_a_node_is_that_of_the_partition(tmp_path, monkeypatch):
 def script_for(world, folder, *overrides):
     """The script that `tams slurm` writes, with no new process."""
     arguments = parse(["slurm", "double_well", *sets(*overrides), "--out", str(folder)])
-    answer = execute(Context(arguments, world, Progress(silent=True), Stop()))
+    answer = job_commands.slurm(Context(arguments, world, Progress(silent=True), Stop()))
     return Path(answer.data["script"]).read_text()
 
 

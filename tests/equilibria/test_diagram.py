@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -12,11 +13,10 @@ from support import JOBS, sets, settings_of, tams
 from tams_hpc import SDE, InputError
 from tams_hpc.analysis.branch import continuation_options, trace_diagram
 from tams_hpc.analysis.setup import Setup
-from tams_hpc.config.branch_settings import BranchSettings
 from tams_hpc.config.models import ModelChoice
+from tams_hpc.config.sections import Branch
 from tams_hpc.model.family import Family
 from tams_hpc.report.diagram import draw_diagram
-from tams_hpc.storage import files
 
 FOLD = 2 / 27**0.5
 
@@ -26,7 +26,7 @@ def diagram_of(drift, value, start, end=None, saddle=None, **keys):
         return SDE(lambda x: drift(x, p), 0.1, start, end, saddle=saddle)
 
     model = ModelChoice("test", Family(factory, {"p": value}))
-    settings = replace(settings_of("double_well"), model=model, branch=BranchSettings(**keys))
+    settings = replace(settings_of("double_well"), model=model, branch=Branch(**keys))
     return trace_diagram(Setup(settings, MPI.COMM_SELF, None, lambda line: None))
 
 
@@ -49,7 +49,7 @@ def test_double_well_folds_from_inside_and_outside_the_bistable_range(make_setup
 def test_distributed_model_past_its_fold(world):
     """Uniform Allen–Cahn states; the first cosine mode crosses where 3u² = 1 - its damping."""
     model = ModelChoice.from_table({"name": "allen_cahn", "cells": 16, "bias": 0.6}, JOBS)
-    settings = replace(settings_of("double_well"), model=model, branch=BranchSettings(max_step=0.2))
+    settings = replace(settings_of("double_well"), model=model, branch=Branch(max_step=0.2))
     diagram = trace_diagram(Setup(settings, world, None, lambda line: None))
     u = math.sqrt((1 - 0.05 * (32 * math.sin(math.pi / 32)) ** 2) / 3)
     assert diagram.values("fold") == pytest.approx([-FOLD, FOLD], abs=1e-8)
@@ -127,7 +127,7 @@ def test_stalled_continuation_keeps_and_plots_what_it_has(tmp_path):
     assert "stopped at p = 0.49" in done.stderr
     assert "math domain error" in done.stderr
     assert (tmp_path / "branch-p.png").read_bytes().startswith(b"\x89PNG")
-    with files.read(tmp_path / "branch-p.h5", "diagram") as file:
+    with h5py.File(tmp_path / "branch-p.h5") as file:
         values = file["branches/0/parameter"][()]
         assert (values[0], values[-1]) == (-1, stop["value"])
         assert file["branches/0/diagnostics/x0"][()] == pytest.approx(values, abs=1e-7)

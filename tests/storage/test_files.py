@@ -12,7 +12,6 @@ from support import JOBS
 
 import tams_hpc
 from tams_hpc.config.jobfile import JobFile
-from tams_hpc.storage import files
 from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.realizations import read_realization
 from tams_hpc.study.progress import Progress
@@ -103,5 +102,5 @@ def test_the_merge_needs_no_draft(stored, tmp_path, fault):
         fill_disk()
     assert_merged(path, folder.merge()[0], 6)
     assert sorted(each.name for each in path.iterdir()) == ["parts", "results.h5", "setup"]
-    with files.read(path / "results.h5", "results") as file:
+    with h5py.File(path / "results.h5") as file:
         assert file.attrs["format_version"] == 2

@@ -15,8 +15,8 @@ from tams_hpc.analysis.basis import stored_basis
 from tams_hpc.analysis.branch import trace_diagram
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.analysis.stability import leading_eigenvalues
-from tams_hpc.config.branch_settings import BranchSettings
 from tams_hpc.config.keywords import settings_for
+from tams_hpc.config.sections import Branch
 from tams_hpc.doctor.model import check_model
 from tams_hpc.equilibria.newton import polish
 from tams_hpc.linalg.layout import gather
@@ -271,7 +271,7 @@ def test_and_the_same_folds_and_covariance_and_passes_the_doctor(seed):
     exact = exact @ (np.take(model.rows, [0, 2, 3]) * model.time) ** 2
     assert stored_basis(setup).covariances["A"].variances.sum() == pytest.approx(exact, rel=1e-4)
 
-    wide = replace(settings, branch=BranchSettings("tilt", (-unit, unit), max_step=0.2))
+    wide = replace(settings, branch=Branch("tilt", (-unit, unit), max_step=0.2))
     diagram = trace_diagram(Setup(wide, MPI.COMM_SELF, None, lambda line: None, steady=True))
     assert np.array(diagram.values("fold")) / unit == pytest.approx([-FOLD, FOLD], rel=1e-6)
 

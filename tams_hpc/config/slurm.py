@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass
 from pathlib import PurePath
 
-from .keys import require
+from .keys import Section, require
 
 
 @dataclass(frozen=True)
-class SlurmSettings:
+class Slurm(Section):
     tasks: int = 10
     ranks: int = 4
     time: str = "01:00:00"
@@ -21,27 +21,17 @@ class SlurmSettings:
     options: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for key in "tasks", "ranks", "signal_seconds":
-            require(getattr(self, key) > 0, "slurm", key, "positive", getattr(self, key))
-        is_time = re.fullmatch(r"(\d+-)?\d+(:\d+){0,2}", self.time) is not None
-        require(is_time, "slurm", "time", 'a time like "02:00:00" or "1-12:00:00"', self.time)
+        self._positive("tasks", "ranks", "signal_seconds")
+        is_time = re.fullmatch(r"(\d+-)?\d+(:\d+){0,2}", self.time)
+        self._require("time", is_time, 'a time like "02:00:00" or "1-12:00:00"')
         early = f"less than the time limit of {self.seconds} seconds"
-        require(
-            self.signal_seconds < self.seconds,
-            "slurm",
-            "signal_seconds",
-            early,
-            self.signal_seconds,
-        )
-        require(
-            len(self.launcher) > 0, "slurm", "launcher", 'a command like ["srun"]', self.launcher
-        )
+        self._require("signal_seconds", self.signal_seconds < self.seconds, early)
+        self._require("launcher", self.launcher, 'a command like ["srun"]')
         for option in self.options:
             is_option = re.fullmatch(r"--[a-z][a-z-]*(=.*)?", option) is not None
             require(is_option, "slurm", "options", 'a list like ["--qos=long"]', option)
         for key in "partition", "account", "memory_per_cpu":
-            value = getattr(self, key)
-            require(value is None or value.isprintable(), "slurm", key, "one line of text", value)
+            self._require(key, (getattr(self, key) or "").isprintable(), "one line of text")
 
     def option(self, name: str) -> str | None:
         """The value that `options` gives to sbatch's `--name`: empty for a flag, None if absent."""

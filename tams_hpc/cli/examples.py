@@ -4,11 +4,11 @@ import argparse
 import os
 import shlex
 
-from ...config.examples import FOLDER
-from ...errors import InputError
+from ..config.examples import FOLDER
+from ..errors import InputError
 
 
-def execute(arguments: argparse.Namespace) -> int:
+def examples(arguments: argparse.Namespace) -> int:
     folder = arguments.folder
     try:
         for source in sorted([*FOLDER.rglob("*.toml"), *FOLDER.rglob("*.py")]):

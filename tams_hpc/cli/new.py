@@ -4,7 +4,7 @@ import argparse
 import json
 import shlex
 
-from ...errors import InputError
+from ..errors import InputError
 
 _MODEL = '''\
 """A bistable model to start from: dx = (x - x³ + forcing) dt + noise dW."""
@@ -48,7 +48,7 @@ seed = 1
 """
 
 
-def execute(arguments: argparse.Namespace) -> int:
+def new(arguments: argparse.Namespace) -> int:
     name = arguments.name.name.removesuffix(".py").removesuffix(".toml")
     if not name.strip("."):
         raise InputError(f"{str(arguments.name)!r} is no name for a model; try `tams new my_model`")

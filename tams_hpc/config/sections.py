@@ -1,0 +1,127 @@
+"""The sections of a job, each checked as it is made. docs/jobs.md describes every key."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from ..sampling.methods import SAMPLERS
+from ..sampling.sampler import SamplerKeys
+from ..stepping.kinds import ENGINES
+from ..stepping.segments import Ability
+from .keys import Section, require_choice
+from .limits import MOST_REALIZATIONS, MOST_TRAJECTORIES, require_at_most
+
+
+@dataclass(frozen=True)
+class Event(Section):
+    horizon: float
+    level: float = 0.75
+
+    def __post_init__(self) -> None:
+        self._positive("horizon")
+
+
+@dataclass(frozen=True)
+class Stepping(Section):
+    step: float
+    theta: float = 0.5
+    engine: str = "auto"
+    solver_tolerance: float = 1e-6
+
+    def __post_init__(self) -> None:
+        require_choice("stepping", "engine", self.engine, ["auto", *ENGINES])
+        self._positive("step")
+        self._require("theta", 0 <= self.theta <= 1, "between 0 and 1")
+        is_reachable = 1e-13 <= self.solver_tolerance <= 1e-2
+        self._require("solver_tolerance", is_reachable, "between 1e-13 and 0.01")
+
+
+@dataclass(frozen=True)
+class Sampling(SamplerKeys, Section):
+    method: str = "tams"
+    score: Literal["coordinate", "adjoint"] = "coordinate"
+    realizations: int = 100
+    relative_error: float | None = None
+    seed: int = 1
+    keep_paths: int = 0
+    path_stride: int = 1
+    path_states: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("sampling", "method", self.method, SAMPLERS)
+        self._positive("trajectories", "realizations", "discard", "max_iterations", "path_stride")
+        self._positive("relative_error", "score_interval")
+        self._positive("seed", "selections", "selection_strength", "keep_paths", or_zero=True)
+        self._require("seed", self.seed < 2**64, "below 2^64")
+        for key, limit, remedy in (
+            ("realizations", MOST_REALIZATIONS, "raise trajectories instead"),
+            ("trajectories", MOST_TRAJECTORIES, "raise realizations instead"),
+        ):
+            require_at_most(getattr(self, key), limit, f"sampling.{key}", "is {}", remedy)
+        if SAMPLERS[self.method].splits:
+            count = self.trajectories
+            self._require("trajectories", count >= 2, "at least 2 for splitting")
+            fewer = f"less than the {count} trajectories"
+            self._require("discard", (self.discard or 1) < count, fewer)
+
+    @property
+    def needs(self) -> set[Ability]:
+        """What the method and these keys ask of the engine."""
+        sampler = SAMPLERS[self.method]
+        needs = set(sampler.needs)
+        if self.score == "adjoint" and sampler.estimator.is_steered:
+            needs.add(Ability.ADJOINT)
+        if self.keep_paths or (sampler.splits and self.storage in ("replay", "ancestors")):
+            needs.add(Ability.REPLAY)
+        return needs
+
+    def with_discard(self) -> "Sampling":
+        """The default is about 5%, and a multiple of four for four ranks to share the clones."""
+        count = self.trajectories
+        default = 4 * round(count / 80) or max(1, round(count / 20))
+        return replace(self, discard=self.discard or default)
+
+
+@dataclass(frozen=True)
+class Basis(Section):
+    kind: Literal["lyapunov", "path"] = "lyapunov"
+    rank: int | Literal["auto"] | None = None
+    tolerance: float | None = None
+    near_saddle: bool = False
+    check_paths: int = 8
+
+    def __post_init__(self) -> None:
+        self._require("rank", not isinstance(self.rank, int) or self.rank >= 2, "at least 2")
+        is_reachable = self.tolerance is None or 1e-12 <= self.tolerance < 1
+        self._require("tolerance", is_reachable, "at least 1e-12 and below 1")
+        self._positive("check_paths", or_zero=True)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the tipping test picks the rank. A path basis has no tolerance to do so."""
+        return self.rank == "auto" or (self.rank is None and self.kind == "path")
+
+
+@dataclass(frozen=True)
+class Branch(Section):
+    parameter: str | None = None
+    range: tuple[float, ...] | None = None
+    max_step: float = 0.05
+    max_points: int = 500
+    eigenvalues: int = 8
+
+    def __post_init__(self) -> None:
+        is_pair = self.range is None or len(self.range) == len(set(self.range)) == 2
+        self._require("range", is_pair, "two different numbers, like [-0.5, 0.5]")
+        self._require("max_step", 1e-6 <= self.max_step <= 1, "between 1e-6 and 1")
+        self._positive("max_points")
+        self._require("eigenvalues", self.eigenvalues >= 2, "at least 2")
+
+
+@dataclass(frozen=True)
+class Parallel(Section):
+    ranks_per_realization: int | None = None
+    checkpoint_seconds: float = 60.0
+    gigabytes_per_rank: float | None = None
+
+    def __post_init__(self) -> None:
+        self._positive(*vars(self))
