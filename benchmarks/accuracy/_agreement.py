@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
+
+from tams_hpc import Result
 
 # From Baars et al. (2020). By β: the probability, its relative standard error, and σ0.
 PAPER = {
@@ -42,14 +44,6 @@ TARGET = (
 )
 
 
-class Estimate(Protocol):
-    @property
-    def mean(self) -> float: ...
-
-    @property
-    def relative_error(self) -> float: ...
-
-
 class Comparison(NamedTuple):
     """One estimate against one reference value.
 
@@ -70,7 +64,7 @@ class Comparison(NamedTuple):
         return self.is_precise and abs(self.apart) <= MOST_STANDARD_ERRORS
 
 
-def compare(runs: Mapping[str, Mapping[float, Estimate]]) -> list[Comparison]:
+def compare(runs: Mapping[str, Mapping[float, Result]]) -> list[Comparison]:
     """`runs` has the estimates by name and β. The runs that have no reference are left out."""
     comparisons = []
     for name in filter(LARGEST_ERROR.__contains__, runs):

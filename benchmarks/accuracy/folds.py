@@ -1,13 +1,10 @@
 """The ocean's two folds against resolution.
 
-    .venv/bin/python benchmarks/folds.py [NY ...]
-
 Each grid has half as many levels as latitudes. Only the outer branches are followed, with no
-eigenvalues, so this is several times cheaper than `tams branch`. The exit status is 1 if a fold
-on the paper's grid is more than 0.5% from the paper's.
+eigenvalues, so this is several times cheaper than `tams branch`.
 """
 
-import sys
+import argparse
 import time
 from itertools import pairwise
 
@@ -17,6 +14,8 @@ from tams_models.ocean2d import Ocean2D
 from tams_hpc.equilibria.continuation import Branch, turns
 from tams_hpc.equilibria.search import LenientSearch
 from tams_hpc.model.family import Family
+
+from ..harness import count, print_row, print_table, verdict
 
 PAPER = 0.2320, -0.3371
 
@@ -33,18 +32,18 @@ def folds(ny: int) -> list[float]:
     return values
 
 
-def main() -> int:
-    missed = False
-    print("grid       northern   southern   CPU seconds")
-    for ny in map(int, sys.argv[1:] or (16, 32, 64, 128)):
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ny", type=count, nargs="*", default=[16, 32, 64, 128], help="latitudes")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    found = {}
+    print_table(("Grid", "Northern", "Southern", "CPU seconds"))
+    for ny in arguments.ny:
         begun = time.process_time()
-        found = folds(ny)
+        found[ny] = folds(ny)
         seconds = time.process_time() - begun
-        print(f"{f'{ny} × {ny // 2}':<10} {found[0]:8.5f}   {found[1]:8.5f}   {seconds:.0f}")
-        if ny == 32:
-            missed = any(abs(x / paper - 1) > 0.005 for x, paper in zip(found, PAPER, strict=True))
-    return int(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        print_row(f"{ny} × {ny // 2}", *(f"{x:.5f}" for x in found[ny]), f"{seconds:.0f}")
+    if 32 in found:
+        met = all(abs(x / paper - 1) <= 0.005 for x, paper in zip(found[32], PAPER, strict=True))
+        verdict(met, "both folds on the paper's grid are within 0.5% of the paper's")

@@ -1,9 +1,6 @@
-"""What the most likely path buys on the ocean, and where it misleads. About 17 minutes on a core.
+"""What the instanton buys on the ocean, and where it misleads. About 17 minutes on a core."""
 
-.venv/bin/python benchmarks/guidance.py [sigma0] [importance] [routes]
-"""
-
-import sys
+import argparse
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -13,9 +10,8 @@ from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
 
-from ..harness import print_table, verdict
+from ..harness import GUIDED, OCEAN, Keys, add_parts, print_row, print_table, verdict
 
-OCEAN = {"horizon": 2000.0, "step": 2.0}
 PAPER_SIGMA0 = {0.19: 10.6, 0.2: 4.6}
 
 
@@ -24,19 +20,16 @@ def timed(label: str, model: tams.Model, **keys: Any) -> tuple[tams.Result, floa
     begun = time.process_time()
     result = tams.estimate(model, **keys)
     seconds = time.process_time() - begun
-    print(
-        f"| {label} | {result.mean:.2e} ± {result.relative_error:.1%} | {result.sigma0:.2f} | "
-        f"{len(result.estimates)} | {result.extinct} | {result.steps:,} | {seconds:.0f} |",
-        flush=True,
-    )
+    estimate = f"{result.mean:.2e} ± {result.relative_error:.1%}"
+    counts = len(result.estimates), result.extinct, f"{result.steps:,}"
+    print_row(label, estimate, f"{result.sigma0:.2f}", *counts, f"{seconds:.0f}")
     return result, seconds
 
 
 def sigma0() -> Iterator[bool]:
     for beta, trajectories, realizations in (0.2, 50, 50), (0.19, 300, 40):
-        keys = {"score": "adjoint", "thinning": True, "trajectories": trajectories}
-        keys["realizations"], paper = realizations, PAPER_SIGMA0[beta]
-        label = f"TAMS, β = {beta} (paper: σ0 = {paper})"
+        keys = GUIDED | {"trajectories": trajectories, "realizations": realizations}
+        label = f"TAMS, β = {beta} (paper: σ0 = {PAPER_SIGMA0[beta]})"
         yield timed(label, Ocean2D(beta=beta), **OCEAN, **keys)[0].sigma0 <= 1.5
 
 
@@ -59,25 +52,27 @@ def routes() -> Iterator[bool]:
     plain, _ = timed(
         "two routes, Monte Carlo", model, method="monte_carlo", trajectories=10**4, **event
     )
-    for label, keys in {
+    methods: dict[str, Keys] = {
         "TAMS, coordinate": {},
-        "TAMS, adjoint": {"score": "adjoint", "thinning": True},
+        "TAMS, adjoint": GUIDED,
         "GPA, adjoint": {"method": "gpa", "score": "adjoint"},
-    }.items():
+    }
+    for label, keys in methods.items():
         result, _ = timed(f"two routes, {label}", model, **event, **keys)
-        yield abs(result.mean - plain.mean) < 3 * np.hypot(
-            result.standard_error, plain.standard_error
-        )
+        error = np.hypot(result.standard_error, plain.standard_error)
+        yield abs(result.mean - plain.mean) < 3 * error
     result, _ = timed("two routes, importance", model, method="importance", **event)
     yield any("another route" in line for line in result.warnings)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (sigma0, importance, routes)}
-    print_table(("Run", "Estimate", "σ0", "Realizations", "Extinct", "Steps", "Seconds"), [])
-    met = [each for name in sys.argv[1:] or parts for each in parts[name]()]
+PARTS = {part.__name__: part for part in (sigma0, importance, routes)}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_parts(parser, PARTS)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    print_table(("Run", "Estimate", "σ0", "Realizations", "Extinct", "Steps", "Seconds"))
+    met = [each for name in arguments.parts or PARTS for each in PARTS[name]()]
     verdict(all(met), "σ0 ≤ 1.5; 10% in six minutes of one core; splitting finds both routes")
-
-
-if __name__ == "__main__":
-    main()

@@ -13,7 +13,7 @@ from tams_models.double_well import double_well
 import tams_hpc as tams
 from tams_hpc.results import intervals
 
-from ..harness import print_table, verdict
+from ..harness import WELL, Keys, print_table, verdict
 
 REPEATS = 200
 RIVALS = intervals.student, intervals.logarithmic, intervals.skew_corrected
@@ -24,30 +24,15 @@ CASES = [(2.0, 1.53e-5, 300, 100), (5.0, 1.78e-3, 20, 20)]
 
 def repeats(horizon: float, trajectories: int, realizations: int) -> tams.Result:
     """One long run. Its realizations are independent, so any split of them makes repeats."""
-    return tams.estimate(
-        double_well(0.1**0.5),
-        horizon=horizon,
-        level=0.95,
-        step=0.01,
-        theta=0.0,
-        trajectories=trajectories,
-        realizations=REPEATS * realizations,
-        ranks_per_realization=1,
-    )
+    keys: Keys = WELL | {"horizon": horizon, "trajectories": trajectories}
+    keys |= {"realizations": REPEATS * realizations, "ranks_per_realization": 1}
+    return tams.estimate(double_well(0.1**0.5), **keys)
 
 
 def row(run: tams.Result, exact: float, size: int) -> list[object]:
-    starts = range(0, len(run.realizations), size)
-    parts = [
-        replace(
-            run,
-            realizations=tuple(
-                replace(r, index=i) for i, r in enumerate(run.realizations[s : s + size])
-            ),
-            requested=size,
-        )
-        for s in starts
-    ]
+    renumbered = tuple(replace(each, index=n % size) for n, each in enumerate(run.realizations))
+    starts = range(0, len(renumbered), size)
+    parts = [replace(run, realizations=renumbered[s : s + size], requested=size) for s in starts]
     hit = [part for part in parts if part.mean > 0]
     found = [[rival(part.estimates) for part in hit] for rival in RIVALS]
     found.append([part.interval for part in parts])
@@ -66,7 +51,3 @@ def main() -> None:
         heading = "p", "trajectories", "realizations", "repeats", "Student", "logarithmic"
         print_table((*heading, "skew-corrected", "reported", "warned"), rows)
         verdict(float(str(rows[0][-2]).rstrip("%")) >= 90, "90% coverage at the default settings")
-
-
-if __name__ == "__main__":
-    main()

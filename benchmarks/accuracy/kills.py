@@ -8,23 +8,21 @@ import os
 import random
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
 
-from ..harness import JOBS, verdict
+from ..harness import JOBS, run_command, verdict, wait_for
 
 KILLS = 20
 KEYS = "sampling.realizations=80 sampling.trajectories=300 parallel.checkpoint_seconds=0.02"
 
 
-def launch(folder: Path, ranks: int, group: int) -> subprocess.Popen[bytes]:
+def launch(folder: Path, ranks: int, group: int) -> subprocess.Popen[str]:
     keys = *KEYS.split(), f"parallel.ranks_per_realization={group}"
-    command = [sys.executable, "-m", "tams_hpc", "run", str(JOBS / "double_well.toml"), "--json"]
-    command += ["--out", str(folder), "-n", str(ranks), *(f"--set={key}" for key in keys)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    command = [*run_command(JOBS / "double_well.toml", folder, keys), "--json", "-n", str(ranks)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def family(pid: int) -> list[int]:
@@ -46,9 +44,7 @@ def kill_at_random(folder: Path, chance: random.Random, in_write: bool) -> bool:
     """Launch and kill; say whether a file was left half written."""
     before = scratch_files(folder)
     process = launch(folder, chance.randint(1, 4), chance.choice([1, 2, 4]))
-    assert process.stderr is not None
-    if not any(line.startswith(b"sampling") for line in process.stderr):
-        sys.exit("the run ended before it could be killed")
+    wait_for("sampling", process.stderr)
     members = family(process.pid)
     # Counted in writes, not seconds, so that a busy machine gets as far as a quiet one.
     for _ in range(chance.randint(1, 20)):
@@ -78,7 +74,3 @@ def main() -> None:
         print(f"{KILLS} kills, {torn} during a write; {finished} realizations finished among them")
         same = estimates(killed, 2) == estimates(whole, 1)
     verdict(same and torn > 0, "the estimates of an uninterrupted run, exactly")
-
-
-if __name__ == "__main__":
-    main()

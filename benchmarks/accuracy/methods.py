@@ -1,41 +1,34 @@
 """Variance × cost of every estimator, on the double well (seconds) and the ocean (5 minutes).
 
-    .venv/bin/python benchmarks/methods.py [well] [ocean]
-
 The figure of merit is the relative variance of the mean times the steps taken: how many steps
 would give a standard error of 100%. A hundred times as many give 10%.
 """
 
-import sys
+import argparse
 from collections.abc import Iterator
-from typing import Any
 
 from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
 
-from ..harness import print_table, verdict
+from ..harness import GUIDED, OCEAN, WELL, Keys, add_parts, print_table, verdict
 
-METHODS: dict[str, dict[str, Any]] = {
+METHODS: dict[str, Keys] = {
     "importance sampling": {"method": "importance"},
-    "TAMS, adjoint, thinning": {"score": "adjoint", "thinning": True},
+    "TAMS, adjoint, thinning": GUIDED,
     "TAMS, coordinate": {},
     "GPA, adjoint": {"method": "gpa", "score": "adjoint"},
     "GPA, coordinate": {"method": "gpa"},
     "TAMS, adjoint": {"score": "adjoint"},
 }
-WELL = {"horizon": 2.0, "step": 0.01, "theta": 0.0, "level": 0.95, "trajectories": 100}
-CASES: dict[str, tuple[tams.Model, dict[str, Any]]] = {
-    "well": (double_well(0.1**0.5), WELL | {"realizations": 200}),
-    "ocean": (
-        Ocean2D(beta=0.21),
-        {"horizon": 2e3, "step": 2.0, "trajectories": 30, "realizations": 20},
-    ),
+CASES: dict[str, tuple[tams.Model, Keys]] = {
+    "well": (double_well(0.1**0.5), WELL | {"trajectories": 100, "realizations": 200}),
+    "ocean": (Ocean2D(beta=0.21), OCEAN | {"trajectories": 30, "realizations": 20}),
 }
 
 
-def rows(model: tams.Model, job: dict[str, Any], costs: dict[str, float]) -> Iterator[list[str]]:
+def rows(model: tams.Model, job: Keys, costs: dict[str, float]) -> Iterator[list[str]]:
     for name, keys in METHODS.items():
         result = tams.estimate(model, **job, **keys)
         if not costs:
@@ -48,17 +41,16 @@ def rows(model: tams.Model, job: dict[str, Any], costs: dict[str, float]) -> Ite
         yield [name, estimate, f"{result.steps:,}", f"{cost:,.0f}", f"{gain:,.1f}"]
 
 
-def main() -> None:
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_parts(parser, CASES)
+
+
+def main(arguments: argparse.Namespace) -> None:
     met = True
-    for case in sys.argv[1:] or CASES:
+    for case in arguments.parts or CASES:
         costs: dict[str, float] = {}
-        print_table(
-            (case, "Estimate", "Steps", "Variance × cost", "Gain"), rows(*CASES[case], costs)
-        )
+        heading = case, "Estimate", "Steps", "Variance × cost", "Gain"
+        print_table(heading, rows(*CASES[case], costs))
         guided = max(costs["importance sampling"], costs["TAMS, adjoint, thinning"])
         met &= guided < min(costs["Monte Carlo"], costs["TAMS, coordinate"])
     verdict(met, "the guided methods beat Monte Carlo and TAMS with the coordinate")
-
-
-if __name__ == "__main__":
-    main()

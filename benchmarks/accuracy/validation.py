@@ -1,11 +1,10 @@
 """The runs, tables and figure of docs/validation.md. About 70 minutes of one core.
 
-    .venv/bin/python benchmarks/validation.py
-
 Each run is an ordinary `tams run` into a folder of its own, so this resumes if it is stopped.
 It fails if a probability disagrees with the paper's or with an independent implementation's.
 """
 
+import argparse
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -16,8 +15,7 @@ from matplotlib.figure import Figure
 
 import tams_hpc as tams
 
-from ..harness import JOBS, print_table, verdict
-from ..harness.ranks import count, new_parser
+from ..harness import JOBS, add_out, count, print_table, run_command, verdict
 from ._agreement import PAPER, TARGET, compare
 
 # From Baars et al. (2020): the probability at β = 0.22, by the rank of the basis.
@@ -46,9 +44,8 @@ Sweep = dict[float, tams.Result]
 
 def run(name: str, out: Path, flags: Sequence[str]) -> Sweep:
     job, *keys = RUNS[name]
-    command = [sys.executable, "-m", "tams_hpc", "run", JOBS / f"{job}.toml", "--out", out / name]
-    sets = [word for key in keys for word in ("--set", key)]
-    if status := subprocess.run([*command, *sets, *flags], stdout=sys.stderr).returncode:
+    command = [*run_command(JOBS / f"{job}.toml", out / name, keys), *flags]
+    if status := subprocess.run(command, stdout=sys.stderr).returncode:
         sys.exit(status)
     return {next(iter(each.swept.values())): each for each in tams.load(out / name)}
 
@@ -152,11 +149,13 @@ def judge(runs: dict[str, Sweep]) -> None:
     verdict(all(each.agrees for each in comparisons), TARGET)
 
 
-def main() -> None:
-    parser = new_parser(__doc__, "validation")
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_out(parser, "validation")
     parser.add_argument("-n", type=count, help="ranks; all local cores by default")
     parser.add_argument("--only", choices=RUNS, nargs="+", help="make and judge only these runs")
-    arguments = parser.parse_args()
+
+
+def main(arguments: argparse.Namespace) -> None:
     flags = ["-n", str(arguments.n)] if arguments.n else []
     runs = {name: run(name, arguments.out, flags) for name in arguments.only or RUNS}
     if not arguments.only:
@@ -164,7 +163,3 @@ def main() -> None:
         draw(runs, arguments.out / "validation.png")
         print(f"\nThe runs and their figure are in {arguments.out}")
     judge(runs)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,58 +1,30 @@
-"""Running a benchmark on several ranks. Importing this does not start MPI."""
+"""Timing on several ranks. Importing this starts MPI."""
 
-import argparse
-import csv
 import os
-import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from tams_hpc.cli.launch import is_launched, local_cores, mpirun
+from mpi4py import MPI
+
+from tams_hpc.cli.launch import local_cores
 from tams_hpc.errors import InputError, TamsError
-
-from . import JOBS
-
-
-def count(text: str) -> int:
-    """The type of an argument that is at least one."""
-    if int(text) < 1:
-        raise ValueError(text)
-    return int(text)
+from tams_hpc.farm.collective import all_or_abort, describe, on_root
+from tams_hpc.messages import showing_messages
 
 
-def new_parser(description: str | None, name: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--out", type=Path, default=Path("results", name), help="a folder")
-    return parser
-
-
-def add_job(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--job", type=Path, default=JOBS / "amoc.toml")
-    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
-
-
-def use_local_cores() -> None:
-    """Unless mpirun or srun started this script, run it again on all local cores, and exit."""
-    if not is_launched() and local_cores() > 1:
-        prefix, environment = mpirun(local_cores())
-        sys.exit(subprocess.run([*prefix, sys.executable, *sys.argv], env=environment).returncode)
+def doublings(most: int) -> list[int]:
+    """1, 2, 4, ... and then `most`."""
+    return sorted({most, *(2**power for power in range(most.bit_length()))})
 
 
 @contextmanager
-def timed_ranks(out: Path) -> Iterator[Any]:
+def timed_ranks(out: Path) -> Iterator[MPI.Comm]:
     """All ranks, if each has a core and `out` can be made. One of them reports a `TamsError`."""
-    from mpi4py import MPI
-
-    from tams_hpc.farm.collective import all_or_abort, describe, on_root
-
     world = MPI.COMM_WORLD
     try:
-        with all_or_abort(world):
+        with all_or_abort(world), showing_messages():
             _require_cores(world)
             on_root(world, lambda: _make_folder(out))
             yield world
@@ -63,10 +35,8 @@ def timed_ranks(out: Path) -> Iterator[Any]:
         sys.exit(error.exit_status)
 
 
-def _require_cores(world: Any) -> None:
+def _require_cores(world: MPI.Comm) -> None:
     """Ranks that share a core would time the operating system's scheduler."""
-    from mpi4py import MPI
-
     node = world.Split_type(MPI.COMM_TYPE_SHARED)
     mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(local_cores())
     cores = len(set().union(*node.allgather(mine)))
@@ -83,12 +53,6 @@ def _make_folder(out: Path) -> None:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {out}: {error.strerror}") from None
-
-
-def write_csv(path: Path, rows: Sequence[Any]) -> None:
-    """`rows` are named tuples."""
-    with path.open("w", newline="") as file:
-        csv.writer(file).writerows([rows[0]._fields, *rows])
 
 
 def plot_speedups(curves: dict[str, list[tuple[int, float]]], title: str, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""The CPU time of steps, on one rank."""
+"""Realizations and bare steps, and their CPU time. Importing this starts MPI."""
 
 import time
 from collections.abc import Callable
@@ -14,60 +14,65 @@ from tams_hpc.config.keywords import settings_for
 from tams_hpc.stepping.noise import FIRST, Stream, fill_normals
 from tams_hpc.study.context import SamplingContext, build_context
 
-OCEAN = {"horizon": 2000.0, "step": 2.0}
-WELL = {"horizon": 10.0, "level": 0.95, "step": 0.01, "theta": 0.0}
-
 Work = Callable[[int], int]
 """Does the piece of work with this number, and returns how many steps it took."""
 
 
-def context(model: tams.Model, **keys: Any) -> SamplingContext:
-    return build_context(settings_for(model, **keys), MPI.COMM_SELF, None, lambda _: None)
+def context_for(model: tams.Model, comm: MPI.Comm = MPI.COMM_SELF, **keys: Any) -> SamplingContext:
+    return build_context(settings_for(model, **keys), comm, None, lambda _: None)
 
 
-def sampling(place: SamplingContext) -> Work:
+def realize(context: SamplingContext, index: int) -> float:
+    """Run a realization, and return its estimate."""
+    iterations = context.sampler(index).run()
+    try:
+        while True:
+            next(iterations)
+    except StopIteration as end:
+        return float(end.value.estimate)
+
+
+def sampling(context: SamplingContext) -> Work:
     """Whole realizations."""
 
-    def realize(index: int) -> int:
-        for _ in place.sampler(index).run():
-            pass
-        return place.engine.steps
+    def work(index: int) -> int:
+        realize(context, index)
+        return context.engine.steps
 
-    return realize
+    return work
 
 
-def stepping(place: SamplingContext, paths: int, steps: int = 1000) -> Work:
+def stepping(context: SamplingContext, paths: int, steps: int = 1000) -> Work:
     """Paths from A that only draw their noise and step: no score, no test for B, nothing kept."""
-    start = place.engine.runner.stepper.pack(place.setup.states["A"])
+    start = context.engine.runner.stepper.pack(context.setup.states["A"])
 
     def walks(index: int) -> int:
-        stream = place.stream(index)
-        return sum(walk(place, stream, start, path, 0, steps) for path in range(paths))
+        stream = context.stream(index)
+        return sum(walk(context, stream, start, path, 0, steps) for path in range(paths))
 
     return walks
 
 
 def walk(
-    place: SamplingContext, stream: Stream, state: Any, segment: int, first: int, last: int
+    context: SamplingContext, stream: Stream, state: Any, segment: int, first: int, last: int
 ) -> int:
     """Bare steps from `state`, on the noise of one segment."""
-    stepper = place.engine.runner.stepper
+    stepper = context.engine.runner.stepper
     stepper.work[: stepper.size] = state
     request = stream.request(segment, 0, stepper.noise_size)
     routines = stepper.begin.address, fill_normals.address, stepper.advance.address
-    assert _walk(*routines, stepper.work, stepper.normals, request, first, last) == last - first
+    assert _walk(routines, stepper.work, stepper.normals, request, first, last) == last - first
     return last - first
 
 
 @numba.njit
-def _walk(
-    begin: int, noise: int, step: int, work: Any, normals: Any, request: Any, first: int, last: int
-) -> int:
+def _walk(routines: Any, work: Any, normals: Any, request: Any, first: int, last: int) -> int:
+    begin, noise, advance = routines
     taken = call(begin, work, normals, first) - 1
-    for index in range(first, last):
-        request[FIRST] = index * len(normals)
-        call(noise, normals, request, index)
-        taken += call(step, work, normals, index)
+    for n in range(first, last):
+        request[FIRST] = n * len(normals)
+        call(noise, normals, request, n)
+        taken += call(advance, work, normals, n)
     return taken
 
 

@@ -5,14 +5,15 @@ peak of memory.
 """
 
 import multiprocessing
-import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..harness import JOBS, print_table, verdict
+import numpy as np
+
+from ..harness import JOBS, kibibytes, print_table, verdict
 
 GRIDS = (32, 16), (64, 32), (128, 64)
 TOLERANCE = 1e-6
@@ -40,7 +41,6 @@ def set_up(grid: tuple[int, int], folder: Path) -> Any:
 
 def store_state(grid: tuple[int, int], folder: Path) -> None:
     """B by Newton's method from the coarsest grid's B, which is far quicker than a search."""
-    import numpy as np
     import scipy.ndimage
 
     from tams_hpc.equilibria.newton import newton
@@ -53,31 +53,31 @@ def store_state(grid: tuple[int, int], folder: Path) -> None:
     np.save(folder / "state.npy", newton(model, guess).array_r)
 
 
-def peak_megabytes() -> float:
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
+def load_state(grid: tuple[int, int], folder: Path) -> tuple[Any, Any]:
+    """The model, and what `store_state` stored."""
+    model = set_up(grid, folder).model
+    state = model.grid.vector()
+    state.setArray(np.load(folder / "state.npy"))
+    return model, state
 
 
 def measure(grid: tuple[int, int], folder: Path) -> Cost:
-    import numpy as np
-
     from tams_hpc import lyapunov
     from tams_hpc.linalg.linear import LinearSolver
     from tams_hpc.reduction.block import Block
     from tams_hpc.reduction.candidates import linearize
 
-    model = set_up(grid, folder).model
-    state = model.grid.vector()
-    state.setArray(np.load(folder / "state.npy"))
+    model, state = load_state(grid, folder)
     pencil, noise = linearize(model, state)
     sides = Block.random(state, 32, seed=0).map(model.mass().mult)
-    before = peak_megabytes()
+    before = kibibytes("VmHWM")
 
     # The yardstick solves column by column, so that tuning the pencil does not move it.
     solver, begun = LinearSolver(model.comm, "", 1e-9, many_solves=True), time.process_time()
     for shift in 0.01, 0.1, 1.0:
         solver.factor(pencil.jacobian - model.mass() * shift)
         sides.map(solver.solve)
-    sparse = (time.process_time() - begun) / 3, peak_megabytes() - before
+    sparse = (time.process_time() - begun) / 3, (kibibytes("VmHWM") - before) / 1e3
     solver.destroy()
     pencil.destroy()
 
@@ -85,7 +85,7 @@ def measure(grid: tuple[int, int], folder: Path) -> Cost:
     matrices = pencil.jacobian, noise, model.mass()
     rank = len(lyapunov(*matrices, conserved=model.conserved(), tolerance=TOLERANCE).vectors)
     seconds = time.process_time() - begun
-    return Cost(state.getSize(), rank, seconds, peak_megabytes() - before, *sparse)
+    return Cost(state.getSize(), rank, seconds, (kibibytes("VmHWM") - before) / 1e3, *sparse)
 
 
 def main() -> None:
@@ -115,7 +115,3 @@ def main() -> None:
         f"time and memory grow at most twice as much as those of a factorization with 32 solves "
         f"({time_growth:.2f} and {memory_growth:.2f} times)",
     )
-
-
-if __name__ == "__main__":
-    main()

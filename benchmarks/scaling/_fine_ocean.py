@@ -1,4 +1,4 @@
-"""Paths of the `petsc` engine on fine ocean grids. Every call is collective."""
+"""Paths of the `petsc` engine on fine ocean grids."""
 
 import time
 from collections.abc import Callable
@@ -21,11 +21,13 @@ from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import Observable
 
+from ..harness import OCEAN
+
 BETA = 0.1
 """Well short of the fold, which lies lower on finer grids."""
 
 
-class Path(NamedTuple):
+class Walk(NamedTuple):
     """The seconds and Krylov iterations of each step, and how far the state moved in all."""
 
     seconds: np.ndarray
@@ -37,12 +39,15 @@ class Path(NamedTuple):
 @cache
 def coarse_setup() -> Setup:
     """Finding the steady states of a fine grid would take far longer than timing its steps."""
-    settings = settings_for(Ocean2D(beta=BETA, ny=64, nz=32), horizon=2000.0, step=2.0)
+    settings = settings_for(Ocean2D(beta=BETA, ny=64, nz=32), **OCEAN)
     return Setup(settings, MPI.COMM_SELF, None, lambda _: None)
 
 
 class FineOcean:
-    """`ny` × `ny / 2` cells on `comm`, with the steady states interpolated from 64 × 32."""
+    """`ny` × `ny / 2` cells on `comm`, with the steady states interpolated from 64 × 32.
+
+    Every call is collective over `comm`.
+    """
 
     def __init__(self, ny: int, comm: MPI.Comm, kind: type[Ocean2D] = Ocean2D) -> None:
         coarse, self.model = coarse_setup(), kind(beta=BETA, ny=ny, nz=ny // 2).on(comm)
@@ -51,25 +56,23 @@ class FineOcean:
         self._coordinate = reaction_coordinate(self._stepper, start, end, coarse.eta)
         self._start = self._stepper.pack(start)
 
-    def walk(self, steps: int, clock: Callable[[], float] = time.perf_counter) -> Path:
+    def walk(self, steps: int, clock: Callable[[], float] = time.perf_counter) -> Walk:
         """A segment as a sampler asks for it: noise, steps and the coordinate after each."""
         stepper, log = self._stepper, {}
 
-        def note(step: int) -> float:
-            log[step] = clock(), stepper.solver.iterations
+        def note(n: int) -> float:
+            log[n] = clock(), stepper.solver.iterations
             return 0.0
 
         runner = Runner(stepper, self._coordinate, 0.75, Observable.from_python(note))
-        engine, plan = (
-            Engine(runner, self._start, MPI.COMM_SELF),
-            SegmentOptions(steps, SaveAt.END, keep_states=False),
-        )
+        engine = Engine(runner, self._start, MPI.COMM_SELF)
+        options = SegmentOptions(steps, SaveAt.END, keep_states=False)
         self.model.comm.Barrier()
         note(0)
-        engine.run(Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), plan)
-        seconds, iterations = np.diff([log[step] for step in range(steps + 1)], axis=0).T
+        engine.run(Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), options)
+        seconds, iterations = np.diff([log[n] for n in range(steps + 1)], axis=0).T
         squares = self.model.comm.allreduce(np.square(stepper.work - self._start).sum())
-        return Path(seconds, iterations, (squares / self.model.unknowns()) ** 0.5, runner.rescued)
+        return Walk(seconds, iterations, (squares / self.model.unknowns()) ** 0.5, runner.rescued)
 
     def close(self) -> None:
         """Free the solver now, and whatever Python has dropped."""

@@ -12,71 +12,40 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
+from tams_hpc.config.jobfile import JobFile
+from tams_hpc.farm import counter, groups
+from tams_hpc.messages import showing_messages
 from tams_hpc.storage.folder import Folder
+from tams_hpc.study.progress import Progress
+from tams_hpc.study.realize import Realizer
+from tams_hpc.study.study import Launch, Study
+
+from .handout import Costs
 
 _FILE_EVENTS = {"open", "os.link", "os.listdir", "os.mkdir", "os.remove", "os.rename", "os.scandir"}
 
 
-@dataclass(frozen=True)
-class Costs:
-    """Times are CPU seconds. All but the last three are for one realization.
-
-    Attributes:
-        seconds: The time of each realization, with the writing of its file.
-        additions: To the counter.
-        messages: To the first rank.
-        file_requests: Files opened, renamed or removed by the rank that runs it.
-        reopened: How often the first rank opens the file of another rank's realization.
-        take_in: The first rank's time for a message.
-        merge: Its time at the end of the run.
-        merge_from_file: The same, if it has to open the file.
-        poll_gap: The mean time between the MPI calls of a busy rank, weighted by that time.
-        setup_bytes: The size of the set-up.
-        setup_bytes_opened: How much of it is in files that the second rank opens.
-    """
-
-    seconds: list[float]
-    additions: float
-    messages: float
-    file_requests: float
-    reopened: float
-    take_in: float
-    merge: float
-    merge_from_file: float
-    poll_gap: float
-    setup_bytes: int
-    setup_bytes_opened: int
-
-
 def measure(job_path: Path, overrides: list[str], out: Path) -> None:
     """Write `out`/costs.json. Collective over two ranks."""
-    from mpi4py import MPI  # not at the top: `handout.py` must not start MPI
-
-    from tams_hpc.config.jobfile import JobFile
-    from tams_hpc.farm import counter, groups
-    from tams_hpc.study.progress import Progress
-    from tams_hpc.study.realize import Realizer
-    from tams_hpc.study.study import Launch, Study
-
     world, folder = MPI.COMM_WORLD, Folder(out.resolve() / "run")
-    job = JobFile.read(job_path, [*overrides, "parallel.ranks_per_realization=1"]).expand(
-        sweep=False
-    )
+    keys = [*overrides, "parallel.ranks_per_realization=1"]
+    sweep = JobFile.read(job_path, keys).expand(sweep=False)
     if world.rank == 0:
         folder.discard_run()
     runs, additions = _watch(Realizer, "run"), _watch(counter, "_add")
     messages, polls = _watch(groups.Farm, "_send"), _watch(groups.Farm, "poll")
     requests = _watch_files(folder.path)
-    Study(job, world, Launch(Progress(silent=world.rank > 0), folder)).run()
+    with showing_messages():
+        Study(sweep, world, Launch(Progress(silent=world.rank > 0), folder)).run()
 
     setup = [path for path in requests if path.parent.name == "setup"]
-
     opened = sum(requests[path] for path in requests if path.name.startswith("realization"))
     gaps = np.diff([start for start, _ in polls if start < runs[-1][1]])
     mine = {
@@ -93,10 +62,9 @@ def measure(job_path: Path, overrides: list[str], out: Path) -> None:
     if world.rank == 0:
         del second["opened_of_others"]
         costs = Costs(
-            **second | {"seconds": first["seconds"] + second["seconds"]},
+            **second | _merging(folder) | {"seconds": first["seconds"] + second["seconds"]},
             reopened=first["opened_of_others"] / len(second["seconds"]),
             setup_bytes=first["setup_bytes_opened"],
-            **_merging(folder),
         )
         (out / "costs.json").write_text(json.dumps(asdict(costs), indent=1))
 
@@ -131,7 +99,8 @@ def _watch_files(folder: Path) -> dict[Path, int]:
 
 def _merging(source: Folder) -> dict[str, float]:
     """The first rank's times, on enough copies of one realization to hide the fixed costs."""
-    model, image, header = source.finished(0)[0], source.image(0, 0), source.header()
+    last = max(finished := source.finished(0))  # only the first few carry a sample path
+    model, image, header = finished[last], source.image(0, last), source.header()
     assert header is not None
     header.settings[0]["sampling"]["realizations"] = many = 2000
     reports = [pickle.dumps((0, replace(model, index=index), image)) for index in range(many)]
@@ -141,8 +110,13 @@ def _merging(source: Folder) -> dict[str, float]:
         folder.claim(header)
     for index in range(few):
         saved.save(0, replace(model, index=index))
+
+    def take_in() -> None:
+        for each in reports:
+            noted.note(*pickle.loads(each))
+
     times = {
-        "take_in": _time(lambda: [noted.note(*pickle.loads(each)) for each in reports]) / many,
+        "take_in": _time(take_in) / many,
         "merge": _time(noted.merge) / many,
         "merge_from_file": _time(saved.merge) / few,
     }

@@ -1,8 +1,8 @@
 """Weak scaling of the farm: the same number of realizations for each group, on ever more groups.
 
-    .venv/bin/python benchmarks/farm_scaling.py                # on the local cores
-    mpirun -n 64 .venv/bin/python benchmarks/farm_scaling.py
-    sbatch --ntasks=256 benchmarks/farm_scaling.sbatch
+    .venv/bin/python -m benchmarks farm_scaling                # on the local cores
+    mpirun -n 64 .venv/bin/python -m benchmarks farm_scaling
+    sbatch --ntasks=256 benchmarks/scaling/farm_scaling.sbatch
 
 One launch times 1, 2, 4, ... groups and then all, while the other ranks sleep. Each repeat of a
 count takes about half a minute, from loading the stored set-up until `results.h5` is written.
@@ -12,21 +12,21 @@ import argparse
 import time
 from pathlib import Path
 from statistics import mean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from mpi4py import MPI
+
+from tams_hpc.config.jobfile import JobFile
 from tams_hpc.errors import InputError
+from tams_hpc.farm.collective import on_root, wait_for_all
+from tams_hpc.storage.folder import Folder
+from tams_hpc.study.progress import Progress
+from tams_hpc.study.study import Launch, Study
 
-from ..harness import print_table, verdict
-from ..harness.ranks import (
-    add_job,
-    count,
-    new_parser,
-    plot_speedups,
-    timed_ranks,
-    use_local_cores,
-    write_csv,
-)
+from ..harness import add_job, add_out, count, print_table, verdict, write_csv
+from ..harness.ranks import doublings, plot_speedups, timed_ranks
 
+ON_ALL_CORES = True
 TARGET = 1.8
 """The speed-up of two groups over one."""
 
@@ -40,39 +40,30 @@ class Timing(NamedTuple):
     efficiency: float
 
 
-def sample(comm: Any, arguments: argparse.Namespace, realizations: int) -> tuple[int, float]:
+def sample(comm: MPI.Comm, arguments: argparse.Namespace, realizations: int) -> tuple[int, float]:
     """Run the job afresh, but for its set-up. The first rank gets the steps and the seconds."""
-    from tams_hpc.config.jobfile import JobFile
-    from tams_hpc.farm.collective import on_root
-    from tams_hpc.storage.folder import Folder
-    from tams_hpc.study.progress import Progress
-    from tams_hpc.study.study import Launch, Study
-
     keys = [
         *arguments.set,
         f"sampling.realizations={realizations}",
         f"parallel.ranks_per_realization={arguments.group}",
     ]
-    job = on_root(comm, lambda: JobFile.read(arguments.job, keys)).expand(sweep=False)
+    sweep = on_root(comm, lambda: JobFile.read(arguments.job, keys)).expand(sweep=False)
     folder = Folder(arguments.out / "run")
     on_root(comm, folder.discard_run)
     begun = time.perf_counter()
-    results = Study(job, comm, Launch(Progress(silent=comm.rank > 0), folder)).run()
+    results = Study(sweep, comm, Launch(Progress(silent=comm.rank > 0), folder)).run()
     return sum(result.steps for result in results), time.perf_counter() - begun
 
 
-def measure(world: Any, arguments: argparse.Namespace) -> list[Timing]:
+def measure(world: MPI.Comm, arguments: argparse.Namespace) -> list[Timing]:
     """Collective. Only the first rank gets the timings."""
-    from tams_hpc.farm.collective import wait_for_all
-
     most = world.size // arguments.group
     if most < 2:
         raise InputError(f"two groups of {arguments.group} need more ranks than {world.size}")
     sample(world, arguments, most)  # stores the set-up, and has each rank load its compiled code
-    counts = sorted({most, *(2**power for power in range(most.bit_length()))})
     runs: dict[int, list[tuple[int, float]]] = {}
     timings: list[Timing] = []
-    for groups in counts * arguments.repeats:  # in turns, so that all see the same machine
+    for groups in doublings(most) * arguments.repeats:  # in turns, so that all see the same machine
         ranks = groups * arguments.group
         comm = world.Split(world.rank < ranks, world.rank)
         if world.rank < ranks:
@@ -98,31 +89,28 @@ def averaged(
 
 
 def write(timings: list[Timing], out: Path) -> None:
-    write_csv(out / "farm_scaling.csv", timings)
+    write_csv(out / "farm_scaling.csv", Timing._fields, timings)
     title = f"Weak scaling: {timings[0].realizations} realizations for each group"
     points = [(each.ranks, each.speedup) for each in timings]
     plot_speedups({"Measured": points}, title, out / "farm_scaling.png")
 
 
-def main() -> None:
-    parser = new_parser(__doc__, "farm_scaling")
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_out(parser, "farm_scaling")
     add_job(parser)
     parser.add_argument("--each", type=count, default=12, help="realizations for each group")
     parser.add_argument("--group", type=count, default=1, help="ranks in a group")
     parser.add_argument("--repeats", type=count, default=4, help="over which times are averaged")
-    arguments = parser.parse_args()
-    use_local_cores()  # before the imports that start MPI, after which mpirun cannot be started
+
+
+def main(arguments: argparse.Namespace) -> None:
     with timed_ranks(arguments.out) as world:
         timings = measure(world, arguments)
     if world.rank == 0:
         layouts = "d", ",", ",", ".1f", ".2f", ".0%"
         print_table(
             ["Ranks", "Realizations", "Steps", "Seconds", "Speed-up", "Efficiency"],
-            (list(map(format, timing, layouts)) for timing in timings),
+            (map(format, timing, layouts) for timing in timings),
         )
         print(f"\nThe table and its plot are in {arguments.out}")
         verdict(timings[1].speedup >= TARGET, f"two groups are {TARGET} times as fast as one")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Weak scaling of the farm. Submit it from the project's folder, after `./tams --help` has set up:
 #
-#     sbatch --ntasks=256 benchmarks/farm_scaling.sbatch [options of farm_scaling.py]
+#     sbatch --ntasks=256 benchmarks/scaling/farm_scaling.sbatch [options of farm_scaling]
 #
 # Options of sbatch on that line override these. SLURM_MPI_TYPE overrides the choice of srun's --mpi.
 #SBATCH --job-name=farm_scaling
@@ -10,5 +10,5 @@
 #SBATCH --time=00:45:00
 #SBATCH --output=farm_scaling-%j.log
 
-plugin=$(.venv/bin/python benchmarks/srun_plugin.py)
-srun ${plugin:+"--mpi=$plugin"} .venv/bin/python benchmarks/farm_scaling.py "$@"
+plugin=$(.venv/bin/python -m benchmarks.harness.srun_plugin)
+srun ${plugin:+"--mpi=$plugin"} .venv/bin/python -m benchmarks farm_scaling "$@"

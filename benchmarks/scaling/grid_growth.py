@@ -1,16 +1,16 @@
 """The `petsc` step from 32 × 16 to 512 × 256 cells, with each preconditioner. Linux only.
 
-    .venv/bin/python benchmarks/grid_growth.py                 # on one core; about six minutes
-    mpirun -n 16 .venv/bin/python benchmarks/grid_growth.py --ny 128 512 2048 --only default
-    sbatch --ntasks=16 benchmarks/grid_growth.sbatch
+    .venv/bin/python -m benchmarks grid_growth                 # on one core; about six minutes
+    mpirun -n 16 .venv/bin/python -m benchmarks grid_growth --ny 128 512 2048 --only default
+    sbatch --ntasks=16 benchmarks/scaling/grid_growth.sbatch
 
 It writes grid_growth.csv and grid_growth.png. Times are the CPU time of the slowest rank, with each
 step at its best over the repeats. Memory is the rise of the peak, from before the model is built.
 """
 
+import argparse
 import ctypes
 import gc
-import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,8 +23,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from tams_models.ocean2d import Ocean2D
 
-from ..harness import print_table, verdict
-from ..harness.ranks import count, new_parser, timed_ranks, write_csv
+from ..harness import add_out, count, kibibytes, print_table, verdict, write_csv
+from ..harness.ranks import timed_ranks
 from ._fine_ocean import FineOcean
 
 MOST_TIME, MOST_MEMORY = 30, 20
@@ -70,17 +70,13 @@ def chosen(choice: str, comm: MPI.Comm) -> Iterator[None]:
     PETSc.Options().delValue(name)
 
 
-def megabytes(entry: str) -> float:
-    return 1024e-6 * int(re.findall(rf"{entry}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
 def reset_peak(comm: MPI.Comm) -> float:
-    """Give free memory back to the system, make the rest the peak, and return it."""
+    """Give free memory back to the system, make the rest the peak, and return it in MB."""
     gc.collect()
     PETSc.garbage_cleanup(comm)
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
-    return megabytes("VmRSS")
+    return 1024e-6 * kibibytes("VmRSS")
 
 
 def measure(choice: str, ny: int, steps: int, repeats: int, comm: MPI.Comm) -> Measurement:
@@ -88,7 +84,7 @@ def measure(choice: str, ny: int, steps: int, repeats: int, comm: MPI.Comm) -> M
     with chosen(choice, comm):
         ocean = FineOcean(ny, comm, Unsplit if choice == "lu" else Ocean2D)
         path = ocean.walk(SETTLING + steps, time.process_time)
-        peak, seconds = megabytes("VmHWM") - before, path.seconds
+        peak, seconds = 1024e-6 * kibibytes("VmHWM") - before, path.seconds
         for _ in range(repeats - 1):
             seconds = np.minimum(seconds, ocean.walk(SETTLING + steps, time.process_time).seconds)
     ocean.close()
@@ -146,14 +142,17 @@ def report(found: list[Measurement]) -> None:
         verdict(met, f"at most {MOST_TIME} times the time and {MOST_MEMORY} times the memory")
 
 
-def main() -> None:
-    parser = new_parser(__doc__, "grid_growth")
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_out(parser, "grid_growth")
     parser.add_argument("--ny", type=count, nargs="+", default=[32, 64, 128, 256, 512])
     parser.add_argument("--only", choices=CHOICES, nargs="+", default=list(CHOICES))
     parser.add_argument("--lu-up-to", type=count, default=256, metavar="NY")
     parser.add_argument("--steps", type=count, default=12, help="that are timed")
     parser.add_argument("--repeats", type=count, default=8)
-    arguments, found = parser.parse_args(), []
+
+
+def main(arguments: argparse.Namespace) -> None:
+    found = []
     with timed_ranks(arguments.out) as world:
         for choice in arguments.only:  # loads all compiled code and libraries
             measure(choice, min(max(32, world.size), *arguments.ny), 1, 1, world)
@@ -162,12 +161,8 @@ def main() -> None:
                 if choice != "lu" or ny <= arguments.lu_up_to:
                     found.append(measure(choice, ny, arguments.steps, arguments.repeats, world))
             if world.rank == 0 and found:  # a time limit may end the job before the next grid
-                write_csv(arguments.out / "grid_growth.csv", found)
+                write_csv(arguments.out / "grid_growth.csv", Measurement._fields, found)
     if world.rank == 0:
         plot(found, arguments.out / "grid_growth.png")
         print(f"The table and its plot are in {arguments.out}\n")
         report(found)
-
-
-if __name__ == "__main__":
-    main()

@@ -2,7 +2,7 @@
 # The cost of a step as the grid grows.
 # Submit it from the project's folder, after `./tams --help` has set up:
 #
-#     sbatch --ntasks=16 --mem=32G benchmarks/grid_growth.sbatch --ny 128 512 2048 --only default
+#     sbatch --ntasks=16 --mem=32G benchmarks/scaling/grid_growth.sbatch --ny 128 512 2048 --only default
 #
 # Options of sbatch on that line override these. SLURM_MPI_TYPE overrides the choice of srun's --mpi.
 #SBATCH --job-name=grid_growth
@@ -12,5 +12,5 @@
 #SBATCH --time=00:30:00
 #SBATCH --output=grid_growth-%j.log
 
-plugin=$(.venv/bin/python benchmarks/srun_plugin.py)
-srun ${plugin:+"--mpi=$plugin"} .venv/bin/python benchmarks/grid_growth.py "$@"
+plugin=$(.venv/bin/python -m benchmarks.harness.srun_plugin)
+srun ${plugin:+"--mpi=$plugin"} .venv/bin/python -m benchmarks grid_growth "$@"

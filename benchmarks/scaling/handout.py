@@ -6,7 +6,6 @@ file system are assumed; flags change them. The time runs from the passing on of
 """
 
 import argparse
-import csv
 import heapq
 import json
 import math
@@ -20,11 +19,40 @@ from matplotlib.figure import Figure
 
 from tams_hpc.cli.launch import mpirun
 
-from ..harness import print_table, verdict
-from ..harness.ranks import add_job, new_parser
-from ._handout_costs import Costs
+from ..harness import add_job, add_out, print_table, verdict, write_csv
 
 RANKS = 4, 16, 64, 256, 1024, 2048, 4096
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Times are CPU seconds. All but the last three are for one realization.
+
+    Attributes:
+        seconds: The time of each realization, with the writing of its file.
+        additions: To the counter.
+        messages: To the first rank.
+        file_requests: Files opened, renamed or removed by the rank that runs it.
+        reopened: How often the first rank opens the file of another rank's realization.
+        take_in: The first rank's time for a message.
+        merge: Its time at the end of the run.
+        merge_from_file: The same, if it has to open the file.
+        poll_gap: The mean time between the MPI calls of a busy rank, weighted by that time.
+        setup_bytes: The size of the set-up.
+        setup_bytes_opened: How much of it is in files that the second rank opens.
+    """
+
+    seconds: list[float]
+    additions: float
+    messages: float
+    file_requests: float
+    reopened: float
+    take_in: float
+    merge: float
+    merge_from_file: float
+    poll_gap: float
+    setup_bytes: int
+    setup_bytes_opened: int
 
 
 @dataclass(frozen=True)
@@ -132,8 +160,8 @@ def plot(table: dict[str, list[float]], seconds: float, each: int, path: Path) -
     figure.savefig(path, dpi=130)
 
 
-def parse() -> argparse.Namespace:
-    parser = new_parser(__doc__, "handout")
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_out(parser, "handout")
     add_job(parser)
     parser.add_argument("--measured", type=int, default=24, help="realizations of the real run")
     parser.add_argument("--each", type=int, default=16, help="simulated realizations for a rank")
@@ -141,16 +169,14 @@ def parse() -> argparse.Namespace:
     for field in fields(Cluster):
         flag = "--" + field.name.replace("_", "-")
         parser.add_argument(flag, type=field.type, default=field.default, help="%(default)g")
-    return parser.parse_args()
 
 
-def main() -> None:
-    arguments = parse()
+def main(arguments: argparse.Namespace) -> None:
     out, each = arguments.out, arguments.each
     cluster = Cluster(**{field.name: getattr(arguments, field.name) for field in fields(Cluster)})
     if not (arguments.reuse and (out / "costs.json").exists()):
         prefix, environment = mpirun(2)
-        program = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("handout_costs.py")]
+        program = [sys.executable, "-m", "mpi4py", "-m", f"{__package__}._handout_costs"]
         keys = [*arguments.set, f"sampling.realizations={arguments.measured}"]
         subprocess.run([*prefix, *program, arguments.job, out, *keys], env=environment, check=True)
     costs = Costs(**json.loads((out / "costs.json").read_text()))
@@ -172,15 +198,10 @@ def main() -> None:
         ["Ranks", *(f"{ranks:,}" for ranks in RANKS)],
         ([name, *(f"{share:.0%}" for share in shares)] for name, shares in table.items()),
     )
-    with (out / "handout.csv").open("w", newline="") as file:
-        heading = ["ranks", *(f"simulated efficiency: {name}" for name in table)]
-        csv.writer(file).writerows([heading, *zip(RANKS, *table.values(), strict=True)])
+    columns = ["ranks", *(f"simulated efficiency: {name}" for name in table)]
+    write_csv(out / "handout.csv", columns, zip(RANKS, *table.values(), strict=True))
     plot(table, seconds.mean(), each, out / "handout.png")
     verdict(
         costs.setup_bytes_opened == 0 and costs.reopened == 0,
         "counted: only the first rank opens the set-up, and it opens no other rank's realization",
     )
-
-
-if __name__ == "__main__":
-    main()

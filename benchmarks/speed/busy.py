@@ -6,16 +6,14 @@ the hard case. The times are from the start of the sampling to the summary.
 """
 
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 import tomllib
 from pathlib import Path
+from subprocess import PIPE, STDOUT, Popen
 
-from ..harness import JOBS, print_table, verdict
+from ..harness import JOBS, LAUNCHER, print_table, verdict, wait_for
 
-TAMS = str(JOBS.parent / "tams")
 TARGET = 3.0
 
 
@@ -27,32 +25,23 @@ def seconds_sampling(job: Path, out: Path, realizations: int, *flags: str) -> fl
     }
     shutil.rmtree(out / "parts", ignore_errors=True)  # the set-up stays
     (out / "results.h5").unlink(missing_ok=True)
-    command = [TAMS, "run", str(job), "--no-report", "--out", str(out), *flags]
+    command = [LAUNCHER, "run", str(job), "--no-report", "--out", str(out), *flags]
     command += [f"--set={key}={value}" for key, value in keys.items()]
-    said, begun = "", 0.0
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    ) as process:
-        for line in process.stdout or ():
-            said += line
-            if line.startswith("sampling"):
-                begun = time.perf_counter()
-            elif line.startswith("results:"):
-                return time.perf_counter() - begun
-    sys.exit(f"{job.name} failed:\n{said}")
+    with Popen(command, stdout=PIPE, stderr=STDOUT, text=True) as process:
+        begun = wait_for("sampling", process.stdout)
+        return wait_for("results:", process.stdout) - begun
 
 
 def main() -> None:
     jobs = [j for j in sorted(JOBS.glob("*.toml")) if "ranks_per_realization" not in j.read_text()]
-    rows, busy = [], subprocess.Popen([sys.executable, "-c", "while True: pass"])
+    rows, busy = [], Popen([sys.executable, "-c", "while True: pass"])
     try:
         for job in jobs:
             with tempfile.TemporaryDirectory() as scratch:
                 for count in 1, 4:
                     alone = seconds_sampling(job, Path(scratch), count, "-n", "1")
-                    rows.append(
-                        (job.name, count, alone, seconds_sampling(job, Path(scratch), count))
-                    )
+                    default = seconds_sampling(job, Path(scratch), count)
+                    rows.append((job.name, count, alone, default))
     finally:
         busy.kill()
     print_table(
@@ -60,7 +49,3 @@ def main() -> None:
         ((job, count, f"{a:.2f}", f"{b:.2f}", f"{b / a:.2f}") for job, count, a, b in rows),
     )
     verdict(all(b <= TARGET * a for *_, a, b in rows), f"at most {TARGET:g} times one rank's time")
-
-
-if __name__ == "__main__":
-    main()

@@ -3,9 +3,9 @@
 About a minute.
 """
 
+import argparse
 import os
 import subprocess
-import sys
 import tempfile
 from typing import Any
 
@@ -19,8 +19,9 @@ from tams_hpc import routine
 from tams_hpc.compiling.kernel import call, invoke
 from tams_hpc.study.context import SamplingContext
 
-from ..harness import print_table, verdict
-from ..harness.timing import OCEAN, Work, context, microseconds, stepping
+from ..harness import OCEAN, print_table, verdict
+from ..harness.catalog import catalog
+from ..harness.timing import Work, context_for, microseconds, stepping
 
 NY, NZ = 32, 16
 # Additions and multiplications for each cell, counted in the source.
@@ -50,14 +51,14 @@ def _repeat(address: int, work: np.ndarray, count: int) -> int:
 
 def multiplying(kind: type) -> Work:
     """Matrix products, whose "steps" are flops. BLAS comes within a tenth of the core's peak."""
-    matrix = np.ones((768, 768), kind)
+    matrix: np.ndarray = np.ones((768, 768), kind)
     return lambda _: sum(2 * len(matrix @ matrix) ** 3 for _ in range(5))
 
 
-def flops(place: SamplingContext) -> tuple[float, float]:
+def flops(context: SamplingContext) -> tuple[float, float]:
     """The mean count for a step, in double and in single precision."""
-    stepper, views = place.engine.runner.stepper, memory.Memory(NY, NZ)
-    stepper.load(stepper.pack(place.setup.states["A"]))
+    stepper, views = context.engine.runner.stepper, memory.Memory(NY, NZ)
+    stepper.load(stepper.pack(context.setup.states["A"]))
     counts = []
     for normals in np.random.default_rng(0).normal(size=(1000, NY)):
         invoke(stepper.advance, stepper.work, normals, 0)
@@ -70,20 +71,25 @@ def flops(place: SamplingContext) -> tuple[float, float]:
 
 
 def without_vectors() -> float:
-    """The time of a step when this script runs with LLVM's vectorizer off."""
+    """The time of a step when this benchmark runs with LLVM's vectorizer off."""
     with tempfile.TemporaryDirectory() as cache:
         env = os.environ | {"NUMBA_LOOP_VECTORIZE": "0", "NUMBA_CACHE_DIR": cache}
-        return float(subprocess.check_output([sys.executable, __file__, "step"], env=env))
+        return float(subprocess.check_output(catalog()["kernel"].command("--step-only"), env=env))
 
 
-def main() -> None:
-    place = context(Ocean2D(beta=0.2), **OCEAN)
-    if sys.argv[1:] == ["step"]:
-        print(*microseconds(stepping(place, 10)))
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--step-only", action="store_true", help="print only a step's µs")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    context = context_for(Ocean2D(beta=0.2), **OCEAN)
+    if arguments.step_only:
+        print(*microseconds(stepping(context, 10)))
         return
-    works = evaluating(place.engine.runner.stepper.work), *map(multiplying, (np.double, np.single))
-    step, drift, *per_flop = microseconds(stepping(place, 20), *works, rounds=9)
-    counts, scalar = flops(place), without_vectors()
+    stepper = context.engine.runner.stepper
+    works = evaluating(stepper.work), *map(multiplying, (np.double, np.single))
+    step, drift, *per_flop = microseconds(stepping(context, 20), *works, rounds=9)
+    counts, scalar = flops(context), without_vectors()
     rows = {
         "One F, µs": f"{drift:.2f}",
         "One step with its noise, µs": f"{step:.2f}",
@@ -95,7 +101,3 @@ def main() -> None:
     }
     print_table(("Figure", "Value"), rows.items())
     verdict(step <= 10 * drift and scalar >= 2 * step, "a step within 10 F; vectors halve its time")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,5 @@
 """Our Lyapunov solver beside pyMOR's low-rank ADI, on one core, in CPU time.
 
-    .venv/bin/pip install ".[peers]"
-
 Both get the same matrices and the same tolerance on ‖R‖₂ / ‖BBᵀ‖₂, which SciPy then measures from
 their factors. Both keep their defaults otherwise: pyMOR solves with SciPy's SuperLU, and we with
 PETSc's LU. We are also told what is conserved, and return a compressed factor; pyMOR does not.
@@ -26,7 +24,9 @@ import tams_hpc as tams
 from tams_hpc.reduction.bilinear import local_rows
 
 from ..harness import print_table, verdict
-from ..memory.lyapunov_growth import set_up, store_state
+from ..memory.lyapunov_growth import load_state, store_state
+
+PEERS = ("pymor",)
 
 
 class Problem(NamedTuple):
@@ -42,11 +42,10 @@ def ocean(cells: tuple[int, int] = (96, 48)) -> Problem:
     """At B for β = 0.205. M is singular, and each latitude has a Wiener process."""
     with tempfile.TemporaryDirectory() as name:
         store_state(cells, Path(name))
-        model = set_up(cells, Path(name)).model
-        state = model.grid.vector()
-        state.setArray(np.load(Path(name, "state.npy")))
-    matrices = map(local_rows, (model.jacobian(state), model.mass(), model.noise(state)))
-    return Problem(*matrices, tuple(each.array_r.copy() for each in model.conserved()))
+        model, state = load_state(cells, Path(name))
+    matrices = model.jacobian(state), model.mass(), model.noise(state)
+    jacobian, mass, noise = map(local_rows, matrices)
+    return Problem(jacobian, mass, noise, tuple(each.array_r.copy() for each in model.conserved()))
 
 
 def transport(sources: int, cells: int = 144) -> Problem:
@@ -100,11 +99,12 @@ def residual(problem: Problem, factor: np.ndarray) -> float:
     return float(abs(largest) / np.linalg.norm((noise.T @ noise).toarray(), 2))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--tolerance", type=float, default=1e-6)
-    arguments = parser.parse_args()
+
+
+def main(arguments: argparse.Namespace) -> None:
     set_log_levels({"pymor": "WARNING"})
     passed = []
 
@@ -126,7 +126,3 @@ def main() -> None:
     heading += [f"{who}: {what}" for who in ("Ours", "pyMOR") for what in ("s", "rank", "residual")]
     print_table([*heading, "pyMOR over ours"], rows())
     verdict(all(passed), "no slower than pyMOR on any problem, and both within the tolerance")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,5 @@
 """Our steps beside those of TransiFlow and pyTAMS, on one core. About two minutes.
 
-    .venv/bin/pip install ".[peers]"
-
 docs/performance.md says how their problems differ from ours.
 """
 
@@ -20,10 +18,12 @@ from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
 from transiflow import Interface, TimeIntegration
 
-from ..harness import print_table, verdict
-from ..harness.timing import OCEAN, WELL, Work, context, microseconds, sampling, stepping
+from ..harness import OCEAN, WELL, print_row, print_table, verdict
+from ..harness.timing import Work, context_for, microseconds, sampling, stepping
 
+PEERS = "transiflow", "pytams"
 NOISE, TRAJECTORIES = 0.1**0.5, 50
+LONG_WELL = WELL | {"horizon": 10.0}
 
 PYTAMS_INPUT = f"""
 [tams]
@@ -31,9 +31,9 @@ ntrajectories = {TRAJECTORIES}
 nsplititer = 2000
 loglevel = "ERROR"
 [trajectory]
-end_time = {WELL["horizon"]}
-step_size = {WELL["step"]}
-targetscore = {WELL["level"]}
+end_time = {LONG_WELL["horizon"]}
+step_size = {LONG_WELL["step"]}
+targetscore = {LONG_WELL["level"]}
 [runner]
 type = "asyncio"
 nworker_init = 1
@@ -52,7 +52,7 @@ def transiflow_steps() -> Work:
         "Freshwater Flux": 0.1,
         "X-max": 5,
     }
-    interface, step, generator = Interface(parameters, 32, 16), 1e-3, np.random.default_rng(0)
+    interface, dt, generator = Interface(parameters, 32, 16), 1e-3, np.random.default_rng(0)
     integrator = TimeIntegration(interface, theta=0.5, newton_tolerance=1e-6, residual_check="dx")
     state = interface.vector()
 
@@ -60,7 +60,7 @@ def transiflow_steps() -> Work:
         for _step in range(3):
             state.reshape(16, 32, -1)[-1, :, -1] += 1e-3 * generator.normal(size=32)
             with contextlib.redirect_stdout(io.StringIO()) as log:
-                state[:], _ = integrator.integration(state.copy(), step, step)
+                state[:], _ = integrator.integration(state.copy(), dt, dt)
             assert "converged" in log.getvalue()
         return 3
 
@@ -112,14 +112,12 @@ def pytams_microseconds() -> float:
 
 def main() -> None:
     pytams = pytams_microseconds()
-    (well,) = microseconds(
-        sampling(context(double_well(NOISE), **WELL, trajectories=TRAJECTORIES, discard=1)),
-        rounds=50,
-    )
-    (usual,) = microseconds(sampling(context(double_well(NOISE), **WELL)), rounds=20)
+    alike = context_for(double_well(NOISE), **LONG_WELL, trajectories=TRAJECTORIES, discard=1)
+    (well,) = microseconds(sampling(alike), rounds=50)
+    (usual,) = microseconds(sampling(context_for(double_well(NOISE), **LONG_WELL)), rounds=20)
     compiled, petsc, transiflow = microseconds(
-        stepping(context(Ocean2D(beta=0.2), **OCEAN), 20),
-        stepping(context(Ocean2D(beta=0.2), **OCEAN, engine="petsc"), 1, 300),
+        stepping(context_for(Ocean2D(beta=0.2), **OCEAN), 20),
+        stepping(context_for(Ocean2D(beta=0.2), **OCEAN, engine="petsc"), 1, 300),
         transiflow_steps(),
     )
     rows = (
@@ -128,15 +126,8 @@ def main() -> None:
         ("TAMS, double well, as the peer runs it", "pyTAMS", well, pytams, 2_000),
         ("TAMS, double well, our defaults", "pyTAMS", usual, pytams, 2_000),
     )
-    print_table(
-        ("Work", "Peer", "Ours, µs a step", "Theirs", "Ratio", "Target"),
-        (
-            (work, peer, f"{ours:.3g}", f"{theirs:,.0f}", f"{theirs / ours:,.0f}", f"{target:,}")
-            for work, peer, ours, theirs, target in rows
-        ),
-    )
+    print_table(("Work", "Peer", "Ours, µs a step", "Theirs", "Ratio", "Target"))
+    for work, peer, ours, theirs, target in rows:
+        figures = (f"{each:,.0f}" for each in (theirs, theirs / ours, target))
+        print_row(work, peer, f"{ours:.3g}", *figures)
     verdict(all(theirs / ours >= target for *_, ours, theirs, target in rows), "every target")
-
-
-if __name__ == "__main__":
-    main()

@@ -4,6 +4,7 @@ The arguments choose among the parts `check`, `speed` and `probability`. All tak
 `path_basis` is a run of its own, of about as long.
 """
 
+import argparse
 import sys
 import time
 from copy import copy
@@ -26,7 +27,7 @@ from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions, Segments
 from tams_hpc.stepping.stepper import Stepper
 
-from ..harness import JOBS, print_table, verdict
+from ..harness import JOBS, add_parts, print_table, verdict
 
 PAPER_STATE_BYTES = 8 * 12_288
 TIMED_PATHS, TIMED_RANK = 8, 250
@@ -45,18 +46,18 @@ def engine_of(setup: Setup, stepper: Stepper) -> Engine:
 def run(
     engine: Engine, numbers: np.ndarray, last_step: int, tilt: np.ndarray | None = None
 ) -> Segments:
-    plan = SegmentOptions(last_step, SaveAt.END, keep_states=False, tilt=tilt)
-    return engine.run(Stream(1, 0, 0), PathPoints.origins(len(numbers)), numbers, plan)
+    options = SegmentOptions(last_step, SaveAt.END, keep_states=False, tilt=tilt)
+    return engine.run(Stream(1, 0, 0), PathPoints.origins(len(numbers)), numbers, options)
 
 
 def seconds_per_step(engines: list[Engine], last_step: int) -> np.ndarray:
     """On the same paths, taking turns so that other load falls on all alike."""
     seconds = np.zeros(len(engines))
     for number in range(TIMED_PATHS):
-        for place, engine in enumerate(engines):
+        for column, engine in enumerate(engines):
             begun = time.process_time()
             run(engine, np.array([number]), last_step)
-            seconds[place] += time.process_time() - begun
+            seconds[column] += time.process_time() - begun
     return seconds / [engine.steps for engine in engines]
 
 
@@ -142,18 +143,23 @@ def path_basis() -> None:
     verdict(basis.rank <= 100 and abs(ratio - 1) <= 0.2, "within 20% at a rank of at most 100")
 
 
-def main(names: list[str]) -> None:
-    if names == ["path_basis"]:
+PARTS = {part.__name__: part for part in (check, speed, probability)}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_parts(parser, [*PARTS, "path_basis"])
+
+
+def main(arguments: argparse.Namespace) -> None:
+    if arguments.parts == ["path_basis"]:
         return path_basis()
-    known = {part.__name__: part for part in (check, speed, probability)}
-    parts = [known[name] for name in names or known]
+    if "path_basis" in arguments.parts:
+        sys.exit("path_basis is a run of its own; name no other part with it")
+    parts = [PARTS[name] for name in arguments.parts or PARTS]
     setup, rank = set_up("basis.rank=300"), set_up().settings.basis.rank
+    assert isinstance(rank, int)
     basis, met = stored_basis(setup).basis, True
     for part in parts:
         met &= part(setup, basis, rank)
         print()
     verdict(met, "; ".join(str(part.__doc__) for part in parts))
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

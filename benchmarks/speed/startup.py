@@ -6,42 +6,33 @@ as soon as it samples. These are wall times, so the machine must be quiet.
 
 import argparse
 import signal
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 from statistics import median
+from subprocess import DEVNULL, PIPE, Popen, run
 
 from tams_hpc.cli.launch import local_cores
 
-from ..harness import JOBS, print_table, verdict
+from ..harness import JOBS, LAUNCHER, print_table, verdict, wait_for
 
-TAMS = str(JOBS.parent / "tams")
 HELP_TARGET, JOB_TARGET, CHECKS_TARGET = 0.5, 5.0, 1.0
 
 
 def help_seconds() -> float:
     begun = time.perf_counter()
-    subprocess.run([TAMS, "--help"], stdout=subprocess.DEVNULL, check=True)
+    run([LAUNCHER, "--help"], stdout=DEVNULL, check=True)
     return time.perf_counter() - begun
 
 
 def seconds_until_sampling(job: Path, out: Path, ranks: int) -> float:
-    command = [TAMS, "run", str(job), "--no-report", "--out", str(out), "-n", str(ranks)]
-    begun, said = time.perf_counter(), ""
-    with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    ) as process:
-        assert process.stderr is not None
-        for line in process.stderr:
-            said += line
-            if line.startswith("sampling"):
-                seconds = time.perf_counter() - begun
-                process.send_signal(signal.SIGUSR1)
-                process.communicate()
-                return seconds
-    sys.exit(f"the job ended without sampling:\n{said}")
+    command = [LAUNCHER, "run", str(job), "--no-report", "--out", str(out), "-n", str(ranks)]
+    begun = time.perf_counter()
+    with Popen(command, stdout=DEVNULL, stderr=PIPE, text=True) as process:
+        seconds = wait_for("sampling", process.stderr) - begun
+        process.send_signal(signal.SIGUSR1)
+        process.communicate()
+    return seconds
 
 
 def seconds_of_checks(job: Path, out: Path) -> float:
@@ -64,12 +55,13 @@ def seconds_of_checks(job: Path, out: Path) -> float:
     return time.perf_counter() - begun
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--job", type=Path, default=JOBS / "amoc.toml")
     parser.add_argument("--out", type=Path, help="an unfinished run of the job, to use its set-up")
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
+
+
+def main(arguments: argparse.Namespace) -> None:
     job, repeats = arguments.job, range(arguments.repeats)
     with tempfile.TemporaryDirectory() as scratch:
         out = arguments.out or Path(scratch)
@@ -85,7 +77,3 @@ def main() -> None:
         ((name, f"{seconds:.2f}", target) for name, seconds, target in rows),
     )
     verdict(all(seconds < target for _, seconds, target in rows), "every start within its target")
-
-
-if __name__ == "__main__":
-    main()

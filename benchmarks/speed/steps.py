@@ -11,20 +11,19 @@ from tams_models.ocean2d import Ocean2D
 
 from tams_hpc.study.context import SamplingContext
 
-from ..harness import print_table, verdict
-from ..harness.timing import OCEAN, Work, context, microseconds, sampling, walk
+from ..harness import GUIDED, OCEAN, print_row, print_table, verdict
+from ..harness.timing import Work, context_for, microseconds, sampling, walk
 
-GUIDED = {"score": "adjoint", "thinning": True}
 CASES = {
     "The paper's score, β = 0.22, 100 trajectories": (0.22, {"trajectories": 100}),
     "The adjoint score, β = 0.2, 50 trajectories": (0.2, GUIDED | {"trajectories": 50}),
 }
 
 
-def retracing(place: SamplingContext) -> Work:
+def retracing(context: SamplingContext) -> Work:
     """The steps of the first realization, with no score, no test for B and nothing kept."""
-    runner, segments = place.engine.runner, []
-    run = runner.run
+    runner, run = context.engine.runner, context.engine.runner.run
+    segments: list[tuple[Any, int, int, int]] = []
 
     def logged(stream: Any, states: Any, starts: Any, numbers: Any, *others: Any) -> Any:
         parts = list(run(stream, states, starts, numbers, *others))
@@ -33,27 +32,23 @@ def retracing(place: SamplingContext) -> Work:
         return iter(parts)
 
     with patch.object(runner, "run", logged):
-        sampling(place)(0)
-    stream = place.stream(0)
-    return lambda _: sum(walk(place, stream, *segment) for segment in segments)
+        sampling(context)(0)
+    stream = context.stream(0)
+    return lambda _: sum(walk(context, stream, *segment) for segment in segments)
+
+
+def repeating(work: Work) -> Work:
+    """The first piece of work, in every round."""
+    return lambda _: work(0)
 
 
 def main() -> None:
     times = {}
     for name, (beta, keys) in CASES.items():
-        place = context(Ocean2D(beta=beta), **OCEAN, **keys)
-        realize = sampling(place)
-        times[name] = microseconds(retracing(place), lambda _, r=realize: r(0), rounds=15)
-    print_table(
-        ("Case", "Bare step, µs", "Step in TAMS, µs", "Overhead"),
-        (
-            (name, f"{bare:.1f}", f"{whole:.1f}", f"{whole / bare - 1:.1%}")
-            for name, (bare, whole) in times.items()
-        ),
-    )
+        context = context_for(Ocean2D(beta=beta), **OCEAN, **keys)
+        times[name] = microseconds(retracing(context), repeating(sampling(context)), rounds=15)
+    print_table(("Case", "Bare step, µs", "Step in TAMS, µs", "Overhead"))
+    for name, (bare, whole) in times.items():
+        print_row(name, f"{bare:.1f}", f"{whole:.1f}", f"{whole / bare - 1:.1%}")
     overhead = max(whole / bare - 1 for bare, whole in times.values())
     verdict(overhead <= 0.1, "TAMS adds at most 10% to the ocean's steps")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,1 +1,0 @@
-"""Error bars, methods and the paper. These take hours."""

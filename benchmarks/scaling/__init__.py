@@ -1,1 +1,0 @@
-"""Finer grids and more ranks."""

@@ -1,1 +1,0 @@
-"""Time on one core, and the time to start."""
