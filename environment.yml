@@ -26,3 +26,4 @@ dependencies:
   - scipy>=1.10
   - tomli-w>=1.0
   - tqdm>=4.64
+  - xarray>=2023.1

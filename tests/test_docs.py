@@ -2,7 +2,7 @@
 
 Python blocks run, in one namespace for each page, but for those that are a true signature. A `tams`
 command runs if it is cheap with two realizations. Any other is parsed, and its job and `--set` keys
-are checked. A block of TOML must be valid as part of the main job.
+are checked. A block of TOML must be valid as part of the main job. A block of text is output.
 """
 
 import ast
@@ -17,17 +17,34 @@ import numpy as np
 import pytest
 import tomli_w
 from exact import Chain
-from manual import PAGES, commands, on_one_line, prose, signature, snippets
+from manual import (
+    PAGES,
+    commands,
+    listed,
+    on_one_line,
+    prose,
+    read,
+    section,
+    signature,
+    snippets,
+    spans,
+    tables,
+)
 from support import JOBS, ROOT, finish, sets, start, tams
+from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc
 from tams_hpc.cli.arguments import JOB_COMMANDS, make_parser, parse
 from tams_hpc.config.jobfile import JobFile
+from tams_hpc.sampling.methods import SAMPLERS
 
 FOLDERS = ("benchmarks/", "docs/", "jobs/", "models/", "tams_hpc/", "tests/", ".ci/")
 LAUNCHERS = ("$", "do", "time", "env", "nice", "taskset", "mpirun", "mpiexec", "srun")
 MOST_STEPS = 1e6
 """Of one plain pass of all trajectories, for a job to count as cheap."""
+BENCHMARKS = {path.stem: path for path in ROOT.glob("benchmarks/*/[a-z]*.py")}
+BENCHMARKS = {name: path for name, path in BENCHMARKS.items() if path.parent.name != "harness"}
+GROUPS = {path.parent.name for path in BENCHMARKS.values()}
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -68,11 +85,21 @@ def check_files(words):
 
 
 def check_benchmark(words):
-    for before, word in pairwise(words):
-        if before == "-m" and re.fullmatch(r"benchmarks\.[a-z_0-9.]+", word):
+    for n, (before, word) in enumerate(pairwise(words)):
+        if (before, word) == ("-m", "benchmarks"):
+            check_benchmark_names(words[n + 2 :])
+        elif before == "-m" and re.fullmatch(r"benchmarks\.[a-z_0-9.]+", word):
             check_imports(ROOT / (word.replace(".", "/") + ".py"), as_module=True)
         elif "python" in before and re.fullmatch(r"benchmarks/[a-z_0-9/]+\.py", word):
             check_imports(ROOT / word, as_module=False)
+
+
+def check_benchmark_names(words):
+    """They name groups and benchmarks, or one benchmark and then arguments that its file has."""
+    names = [word for word in words if re.fullmatch(r"-*[a-z][\w-]*", word) and word != "--help"]
+    for name in names:
+        is_argument = names[0] in BENCHMARKS and name in BENCHMARKS[names[0]].read_text("utf-8")
+        assert name in {*BENCHMARKS, *GROUPS} or is_argument, f"there is no benchmark {name}"
 
 
 @cache
@@ -136,7 +163,7 @@ def checkout(tmp_path, monkeypatch):
 
 
 @each_page
-def test_what_a_page_shows_works(page, checkout):
+def test_what_a_page_shows_works(page, checkout, monkeypatch):
     names = {}
     follow(page.read_text("utf-8"), names)
     if page.name == "results.md":
@@ -148,6 +175,30 @@ def test_what_a_page_shows_works(page, checkout):
             assert abs(result.mean - exact) < 3 * result.standard_error < 0.5 * exact
         assert np.abs(drift(np.array([0.45, 1.94]))).max() < 0.005
         assert tams_hpc.load("results/my_lake")[0].mean > 0
+    if page.name == "python.md":
+        check_what_a_job_returns(page.read_text("utf-8"), names)
+    if page.name == "architecture.md":
+        monkeypatch.setitem(SAMPLERS, "one_batch", names["OneBatch"])
+        model = AllenCahn(cells=4, noise_strength=2.0)
+        keys = {"horizon": 1, "step": 0.1, "theta": 1, "trajectories": 20, "realizations": 2}
+        ours, built_in = (
+            tams_hpc.Job(model, method=method, **keys).run()[0]
+            for method in ("one_batch", "monte_carlo")
+        )
+        assert ours.mean == pytest.approx(built_in.mean, rel=1e-12)
+        assert ours.mean > 0
+
+
+def check_what_a_job_returns(text, names):
+    """The page's tables of members, against the objects that its own code has made."""
+    answers = {name: names[name] for name in ("states", "path", "basis")}
+    answers |= {"run": names["results"], "branch": names["diagram"]}
+    answers["doctor"] = names["job"].doctor()
+    for method, answer in answers.items():
+        shown = {name.split("(")[0] for name in listed(section(text, f"`{method}`"), "Member")}
+        assert shown == {name for name in dir(answer) if name[0] != "_"} - set(dir(list))
+    assert answers["doctor"].passed
+    assert repr(names["result"]) in text
 
 
 @pytest.mark.parametrize(
@@ -161,6 +212,9 @@ def test_what_a_page_shows_works(page, checkout):
         ("`tams plot`", "no command plot"),
         ("`jobs/absent.toml`", "there is no"),
         ("`python -m benchmarks.absent`", "there is no"),
+        ("`python -m benchmarks absent`", "no benchmark absent"),
+        ("`python -m benchmarks speed absent`", "no benchmark absent"),
+        ("`python -m benchmarks guidance absent`", "no benchmark absent"),
         ("```toml\n[event]\nhorizons = 1\n```", "'horizon'"),
         ("```python\ntams.load(path)\n```", "not defined"),
     ],
@@ -168,6 +222,26 @@ def test_what_a_page_shows_works(page, checkout):
 def test_a_wrong_page_is_caught(checkout, text, words):
     with pytest.raises((AssertionError, NameError, tams_hpc.InputError), match=words):
         follow(text, {})
+
+
+def test_the_benchmarks_that_the_manual_names():
+    """The page on performance gives bare names: in a table's last column, or in parentheses."""
+    text = read("performance.md")
+    named = re.findall(r"\(`(\w+)`\)", text)
+    for _, (headings, *rows) in tables(text):
+        if headings[-1] == "Benchmark":
+            named += [name for row in rows for name in spans(row[-1])]
+    assert set(named) <= BENCHMARKS.keys()
+    named += re.findall(r"-m\s+benchmarks\s+(\w+)", "".join(p.read_text("utf-8") for p in PAGES))
+    assert set(named) - GROUPS == BENCHMARKS.keys()
+    assert set(spans(section(read("testing.md"), "The benchmarks"))) >= GROUPS
+
+
+def test_the_walk_shows_the_main_job():
+    (shown,) = (code for language, code in snippets(read("walkthrough.md")) if language == "toml")
+    jobs = JobFile(JOBS / "shown.toml", shown), JobFile.read(JOBS / "amoc.toml")
+    first, second = (job.expand().points[0].as_tables() for job in jobs)
+    assert first == second
 
 
 def links(page):

@@ -12,6 +12,7 @@ from support import ROOT
 from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
+from test_layout import LAYERS
 
 import tams_hpc
 from tams_hpc.cli.arguments import make_parser
@@ -21,6 +22,7 @@ from tams_hpc.report.filenames import all_files
 from tams_hpc.report.summary import as_data
 from tams_hpc.report.table import row
 from tams_hpc.results.realization import Realization
+from tams_hpc.sampling.sampler import Sampler
 from tams_hpc.storage.folder import Folder
 
 STORED = ROOT / "tests/fixtures/format-1/finished"
@@ -101,6 +103,23 @@ def test_signatures_and_methods(name):
 def test_what_a_model_provides():
     shown = {name.split("(")[0] for name in listed(read("models.md"), "Member")}
     assert shown == members(tams_hpc.Model) - {"comm", "dm", "distributed", "on"}
+
+
+def test_the_arguments_of_an_sde_and_of_a_run():
+    shown = listed(read("models.md"), "Argument")
+    assert shown == list(inspect.signature(tams_hpc.SDE).parameters)
+    shown = listed(read("python.md"), "Keyword of `run`")
+    assert ["self", *shown] == list(inspect.signature(tams_hpc.Job.run).parameters)
+
+
+def test_the_packages_and_the_traits_of_a_sampler():
+    text = read("architecture.md")
+    ((_, rows),) = tables(section(text, "The packages"))
+    layers = [
+        {name for name in layer.split() if (ROOT / "tams_hpc" / name).is_dir()} for layer in LAYERS
+    ]
+    assert [set(spans(row[0])) for row in rows[1:]] == list(filter(None, layers))
+    assert set(inspect.get_annotations(Sampler)) <= set(listed(text, "Trait")) <= members(Sampler)
 
 
 def test_the_attributes_of_a_result_and_its_json():
