@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -104,7 +105,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    with timed_ranks(arguments.out) as world:
+    # Sample paths are a fixed cost, which would weigh most on one group and flatter the speed-up.
+    with timed_ranks(arguments.out) as world, patch("tams_hpc.study.realize._SAMPLE_PATHS", 0):
         timings = measure(world, arguments)
     if world.rank == 0:
         layouts = "d", ",", ",", ".1f", ".2f", ".0%"
