@@ -51,6 +51,7 @@ class FineOcean:
 
     def __init__(self, ny: int, comm: MPI.Comm, kind: type[Ocean2D] = Ocean2D) -> None:
         coarse, self.model = coarse_setup(), kind(beta=BETA, ny=ny, nz=ny // 2).on(comm)
+        assert isinstance(coarse.model, Ocean2D)
         start, end = (refine(coarse.model, coarse.states[name], self.model) for name in "AB")
         self._stepper = PetscStepper(self.model, coarse.scheme, start)
         self._coordinate = reaction_coordinate(self._stepper, start, end, coarse.eta)

@@ -108,7 +108,8 @@ def test_the_output_is_logged_and_help_leaves_the_log_alone(toys, tmp_path):
     assert (tmp_path / "results/benchmarks/hit.md").read_text() == output
 
 
-def test_ranks_are_started_unless_a_launcher_did_so(toys):
+def test_ranks_are_started_unless_a_launcher_did_so(toys, monkeypatch):
     assert toys("spread").stdout.count(f"one of {local_cores()}") == local_cores()
-    assert toys("spread", ranks=3).stdout.count("one of 3") == 3
-    assert "name one benchmark" in toys("speed", ranks=1).stderr
+    assert toys("spread", ranks=1).stdout == "one of 1\n"
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    assert "name one benchmark" in toys("speed").stderr

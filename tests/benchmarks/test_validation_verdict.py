@@ -25,7 +25,7 @@ def judge(monkeypatch, capsys):
 
 
 def documented():
-    ((_, rows),) = tables(section(read("validation.md"), "The seven probabilities"))
+    (_, rows), *_ = tables(section(read("validation.md"), "The seven probabilities"))
     cells = {float(row[0]): row[2].rstrip("%").split(" ± ") for row in rows[1:]}
     return {beta: (float(mean), float(percent) / 100) for beta, (mean, percent) in cells.items()}
 
