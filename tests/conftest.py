@@ -1,5 +1,9 @@
-"""A test marked `ranks(1, 4)` runs here on one rank, and on four from `test_under_mpirun.py`."""
+"""How the tests are chosen and run.
 
+A test marked `ranks(1, 4)` runs here on one rank, and on four from `test_under_mpirun.py`.
+"""
+
+import gc
 import os
 from pathlib import Path
 
@@ -9,9 +13,27 @@ from tams_hpc.cli.launch import limit_threads
 
 limit_threads()
 
+FLAGS = {"long": "the longest statistical checks", "slurm": "the tests on a local SLURM"}
+
 
 def pytest_addoption(parser):
-    parser.addoption("--slurm", action="store_true", help="also run the tests on a local SLURM")
+    for name, what in FLAGS.items():
+        parser.addoption(f"--{name}", action="store_true", help=f"also run {what}")
+
+
+def pytest_configure(config):
+    """Each worker gets cores of its own, since ranks crawl beside another's busy process."""
+    if (worker := getattr(config, "workerinput", None)) and hasattr(os, "sched_setaffinity"):
+        cores, number = sorted(os.sched_getaffinity(0)), int(worker["workerid"][2:])
+        os.sched_setaffinity(0, cores[number :: worker["workercount"]] or cores)
+
+
+def pytest_ignore_collect(collection_path):
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size > 1 and collection_path.match("test_*.py"):
+        return "mark.ranks" not in collection_path.read_text("utf-8") or None
+    return None
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -23,11 +45,20 @@ def pytest_collection_modifyitems(config, items):
         ranks = item.get_closest_marker("ranks")
         if ranks:
             item.add_marker(pytest.mark.mpi)
-        if item.get_closest_marker("slurm") and not config.getoption("--slurm"):
-            item.add_marker(pytest.mark.skip(reason="needs --slurm"))
+        for name in FLAGS:
+            if item.get_closest_marker(name) and not config.getoption(name):
+                item.add_marker(pytest.mark.skip(reason=f"needs --{name}"))
         if MPI.COMM_WORLD.size in (ranks.args if ranks else (1,)):
             kept.append(item)
-    items[:] = kept
+    # The longest go first, so that the workers end together.
+    items[:] = sorted(kept, key=lambda item: item.path.name != "test_under_mpirun.py")
+
+
+@pytest.fixture(autouse=True)
+def _freeze_older_objects():
+    """Each run ends by collecting garbage, and need not look at all that Numba has piled up."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -40,7 +71,9 @@ def world():
 @pytest.fixture(scope="session")
 def shared_folder(tmp_path_factory):
     """Stored set-up for the whole session, MPI runs included, so that it is computed once."""
-    return Path(os.environ.get("TAMS_TEST_FOLDER") or tmp_path_factory.mktemp("shared"))
+    own = tmp_path_factory.getbasetemp()
+    common = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    return Path(os.environ.get("TAMS_TEST_FOLDER") or common / "shared")
 
 
 @pytest.fixture(scope="session")

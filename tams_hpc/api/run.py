@@ -10,6 +10,7 @@ from ..config.sweep import Sweep
 from ..errors import InputError, TamsError
 from ..farm.collective import on_root
 from ..messages import logger
+from ..report.labels import swept_text
 from ..report.writer import write_report
 from ..results.statistics import Statistics
 from ..storage.folder import Folder
@@ -24,8 +25,8 @@ def launch(sweep: Sweep, world: MPI.Comm, how: Launch, report: bool) -> tuple[Re
     study = Study(sweep, world, how)
     results = Results(study.run())
     results.stopped = study.stopped
-    for error in study.failures.values() if world.rank == 0 else ():
-        logger.error(error)
+    for point_index, error in study.failures.items() if world.rank == 0 else ():
+        logger.error("%s: %s", swept_text(sweep.swept[point_index]), error)
     if report and (folder := how.folder) is not None:
         results.report = on_root(world, lambda: _report(folder, results))
     return results, [error.exit_status for error in study.failures.values()]

@@ -1,6 +1,7 @@
 """The entry point. It imports nothing heavy until it knows that this process does the work."""
 
 import argparse
+import gc
 import os
 import sys
 from importlib import import_module
@@ -59,9 +60,12 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     stop = Stop(arguments.walltime if is_run else None)
     if is_run:
         stop.listen()
+    gc.disable()  # the modules stay for good, so no collection need ever look at them
     _start_mpi(arguments.petsc_options, apart=arguments.ranks == 1)
     from . import job_commands, session
 
+    gc.freeze()
+    gc.enable()
     return session.execute(getattr(job_commands, arguments.command), arguments, stop)
 
 

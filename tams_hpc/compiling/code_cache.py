@@ -23,7 +23,8 @@ def cached_jit(function: Callable[..., Any], **options: Any) -> Any:
     cache = _DigestCache(function, options)
     dispatcher = numba.njit(error_model="numpy", **options)(cache.function)
     dispatcher._cache = cache
-    _dispatchers.add(dispatcher)
+    if not str(function.__module__).startswith("tams_hpc."):  # our own constants never change
+        _dispatchers.add(dispatcher)
     return dispatcher
 
 

@@ -1,6 +1,6 @@
 """95% intervals for the mean of independent estimates.
 
-`benchmarks/interval_coverage.py` measures how often each holds the truth.
+`benchmarks/accuracy/interval_coverage.py` measures how often each holds the truth.
 """
 
 import numpy as np

@@ -4,13 +4,13 @@ It calls steppers and scores by address. So it is compiled once for all models, 
 disk cache, and works alike with compiled routines and with callbacks into Python.
 """
 
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
+from scipy.special import ndtri
 
 from ..compiling.code_cache import cached_jit
 from ..compiling.kernel import call
@@ -27,7 +27,7 @@ _HOPELESS = 8.0
 """Thinning gives a trajectory up when the logarithm of its chance is this far below its peak."""
 _SPARED = 0.1
 """The share of those that go on all the same, each with the weight 1 / `_SPARED`."""
-_SPARED_BELOW = NormalDist().inv_cdf(_SPARED)
+_SPARED_BELOW = float(ndtri(_SPARED))
 _LOT = 2**62
 """The place in a segment's noise, which no step uses, of the normal that decides that."""
 

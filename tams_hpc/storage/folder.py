@@ -14,7 +14,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -75,7 +74,8 @@ class Folder:
         if stored is not None and (differences := list(dict.fromkeys(header.differences(stored)))):
             raise InputError(
                 f"{self.path} holds a run with other settings: now {'; '.join(differences)}. "
-                "Choose another folder with --out, or pass --overwrite to discard that run"
+                "Choose another folder with --out, or pass --overwrite to discard that run "
+                "(in Python: `out` and `overwrite=True`)"
             )
         return stored
 
@@ -168,20 +168,19 @@ class Folder:
 
     def finished(self, point_index: int, paths: bool = False) -> dict[int, Realization]:
         known = {} if paths else self._known[point_index]
-        return dict(
-            self._complete(known, point_index, lambda _, group: read_realization(group, paths))
-        )
+        self._complete(known, point_index, lambda _, group: read_realization(group, paths))
+        return dict(known)
 
     def results(self, paths: bool = True) -> list[Statistics]:
         header = self.header()
         if header is None:
             raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
-        return [
-            _result(
-                header, point_index, self.finished(point_index, paths), self.status(point_index)
-            )
-            for point_index in range(len(header.settings))
-        ]
+        points = range(len(header.settings))
+        return [self._result(header, n, self.finished(n, paths)) for n in points]
+
+    def _result(self, header: Header, n: int, finished: dict[int, Realization]) -> Statistics:
+        estimator = header.estimators[n] if header.estimators else None
+        return assemble(header.settings[n], finished, header.swept[n], estimator, self.status(n))
 
     def merge(self) -> list[Statistics]:
         """Gather all that has finished into `results.h5`, and return it without the paths."""
@@ -210,14 +209,11 @@ class Folder:
         results = []
         with start or nullcontext(), files.create(self.merged, "results", start=start) as file:
             header.write(file)
-            for point_index in range(len(header.settings)):
-                group = file.require_group(f"points/{point_index}")
-                finished = self._copy_realizations(
-                    point_index, group, merged_early.get(point_index, ())
-                )
-                status = self.status(point_index)
-                results.append(_result(header, point_index, finished, status))
-                group["status"] = to_json(status)
+            for n in range(len(header.settings)):
+                group = file.require_group(f"points/{n}")
+                finished = self._copy_realizations(n, group, merged_early.get(n, ()))
+                results.append(self._result(header, n, finished))
+                group["status"] = to_json(results[-1].status)
                 _write_summary(group, results[-1])
         return results
 
@@ -249,24 +245,22 @@ class Folder:
 
     def paths(self, point_index: int, index: int) -> tuple[TransitionPath, ...]:
         """The kept paths of one realization. Those of all may not fit in memory."""
-        sources = (
-            (self._own(point_index, index), "realization", "realization"),
-            (self.merged, "results", f"points/{point_index}/realizations/{index}"),
-        )
-        for path, kind, name in sources:
-            with suppress(FileNotFoundError, DamagedFileError):
-                return files.fetch(path, kind, partial(_read_paths, name))
-        return ()
+        own = self._own(point_index, index), "realization", "realization"
+        merged = f"points/{point_index}/realizations/{index}"
+        return self._either(own, merged, lambda group: read_realization(group).paths) or ()
 
     def status(self, point_index: int) -> dict[str, Any]:
-        sources = (
-            (self._point(point_index) / "status.h5", "status", ""),
-            (self.merged, "results", f"points/{point_index}/"),
-        )
-        for path, kind, prefix in sources:
+        own = self._point(point_index) / "status.h5", "status", "status"
+        return self._either(own, f"points/{point_index}/status", lambda s: json.loads(s[()])) or {}
+
+    def _either(
+        self, own: tuple[Path, str, str], merged: str, read: Callable[[Any], T]
+    ) -> T | None:
+        """Read an entry of a file of its `own` (path, kind, name), or else that of `results.h5`."""
+        for path, kind, name in own, (self.merged, "results", merged):
             with suppress(FileNotFoundError, DamagedFileError):
-                return files.fetch(path, kind, partial(_read_json, f"{prefix}status"))
-        return {}
+                return files.fetch(path, kind, lambda file: read(file[name]))  # noqa: B023
+        return None
 
     def _complete(
         self,
@@ -336,22 +330,6 @@ class Folder:
 def _matching(folder: Path, pattern: str) -> list[Path]:
     """`Path.glob` would take a listing that fails for an empty one."""
     return [folder / name for name in retries.names(folder) if re.fullmatch(pattern, name)]
-
-
-def _read_paths(name: str, file: h5py.File) -> tuple[TransitionPath, ...]:
-    return read_realization(file[name]).paths
-
-
-def _read_json(name: str, file: h5py.File) -> dict[str, Any]:
-    return dict(json.loads(file[name][()]))
-
-
-def _result(
-    header: Header, point_index: int, finished: dict[int, Realization], status: dict[str, Any]
-) -> Statistics:
-    settings, swept = header.settings[point_index], header.swept[point_index]
-    estimator = header.estimators[point_index] if header.estimators else None
-    return assemble(settings, finished, swept, estimator, status)
 
 
 def _write_summary(group: h5py.Group, result: Statistics) -> None:

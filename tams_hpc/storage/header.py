@@ -88,11 +88,12 @@ class Header:
             return
         if self.model_sources != stored.model_sources:
             yield "the model's file has changed"
-        for point_index, new in enumerate(json.loads(to_json(self.settings))):
-            chosen = self.fingerprints[point_index].chosen if self.fingerprints else ()
-            yield from _changed_keys(new, stored.settings[point_index], chosen)
-        for mine, theirs in zip(self.fingerprints, stored.fingerprints, strict=False):
-            yield from mine.differences(theirs)
+        for n, new in enumerate(json.loads(to_json(self.settings))):
+            chosen = self.fingerprints[n].chosen if self.fingerprints else ()
+            changed = list(_changed_keys(new, stored.settings[n], chosen))
+            if not changed and self.fingerprints and stored.fingerprints:
+                changed += self.fingerprints[n].differences(stored.fingerprints[n])
+            yield from changed
 
 
 def _changed_keys(

@@ -11,6 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..analysis.cache import SetupCache
+from ..analysis.instanton import stored_instanton
+from ..analysis.portraits import findings
 from ..analysis.setup import Setup
 from ..analysis.sharing import share_setup
 from ..config.sweep import Sweep
@@ -168,11 +170,15 @@ class Study:
     def _inspect(self, point_index: int, backlog: Backlog) -> None:
         """Take a point's fingerprint and, unless it has finished, set it up."""
         settings, stored = self._sweep.points[point_index], backlog.fingerprints.get(point_index)
+        with_pictures = self._folder is not None and point_index < _POINTS_WITH_PICTURES
         if point_index not in backlog.left and stored is not None:
             self._leave()
             where = self._farm.group, self._claim.setup_folder, partial(self._say, point_index)
             setup = Setup(settings, *where, ENGINES[backlog.engines[point_index]].needs_kernel)
             self._fingerprints[point_index] = setup.fingerprint(stored)
+            if with_pictures and self._folder and stored_instanton(setup):  # found since, perhaps
+                before = on_root(self._farm.group, partial(self._folder.status, point_index))
+                self._status[point_index] = before | findings(setup, with_pictures)
             return
         context = self._context(point_index)
         if point_index in backlog.left:
@@ -180,7 +186,6 @@ class Study:
         old = backlog.unverified.get(point_index)
         if self._folder is not None and (old is None or recheck(context, old)):
             self._fingerprints[point_index] = context.setup.fingerprint(stored)
-        with_pictures = self._folder is not None and point_index < _POINTS_WITH_PICTURES
         self._status[point_index] = context.status(with_pictures)
         self._say(point_index, f"engine: {context.engine.name}")
         for note in context.setup.notes:

@@ -82,10 +82,11 @@ def test_b_in_words(tmp_path):
 
 def test_a_path_that_the_folder_has_is_drawn_for_any_method(tmp_path):
     job = tams.Job(tams.SDE(well, 0.6, -1.0, coordinate=position), **KEYS, level=0.5)
+    assert 'id="instanton"' not in job.run(tmp_path).report.read_text("utf-8")
     job.path(tmp_path)
     page = job.run(tmp_path).report.read_text("utf-8")
     assert 'id="instanton"' in page
-    assert 'id="instanton"' not in job.run(tmp_path, overwrite=True).report.read_text("utf-8")
+    assert "rests on 3 realizations" in page
     assert "The model was made in Python" in page
 
 
