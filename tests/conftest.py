@@ -1,10 +1,12 @@
 """How the tests are chosen and run.
 
 A test marked `ranks(1, 4)` runs here on one rank, and on four from `test_under_mpirun.py`.
+One marked `long(but=2)` needs --long, but for its first two cases.
 """
 
 import gc
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -40,13 +42,15 @@ def pytest_ignore_collect(collection_path):
 def pytest_collection_modifyitems(config, items):
     from mpi4py import MPI
 
-    kept = []
+    kept, cases = [], Counter()
     for item in items:
         ranks = item.get_closest_marker("ranks")
         if ranks:
             item.add_marker(pytest.mark.mpi)
+        cases[item.path, item.originalname] += 1
         for name in FLAGS:
-            if item.get_closest_marker(name) and not config.getoption(name):
+            marker = None if config.getoption(name) else item.get_closest_marker(name)
+            if marker and cases[item.path, item.originalname] > marker.kwargs.get("but", 0):
                 item.add_marker(pytest.mark.skip(reason=f"needs --{name}"))
         if MPI.COMM_WORLD.size in (ranks.args if ranks else (1,)):
             kept.append(item)

@@ -1,12 +1,21 @@
 """Ways to run the product as a user does."""
 
+import io
 import json
 import os
+import signal
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
+import pytest
+
+from tams_hpc.cli.main import main
 from tams_hpc.config.jobfile import JobFile
+from tams_hpc.farm.stop import SIGNALS
 
 ROOT = Path(__file__).parents[1]
 JOBS = ROOT / "jobs"
@@ -37,11 +46,35 @@ def finish(process, timeout=300):
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 
 
-def tams(*arguments, report=False, **options):
-    """Drawing takes longer than most of the tests' runs, so only those that ask get a report."""
-    if arguments[0] == "run" and not report:
-        arguments = "run", "--no-report", *arguments[1:]
-    return finish(start([*TAMS, *arguments], **options))
+def tams(*arguments, report=False, cwd=".", **options):
+    """Run a command. It gets a process of its own only if it needs one, which takes seconds.
+
+    Drawing takes longer than most of the tests' runs, so only those that ask get a report.
+    """
+    words = [str(word) for word in arguments]
+    if words[0] == "run" and not report:
+        words.insert(1, "--no-report")
+    ranks = words[words.index("-n") + 1] if "-n" in words else None
+    is_alone = ranks == "1" if ranks else words[0] not in ("run", "doctor")
+    if options or "--" in words or not is_alone:
+        return finish(start([*TAMS, *words], cwd=cwd, **options))
+    out, err = io.StringIO(), io.StringIO()
+    with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as end:
+        _main_in_this_process(words, cwd)
+    return subprocess.CompletedProcess(words, end.value.code, out.getvalue(), err.getvalue())
+
+
+def _main_in_this_process(words, cwd):
+    """Afterwards, undo what a command does to its process."""
+    handlers, output = {number: signal.getsignal(number) for number in SIGNALS}, os.dup(1)
+    try:
+        with chdir(cwd), warnings.catch_warnings(), patch.object(sys, "argv", ["tams", *words]):
+            main()
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def tams_json(command, *arguments, **options):

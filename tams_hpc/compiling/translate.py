@@ -109,7 +109,9 @@ def _compile(
 
 
 def _jit(*signature: Any) -> Any:
-    return numba.njit(*signature, error_model="numpy", boundscheck=True)
+    """Only compiled code calls these, and wrappers for Python would take long to compile."""
+    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(*signature, error_model="numpy", boundscheck=True, **no_wrappers)
 
 
 def _with_compiled_helpers(function: Any, floats: bool, depth: int) -> Any:
@@ -148,7 +150,9 @@ def _choose_store(out: Any, value: Any, rows: Any, columns: Any) -> Callable[...
     def matrix(out: Any, value: Any, rows: int, columns: int) -> int:
         if value.shape != (rows, columns):
             return False
-        numba.carray(out, (rows, columns))[:] = value
+        for i in range(rows):  # assigning a slice takes seconds to compile
+            for j in range(columns):
+                out[i * columns + j] = value[i, j]
         return True
 
     if isinstance(value, types.Number | types.Boolean):

@@ -19,7 +19,7 @@ from tams_hpc.storage import files
 JOB = [
     JOBS / "double_well.toml",
     "--no-report",
-    *sets("sampling.realizations=12", "sampling.trajectories=600", "sampling.discard=12"),
+    *sets("sampling.realizations=12", "sampling.trajectories=600", "sampling.discard=60"),
     *sets(
         "event.horizon=3", "parallel.checkpoint_seconds=0.02", "parallel.ranks_per_realization=2"
     ),
@@ -41,8 +41,12 @@ def launch(folder, ranks=1, *more, **options):
     return start([*TAMS, "run", *JOB, "--out", folder, "-n", ranks, "--json", *more], **options)
 
 
+def run(folder, ranks=1, *more):
+    return tams("run", *JOB, "--out", folder, "-n", ranks, "--json", *more)
+
+
 def estimates(folder, ranks=1, *more):
-    done = finish(launch(folder, ranks, *more))
+    done = run(folder, ranks, *more)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)["results"][0]["estimates"]
 
@@ -89,7 +93,7 @@ def test_a_wall_time_stops_and_a_truncated_checkpoint_is_redone(whole, tmp_path)
     assert finish(process).returncode == 75
     for path in tmp_path.glob("parts/*/checkpoint-*.h5"):
         os.truncate(path, path.stat().st_size // 2)
-    done = finish(launch(tmp_path))
+    done = run(tmp_path)
     assert "is damaged" in done.stderr
     assert json.loads(done.stdout)["results"][0]["estimates"] == whole[1]
 
@@ -107,14 +111,14 @@ def test_shares_and_a_repeated_launch_at_once_make_up_the_run(whole, tmp_path):
 
 def test_more_realizations_extend_a_run_and_other_settings_are_refused(whole, copy):
     shutil.rmtree(copy / "parts")
-    done = finish(launch(copy, 1, *sets("sampling.realizations=13")))
+    done = run(copy, 1, *sets("sampling.realizations=13"))
     assert "sampling 1 realizations; 12 had finished" in done.stderr
     assert json.loads(done.stdout)["results"][0]["estimates"][:12] == whole[1]
     before = (copy / "results.h5").read_bytes()
-    done = finish(launch(copy, 1, *sets("sampling.seed=2")))
+    done = run(copy, 1, *sets("sampling.seed=2"))
     assert done.returncode == 2
     assert "sampling.seed is 2, not 1" in done.stderr
-    assert finish(launch(copy, 1, "--overwrite", *sets("model.tilt=0.5"))).returncode == 2
+    assert run(copy, 1, "--overwrite", *sets("model.tilt=0.5")).returncode == 2
     assert (copy / "results.h5").read_bytes() == before
     assert (
         estimates(copy, 1, "--overwrite", *sets("sampling.seed=2", "sampling.realizations=1"))

@@ -217,6 +217,7 @@ def test_a_spread_model_gives_the_result_of_one_rank(world):
     assert spread.realizations[0].levels == pytest.approx(alone.realizations[0].levels, abs=1e-6)
 
 
+@pytest.mark.long
 def test_allen_cahn_in_one_cell_is_the_double_well():
     exact = Chain(noise=1.0, level=0.0, step=0.25, theta=1.0).probability(horizon=0.75)
     keys = {"horizon": 0.75, "step": 0.25, "theta": 1.0, "level": 0.0, "method": "monte_carlo"}

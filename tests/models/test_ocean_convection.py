@@ -71,6 +71,7 @@ def test_petsc_steps_solve_the_theta_equation(world):
         old = new
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_splitting_agrees_with_monte_carlo_and_replays_its_paths():
     model = Ocean2D(ny=12, nz=4, beta=0.02, sigma=4.0, convective_adjustment=True)

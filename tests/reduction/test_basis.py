@@ -317,6 +317,7 @@ def test_the_command_stores_checks_and_draws(tmp_path):
     assert len(list(tmp_path.glob("setup/basis-*.h5"))) == 2
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_path_basis_of_automatic_rank_gives_the_full_probability():
     """Only two of the six unknowns matter for tipping."""

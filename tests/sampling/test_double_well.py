@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 WEAK = 0.1**0.5
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize(
     ("method", "noise", "horizon", "exact", "trajectories", "precision"),
     [
@@ -40,6 +41,7 @@ def test_probability(method, noise, horizon, exact, trajectories, precision):
     assert_agrees(result, exact, precision, slack=0.006)
 
 
+@pytest.mark.long
 def test_ams_gives_the_rate_at_which_the_exact_probability_grows():
     rate = np.log((1 - 1.78e-3) / (1 - 8.28e-3)) / 5
     keys = {"horizon": 10.0, "level": 0.95, "step": 0.01, "theta": 0.0, "discard": 60}

@@ -5,6 +5,7 @@ import pytest
 from exact import Chain, assert_agrees, position, well
 
 import tams_hpc as tams
+from tams_hpc.compiling.frozen import without_addresses
 from tams_hpc.sampling.tams import Tams
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -26,6 +27,7 @@ def against_the_clock(x, time):
     return x[0] - 0.4 * time
 
 
+@pytest.mark.long(but=4)
 @pytest.mark.parametrize(
     "keys",
     [
@@ -45,12 +47,13 @@ def against_the_clock(x, time):
         {"trajectories": 100, "realizations": 200, "storage": "intervals", "score_interval": 0.3},
         {"trajectories": 100, "discard": 20, "realizations": 100, "storage": "intervals"},
     ],
-    ids=str,
+    ids=lambda keys: without_addresses(str(keys)),
 )
 def test_estimators(keys):
     assert_agrees(estimate(**keys), EXACT, precision=0.06)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("trajectories", [2, 3, 5])
 def test_very_few_trajectories(trajectories):
     exact = Chain(noise=0.9, level=0.5, step=0.1).probability(horizon=2.0)
@@ -80,6 +83,7 @@ def test_a_start_in_b_is_certain(method):
     assert (result.mean, result.steps, result.interval[1]) == (pytest.approx(1.0), 0, 1.0)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("theta", [0.5, 1.0])
 def test_implicit_steps(theta):
     exact = Chain(noise=0.6, level=0.5, step=0.4, theta=theta).probability(horizon=2.0)

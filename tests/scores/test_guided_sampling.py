@@ -53,6 +53,7 @@ def test_double_well(name):
     check(result, 1.53e-5, precision=0.1)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(("name", "count"), [("importance", 40), ("gpa", 40), ("tams", 240)])
 def test_random_starts_and_state_dependent_noise(name, count):
     model = tams.SDE(

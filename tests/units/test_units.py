@@ -66,6 +66,7 @@ def plain():
     return coupled_estimate(np.ones(3), 1.0)
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize("seed", range(8))
 def test_rescaling_each_unknown_and_time_leaves_the_estimate(plain, seed):
     *sizes, time = powers(seed, 4)
@@ -96,6 +97,7 @@ def test_so_it_does_on_the_other_engines_and_with_the_adjoint(keys):
     assert awkward.estimates == pytest.approx(ordinary.estimates, rel=0.02)
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize(
     ("unit", "offset"), [(1e-7, 0.0), (1e12, 0.0), (1e-6, 288e-3), (1.0, 1e7), (1e5, -1e15)]
 )
@@ -223,6 +225,7 @@ def boxes(seed):
     return Boxes(tuple(sizes), rows, time, 0.1 * unit, unit)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("seed", range(6))
 def test_a_distributed_model_has_the_same_states_and_eigenvalues(world, seed):
@@ -235,6 +238,7 @@ def test_a_distributed_model_has_the_same_states_and_eigenvalues(world, seed):
         assert found * model.time == pytest.approx(sorted([1 - 3 * x * x, -2])[::-1], rel=1e-6)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("seed", range(3))
 def test_and_takes_the_steps_of_the_theta_recursion(world, seed):
@@ -255,6 +259,7 @@ def test_and_takes_the_steps_of_the_theta_recursion(world, seed):
         assert (q, a + b) == (pytest.approx(x**3, abs=1e-5), pytest.approx(2, abs=1e-9))
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("seed", range(2))
 def test_and_the_same_folds_and_covariance_and_passes_the_doctor(seed):
     model = boxes(seed)
