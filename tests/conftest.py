@@ -1,7 +1,8 @@
 """How the tests are chosen and run.
 
 A test marked `ranks(1, 4)` runs here on one rank, and on four from `test_under_mpirun.py`.
-One marked `long(but=2)` needs --long, but for its first two cases.
+With `ranks(1, long=[4])`, the repeat on four needs --long. A test marked `long(but=2)` needs that
+flag for all but its first two cases.
 """
 
 import gc
@@ -14,8 +15,9 @@ import pytest
 from tams_hpc.cli.launch import limit_threads
 
 limit_threads()
+os.environ.setdefault("OMPI_MCA_pml", "ob1")  # or Open MPI waits for networks that no test uses
 
-FLAGS = {"long": "the longest statistical checks", "slurm": "the tests on a local SLURM"}
+FLAGS = {"long": "the longest checks", "slurm": "the tests on a local SLURM"}
 
 
 def pytest_addoption(parser):
@@ -52,7 +54,10 @@ def pytest_collection_modifyitems(config, items):
             marker = None if config.getoption(name) else item.get_closest_marker(name)
             if marker and cases[item.path, item.originalname] > marker.kwargs.get("but", 0):
                 item.add_marker(pytest.mark.skip(reason=f"needs --{name}"))
-        if MPI.COMM_WORLD.size in (ranks.args if ranks else (1,)):
+        counts = ranks.args if ranks else (1,)
+        if ranks and config.getoption("long"):
+            counts += tuple(ranks.kwargs.get("long", ()))
+        if MPI.COMM_WORLD.size in counts:
             kept.append(item)
     # The longest go first, so that the workers end together.
     items[:] = sorted(kept, key=lambda item: item.path.name != "test_under_mpirun.py")

@@ -57,6 +57,8 @@ def tams(*arguments, report=False, cwd=".", **options):
     ranks = words[words.index("-n") + 1] if "-n" in words else None
     is_alone = ranks == "1" if ranks else words[0] not in ("run", "doctor")
     if options or "--" in words or not is_alone:
+        # After an error, Open MPI would wait a second for ranks that have already ended.
+        options.setdefault("env", os.environ | {"OMPI_MCA_odls_base_sigkill_timeout": "0"})
         return finish(start([*TAMS, *words], cwd=cwd, **options))
     out, err = io.StringIO(), io.StringIO()
     with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as end:

@@ -145,7 +145,7 @@ class Described(Ocean2D):
         return super().diagnostics(state) | {"norm": state.norm()}
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 @pytest.mark.parametrize(
     ("kind", "words"),
     [(Louder, "a step of"), (Hosed, "a step of"), (BySalt, "distance_weights"), (Described, None)],

@@ -64,8 +64,7 @@ def test_a_script_extends_the_run_of_the_command(tmp_path, capsys):
     assert capsys.readouterr().out == ""
 
 
-@pytest.mark.long
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, long=[3])
 def test_a_sweep_over_a_function_gives_every_rank_the_exact_values(world, tmp_path):
     folder, noises, horizons = world.bcast(tmp_path), np.array([0.6, 0.8]), (3.0, 2.0, 4.0)
     sweep = {"noise": noises, "event.horizon": horizons}

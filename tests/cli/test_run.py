@@ -64,17 +64,18 @@ def test_json_the_file_and_load_agree(tmp_path):
         assert list(file["points/0/realizations/3/levels"]) == list(loaded.realizations[3].levels)
 
 
-def test_one_seed_gives_the_same_bits_on_any_launch(tmp_path):
+def bits_on(ranks, folder):
+    tams_json("run", JOBS / "amoc.toml", *SMALL_OCEAN, "--out", folder / str(ranks), "-n", ranks)
+    (result,) = tams_hpc.load(folder / str(ranks))
+    assert (result.engine, result.mean > 0) == ("compiled", True)
+    return [(each.estimate, list(each.levels)) for each in result.realizations]
+
+
+@pytest.mark.long(but=1)
+@pytest.mark.parametrize("ranks", [4, 3, 8])
+def test_one_seed_gives_the_same_bits_on_any_launch(tmp_path, ranks):
     """Each launch finds its own steady states. The levels would show a change in the last digit."""
-    found = []
-    for ranks in 1, 3, 4, 8:
-        tams_json(
-            "run", JOBS / "amoc.toml", *SMALL_OCEAN, "--out", tmp_path / str(ranks), "-n", ranks
-        )
-        (result,) = tams_hpc.load(tmp_path / str(ranks))
-        assert (result.engine, result.mean > 0) == ("compiled", True)
-        found.append([(each.estimate, list(each.levels)) for each in result.realizations])
-    assert found[1:] == found[:1] * 3
+    assert bits_on(ranks, tmp_path) == bits_on(1, tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,7 @@ def test_stalled_continuation_keeps_and_plots_what_it_has(tmp_path):
         assert file["branches/0/diagnostics/x0"][()] == pytest.approx(values, abs=1e-7)
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 def test_ocean_fold_and_hopf_point(make_setup):
     """Against an independent implementation; `test_ocean_grids.py` has the southern fold."""
     keys = "branch.range=[0.21, 0.24]", "branch.max_step=1", "branch.eigenvalues=3"

@@ -70,7 +70,7 @@ def test_ocean_agrees_with_the_dense_pencil(make_setup):
     assert all(np.abs(np.delete(dense, salt) - each).min() < 1e-8 for each in found)
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 @pytest.mark.parametrize("beta", REFERENCE)
 def test_ocean_eigenvalues(make_setup, beta):
     setup = make_setup("amoc", f"model.beta={beta}")

@@ -191,7 +191,7 @@ def test_a_misspelt_keyword_gets_a_suggestion():
         tams.estimate(tams.SDE(well, 1.0, -1, 1), **KEYS, trajectorys=3)
 
 
-@pytest.mark.ranks(2, 3, 4)
+@pytest.mark.ranks(3, long=[2, 4])
 @pytest.mark.parametrize("group", [1, 2, 4])
 @pytest.mark.parametrize(
     "keys", [{}, {"storage": "ancestors"}, {"method": "gpa"}, {"method": "ams"}], ids=str

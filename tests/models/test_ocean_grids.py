@@ -12,6 +12,7 @@ from tams_models.ocean2d.parameters import YEAR
 from tams_hpc import InputError
 from tams_hpc.equilibria.continuation import Branch, turns
 from tams_hpc.equilibria.search import Search, find_states
+from tams_hpc.farm.collective import on_root
 from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.model.family import Family
 
@@ -111,8 +112,12 @@ def test_southern_fold(make_setup):
 @pytest.mark.ranks(3)
 def test_grid_that_the_ranks_do_not_divide(world):
     family = Family(Ocean2D, {"beta": 0.1, "ny": 17, "nz": 7})
-    models = [family.on(comm) for comm in (world, MPI.COMM_SELF)]
-    spread, whole = ([m.diagnostics(x) for x in find_states(family, m).values()] for m in models)
+
+    def diagnostics(comm):
+        model = family.on(comm)
+        return [model.diagnostics(x) for x in find_states(family, model).values()]
+
+    spread, whole = diagnostics(world), on_root(world, lambda: diagnostics(MPI.COMM_SELF))
     assert len(whole) == 3
     assert spread == [pytest.approx(each, abs=1e-7) for each in whole]
 

@@ -102,6 +102,7 @@ def test_tams_carries_the_weights_of_thinning(monkeypatch):
     check(result, exact_chain(np.negative, lambda x: 0.8 + 0 * x, -4.0, 0.0), precision=0.05)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.ranks(2)
 @pytest.mark.parametrize("name", ["importance", "thinning"])
 def test_rank_count_changes_nothing(name):
