@@ -70,6 +70,18 @@ def _freeze_older_objects():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def _draw_each_figure_once(monkeypatch, pytestconfig):
+    """Without --long, the figures of `path` and the like are not drawn again as PDF."""
+    from tams_hpc.report import charts, figures  # noqa: F401  (`charts` keeps the real `render`)
+
+    def render(figure, kind, dpi, render=figures.render):
+        return render(figure, kind, dpi // 3) if kind == "png" else b"%PDF"
+
+    if not pytestconfig.getoption("long"):
+        monkeypatch.setattr(figures, "render", render)
+
+
 @pytest.fixture(scope="session")
 def world():
     from mpi4py import MPI

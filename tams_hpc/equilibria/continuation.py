@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy  # which loads `optimize` only when it is used
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.optimize import brentq
 
 from ..errors import SolverError
 from ..linalg.linear import largest, residual
@@ -110,7 +110,9 @@ class Branch:
             return results[step]
 
         try:
-            return points[brentq(result, 0.0, length, xtol=min(tolerance, 1e-3 * length))]
+            return points[
+                scipy.optimize.brentq(result, 0.0, length, xtol=min(tolerance, 1e-3 * length))
+            ]
         except SolverError:
             # Where two branches cross, the corrector fails close to the very point that is sought.
             best = min(results, key=lambda step: abs(results[step]))

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads `optimize` only when it is used
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.optimize import brentq
 
 from ..stepping.noise import Stream
 from ..stepping.runner import Runner
@@ -75,7 +75,7 @@ class ForcedPaths:
             if too_little == 0:
                 return 0.0
             enough, too_little = too_little, max(too_little - 3 * (enough - too_little), 0.0)
-        brentq(margin, too_little, enough, xtol=1e-300, rtol=precision, disp=False)
+        scipy.optimize.brentq(margin, too_little, enough, xtol=1e-300, rtol=precision, disp=False)
         return min(factor for factor, value in margins.items() if value > 0)
 
     def backward(self, noise: np.ndarray, end: int) -> Iterator[np.ndarray]:

@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from ctypes import POINTER, c_double
 from typing import Any
 
 import numpy as np
 
-from ..compiling.kernel import Routine, invoke
+from ..compiling.kernel import Routine
 from ..compiling.translate import translate, uncompiled
 from .real import real_array
 
@@ -83,9 +84,12 @@ class UserFunction:
         return difference if self._in_python else None
 
     def _against(self, routine: Routine, probes: Sequence[Probe]) -> str | None:
+        work, out = np.empty(len(probes[0][0])), np.empty(self._shape)
+        memory = [each.ctypes.data_as(POINTER(c_double)) for each in (work, out)]
+
         def compiled(state: np.ndarray, number: int) -> np.ndarray:
-            out = np.empty(self._shape)
-            return out if invoke(routine, np.array(state), out, number) else out * np.nan
+            work[:] = state
+            return out.copy() if routine.ctypes(*memory, number) else np.full(self._shape, np.nan)
 
         return self._difference(compiled, probes)
 
@@ -99,21 +103,21 @@ class UserFunction:
         self, other: Callable[[np.ndarray, int], np.ndarray], probes: Sequence[Probe]
     ) -> str | None:
         """Where `other` first departs from a finite value of this function, in words."""
-        pairs = [(probe, self._or_nan(*probe)) for probe in probes]
-        pairs = [(probe, value) for probe, value in pairs if np.isfinite(value).all()]
-        if not pairs:
+        values = np.array([self._or_nan(*probe) for probe in probes]).reshape(len(probes), -1)
+        kept = np.flatnonzero(np.isfinite(values).all(axis=1))
+        if not len(kept):
             return None
-        # Near a steady state the value is all rounding, so its size elsewhere counts too.
-        usual = np.median([abs(value) for _, value in pairs], axis=0)
-        for probe, value in pairs:
-            with np.errstate(all="ignore"):
-                found = other(*probe)
-                wrong = ~(abs(found - value) <= _AGREEMENT * (abs(value) + 1e-3 * usual))
-            if wrong.any():
-                entry = int(np.argmax(wrong))
-                state = np.array2string(probe[0], precision=4, threshold=6, edgeitems=2)
-                return (
-                    f"the compiled {self.role} gives {found.flat[entry]:.7g} at the state {state}, "
-                    f"where Python gives {value.flat[entry]:.7g}"
-                )
-        return None
+        with np.errstate(all="ignore"):
+            values = values[kept]
+            found = np.array([other(*probes[n]) for n in kept]).reshape(values.shape)
+            # Near a steady state the value is all rounding, so its size elsewhere counts too.
+            size = abs(values) + 1e-3 * np.median(abs(values), axis=0)
+            wrong = np.argwhere(~(abs(found - values) <= _AGREEMENT * size))
+        if not len(wrong):
+            return None
+        first = tuple(wrong[0])
+        state = np.array2string(probes[kept[first[0]]][0], precision=4, threshold=6, edgeitems=2)
+        return (
+            f"the compiled {self.role} gives {found[first]:.7g} at the state {state}, "
+            f"where Python gives {values[first]:.7g}"
+        )
