@@ -105,6 +105,9 @@ class Results(list[Result]):
         self.stopped = False
         self.report: Path | None = None
 
+    def __repr__(self) -> str:
+        return "[" + ",\n ".join(map(repr, self)) + "]"
+
     def plot(self, figure: str | None = None) -> Any:
         """A figure of the report; by default the probability against the swept parameter."""
         return _plot(self, figure)

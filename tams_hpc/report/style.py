@@ -56,9 +56,8 @@ def new_figure(panels: int, legend: Sequence[tuple[Artist, str]] = ()) -> tuple[
         axes = figure.add_axes((left / width, bottom / height, *size))
         for axis in axes.xaxis, axes.yaxis:
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        axes.set_title(
-            f"({chr(ord('a') + number)})" if panels > 1 else "", loc="left", y=1, size=8, pad=4
-        )
+        if panels > 1:  # in the margin, since the axis may have a power of ten at its top
+            axes.set_title(f"({chr(ord('a') + number)})", loc="left", x=-0.25, y=1, size=8, pad=4)
         made.append(axes)
     if legend:
         figure.legend(

@@ -6,7 +6,6 @@ import sys
 
 import numpy as np
 import pytest
-import xarray
 from exact import Chain, position, well
 from matplotlib.figure import Figure
 from support import JOBS, sets, tams_json
@@ -45,6 +44,8 @@ BASIN = {"horizon": 2e7, "step": 1e6, "level": 290.0}
 
 
 def through_netcdf(answer, tmp_path):
+    import xarray  # here, or every rank of every run would wait for it
+
     answer.to_xarray().to_netcdf(tmp_path / "answer.nc")
     with xarray.open_dataset(tmp_path / "answer.nc", decode_timedelta=False) as file:
         return file.load()

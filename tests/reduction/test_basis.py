@@ -200,6 +200,7 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
     assert not projected.notes
 
 
+@pytest.mark.long
 @pytest.mark.ranks(4)
 def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=50.0")
@@ -211,6 +212,7 @@ def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
     assert vars(spread) == pytest.approx(vars(whole), rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_check_tells_a_small_basis_from_a_good_one(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=1000.0", "model.sigma=0.5")
     good, small = (

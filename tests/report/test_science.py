@@ -23,8 +23,13 @@ def _no_images(monkeypatch):
 
 
 def test_the_oceans_report_shows_the_ocean(tmp_path):
-    coarse = {"model.ny": 8, "model.nz": 4, "model.beta": 0.1, "model.sigma": 3.0}
-    few = {"stepping.step": 10.0, "sampling.trajectories": 4, "sampling.realizations": 2}
+    coarse = {"model.ny": 16, "model.nz": 8, "model.beta": 0.1, "model.sigma": 3.0}
+    few = {
+        "event.horizon": 400.0,
+        "stepping.step": 5.0,
+        "sampling.trajectories": 4,
+        "sampling.realizations": 2,
+    }
     job = tams.Job.load("amoc", coarse | few)
     (result,) = results = job.run(tmp_path)
     page = html.unescape(results.report.read_text("utf-8"))

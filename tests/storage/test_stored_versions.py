@@ -1,5 +1,6 @@
 """Folders that releases have written. Never rewrite one; add one for each new format version."""
 
+import runpy
 import shutil
 
 import h5py
@@ -38,3 +39,15 @@ def test_a_stopped_run_resumes_from_its_checkpoint(version, tmp_path):
     assert resumed["estimates"] == pytest.approx(finished.estimates, rel=1e-12)
     assert resumed["steps"] > finished.steps  # it replayed states, and did not start again
     assert resumed["warnings"] == finished.warnings
+
+
+def test_the_run_of_a_model_made_in_python_can_be_extended(tmp_path):
+    """This holds the recipe of the code's digests to that of the release."""
+    lake = runpy.run_path(stored(2) / "lake.py")
+    folder = shutil.copytree(stored(2) / "from_python", tmp_path / "run")
+    (before,) = tams_hpc.load(folder)
+    assert before.realizations[0].sample_paths[0].diagnostics["P"][-1] > 0.5
+    job = tams_hpc.Job(lake["make_model"](), **lake["KEYS"], realizations=2)
+    (after,) = job.run(folder, report=False)
+    assert after.realizations[0].seconds == before.realizations[0].seconds
+    assert list(after.estimates) == pytest.approx(job.run()[0].estimates, rel=1e-12)
