@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..instanton.search import Instanton
 from ..model.picture import Picture
 from ..model.sde import SDE
+from ..results.thinning import evenly_spread
 from ..scores.coordinate import coordinate_value
 from ..units.scaled import gather_own
 from .instanton import stored_instanton
@@ -120,7 +121,7 @@ def _thinned(picture: Picture) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]
     values, axes = np.asarray(picture.values, float), []
     most = int(_MOST_NUMBERS ** (1 / max(values.ndim, 1)))
     for n, (label, places) in enumerate(picture.axes.items()):
-        kept = np.linspace(0, len(places) - 1, min(len(places), most)).round().astype(int)
+        kept = evenly_spread(len(places), most)
         values = values.take(kept, n)
         axes.append((label, np.asarray(places)[kept]))
     return values, axes

@@ -36,11 +36,8 @@ class ProjectionBasis:
         self.variances = {name: each.variances for name, each in covariances.items()}
         self.residuals = {name: each.residual for name, each in covariances.items()}
         self.discounts = {name: each.discount for name, each in covariances.items()}
-        self.tipping_ratio, self.warnings, self.files = (
-            stored.tipping_ratio,
-            setup.notes,
-            list[Path](),
-        )
+        self.tipping_ratio = stored.tipping_ratio
+        self.warnings, self.files = setup.notes, list[Path]()
         self._wanted, self._unit = setup.settings.basis.rank, model.time_unit
         self._unknowns = basis.weights.getSize()
 
@@ -48,19 +45,17 @@ class ProjectionBasis:
             whole = gather_own(model, vector)
             return model.pictures(whole * np.sign(whole[np.argmax(np.abs(whole))]))
 
-        self._patterns = {
-            f"basis_patterns_{name}": {
-                f"pattern {n + 1} at {name}: {each.variances[n] / each.variances.sum():.1%}": drawn(
-                    v
-                )
-                for n, v in enumerate(each.vectors)
+        self._patterns: dict[str, dict[str, dict[str, Picture]]] = {}
+        for name, each in covariances.items():
+            shares = each.variances / each.variances.sum()
+            self._patterns[f"basis_patterns_{name}"] = {
+                f"pattern {n + 1} at {name}: {shares[n]:.1%}": drawn(vector)
+                for n, vector in enumerate(each.vectors)
             }
-            for name, each in covariances.items()
-        } or {
-            "basis_patterns": {
-                f"vector {n}": drawn(v) for n, v in enumerate(basis.vectors[:_DRAWN], 1)
+        if not covariances:
+            self._patterns["basis_patterns"] = {
+                f"vector {n}": drawn(vector) for n, vector in enumerate(basis.vectors[:_DRAWN], 1)
             }
-        }
 
     def __repr__(self) -> str:
         lines = [f"basis of rank {self.rank}, for states of {self._unknowns} unknowns"]

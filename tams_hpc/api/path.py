@@ -24,10 +24,8 @@ class MostLikelyPath:
     def __init__(self, setup: Setup) -> None:
         model, (path, *others) = setup.model, instantons(setup)
         self.diagnostics = series_of(setup, path)
-        self.time, self.coordinate = (
-            self.diagnostics.pop("time"),
-            self.diagnostics.pop("coordinate"),
-        )
+        self.time = self.diagnostics.pop("time")
+        self.coordinate = self.diagnostics.pop("coordinate")
         self.states = np.array([gather_own(model, state) for state in path.states])
         self.pictures = [model.pictures(state) for state in self.states]
         self.noise, self.noise_norm, self.alignment = path.noise, path.noise_norm, path.alignment

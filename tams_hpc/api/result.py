@@ -138,9 +138,8 @@ def _add_numbers(
     for name, label in _NUMBERS.items():
         values = np.reshape([getattr(each, name) for each in results], shape)
         data.add("probability" if name == "mean" else name, axes, values, label)
-    for name, ends in zip(
-        ("low", "high"), np.transpose([r.interval for r in results]), strict=True
-    ):
+    lows, highs = np.transpose([each.interval for each in results])
+    for name, ends in ("low", lows), ("high", highs):
         data.add(f"interval_{name}", axes, ends.reshape(shape), f"{name} end of the 95% interval")
     data.add("finished", axes, np.reshape([len(each.realizations) for each in results], shape))
 

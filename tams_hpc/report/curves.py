@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from ..results.statistics import Statistics
+from ..results.thinning import evenly_spread
 from .data import ReportData
 from .style import COLOURS
 
@@ -18,7 +19,7 @@ class Curves:
 
     def __init__(self, data: ReportData, has_data: Callable[[Statistics], object]) -> None:
         able = [result for result in data.results if has_data(result)]
-        chosen = np.linspace(0, len(able) - 1, min(len(able), len(COLOURS))).round().astype(int)
+        chosen = evenly_spread(len(able), len(COLOURS))
         self.points = [(able[n], colour) for n, colour in zip(chosen, COLOURS, strict=False)]
         self.legend = [
             (Line2D([], [], color=colour), data.label(result))
@@ -33,5 +34,5 @@ class Curves:
 
 def thinned(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The vertices of a line, with both ends."""
-    kept = np.linspace(0, len(x) - 1, min(len(x), _MOST_VERTICES)).round().astype(int)
+    kept = evenly_spread(len(x), _MOST_VERTICES)
     return np.column_stack([x[kept], y[kept]])

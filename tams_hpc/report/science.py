@@ -31,9 +31,8 @@ def states(data: ReportData) -> tuple[Figure, str] | None:
     if not stored:
         return _in_diagnostics(data, result)
     columns = {n: _unpacked(stored[n]) for n in "ACB" if n in stored}
-    titles = "".join(f" {name}: {words}." for name, words in data.state_labels.items())
     figure = picture_table(columns, _PANEL)
-    return figure, f"The model's states{data.where(result)}.{titles}"
+    return figure, f"The model's states{data.where(result)}.{_states_in_words(data)}"
 
 
 def instanton(data: ReportData) -> tuple[Figure, str] | None:
@@ -121,8 +120,12 @@ def _in_diagnostics(data: ReportData, result: Statistics) -> tuple[Figure, str] 
         _mark_levels(axes, found, y)
     across = data.labels.get(x, x) if is_plane else data.with_unit("time")
     label_axes(axes, across, data.labels.get(y, y))
-    titles = "".join(f" {name}: {words}." for name, words in data.state_labels.items())
-    return figure, f"The model's states{data.where(result)}, and paths that reach B.{titles}"
+    caption = f"The model's states{data.where(result)}, and paths that reach B."
+    return figure, caption + _states_in_words(data)
+
+
+def _states_in_words(data: ReportData) -> str:
+    return "".join(f" {name}: {words}." for name, words in data.state_labels.items())
 
 
 def _mark_levels(axes: Axes, found: Mapping[str, Mapping[str, float]], name: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..results.advice import warnings_of
 from ..results.statistics import Statistics
+from .labels import swept_text
 
 _FIELDS = (
     "parameters method engine mean standard_error interval variance relative_error sigma0 "
@@ -24,7 +25,7 @@ def as_data(result: Statistics) -> dict[str, Any]:
 
 def as_text(result: Statistics) -> str:
     settings, finished = result.settings, len(result.realizations)
-    swept = "".join(f", {name} = {value}" for name, value in result.swept.items())
+    swept = f", {swept_text(result.swept)}" if result.swept else ""
     lines = [
         f"{settings['model']['name']}{swept}: reaching B by time {settings['event']['horizon']:g}"
     ]

@@ -30,7 +30,7 @@ class Stepper(ABC):
     name: str
     """The value of [stepping] engine that it goes by."""
     is_compiled = False
-    """Whether it steps with the model's kernel, never entering Python."""
+    """Whether it steps with the model's compiled kernel."""
     is_reduced = False
     """Whether a stored state holds coordinates in a basis, and not the model's own unknowns."""
     model: Model

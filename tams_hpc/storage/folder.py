@@ -101,7 +101,7 @@ class Folder:
     def discard_run(self) -> None:
         """Remove the results and the checkpoints. Other files stay."""
         points = _matching(self._parts, r"point-.*")
-        parts = [path for point_index in points for path in _matching(point_index, r"[^.].*\.h5")]
+        parts = [path for point in points for path in _matching(point, r"[^.].*\.h5")]
         for path in self.merged, *parts, self._parts / "job.h5":
             path.unlink(missing_ok=True)
         self._known.clear()
@@ -118,9 +118,8 @@ class Folder:
     def save(self, point_index: int, realization: Realization) -> None:
         with files.create(self._own(point_index, realization.index), "realization") as file:
             write_realization(file.create_group("realization"), realization)
-        if (
-            checkpoint := self._checkpoint(point_index, realization.index)
-        ) in self._used_checkpoints:
+        checkpoint = self._checkpoint(point_index, realization.index)
+        if checkpoint in self._used_checkpoints:
             self._used_checkpoints.remove(checkpoint)
             with suppress(OSError):  # the merge removes those that are left
                 checkpoint.unlink()

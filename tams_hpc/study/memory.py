@@ -55,7 +55,11 @@ def check_floor(settings: Settings, group: int, memory: float) -> None:
             key="parallel.ranks_per_realization",
         )
     sampling, kind = settings.sampling, settings.engine
-    if unknowns > LARGEST_COMPILED if kind is None else not (kind.needs_kernel or kind.needs_basis):
+    if kind is None:
+        is_sure_to_use_petsc = unknowns > LARGEST_COMPILED
+    else:
+        is_sure_to_use_petsc = not (kind.needs_kernel or kind.needs_basis)
+    if is_sure_to_use_petsc:
         # Even a random walk sets about as many records as the square root of its steps.
         records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
         _require_room(sampling, records, 8 * unknowns, memory * group - solver)

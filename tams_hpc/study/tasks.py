@@ -32,7 +32,7 @@ class TaskTracker:
         for point_index in self._points:
             finished = {} if afresh else self._finished(point_index)
             pilot = set(PILOT) - finished.keys() if self._has_pilot(point_index) else ()
-            if count := len(self.result(point_index, {}, afresh).missing) + len(pilot):
+            if count := len(self._assemble(point_index, finished, {}).missing) + len(pilot):
                 left[point_index] = count
         return left
 
@@ -74,10 +74,12 @@ class TaskTracker:
         self._tally[point_index] = count + 1, total + realization.estimate
         return (total + realization.estimate) / (count + 1)
 
-    def result(
-        self, point_index: int, status: Mapping[str, Any], afresh: bool = False
+    def result(self, point_index: int, status: Mapping[str, Any]) -> Statistics:
+        return self._assemble(point_index, self._finished(point_index), status)
+
+    def _assemble(
+        self, point_index: int, finished: dict[int, Realization], status: Mapping[str, Any]
     ) -> Statistics:
-        finished = {} if afresh else self._finished(point_index)
         settings, swept = self._sweep.points[point_index], self._sweep.swept[point_index]
         estimator = settings.sampler.estimator
         return assemble(self.tables[point_index], finished, swept, estimator, status)
