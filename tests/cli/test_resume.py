@@ -79,6 +79,11 @@ def test_kills_and_signals_on_varying_rank_counts_change_nothing(whole, tmp_path
         if number != signal.SIGKILL:
             assert done.returncode == 75, done.stderr
             assert json.loads(done.stdout)["results"][0]["missing"]
+    # A stop between two realizations leaves no checkpoint, so the last falls early in a fresh one.
+    process = launch(tmp_path, 1, "--share", "5/6")
+    wait_for_checkpoint(tmp_path, process)
+    process.send_signal(signal.SIGUSR1)
+    assert finish(process).returncode == 75
     (status,) = tams_json("status", tmp_path)["results"]
     assert status["checkpointed"]
     assert estimates(tmp_path, 2) == whole[1]
