@@ -9,10 +9,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from tams_models.ocean2d import Ocean2D
-from tams_models.ocean2d.transfer import refine
 
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.keywords import settings_for
+from tams_hpc.equilibria.newton import completed
+from tams_hpc.linalg.resampling import interpolate
 from tams_hpc.scores.coordinate import reaction_coordinate
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
@@ -51,8 +52,8 @@ class FineOcean:
 
     def __init__(self, ny: int, comm: MPI.Comm, kind: type[Ocean2D] = Ocean2D) -> None:
         coarse, self.model = coarse_setup(), kind(beta=BETA, ny=ny, nz=ny // 2).on(comm)
-        assert isinstance(coarse.model, Ocean2D)
-        start, end = (refine(coarse.model, coarse.states[name], self.model) for name in "AB")
+        guesses = (interpolate(coarse.states[name], coarse.model, self.model) for name in "AB")
+        start, end = (completed(self.model, guess) for guess in guesses)
         self._stepper = PetscStepper(self.model, coarse.scheme, start)
         self._coordinate = reaction_coordinate(self._stepper, start, end, coarse.eta)
         self._start = self._stepper.pack(start)
@@ -62,7 +63,7 @@ class FineOcean:
         stepper, log = self._stepper, {}
 
         def note(n: int) -> float:
-            log[n] = clock(), stepper.solver.iterations
+            log[n] = clock(), stepper.solver.linear.iterations
             return 0.0
 
         runner = Runner(stepper, self._coordinate, 0.75, Observable.from_python(note))

@@ -34,6 +34,9 @@ class Basin:
         self.mixing_vertical = YEAR * p.diffusivity_vertical / self.dz**2
         self.mixing_convective = YEAR * p.convective_diffusivity / self.dz**2
         self.relaxation = YEAR * p.mixed_layer_depth / (p.relaxation_days * DAY * self.dz)
+        if p.surface_flux == "second_order":
+            # The heat must also diffuse through the half level above the top cell's centre.
+            self.relaxation = 1 / (1 / self.relaxation + 1 / (2 * self.mixing_vertical))
 
         # Forcing of the top cells, per year.
         wave = np.cos(np.pi * self.centres / self.faces[-1])

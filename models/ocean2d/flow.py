@@ -35,20 +35,24 @@ class FlowSolver:
         self._counts = 3 * np.array(comm.allgather(self._shape[0]))
         self._openings = basin.face_cos
         self._spread = V_UNIT * basin.dz / (W_UNIT * basin.dy * basin.cos)
-        self._cosines = scipy.fft.dct(np.eye(nz), norm="ortho")
+        self._cosines = (
+            scipy.fft.dct(np.eye(nz), norm="ortho") if nz <= _MOST_LEVELS_BY_MATRIX else None
+        )
 
         self._friction = np.pad(basin.friction(), ((0, 0), (0, 1)))
         south, centre, north = self._friction
         south[0] = north[-2] = 0.0
         vertical = basin.vertical_friction * (2 * np.cos(np.pi * np.arange(nz) / nz) - 2)
-        # Gaussian elimination from the south. Row j + 1 is for face j; the walls stay zero.
-        inverses = np.zeros((rows.stop + 1, nz))
+        # Gaussian elimination from the south. Row 0 ends as the face before this rank's first.
+        inverses = np.zeros((self._shape[0] + 1, nz))
         for j in range(min(rows.stop, ny - 1)):
-            inverses[j + 1] = 1 / (centre[j] + vertical - south[j] * north[j - 1] * inverses[j])
-        self._inverse_pivots = inverses[1:][rows].copy()
+            row = max(j + 1 - rows.start, 0)
+            eliminated = south[j] * north[j - 1] * inverses[max(row - 1, 0)]
+            inverses[row] = 1 / (centre[j] + vertical - eliminated)
+        self._inverse_pivots = inverses[1:]
         self._northward = _Sweep(comm, -south[rows, np.newaxis] * self._inverse_pivots, +1)
         self._southward = _Sweep(comm, -north[rows, np.newaxis] * self._inverse_pivots, -1)
-        self._to_previous_face = -north[rows.start - 1] * inverses[rows.start]
+        self._to_previous_face = -north[rows.start - 1] * inverses[0]
 
         # p has the column north of this rank's last, and v the face south of its first.
         self._pressure, self._modes = np.zeros((2, self._shape[0] + 1, nz))
@@ -94,7 +98,7 @@ class FlowSolver:
 
     def _transform(self, values: np.ndarray, back: bool = False) -> np.ndarray:
         """From levels to vertical modes."""
-        if len(self._cosines) <= _MOST_LEVELS_BY_MATRIX:
+        if self._cosines is not None:
             return values @ (self._cosines.T if back else self._cosines)
         return scipy.fft.dct(values, 3 if back else 2, norm="ortho")
 

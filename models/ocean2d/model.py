@@ -1,13 +1,14 @@
 """The ocean as a whole model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from petsc4py import PETSc
 
 from tams_hpc import StateSearch
 
 from .discrete import DiscreteOcean
-from .states import find_states
+from .states import find_states, halved
 
 
 @dataclass
@@ -16,3 +17,7 @@ class Ocean2D(DiscreteOcean):
 
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
         return find_states(self, search)
+
+    def coarser(self) -> dict[str, Any] | None:
+        # With convective adjustment many states lie close together, and the route decides on one.
+        return None if self.convective_adjustment else halved(self)

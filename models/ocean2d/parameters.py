@@ -48,6 +48,7 @@ class Parameters:
     reference_salinity: float = 35.0  # S_0, psu
     reference_flux: float = 0.98167  # F_0, m per year
     noise_time_unit: float = 2.01853  # t_u, years
+    surface_flux: Literal["paper", "second_order"] = "paper"
 
     def __post_init__(self) -> None:
         rules = [(key, getattr(self, key) > 0, "positive") for key in _POSITIVE.split()]

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from tams_hpc import SolverError, StateSearch
 
 from .discrete import DiscreteOcean
-from .transfer import mirror, refine
+from .equations import TRACERS
 
 _SALTY_NORTH = -0.2
 """A beta at which an ocean at rest starts to sink in the north. At zero it stays symmetric."""
@@ -33,7 +33,7 @@ def find_states(ocean: DiscreteOcean, search: StateSearch) -> dict[str, PETSc.Ve
             f"with mu = {ocean.mu:g} and these constants the circulation at beta = 0 does not "
             "sink in one hemisphere alone, so there is no second stable state to tip to"
         )
-    south = search.newton(mirror(ocean, north), beta=0.0)
+    south = search.newton(_mirrored(ocean, north), beta=0.0)
     if ocean.convective_adjustment:
         # Dozens of saddles lie between A and B, and none of them is the one that η stands for.
         return {"A": _ramp(ocean, search, north, +1), "B": _ramp(ocean, search, south, -1)}
@@ -45,16 +45,21 @@ def find_states(ocean: DiscreteOcean, search: StateSearch) -> dict[str, PETSc.Ve
     return states if saddle is None else {**states, "C": saddle}
 
 
+def halved(ocean: DiscreteOcean) -> dict[str, Any] | None:
+    """The keys of the next coarser grid, if there is one."""
+    ny = max(ocean.ny // 2, min(ocean.ny, _COARSE[0]), ocean.comm.size)
+    nz = max(ocean.nz // 2, min(ocean.nz, _COARSE[1]))
+    return None if (ny, nz) == (ocean.ny, ocean.nz) else {"ny": ny, "nz": nz}
+
+
 def _northern_sinking(ocean: DiscreteOcean, search: StateSearch) -> PETSc.Vec:
     """The state at beta = 0 with no convective adjustment, on the grid of `ocean`."""
     keys: dict[str, Any] = {"ny": ocean.ny, "nz": ocean.nz, "convective_adjustment": False}
-    ny = max(ocean.ny // 2, min(ocean.ny, _COARSE[0]), ocean.comm.size)
-    nz = max(ocean.nz // 2, min(ocean.nz, _COARSE[1]))
-    if (ny, nz) == (ocean.ny, ocean.nz):
+    if (cells := halved(ocean)) is None:
         sinking = search.relax(ocean.grid.vector(), 1.0, beta=_SALTY_NORTH, **keys)
         return search.follow(sinking, "beta", _SALTY_NORTH, 0.0, **keys)
-    coarse = replace(ocean, ny=ny, nz=nz).on(ocean.comm)
-    guess = refine(coarse, _northern_sinking(coarse, search), ocean)
+    coarse = replace(ocean, **cells).on(ocean.comm)
+    guess = search.interpolate(_northern_sinking(coarse, search), coarse, ocean)
     try:
         return search.newton(guess, beta=0.0, **keys)
     except SolverError:
@@ -88,3 +93,19 @@ def _asymmetry(ocean: DiscreteOcean, state: PETSc.Vec) -> float:
     """+1 for sinking in the north alone, and -1 for the south."""
     psi = ocean.diagnostics(state)
     return (psi["psi_max"] + psi["psi_min"]) / (psi["psi_max"] - psi["psi_min"] or 1.0)
+
+
+def _mirrored(ocean: DiscreteOcean, state: PETSc.Vec) -> PETSc.Vec:
+    """`state` reflected about the equator. Newton's method restores w and p, which are linear."""
+    grid, per_latitude = ocean.grid, state.getSize() // ocean.ny
+    latitude = np.arange(ocean.ny)[grid.rows, np.newaxis]
+    mirrored = grid.vector()
+    # The northern face of a cell is the image of the southern face of its mirror cell.
+    for field, shift, sign in (*((tracer, 0, 1) for tracer in TRACERS), ("v", 1, -1)):
+        image = (ocean.ny - 1 - shift - latitude) % ocean.ny
+        sources = grid.index(field) + (image - latitude) * per_latitude
+        indices = PETSc.IS().createGeneral(sources.astype(PETSc.IntType).ravel(), comm=ocean.comm)
+        values = state.getSubVector(indices)
+        grid.owned(mirrored, field)[...] = sign * values.array_r.reshape(grid.local_shape)
+        state.restoreSubVector(indices, values)
+    return mirrored

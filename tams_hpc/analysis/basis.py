@@ -187,7 +187,7 @@ def _in_own_units(model: Model, covariance: Covariance) -> Covariance:
     mass = model.original.mass()
     values, right = factor.map(lambda x, out: mass.mult(to_own(model, x), out)).singular()
     kept = values > 0
-    vectors = factor.times(right[:, kept] / values[kept]).vectors()
+    vectors = factor.times(right[:, kept] / values[kept]).into_vectors()
     return replace(covariance, vectors=vectors, variances=values[kept] ** 2)
 
 
@@ -224,7 +224,8 @@ def _covariance(setup: Setup, name: str, rank: int | None) -> Covariance:
     most = 2 * rank + 200 if rank and by_rank else _MOST_VECTORS
     setup.say(f"solving the Lyapunov equation at {name}")
     horizon = setup.settings.event.horizon
-    covariance = covariance_at(setup.model, setup.states[name], goal, horizon, most)
+    journal = setup.journal.part(name)
+    covariance = covariance_at(setup.model, setup.states[name], goal, horizon, most, journal)
     if not by_rank and covariance.residual > goal:
         raise SolverError(
             f"[basis] tolerance: the Lyapunov solver reached a relative residual of "

@@ -1,7 +1,7 @@
 """Stored set-up: steady states, bases and the like, readable on any rank count."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,9 +13,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..farm.collective import on_root
-from ..linalg.layout import broadcast_pieces, from_pieces, natural_piece
+from ..farm.journal import Vectors
+from ..linalg.choice import size_of
+from ..linalg.layout import MOST_WHOLE
 from ..model.contract import Model
 from ..storage import files, retries
+from .vector_files import created, read_vector, write_vectors
 
 
 @dataclass(frozen=True)
@@ -60,51 +63,54 @@ def exists(path: Path) -> bool:
 
 
 def save(path: Path, model: Model, artifact: Artifact) -> None:
-    """Store `artifact` unless `path` exists. Collective; one rank's share moves at a time."""
-    comm, size = model.comm, model.dm.createGlobalVec().getSize()
-    with ExitStack() as stack:
-        file = None
-
-        def start() -> None:
-            nonlocal file
-            file = stack.enter_context(files.create(path, "set-up", replace=False))
-            for name, value in artifact.values.items():
-                file[f"values/{name}"] = value
-            for name, vectors in artifact.vectors.items():
-                file.create_dataset(f"vectors/{name}", (len(vectors), size), float)
-
-        on_root(comm, start)
-        for name, vectors in artifact.vectors.items():
-            for row, vector in enumerate(vectors):
-                for position, values in broadcast_pieces(natural_piece(model, vector), comm):
-                    if file is not None:
-                        file["vectors"][name][row, position : position + len(values)] = values
-        on_root(comm, stack.close)
+    """Store `artifact` unless `path` exists. Collective."""
+    write(path, model, artifact.vectors, artifact.values, replace=False)
 
 
-def load(path: Path, model: Model) -> Artifact:
-    """The artifact that `save` stored. Collective; only the first rank opens the file."""
+def write(
+    path: Path,
+    model: Model,
+    vectors: Mapping[str, Vectors],
+    values: Mapping[str, Any],
+    replace: bool,
+) -> None:
+    """Write a file of the set-up. Collective."""
+    with created(model.comm, partial(files.create, path, "set-up", replace)) as file:
+        for name, value in values.items() if file else ():
+            file[f"values/{name}"] = value
+        for name, each in vectors.items():
+            write_vectors(file, f"vectors/{name}", model, each, (len(each), size_of(model)[0]))
+
+
+def load(path: Path, model: Model, is_shared: bool = True) -> Artifact:
+    """The artifact that `save` stored. Collective; only the first rank opens the file.
+
+    Args:
+        is_shared: Whether other groups will want it too.
+    """
     comm, cache = model.comm, _cache.get(SetupCache())
     image = cache.copies.pop(path, None)  # and put back only if it is sound
     with files.Reader(path, "set-up", image) as reader:
 
+        def fetch(take: Callable[[h5py.File], Any]) -> Any:
+            try:
+                return reader.get(take)
+            except FileNotFoundError:
+                raise files.DamagedFileError(f"{path} has been removed") from None
+
         def piece(name: str, row: int, part: slice) -> np.ndarray:
-            return reader.get(lambda file: np.asarray(file[f"vectors/{name}"][row, part]))
+            return np.asarray(fetch(lambda file: file[f"vectors/{name}"][row, part]))
 
-        def pieces(name: str, row: int, size: int) -> Iterator[tuple[int, np.ndarray]]:
-            length = -(-size // comm.size)
-            for position in range(0, size, length):
-                part = slice(position, position + length)
-                yield position, on_root(comm, partial(piece, name, row, part))
-
-        values, shapes = on_root(comm, lambda: reader.get(_values_and_shapes))
+        values, shapes = on_root(comm, partial(fetch, _values_and_shapes))
         vectors = {
-            name: [from_pieces(model, pieces(name, row, size)) for row in range(count)]
+            name: [read_vector(model, partial(piece, name, row), size) for row in range(count)]
             for name, (count, size) in shapes.items()
         }
+    # A copy for every rank would undo the spreading of a large grid.
+    is_shared &= comm.size == 1 or not vectors or size_of(model)[0] <= MOST_WHOLE
     if image is not None:
         cache.copies[path] = image
-    elif comm.rank == 0:
+    elif is_shared and comm.rank == 0:
         cache.loaded.add(path)
     return Artifact(vectors, values)
 

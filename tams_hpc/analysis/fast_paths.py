@@ -13,10 +13,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import Callback, invoke
-from ..errors import SolverError, TamsError
+from ..errors import InputError, SolverError, TamsError
 from ..farm.collective import first_rank_first
-from ..linalg.linear import differential_rows, split_of
+from ..linalg.choice import size_of
+from ..linalg.layout import MOST_WHOLE
+from ..linalg.linear import differential_rows
 from ..model.functions import Probe, UserFunction
+from ..model.grid import COLUMNS_FOLLOW_RANKS
 from ..model.sde import SDE, parts_of
 from ..stepping.compiled import CompiledStepper
 from ..stepping.noise import CHECK_STREAM, Stream
@@ -39,9 +42,14 @@ _EQUATIONS = ("residual", "noise", "mass", "distance_weights", "kernel")
 
 
 def check_plain_model(setup: Setup) -> None:
-    """Refuse a model that has complex values."""
+    """Refuse a model that has complex values, or a noise that depends on the number of ranks."""
     own, settings = setup.own, setup.settings
     states, sizes = setup.own_states, setup.sizes.measured.tolist()
+    if own.noise(states["A"]).getAttr(COLUMNS_FOLLOW_RANKS):
+        raise InputError(
+            "the noise was made by Grid.matrix on a grid with cut_axes=2, so its Wiener processes "
+            "would be numbered by the ranks; make it with Grid.noise_matrix"
+        )
     if setup.folder is None:  # else the stored states have been checked by these very values
         model_values(own, states, sizes)
     score_values(own, probe_states(own, states, sizes), settings.stepping.step, settings.last_step)
@@ -99,6 +107,8 @@ def fastest(setup: Setup) -> Setup:
     """`setup` on the model's kernel, whole on each rank, if that can be trusted; else itself."""
     if setup.twin is None:
         setup.twin, scheme = setup, setup.scheme
+        if setup.own.comm.size > 1 and size_of(setup.own)[0] > MOST_WHOLE:
+            return setup
         with first_rank_first(setup.own.comm):
             kernel = setup.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
         if kernel is not None and not setup.compiled:
@@ -189,7 +199,7 @@ def _step_gaps(setup: Setup, states: list[PETSc.Vec], tolerance: float) -> Itera
         return
     stepper = setup.compiled_stepper(scheme)
     exact = replace(scheme, tolerance=max(tolerance / 10, 1e-13))
-    solver = ThetaSolver(model, exact, states[0], split_of(model, scheme.dt))
+    solver = ThetaSolver(model, exact, states[0])
     differential = differential_rows(model.mass()).array_r != 0
     for number, state in enumerate(states):
         normals = _NOISE.normals(number, 0, stepper.noise_size)

@@ -74,7 +74,7 @@ def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
 def instanton_search(setup: Setup) -> InstantonSearch:
     paths = _forced(setup, setup.full_stepper())
     require_room_for_path(paths.last_step, paths.stepper.noise_size)
-    return InstantonSearch(paths, setup.states, _coordinate_slope(setup), setup.say)
+    return InstantonSearch(paths, setup.states, _coordinate_slope(setup), setup.say, setup.journal)
 
 
 def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:

@@ -12,9 +12,8 @@ from petsc4py import PETSc
 from ..instanton.search import Instanton
 from ..model.picture import Picture
 from ..model.sde import SDE
-from ..results.thinning import evenly_spread
 from ..scores.coordinate import coordinate_value
-from ..units.scaled import gather_own
+from .drawing import Painter, thinned
 from .instanton import stored_instanton
 from .probes import tolerated
 from .setup import Setup
@@ -57,7 +56,7 @@ def noise_picture(setup: Setup, path: Instanton, most: int = _MOST_TIMES) -> Pic
     model = setup.model
     times, columns = setup.scheme.dt * np.arange(len(path.noise)), path.noise.shape[1]
     label, places = "Wiener process", np.arange(columns)
-    for picture in model.pictures(gather_own(model, setup.states["A"])).values():
+    for picture in Painter(setup)(setup.states["A"]).values():
         name, along = next(iter(picture.axes.items()), ("", ()))
         if len(along) == columns > 8:
             label, places = name, np.asarray(along)
@@ -94,13 +93,12 @@ def _event(setup: Setup) -> dict[str, Any]:
 
 
 def _pictures(setup: Setup) -> dict[str, Any]:
-    model, start = setup.model, setup.states["A"]
+    model, start, paint = setup.model, setup.states["A"], Painter(setup)
     # The diagnostics of a small `SDE` are its unknowns, and say more than a picture.
     has_fields = not isinstance(setup.own, SDE) or len(model.diagnostics(start)) != start.getSize()
 
     def of(state: PETSc.Vec) -> list[tuple[str, Any]]:
-        pictures = model.pictures(gather_own(model, state))
-        return [(title, _thinned(picture)) for title, picture in pictures.items()]
+        return [(title, _thinned(picture)) for title, picture in paint(state).items()]
 
     found: dict[str, Any] = {"states": {n: of(x) for n, x in setup.states.items() if has_fields}}
     if (path := stored_instanton(setup)) is not None and path.noise.any():
@@ -118,10 +116,5 @@ def _pictures(setup: Setup) -> dict[str, Any]:
 
 def _thinned(picture: Picture) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]]:
     """The values and the axes. These are pairs, since stored JSON loses the order of keys."""
-    values, axes = np.asarray(picture.values, float), []
-    most = int(_MOST_NUMBERS ** (1 / max(values.ndim, 1)))
-    for n, (label, places) in enumerate(picture.axes.items()):
-        kept = evenly_spread(len(places), most)
-        values = values.take(kept, n)
-        axes.append((label, np.asarray(places)[kept]))
-    return values, axes
+    values, axes = thinned(picture, _MOST_NUMBERS)
+    return values, list(axes.items())

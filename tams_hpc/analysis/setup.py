@@ -12,7 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..config.settings import Settings
-from ..equilibria.search import find_states
+from ..equilibria.nested import find_states, require_distinct
 from ..errors import InputError
 from ..farm.collective import on_root
 from ..linalg.layout import from_pieces, gather
@@ -32,7 +32,10 @@ from ..units.scaled import from_own, in_units, units_for
 from ..units.sizes import Sizes, measure_sizes
 from . import cache
 from .cache import Artifact
+from .checkpoints import SetupJournal
 from .probes import model_values, probe_states, score_values
+from .room import require_room_for_solver
+from .states_file import file_digest, read_states
 
 _ROUNDING = 1e-14
 """No step is asked to be more accurate than this, relative to an unknown's value."""
@@ -51,6 +54,7 @@ class Setup:
 
     Attributes:
         own: The model in its author's units.
+        journal: That of the part which is being computed.
         notes: Warnings that are to go with the results.
         twin: The fastest set-up of the same model, once that is known.
     """
@@ -68,12 +72,14 @@ class Setup:
         self.family = settings.model.family
         spread = self.family.describe().distributed and not compiled
         self.own = self.family.on(comm if spread else MPI.COMM_SELF)
+        require_room_for_solver(self.own, settings.parallel)
         stepping = settings.stepping
         self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance)
         kind = settings.engine
         if kind is None or kind.needs_basis or kind.needs_kernel != compiled:
             kind = ON_KERNEL if compiled else ON_MATRICES
         self._full_engine, self._is_steady = kind, steady
+        self.journal = SetupJournal(self.own, None, say, settings.parallel.checkpoint_seconds)
         self.notes: list[str] = []
         self.twin: Setup | None = None
 
@@ -210,10 +216,15 @@ class Setup:
 
         Stored states are used only if the model still has those values there.
         """
+        own, source = self.own, self.settings.states_file
 
         def compute() -> Artifact:
-            self.say("finding the steady states")
-            own, states = self.own, find_states(self.family, self.own)
+            if source is None:
+                self.say("finding the steady states")
+                states = find_states(self.family, own, self.journal)
+            else:
+                self.say(f"reading the states from {source}")
+                require_distinct(own, states := read_states(source, own))
             found = Artifact({name: [x] for name, x in states.items()})
             if self.folder is not None:
                 sizes = measure_sizes(own, [states[name] for name in sorted(states)]).measured
@@ -226,6 +237,7 @@ class Setup:
             return compute()
         is_whole = self.compiled or not self.own.distributed
         key = [self.settings.model.identity, given_states(self.own), is_whole]
+        key += [] if source is None else [on_root(own.comm, lambda: file_digest(source))]
         for version in count():
             found, is_new = self._stored("states", compute, [*key, version])
             states = {name: vectors[0] for name, vectors in found.vectors.items()}
@@ -247,7 +259,13 @@ class Setup:
             except DamagedFileError as error:
                 self.say(f"{error}; computing it again")
                 on_root(own.comm, lambda: path.unlink(missing_ok=True))
-        cache.save(path, own, compute())
+        outer = self.journal
+        self.journal = SetupJournal(own, path, self.say, outer.seconds)
+        try:
+            cache.save(path, own, compute())
+            self.journal.discard()
+        finally:
+            self.journal = outer
         # Another launch may have stored its own first. All must go on from the same numbers.
         return cache.load(path, own), True
 

@@ -18,7 +18,8 @@ def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray
     count = setup.settings.branch.eigenvalues
 
     def compute() -> Artifact:
-        found = Spectrum(setup.model, count).survey(setup.model, state)
+        found = Spectrum(setup.model, count, setup.journal).survey(setup.model, state)
+        PETSc.garbage_cleanup(setup.model.comm)
         return Artifact(values={"eigenvalues": found})
 
     return np.asarray(setup.artifact(f"eigenvalues-{name}", compute, count).values["eigenvalues"])
@@ -27,7 +28,8 @@ def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray
 def check_start(setup: Setup) -> None:
     """Add a note to `setup.notes` if the start is a steady state, but unstable. Collective."""
     model, start = setup.model, setup.states["A"]
-    if not model.distributed and start.getSize() > MOST_DENSE:
+    is_too_dense = not model.distributed and start.getSize() > MOST_DENSE
+    if is_too_dense or not setup.settings.solver.check_stability:
         return
     # The run may need no Jacobian, so a failure here must not end it. On several ranks, only
     # errors that all of them raise can be passed over.

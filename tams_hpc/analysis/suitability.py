@@ -1,9 +1,11 @@
 """Signs, before any sampling, that a job asks for something other than what its author meant."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from ..equilibria.newton import is_steady
 from ..errors import SolverError, TamsError
 from ..linalg.slope_check import jacobian_error
 from ..model.sde import parts_of
@@ -27,7 +29,9 @@ def check_suitability(setup: Setup, stepper: Stepper) -> None:
         check_start(setup)
     else:
         setup.note(doubt)
-    setup.note(*_on_event(setup, stepper), *_on_distance(setup), *_on_step(setup))
+    setup.note(
+        *on_states_file(setup), *_on_event(setup, stepper), *_on_distance(setup), *_on_step(setup)
+    )
     if setup.settings.sampler.assumes_stationarity:
         setup.note(*_on_stationarity(setup, stepper))
 
@@ -45,6 +49,17 @@ def on_jacobian(setup: Setup) -> str | None:
         "near A. Steps that converge are right all the same, but eigenvalues, bases and the most "
         "likely path are not; mend it, and check with `tams doctor`"
     )
+
+
+def on_states_file(setup: Setup) -> Iterator[str]:
+    """A warning for each state that was read from a file and is not steady. Collective."""
+    for name, state in setup.states.items() if setup.settings.states_file else ():
+        if not tolerated(setup.model.comm, partial(is_steady, setup.model, state)):
+            yield (
+                f"{name} in {setup.settings.states_file} is no steady state of the model at these "
+                "parameters, or cannot be shown to be one. It is used as it is; check that the "
+                "file belongs to this job"
+            )
 
 
 def _on_event(setup: Setup, stepper: Stepper) -> Iterator[str]:

@@ -8,11 +8,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..analysis.basis import checked, stepper_on, stored_basis
+from ..analysis.drawing import Painter
 from ..analysis.setup import Setup
 from ..model.picture import Picture
 from ..report.basis import spectrum_figure
 from ..report.figures import for_notebook, picture_table, save_figure
-from ..units.scaled import gather_own
+from ..units.scaled import gather_own, to_own
 from .datasets import DatasetBuilder
 
 _DRAWN = 4
@@ -41,9 +42,11 @@ class ProjectionBasis:
         self._wanted, self._unit = setup.settings.basis.rank, model.time_unit
         self._unknowns = basis.weights.getSize()
 
+        paint = Painter(setup)
+
         def drawn(vector: PETSc.Vec) -> dict[str, Picture]:
-            whole = gather_own(model, vector)
-            return model.pictures(whole * np.sign(whole[np.argmax(np.abs(whole))]))
+            own = to_own(model, vector)
+            return paint(vector if own.max()[1] >= -own.min()[1] else -vector)
 
         self._patterns: dict[str, dict[str, dict[str, Picture]]] = {}
         for name, each in covariances.items():

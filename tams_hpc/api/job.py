@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -157,11 +158,14 @@ class Job:
             logger.warning("stopped early; run the job again with the same `out` to resume")
         return results
 
-    def states(self, out: Place | None = None) -> "States":
-        """The steady states A, B and C, with their stability."""
+    def states(self, out: Place | None = None, *, whole: bool = True) -> "States":
+        """The steady states A, B and C, with their stability.
+
+        Unless `whole`, no rank gets their vectors, and large ones are drawn more coarsely.
+        """
         from .states import states_of
 
-        return self._analyse(states_of, out, {}, steady=True)
+        return self._analyse(partial(states_of, whole=whole), out, {}, steady=True)
 
     def branch(self, out: Place | None = None, **keys: Any) -> "Branches":
         """The bifurcation diagram. `keys` are those of [branch]."""
@@ -169,14 +173,14 @@ class Job:
 
         return self._analyse(Branches, out, _under("branch", keys), steady=True)
 
-    def path(self, out: Place | None = None) -> "MostLikelyPath":
-        """The most likely path from A to B within the horizon."""
+    def path(self, out: Place | None = None, *, whole: bool = True) -> "MostLikelyPath":
+        """The most likely path from A to B within the horizon. `whole` is as for `states`."""
         from .path import MostLikelyPath
 
         def find(setup: Setup) -> MostLikelyPath:
             is_spread = setup.model.comm.size == self._comm.size
             with first_rank_first(MPI.COMM_SELF if is_spread else self._comm):
-                return MostLikelyPath(setup)
+                return MostLikelyPath(setup, whole)
 
         return self._analyse(find, out, {}, on_engine=True)
 
@@ -251,9 +255,16 @@ class Job:
             if folder is not None:
                 on_root(world, Folder(folder).require_writable)
             where = sweep.points[0], world, folder, Progress(silent=world.rank > 0).say
-            found = find(choose_setup(*where) if on_engine else Setup(*where, steady=steady))
+            found = find(
+                setup := choose_setup(*where) if on_engine else Setup(*where, steady=steady)
+            )
             if folder is not None:
-                found.files = on_root(world, lambda: found._save(folder))
+                # Vectors are written by all the ranks that share them, and the rest by the first.
+                store: Callable[[], list[Path]] = list
+                if hasattr(found, "_store"):
+                    store = partial(found._store, setup, folder)
+                stored = store() if setup.model.comm.size > 1 else on_root(world, store)
+                found.files = stored + on_root(world, lambda: found._save(folder))
         for line in found.warnings if world.rank == 0 else ():
             logger.warning(line)
         return found

@@ -1,17 +1,20 @@
 """The most likely transition path of a job."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..analysis.drawing import Painter
 from ..analysis.instanton import instantons
 from ..analysis.portraits import noise_picture, series_of, snapshots
 from ..analysis.setup import Setup
+from ..analysis.vector_files import created, write_vectors
 from ..report.figures import for_notebook, picture_table, save_figure
 from ..report.instanton import path_figure
-from ..storage.exports import write_instanton
-from ..units.scaled import gather_own
+from ..storage.exports import instanton_file
+from ..units.scaled import gather_own, to_own
 from .datasets import DatasetBuilder
 
 
@@ -21,13 +24,14 @@ class MostLikelyPath:
     Constructing it finds the path, and is collective.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, whole: bool) -> None:
         model, (path, *others) = setup.model, instantons(setup)
         self.diagnostics = series_of(setup, path)
         self.time = self.diagnostics.pop("time")
         self.coordinate = self.diagnostics.pop("coordinate")
-        self.states = np.array([gather_own(model, state) for state in path.states])
-        self.pictures = [model.pictures(state) for state in self.states]
+        self.states = np.array([gather_own(model, state) for state in path.states if whole])
+        self.pictures = list(map(Painter(setup, whole), path.states))
+        self._spread = path.states
         self.noise, self.noise_norm, self.alignment = path.noise, path.noise_norm, path.alignment
         self.arrival_time, self.time_unit = float(self.time[-1]), model.time_unit
         self.other_routes = [other.noise_norm for other in others]
@@ -57,7 +61,8 @@ class MostLikelyPath:
         data.add("coordinate", [time], self.coordinate, "reaction coordinate")
         data.add_diagnostics([time], self.diagnostics, self._labels)
         data.add_pictures(time, self.pictures)
-        data.add("vector", [time, "unknown"], self.states, "all unknowns")
+        if len(self.states):
+            data.add("vector", [time, "unknown"], self.states, "all unknowns")
         starts = self._dt * np.arange(len(self.noise))
         step = data.axis("noise_time", starts, f"start of the step ({self.time_unit})")
         data.add("noise", [step, "wiener_process"], self.noise, "standard normals z*")
@@ -67,7 +72,14 @@ class MostLikelyPath:
     def _series(self) -> dict[str, np.ndarray]:
         return self.diagnostics | {"time": self.time, "coordinate": self.coordinate}
 
+    def _store(self, setup: Setup, folder: Path) -> list[Path]:
+        model, path = setup.model, folder / "path.h5"
+        shape = len(self._spread), self._spread[0].getSize()
+        create = partial(instanton_file, path, self._dt, self.noise, self._series)
+        with created(model.comm, create) as file:
+            write_vectors(file, "states", model, map(partial(to_own, model), self._spread), shape)
+        return [path]
+
     def _save(self, folder: Path) -> list[Path]:
-        write_instanton(path := folder / "path.h5", self._dt, self.noise, self.states, self._series)
-        figures = (self.plot(), path), (self.plot_states(), folder / "path_states")
-        return [path, *(save_figure(*each) for each in figures)]
+        figures = (self.plot(), folder / "path.h5"), (self.plot_states(), folder / "path_states")
+        return [save_figure(*each) for each in figures]

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.drawing import Painter
 from ..analysis.setup import Setup
 from ..analysis.stability import describe_growth, leading_eigenvalues
-from ..analysis.suitability import on_jacobian
+from ..analysis.states_file import write_states
+from ..analysis.suitability import on_jacobian, on_states_file
 from ..equilibria.newton import is_steady, polish
 from ..equilibria.spectrum import unstable
 from ..errors import SolverError
@@ -40,7 +42,7 @@ class States:
         return self.vectors[name]
 
     def __iter__(self) -> Any:
-        return iter(self.vectors)
+        return iter(self.diagnostics)
 
     def __repr__(self) -> str:
         return "\n".join([*self._lines, f"eta = {self.eta:.4f}"])
@@ -52,27 +54,38 @@ class States:
     def to_xarray(self) -> Any:
         """The model's pictures and diagnostics, and all unknowns, along the axis "state"."""
         data = DatasetBuilder(eta=self.eta)
-        state, rows = data.axis("state", list(self.vectors)), self.diagnostics.values()
+        state, rows = data.axis("state", list(self)), self.diagnostics.values()
         series = {name: [row[name] for row in rows] for name in self.diagnostics["A"]}
         data.add_diagnostics([state], series, self._labels)
         data.add_pictures(state, list(self.pictures.values()))
-        data.add("vector", [state, "unknown"], list(self.vectors.values()), "all unknowns")
+        if self.vectors:
+            data.add("vector", [state, "unknown"], list(self.vectors.values()), "all unknowns")
         return data.build()
+
+    def _store(self, setup: Setup, folder: Path) -> list[Path]:
+        if setup.settings.states_file is not None:  # which may be this very file
+            return []
+        write_states(path := folder / "states.h5", setup.own, setup.own_states)
+        return [path]
 
     def _save(self, folder: Path) -> list[Path]:
         return [save_figure(self.plot(), folder / "states.png")]
 
 
-def states_of(setup: Setup) -> States:
+def states_of(setup: Setup, whole: bool) -> States:
     """Find the states and their leading eigenvalues. Collective."""
     model, is_scaled = setup.model, setup.model is not setup.own
     found = States(setup.eta, model.time_unit, dict(model.diagnostic_labels))
-    lines = found._lines
+    lines, paint = found._lines, Painter(setup, whole)
     for name, state in setup.states.items():
-        found.vectors[name] = gather_own(model, state)
-        found.pictures[name] = model.pictures(found.vectors[name])
+        if whole:
+            found.vectors[name] = gather_own(model, state)
+        found.pictures[name] = paint(state)
         found.diagnostics[name] = model.diagnostics(state)
         lines.append(f"{name}  {_numbers(found.diagnostics[name], is_scaled)}")
+        if not setup.settings.solver.check_stability:
+            found.eigenvalues[name] = None
+            continue
         try:
             steady = polish(model, state)
             if not is_steady(model, state):
@@ -86,7 +99,7 @@ def states_of(setup: Setup) -> States:
         count = max(unstable(eigenvalues), setup.settings.branch.eigenvalues)
         found.eigenvalues[name] = eigenvalues[:count]
         lines += _stability(eigenvalues, model.time_unit)
-    found.warnings += filter(None, [on_jacobian(setup)])
+    found.warnings += filter(None, [on_jacobian(setup), *on_states_file(setup)])
     return found
 
 

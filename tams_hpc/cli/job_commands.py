@@ -34,14 +34,16 @@ def run(context: Context) -> Answer:
 
 
 def states(context: Context) -> Answer:
-    states = context.job.states(context.folder)
-    (figure,) = states.files
+    states = context.job.states(context.folder, whole=False)
+    *stored, figure = states.files
     eigenvalues = {
         name: None if found is None else [[each.real, each.imag] for each in found]
         for name, found in states.eigenvalues.items()
     }
     data = {"states": states.diagnostics, "eigenvalues": eigenvalues, "figure": figure}
-    return Answer(data | fields(states, "nearest_steady eta"), f"{states}\nfigure: {figure}")
+    data |= fields(states, "nearest_steady eta") | {"file": stored[0] if stored else None}
+    lines = [str(states), *(f"states: {path}" for path in stored), f"figure: {figure}"]
+    return Answer(data, "\n".join(lines))
 
 
 def branch(context: Context) -> Answer:
@@ -53,7 +55,7 @@ def branch(context: Context) -> Answer:
 
 
 def path(context: Context) -> Answer:
-    found = context.job.path(context.folder)
+    found = context.job.path(context.folder, whole=False)
     data = fields(found, "noise_norm arrival_time alignment other_routes warnings")
     text = f"{found}\npath: {found.files[0]}, drawn in path.png and path_states.png beside it"
     return Answer(data | {"file": found.files[0]}, text)

@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import inspect
 import numbers
+import os
 import sys
 import types
 import typing
@@ -128,6 +129,8 @@ def _convert(section: str, key: str, value: Any, kind: Any) -> Any:
             is_number and (kind is float or value == int(value)), section, key, _KINDS[kind], value
         )
         return kind(value)
+    if kind is str and isinstance(value, os.PathLike):
+        return os.fspath(value)
     if kind in _KINDS:
         require(isinstance(value, kind), section, key, _KINDS[kind], value)
     return value

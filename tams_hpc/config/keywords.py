@@ -17,11 +17,12 @@ from .models import ModelChoice
 from .settings import SECTIONS, Settings
 from .sweep import Sweep, expand
 
-_SECTION_OF = {
-    key.name: section
-    for section in ("event", "stepping", "sampling", "basis", "parallel")
+_FULL_NAMES = {
+    key.name: f"{section}.{key.name}"
+    for section in ("event", "stepping", "sampling", "solver", "basis", "parallel")
     for key in fields(SECTIONS[section])
-}
+} | {"solver": "solver.kind"}
+"""The "section.key" of each keyword. A bare `kind` is that of [basis]."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,9 @@ class PythonJob:
         functions = {key: keys[key] for key in ("coordinate", "score") if callable(keys.get(key))}
         values = {f"model.{key}": value for key, value in parameters.items()}
         for key in (key for key in keys if key not in functions):
-            if key not in _SECTION_OF:
-                raise InputError(f"{caller} has no key {key!r}; {suggest(key, _SECTION_OF)}")
-            values[f"{_SECTION_OF[key]}.{key}"] = keys[key]
+            if key not in _FULL_NAMES:
+                raise InputError(f"{caller} has no key {key!r}; {suggest(key, _FULL_NAMES)}")
+            values[_FULL_NAMES[key]] = keys[key]
         swept = {_with_section(key): plain(each) for key, each in sweep.items()}
         return cls(model, values, swept, functions)
 
@@ -107,12 +108,14 @@ def plain(value: Any) -> Any:
         return list(map(plain, value))
     if isinstance(value, np.floating):
         return float(str(value))  # the decimal that was typed, not its nearest single
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     return value.item() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _with_section(key: str) -> str:
     """A bare key is the model's if no other section has it."""
-    return key if "." in key else f"{_SECTION_OF.get(key, 'model')}.{key}"
+    return key if "." in key else _FULL_NAMES.get(key, f"model.{key}")
 
 
 def _no_model(model: Any) -> InputError:

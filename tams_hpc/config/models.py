@@ -31,6 +31,7 @@ class ModelChoice:
             leave the model alone, so they make its set-up be computed again, and bar no run.
         code: None unless the model was made in Python. Then its `code_digests`, once a folder
             needs them.
+        folder: What the job's file names are relative to.
     """
 
     name: str
@@ -39,6 +40,7 @@ class ModelChoice:
     imports: Mapping[str, str] = field(default_factory=dict)
     package: Mapping[str, str] = field(default_factory=dict)
     code: Mapping[str, str] | None = None
+    folder: Path = Path()
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], folder: Path) -> "ModelChoice":
@@ -50,7 +52,8 @@ class ModelChoice:
                 '[model] needs a name, such as "ocean2d" or "my_model.py:make_model"', key="model"
             )
         found = from_file(name, folder, own_packages()) if ".py" in name else _installed(name)
-        return cls(name, Family(found[0], bind("model", found[0], given)), **found[1])._tried()
+        family = Family(found[0], bind("model", found[0], given))
+        return cls(name, family, folder=folder, **found[1])._tried()
 
     @classmethod
     def from_factory(cls, factory: Callable[..., Model], given: Mapping[str, Any]) -> "ModelChoice":

@@ -118,6 +118,13 @@ class Branch(Section):
 
 
 @dataclass(frozen=True)
+class Solver(Section):
+    kind: Literal["auto", "direct", "iterative"] = "auto"
+    states_file: str | None = None
+    check_stability: bool = True
+
+
+@dataclass(frozen=True)
 class Parallel(Section):
     ranks_per_realization: int | None = None
     checkpoint_seconds: float = 60.0

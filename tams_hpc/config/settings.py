@@ -1,7 +1,8 @@
 """The checked settings of one parameter point."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,12 @@ from ..stepping.kinds import ENGINES, EngineKind
 from .keys import bind, suggest
 from .limits import MOST_STEPS, require_at_most
 from .models import ModelChoice
-from .sections import Basis, Branch, Event, Parallel, Sampling, Stepping
+from .sections import Basis, Branch, Event, Parallel, Sampling, Solver, Stepping
 from .slurm import Slurm
 
 SECTIONS: dict[str, type] = {
     kind.__name__.lower(): kind
-    for kind in (Event, Stepping, Sampling, Basis, Branch, Parallel, Slurm)
+    for kind in (Event, Stepping, Sampling, Basis, Branch, Solver, Parallel, Slurm)
 }
 
 Tables = Mapping[str, Mapping[str, Any]]
@@ -42,6 +43,7 @@ class Settings:
     sampling: Sampling
     basis: Basis
     branch: Branch
+    solver: Solver
     parallel: Parallel
     slurm: Slurm
     has_level: bool = True
@@ -57,6 +59,7 @@ class Settings:
             name: kind(**bind(name, kind, tables.get(name, {}))) for name, kind in SECTIONS.items()
         }
         made["sampling"] = made["sampling"].with_discard()
+        model = replace(model, family=replace(model.family, solver=made["solver"].kind))
         return cls(model, **made, has_level="level" in tables.get("event", {}))
 
     def __post_init__(self) -> None:
@@ -92,6 +95,11 @@ class Settings:
     def engine(self) -> EngineKind | None:
         """None stands for `auto`."""
         return ENGINES.get(self.stepping.engine)
+
+    @property
+    def states_file(self) -> Path | None:
+        name = self.solver.states_file
+        return None if name is None else self.model.folder / Path(name).expanduser()
 
     @property
     def last_step(self) -> int:

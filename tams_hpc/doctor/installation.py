@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from ..errors import TamsError
 from ..farm.launcher import launcher
 from ..farm.versions import library_versions
-from ..linalg.linear import LinearSolver, largest
+from ..linalg.ksp import LinearSolver
+from ..linalg.linear import largest
 from ..model.grid import Grid, Term
 from ..stepping.noise import Stream
 
@@ -57,10 +58,10 @@ def _solver(world: MPI.Comm) -> Check:
         Term("u", "u", (shift,), weight) for shift, weight in ((-1, -1), (0, 2), (1, -1))
     )
     exact, found = grid.vector(u=np.cos(grid.index("u"))), grid.vector()
-    solver = LinearSolver(world, "", tolerance=1e-12)
+    solver = LinearSolver(world, "")
     try:
         solver.factor(matrix)
-        solver.solve(matrix * exact, found)
+        solver.solve(matrix * exact, found, 1e-12)
     except (TamsError, PETSc.Error) as error:
         return Check("linear solver", False, str(error))
     error_size = largest(found - exact)

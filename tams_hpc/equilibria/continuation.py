@@ -12,16 +12,19 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..linalg.linear import largest, residual
+from ..linalg.shifted import ShiftedSolver
 from ..linalg.slope_check import require_true_jacobian
 from ..model.contract import Model
 from ..model.family import Family
-from .newton import SteadyJacobian, is_converged, model_errors_as_failures
+from .newton import FORCING, is_converged, model_errors_as_failures
 
 _SHORTEST_STEP = 1e-8
 _LEAST_COSINE = 0.95
 """Of the angle between a tangent and the next, or the chord. More may be a jump of branches."""
 _AIMED_ANGLE = 0.2
 """The turn, in radians, that the length of the next step is chosen for."""
+_SLOPES = 1e-6
+"""The relative residual of an iterative solve for the tangent."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Branch:
         self._state, self._value, self._scale = state, value, scale
         self._least_norm = max(state.norm(), 0.1 * np.sqrt(state.getSize()))
         self.model = lru_cache(maxsize=1)(self._build)
-        self._jacobian = SteadyJacobian(self.model(value))
+        self._solver = ShiftedSolver.for_states(self.model(value))
 
     def walk(
         self, direction: int, low: float = -np.inf, high: float = np.inf, longest: float = 0.2
@@ -219,8 +222,10 @@ class Branch:
             derivative = (nudged_drift - drift) / nudge
             if largest(derivative) == np.inf:
                 raise SolverError("the drift is not finite")
-            self._jacobian.factor(model, state)
-        return self._jacobian.solve(-drift), self._jacobian.solve(-derivative)
+            self._solver.factor(model.jacobian(state))
+        return self._solver.solve(drift, roughly=FORCING), self._solver.solve(
+            derivative, roughly=_SLOPES
+        )
 
     def _build(self, value: float) -> Model:
         try:

@@ -1,93 +1,35 @@
-"""Steady states F(x) = 0 of a model at fixed parameters. Every call is collective."""
+"""Steady states F(x) = 0 of a model at fixed parameters. Every call is collective.
+
+Newton's method is written out here, not left to SNES. Its line search and its stopping test look
+at the size of the update, which does not depend on how the equations are scaled, where those of
+SNES look at the size of F.
+"""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ModelError, SolverError
-from ..linalg.linear import LinearSolver, largest, residual, typical_rate
+from ..farm.journal import UNWATCHED, Journal
+from ..linalg.linear import differential_rows, largest, residual, typical_rate
+from ..linalg.shifted import ShiftedSolver
 from ..linalg.slope_check import require_true_jacobian
 from ..model.contract import Model
 
 TOLERANCE = 1e-9
-"""The largest last Newton update, relative to the state. The error left is about its square."""
+"""The largest last Newton update, relative to the state. The error left is far smaller."""
+FORCING = 1e-4
+"""The relative residual of an iterative solve within Newton's method."""
+MOST_ITERATIONS = 25
 _EULER_ITERATIONS = 20
-
-
-class SteadyJacobian:
-    """Solves J y = r for the y that changes no conserved quantity.
-
-    Each conserved c makes J singular. Subtracting one from the diagonal where c is largest gives
-    a regular sparse matrix K. For r with c·r = 0, K⁻¹r solves J y = r, and K⁻¹ of that unit
-    vector is a null vector of J, of which a multiple restores c·My = 0.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self._solver = _new_solver(model)
-        self._has_failed, self._rate = False, 1.0
-        self._matrix: PETSc.Mat | None = None
-        self._totals: list[PETSc.Vec] = []
-        self._pins: list[PETSc.Vec] = []
-        self._null_vectors: list[PETSc.Vec] = []
-        free = model.dm.createGlobalVec()
-        free.set(1.0)
-        for weights in model.conserved():
-            self._totals.append(weights.duplicate())
-            model.mass().multTranspose(weights, self._totals[-1])
-            row, _ = (abs(weights) * free).max()
-            pin = weights.duplicate()
-            pin.array[:] = np.arange(*pin.getOwnershipRange()) == row
-            free.axpy(-1.0, pin)
-            self._pins.append(pin)
-
-    def factor(self, model: Model, state: PETSc.Vec, shift: float = 0.0) -> None:
-        """Solve with J - shift·M at `state` from now on."""
-        jacobian, subset = model.jacobian(state), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-        if self._matrix is None:
-            self._matrix = jacobian.copy()
-            self._matrix.axpy(1.0, model.mass())  # makes room for both patterns
-            self._rate = typical_rate(model, jacobian)
-        self._matrix.zeroEntries()
-        # Over the rate, the matrix is of the size of the pins in any unit of time.
-        self._matrix.axpy(1 / self._rate, jacobian, subset)
-        if shift:
-            self._matrix.axpy(-shift / self._rate, model.mass(), subset)
-        for pin in self._pins:
-            self._matrix.setDiagonal(-pin, PETSc.InsertMode.ADD_VALUES)
-        if self._has_failed:  # PETSc remembers some failures of a factorization for ever
-            self._solver.destroy()
-            self._solver, self._has_failed = _new_solver(model), False
-        self._solver.factor(self._matrix)
-        self._null_vectors = [self._solve_pinned(pin) for pin in self._pins]
-
-    def solve(self, right_side: PETSc.Vec) -> PETSc.Vec:
-        solution = self._solve_pinned(right_side)
-        solution.scale(1 / self._rate)
-        if self._totals:
-            overlap = [[total.dot(null) for null in self._null_vectors] for total in self._totals]
-            excess = [total.dot(solution) for total in self._totals]
-            solution.maxpy(-np.linalg.solve(overlap, excess), self._null_vectors)
-        return solution
-
-    def _solve_pinned(self, right_side: PETSc.Vec) -> PETSc.Vec:
-        solution = right_side.duplicate()
-        try:
-            self._solver.solve(right_side, solution)
-        except SolverError:
-            self._has_failed = True
-            raise
-        return solution
-
-
-def _new_solver(model: Model) -> LinearSolver:
-    return LinearSolver(model.comm, "steady_", tolerance=1e-8)
+_SHORTEST_SHARE = 1e-3
 
 
 def rate_at(model: Model, state: PETSc.Vec) -> float:
     """What a default rate is to be multiplied by, and a default time divided by."""
-    return 1.0 if model.is_order_one else typical_rate(model, model.jacobian(state))
+    return 1.0 if model.is_order_one else typical_rate(model.jacobian(state), model.mass())
 
 
 def is_converged(update: PETSc.Vec, state: PETSc.Vec, tolerance: float = TOLERANCE) -> bool:
@@ -98,19 +40,90 @@ def is_converged(update: PETSc.Vec, state: PETSc.Vec, tolerance: float = TOLERAN
     return size <= tolerance * max(1.0, largest(state))
 
 
-def newton(model: Model, guess: PETSc.Vec, iterations: int = 25) -> PETSc.Vec:
-    """The steady state near `guess`, with the same conserved quantities."""
-    state = guess.copy()
-    jacobian = SteadyJacobian(model)
-    for _ in range(iterations):
-        jacobian.factor(model, state)
-        update = jacobian.solve(residual(model, state))
-        state.axpy(-1.0, update)
-        if is_converged(update, state):
-            require_true_jacobian(model, state)
-            return state
-    require_true_jacobian(model, guess)
+def newton(
+    model: Model, guess: PETSc.Vec, iterations: int = MOST_ITERATIONS, journal: Journal = UNWATCHED
+) -> PETSc.Vec:
+    """The steady state near `guess`, with the same conserved quantities.
+
+    With LU, full steps are tried first: they are cheap, and may cross a ridge that stops others.
+    """
+    with ShiftedSolver.for_states(model) as solver:
+        if solver.is_exact:
+            with suppress(SolverError):
+                return _newton(model, solver, guess, iterations, journal, is_damped=False)
+        try:
+            start = guess if solver.is_exact else completed(model, guess)
+            return _newton(model, solver, start, iterations, journal, is_damped=True)
+        except SolverError:
+            require_true_jacobian(model, guess)
+            raise
+
+
+def _newton(
+    model: Model,
+    solver: ShiftedSolver,
+    guess: PETSc.Vec,
+    iterations: int,
+    journal: Journal,
+    is_damped: bool,
+) -> PETSc.Vec:
+    state, drift = guess.copy(), residual(model, guess)
+    for number in range(1, iterations + 1):
+        solver.factor(model.jacobian(state))
+        update = solver.solve(drift, roughly=FORCING)
+        if is_converged(update, full := state + update):
+            require_true_jacobian(model, full)
+            return full
+        if is_damped:
+            state, drift = _search_line(model, solver, state, drift, update)
+        else:
+            state, drift = full, residual(model, full)
+        journal.note(
+            f"Newton's method on {state.getSize():,} unknowns: update {number} is "
+            f"{largest(update):.1e}",
+            [state],
+        )
+        PETSc.garbage_cleanup(model.comm)
     raise SolverError(f"Newton's method found no steady state in {iterations} iterations")
+
+
+def _search_line(
+    model: Model, solver: ShiftedSolver, state: PETSc.Vec, drift: PETSc.Vec, update: PETSc.Vec
+) -> tuple[PETSc.Vec, PETSc.Vec]:
+    """The state along `update` that is nearer to a solution, and F there.
+
+    That is so if F has fallen, or else the update that the same Jacobian would give next has:
+    the natural monotonicity test of Deuflhard (2004).
+    """
+    share = 1.0
+    while share >= _SHORTEST_SHARE:
+        with suppress(SolverError), model_errors_as_failures(model):
+            after = residual(model, trial := state + share * update)
+            gain = 1 - share / 4
+            if after.norm() <= gain * drift.norm() or (
+                solver.solve(after, roughly=1e-2).norm() <= gain * update.norm()
+            ):
+                return trial, after
+        share /= 2
+    raise SolverError("Newton's method found no steady state, since no step brings one nearer")
+
+
+def completed(model: Model, guess: PETSc.Vec) -> PETSc.Vec:
+    """`guess` with the algebraic unknowns of the model's constraint solver, if those fit better.
+
+    A field split needs that: in a flow that is not free of divergence, transport is unstable.
+    """
+    if (solve := model.constraint_solver()) is None:
+        return guess
+    rows, state = differential_rows(model.mass()).array_r == 0, guess.copy()
+
+    def size(defect: np.ndarray) -> float:
+        return float(model.comm.allreduce(defect @ defect))
+
+    before, change = residual(model, guess).array_r[rows], np.zeros(np.count_nonzero(rows))
+    solve(before.copy(), change, False)
+    state.array[rows] -= change
+    return state if size(residual(model, state).array_r[rows]) < size(before) else guess
 
 
 @contextmanager
@@ -129,12 +142,10 @@ def is_steady(model: Model, state: PETSc.Vec) -> bool:
     drift = residual(model, state)
     if largest(drift) < 1e-12 * rate_at(model, state):
         return True
-    jacobian = SteadyJacobian(model)
-    try:
-        jacobian.factor(model, state)
-        return is_converged(jacobian.solve(drift), state, 1e-3)
-    except SolverError:
-        return False
+    with suppress(SolverError), ShiftedSolver.for_states(model) as solver:
+        solver.factor(model.jacobian(state))
+        return is_converged(solver.solve(drift, roughly=FORCING), state, 1e-3)
+    return False
 
 
 def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
@@ -149,39 +160,41 @@ def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
             return relax(model, state, first_step=1e-3 / rate_at(model, state))
 
 
-def relax(model: Model, start: PETSc.Vec, first_step: float) -> PETSc.Vec:
+def relax(
+    model: Model, start: PETSc.Vec, first_step: float, journal: Journal = UNWATCHED
+) -> PETSc.Vec:
     """The steady state that implicit Euler steps of growing length reach from `start`."""
-    solver, state, step = _new_solver(model), start.copy(), first_step
-    for _ in range(1000):
-        try:
-            after, iterations = _implicit_euler(model, solver, state, step)
-        except SolverError:
-            solver.destroy()
-            solver, step = _new_solver(model), step / 4
-            if step < 1e-12 * first_step:
+    with ShiftedSolver.for_states(model) as solver:
+        state, step = start.copy() if solver.is_exact else completed(model, start), first_step
+        for number in range(1, 1001):
+            try:
+                after, iterations = _implicit_euler(model, solver, state, step)
+            except SolverError:
+                solver.drop()
+                if (step := step / 4) < 1e-12 * first_step:
+                    break
+                continue
+            journal.note(f"implicit Euler step {number}, of {step:.3g} {model.time_unit}", [after])
+            if step > 1e3 * first_step and is_converged(after - state, after, 1e-4):
+                solver.destroy()
+                return newton(model, after, journal=journal)
+            state, step = after, step * (2.0 if iterations <= _EULER_ITERATIONS / 2 else 1.2)
+            if step > 1e30 * first_step:
                 break
-            continue
-        if step > 1e3 * first_step and is_converged(after - state, after, 1e-4):
-            return newton(model, after)
-        state, step = after, step * (2.0 if iterations <= _EULER_ITERATIONS / 2 else 1.2)
-        if step > 1e30 * first_step:
-            break
     raise SolverError("time stepping settled on no steady state")
 
 
 def _implicit_euler(
-    model: Model, solver: LinearSolver, old: PETSc.Vec, step: float
+    model: Model, solver: ShiftedSolver, old: PETSc.Vec, step: float
 ) -> tuple[PETSc.Vec, int]:
     """Solve F(x) - M (x - old) / step = 0, and count the iterations."""
-    state, update, mass = old.copy(), old.duplicate(), model.mass()
+    state = old.copy()
     for iteration in range(1, _EULER_ITERATIONS + 1):
+        PETSc.garbage_cleanup(model.comm)
         defect = residual(model, state)
-        mass.multAdd((old - state) / step, defect, defect)
-        matrix = model.jacobian(state).copy()
-        matrix.axpy(-1.0 / step, mass)
-        solver.factor(matrix)
-        solver.solve(defect, update)
-        state.axpy(-1.0, update)
+        solver.mass.multAdd((old - state) / step, defect, defect)
+        solver.factor(model.jacobian(state), 1 / step)
+        state.axpy(1.0, update := solver.solve(defect, roughly=FORCING))
         if is_converged(update, state, 1e-3):
             return state, iteration
     raise SolverError("an implicit Euler step did not converge")

@@ -1,6 +1,6 @@
-"""Finding the states A, B and C of a model from its parameters alone."""
+"""The tools with which a model finds its states A, B and C from its parameters alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,16 +12,32 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
-from ..linalg.linear import largest_over
+from ..farm.journal import UNWATCHED, Journal
+from ..linalg.layout import pattern
+from ..linalg.resampling import interpolate
 from ..model.contract import Model
 from ..model.family import Family
-from ..model.real import refusing_complex
 from ..units.scaled import from_own, in_units, steady_units, to_own
-from ..units.sizes import groups_of, measure_sizes
-from .continuation import Branch, turns
-from .newton import is_converged, newton, rate_at, relax
+from .continuation import Branch, ContinuationPoint, turns
+from .newton import MOST_ITERATIONS, newton, rate_at, relax
 
 _MOST_POINTS = 200
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One call of a search, in units that suit it.
+
+    Attributes:
+        state: Where it starts or, if an earlier launch was stopped in it, where that had got to.
+        progress: What else that launch had noted.
+    """
+
+    family: Family
+    model: Model
+    state: PETSc.Vec
+    journal: Journal
+    progress: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -33,45 +49,73 @@ class Search:
 
     family: Family
     comm: MPI.Comm
+    journal: Journal = UNWATCHED
 
     def newton(self, guess: PETSc.Vec, **parameters: Any) -> PETSc.Vec:
-        return self._scaled(guess, parameters, lambda _, model, state: newton(model, state))
+        return self.correct(guess, MOST_ITERATIONS, parameters)
+
+    def correct(self, guess: PETSc.Vec, iterations: int, parameters: dict[str, Any]) -> PETSc.Vec:
+        """As `newton`, in at most so many iterations."""
+
+        def solve(task: _Task) -> PETSc.Vec:
+            return newton(task.model, task.state, iterations, task.journal)
+
+        return self._run(solve, guess, parameters, "newton")
 
     def relax(self, start: PETSc.Vec, first_step: float, **parameters: Any) -> PETSc.Vec:
-        return self._scaled(start, parameters, lambda _, model, x: relax(model, x, first_step))
+        def solve(task: _Task) -> PETSc.Vec:
+            return relax(task.model, task.state, first_step, task.journal)
+
+        return self._run(solve, start, parameters, "relax", first_step)
 
     def follow(
         self, state: PETSc.Vec, parameter: str, start: float, stop: float, **parameters: Any
     ) -> PETSc.Vec:
         if start == stop:
             return state.copy()
-        return self._scaled(
-            state,
-            parameters | {parameter: start},
-            lambda family, _, x: self._follow(family, x, parameter, start, stop),
-        )
+        solve = partial(self._follow, parameter=parameter, start=start, stop=stop)
+        begun = parameters | {parameter: start}
+        return self._run(solve, state, begun, "follow", parameter, ends_at={parameter: stop})
 
     def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> PETSc.Vec | None:
-        return self._scaled(
-            state, {}, lambda family, _, x: self._round_fold(family, x, parameter, direction)
-        )
+        solve = partial(self._round_fold, parameter=parameter, direction=direction)
+        return self._run(solve, state, {}, "round_fold", parameter, direction)
+
+    def interpolate(self, state: PETSc.Vec, source: Model, target: Model) -> PETSc.Vec:
+        return interpolate(state, source, target)
 
     def refuse(self, message: str, key: str | None = None) -> None:
         raise InputError(message, key=key)
 
-    def _scaled(
+    def _run(
         self,
+        solve: Callable[[_Task], PETSc.Vec | None],
         state: PETSc.Vec,
         parameters: dict[str, Any],
-        solve: Callable[[Family, Model, PETSc.Vec], PETSc.Vec | None],
+        *call: Any,
+        ends_at: dict[str, float] | None = None,
     ) -> PETSc.Vec:
-        """What `solve` makes of `state`, in units that suit it at these parameters."""
+        """What `solve` makes of `state` at these parameters.
+
+        Args:
+            call: What tells this call from others on the same state.
+            ends_at: The parameters that have changed by the end of it.
+        """
         own = self.family.on(self.comm, **parameters)
         try:
             units = steady_units(own, [state])
             model = in_units(own, units)
             family = replace(self.family.at(**parameters), rescale=partial(in_units, units=units))
-            found = solve(family, model, from_own(model, state))
+            start = from_own(model, state)
+            key = family.parameters, f"{start.dot(pattern(model, 0)):.5g}", ends_at, *call
+            journal = self.journal.part(*key, model=model)
+            (start,), progress = journal.recall() or ([start], {})
+            if progress.get("is_done"):  # the model may have changed since, unseen
+                found = newton(family.on(self.comm, **ends_at or {}), start)
+            else:
+                found = solve(_Task(family, model, start, journal, progress))
+                if found is not None:
+                    journal.close([found], is_done=True)
         finally:
             self.family.describe()
         return None if found is None else to_own(model, found)
@@ -86,16 +130,35 @@ class Search:
                     return branch
         return Branch(family, self.comm, parameter, state, values[0], max(size, 0.1))
 
-    def _follow(
-        self, family: Family, state: PETSc.Vec, parameter: str, start: float, stop: float
-    ) -> PETSc.Vec:
+    def _walk(
+        self, task: _Task, parameter: str, direction: int, ends: list[float], *values: float
+    ) -> tuple[Branch, Iterator[ContinuationPoint]]:
+        """A branch as `_branch` gives it, and its points between `ends`, which are noted."""
+        value = float(task.progress.get("value", values[0]))
+        branch = self._branch(task.family, task.state, parameter, value, *values)
+        walk = branch.walk(int(task.progress.get("direction", direction)), *sorted(ends))
+
+        def points() -> Iterator[ContinuationPoint]:
+            for point in islice(walk, _MOST_POINTS):
+                yield point
+                task.journal.note(
+                    f"following a branch on {point.state.getSize():,} unknowns, at {parameter} = "
+                    f"{point.value:.6g}",
+                    [point.state],
+                    value=point.value,
+                    direction=np.sign(point.value_slope),
+                )
+
+        return branch, points()
+
+    def _follow(self, task: _Task, parameter: str, start: float, stop: float) -> PETSc.Vec:
         direction = 1 if stop > start else -1
-        branch = self._branch(family, state, parameter, start, stop)
-        points = branch.walk(direction, *sorted((stop, -direction * np.inf)))
+        ends = [stop, -direction * np.inf]
+        branch, points = self._walk(task, parameter, direction, ends, start, stop)
         reached, cause = start, f"it has taken {_MOST_POINTS} steps"
         digits = ".4f" if 0.01 <= abs(stop) < 1e4 else ".4g"
         try:
-            for before, after in pairwise(islice(points, _MOST_POINTS)):
+            for before, after in pairwise(points):
                 if (reached := after.value) == stop:
                     return after.state
                 if turns(before, after):
@@ -112,14 +175,11 @@ class Search:
             f"continuation toward {parameter} = {stop:g} stopped at {reached:.6g}: {cause}"
         )
 
-    def _round_fold(
-        self, family: Family, state: PETSc.Vec, parameter: str, direction: int
-    ) -> PETSc.Vec | None:
-        value = family.parameters[parameter]
-        branch = self._branch(family, state, parameter, value)
-        points = branch.walk(direction, *sorted((value, direction * np.inf)))
+    def _round_fold(self, task: _Task, parameter: str, direction: int) -> PETSc.Vec | None:
+        value = task.family.parameters[parameter]
+        _, points = self._walk(task, parameter, direction, [value, direction * np.inf], value)
         with suppress(SolverError):
-            for point in islice(points, 1, _MOST_POINTS):
+            for point in islice(points, 1, None):
                 if point.value == value:
                     return point.state
         return None
@@ -134,10 +194,10 @@ class LenientSearch(Search):
         try:
             return super().follow(state, parameter, start, stop, **parameters)
         except SolverError:  # the branch never gets there, but the flow leads somewhere
-            return self._scaled(
+            return self._run(
+                lambda task: relax(task.model, task.state, 1 / rate_at(task.model, task.state)),
                 state,
                 parameters | {parameter: stop},
-                lambda _, model, x: relax(model, x, 1 / rate_at(model, x)),
             )
 
     def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> None:
@@ -145,27 +205,3 @@ class LenientSearch(Search):
 
     def refuse(self, message: str, key: str | None = None) -> None:
         pass
-
-
-def find_states(family: Family, model: Model) -> dict[str, PETSc.Vec]:
-    """The steady states of `model`, a member of `family`. Collective over the model's ranks."""
-    with refusing_complex():
-        states = model.find_states(Search(family, model.comm))
-    if "B" in states and _are_same(model, states["A"], states["B"]):
-        raise InputError(
-            "A and B are the same state, so there is nothing to tip to; "
-            "the model has no second stable state at these parameters"
-        )
-    return states
-
-
-def _are_same(model: Model, start: PETSc.Vec, end: PETSc.Vec) -> bool:
-    """Whether no unknown differs by more than a millionth of its size, or by rounding."""
-    if model.is_order_one:
-        return is_converged(start - end, start, 1e-6)
-    for state in start, end:  # each alone, since their difference is what is in doubt
-        sizes = measure_sizes(model, [state]).measured[groups_of(model)]
-        allowed = np.maximum(1e-6 * sizes, 1e-10 * abs(state.array_r))
-        if largest_over(model.comm, float((abs(start.array_r - end.array_r) > allowed).any())):
-            return False
-    return True

@@ -1,8 +1,8 @@
 """The eigenvalues λ of J y = λ M y that decide a steady state's stability. Collective.
 
 Algebraic equations give the pencil infinite eigenvalues, and each conserved quantity a zero one
-that no perturbation can excite. Shift-and-invert with `SteadyJacobian` maps both kinds to zero,
-far from the large eigenvalues of (J - σM)⁻¹M that SLEPc looks for.
+that no perturbation can excite. Shift-and-invert with `ShiftedSolver` maps both kinds to zero,
+far from the large eigenvalues of (σM - J)⁻¹M that SLEPc looks for.
 """
 
 import numpy as np
@@ -10,9 +10,11 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..errors import SolverError
+from ..farm.journal import UNWATCHED, Journal
 from ..linalg.linear import differential_rows, local_rows
+from ..linalg.shifted import ShiftedSolver
 from ..model.contract import Model
-from .newton import SteadyJacobian, rate_at
+from .newton import rate_at
 
 _MOST_DENSE = 200
 """Up to this many unknowns, and with no algebraic equation, all eigenvalues are computed."""
@@ -34,12 +36,12 @@ class Spectrum:
         count: How many of the eigenvalues nearest zero to find, at least.
     """
 
-    def __init__(self, model: Model, count: int = 8) -> None:
-        self._count = count
+    def __init__(self, model: Model, count: int = 8, journal: Journal = UNWATCHED) -> None:
+        self._count, self._journal = count, journal
         rows = differential_rows(model.mass())
         self._finite = round(rows.sum()) - len(model.conserved())
         self._is_dense = rows.getSize() <= _MOST_DENSE and rows.min()[1] > 0
-        self._jacobian = None if self._is_dense else SteadyJacobian(model)
+        self._solver = None if self._is_dense else ShiftedSolver.for_states(model)
 
     def survey(self, model: Model, state: PETSc.Vec) -> np.ndarray:
         """The eigenvalues nearest zero, and unstable ones up to a thousand times as fast."""
@@ -93,9 +95,9 @@ class Spectrum:
         """Those of the `count` eigenvalues nearest `shift` that converge."""
         from slepc4py import SLEPc  # not at the top: small models never need it
 
-        assert self._jacobian is not None
-        self._jacobian.factor(model, state, shift)
-        inverse = _ShiftInvert(self._jacobian, model.mass())
+        assert self._solver is not None
+        self._solver.factor(model.jacobian(state), shift)
+        inverse = _ShiftInvert(self._solver, self._journal)
         sizes, count = state.getSizes(), min(count, self._finite)
         operator = PETSc.Mat().createPython((sizes, sizes), inverse, comm=state.comm)
         operator.setUp()
@@ -117,21 +119,22 @@ class Spectrum:
             raise inverse.error
         inverted = inverted[: self._finite]
         inverted = inverted[np.abs(inverted) > 1e-12 * np.abs(inverted).max(initial=0.0)]
-        return _tidy(shift + 1 / inverted)
+        return _tidy(shift - 1 / inverted)
 
 
 class _ShiftInvert:
-    """The matrix (J - σM)⁻¹M. An exception must not pass through SLEPc, so `error` keeps it."""
+    """The matrix (σM - J)⁻¹M. An exception must not pass through SLEPc, so `error` keeps it."""
 
-    def __init__(self, jacobian: SteadyJacobian, mass: PETSc.Mat) -> None:
-        self._jacobian, self._mass = jacobian, mass
+    def __init__(self, solver: ShiftedSolver, journal: Journal) -> None:
+        self._solver, self._journal, self._side = solver, journal, solver.mass.createVecLeft()
         self.error: SolverError | None = None
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         try:
             if self.error is None:
-                self._mass.mult(vector, out)
-                self._jacobian.solve(out).copy(out)
+                self._solver.mass.mult(vector, self._side)
+                self._solver.solve(self._side, out)
+                self._journal.note(f"finding eigenvalues: {self._solver.solves} linear solves")
                 return
         except SolverError as error:
             self.error = error

@@ -9,14 +9,15 @@ later state with respect to the right side of that step's equation. With J = J(x
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..linalg.linear import LinearSolver, largest, split_of
-from ..linalg.split import Split
+from ..linalg.choice import preconditioners
+from ..linalg.shifted import ShiftedSolver
 from ..model.sde_parts import central_steps
 from ..stepping.compiled import CompiledStepper
 from ..stepping.stepper import Stepper
@@ -40,22 +41,22 @@ class ThetaAdjoint:
         self._stepper, self._model = stepper, stepper.model
         self._theta = ThetaSolver(stepper.model, stepper.scheme, start)
         self._mass, self._root = stepper.model.mass(), np.sqrt(stepper.scheme.dt)
-        self._is_explicit = largest(self._theta.implicit) == 0
         self._quick = stepper.adjoint if isinstance(stepper, CompiledStepper) else None
         self.multiplier, self._right, self._scratch = (start.duplicate() for _ in range(3))
         self._normals, self._noise_gradient = (self._theta.normals.duplicate() for _ in range(2))
-        self._solver: LinearSolver | None = None
-        self._allowed = 0  # iterations
+        self._allowed: int | None = None  # iterations, unless the preconditioner is to be renewed
         self._start, self._is_additive, self.is_exact = start, True, True
 
     @cached_property
-    def _split(self) -> Split | None:
-        return split_of(self._model, self._stepper.scheme.dt, transposed=True)
+    def _solver(self) -> ShiftedSolver:
+        ladder = preconditioners(self._model, many_solves=True, for_steps=True, transposed=True)
+        tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-6))
+        return ShiftedSolver(self._mass, ladder, "adjoint_", tolerance, transposed=True)
 
     def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
         """Start from dh/dx at `state`: `multiplier` becomes that of the step that ends there."""
         self._is_additive &= self._has_same_noise(state)
-        self._forget()
+        self._allowed = None
         self._solve(self._model.jacobian(state), gradient)
 
     def back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -83,36 +84,25 @@ class ThetaAdjoint:
         return out
 
     def _solve(self, jacobian: PETSc.Mat, right_side: PETSc.Vec) -> None:
-        matrix = self._mass if self._is_explicit else self._theta.implicit_matrix(jacobian)
-        if self._solver is not None and self._solver.ksp.getIterationNumber() <= self._allowed:
-            try:
-                return self._solver.solve(right_side, self.multiplier)
-            except SolverError:
-                pass
-        # Not every preconditioner can be applied transposed, so it is built from the transpose.
-        self._forget()
-        tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-6))
-        self._solver = LinearSolver(
-            self._model.comm, "adjoint_", tolerance, many_solves=True, split=self._split
-        )
-        frozen, current = matrix.transpose(PETSc.Mat()), PETSc.Mat().createTranspose(matrix)
-        self._solver.factor(frozen)
-        self._solver.ksp.setOperators(current, frozen)
-        frozen.destroy()  # the solver keeps its own references
-        current.destroy()
+        solver, scheme = self._solver, self._stepper.scheme
+        solver.set_step(None if self._theta.is_explicit else jacobian, scheme.dt, scheme.theta)
+        before = solver.iterations
+        if self._allowed is not None:
+            with suppress(SolverError):
+                solver.solve(right_side, self.multiplier)
+                if solver.iterations - before > self._allowed:
+                    self._allowed = None
+                return
+        solver.drop()
+        before = solver.iterations
         try:
-            self._solver.solve(right_side, self.multiplier)
+            solver.solve(right_side, self.multiplier)
         except SolverError as error:
             raise SolverError(
                 f"the adjoint step failed: {error}. Check the model's Jacobian with `tams doctor`, "
                 "and any PETSc options that start with -adjoint_"
             ) from None
-        self._allowed = self._solver.ksp.getIterationNumber() + _STALE_ITERATIONS
-
-    def _forget(self) -> None:
-        if self._solver is not None:
-            self._solver.destroy()
-            self._solver = None
+        self._allowed = solver.iterations - before + _STALE_ITERATIONS
 
     def _push(self, state: PETSc.Vec) -> PETSc.Vec:
         """g(state) z, in scratch space."""

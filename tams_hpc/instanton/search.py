@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, ModelError, SolverError
+from ..farm.journal import UNWATCHED, Journal
 from ..stepping.noise import Stream
 from .adjoint import ThetaAdjoint
 from .forced import Approach, ForcedPaths
@@ -62,6 +63,7 @@ class InstantonSearch:
         states: The model's "A" and, if it has one, "B".
         slope: The gradient of the reaction coordinate.
         say: Shows a line of progress.
+        journal: Keeps the noise that each descent has come to.
     """
 
     def __init__(
@@ -70,7 +72,9 @@ class InstantonSearch:
         states: Mapping[str, PETSc.Vec],
         slope: Gradient,
         say: Callable[[str], None],
+        journal: Journal = UNWATCHED,
     ) -> None:
+        self._journal = journal
         self._paths, self._states, self._slope, self._say = paths, states, slope, say
         self._stepper = paths.stepper
         self._shape = paths.last_step, paths.stepper.noise_size
@@ -189,7 +193,9 @@ class InstantonSearch:
 
     def _descend(self, noise: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
         """Go down from a noise that just reaches B, to a minimum or to one of the `known`."""
-        stride, before = 0.6, None
+        stride, before, journal = 0.6, None, self._journal.part(len(known), f"{noise.sum():.2g}")
+        if (entry := journal.recall()) and self._try(entry.values["noise"]).margin > 0:
+            noise = entry.values["noise"]
         for number in range(_MOST_ROUNDS):
             if _is_among(noise, known):
                 break
@@ -211,6 +217,8 @@ class InstantonSearch:
                 if (stride := stride / 3) < 1e-3:
                     return noise
             noise = self._shortened(trial, min(stride * float(np.vdot(downhill, downhill)), 0.5))
+            journal.note(None, noise=noise)
+        journal.close(noise=noise)
         return noise
 
     def _trace(self, noise: np.ndarray) -> Instanton:

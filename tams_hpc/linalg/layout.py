@@ -3,13 +3,15 @@
 The common currency is the DMDA's natural ordering, which does not depend on the rank count.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..model.contract import Model
+
+MOST_WHOLE = 100_000
+"""A state that is spread over ranks is gathered unasked only if it has at most so many unknowns."""
 
 Piece = tuple[int, np.ndarray]
 """The position of a run of entries in the natural ordering, and their values."""
@@ -22,13 +24,6 @@ def natural_piece(model: Model, vector: PETSc.Vec) -> Piece:
     piece = natural.getOwnershipRange()[0], natural.array_r.copy()
     natural.destroy()
     return piece
-
-
-def broadcast_pieces(piece: Piece | None, comm: MPI.Comm) -> Iterator[Piece]:
-    """Yield on every rank, in turn, the piece of each rank that has one. Collective."""
-    for rank, has_piece in enumerate(comm.allgather(piece is not None)):
-        if has_piece:
-            yield comm.bcast(piece, root=rank)
 
 
 def from_pieces(model: Model, pieces: Iterable[Piece]) -> PETSc.Vec:

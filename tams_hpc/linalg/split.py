@@ -1,4 +1,4 @@
-"""A preconditioner for the theta equation that splits it into differential and algebraic rows.
+"""A preconditioner for σM - J that splits it into differential and algebraic rows.
 
     ⎡ D  C ⎤               ⎡ D  0 ⎤
     ⎣ B  K ⎦  is taken as  ⎣ B  K ⎦
@@ -16,10 +16,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..model.contract import ConstraintSolver, Model
-from .coarsening import Transfer, is_in_slabs, transfers
+from .coarsening import Transfer, transfers
+from .preconditioners import LONG_RECURRENCE, Preconditioner
 
 _MOST_ON_ONE_GRID = 20_000
-"""A block D with more rows than this gets multigrid."""
+"""In a time step, a block D with more rows than this gets multigrid. Elsewhere all do."""
 _COARSEST = 5000
 """The most rows on the coarsest grid, which is solved by LU."""
 _OVERLAP = 12
@@ -28,25 +29,25 @@ _OVERLAP = 12
 _INNER = "fieldsplit_differential_"
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Constraints:
     """K⁻¹ as one of PETSc's preconditioners."""
 
     solver: ConstraintSolver
-    scale: float
     transposed: bool
+    scale: float = 1.0
 
     def apply(self, _: PETSc.PC, right_side: PETSc.Vec, out: PETSc.Vec) -> None:
         self.solver(right_side.array_r, out.array, self.transposed)
         out.scale(1 / self.scale)
 
 
-class Split:
-    """What all split solvers of a model's theta equation share. Every call is collective.
+class Split(Preconditioner):
+    """The field split of a model's matrices, for one solver at a time. Every call is collective.
 
     Args:
         differential: True in this rank's differential rows.
-        scale: K over the same block of the Jacobian.
+        for_steps: Whether σ is as large as that of a time step.
         transposed: Whether the solvers are for the transposed equation.
     """
 
@@ -55,10 +56,11 @@ class Split:
         model: Model,
         solver: ConstraintSolver,
         differential: np.ndarray,
-        scale: float,
+        for_steps: bool,
         transposed: bool,
     ) -> None:
-        self._constraints = _Constraints(solver, scale, transposed)
+        self._constraints = _Constraints(solver, transposed)
+        self._for_steps = for_steps
         comm, count = model.comm, len(differential)
         first = comm.scan(count) - count
         rows = np.arange(first, first + count, dtype=PETSc.IntType)
@@ -68,38 +70,43 @@ class Split:
         ]
         self._dm, cells = model.dm, differential.reshape(-1, model.dm.getDof())
         self._fields = comm.bcast(cells[0])
-        is_uniform = all(comm.allgather(bool((cells == self._fields).all())))
-        self._can_coarsen = is_uniform and is_in_slabs(model.dm)
+        self._can_coarsen = all(comm.allgather(bool((cells == self._fields).all())))
 
-    def defaults(self, given: PETSc.Options) -> dict[str, str]:
-        """PETSc's options for D, to go with those that the user has `given`."""
-        ilu = _incomplete_lu(self._dm)
-        if self._blocks[0][1].getSize() <= _MOST_ON_ONE_GRID:
-            kind = ilu["pc_type"]
-        else:
-            kind = "mg" if self._can_coarsen else "gamg"
-        kind = given.getString(_INNER + "pc_type", kind)
+    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+        ilu, kind = _incomplete_lu(self._dm), self._kind(given)
         options = ilu | {"pc_type": kind}
         if kind == "mg":
             # One pass from the coarsest grid up, with a strong smoother, reads the least memory.
             smoother = {"ksp_type": "richardson", "ksp_max_it": "1", **ilu}
             options |= {"pc_mg_type": "kaskade", "pc_mg_galerkin": "both"}
             options |= {f"mg_levels_{name}": value for name, value in smoother.items()}
-        return {_INNER + name: value for name, value in options.items()}
+        outer = {} if self._for_steps else LONG_RECURRENCE
+        return outer | {_INNER + name: value for name, value in options.items()}
 
     def has_memory(self, given: PETSc.Options) -> bool:
-        """Whether the preconditioner may keep anything of earlier matrices but their pattern."""
-        kind = _INNER + "pc_type"
-        others = (name for name in given.getAll() if name != kind)
+        others = (name for name in given.getAll() if name != _INNER + "pc_type")
         is_tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_")) for name in others)
-        return is_tuned or self.defaults(given)[kind] not in ("bjacobi", "asm", "mg")
+        return is_tuned or self._kind(given) not in ("bjacobi", "asm", "mg")
+
+    def set_up(self, ksp: PETSc.KSP) -> None:
+        for inner in ksp.getPC().getFieldSplitSubKSP():
+            inner.setUp()
+
+    def rescale(self, factor: float) -> None:
+        self._constraints.scale = factor
+
+    def _kind(self, given: PETSc.Options) -> str:
+        """PETSc's name for the preconditioner of D."""
+        kind = "mg" if self._can_coarsen else "gamg"
+        if self._for_steps and self._blocks[0][1].getSize() <= _MOST_ON_ONE_GRID:
+            kind = _incomplete_lu(self._dm)["pc_type"]
+        return str(given.getString(_INNER + "pc_type", kind))
 
     @cached_property
     def _transfers(self) -> list[Transfer]:
         return transfers(self._dm, int(self._fields.sum()), _COARSEST)
 
     def attach(self, ksp: PETSc.KSP, options: PETSc.Options) -> Callable[[], None]:
-        """Make this the preconditioner of `ksp`. Call the result before destroying that."""
         pc = ksp.getPC()
         pc.setType(PETSc.PC.Type.FIELDSPLIT)
         pc.setFieldSplitIS(*self._blocks)

@@ -19,6 +19,8 @@ from .real import refusing_complex
 
 REASSIGNED = "_tams_reassigned"
 """The attribute in which a model notes those of its others that were set more than once."""
+SOLVER_KIND = "_tams_solver"
+"""The attribute in which a model that is set up carries the job's [solver] kind."""
 
 
 class StateSearch(Protocol):
@@ -43,6 +45,9 @@ class StateSearch(Protocol):
 
         `direction` is +1 or -1. The result is None if the branch does not come back.
         """
+
+    def interpolate(self, state: PETSc.Vec, source: Model, target: Model) -> PETSc.Vec:
+        """A state of `source` on the grid of `target`, as a guess. Both models are set up."""
 
     def refuse(self, message: str, key: str | None = None) -> None:
         """Say that A or B does not exist at these parameters. This raises an `InputError`, but
@@ -160,17 +165,17 @@ class Model(ABC):
         """The length of a state. Called before `setup`, to refuse a job that cannot fit at once."""
         return None
 
+    def coarser(self) -> Mapping[str, Any] | None:
+        """The parameters that give this model on a coarser grid, or None on the coarsest.
+
+        The states are then found there and corrected here, and large ones are drawn there. Not
+        collective.
+        """
+        return None
+
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         """What to draw of a state, by title. Not collective: `whole` is the gathered vector."""
-        sizes, fields = self.dm.getSizes()[::-1], self.dm.getDof()
-        cells = whole.reshape(*sizes, fields)
-        if len(sizes) == 3:
-            cells = cells[len(cells) // 2]
-        axes = {f"cell along axis {i}": np.arange(n) for i, n in enumerate(cells.shape[:-1])}
-        return {
-            self.dm.getFieldName(i) or f"field {i}": Picture(cells[..., i], axes)
-            for i in range(fields)
-        }
+        return field_pictures(self.dm, whole.reshape(*self.dm.getSizes()[::-1], -1))
 
     def constraint_solver(self) -> ConstraintSolver | None:
         """A fast solver of the algebraic equations. Time steps then use a field split, not LU.
@@ -182,6 +187,23 @@ class Model(ABC):
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
         """A compiled theta step of the whole model on one core, if there is one. Not collective."""
         return None
+
+
+def field_pictures(dm: PETSc.DMDA, cells: np.ndarray) -> dict[str, Picture]:
+    """A picture of each field, in the middle plane if there are three axes. Fields come last.
+
+    `cells` may cover the grid of `dm` more coarsely.
+    """
+    if cells.ndim == 4:
+        cells = cells[len(cells) // 2]
+    lengths = zip(cells.shape[:-1], dm.getSizes()[cells.ndim - 2 :: -1], strict=True)
+    axes = {
+        f"cell along axis {i}": np.arange(n) if n == whole else (np.arange(n) + 0.5) * whole / n
+        for i, (n, whole) in enumerate(lengths)
+    }
+    return {
+        dm.getFieldName(i) or f"field {i}": Picture(cells[..., i], axes) for i in range(dm.getDof())
+    }
 
 
 def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
-from .contract import Model
+from .contract import SOLVER_KIND, Model
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,14 @@ class Family:
     Attributes:
         attributes: Those that replace each model's own, such as a `score`.
         rescale: Puts the models that `on` gives in other units than their own.
+        solver: The job's [solver] kind, which those models carry.
     """
 
     factory: Callable[..., Model]
     parameters: Mapping[str, Any]
     attributes: Mapping[str, Any] = field(default_factory=dict)
     rescale: Callable[[Model], Model] | None = None
+    solver: str = "auto"
 
     def at(self, **changes: Any) -> "Family":
         """The family with some parameters changed."""
@@ -52,4 +54,5 @@ class Family:
         # continuation drops hundreds of models.
         PETSc.garbage_cleanup(comm)
         model = self.describe(**changes).on(comm)
+        vars(model)[SOLVER_KIND] = self.solver
         return model if self.rescale is None else self.rescale(model)

@@ -1,6 +1,8 @@
 """Fields on a structured grid, written as whole-array formulas."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,10 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..errors import InputError
+from .partition import Partition, parts_for
+
+COLUMNS_FOLLOW_RANKS = "tams_columns_follow_ranks"
+"""The attribute that marks a matrix whose columns are numbered by how the grid is cut."""
 
 
 class Term(NamedTuple):
@@ -21,52 +27,61 @@ class Term(NamedTuple):
 
 
 class Grid:
-    """Named fields on a DMDA of one to three axes, cut into slabs along the first axis.
+    """Named fields on a DMDA of one to three axes.
 
     Arrays cover this rank's cells only. Offsets reach one cell along each axis, and every field
     is zero outside the grid. The constructor and the methods are collective, but for `owned`.
 
+    Args:
+        periodic: The numbers of the axes that wrap round.
+        cut_axes: With 1, the ranks hold slabs along the first axis. With 2, the second is cut as
+            well once the slabs get thin.
+
     Attributes:
         dm: The DMDA.
-        rows: The part of the first axis that this rank owns.
+        box: The part of each axis that this rank owns.
+        rows: That of the first axis.
         local_shape: The shape of this rank's cells.
     """
 
-    def __init__(self, comm: MPI.Comm, shape: Sequence[int], fields: Sequence[str]) -> None:
-        if comm.size > shape[0]:
-            raise InputError(
-                f"a grid of {' × '.join(map(str, shape))} cells cannot be split over {comm.size} "
-                f"ranks; set [parallel] ranks_per_realization to at most {shape[0]}"
-            )
-        self._shape = tuple(shape)
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        shape: Sequence[int],
+        fields: Sequence[str],
+        *,
+        periodic: Collection[int] = (),
+        cut_axes: int = 1,
+    ) -> None:
+        _check(shape, periodic, cut_axes)
+        self._shape, self._may_reorder = tuple(shape), cut_axes > 1
         self._fields = {name: number for number, name in enumerate(fields)}
+        edge = PETSc.DM.BoundaryType
+        edges = [edge.PERIODIC if axis in periodic else edge.GHOSTED for axis in range(len(shape))]
         # PETSc lists the fastest axis first. With slabs along the slowest, its numbering of the
         # unknowns is that of a C array of shape (*shape, fields) on any rank count.
         self.dm = PETSc.DMDA().create(
             sizes=self._shape[::-1],
-            proc_sizes=(1,) * (len(shape) - 1) + (comm.size,),
+            proc_sizes=parts_for(comm.size, self._shape, cut_axes)[::-1],
             dof=len(fields),
-            boundary_type=(PETSc.DM.BoundaryType.GHOSTED,) * len(shape),
+            boundary_type=tuple(edges[::-1]),
             stencil_type=PETSc.DMDA.StencilType.BOX,
             stencil_width=1,
             comm=comm,
         )
         for name, number in self._fields.items():
             self.dm.setFieldName(number, name)
-        self.rows = slice(*self.dm.getRanges()[-1])
-        self.local_shape = (self.rows.stop - self.rows.start, *self._shape[1:])
-        self._is_whole = comm.size == 1
+        self._partition = Partition.of(self.dm)
+        self.box = self._partition.box(comm.rank)
+        self.rows = self.box[0]
+        self.local_shape = tuple(part.stop - part.start for part in self.box)
+        self._is_whole = comm.size == 1 and not periodic
         self._padded = np.zeros((*(n + 2 for n in self.local_shape), len(fields)))
         self._inner = self._padded[(slice(1, -1),) * len(shape)]
         self._ghosted = PETSc.Vec().createWithArray(
             self._padded, bsize=len(fields), comm=MPI.COMM_SELF
         )
-        cells = np.indices([n + 2 for n in self.local_shape]) - 1
-        cells[0] += self.rows.start
-        inside = np.all([(i >= 0) & (i < n) for i, n in zip(cells, shape, strict=True)], axis=0)
-        numbers = np.where(inside, np.ravel_multi_index(tuple(cells), shape, mode="clip"), -1)
-        # Each cell's first unknown. Outside the grid all are negative, which PETSc skips.
-        self._first = (numbers * len(fields)).astype(PETSc.IntType)
+        self._first = self._first_unknowns(self._partition)
         self._windows: dict[tuple[int, ...], tuple[slice, ...]] = {}
 
     def owned(self, vector: PETSc.Vec, field: str) -> np.ndarray:
@@ -100,6 +115,33 @@ class Grid:
 
     def matrix(self, terms: Iterable[Term], out: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble the sum of `terms`, into `out` if that came from the same stencil."""
+        out = self._assemble(terms, out, self._first)
+        if self._may_reorder:
+            out.setAttr(COLUMNS_FOLLOW_RANKS, True)
+        return out
+
+    def noise_matrix(self, terms: Iterable[Term], out: PETSc.Mat | None = None) -> PETSc.Mat:
+        """As `matrix`, with the columns in the order of a C array, however the grid is cut."""
+        return self._assemble(terms, out, self._first_in_c_order)
+
+    @cached_property
+    def _first_in_c_order(self) -> np.ndarray:
+        uncut = tuple(np.array([0, cells]) for cells in self._shape)
+        return self._first_unknowns(replace(self._partition, edges=uncut))
+
+    def _first_unknowns(self, partition: Partition) -> np.ndarray:
+        """That of each cell and ghost. Outside the grid all are negative, which PETSc skips."""
+        cells, is_inside = [], np.array(True)
+        ghosted = np.ix_(*(np.arange(part.start - 1, part.stop + 1) for part in self.box))
+        for index, length, wraps in zip(ghosted, self._shape, partition.periodic, strict=True):
+            cells.append(index % length)
+            is_inside = is_inside & (wraps | (index == cells[-1]))
+        numbers = np.where(is_inside, partition.numbers(cells), -1)
+        return np.asarray(numbers * len(self._fields), PETSc.IntType)
+
+    def _assemble(
+        self, terms: Iterable[Term], out: PETSc.Mat | None, first: np.ndarray
+    ) -> PETSc.Mat:
         centre = (0,) * len(self._shape)
         stencil: dict[str, dict[tuple[str, tuple[int, ...]], ArrayLike]] = {
             row: {(row, centre): 0.0} for row in self._fields
@@ -113,7 +155,7 @@ class Grid:
             columns = np.empty((*self.local_shape, len(entries)), PETSc.IntType)
             values = np.empty(columns.shape)
             for i, ((column, offset), coefficient) in enumerate(entries.items()):
-                columns[..., i] = self._first[self._window(offset)] + self._fields[column]
+                columns[..., i] = first[self._window(offset)] + self._fields[column]
                 values[..., i] = coefficient
             out.setValuesRCV(
                 self.index(row).reshape(-1, 1).astype(PETSc.IntType),
@@ -139,3 +181,18 @@ class Grid:
         matrix.setType(PETSc.Mat.Type.AIJ)
         matrix.setPreallocationNNZ((np.minimum(counts, local), np.minimum(counts, total - local)))
         return matrix
+
+
+def _check(shape: Sequence[int], periodic: Collection[int], cut_axes: int) -> None:
+    axes = range(len(shape))
+    if not 1 <= len(shape) <= 3:
+        raise InputError(f"a Grid has one to three axes, not {len(shape)}")
+    if cut_axes not in (1, min(2, len(shape))):
+        raise InputError(f"cut_axes must be 1, or 2 on a Grid of several axes, not {cut_axes!r}")
+    if not isinstance(periodic, Collection) or any(
+        isinstance(axis, bool) or axis not in axes for axis in periodic
+    ):
+        raise InputError(f"periodic must list axes out of {list(axes)}, not {periodic!r}")
+    for axis in periodic:
+        if shape[axis] < 3:  # a cell's two neighbours would be one
+            raise InputError(f"the periodic axis {axis} needs at least 3 cells, not {shape[axis]}")

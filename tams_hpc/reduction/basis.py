@@ -121,4 +121,4 @@ def _orthonormal(block: Block, scaled: Block, weights: PETSc.Vec, importance: np
     coefficients = np.zeros((len(block), count))
     if count:
         coefficients[:count] = np.linalg.inv(triangle[:count, :count])
-    return Basis(block.times(coefficients).vectors(), weights, importance[:count])
+    return Basis(block.times(coefficients).into_vectors(), weights, importance[:count])

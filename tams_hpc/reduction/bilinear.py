@@ -31,7 +31,7 @@ def slope_of_model(model: Model, state: PETSc.Vec) -> Slope | None:
         ahead, behind = (local_rows(model.noise(state + s * direction)) for s in (step, -step))
         return (ahead - behind) / (2 * step)
 
-    probe = slope(Block.random(state, 1, seed=0).vectors()[0])
+    probe = slope(Block.random(state, 1, seed=0).into_vectors()[0])
     return slope if model.comm.allreduce(probe.count_nonzero()) else None
 
 
@@ -44,6 +44,9 @@ class BilinearTerm:
 
     def extend(self, new: Block) -> None:
         self._slopes += [self._slope(column) for column in new]
+
+    def clear(self) -> None:
+        self._slopes = []
 
     def projected(self, test: Block) -> Callable[[np.ndarray], np.ndarray]:
         """Y ↦ Σⱼ Ñⱼ Y Ñⱼᵀ, with Ñⱼ = testᵀ Nⱼ V. The ranks share out the Ñⱼ."""

@@ -3,37 +3,38 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.linalg import svd
-from slepc4py import SLEPc
+from scipy.linalg.blas import dgemm
+
+_PANEL = 2048
+"""The rows that are worked on at a time, where all at once would take a second copy."""
 
 
 class Block:
-    """Columns laid out like `template`, in a SLEPc BV. Every call is collective.
+    """Columns laid out like `template`. Every call is collective.
 
-    Small matrices go in and come out as arrays that are the same on every rank.
+    Small matrices go in and come out as arrays that are the same on every rank. A block grows and
+    shrinks where it lies, so that the largest is never held twice.
     """
 
     def __init__(self, template: PETSc.Vec, count: int = 0) -> None:
-        self.template, self._count = template, count
-        self.comm = template.comm.tompi4py()
-        self._bv = SLEPc.BV().create(template.comm)
-        self._bv.setSizesFromVec(template, max(count, 1))  # a BV cannot be empty
-        self._bv.setFromOptions()
+        self.template, self.comm = template, template.comm.tompi4py()
+        self._columns = np.zeros((count, template.getLocalSize()))
 
     @classmethod
     def of(cls, template: PETSc.Vec, vectors: Sequence[PETSc.Vec]) -> "Block":
         block = cls(template, len(vectors))
-        for number, vector in enumerate(vectors):
-            block._bv.insertVec(number, vector)
+        for column, vector in zip(block._columns, vectors, strict=True):
+            column[:] = vector.array_r
         return block
 
     @classmethod
     def from_rows(cls, template: PETSc.Vec, rows: np.ndarray) -> "Block":
         """The block of which this rank holds `rows`."""
         block = cls(template, rows.shape[1])
-        for number, column in enumerate(block):
-            column.setArray(rows[:, number])
+        block._columns[:] = rows.T
         return block
 
     @classmethod
@@ -46,69 +47,71 @@ class Block:
         return cls.from_rows(template, rows[:, :count])
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._columns)
 
     def __iter__(self) -> Iterator[PETSc.Vec]:
         """Writable views of the columns, each valid until the next is asked for."""
-        for number in range(self._count):
-            column = self._bv.getColumn(number)
-            try:
-                yield column
-            finally:
-                self._bv.restoreColumn(number, column)
+        view = self.template.duplicate()
+        for column in self._columns:
+            view.placeArray(column)
+            yield view
+            view.resetArray()
+        view.destroy()
 
     def rows(self) -> np.ndarray:
         """A copy of this rank's rows."""
-        rows = np.empty((self.template.getLocalSize(), self._count), order="F")
-        for number, column in enumerate(self):
-            rows[:, number] = column.array_r
-        return rows
+        return self._columns.copy().T
 
-    def vectors(self) -> list[PETSc.Vec]:
-        """Copies of the columns."""
-        return [column.copy(self.template.duplicate()) for column in self]
+    def into_vectors(self) -> list[PETSc.Vec]:
+        """The columns. The block gives each up as it is copied, and is empty afterwards."""
+        vectors = []
+        while count := len(self):
+            vectors.append(self.template.duplicate())
+            vectors[-1].setArray(self._columns[-1])
+            self._resize(count - 1)
+        return vectors[::-1]
 
     def extend(self, other: "Block") -> None:
-        if len(other):
-            self._bv.resize(self._count + len(other))
-            self._bv.setActiveColumns(0, self._count + len(other))
-            for number, column in enumerate(other, self._count):
-                self._bv.insertVec(number, column)
-            self._count += len(other)
+        before = len(self)
+        self._resize(before + len(other))
+        self._columns[before:] = other._columns
 
     def map(
         self, operator: Callable[[PETSc.Vec, PETSc.Vec], object], template: PETSc.Vec | None = None
     ) -> "Block":
         """What `operator(column, out)` makes of each column, laid out like `template` if given."""
-        images = Block(self.template if template is None else template, self._count)
+        images = Block(self.template if template is None else template, len(self))
         for column, image in zip(self, images, strict=True):
             operator(column, image)
         return images
 
     def dot(self, other: "Block") -> np.ndarray:
         """selfᵀ · other."""
-        if not (self._count and len(other)):
-            return np.zeros((self._count, len(other)))
-        products = other._bv.dot(self._bv)
-        return np.array(products.getDenseArray())
+        products: np.ndarray = self._columns @ other._columns.T
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, products)
+        return products
 
     def add(self, other: "Block", coefficients: np.ndarray | None = None) -> None:
         """self += other · coefficients, which default to the identity."""
-        if self._count and len(other):
-            small = np.eye(self._count) if coefficients is None else coefficients
-            matrix = PETSc.Mat().createDense(small.shape, comm=PETSc.COMM_SELF)
-            matrix.setUp()
-            matrix.getDenseArray()[:] = small
-            matrix.assemble()
-            self._bv.mult(1.0, 1.0, other._bv, matrix)
+        if coefficients is None:
+            self._columns += other._columns
+        elif self._columns.size and len(other):
+            dgemm(1.0, other._columns.T, coefficients, 1.0, self._columns.T, overwrite_c=True)
 
     def times(self, coefficients: np.ndarray) -> "Block":
         """self · coefficients."""
         product = Block(self.template, coefficients.shape[1])
-        for column in product:
-            column.set(0.0)
         product.add(self, coefficients)
         return product
+
+    def reduce_to(self, coefficients: np.ndarray) -> None:
+        """self = self · coefficients, which has no more columns than this."""
+        count = coefficients.shape[1]
+        for first in range(0, self._columns.shape[1], _PANEL):
+            panel = self._columns[:, first : first + _PANEL]
+            panel[:count] = coefficients.T @ panel
+        self._resize(count)
 
     def leading(self, cut: float) -> tuple[float, np.ndarray]:
         """The largest singular value, and X such that self · X holds the left singular vectors.
@@ -128,14 +131,21 @@ class Block:
         They come from the QR factors of each rank's rows. The Gram matrix would lose the values
         below 1e-8 of the largest.
         """
-        if not self._count:
+        if not len(self):
             return np.zeros(0), np.zeros((0, 0))
-        rows = self.rows()
-        triangle = self.comm.reduce(_triangle(rows[rows.any(axis=1)]), op=_triangle)
+        triangle, height = np.zeros((0, len(self))), max(_PANEL, 8 * len(self))
+        for first in range(0, self._columns.shape[1], height):
+            rows = self._columns[:, first : first + height].T
+            triangle = _triangle(triangle, rows[rows.any(axis=1)])
+        triangle = self.comm.reduce(_triangle(triangle), op=_triangle)
         # The default driver, which divides and conquers, sometimes fails on such graded matrices.
         factors = svd(triangle, lapack_driver="gesvd")[1:] if self.comm.rank == 0 else None
         values, right = self.comm.bcast(factors)
         return values, right.T
+
+    def _resize(self, count: int) -> None:
+        """The system moves the pages, and copies none. No view of the columns may be in use."""
+        self._columns.resize((count, self._columns.shape[1]), refcheck=False)
 
 
 def _triangle(*parts: np.ndarray) -> np.ndarray:

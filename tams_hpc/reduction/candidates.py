@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
+from ..farm.journal import UNWATCHED, Journal
+from ..linalg.choice import preconditioners
 from ..model.contract import Model
 from .bilinear import slope_of_model
 from .block import Block
@@ -18,16 +20,22 @@ _MOST_PATTERNS = 512
 def linearize(model: Model, state: PETSc.Vec) -> tuple[Pencil, PETSc.Mat]:
     """The pencil and the noise at `state`, safe from later calls to the model. Collective."""
     noise = model.noise(state).copy()
-    return Pencil(model.jacobian(state).copy(), model.mass(), model.conserved(), noise), noise
+    jacobian, ladder = model.jacobian(state).copy(), preconditioners(model, many_solves=True)
+    return Pencil(jacobian, model.mass(), model.conserved(), noise, ladder), noise
 
 
 def covariance_at(
-    model: Model, state: PETSc.Vec, tolerance: float, horizon: float, max_rank: int
+    model: Model,
+    state: PETSc.Vec,
+    tolerance: float,
+    horizon: float,
+    max_rank: int,
+    journal: Journal = UNWATCHED,
 ) -> Covariance:
     """The covariance near `state`, as close to the tolerance as `max_rank` allows. Collective."""
     pencil, noise = linearize(model, state)
     slope = slope_of_model(model, state)
-    return approximate(pencil, noise, slope, tolerance, 0.0, horizon, max_rank)
+    return approximate(pencil, noise, slope, tolerance, 0.0, horizon, max_rank, journal)
 
 
 def covariance_factor(covariance: Covariance) -> Iterator[PETSc.Vec]:
@@ -50,7 +58,7 @@ def noise_patterns(pencil: Pencil, noise: PETSc.Mat) -> list[PETSc.Vec]:
     else:
         mixtures = Block.from_rows(processes, np.eye(last - first, processes.getSize(), first))
     jumps = pencil.solve(mixtures.map(noise.mult, pencil.template))
-    return unit_total(pencil.mass, jumps.vectors())
+    return unit_total(pencil.mass, jumps.into_vectors())
 
 
 def unit_total(mass: PETSc.Mat, vectors: list[PETSc.Vec]) -> list[PETSc.Vec]:

@@ -66,6 +66,15 @@ class Projection:
             self.bilinear.extend(new)
         return images
 
+    def reduce_to(self, directions: np.ndarray) -> None:
+        """Keep only V · directions, whose columns are orthonormal."""
+        self.basis.reduce_to(directions)
+        self._noise_seen.reduce_to(directions)
+        self.operator = directions.T @ self.operator @ directions
+        if self.bilinear is not None:
+            self.bilinear.clear()
+            self.bilinear.extend(self.basis)
+
     def residual_times(self, covariance: np.ndarray, discount: float, block: Block) -> Block:
         """R · block, where R is the residual of the equation at C = V · covariance · Vᵀ."""
         mass, jacobian, noise = self.pencil.mass, self.pencil.jacobian, self._noise

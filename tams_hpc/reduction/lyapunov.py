@@ -7,17 +7,23 @@ finds the leading eigenvectors r of the residual, as Baars et al. (2017) do, and
 (J - sM)⁻¹ r to the space; if there are few, also the next vectors of their Krylov sequence. The
 shifts s follow the rule of Druskin and Simoncini (2011). They are real: it is the projected
 equation that resolves complex eigenvalues.
+
+The solves may be inexact, since the residual of the Lyapunov equation is measured all the same.
+Whenever enough of the space holds next to no variance, that part is dropped.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
+from ..farm.journal import UNWATCHED, Entry, Journal
 from ..linalg.linear import local_rows
+from ..linalg.preconditioners import Direct
 from ..model.contract import diagonal_matrix
 from .bilinear import BilinearTerm, Slope, slope_of_matrices
 from .block import Block
@@ -30,6 +36,15 @@ _WIDTH = 32
 
 _DEPTH = 4
 """The most solves in a row that a round makes with one factorization, if it has room."""
+
+_ROUGHLY = 1e-4
+"""The relative residual of an iterative solve."""
+
+_DROPPED = 1e-2
+"""A direction is dropped if it adds less than this share of the tolerance to the residual."""
+
+_LEAST_DROPPED = 2 * _WIDTH
+"""The space is compressed only if that frees at least so many vectors."""
 
 _PATIENCE = 3
 """The space is taken to be complete after this many rounds in a row that add nothing."""
@@ -96,7 +111,7 @@ def lyapunov(
         ones = jacobian.createVecLeft()
         ones.set(1.0)
         mass = diagonal_matrix(ones)
-    pencil = Pencil(jacobian, mass, conserved, noise)
+    pencil = Pencil(jacobian, mass, conserved, noise, [Direct(many_solves=True)])
     slope = slope_of_matrices(bilinear) if bilinear else None
     covariance = approximate(pencil, noise, slope, tolerance, discount, horizon, max_rank)
     if covariance.residual > tolerance:
@@ -115,6 +130,7 @@ def approximate(
     discount: float,
     horizon: float | None,
     max_rank: int,
+    journal: Journal = UNWATCHED,
 ) -> Covariance:
     """As `lyapunov`, but the caller must compare the residual with the tolerance. Collective."""
     in_algebraic_rows = local_rows(noise)[pencil.differential.array_r == 0].count_nonzero()
@@ -131,9 +147,17 @@ def approximate(
         )
     space = Projection(pencil, noise, BilinearTerm(slope) if slope else None)
     try:
-        return _Iteration(space, tolerance, discount, horizon).run(max_rank)
+        return _Iteration(space, tolerance, discount, horizon).run(max_rank, journal)
     finally:
         pencil.destroy()
+
+
+class _Truncation(NamedTuple):
+    """A solution in the coordinates of the space."""
+
+    variances: np.ndarray
+    directions: np.ndarray
+    residual: float
 
 
 class _Iteration:
@@ -152,36 +176,64 @@ class _Iteration:
         self.discount = self.least_discount = discount
         self.solution, self.ritz_values = np.zeros((0, 0)), np.zeros(0, complex)
         self.growth = -np.inf
-        self.shifts: list[float] = []  # one for each vector of the space
+        self.shifts: list[float] = []  # one for each vector that was ever added
         self.fastest = space.pencil.fastest_rate()
         self.probes = min(2 * _WIDTH, space.residual_rank() + 2)
         self.scale = self._residual_norm(self.solution)
 
-    def run(self, max_rank: int) -> Covariance:
+    def run(self, max_rank: int, journal: Journal) -> Covariance:
         space, idle = self.space, 0
         if self.scale == 0:
             return Covariance([], np.zeros(0), 0.0, self.discount)
         goal = self.tolerance * self.scale
+        if entry := journal.recall():
+            self._resume(entry)
         while True:
             norm, leading = space.dominant_residual(self.solution, self.discount, self.probes, 1)
             if norm <= goal / 2:
                 if self._is_indefinite():
                     self._stabilize()
                     continue
-                if (covariance := self._result()).residual <= self.tolerance:
-                    return covariance
-            room = min(_WIDTH, max_rank - len(space.basis))
-            if room == 0 or idle == _PATIENCE:
+                if (truncation := self._truncation()).residual <= self.tolerance:
+                    return self._result(truncation, journal)
+            # With compression the space might never fill up, so the work has a limit too.
+            room = min(_WIDTH, max_rank - len(space.basis), 2 * max_rank - len(self.shifts))
+            if room <= 0 or idle == _PATIENCE:
                 if self.horizon is None and self.growth >= self.discount:
                     self._stabilize()
-                return self._result()
+                return self._result(self._truncation(), journal)
             shift = self._next_shift() * 3.0**-idle
             added = self._grow(space.outside(leading), shift, room)
             self.shifts += [shift] * added
             idle = 0 if added else idle + 1
             if added:
                 self._solve_projected()
+                self._compress()
+            line = (
+                f"Lyapunov equation: {len(space.basis)} vectors, residual {norm / self.scale:.1e}"
+            )
+            journal.note(line, space.basis, **self._progress())
             PETSc.garbage_cleanup(space.pencil.jacobian.comm)
+
+    def _progress(self) -> dict[str, Any]:
+        return {"shifts": np.array(self.shifts), "least_discount": self.least_discount}
+
+    def _resume(self, entry: Entry) -> None:
+        self.shifts = entry.values["shifts"].tolist()
+        self.discount = self.least_discount = float(entry.values["least_discount"])
+        self.space.pencil.factor(self.fastest)
+        while entry.vectors:
+            self.space.extend(Block.of(self.space.pencil.template, entry.vectors[:_WIDTH]))
+            del entry.vectors[:_WIDTH]
+            PETSc.garbage_cleanup(self.space.pencil.jacobian.comm)
+        self._solve_projected()
+
+    def _compress(self) -> None:
+        variances, directions, effects = self._directions()
+        kept = abs(effects) > _DROPPED * self.tolerance
+        if kept.any() and np.count_nonzero(~kept) >= _LEAST_DROPPED:
+            self.space.reduce_to(directions[:, kept])
+            self.solution = np.diag(variances[kept])
 
     def _grow(self, directions: Block, shift: float, room: int) -> int:
         """Add at most `room` vectors with this shift, and say how many."""
@@ -191,7 +243,7 @@ class _Iteration:
         for _ in range(_DEPTH):
             if not 0 < len(sides) <= room - added:
                 break
-            sides = space.extend(space.pencil.solve(sides))
+            sides = space.extend(space.pencil.solve(sides, _ROUGHLY))
             added += len(sides)
         return added
 
@@ -230,6 +282,7 @@ class _Iteration:
         grid = grid[(grid >= 0.7 * min(low, grid[0])) & (grid <= max(high, self.fastest, grid[-1]))]
         points = grid[:, np.newaxis]
         nearness = np.log(np.abs(points - self.shifts) + 0.05 * points).sum(axis=1)
+        nearness *= len(rates) / max(len(self.shifts), 1)  # as many zeros as poles
         return float(grid[np.argmax(nearness - np.log(np.abs(points + rates)).sum(axis=1))])
 
     def _is_indefinite(self) -> bool:
@@ -258,17 +311,28 @@ class _Iteration:
                 "grow; give a larger discount, or a horizon"
             )
 
-    def _result(self) -> Covariance:
-        """The solution without the directions that the residual does not feel."""
+    def _directions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The eigenpairs of the solution, largest first, and each one's part of the residual."""
         variances, directions = np.linalg.eigh(self.solution)
         variances, directions = variances[::-1], directions[:, ::-1]
         speeds = np.linalg.norm(self.space.operator @ directions, axis=0) + self.discount
-        felt = variances * speeds > 0.05 * self.tolerance * self.scale
-        count = np.flatnonzero(felt).max(initial=-1) + 1
+        return variances, directions, variances * speeds / self.scale
+
+    def _truncation(self) -> _Truncation:
+        """The solution without the directions that the residual does not feel."""
+        variances, directions, effects = self._directions()
+        count = np.flatnonzero(effects > 0.05 * self.tolerance).max(initial=-1) + 1
         variances, directions = variances[:count], directions[:, :count]
         residual = self._residual_norm(directions * variances @ directions.T) / self.scale
-        vectors = self.space.basis.times(directions).vectors()
-        return Covariance(vectors, variances, residual, float(self.discount))
+        return _Truncation(variances, directions, residual)
+
+    def _result(self, truncation: _Truncation, journal: Journal) -> Covariance:
+        """This uses the space up."""
+        basis = self.space.basis
+        journal.close(basis, **self._progress())
+        basis.reduce_to(truncation.directions)
+        variances, _, residual = truncation
+        return Covariance(basis.into_vectors(), variances, residual, float(self.discount))
 
     def _residual_norm(self, solution: np.ndarray) -> float:
         return self.space.dominant_residual(solution, self.discount, min(self.probes, 8), 12)[0]

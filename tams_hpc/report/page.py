@@ -63,6 +63,7 @@ def render_page(
         failures=failures,
         job=job,
         sources=distinct(filter(None, header.model_sources)),
+        petsc_options=distinct(each for result in results for each in result.petsc_options),
         versions=header.versions,
         with_error=with_error,
         figure_file=figure_file,

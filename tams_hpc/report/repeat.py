@@ -9,7 +9,7 @@ import tomli_w
 from ..results.statistics import Statistics
 from .data import sweep_of
 
-_ORDER = ("model", "sweep", "event", "stepping", "sampling", "basis", "parallel")
+_ORDER = ("model", "sweep", "event", "stepping", "sampling", "basis", "solver", "parallel")
 _UNUSED = ("branch", "slurm")
 _WITHOUT_BASIS = ("auto", "compiled", "petsc")
 

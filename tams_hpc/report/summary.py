@@ -9,7 +9,8 @@ from ..results.statistics import Statistics
 from .labels import swept_text
 
 _FIELDS = (
-    "parameters method engine mean standard_error interval variance relative_error sigma0 "
+    "parameters method engine solver petsc_options "
+    "mean standard_error interval variance relative_error sigma0 "
     "estimates extinct steps sampling_seconds requested missing warnings error"
 )
 

@@ -59,6 +59,16 @@ class Statistics:
         return self.realizations[0].engine if self.realizations else None
 
     @property
+    def solver(self) -> str | None:
+        """What [solver] kind came to, if the run says."""
+        return self.status.get("solver")
+
+    @property
+    def petsc_options(self) -> list[str]:
+        """Each set of PETSc's options that a launch of the run had."""
+        return list(self.status.get("petsc_options", ()))
+
+    @property
     def missing(self) -> list[int]:
         """The numbers of the realizations that have not finished."""
         return sorted(set(range(self.requested)) - {each.index for each in self.realizations})

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.layout import pattern
-from ..linalg.linear import LinearSolver, largest, residual
+from ..linalg.linear import largest, residual
 from ..model.contract import Model
 from .theta import Scheme, ThetaSolver
 
@@ -19,21 +19,19 @@ def growing_modes(model: Model, scheme: Scheme, state: PETSc.Vec) -> np.ndarray:
     explicit step needs no Jacobian for this.
     """
     theta, mass = ThetaSolver(model, scheme, state), model.mass()
-    solver = LinearSolver(model.comm, "fallback_", tolerance=1e-10)
-    is_explicit = largest(theta.implicit) == 0
-    solver.factor(mass if is_explicit else theta.implicit_matrix(model.jacobian(state)))
+    solver = theta.fallback
+    solver.tolerance = 1e-10
+    theta.linearize(solver)
 
     def stepped(vector: PETSc.Vec) -> PETSc.Vec:
         nudge = _NUDGE / largest(vector)
         ahead, behind = (residual(model, state + h * vector) for h in (nudge, -nudge))
-        out = vector.duplicate()
-        solver.solve(mass * vector + theta.explicit * (ahead - behind) / (2 * nudge), out)
-        return out
+        return solver.solve(mass * vector + theta.explicit * (ahead - behind) / (2 * nudge))
 
     count = min(state.getSize(), _MOST_VECTORS)
     first = pattern(model, 0) - 0.9
     basis, hessenberg = [first / first.norm()], np.zeros((count + 1, count))
-    try:
+    with solver:
         for column in range(count):
             new = stepped(basis[-1])
             for _ in range(2):
@@ -44,7 +42,5 @@ def growing_modes(model: Model, scheme: Scheme, state: PETSc.Vec) -> np.ndarray:
             if rest < 1e-10:
                 break
             basis.append(new / rest)
-    finally:
-        solver.destroy()
     factors, vectors = np.linalg.eig(hessenberg[: column + 1, : column + 1])
     return np.asarray(factors[abs(factors) - 1 > 1e-6 + rest * abs(vectors[-1])])

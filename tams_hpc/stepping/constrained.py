@@ -1,7 +1,7 @@
 """Projected steps for a model whose algebraic equations are not linear.
 
 No linear space meets such equations. The basis then gives only Mx, and sparse solves with
-K = M + (the algebraic rows of J) complete the state.
+K = M - (the algebraic rows of J) complete the state.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from ..linalg.linear import LinearSolver, differential_rows, largest, residual
+from ..linalg.choice import preconditioners
+from ..linalg.linear import differential_rows, largest, residual
+from ..linalg.shifted import ShiftedSolver
 from ..model.contract import Model
 from .projected import ProjectedStepper
 from .theta import Scheme
@@ -38,8 +40,9 @@ class _Completion:
         self._model, self._tolerance = model, tolerance
         self._algebraic = 1 - differential_rows(model.mass())
         self._defect, self._update = origin.duplicate(), origin.duplicate()
+        self._ladder = preconditioners(model, many_solves=True)
         self.factor(origin)
-        self._solver: LinearSolver
+        self._solver: ShiftedSolver
         self._first = self._solver
 
     def forget(self) -> None:
@@ -49,10 +52,8 @@ class _Completion:
         PETSc.garbage_cleanup(self._model.comm)  # frees the factors that were dropped before
         self._rows = self._model.jacobian(state).copy()
         self._rows.diagonalScale(L=self._algebraic)
-        matrix = self._rows.copy()
-        matrix.axpy(1.0, self._model.mass())
-        self._solver = LinearSolver(self._model.comm, "constraint_", 1e-6, many_solves=True)
-        self._solver.factor(matrix)
+        self._solver = ShiftedSolver(self._model.mass(), self._ladder, "constraint_", 1e-6)
+        self._solver.factor(self._rows, 1.0)
 
     def complete(self, state: PETSc.Vec) -> None:
         previous = np.inf
@@ -76,7 +77,7 @@ class _Completion:
 
     def _correct(self, vector: PETSc.Vec) -> None:
         self._solver.solve(self._defect, self._update)
-        vector.axpy(-1.0, self._update)
+        vector.axpy(1.0, self._update)
 
 
 class ConstrainedStepper(ProjectedStepper):

@@ -18,7 +18,7 @@ from .noise import COUNT, FIRST, SEGMENT
 from .segments import SaveAt
 
 # The routines, in the order of their addresses. A failure is reported as one of these numbers.
-BEGIN, ADVANCE, RESCUE, COORDINATE, SCORE, NOISE = range(6)
+BEGIN, ADVANCE, RESCUE, COORDINATE, SCORE, NOISE, KEEP = range(7)
 SUCCESS = -1
 
 _HIGHS, _END, _PATH = int(SaveAt.HIGHS), int(SaveAt.END), int(SaveAt.PATH)
@@ -49,7 +49,7 @@ def _store_past_cache(_: Any, array: Any, index: Any, bits: Any) -> Any:
 
 
 class Machinery(NamedTuple):
-    """The stepper and the observables. `routines` holds their addresses, zero for no score."""
+    """The stepper and the observables. `routines` holds their addresses, or zero for none."""
 
     routines: np.ndarray
     work: np.ndarray
@@ -84,7 +84,8 @@ def _run_segments(
 ) -> tuple[int, int, int]:
     """Run the segments of `batch` and fill `ends`, for as many as have room for their points.
 
-    The points' states go to the rows of `pool` that `slots` names, unless it is empty.
+    The points' states go to the rows of `pool` that `slots` names. If that is empty, the
+    routine KEEP is told of each, if there is one.
 
     Returns:
         SUCCESS or the routine that failed, the number of segments finished, and of rescued steps.
@@ -149,6 +150,8 @@ def _run_segments(
                 elif len(slots):
                     for j in range(size):
                         pool[slots[points], j] = work[j]
+                elif routines[KEEP] and not call(routines[KEEP], work, normals, n):
+                    return KEEP, i, rescued
                 points += 1
             if is_end:
                 break

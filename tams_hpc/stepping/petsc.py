@@ -4,7 +4,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import Callback
-from ..linalg.linear import split_of
 from ..model.contract import Model
 from .stepper import Stepper, python_steps
 from .theta import Scheme, ThetaSolver
@@ -15,7 +14,8 @@ class PetscStepper(Stepper):
 
     def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
         self.model, self.scheme = model, scheme
-        self.solver = solver = ThetaSolver(model, scheme, start, split_of(model, scheme.dt))
+        self.solver = solver = ThetaSolver(model, scheme, start)
+        solver.forget()  # which names a mistake in the constraint solver now
         self.work, self.normals = np.array(start.array_r), np.zeros(solver.normals.getLocalSize())
         self.size = len(self.work)
         self.noise_range = solver.normals.getOwnershipRange()

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
 
+from ..compiling.kernel import Callback
 from ..errors import ModelError, SolverError
 from . import loop
 from .noise import Stream, fill_normals
@@ -13,7 +15,10 @@ from .pool import Pool
 from .segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments
 from .stepper import Observable, Stepper
 
-_NO_TILT, _NO_SLOTS = np.zeros((0, 0)), np.zeros(0, np.int64)
+_NONE, _NO_SLOTS = np.zeros((0, 0)), np.zeros(0, np.int64)
+_ONE_AT_A_TIME = 10_000
+"""States with more numbers get their slots as they come. Others get many in advance, since the
+loop would take longer to ask for each than to store it."""
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,12 @@ class Runner:
         self.pool = Pool(stepper.size)
         self.rescued = 0
         # The loop returns whenever a whole segment might not fit, which small states can avoid.
-        self._spare = 8 if stepper.model.comm.allreduce(stepper.size) < 100 else 2
+        size = stepper.model.comm.allreduce(stepper.size)
+        self._spare, self._is_large = 8 if size < 100 else 2, size > _ONE_AT_A_TIME
+        self._kept: list[int] = []
         self._routines = [stepper.begin, stepper.advance, stepper.rescue, coordinate.routine]
         self._routines += [(score or coordinate).routine, fill_normals]
+        self._routines.append(Callback(partial(_keep_state, stepper, self.pool, self._kept)))
         addresses = np.array([routine.address for routine in self._routines], np.int64)
         if score is None:
             addresses[loop.SCORE] = 0
@@ -75,23 +83,28 @@ class Runner:
             float(options.floor),
             float(options.ceiling),
             float(options.resolution),
-            _NO_TILT if options.tilt is None else options.tilt,
+            _NONE if options.tilt is None else options.tilt,
             float(options.noise_scale),
             score.steps if options.thinning and isinstance(score, LogCommittor) else 0,
         )
+        in_advance = options.keep_states and not self._is_large
+        keeper = self._routines[loop.KEEP].address if options.keep_states and not in_advance else 0
         batch = states, starts.scores, segments, starts.steps, last_steps
         while done < len(segments):
             rest = slice(done, None)
-            slots = self.pool.vacant(len(self._steps)) if options.keep_states else _NO_SLOTS
+            slots = self.pool.vacant(len(self._steps)) if in_advance else _NO_SLOTS
+            self._machinery.routines[loop.KEEP] = keeper
             failure, finished, rescued = loop.run_segments(
                 self._machinery,
                 rules,
                 stream.request(),
                 batch if not done else tuple(column[rest] for column in batch),
                 (counts[rest], end_steps[rest], log_weights[rest]),
-                (self._steps, self._scores, self.pool.rows, slots),
+                (self._steps, self._scores, self.pool.rows if in_advance else _NONE, slots),
             )
             self.rescued += rescued
+            count = 0 if failure != loop.SUCCESS else sum(counts[done : done + finished].tolist())
+            points = self._points(count, in_advance)
             if failure != loop.SUCCESS:
                 self._explain(failure, stream, int(end_steps[done + finished]))
             if not finished:
@@ -100,7 +113,6 @@ class Runner:
             part = slice(done, done + finished)
             if options.tilt is not None:
                 log_weights[part] = stepper.model.comm.allreduce(log_weights[part])
-            points = self._keep(sum(counts[part].tolist()), options)
             yield Segments(points, counts[part], end_steps[part], log_weights[part])
             done += finished
 
@@ -118,8 +130,14 @@ class Runner:
         if room > len(self._steps):
             self._steps, self._scores = np.empty(room, np.int64), np.empty(room)
 
-    def _keep(self, count: int, options: SegmentOptions) -> PathPoints:
-        handles = self.pool.take(count) if options.keep_states else np.full(count, ORIGIN)
+    def _points(self, count: int, has_slots: bool) -> PathPoints:
+        """The first `count` that the loop has saved. Any others are of an unfinished segment."""
+        if self._kept:
+            handles = np.array(self._kept[:count], np.int64)
+            self.pool.release(np.array(self._kept[count:], np.int64))
+            self._kept.clear()
+        else:
+            handles = self.pool.take(count) if has_slots else np.full(count, ORIGIN)
         return PathPoints(self._steps[:count].copy(), self._scores[:count].copy(), handles)
 
     def _explain(self, failure: int, stream: Stream, n: int) -> NoReturn:
@@ -137,7 +155,7 @@ class Runner:
                 f"{where}: the time step failed, also with the stronger solver: {cause}. "
                 "Try a shorter [stepping] step or a larger theta, and check the model"
             )
-        if isinstance(cause, Exception):
+        if isinstance(cause, Exception) and failure != loop.KEEP:
             raise ModelError(
                 f"{where}: the model raised {type(cause).__name__}: {cause}"
             ) from cause
@@ -145,3 +163,9 @@ class Runner:
             raise cause
         what = {loop.COORDINATE: "reaction coordinate", loop.SCORE: "score"}.get(failure, "state")
         raise SolverError(f"{where}: the {what} is not a finite number; check how it is computed")
+
+
+def _keep_state(stepper: Stepper, pool: Pool, kept: list[int], _: int) -> None:
+    (slot,) = pool.take(1).tolist()
+    pool.rows[slot] = stepper.work[: stepper.size]
+    kept.append(slot)

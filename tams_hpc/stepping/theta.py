@@ -8,13 +8,17 @@ error that alternates in sign and, for θ = 1/2, never decays.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import TRUSTED_DEFECT
 from ..errors import SolverError
-from ..linalg.linear import LinearSolver, differential_rows, largest, largest_of, residual
+from ..linalg.choice import preconditioners
+from ..linalg.conserved import Conserved
+from ..linalg.linear import differential_rows, largest, largest_of, residual
+from ..linalg.shifted import ShiftedSolver
 from ..linalg.split import Split
 from ..model.contract import Model
 
@@ -61,54 +65,56 @@ def lengthen(solve: Callable[[float], None]) -> None:
 class ThetaSolver:
     """Advances `state` by chord iteration. Every call is collective over the model's ranks.
 
-    Args:
-        split: The preconditioner of `advance`, in place of LU.
-
     Attributes:
         state: The current state.
         normals: The standard normals z of the next step.
         implicit: The diagonal of Δt Θ.
         explicit: The diagonal of Δt (I - Θ).
-        solves, iterations: How many linear solves there have been, and Krylov iterations in them.
     """
 
-    def __init__(
-        self, model: Model, scheme: Scheme, start: PETSc.Vec, split: Split | None = None
-    ) -> None:
-        self._model, self._scheme, self._split = model, scheme, split
+    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
+        self._model, self._scheme = model, scheme
         self._mass = model.mass()
         self.state = start.copy()
         self.normals = model.noise(start).createVecRight()
         self.explicit = differential_rows(self._mass) * (scheme.dt * (1 - scheme.theta))
         self.implicit = scheme.dt - self.explicit
-        self._is_explicit = largest(self.implicit) == 0
+        self.is_explicit = largest(self.implicit) == 0
         self._old, self._drift, self._push, self._defect, self._update = (
             start.duplicate() for _ in range(5)
         )
-        self._matrix: PETSc.Mat | None = None
-        self._solver: LinearSolver | None = None
         self._is_factored = self._has_stalled = False
-        self.solves = self.iterations = 0
-        # For each conserved c: c, Mᵀc, and the squared length of that.
-        self._conserved = []
-        for weights in model.conserved():
-            totals = weights.duplicate()
-            self._mass.multTranspose(weights, totals)
-            if length := totals.dot(totals):
-                self._conserved.append((weights, totals, length))
+        self._conserved = Conserved(self._mass, model.conserved())
+        self._carriers = self._conserved.along(self._conserved.totals)
+
+    @cached_property
+    def linear(self) -> ShiftedSolver:
+        """The solver of `advance`."""
+        ladder = preconditioners(self._model, many_solves=True, for_steps=True)
+        # Where a field split fails, the step is as a rule too hard for a stronger solver too.
+        ladder = ladder[:1] if isinstance(ladder[0], Split) else ladder
+        return ShiftedSolver(self._mass, ladder, "", _LINEAR_TOLERANCE)
+
+    @cached_property
+    def fallback(self) -> ShiftedSolver:
+        """The stronger solver of `advance_carefully`."""
+        return ShiftedSolver(self._mass, preconditioners(self._model), "fallback_", 1e-6)
 
     def forget(self) -> None:
         """Make the next steps independent of earlier ones."""
         self._is_factored = False
-        if self._solver is not None and self._solver.has_memory:
-            self.drop_solver()
+        self.linear.forget()
 
     def drop_solver(self) -> None:
         """Free the preconditioner. The next step builds it from nothing."""
         self._is_factored = False
-        if self._solver is not None:
-            self._solver.destroy()
-            self._solver = None
+        self.linear.drop()
+
+    def linearize(self, solver: ShiftedSolver, share: float = 1.0) -> None:
+        """Have `solver` solve with M - share Δt Θ J, at the current state."""
+        jacobian = None if self.is_explicit else self._model.jacobian(self.state)
+        solver.set_step(jacobian, share * self._scheme.dt, self._scheme.theta)
+        solver.renew()
 
     def advance(self, guess: PETSc.Vec | None = None) -> None:
         """Take a step with the KSP that PETSc's options describe, or leave `state` and raise.
@@ -119,12 +125,8 @@ class ThetaSolver:
         if guess is not None:
             guess.copy(self.state)
             self._model.residual(self.state, self._drift)
-        if self._solver is None:
-            self._solver = LinearSolver(
-                self._model.comm, "", _LINEAR_TOLERANCE, many_solves=True, split=self._split
-            )
         try:
-            self._iterate(self._solver, share=1.0, factor=not self._is_factored)
+            self._iterate(self.linear, share=1.0, factor=not self._is_factored)
         except SolverError:
             self._old.copy(self.state)
             self.drop_solver()
@@ -133,11 +135,10 @@ class ThetaSolver:
         self._conserve()
 
     def advance_carefully(self) -> None:
-        """Solve the same equation with LU, raising the step from zero to its full length."""
+        """Solve the same equation more exactly, raising the step from zero to its full length."""
         self.drop_solver()
         self._prepare()
-        solver = LinearSolver(self._model.comm, "fallback_", tolerance=1e-6)
-        reached = self._old.copy()
+        solver, reached = self.fallback, self._old.copy()
 
         def solve(share: float) -> None:
             reached.copy(self.state)
@@ -153,8 +154,9 @@ class ThetaSolver:
         finally:
             solver.destroy()
             reached.destroy()
+        self._conserve()
 
-    def _settle(self, solver: LinearSolver) -> None:
+    def _settle(self, solver: ShiftedSolver) -> None:
         """Let the state flow along the defect, by implicit steps in a pseudo-time.
 
         Where the drift switches sharply, the solution folds back as the step is lengthened. This
@@ -194,29 +196,27 @@ class ThetaSolver:
         if largest(self._push) == np.inf:
             raise SolverError("the drift or the noise is not finite")
 
-    def _iterate(self, solver: LinearSolver, share: float, factor: bool) -> None:
+    def _iterate(self, solver: ShiftedSolver, share: float, factor: bool) -> None:
         """Solve the equation with its right side scaled by `share`; `_drift` is F(state)."""
         previous, earlier_defect, tolerance = np.inf, 0.0, self._scheme.tolerance
         for _ in range(20):
             if factor:
-                solver.factor(self._linearize(share))
+                self.linearize(solver, share)
             self._find_defect(share)
             solver.solve(self._defect, self._update)
-            self.solves += 1
-            self.iterations += solver.ksp.getIterationNumber()
             self.state.axpy(1.0, self._update)
             size, defect = largest_of(self._update, self._defect)
             if size <= tolerance:
                 # A Jacobian that is far too large gives small updates at any state.
                 has_fallen = defect <= max(TRUSTED_DEFECT * tolerance, earlier_defect / 2)
-                if has_fallen or self._is_explicit or self._is_stiff(share, size, defect):
+                if has_fallen or self.is_explicit or self._is_stiff(share, size, defect):
                     return
                 self._has_stalled = True
             earlier_defect = defect
             if size == np.inf or size > 1e3 * previous:
                 break
             factor, previous = size > _SLOW * previous, size
-            if not self._is_explicit:
+            if not self.is_explicit:
                 self._model.residual(self.state, self._drift)
         raise self._failure()
 
@@ -250,26 +250,7 @@ class ThetaSolver:
 
     def _conserve(self) -> None:
         """Take out what inexact solves added to conserved quantities, lest it pile up."""
-        for weights, totals, length in self._conserved:
+        if conserved := self._conserved:
             self._update.waxpy(-1.0, self._old, self.state)
-            self.state.axpy((weights.dot(self._push) - totals.dot(self._update)) / length, totals)
-
-    def _linearize(self, share: float) -> PETSc.Mat:
-        """M - Δt Θ J at the current state."""
-        if self._is_explicit:
-            return self._mass
-        return self.implicit_matrix(self._model.jacobian(self.state), share)
-
-    def implicit_matrix(self, jacobian: PETSc.Mat, share: float = 1.0) -> PETSc.Mat:
-        """M - share Δt Θ J, in a matrix that the next call overwrites."""
-        if self._matrix is None:
-            self._matrix = jacobian.copy()
-            self._matrix.axpy(1.0, self._mass)  # makes room for both patterns
-        self._matrix.zeroEntries()
-        subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        is_same = jacobian.getInfo()["nz_used"] == self._matrix.getInfo()["nz_used"]
-        self._matrix.axpy(-share, jacobian, same if is_same else subset)
-        self._matrix.diagonalScale(L=self.implicit)
-        self._matrix.axpy(1.0, self._mass, subset)
-        return self._matrix
+            pushed = [weights.dot(self._push) for weights in conserved.weights]
+            conserved.remove(self.state, conserved.amounts(self._update) - pushed, self._carriers)

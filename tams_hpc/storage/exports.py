@@ -1,9 +1,11 @@
 """The files that `branch` and `path` write for their users. The product never reads them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from . import files
@@ -31,11 +33,13 @@ def write_diagram(
                     group[name] = values.tolist() if name == "kind" else values
 
 
-def write_instanton(
-    path: Path, dt: float, noise: np.ndarray, states: np.ndarray, series: Mapping[str, np.ndarray]
-) -> None:
-    """docs/path.md gives the layout."""
+@contextmanager
+def instanton_file(
+    path: Path, dt: float, noise: np.ndarray, series: Mapping[str, np.ndarray]
+) -> Iterator[h5py.File]:
+    """The file, for the caller to add its "states". docs/path.md gives the layout."""
     with files.create(path, "most likely path") as file:
         file.attrs.update(noise_norm=np.linalg.norm(noise), step=dt)
-        file["noise"], file["states"] = noise, states
+        file["noise"] = noise
         file.update({f"series/{name}": values for name, values in series.items()})
+        yield file

@@ -14,7 +14,7 @@ from ..results.estimator import Estimator
 from .fingerprint import Fingerprint
 
 _FREE_SECTIONS = ("parallel", "slurm", "branch")
-_FREE_KEYS = ("sampling.realizations", "sampling.relative_error")
+_FREE_KEYS = ("sampling.realizations", "sampling.relative_error", "solver.check_stability")
 
 
 def is_free(name: str) -> bool:

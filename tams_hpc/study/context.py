@@ -17,6 +17,8 @@ from ..analysis.suitability import check_suitability
 from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import first_rank_first
+from ..linalg.choice import kind_of, resolved, size_of
+from ..linalg.ksp import given_options
 from ..sampling.sampler import Sampler, SamplerKeys, SamplerOptions
 from ..scores.user import user_observable
 from ..stepping.engine import Engine, Start
@@ -46,8 +48,11 @@ class SamplingContext:
     def status(self, with_pictures: bool) -> dict[str, Any]:
         """What the set-up found, to be stored with the results. Collective."""
         keys = "score_interval", "return_level", "exit_level"
+        model, options = self.setup.own, given_options()
         return findings(self.setup, with_pictures) | {
             "engine": self.engine.name,
+            "solver": resolved(kind_of(model), *size_of(model)),
+            "petsc_options": [options] if options else [],
             "notes": self.setup.notes,
             "chosen": {key: getattr(self.options, key) for key in keys},
         }

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..config.settings import Settings
 from ..errors import TamsError
 from ..stepping.kinds import ENGINES
-from .memory import LARGEST_COMPILED, solver_bytes
+from .memory import LARGEST_COMPILED, least_solver_bytes
 
 DEFAULT_GROUP = 4
 """The ranks over which a grid is spread, and the most that a group gets unasked."""
@@ -35,7 +35,8 @@ def is_small(settings: Settings, group: MPI.Comm, memory: float) -> bool:
             unknowns = settings.model.family.on(group).dm.createGlobalVec().getSize()
         except TamsError:
             return True  # too few cells for the group, or a fault that the set-up will report
-    return (unknowns or 0) < FEWEST_SPREAD and solver_bytes(unknowns or 0) <= memory
+    unknowns = unknowns or 0
+    return unknowns < FEWEST_SPREAD and least_solver_bytes(settings, unknowns) <= memory
 
 
 def group_for_setup(points: Sequence[Settings], memory: float) -> int:
@@ -52,7 +53,7 @@ def _looks_whole(settings: Settings, memory: float) -> bool:
     """Only the set-up can tell for sure, since `auto` drops a kernel that does not converge."""
     model, stepping = settings.model.family.describe(), settings.stepping
     unknowns = model.unknowns() or 0
-    if solver_bytes(unknowns) > memory:
+    if least_solver_bytes(settings, unknowns) > memory:
         return False
     if not model.distributed:
         return True

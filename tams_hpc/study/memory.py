@@ -1,15 +1,14 @@
 """Refusing a job that cannot fit in memory, before it has used any."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
-from ..config.sections import Parallel, Sampling
+from ..analysis.room import in_bytes, require_room
+from ..config.sections import Sampling
 from ..config.settings import Settings
 from ..errors import InputError
-from ..farm.memory_limits import memory_limits
+from ..linalg.choice import solver_bytes
 from ..sampling.methods import SAMPLERS
 from ..stepping.noise import PILOT_STREAM
 from ..stepping.segments import SegmentOptions
@@ -18,27 +17,14 @@ from .context import SamplingContext
 LARGEST_COMPILED = 100_000
 """With more unknowns, `auto` is expected to come to the `petsc` engine."""
 
-_GIGABYTE = 1e9
 _PILOT_PATHS = 8
 _POOL_SLACK = 1.25
 """The pool of states grows by a quarter at a time."""
 
 
-def memory_per_rank(parallel: Parallel, world: MPI.Comm) -> float:
-    """The bytes that the worst placed rank can count on. Collective."""
-    if parallel.gigabytes_per_rank is not None:
-        return parallel.gigabytes_per_rank * _GIGABYTE
-    node = world.Split_type(MPI.COMM_TYPE_SHARED)
-    limits = memory_limits()
-    sharers = Counter(name for names in node.allgather(list(limits)) for name in names)
-    share = min(limit / sharers[name] for name, limit in limits.items())
-    node.Free()
-    return float(world.allreduce(share, MPI.MIN))
-
-
-def solver_bytes(unknowns: int) -> float:
-    """A sparse LU factorization in two dimensions, with its matrices and work vectors."""
-    return float(100.0 * unknowns * np.log2(unknowns + 1))
+def least_solver_bytes(settings: Settings, unknowns: int) -> float:
+    """Before the model is set up, its grid is taken to have two axes."""
+    return solver_bytes(settings.solver.kind, unknowns, 2)
 
 
 def check_floor(settings: Settings, group: int, memory: float) -> None:
@@ -46,14 +32,8 @@ def check_floor(settings: Settings, group: int, memory: float) -> None:
     unknowns = settings.model.family.describe().unknowns()
     if unknowns is None:
         return
-    solver = solver_bytes(unknowns)
-    if solver > memory * group:
-        raise InputError(
-            f"[parallel] ranks_per_realization is too small: the solver for {unknowns:,} unknowns "
-            f"needs about {_size(solver)}, and {group} ranks have {_size(memory * group)}; "
-            f"use {int(np.ceil(solver / memory))} ranks or more, on more nodes, or a coarser grid",
-            key="parallel.ranks_per_realization",
-        )
+    solver = least_solver_bytes(settings, unknowns)
+    require_room(solver, unknowns, settings.solver.kind, group, memory)
     sampling, kind = settings.sampling, settings.engine
     if kind is None:
         is_sure_to_use_petsc = unknowns > LARGEST_COMPILED
@@ -62,7 +42,7 @@ def check_floor(settings: Settings, group: int, memory: float) -> None:
     if is_sure_to_use_petsc:
         # Even a random walk sets about as many records as the square root of its steps.
         records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
-        _require_room(sampling, records, 8 * unknowns, memory * group - solver)
+        _require_pool(sampling, records, 8 * unknowns, memory * group - solver)
 
 
 def check_fit(context: SamplingContext, group: int, memory: float) -> int:
@@ -78,7 +58,7 @@ def check_fit(context: SamplingContext, group: int, memory: float) -> int:
         resolution = options.score_interval if sampling.storage == "intervals" else None
         pilot = SegmentOptions(options.last_step, resolution=resolution or 0.0)
         records = engine.pilot(context.stream(PILOT_STREAM), _PILOT_PATHS, pilot).counts.mean()
-    _require_room(sampling, records, engine.state_bytes, memory * group)
+    _require_pool(sampling, records, engine.state_bytes, memory * group)
     return int(np.ceil(_needed(sampling, records, engine.state_bytes) / memory))
 
 
@@ -88,7 +68,7 @@ def _needed(sampling: Sampling, records: float, state_bytes: int) -> float:
     return _POOL_SLACK * per_path * sampling.trajectories * state_bytes
 
 
-def _require_room(sampling: Sampling, records: float, state_bytes: int, room: float) -> None:
+def _require_pool(sampling: Sampling, records: float, state_bytes: int, room: float) -> None:
     needed = _needed(sampling, records, state_bytes)
     if needed <= room:
         return
@@ -98,14 +78,10 @@ def _require_room(sampling: Sampling, records: float, state_bytes: int, room: fl
     for storage in "ancestors", "replay":
         if (less := _needed(replace(sampling, storage=storage), records, state_bytes)) <= room:
             remedy = (
-                f'storage = "{storage}" gives the estimates of "records" in about {_size(less)}'
+                f'storage = "{storage}" gives the estimates of "records" in about {in_bytes(less)}'
             )
     raise InputError(
-        f"[sampling] storage: the stored states of a realization need about {_size(needed)}, but "
-        f"its ranks have {_size(room)}; {remedy}",
+        f"[sampling] storage: the stored states of a realization need about {in_bytes(needed)}, "
+        f"but its ranks have {in_bytes(room)}; {remedy}",
         key="sampling.storage",
     )
-
-
-def _size(count: float) -> str:
-    return f"{count / _GIGABYTE:.3g} GB" if count >= _GIGABYTE else f"{count / 1e6:.3g} MB"

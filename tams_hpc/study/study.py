@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from ..analysis.cache import SetupCache
 from ..analysis.instanton import stored_instanton
 from ..analysis.portraits import findings
+from ..analysis.room import memory_per_rank
 from ..analysis.setup import Setup
 from ..analysis.sharing import share_setup
 from ..config.sweep import Sweep
@@ -31,7 +32,7 @@ from ..storage.folder import Folder
 from .claim import Backlog, Claim
 from .context import SamplingContext, build_context
 from .grouping import DEFAULT_GROUP, group_for_setup, group_for_whole_models, is_small, is_spread
-from .memory import check_fit, check_floor, memory_per_rank
+from .memory import check_fit, check_floor
 from .old_runs import recheck
 from .progress import Progress
 from .realize import Realizer
@@ -195,6 +196,11 @@ class Study:
         self._claim.take(self._fingerprints)
         if self._folder is not None:
             for point_index in self._status.keys() | self.failures.keys():
+                # Realizations that earlier launches finished may have had other options.
+                status = self._status.setdefault(point_index, {})
+                both = self._folder.status(point_index), status
+                options = (each for known in both for each in known.get("petsc_options", ()))
+                status["petsc_options"] = list(dict.fromkeys(options))
                 self._folder.save_status(point_index, self._full_status(point_index))
 
     def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:

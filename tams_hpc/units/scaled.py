@@ -11,9 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import Kernel
+from ..linalg.choice import kind_of
 from ..linalg.layout import gather
 from ..linalg.linear import differential_rows, largest_over, local_rows
-from ..model.contract import ConstraintSolver, Model, StateSearch
+from ..model.contract import SOLVER_KIND, ConstraintSolver, Model, StateSearch
 from ..model.picture import Picture
 from ..model.sde import parts_of
 from .sizes import groups_of, measure_sizes, power_of_two
@@ -109,6 +110,7 @@ class Scaled(Model):
             *("branch_ranges", "diagnostic_labels", "state_labels"),
         ):
             setattr(self, name, getattr(original, name))
+        setattr(self, SOLVER_KIND, kind_of(original))
         if (draw := original.draw_start) is not None:
             self.draw_start = lambda generator: from_own(self, draw(generator))
         if (parts := parts_of(original)) is not None:

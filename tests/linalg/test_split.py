@@ -61,7 +61,8 @@ def stepped(model, start, steps=2, scheme=SCHEME, carefully=False):
         solver.normals.setArray(Stream(1, 0, 0).normals(step, first, last - first))
         solver.advance_carefully() if carefully else solver.advance()
     solver.drop_solver()
-    return gather(model, solver.state), solver.iterations / solver.solves
+    used = solver.fallback if carefully else solver.linear
+    return gather(model, solver.state), used.iterations / used.solves
 
 
 @pytest.mark.ranks(1, 3, 4)
