@@ -11,9 +11,9 @@ from tams_hpc.equilibria.search import LenientSearch
 from tams_hpc.model.family import Family
 
 
-def folds(ny: int, **keys: Any) -> list[float]:
+def folds(ny: int, kind: str = "auto", **keys: Any) -> list[float]:
     """Where northern and southern sinking end."""
-    family = Family(Ocean2D, {"beta": 0.0, "ny": ny, "nz": ny // 2, **keys})
+    family = Family(Ocean2D, {"beta": 0.0, "ny": ny, "nz": ny // 2, **keys}, solver=kind)
     world = MPI.COMM_WORLD
     states = family.on(world).find_states(LenientSearch(family, world))
     values = []

@@ -79,7 +79,9 @@ def write(
         for name, value in values.items() if file else ():
             file[f"values/{name}"] = value
         for name, each in vectors.items():
-            write_vectors(file, f"vectors/{name}", model, each, (len(each), size_of(model)[0]))
+            write_vectors(
+                file, f"vectors/{name}", model, each, (len(each), size_of(model).unknowns)
+            )
 
 
 def load(path: Path, model: Model, is_shared: bool = True) -> Artifact:
@@ -107,7 +109,7 @@ def load(path: Path, model: Model, is_shared: bool = True) -> Artifact:
             for name, (count, size) in shapes.items()
         }
     # A copy for every rank would undo the spreading of a large grid.
-    is_shared &= comm.size == 1 or not vectors or size_of(model)[0] <= MOST_WHOLE
+    is_shared &= comm.size == 1 or not vectors or size_of(model).unknowns <= MOST_WHOLE
     if image is not None:
         cache.copies[path] = image
     elif is_shared and comm.rank == 0:

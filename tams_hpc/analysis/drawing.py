@@ -25,7 +25,7 @@ class Painter:
     """
 
     def __init__(self, setup: Setup, whole: bool = False) -> None:
-        self._setup, self._is_whole = setup, whole or size_of(setup.own)[0] <= MOST_WHOLE
+        self._setup, self._is_whole = setup, whole or size_of(setup.own).unknowns <= MOST_WHOLE
 
     def __call__(self, state: PETSc.Vec) -> dict[str, Picture]:
         own, state = self._setup.own, to_own(self._setup.model, state)
@@ -34,7 +34,7 @@ class Painter:
                 return own.pictures(gather(own, state))
             if type(own).pictures is Model.pictures:
                 return _of_fields(own, state)
-            if size_of(coarse := self._coarse)[0] <= MOST_WHOLE:
+            if size_of(coarse := self._coarse).unknowns <= MOST_WHOLE:
                 return coarse.pictures(gather(coarse, interpolate(state, own, coarse)))
             return _on_first_rank(own, state)
         finally:

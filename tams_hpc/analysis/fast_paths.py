@@ -107,7 +107,7 @@ def fastest(setup: Setup) -> Setup:
     """`setup` on the model's kernel, whole on each rank, if that can be trusted; else itself."""
     if setup.twin is None:
         setup.twin, scheme = setup, setup.scheme
-        if setup.own.comm.size > 1 and size_of(setup.own)[0] > MOST_WHOLE:
+        if setup.own.comm.size > 1 and size_of(setup.own).unknowns > MOST_WHOLE:
             return setup
         with first_rank_first(setup.own.comm):
             kernel = setup.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from ..config.sections import Parallel
 from ..errors import InputError
 from ..farm.memory_limits import memory_limits
-from ..linalg.choice import kind_of, size_of, solver_bytes
+from ..linalg.choice import Size, kind_of, size_of, solver_bytes
 from ..model.contract import Model
 
 _GIGABYTE = 1e9
@@ -30,9 +30,10 @@ def memory_per_rank(parallel: Parallel, world: MPI.Comm) -> float:
 
 def require_room_for_solver(model: Model, parallel: Parallel) -> None:
     """Refuse a model that is set up, if its solver cannot fit on its ranks. Collective."""
-    kind, (unknowns, dimension) = kind_of(model), size_of(model)
-    if (needed := solver_bytes(kind, unknowns, dimension)) > _NO_CONCERN:
-        require_room(needed, unknowns, kind, model.comm.size, memory_per_rank(parallel, model.comm))
+    kind, size = kind_of(model), size_of(model)
+    if (needed := solver_bytes(kind, size)) > _NO_CONCERN:
+        memory = memory_per_rank(parallel, model.comm)
+        require_room(needed, size.unknowns, kind, model.comm.size, memory)
 
 
 def require_room(needed: float, unknowns: int, kind: str, ranks: int, memory: float) -> None:
@@ -44,7 +45,7 @@ def require_room(needed: float, unknowns: int, kind: str, ranks: int, memory: fl
         f"for {unknowns:,} unknowns needs about {in_bytes(needed)}, and "
         f"{ranks} ranks have {in_bytes(room)}"
     )
-    if (less := solver_bytes("iterative", unknowns, 2)) <= room:
+    if (less := solver_bytes("iterative", Size(unknowns))) <= room:
         raise InputError(
             f'[solver] kind = "{kind}": LU {facts}; "iterative" needs about {in_bytes(less)}',
             key="solver.kind",

@@ -40,7 +40,7 @@ def write_vectors(
     shape: tuple[int, ...],
 ) -> None:
     """Make a dataset of this `shape` out of `vectors`, one after the other, in natural order."""
-    comm, size = model.comm, size_of(model)[0]
+    comm, size = model.comm, size_of(model).unknowns
     dataset = None if file is None else file.create_dataset(name, shape, float)
     for row, vector in enumerate(vectors):
         piece = natural_piece(model, vector)
@@ -57,7 +57,7 @@ def read_vector(model: Model, read: Callable[[slice], np.ndarray], length: int) 
     """The vector of which `read` gives parts of the first axis, which has this `length`."""
     comm, stride = model.comm, -(-length // model.comm.size)
     pieces = (
-        (size_of(model)[0] // length * first, on_root(comm, partial(read, part)).ravel())
+        (size_of(model).unknowns // length * first, on_root(comm, partial(read, part)).ravel())
         for first in range(0, length, stride)
         for part in [slice(first, first + stride)]
     )

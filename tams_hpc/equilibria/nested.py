@@ -33,7 +33,7 @@ class Level(NamedTuple):
 def levels(family: Family, model: Model, enough: int = 0) -> list[Level]:
     """`model`, and its coarser ones until one has at most `enough` unknowns. Collective."""
     found = [Level(family, model)]
-    while size_of(model)[0] > enough and (changes := model.coarser()) is not None:
+    while size_of(model).unknowns > enough and (changes := model.coarser()) is not None:
         if not isinstance(changes, Mapping) or changes.keys() - family.parameters.keys():
             raise InputError(
                 f"the model's coarser() returned {changes!r}; it must return None, or a dictionary "
@@ -44,7 +44,7 @@ def levels(family: Family, model: Model, enough: int = 0) -> list[Level]:
             coarse = family.on(model.comm)
         except InputError:  # too few cells, for the model or for the ranks
             break
-        if size_of(coarse)[0] >= size_of(model)[0]:
+        if size_of(coarse).unknowns >= size_of(model).unknowns:
             raise InputError(
                 f"the model's coarser() returned {changes!r}, which gives no fewer unknowns; "
                 "it must return None on the coarsest grid"

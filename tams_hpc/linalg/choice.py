@@ -4,6 +4,7 @@ The choice rests on [solver] kind, the number of unknowns and the dimension, nev
 """
 
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,17 @@ _LAST_RESORT_BYTES = 4e9
 """Where no iteration converges, `auto` turns to LU if that is expected to take less than this."""
 
 
-def size_of(model: Model) -> tuple[int, int]:
-    """The number of unknowns, and of the axes that have more than one cell."""
-    cells = np.array(model.dm.getSizes(), np.int64)
-    return int(cells.prod()) * model.dm.getDof(), max(int((cells > 1).sum()), 1)
+class Size(NamedTuple):
+    """Of a model. The dimension counts the axes that have more than one cell."""
+
+    unknowns: int
+    dimension: int = 2
+    fields: int = 1
+
+
+def size_of(model: Model) -> Size:
+    cells, fields = np.array(model.dm.getSizes(), np.int64), model.dm.getDof()
+    return Size(int(cells.prod()) * fields, max(int((cells > 1).sum()), 1), fields)
 
 
 def kind_of(model: Model) -> str:
@@ -31,19 +39,23 @@ def kind_of(model: Model) -> str:
     return str(vars(model).get(SOLVER_KIND, "auto"))
 
 
-def resolved(kind: str, unknowns: int, dimension: int) -> str:
-    """ "direct" or "iterative"."""
+def resolved(kind: str, size: Size) -> str:
+    """The kind that `auto` comes to, or else `kind` itself."""
     if kind != "auto":
         return kind
-    return "iterative" if unknowns > MOST_DIRECT[dimension] else "direct"
+    return "iterative" if size.unknowns > MOST_DIRECT[size.dimension] else "direct"
 
 
-def solver_bytes(kind: str, unknowns: int, dimension: int) -> float:
-    """The least that a solver takes, with its matrices and work vectors."""
-    if resolved(kind, unknowns, dimension) == "iterative":
+def solver_bytes(kind: str, size: Size) -> float:
+    """The least that a solver takes, with its matrices and work vectors.
+
+    The factors lie just below what was measured on stencils of nearest neighbours, with MUMPS.
+    """
+    unknowns, dimension, fields = size
+    if resolved(kind, size) == "iterative":
         return 1000.0 * unknowns
-    fill = {1: 10.0, 2: 100 * np.log2(unknowns + 1), 3: 100 * unknowns ** (1 / 3)}
-    return float(unknowns * max(fill[dimension], 500.0))
+    in_plane, in_space = 85 * np.log2(unknowns + 1) * fields**0.4, 500 * unknowns ** (1 / 3)
+    return float(unknowns * (500.0, in_plane, in_space)[dimension - 1])
 
 
 def preconditioners(
@@ -56,14 +68,12 @@ def preconditioners(
         for_steps: Whether σ is that of a time step. A field split then pays on any grid.
     """
     kind, size = kind_of(model), size_of(model)
-    is_iterative = resolved(kind, *size) == "iterative"
+    is_iterative = resolved(kind, size) == "iterative"
     wants_split = is_iterative or (for_steps and kind == "auto")
     split = _split(model, for_steps, transposed) if wants_split else None
-    found: list[Preconditioner] = [split] if split else []
-    if is_iterative:
-        found += [Schwarz()] if split else [Algebraic(), Schwarz()]
-    fits = kind == "auto" and solver_bytes("direct", *size) <= _LAST_RESORT_BYTES
-    return [*found, Direct(many_solves)] if fits or not is_iterative else found
+    found: list[Preconditioner] = [split] if split else [Algebraic()] if is_iterative else []
+    fits = kind == "auto" and solver_bytes("direct", size) <= _LAST_RESORT_BYTES
+    return [*found, Direct(many_solves) if fits or not is_iterative else Schwarz()]
 
 
 def _split(model: Model, for_steps: bool, transposed: bool) -> Split | None:

@@ -25,14 +25,15 @@ class Conserved:
 
     @cached_property
     def pins(self) -> list[PETSc.Vec]:
-        """For each c a unit vector, where c is largest among the rows that are still free."""
-        pins: list[PETSc.Vec] = []
-        for weights in self.weights:
-            size = abs(weights)
-            for pin in pins:
-                size.array[pin.array_r != 0] = 0.0
-            row, pin = size.max()[0], size
+        """For each c a unit vector, in the row of its pivot in Gaussian elimination on all c."""
+        pins, reduced = list[PETSc.Vec](), [each.copy() for each in self.weights]
+        while reduced:
+            weights = reduced.pop(0)
+            pin = abs(weights)
+            row, _ = pin.max()
             pin.array[:] = np.arange(*pin.getOwnershipRange()) == row
+            for later in reduced:
+                later.axpy(-pin.dot(later) / (pin.dot(weights) or np.inf), weights)
             pins.append(pin)
         return pins
 

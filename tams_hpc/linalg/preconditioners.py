@@ -80,7 +80,7 @@ class Algebraic(Preconditioner):
             "pc_type": "gamg",
             "pc_gamg_coarse_eq_limit": "1000",  # enough to resolve the modes that are unstable
             "pc_gamg_esteig_ksp_type": "gmres",
-            "pc_gamg_threshold": "0.02",
+            "pc_gamg_threshold": "0.005",
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": "1",
             "mg_levels_pc_type": "bjacobi",

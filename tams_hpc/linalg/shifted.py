@@ -57,6 +57,7 @@ class ShiftedSolver:
         self._solver: LinearSolver | None = None
         self._responses: list[PETSc.Vec] = []  # K⁻¹ of each pin
         self._carriers: list[PETSc.Vec] | None = None
+        self._has_told = False
         self.solves = self.iterations = 0
 
     @classmethod
@@ -234,8 +235,9 @@ class ShiftedSolver:
         self._solver = None
         if can_climb and not was_exact:
             self._rung = rung
-            if self._ladder[rung].is_exact and self.mass.comm.rank == 0:
-                logger.info("an iterative solve did not converge, so the matrix is factored")
+            if self._ladder[rung].is_exact and not self._has_told and self.mass.comm.rank == 0:
+                logger.info("an iterative solve did not converge, so LU takes over")
+            self._has_told = True
             return
         self._responses = []
         if was_exact or not is_finite:

@@ -51,7 +51,7 @@ class SamplingContext:
         model, options = self.setup.own, given_options()
         return findings(self.setup, with_pictures) | {
             "engine": self.engine.name,
-            "solver": resolved(kind_of(model), *size_of(model)),
+            "solver": resolved(kind_of(model), size_of(model)),
             "petsc_options": [options] if options else [],
             "notes": self.setup.notes,
             "chosen": {key: getattr(self.options, key) for key in keys},

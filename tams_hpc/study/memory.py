@@ -8,7 +8,7 @@ from ..analysis.room import in_bytes, require_room
 from ..config.sections import Sampling
 from ..config.settings import Settings
 from ..errors import InputError
-from ..linalg.choice import solver_bytes
+from ..linalg.choice import Size, solver_bytes
 from ..sampling.methods import SAMPLERS
 from ..stepping.noise import PILOT_STREAM
 from ..stepping.segments import SegmentOptions
@@ -23,8 +23,8 @@ _POOL_SLACK = 1.25
 
 
 def least_solver_bytes(settings: Settings, unknowns: int) -> float:
-    """Before the model is set up, its grid is taken to have two axes."""
-    return solver_bytes(settings.solver.kind, unknowns, 2)
+    """Before the model is set up, its grid is taken to have two axes and one field."""
+    return solver_bytes(settings.solver.kind, Size(unknowns))
 
 
 def check_floor(settings: Settings, group: int, memory: float) -> None:

@@ -149,3 +149,18 @@ def test_fine_grid_starts_from_a_coarse_one(world):
 def test_beta_past_the_fold_is_refused(make_setup):
     with pytest.raises(InputError, match=r"beta = 0.6 lies past the fold"):
         _ = make_setup("amoc", "model.ny=16", "model.nz=8", "model.beta=0.6").states
+
+
+@pytest.mark.long(but=1)
+@pytest.mark.parametrize(
+    ("ny", "fold", "psi"), [(32, 0.0473, 9.3355), (64, 0.0890, 9.7387), (128, 0.1000, 9.8448)]
+)
+def test_second_order_surface_agrees_with_an_independent_implementation(ny, fold, psi):
+    keys = {"beta": 0.0, "ny": ny, "nz": ny // 2, "surface_flux": "second_order"}
+    family = Family(Ocean2D, keys, solver="iterative")
+    model = family.on(MPI.COMM_SELF)
+    start = find_states(family, model)["A"]
+    assert model.diagnostics(start)["psi_max"] == pytest.approx(psi, abs=1e-4)
+    branch = Branch(family, MPI.COMM_SELF, "beta", start, 0.0, 1.0)
+    ends = next(pair for pair in pairwise(branch.walk(+1)) if turns(*pair))
+    assert branch.fold(*ends).value == pytest.approx(fold, abs=1e-4)

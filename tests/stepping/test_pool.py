@@ -1,0 +1,31 @@
+"""Large states get their room in the pool one at a time."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from tams_models.allen_cahn import AllenCahn
+
+from tams_hpc.analysis.setup import Setup
+from tams_hpc.config.keywords import settings_for
+from tams_hpc.stepping import runner as running
+from tams_hpc.stepping.engine import Engine
+from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("save_at", [SaveAt.HIGHS, SaveAt.PATH, SaveAt.END])
+def test_the_pool_holds_the_same_states_and_reserves_no_more(world, monkeypatch, save_at):
+    setup = Setup(settings_for(AllenCahn(8), horizon=1.0, step=0.01), world, None, lambda _: None)
+
+    def run():
+        stepper = setup.full_stepper()
+        engine = Engine(setup.runner(stepper), stepper.pack(setup.states["A"]), MPI.COMM_SELF)
+        batch = PathPoints.origins(4), np.arange(4), SegmentOptions(60, save_at)
+        return engine.fetch(engine.run(Stream(1, 0, 0), *batch).points.handles), engine.runner.pool
+
+    expected, _ = run()
+    monkeypatch.setattr(running, "_ONE_AT_A_TIME", 0)
+    states, pool = run()
+    assert (states == expected).all()
+    assert len(states) == len(pool) <= len(pool.rows) <= 1.25 * len(states) + 1
