@@ -1,8 +1,8 @@
 """A, B, C and the leading eigenvalues of A up to 512 × 256 cells, with no LU. Linux only.
 
-The ocean has β = 0.1. Each grid runs in processes of its own, after a run on 16 × 8 cells has loaded
-all code. The memory that grows with the grid is the rise of the peak from then on. Four ranks are
-not timed, so they need no four cores. About five minutes.
+The ocean has β = 0.1. Each grid runs in processes of its own, after a run on 16 × 8 cells has
+loaded all code. The memory that grows with the grid is the rise of the peak from then on. Four
+ranks are not timed, so they need no four cores. About three minutes.
 """
 
 import argparse

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from ..equilibria.newton import is_steady
 from ..equilibria.spectrum import Spectrum
 from ..errors import SolverError
+from ..linalg.linear import free_dropped
 from .cache import Artifact
 from .setup import Setup
 
@@ -18,8 +19,9 @@ def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray
     count = setup.settings.branch.eigenvalues
 
     def compute() -> Artifact:
+        free_dropped(state)
         found = Spectrum(setup.model, count, setup.journal).survey(setup.model, state)
-        PETSc.garbage_cleanup(setup.model.comm)
+        free_dropped(state)
         return Artifact(values={"eigenvalues": found})
 
     return np.asarray(setup.artifact(f"eigenvalues-{name}", compute, count).values["eigenvalues"])

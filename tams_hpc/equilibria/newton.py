@@ -72,6 +72,7 @@ def _newton(
         solver.factor(model.jacobian(state))
         update = solver.solve(drift, roughly=FORCING)
         if is_converged(update, full := state + update):
+            solver.destroy()  # the check needs the room
             require_true_jacobian(model, full)
             return full
         if is_damped:

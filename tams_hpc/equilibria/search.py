@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ..errors import InputError, SolverError
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.layout import pattern
+from ..linalg.linear import free_dropped
 from ..linalg.resampling import interpolate
 from ..model.contract import Model
 from ..model.family import Family
@@ -101,6 +102,7 @@ class Search:
             call: What tells this call from others on the same state.
             ends_at: The parameters that have changed by the end of it.
         """
+        free_dropped(state)
         own = self.family.on(self.comm, **parameters)
         try:
             units = steady_units(own, [state])

@@ -1,5 +1,7 @@
 """Small questions to a model's matrices and vectors."""
 
+import ctypes
+
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
@@ -7,6 +9,19 @@ from petsc4py import PETSc
 
 from ..compiling.jit import largest_entry
 from ..model.contract import Model
+
+_WORTH_TRIMMING = 20_000
+"""The unknowns from which a solver leaves tens of megabytes behind."""
+
+
+def free_dropped(state: PETSc.Vec) -> None:
+    """Free what Python has dropped on the ranks of `state`, after work on such states. Collective.
+
+    MPI libraries tell the C library to keep freed memory, whose holes the next solver may not fit.
+    """
+    PETSc.garbage_cleanup(state.comm)
+    if state.getSize() > _WORTH_TRIMMING and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def differential_rows(mass: PETSc.Mat) -> PETSc.Vec:

@@ -181,7 +181,7 @@ class ShiftedSolver:
         self.drop()
         if self._matrix is not None:
             self._matrix.destroy()
-        self._matrix = None
+        self._matrix = self._carriers = None
 
     def _assemble(self, jacobian: PETSc.Mat, shift: float, weight: float, theta: float) -> None:
         """shift·M - weight·Θ J, and the pins."""

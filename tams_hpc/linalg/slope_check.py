@@ -41,6 +41,7 @@ def _errors(model: Model, centre: PETSc.Vec, trial: int, relative_to_claim: bool
     claim = (model.jacobian(state) * direction).array_r.copy()
     errors = []
     for nudge in 1e-4, 1e-6, 1e-8:  # the best of these, so that a steep model passes too
+        PETSc.garbage_cleanup(model.comm)
         ahead, behind = (residual(model, state + h * direction) for h in (nudge, -nudge))
         with np.errstate(all="ignore"):
             slope = (ahead.array_r - behind.array_r) / (2 * nudge)
