@@ -49,7 +49,7 @@ class Branch:
 
     Attributes:
         model: Gives the model at a value of the parameter. Only the last one may be used.
-        step: The arclength of the last step of a walk. If set beforehand, that of the first.
+        step: The arclength of the next step of a walk, or zero before the first.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Branch:
         self._family, self._comm, self._parameter = family, comm, parameter
         self._state, self._value, self._scale = state, value, scale
         self._least_norm = max(state.norm(), 0.1 * np.sqrt(state.getSize()))
-        self.step: float | None = None
+        self.step = 0.0
         self.model = lru_cache(maxsize=1)(self._build)
         self._solver = ShiftedSolver.for_states(self.model(value))
 
@@ -86,10 +86,9 @@ class Branch:
                 if step < _SHORTEST_STEP:
                     raise SolverError(f"{error}, however short the step") from None
                 continue
-            self.step = step
-            yield after
             angle = math.acos(min(self._cosine(point, after.state_slope, after.value_slope), 1.0))
-            step = min(step * _AIMED_ANGLE / max(angle, _AIMED_ANGLE / 2), longest)
+            self.step = step = min(step * _AIMED_ANGLE / max(angle, _AIMED_ANGLE / 2), longest)
+            yield after
             previous, point = point, after
 
     def response(self) -> float:

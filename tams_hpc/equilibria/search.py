@@ -138,7 +138,7 @@ class Search:
         """A branch as `_branch` gives it, and its points between `ends`, which are noted."""
         value = float(task.progress.get("value", values[0]))
         branch = self._branch(task.family, task.state, parameter, value, *values)
-        branch.step = task.progress.get("step")
+        branch.step = float(task.progress.get("step", 0.0))
         walk = branch.walk(int(task.progress.get("direction", direction)), *sorted(ends))
 
         def points() -> Iterator[ContinuationPoint]:
@@ -149,7 +149,7 @@ class Search:
                     f"{point.value:.6g}",
                     [point.state],
                     value=point.value,
-                    step=branch.step or 0.0,
+                    step=branch.step,
                     direction=np.sign(point.value_slope),
                 )
 

@@ -8,6 +8,7 @@ far from the large eigenvalues of (σM - J)⁻¹M that SLEPc looks for.
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
+from slepc4py import SLEPc  # by all ranks: if only some import it, they hang at exit
 
 from ..errors import SolverError
 from ..farm.journal import UNWATCHED, Journal
@@ -93,8 +94,6 @@ class Spectrum:
         self, model: Model, state: PETSc.Vec, shift: float, count: int, restarts: int
     ) -> np.ndarray:
         """Those of the `count` eigenvalues nearest `shift` that converge."""
-        from slepc4py import SLEPc  # not at the top: small models never need it
-
         assert self._solver is not None
         self._solver.factor(model.jacobian(state), shift)
         inverse = _ShiftInvert(self._solver, self._journal)

@@ -133,7 +133,7 @@ def test_states_and_branches_in_their_units(tmp_path):
     assert list(states["B"]) == [293.0, 35.0]
     assert states.eigenvalues["C"][0] == pytest.approx(1e-7, rel=1e-5)
     assert "A  T = 283  S/S₀ = 35" in repr(states)
-    assert [path.name for path in states.files if path.is_file()] == ["states.png"]
+    assert [path.name for path in states.files if path.is_file()] == ["states.h5", "states.png"]
     data = through_netcdf(states, tmp_path)
     assert (float(data["T"].sel(state="C")), data["S_S0"].units) == (288.0, "g/kg")
 

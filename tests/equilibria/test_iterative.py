@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from support import settings_of
 
 from tams_hpc.analysis.branch import trace_diagram
 from tams_hpc.analysis.setup import Setup
@@ -14,12 +15,12 @@ from tams_hpc.reduction.candidates import covariance_at
 
 
 @pytest.fixture
-def both(make_setup, world, monkeypatch):
+def both(world, monkeypatch):
     """What a function makes of the direct set-up on one rank, and of the iterative one on all."""
 
     def compare(function, *keys):
         def fresh(comm, kind):
-            settings = make_setup("amoc", f"solver.kind={kind}", *keys).settings
+            settings = settings_of("amoc", f"solver.kind={kind}", *keys)
             return function(Setup(settings, comm, None, lambda line: None))
 
         direct = on_root(world, lambda: fresh(MPI.COMM_SELF, "direct"))

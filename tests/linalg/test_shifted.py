@@ -145,15 +145,13 @@ def test_interpolation_is_of_second_order_across_cuts_and_periodic_edges(world):
         return model.grid.vector(u=model._wave)
 
     errors = []
-    for cells in 12, 24:
+    for cells in 24, 12:
         coarse, fine = Fronts(cells, 2).on(world), Fronts(2 * cells, 2).on(world)
         moved = interpolate(wave(coarse), coarse, fine)
         errors.append(abs(gather(fine, moved - wave(fine))).max())
-        (multigrid,) = transfers(fine.dm, 1, 10**6)
-        assert gather(fine, multigrid.interpolation * wave(coarse)) == pytest.approx(
-            gather(fine, moved)
-        )
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+    assert np.log2(errors[1] / errors[0]) == pytest.approx(2, abs=0.1)
+    (multigrid,) = transfers(fine.dm, 1, 10**6)  # these two grids are cut alike
+    assert gather(fine, multigrid.interpolation * wave(coarse) - moved) == pytest.approx(0)
 
 
 @pytest.mark.ranks(1, 3)
