@@ -26,12 +26,13 @@ if TYPE_CHECKING:
     from .model.grid import Grid, Term
     from .model.picture import Picture
     from .model.sde import SDE
-    from .reduction.lyapunov import Covariance, lyapunov
+    from .reduction.iteration import Covariance
+    from .reduction.lyapunov import lyapunov
 
 _HOMES = {
     "SDE": "model.sde",
     "ConstraintSolver": "model.contract",
-    "Covariance": "reduction.lyapunov",
+    "Covariance": "reduction.iteration",
     "Grid": "model.grid",
     "Job": "api.job",
     "Kernel": "compiling.kernel",

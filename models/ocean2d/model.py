@@ -20,4 +20,6 @@ class Ocean2D(DiscreteOcean):
 
     def coarser(self) -> dict[str, Any] | None:
         # With convective adjustment many states lie close together, and the route decides on one.
-        return None if self.convective_adjustment else halved(self)
+        # The route of a subclass may know only its own grid.
+        has_own_route = type(self).find_states is not Ocean2D.find_states
+        return None if self.convective_adjustment or has_own_route else halved(self)

@@ -19,7 +19,7 @@ from ..reduction.candidates import (
     noise_patterns,
     unit_total,
 )
-from ..reduction.lyapunov import Covariance
+from ..reduction.iteration import Covariance
 from ..stepping.constrained import stepper_in_basis
 from ..stepping.noise import Stream
 from ..stepping.stepper import Stepper

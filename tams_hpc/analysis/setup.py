@@ -205,7 +205,8 @@ class Setup:
 
     def _path(self, name: str, key: Any) -> Path:
         assert self.folder is not None
-        return self.folder / "setup" / f"{name}-{digest(key)}.h5"
+        kind = self.settings.solver.kind
+        return self.folder / "setup" / f"{name}-{digest(key if kind == 'auto' else [key, kind])}.h5"
 
     def _exists(self, path: Path) -> bool:
         return on_root(self.own.comm, lambda: cache.exists(path))

@@ -15,8 +15,9 @@ from ..linalg.resampling import interpolate
 from ..model.contract import Model
 from ..model.family import Family
 from ..model.real import refusing_complex
+from ..units.scaled import from_own, in_units, steady_units
 from ..units.sizes import groups_of, measure_sizes
-from .newton import is_converged
+from .newton import is_converged, is_steady
 from .search import Search
 
 _ITERATIONS = 8
@@ -77,6 +78,7 @@ def _nested(family: Family, model: Model, journal: Journal) -> States:
         level = waiting.pop()
         search = Search(level.family, model.comm, journal)
         states = _corrected(search, level.model, *rough) if rough else None
+        is_corrected = states is not None
         # A state may exist on one grid and not on the next, so only the last grid's word counts.
         with suppress(*(InputError, SolverError) if waiting else ()):
             if states is None:
@@ -85,7 +87,14 @@ def _nested(family: Family, model: Model, journal: Journal) -> States:
         if not waiting:
             assert states is not None
             return states
-        rough = (level.model, states) if states else None
+        # A model may give a start that is not steady, and correcting that would replace it.
+        are_steady = states and (is_corrected or _are_steady(level.model, states))
+        rough = (level.model, states) if states and are_steady else None
+
+
+def _are_steady(model: Model, states: States) -> bool:
+    scaled = in_units(model, steady_units(model, list(states.values())))
+    return all(is_steady(scaled, from_own(scaled, state)) for state in states.values())
 
 
 def _corrected(search: Search, model: Model, coarse: Model, rough: States) -> States | None:

@@ -101,13 +101,14 @@ def decompose(
         modes.extend(chunk)
         values, right = modes.map(scale).singular()
         values = values[values > _DEPENDENT * strongest][:carried]
-        modes = modes.times(right[:, : len(values)])
+        modes.reduce_to(right[:, : len(values)])
         PETSc.garbage_cleanup(template.comm)
 
     values = values[: None if rank is None else max(rank - fixed, 0)]
-    modes = modes.times(np.eye(len(modes), len(values)) / values)
+    modes.reduce_to(np.eye(len(modes), len(values)) / values)
     pencil.make_consistent(modes)
     basis.extend(modes)
+    del modes
     importance = np.concatenate([np.full(fixed, np.inf), values])
     return _orthonormal(basis, basis.map(scale), weights, importance)
 
@@ -121,4 +122,5 @@ def _orthonormal(block: Block, scaled: Block, weights: PETSc.Vec, importance: np
     coefficients = np.zeros((len(block), count))
     if count:
         coefficients[:count] = np.linalg.inv(triangle[:count, :count])
-    return Basis(block.times(coefficients).into_vectors(), weights, importance[:count])
+    block.reduce_to(coefficients)
+    return Basis(block.into_vectors(), weights, importance[:count])

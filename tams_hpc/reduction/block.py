@@ -107,10 +107,11 @@ class Block:
 
     def reduce_to(self, coefficients: np.ndarray) -> None:
         """self = self · coefficients, which has no more columns than this."""
-        count = coefficients.shape[1]
+        # NumPy leaves BLAS for a loop a hundred times as slow if an array has odd strides.
+        count, mixing = coefficients.shape[1], np.ascontiguousarray(coefficients.T)
         for first in range(0, self._columns.shape[1], _PANEL):
             panel = self._columns[:, first : first + _PANEL]
-            panel[:count] = coefficients.T @ panel
+            panel[:count] = mixing @ np.ascontiguousarray(panel)
         self._resize(count)
 
     def leading(self, cut: float) -> tuple[float, np.ndarray]:

@@ -10,7 +10,8 @@ from ..linalg.choice import preconditioners
 from ..model.contract import Model
 from .bilinear import slope_of_model
 from .block import Block
-from .lyapunov import Covariance, approximate
+from .iteration import Covariance
+from .lyapunov import approximate
 from .pencil import Pencil
 
 _MOST_PATTERNS = 512

@@ -64,6 +64,14 @@ def test_a_state_that_the_coarse_grid_lacks_is_found_on_the_fine_one():
     assert states[:, 0] == pytest.approx(np.sort(np.roots([-1, 0, 1, 0.3]))[[0, 2]])
 
 
+def test_a_start_that_is_not_steady_is_left_as_it_is():
+    class Displaced(Fronts):
+        def find_states(self, search):
+            return {"A": self.grid.vector(u=-0.9)}
+
+    assert (whole_states(Displaced(8, 1, coarsest=4), MPI.COMM_SELF) == -0.9).all()
+
+
 @pytest.mark.parametrize("bias", [0.39, 0.5, 0.8, 2.0])
 def test_a_state_that_only_the_coarse_grid_has_is_refused(bias):
     with pytest.raises(tams.InputError, match=r"past the fold at bias = 0\.3849"):
