@@ -27,6 +27,7 @@ class _Clock:
 
     line: float
     checkpoint: float
+    has_resumed: bool = False
 
 
 @dataclass
@@ -61,8 +62,9 @@ class SetupJournal(Journal):
             found = cache.load(self._file, self.model, is_shared=False)
         except DamagedFileError:  # or another launch has finished this part, and removed it
             return None
-        self._is_kept = True
-        self.say("going on from a checkpoint of the set-up")
+        if not self._due.has_resumed:
+            self.say("going on from the checkpoints of the set-up")
+        self._is_kept = self._due.has_resumed = True
         return Entry(found.vectors["iterate"], found.values)
 
     def note(self, line: str | None, vectors: Vectors = (), **values: Any) -> None:

@@ -83,6 +83,8 @@ class ShiftedSolver:
 
     def factor(self, jacobian: PETSc.Mat, shift: float = 0.0) -> None:
         """Solve with shift·M - J from now on."""
+        if self._rung and not self.is_exact:
+            self.drop()  # the first preconditioner is far better, on a matrix that suits it
         if self._matrix is None and self._has_units:
             self._rate = typical_rate(jacobian, self.mass)
         # Over the rate, the matrix is of the size of the pins in any unit of time.

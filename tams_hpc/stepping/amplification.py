@@ -19,7 +19,7 @@ def growing_modes(model: Model, scheme: Scheme, state: PETSc.Vec) -> np.ndarray:
     explicit step needs no Jacobian for this.
     """
     theta, mass = ThetaSolver(model, scheme, state), model.mass()
-    solver = theta.fallback
+    solver = theta.fallbacks[0]
     solver.tolerance = 1e-10
     theta.linearize(solver)
 

@@ -18,6 +18,7 @@ from ..errors import SolverError
 from ..linalg.choice import preconditioners
 from ..linalg.conserved import Conserved
 from ..linalg.linear import differential_rows, largest, largest_of, residual
+from ..linalg.preconditioners import Preconditioner
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.split import Split
 from ..model.contract import Model
@@ -62,6 +63,11 @@ def lengthen(solve: Callable[[float], None]) -> None:
             done, stride = share, 1.5 * stride
 
 
+def _in_stages(ladder: list[Preconditioner]) -> list[list[Preconditioner]]:
+    """Where a field split fails, a shorter step is as a rule the cure, and no other solver."""
+    return [ladder[:1], ladder[1:]] if isinstance(ladder[0], Split) else [ladder]
+
+
 class ThetaSolver:
     """Advances `state` by chord iteration. Every call is collective over the model's ranks.
 
@@ -91,14 +97,13 @@ class ThetaSolver:
     def linear(self) -> ShiftedSolver:
         """The solver of `advance`."""
         ladder = preconditioners(self._model, many_solves=True, for_steps=True)
-        # Where a field split fails, the step is as a rule too hard for a stronger solver too.
-        ladder = ladder[:1] if isinstance(ladder[0], Split) else ladder
-        return ShiftedSolver(self._mass, ladder, "", _LINEAR_TOLERANCE)
+        return ShiftedSolver(self._mass, _in_stages(ladder)[0], "", _LINEAR_TOLERANCE)
 
     @cached_property
-    def fallback(self) -> ShiftedSolver:
-        """The stronger solver of `advance_carefully`."""
-        return ShiftedSolver(self._mass, preconditioners(self._model), "fallback_", 1e-6)
+    def fallbacks(self) -> list[ShiftedSolver]:
+        """The stronger solvers of `advance_carefully`, each for when the one before has failed."""
+        stages = _in_stages(preconditioners(self._model))
+        return [ShiftedSolver(self._mass, ladder, "fallback_", 1e-6) for ladder in stages]
 
     def forget(self) -> None:
         """Make the next steps independent of earlier ones."""
@@ -138,7 +143,18 @@ class ThetaSolver:
         """Solve the same equation more exactly, raising the step from zero to its full length."""
         self.drop_solver()
         self._prepare()
-        solver, reached = self.fallback, self._old.copy()
+        for solver in self.fallbacks:
+            try:
+                with solver:
+                    self._lengthen(solver)
+                break
+            except SolverError:
+                if solver is self.fallbacks[-1]:
+                    raise
+        self._conserve()
+
+    def _lengthen(self, solver: ShiftedSolver) -> None:
+        reached = self._old.copy()
 
         def solve(share: float) -> None:
             reached.copy(self.state)
@@ -152,9 +168,7 @@ class ThetaSolver:
             reached.copy(self.state)
             self._settle(solver)
         finally:
-            solver.destroy()
             reached.destroy()
-        self._conserve()
 
     def _settle(self, solver: ShiftedSolver) -> None:
         """Let the state flow along the defect, by implicit steps in a pseudo-time.

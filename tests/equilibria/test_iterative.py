@@ -60,6 +60,22 @@ def test_folds_and_hopf_points(both, ends, fold, hopf):
 
 
 @pytest.mark.long
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("kind", ["direct", "iterative"])
+def test_no_external_package_is_needed(world, monkeypatch, kind):
+    def found(comm, kind):
+        keys = "model.ny=12", "model.nz=6", "model.beta=0.1", f"solver.kind={kind}"
+        setup = Setup(settings_of("amoc", *keys), comm, None, lambda line: None)
+        model, start = setup.model, setup.states["A"]
+        variances = covariance_at(model, start, 1e-6, 1e6, 200).variances
+        return [setup.eta, Spectrum(model).survey(model, start)[0], *variances[:3]]
+
+    expected = on_root(world, lambda: found(MPI.COMM_SELF, "direct"))
+    monkeypatch.setattr(preconditioners, "has_package", lambda name: False)
+    assert found(world, kind) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.long
 @pytest.mark.ranks(1, 4)
 def test_covariance(both):
     def found(setup):

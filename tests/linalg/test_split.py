@@ -61,7 +61,7 @@ def stepped(model, start, steps=2, scheme=SCHEME, carefully=False):
         solver.normals.setArray(Stream(1, 0, 0).normals(step, first, last - first))
         solver.advance_carefully() if carefully else solver.advance()
     solver.drop_solver()
-    used = solver.fallback if carefully else solver.linear
+    used = solver.fallbacks[0] if carefully else solver.linear
     return gather(model, solver.state), used.iterations / used.solves
 
 

@@ -107,6 +107,18 @@ def test_both_engines_take_the_same_path_and_conserve_salt(world, start, balance
         assert abs(states.reshape(-1, 32, 16, 5)[..., 4].sum(axis=2) @ cos).max() < 1e-9
 
 
+def test_the_second_order_surface_is_as_documented_on_both_engines(start):
+    ocean = Ocean2D(surface_flux="second_order")
+    model = ocean.on(MPI.COMM_SELF)
+    drift = residual(model, model.grid.vector())
+    heating = model.grid.owned(drift, "T")
+    air = 10 * np.cos(3 * np.radians(np.linspace(-58.125, 58.125, 32)))
+    resistance = 75 * 86400 / 250 + 250 / (2 * 1e-4)
+    assert heating[:, -1] == pytest.approx(365.25 * 86400 * air / (250 * resistance))
+    petsc, compiled = (path(ocean, MPI.COMM_SELF, start, e, 20)[0] for e in ("petsc", "compiled"))
+    assert abs(petsc - compiled).max() < 10 * SCHEME.tolerance < 0.1 < abs(petsc - start).max()
+
+
 def test_a_step_solves_the_theta_equation_with_the_constraints_at_the_new_time(world, start):
     ocean = Ocean2D(beta=0.22)
     model, scheme = ocean.on(world), replace(SCHEME, theta=0.7)
