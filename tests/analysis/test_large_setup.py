@@ -30,7 +30,8 @@ class StoppedError(tams.TamsError):
     pass
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=1)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize(
     ("what", "words", "after"),
     [("states", "following", 3), ("states", "following", 12), ("basis", "Lyapunov", 3)],
@@ -78,7 +79,7 @@ class Unsearched(Fronts):
         raise AssertionError("the states were searched for")
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 def test_the_file_that_states_writes_can_stand_in_for_the_search(folder, world):
     keys = {"cells": 5, "bias": 0.1, "unit": 1e-6}
     found = tams.Job(Fronts(**keys)).states(folder)
@@ -156,7 +157,7 @@ class OwnPictures(Fronts):
         return super().pictures(whole)
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 @pytest.mark.parametrize(
     "model",
     [

@@ -30,7 +30,8 @@ def both(world, monkeypatch):
     return compare
 
 
-@pytest.mark.ranks(1, long=[4])
+@pytest.mark.long
+@pytest.mark.ranks(1, 4)
 def test_states_and_eigenvalues(both):
     def found(setup):
         model, states = setup.model, setup.states.values()

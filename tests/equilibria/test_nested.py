@@ -33,7 +33,7 @@ def whole_states(model, comm, own_route=False):
     return np.array([gather(made, x) for x in states.values()])
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 def test_only_the_coarsest_grid_is_searched(world):
     searched = []
 
