@@ -255,9 +255,8 @@ class Job:
             if folder is not None:
                 on_root(world, Folder(folder).require_writable)
             where = sweep.points[0], world, folder, Progress(silent=world.rank > 0).say
-            found = find(
-                setup := choose_setup(*where) if on_engine else Setup(*where, steady=steady)
-            )
+            setup = choose_setup(*where) if on_engine else Setup(*where, steady=steady)
+            found = find(setup)
             if folder is not None:
                 # Vectors are written by all the ranks that share them, and the rest by the first.
                 store: Callable[[], list[Path]] = list

@@ -61,12 +61,12 @@ class ShiftedSolver:
         self.solves = self.iterations = 0
 
     @classmethod
-    def for_states(cls, model: Model, prefix: str = "steady_", tolerance: float = 1e-8) -> Self:
+    def for_states(cls, model: Model) -> Self:
         """The solver of a model near a steady state, which changes nothing that is conserved."""
         mass = model.mass()
         conserved = Conserved(mass, model.conserved())
         ladder, has_units = preconditioners(model), not model.is_order_one
-        return cls(mass, ladder, prefix, tolerance, conserved, has_units=has_units)
+        return cls(mass, ladder, "steady_", 1e-8, conserved, has_units=has_units)
 
     def __enter__(self) -> Self:
         return self
