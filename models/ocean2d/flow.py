@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from tams_hpc import jit
 
-from .basin import V_UNIT, W_UNIT, Basin
+from ..ocean.basin import V_UNIT, W_UNIT, Basin
 
 _V, _W, _P = range(3)
 _MOST_LEVELS_BY_MATRIX = 64

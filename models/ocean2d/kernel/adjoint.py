@@ -10,8 +10,8 @@ indexed [tracer, level, latitude], like the kernel's stored state.
 
 import numpy as np
 
-from ..basin import V_UNIT, Basin
-from ..parameters import YEAR
+from ...ocean.basin import V_UNIT, Basin
+from ...ocean.parameters import YEAR
 
 _MOST_PASSES = 400
 

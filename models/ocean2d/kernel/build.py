@@ -6,8 +6,8 @@ import numpy as np
 
 from tams_hpc import Kernel
 
-from ..basin import V_UNIT, W_UNIT, Basin
-from ..parameters import YEAR
+from ...ocean.basin import V_UNIT, W_UNIT, Basin
+from ...ocean.parameters import YEAR
 from . import memory as m
 from .adjoint import Adjoint
 from .step import routines
@@ -68,7 +68,7 @@ def _fill_profiles(basin: Basin, c: np.ndarray, step: float) -> None:
     c[m.HALF_FLUX] = YEAR * V_UNIT / basin.dy * basin.face_cos[1:] / 2
     c[m.MIX_NORTH], c[m.MIX_SOUTH] = basin.mixing_north, basin.mixing_south
     c[m.HEATING], c[m.SALTING] = basin.heating, basin.salting
-    c[m.NOISE], c[m.SINK] = np.sqrt(step) * basin.noise, top_sink - deep_sink
+    c[m.NOISE], c[m.SINK] = np.sqrt(step) * basin.noise(len(basin.cos)), top_sink - deep_sink
     upper = 0.0
     for j, (south, centre, north) in enumerate(zip(*basin.friction(), strict=True)):
         pivot = 1 / (centre - south * upper)

@@ -1,4 +1,4 @@
-"""The ocean's parameters. docs/ocean.md says where and why they differ from the printed paper."""
+"""The parameters of `ocean2d`. docs/ocean.md says why some differ from the printed paper."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -51,8 +51,16 @@ class Parameters:
     surface_flux: Literal["paper", "second_order"] = "paper"
 
     def __post_init__(self) -> None:
-        rules = [(key, getattr(self, key) > 0, "positive") for key in _POSITIVE.split()]
-        rules += [
+        for key, holds, rule in self._rules():
+            if not holds:
+                raise InputError(
+                    f"[model] {key} must be {rule}, not {getattr(self, key)}", key=f"model.{key}"
+                )
+
+    def _rules(self) -> list[tuple[str, bool, str]]:
+        """For each key: whether its value is allowed, and in words which ones are."""
+        return [
+            *((key, getattr(self, key) > 0, "positive") for key in _POSITIVE.split()),
             ("sigma", self.sigma >= 0, "zero or positive"),
             ("viscosity_vertical", self.viscosity_vertical >= 0, "zero or positive"),
             ("ny", self.ny >= 4, "at least 4"),
@@ -60,8 +68,3 @@ class Parameters:
             ("wall_latitude", 0 < self.wall_latitude < 90, "between 0 and 90"),
             ("anomaly_latitude", abs(self.anomaly_latitude) < self.wall_latitude, "in the basin"),
         ]
-        for key, holds, rule in rules:
-            if not holds:
-                raise InputError(
-                    f"[model] {key} must be {rule}, not {getattr(self, key)}", key=f"model.{key}"
-                )

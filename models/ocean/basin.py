@@ -1,6 +1,6 @@
 """The geometry and surface forcing of the basin, as profiles in latitude.
 
-Both the distributed model and the compiled kernel take their coefficients from here. Time is in
+Both oceans and the compiled kernel take their coefficients from here. Time is in
 years, T in K and S in psu. Cell j lies between faces j and j + 1; level 0 is the bottom.
 """
 
@@ -46,10 +46,14 @@ class Basin:
         flux = p.mu * background + p.beta * anomaly
         salt_rate = p.reference_salinity * p.reference_flux / self.dz
         self.salting = salt_rate * (flux - np.average(flux, weights=self.cos))
-        # The cells' noises are independent, so their size must grow as the cells narrow.
-        self.noise = (
-            p.sigma * salt_rate * p.mu * background * np.sqrt(p.noise_time_unit * p.ny / 32)
-        )
+        self._salt_noise = p.sigma * salt_rate * p.mu * background
+
+    def noise(self, bands: int) -> np.ndarray:
+        """The size of the noise in each top cell, if that is independent in so many bands.
+
+        It must grow as the bands narrow, to keep its strength.
+        """
+        return np.asarray(self._salt_noise * np.sqrt(self.parameters.noise_time_unit * bands / 32))
 
     def friction(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weights of v south of, at and north of each inner face, in units of A_H / dy²."""

@@ -10,20 +10,17 @@ from petsc4py import PETSc
 
 from tams_hpc import SolverError, StateSearch
 
-from .discrete import DiscreteOcean
-from .equations import TRACERS
+from .overturning import Overturning
 
 _SALTY_NORTH = -0.2
 """A beta at which an ocean at rest starts to sink in the north. At zero it stays symmetric."""
-_COARSE = 32, 16
-"""A grid with more cells than this starts from the solution on one of half the resolution."""
 _RAMP = 0.02
 """With convective adjustment, beta changes in steps no longer than this."""
 _SETTLING_STEP = 10.0
 """The first time step, in years, from a state that is nearly steady."""
 
 
-def find_states(ocean: DiscreteOcean, search: StateSearch) -> dict[str, PETSc.Vec]:
+def find_states(ocean: Overturning, search: StateSearch) -> dict[str, PETSc.Vec]:
     """A sinks in the north, B in the south, and C is on A's branch just past the fold."""
     north = _northern_sinking(ocean, search)
     if ocean.convective_adjustment:
@@ -45,16 +42,23 @@ def find_states(ocean: DiscreteOcean, search: StateSearch) -> dict[str, PETSc.Ve
     return states if saddle is None else {**states, "C": saddle}
 
 
-def halved(ocean: DiscreteOcean) -> dict[str, Any] | None:
+def halved(ocean: Overturning) -> dict[str, Any] | None:
     """The keys of the next coarser grid, if there is one."""
-    ny = max(ocean.ny // 2, min(ocean.ny, _COARSE[0]), ocean.comm.size)
-    nz = max(ocean.nz // 2, min(ocean.nz, _COARSE[1]))
-    return None if (ny, nz) == (ocean.ny, ocean.nz) else {"ny": ny, "nz": nz}
+    own = _cells(ocean)
+    cells = {key: max(n // 2, min(n, ocean.coarsest[key])) for key, n in own.items()}
+    cells["ny"] = max(cells["ny"], ocean.comm.size)
+    return None if cells == own else cells
 
 
-def _northern_sinking(ocean: DiscreteOcean, search: StateSearch) -> PETSc.Vec:
+def _cells(ocean: Overturning) -> dict[str, Any]:
+    return {key: getattr(ocean, key) for key in ocean.coarsest}
+
+
+def _northern_sinking(ocean: Overturning, search: StateSearch) -> PETSc.Vec:
     """The state at beta = 0 with no convective adjustment, on the grid of `ocean`."""
-    keys: dict[str, Any] = {"ny": ocean.ny, "nz": ocean.nz, "convective_adjustment": False}
+    keys = _cells(ocean)
+    if ocean.convective_adjustment:
+        keys["convective_adjustment"] = False
     if (cells := halved(ocean)) is None:
         sinking = search.relax(ocean.grid.vector(), 1.0, beta=_SALTY_NORTH, **keys)
         return search.follow(sinking, "beta", _SALTY_NORTH, 0.0, **keys)
@@ -67,7 +71,7 @@ def _northern_sinking(ocean: DiscreteOcean, search: StateSearch) -> PETSc.Vec:
 
 
 def _ramp(
-    ocean: DiscreteOcean, search: StateSearch, state: PETSc.Vec, hemisphere: int
+    ocean: Overturning, search: StateSearch, state: PETSc.Vec, hemisphere: int
 ) -> PETSc.Vec:
     """Take `state` from beta = 0 to the job's beta, letting it settle at each step.
 
@@ -89,19 +93,20 @@ def _ramp(
     return state
 
 
-def _asymmetry(ocean: DiscreteOcean, state: PETSc.Vec) -> float:
+def _asymmetry(ocean: Overturning, state: PETSc.Vec) -> float:
     """+1 for sinking in the north alone, and -1 for the south."""
     psi = ocean.diagnostics(state)
     return (psi["psi_max"] + psi["psi_min"]) / (psi["psi_max"] - psi["psi_min"] or 1.0)
 
 
-def _mirrored(ocean: DiscreteOcean, state: PETSc.Vec) -> PETSc.Vec:
-    """`state` reflected about the equator. Newton's method restores w and p, which are linear."""
+def _mirrored(ocean: Overturning, state: PETSc.Vec) -> PETSc.Vec:
+    """`state` reflected about the equator. Newton's method restores the level of p."""
     grid, per_latitude = ocean.grid, state.getSize() // ocean.ny
-    latitude = np.arange(ocean.ny)[grid.rows, np.newaxis]
+    latitude = np.indices(grid.local_shape, sparse=True)[0] + grid.rows.start
     mirrored = grid.vector()
-    # The northern face of a cell is the image of the southern face of its mirror cell.
-    for field, shift, sign in (*((tracer, 0, 1) for tracer in TRACERS), ("v", 1, -1)):
+    for field in map(ocean.dm.getFieldName, range(ocean.dm.getDof())):
+        # The northern face of a cell is the image of the southern face of its mirror cell.
+        shift, sign = (1, -1) if field == "v" else (0, 1)
         image = (ocean.ny - 1 - shift - latitude) % ocean.ny
         sources = grid.index(field) + (image - latitude) * per_latitude
         indices = PETSc.IS().createGeneral(sources.astype(PETSc.IntType).ravel(), comm=ocean.comm)

@@ -1,0 +1,1 @@
+"""What `ocean2d` and `ocean3d` share: parameters, forcing, most equations, and diagnostics."""
