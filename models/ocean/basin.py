@@ -4,6 +4,8 @@ Both oceans and the compiled kernel take their coefficients from here. Time is i
 years, T in K and S in psu. Cell j lies between faces j and j + 1; level 0 is the bottom.
 """
 
+import copy
+
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
@@ -18,7 +20,8 @@ class Basin:
     """Coefficients of the discrete equations."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self.parameters = p = parameters
+        # They may be the model that holds this basin, which a cycle would keep in memory.
+        self.parameters = p = copy.copy(parameters)
         self.faces = np.radians(np.linspace(-p.wall_latitude, p.wall_latitude, p.ny + 1))
         self.centres = (self.faces[1:] + self.faces[:-1]) / 2
         self.dtheta = self.faces[1] - self.faces[0]

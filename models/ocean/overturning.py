@@ -31,8 +31,11 @@ class Overturning(Parameters, Model):
     state_labels = MappingProxyType(
         {"A": "sinking in the north", "B": "reversed: sinking in the south", "C": "the edge state"}
     )
-    coarsest: ClassVar[Mapping[str, int]]
-    """The cells along each axis of the grid on which the search for steady states starts."""
+    coarse_grids: ClassVar[tuple[Mapping[str, int], ...]]
+    """The cells of the grids that finer ones start from, coarsest last.
+
+    The states of the first are close to those of any finer grid. On the last, the ocean is spun up.
+    """
 
     def _assemble(self, grid: Grid, basin: Basin, equations: Equations) -> None:
         """The part of `setup` that is the same in any dimension."""

@@ -1,6 +1,7 @@
 """The route to the ocean's three steady states."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -42,16 +43,16 @@ def find_states(ocean: Overturning, search: StateSearch) -> dict[str, PETSc.Vec]
     return states if saddle is None else {**states, "C": saddle}
 
 
-def halved(ocean: Overturning) -> dict[str, Any] | None:
-    """The keys of the next coarser grid, if there is one."""
+def halved(ocean: Overturning, least: Mapping[str, int]) -> dict[str, Any] | None:
+    """The keys of the next coarser grid with at least these cells, if there is one."""
     own = _cells(ocean)
-    cells = {key: max(n // 2, min(n, ocean.coarsest[key])) for key, n in own.items()}
+    cells = {key: max(n // 2, min(n, least[key])) for key, n in own.items()}
     cells["ny"] = max(cells["ny"], ocean.comm.size)
     return None if cells == own else cells
 
 
 def _cells(ocean: Overturning) -> dict[str, Any]:
-    return {key: getattr(ocean, key) for key in ocean.coarsest}
+    return {key: getattr(ocean, key) for key in ocean.coarse_grids[0]}
 
 
 def _northern_sinking(ocean: Overturning, search: StateSearch) -> PETSc.Vec:
@@ -59,7 +60,8 @@ def _northern_sinking(ocean: Overturning, search: StateSearch) -> PETSc.Vec:
     keys = _cells(ocean)
     if ocean.convective_adjustment:
         keys["convective_adjustment"] = False
-    if (cells := halved(ocean)) is None:
+    cells = next(filter(None, (halved(ocean, least) for least in ocean.coarse_grids)), None)
+    if cells is None:
         sinking = search.relax(ocean.grid.vector(), 1.0, beta=_SALTY_NORTH, **keys)
         return search.follow(sinking, "beta", _SALTY_NORTH, 0.0, **keys)
     coarse = replace(ocean, **cells).on(ocean.comm)
@@ -70,9 +72,7 @@ def _northern_sinking(ocean: Overturning, search: StateSearch) -> PETSc.Vec:
         return search.relax(guess, _SETTLING_STEP, beta=0.0, **keys)
 
 
-def _ramp(
-    ocean: Overturning, search: StateSearch, state: PETSc.Vec, hemisphere: int
-) -> PETSc.Vec:
+def _ramp(ocean: Overturning, search: StateSearch, state: PETSc.Vec, hemisphere: int) -> PETSc.Vec:
     """Take `state` from beta = 0 to the job's beta, letting it settle at each step.
 
     Convective adjustment breaks a branch into many short pieces, with a fold wherever a cell

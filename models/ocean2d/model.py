@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from .kernel import build_kernel
 class Ocean2D(Overturning):
     """Buoyancy-driven flow in a basin of latitude and depth, with a noisy freshwater flux."""
 
-    coarsest = MappingProxyType({"ny": 32, "nz": 16})
+    coarse_grids = ({"ny": 32, "nz": 16},)
 
     def setup(self) -> None:
         grid, basin = Grid(self.comm, (self.ny, self.nz), FIELDS), Basin(self)
@@ -51,7 +50,9 @@ class Ocean2D(Overturning):
         # With convective adjustment many states lie close together, and the route decides on one.
         # The route of a subclass may know only its own grid.
         has_own_route = type(self).find_states is not Ocean2D.find_states
-        return None if self.convective_adjustment or has_own_route else halved(self)
+        if self.convective_adjustment or has_own_route:
+            return None
+        return halved(self, self.coarse_grids[0])
 
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         fields = self._fields(whole)

@@ -6,6 +6,7 @@ the value beyond it counts as minus the value before it.
 """
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -21,13 +22,19 @@ _U, _V, _W, _P, _T, _S = range(len(FIELDS))
 
 
 class Equations3D(Equations):
+    """The equations of `ocean3d` on the latitudes `rows`.
+
+    Attributes:
+        zonal_friction: The rate at which v is drawn to its eastern and western neighbours.
+    """
+
     fields = FIELDS
     HERE, NORTH, SOUTH, UP, DOWN = (0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 0, 1), (0, 0, -1)
     EAST, WEST = (0, 1, 0), (0, -1, 0)
 
-    def __init__(self, parameters: Parameters3D, basin: Basin, rows: slice) -> None:
+    def __init__(self, basin: Basin, rows: slice) -> None:
         super().__init__(basin, rows)
-        self._parameters = p = parameters
+        self._parameters = p = cast(Parameters3D, basin.parameters)
         longitude = np.arange(p.nx)[:, np.newaxis]
         self._open_east = 1.0 * (p.periodic | (longitude < p.nx - 1))
         self._open_west = 1.0 * (p.periodic | (longitude > 0))
@@ -35,6 +42,8 @@ class Equations3D(Equations):
         self._corner = self._corner * (longitude == 0)
         self._dlambda = np.radians(p.basin_width) / p.nx
         self._aspect = self.column(basin.dtheta / (self._dlambda * basin.cos))  # dy / dx
+        at_faces = self.column(basin.dtheta / (self._dlambda * np.cos(basin.faces[1:])))
+        self.zonal_friction = self.open_faces["v"] * at_faces**2
 
         across = YEAR * V_UNIT / basin.dy * self._aspect
         self._outflows = [np.ravel(face.outflow) for face in self._faces] + [across.ravel()]
@@ -50,7 +59,7 @@ class Equations3D(Equations):
         yield from super().momentum()
         yield from self._zonal_friction_of_v()
         for term in *self._friction_of_u(), *self._pressure_on_u():
-            yield term._replace(coefficient=self._open_east * term.coefficient)
+            yield term._replace(coefficient=np.multiply(self._open_east, term.coefficient))
         yield Term("u", "u", self.HERE, self._open_east - 1)
         yield from self._cross_terms()
 
@@ -61,9 +70,7 @@ class Equations3D(Equations):
                 yield Term(row, velocity, holder, -outflow / self._upward)
 
     def _zonal_friction_of_v(self) -> Iterator[Term]:
-        basin = self._basin
-        aspect = self.column(basin.dtheta / (self._dlambda * np.cos(basin.faces[1:])))
-        rate = self.open_faces["v"] * aspect**2
+        rate = self.zonal_friction
         for offset, is_open in (self.EAST, self._open_east), (self.WEST, self._open_west):
             yield Term("v", "v", offset, rate * is_open)
             yield Term("v", "v", self.HERE, -rate * (2 - is_open))
@@ -71,11 +78,15 @@ class Equations3D(Equations):
     def _friction_of_u(self) -> Iterator[Term]:
         basin, cos = self._basin, np.cos(self._basin.faces)
         for offset, side in (self.SOUTH, slice(-1)), (self.NORTH, slice(1, None)):
-            rate, is_open = self.column(cos[side] / basin.cos), self.column(basin.face_cos[side] > 0)
+            rate, is_open = (
+                self.column(cos[side] / basin.cos),
+                self.column(basin.face_cos[side] > 0),
+            )
             yield Term("u", "u", offset, rate * is_open)
             yield Term("u", "u", self.HERE, -rate * (2 - is_open))
-        yield from exchange("u", self.EAST, self._aspect**2)
-        yield from exchange("u", self.WEST, self._aspect**2)
+        yield Term("u", "u", self.EAST, self._aspect**2 * np.roll(self._open_east, -1))
+        yield Term("u", "u", self.WEST, self._aspect**2)
+        yield Term("u", "u", self.HERE, -2 * self._aspect**2)
         curvature = (1 - np.tan(basin.centres) ** 2) * basin.dtheta**2
         yield Term("u", "u", self.HERE, self.column(curvature))
 

@@ -1,130 +1,119 @@
-"""The flow's equations within one vertical mode, on the whole horizontal grid.
+"""The horizontal problems of all vertical modes, dealt out to the ranks.
 
-With A the friction and the Coriolis force, G the force of a pressure, and C the convergence, the
-velocities y = (u, v) of a mode with the vertical friction s and the known pressure q solve
-
-    (A - s) y = r - G q.
-
-The depth mean feels no vertical friction. It is the only mode that feels the unknown surface
-pressure, which in turn makes it meet continuity.
-
-Arrays have a row for each water column, and then a column for each field.
+A rank holds all modes of its latitudes, but solves some modes on all latitudes. So the ranks
+exchange their parts before the solves, and again after.
 """
 
-import hashlib
-from collections.abc import Sequence
+from dataclasses import fields, replace
 from functools import cached_property
+from itertools import pairwise
 from weakref import WeakValueDictionary
 
 import numpy as np
-import scipy.sparse
+import scipy.fft
 from mpi4py import MPI
-from petsc4py import PETSc
-from scipy.sparse.linalg import SuperLU, splu
-
-from tams_hpc import Grid, Term
 
 from ..ocean.basin import Basin
+from .depth_mean import DepthMean
 from .equations import Equations3D
+from .modes import ModeSolver
 from .parameters import Parameters3D
+
+_COST_OF_THE_MEAN = 8
+"""The depth mean takes about as long as so many other modes. The first rank solves it."""
+_NOT_IN_THE_FLOW = "beta", "mu", "sigma"
 
 
 class Horizontal:
-    """The problems of some modes, each factored when it is first needed. Nothing is collective.
+    """From the forces on this rank's latitudes to their velocities. Every call is collective.
 
     Args:
-        terms: A, G and C, in the fields u, v and p.
-        frictions: The s of each mode but the depth mean.
+        latitudes: How many each rank holds.
     """
 
-    def __init__(
-        self, p: Parameters3D, terms: list[Term], is_open: np.ndarray, frictions: np.ndarray
-    ) -> None:
-        self._shape, self._periodic, self._levels = (p.ny, p.nx), p.periodic, p.nz
-        self._terms, self._is_open, self._frictions = terms, is_open, frictions
+    def __init__(self, p: Parameters3D, latitudes: list[int], comm: MPI.Comm) -> None:
+        self._comm, self._columns = comm, p.nx * np.array(latitudes)
+        shares = np.linspace(1 - _COST_OF_THE_MEAN, p.nz, comm.size + 1)
+        self._edges = np.maximum(shares.round().astype(int), 1)
+        self._problems = _Problems.shared(p, range(*self._edges[comm.rank : comm.rank + 2]))
+        self._shape = 2 * p.ny, p.nx, len(self._problems.modes)
+        self._cosines = scipy.fft.dct(np.eye(p.nz), norm="ortho")
+        self._cosines[:, 0] = 1.0
+        self._to_mean = np.full(p.nz, 1 / p.nz)
+
+    def __call__(self, forces: np.ndarray, surface: np.ndarray, transposed: bool) -> None:
+        """Overwrite both arrays.
+
+        Args:
+            forces: Indexed [latitude, u or v, longitude, level]. It becomes the velocities.
+            surface: The mean continuity of each column. It becomes the surface pressure.
+        """
+        comm, problems, levels = self._comm, self._problems, forces.reshape(-1, forces.shape[-1])
+        mean = np.empty((*surface.shape, 3))
+        mean[..., :2] = (levels @ self._to_mean).reshape(forces.shape[:-1]).transpose(0, 2, 1)
+        mean[..., 2] = surface
+        parts = [levels @ self._cosines[:, first:last] for first, last in pairwise(self._edges)]
+        if comm.size == 1:
+            problems.depth_mean.solve(mean, transposed)
+            parts = [problems.solve(parts[0].reshape(self._shape), transposed)]
+        else:
+            parts = self._solve_spread(mean, parts, transposed)
+        surface[...] = mean[..., 2]
+        parts.insert(0, mean[..., :2].transpose(0, 2, 1))
+        modes = np.hstack([part.reshape(len(levels), -1) for part in parts if part.size])
+        np.matmul(modes, self._cosines.T, out=levels)
+
+    def _solve_spread(
+        self, mean: np.ndarray, parts: list[np.ndarray], transposed: bool
+    ) -> list[np.ndarray]:
+        """Solve for `mean` in place. `parts` holds the modes that go to each rank."""
+        comm, problems = self._comm, self._problems
+        whole_mean = np.empty((self._columns.sum() if comm.rank == 0 else 0, 3))
+        comm.Gatherv(mean, (whole_mean, 3 * self._columns))
+        sizes, mine = [part.size for part in parts], 2 * self._columns * self._shape[2]
+        by_mode, whole = np.concatenate(parts, axis=None), np.empty(self._shape)
+        comm.Alltoallv((by_mode, sizes), (whole, mine))
+        if comm.rank == 0:
+            problems.depth_mean.solve(whole_mean, transposed)
+        if whole.size:
+            whole = np.ascontiguousarray(problems.solve(whole, transposed))
+        comm.Alltoallv((whole, mine), (by_mode, sizes))
+        comm.Scatterv((whole_mean, 3 * self._columns), mean)
+        return list(np.split(by_mode, np.cumsum(sizes[:-1])))
+
+
+class _Problems:
+    """One rank's problems, each factored when it is first needed. Nothing is collective."""
+
+    _in_use: WeakValueDictionary[tuple, "_Problems"] = WeakValueDictionary()  # noqa: RUF012
+
+    def __init__(self, p: Parameters3D, modes: range) -> None:
+        self._parameters, self.modes = p, modes
+        self._solvers: dict[bool, ModeSolver] = {}
 
     @classmethod
-    def shared(cls, p: Parameters3D, basin: Basin, modes: Sequence[int]) -> "Horizontal":
-        """That of any other model with the same equations, as all have along a branch in beta."""
-        equations = Equations3D(p, basin, slice(None))
-        terms = [
-            Term(row, column, offset[:2], np.asarray(coefficient)[..., 0])
-            for row, column, offset, coefficient in (
-                *equations.momentum(),
-                *equations.convergence("p"),
-            )
-        ]
-        walls = (np.broadcast_to(equations.open_faces[name], (p.ny, p.nx, 1)) for name in "uv")
-        is_open = np.concatenate(list(walls), axis=2).ravel()
-        frictions = basin.vertical_friction * (2 - 2 * np.cos(np.pi * np.array(modes) / p.nz))
-        parts = [p.ny, p.nx, p.nz], is_open, frictions, *(term.coefficient for term in terms)
-        key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts)).digest()
-        return _IN_USE.setdefault(key, cls(p, terms, is_open, frictions))
-
-    def solve_modes(self, planes: np.ndarray, transposed: bool) -> None:
-        """In place, from (r, q) to (y, C y), for each mode along the first axis."""
-        before, after = self._around_modes[transposed]
-        right, solution = self._vectors
-        for plane, factors in zip(planes, self._factors, strict=True):
-            right.array[:] = before @ plane.ravel()
-            (factors.solveTranspose if transposed else factors.solve)(right, solution)
-            plane[...] = (after @ solution.array_r).reshape(plane.shape)
-
-    def solve_mean(self, plane: np.ndarray, transposed: bool) -> None:
-        """In place, from (r, q, the column's continuity) to (y, C y, the surface pressure)."""
-        before, after = self._around_mean[transposed]
-        solution = self._mean_factors.solve(before @ plane.ravel(), "T" if transposed else "N")
-        plane[...] = (after @ solution).reshape(plane.shape)
+    def shared(cls, p: Parameters3D, modes: range) -> "_Problems":
+        """Those of any living model with the same flow, as all have along a branch in beta."""
+        names = (f.name for f in fields(Parameters3D) if f.init and f.name not in _NOT_IN_THE_FLOW)
+        keys = {name: getattr(p, name) for name in names}
+        return cls._in_use.setdefault((modes, *keys.values()), cls(Parameters3D(**keys), modes))
 
     @cached_property
-    def _blocks(self) -> tuple[scipy.sparse.csr_matrix, ...]:
-        """A, G and C."""
-        grid = Grid(MPI.COMM_SELF, self._shape, "uvp", periodic=[1] * self._periodic)
-        whole = scipy.sparse.csr_matrix(grid.matrix(self._terms).getValuesCSR()[::-1])
-        whole.eliminate_zeros()
-        is_p = np.arange(whole.shape[0]) % 3 == 2
-        return whole[~is_p][:, ~is_p], whole[~is_p][:, is_p], whole[is_p][:, ~is_p]
+    def depth_mean(self) -> DepthMean:
+        p = self._parameters
+        equations = Equations3D(Basin(p), slice(None))
+        terms = *equations.momentum(), *equations.convergence("p")
+        return DepthMean(terms, (p.ny, p.nx), p.periodic)
 
-    @cached_property
-    def _factors(self) -> list[PETSc.Mat]:
-        found = []
-        for s in self._frictions:
-            m = (self._blocks[0] - scipy.sparse.diags(s * self._is_open)).tocsr()
-            m.sort_indices()
-            f = PETSc.Mat().createAIJ(m.shape, csr=(m.indptr, m.indices, m.data), comm=PETSc.COMM_SELF)
-            f.factorLU(*f.getOrdering("nd"), {"fill": 8.0})
-            found.append(f)
-        return found
-
-    @cached_property
-    def _vectors(self):
-        v = PETSc.Vec().createSeq(len(self._is_open), comm=PETSc.COMM_SELF)
-        return v, v.duplicate()
-
-    def _wrap(self, before, after, fields):
-        n = len(self._is_open) // 2
-        order = np.hstack([np.arange(2 * n).reshape(n, 2), np.arange(2 * n, fields * n).reshape(-1, n).T]).ravel()
-        before, after = before.tocsr()[:, order], after.tocsr()[order]
-        return (before, after), (after.T.tocsr(), before.T.tocsr())
-
-    @cached_property
-    def _around_modes(self):
-        a, g, c = self._blocks
-        i = scipy.sparse.identity(a.shape[0])
-        return self._wrap(scipy.sparse.hstack([i, -g]), scipy.sparse.vstack([i, c]), 3)
-
-    @cached_property
-    def _around_mean(self):
-        a, g, c = self._blocks
-        i, j = scipy.sparse.identity(a.shape[0]), scipy.sparse.identity(c.shape[0])
-        return self._wrap(scipy.sparse.bmat([[i, -g, None], [None, None, j]]), scipy.sparse.bmat([[i, None], [c, None], [None, j]]), 4)
-
-    @cached_property
-    def _mean_factors(self) -> SuperLU:
-        a, g, c = self._blocks
-        corner = 1.0 * (np.arange(c.shape[0]) == 0)
-        root = self._levels**0.5
-        return splu(scipy.sparse.bmat([[a, root * g], [root * scipy.sparse.diags(1 - corner) @ c, -scipy.sparse.diags(corner)]]).tocsc())
-
-
-_IN_USE: WeakValueDictionary[bytes, Horizontal] = WeakValueDictionary()
+    def solve(self, forces: np.ndarray, transposed: bool) -> np.ndarray:
+        if transposed not in self._solvers:
+            p = self._parameters
+            basin = Basin(replace(p, periodic=True))
+            channel = Equations3D(basin, slice(None))
+            damping = 2 - 2 * np.cos(np.pi * np.array(self.modes) / p.nz)
+            is_open = np.arange(2 * p.ny) < 2 * p.ny - 1  # the last row is v at the northern wall
+            frictions = np.outer(is_open, basin.vertical_friction * damping)
+            braking = None if p.periodic else channel.zonal_friction.ravel()
+            solver = ModeSolver(channel.momentum(), p.nx, frictions, braking, transposed)
+            self._solvers[transposed] = solver
+        return self._solvers[transposed](forces)

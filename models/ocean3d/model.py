@@ -24,12 +24,12 @@ class Ocean3D(Parameters3D, Overturning):
     """Buoyancy-driven flow in a rotating basin, with a noisy freshwater flux."""
 
     branch_ranges = MappingProxyType({"beta": (-0.2, 0.2)})
-    coarsest = MappingProxyType({"nx": 8, "ny": 16, "nz": 8})
+    coarse_grids = {"nx": 16, "ny": 32, "nz": 16}, {"nx": 8, "ny": 16, "nz": 8}
 
     def setup(self) -> None:
         shape, basin = (self.ny, self.nx, self.nz), Basin(self)
         grid = Grid(self.comm, shape, FIELDS, periodic=[1] if self.periodic else [])
-        self._assemble(grid, basin, Equations3D(self, basin, grid.rows))
+        self._assemble(grid, basin, Equations3D(basin, grid.rows))
         self._flow = FlowSolver(self, basin, grid.rows, self.comm)
 
     def unknowns(self) -> int:
@@ -40,7 +40,8 @@ class Ocean3D(Parameters3D, Overturning):
 
     def coarser(self) -> dict[str, Any] | None:
         # The route of a subclass may know only its own grid.
-        return halved(self) if type(self).find_states is Ocean3D.find_states else None
+        has_own_route = type(self).find_states is not Ocean3D.find_states
+        return None if has_own_route else halved(self, self.coarse_grids[0])
 
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         fields = self._fields(whole)

@@ -1,5 +1,6 @@
 """Pseudo-arclength continuation (Keller 1977). Every call is collective."""
 
+import gc
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ _AIMED_ANGLE = 0.2
 """The turn, in radians, that the length of the next step is chosen for."""
 _SLOPES = 1e-6
 """The relative residual of an iterative solve for the tangent."""
+_WORTH_COLLECTING = 100_000
+"""From so many unknowns on a rank, dropped models that refer to themselves may fill its memory."""
 
 
 @dataclass(frozen=True)
@@ -230,6 +233,8 @@ class Branch:
         )
 
     def _build(self, value: float) -> Model:
+        if self._state.getLocalSize() > _WORTH_COLLECTING:
+            gc.collect()
         try:
             return self._family.on(self._comm, **{self._parameter: float(value)})
         except (ValueError, ArithmeticError) as error:

@@ -32,10 +32,7 @@ class LinearSolver:
     def __init__(
         self, comm: PETSc.Comm, prefix: str, preconditioner: Preconditioner | None = None
     ) -> None:
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOptionsPrefix(prefix or None)
-        self.ksp.setType(PETSc.KSP.Type.FGMRES)
-        self.ksp.setTolerances(max_it=300)
+        self.ksp, self._prefix = _flexible_gmres(comm, prefix), prefix
         self._options = options = PETSc.Options(prefix or None)
         self.preconditioner = preconditioner or Direct()
         if options.hasName("pc_type"):
@@ -48,6 +45,9 @@ class LinearSolver:
 
     def factor(self, matrix: PETSc.Mat) -> None:
         """Solve with `matrix` from now on, and rebuild the preconditioner."""
+        if self.preconditioner.adapt(self._options, matrix) and self._is_configured:
+            self.destroy()
+            self.ksp, self._is_configured = _flexible_gmres(matrix.comm, self._prefix), False
         # PETSc reads the options of inner solvers only during set-up, so ours stay in until then.
         defaults = self.preconditioner.defaults(self._options, matrix)
         added = [name for name in defaults if not self._options.hasName(name)]
@@ -92,6 +92,14 @@ class LinearSolver:
             if error.__cause__ is None:
                 raise
             raise error.__cause__ from None  # newer versions wrap what a model's solver raises
+
+
+def _flexible_gmres(comm: PETSc.Comm, prefix: str) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix(prefix or None)
+    ksp.setType(PETSc.KSP.Type.FGMRES)
+    ksp.setTolerances(max_it=300)
+    return ksp
 
 
 def given_options() -> str:

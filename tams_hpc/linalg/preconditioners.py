@@ -33,6 +33,10 @@ class Preconditioner:
         """Whether it may keep anything of earlier matrices but their pattern."""
         return True
 
+    def adapt(self, given: PETSc.Options, matrix: PETSc.Mat) -> bool:
+        """Prepare for this matrix, and say if that needs a KSP set up anew. Collective."""
+        return False
+
     def attach(self, ksp: PETSc.KSP, options: PETSc.Options) -> Callable[[], None]:
         """Do to `ksp` what options cannot. Call the result before destroying that."""
         return lambda: None

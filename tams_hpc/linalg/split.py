@@ -10,13 +10,12 @@ factorization or by multigrid. The model's `ConstraintSolver` then makes the alg
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..model.contract import ConstraintSolver, Model
-from .coarsening import Transfer, transfers
+from .coarsening import Transfer, couplings, grids, transfers
 from .preconditioners import LONG_RECURRENCE, Preconditioner
 
 _MOST_ON_ONE_GRID = 20_000
@@ -25,6 +24,8 @@ _COARSEST = 5000
 """The most rows on the coarsest grid, which is solved by LU."""
 _OVERLAP = 12
 """The most cells by which a rank's incomplete factorization reaches into its neighbours'."""
+_LIGHT_SMOOTHER = {"pc_type": "bjacobi", "sub_pc_factor_levels": "0"}
+"""For time steps in three dimensions, where fill and overlap cost much and save no iteration."""
 
 _INNER = "fieldsplit_differential_"
 
@@ -70,6 +71,9 @@ class Split(Preconditioner):
         ]
         self._dm, cells = model.dm, differential.reshape(-1, model.dm.getDof())
         self._fields = comm.bcast(cells[0])
+        self._differential = differential
+        self._shapes: list[tuple[int, ...]] = []  # of the grids of multigrid
+        self._transfers: list[Transfer] = []
         self._can_coarsen = all(comm.allgather(bool((cells == self._fields).all())))
 
     def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
@@ -78,6 +82,8 @@ class Split(Preconditioner):
         if kind == "mg":
             # One pass from the coarsest grid up, with a strong smoother, reads the least memory.
             smoother = {"ksp_type": "richardson", "ksp_max_it": "1", **ilu}
+            if self._for_steps and self._dm.getDim() == 3:
+                smoother |= _LIGHT_SMOOTHER
             options |= {"pc_mg_type": "kaskade", "pc_mg_galerkin": "both"}
             options |= {f"mg_levels_{name}": value for name, value in smoother.items()}
         outer = {} if self._for_steps else LONG_RECURRENCE
@@ -87,6 +93,16 @@ class Split(Preconditioner):
         others = (name for name in given.getAll() if name != _INNER + "pc_type")
         is_tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_")) for name in others)
         return is_tuned or self._kind(given) not in ("bjacobi", "asm", "mg")
+
+    def adapt(self, given: PETSc.Options, matrix: PETSc.Mat) -> bool:
+        if not self._can_coarsen or self._kind(given) != "mg":
+            return False
+        fields, strengths = int(self._fields.sum()), couplings(self._dm, matrix, self._differential)
+        partitions = grids(self._dm, fields, _COARSEST, strengths)
+        if (shapes := [each.shape for each in partitions]) == self._shapes:
+            return False
+        self._shapes, self._transfers = shapes, transfers(partitions, fields, self._dm.comm)
+        return True
 
     def set_up(self, ksp: PETSc.KSP) -> None:
         for inner in ksp.getPC().getFieldSplitSubKSP():
@@ -101,10 +117,6 @@ class Split(Preconditioner):
         if self._for_steps and self._blocks[0][1].getSize() <= _MOST_ON_ONE_GRID:
             kind = _incomplete_lu(self._dm)["pc_type"]
         return str(given.getString(_INNER + "pc_type", kind))
-
-    @cached_property
-    def _transfers(self) -> list[Transfer]:
-        return transfers(self._dm, int(self._fields.sum()), _COARSEST)
 
     def attach(self, ksp: PETSc.KSP, options: PETSc.Options) -> Callable[[], None]:
         pc = ksp.getPC()

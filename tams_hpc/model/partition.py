@@ -56,9 +56,10 @@ class Partition:
     def shape(self) -> tuple[int, ...]:
         return tuple(int(each[-1]) for each in self.edges)
 
-    def halved(self) -> "Partition":
-        """The grid in which each two cells along an axis are one. A box may become empty."""
-        return Partition(tuple((each + 1) // 2 for each in self.edges), self.periodic)
+    def halved(self, axes: Sequence[bool]) -> "Partition":
+        """The grid in which each two cells along these axes are one. A box may become empty."""
+        pairs = zip(self.edges, axes, strict=True)
+        return Partition(tuple((e + 1) // 2 if halve else e for e, halve in pairs), self.periodic)
 
     def box(self, rank: int) -> tuple[slice, ...]:
         """The cells of a rank."""

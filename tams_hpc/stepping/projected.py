@@ -19,7 +19,7 @@ from ..linalg.linear import differential_rows, largest_over
 from ..model.contract import Model
 from .products import add_combination, chord_update, project_change, project_sparse, sparse_images
 from .stepper import Stepper, python_steps
-from .theta import WRONG_JACOBIAN, Scheme, lengthen
+from .theta import WRONG_JACOBIAN, Scheme, is_close, lengthen
 
 _ITERATIONS = 25
 
@@ -28,9 +28,6 @@ _SLOW = 0.5
 
 _FACTORIZATION_COST = 0.12
 """In iterations per basis vector. It is renewed when keeping it has cost as much."""
-
-_CAUTION = 6.0
-"""The error left is estimated from how fast the updates shrink, and the first ones flatter."""
 
 _SINGLE_ROUNDING = 2.5e-7
 """The relative error of a product in single precision, which reads half as much memory."""
@@ -160,13 +157,11 @@ class ProjectedStepper(Stepper):
             size, is_small = self._move(update)
             if size == np.inf or size > 1e3 * previous:
                 break
-            # Updates that shrink by this rate have rate / (1 - rate) of the last one left to add.
-            rate = size / previous
-            is_close = previous < np.inf and _CAUTION * rate * size <= (1 - rate) * tolerance
+            is_done = previous < np.inf and is_close(size, size / previous, tolerance)
             # A Jacobian that is far too large gives small updates at any state.
             has_fallen = defect <= max(self._trusted_defect, earlier_defect / 2)
             earlier_defect, has_stalled = defect, size <= tolerance
-            if ((is_close or size <= tolerance) and has_fallen) or not implicit:
+            if ((is_done or size <= tolerance) and has_fallen) or not implicit:
                 self._fewest = min(self._fewest, iteration)
                 self._wasted += iteration - self._fewest
                 self._is_drift_fresh = iteration > 0

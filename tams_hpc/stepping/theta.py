@@ -29,6 +29,8 @@ _SLOW = 0.1
 _LINEAR_TOLERANCE = 2e-2
 """The relative residual of each solve. On fine grids, one pass of the field split reaches it."""
 
+_CAUTION = 6.0
+"""The error left is estimated from how fast the updates shrink, and the first ones flatter."""
 
 WRONG_JACOBIAN = (
     "Newton's updates are small, but the equation does not hold, so the model's Jacobian is not "
@@ -43,6 +45,14 @@ class Scheme:
     dt: float
     theta: float
     tolerance: float
+
+
+def is_close(size: float, rate: float, tolerance: float) -> bool:
+    """Whether the error is within `tolerance` after an update of this `size`.
+
+    Updates that shrink by `rate` have rate / (1 - rate) of the last one left to add.
+    """
+    return _CAUTION * rate * size <= (1 - rate) * tolerance
 
 
 def lengthen(solve: Callable[[float], None]) -> None:
@@ -213,6 +223,7 @@ class ThetaSolver:
     def _iterate(self, solver: ShiftedSolver, share: float, factor: bool) -> None:
         """Solve the equation with its right side scaled by `share`; `_drift` is F(state)."""
         previous, earlier_defect, tolerance = np.inf, 0.0, self._scheme.tolerance
+        rate = 0.0  # the slowest by which the updates have shrunk
         for _ in range(20):
             if factor:
                 self.linearize(solver, share)
@@ -220,9 +231,13 @@ class ThetaSolver:
             solver.solve(self._defect, self._update)
             self.state.axpy(1.0, self._update)
             size, defect = largest_of(self._update, self._defect)
+            # A Jacobian that is far too large gives small updates at any state.
+            has_fallen = defect <= max(TRUSTED_DEFECT * tolerance, earlier_defect / 2)
+            if previous < np.inf:
+                rate = max(rate, size / previous if previous else 0.0)
+                if has_fallen and rate <= _SLOW and is_close(size, rate, tolerance):
+                    return
             if size <= tolerance:
-                # A Jacobian that is far too large gives small updates at any state.
-                has_fallen = defect <= max(TRUSTED_DEFECT * tolerance, earlier_defect / 2)
                 if has_fallen or self.is_explicit or self._is_stiff(share, size, defect):
                     return
                 self._has_stalled = True

@@ -11,7 +11,7 @@ from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
 from tams_hpc.linalg import choice, preconditioners, split
-from tams_hpc.linalg.coarsening import transfers
+from tams_hpc.linalg.coarsening import grids, transfers
 from tams_hpc.linalg.conserved import Conserved
 from tams_hpc.linalg.layout import gather, pattern
 from tams_hpc.linalg.preconditioners import Algebraic, Direct, Schwarz
@@ -150,7 +150,8 @@ def test_interpolation_is_of_second_order_across_cuts_and_periodic_edges(world):
         moved = interpolate(wave(coarse), coarse, fine)
         errors.append(abs(gather(fine, moved - wave(fine))).max())
     assert np.log2(errors[1] / errors[0]) == pytest.approx(2, abs=0.1)
-    (multigrid,) = transfers(fine.dm, 1, 10**6)  # these two grids are cut alike
+    partitions = grids(fine.dm, 1, 10**6, np.ones(2))
+    (multigrid,) = transfers(partitions, 1, fine.dm.comm)  # these two grids are cut alike
     assert gather(fine, multigrid.interpolation * wave(coarse) - moved) == pytest.approx(0)
 
 

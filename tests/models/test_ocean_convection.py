@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from support import settings_of
-from tams_models.ocean2d import Ocean2D
 from tams_models.ocean.parameters import YEAR
+from tams_models.ocean2d import Ocean2D
 
 from tams_hpc import InputError, estimate
 from tams_hpc.compiling.kernel import invoke

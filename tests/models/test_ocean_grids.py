@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from mpi4py import MPI
-from tams_models.ocean2d import Ocean2D
 from tams_models.ocean.basin import P_UNIT, V_UNIT, W_UNIT
 from tams_models.ocean.parameters import YEAR
+from tams_models.ocean2d import Ocean2D
 
 from tams_hpc import InputError
 from tams_hpc.equilibria.continuation import Branch, turns
