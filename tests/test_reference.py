@@ -12,6 +12,7 @@ from support import ROOT
 from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 from tams_models.ocean2d import Ocean2D
+from tams_models.ocean3d import Ocean3D
 from test_layout import LAYERS
 
 import tams_hpc
@@ -65,6 +66,14 @@ def test_every_key_and_its_default(name, kind):
     assert documented_defaults(name) == actual
 
 
+def test_the_keys_in_which_the_oceans_differ():
+    ((_, rows),) = tables(section(read("ocean3d.md"), "Keys"))
+    plane, actual = defaults(Ocean2D), defaults(Ocean3D)
+    shown = {spans(row[0])[0]: value_of(row[1]) for row in rows[1:]}
+    assert plane | shown == plane | actual
+    assert set(plane) - set(actual) <= set(spans(read("ocean3d.md")))
+
+
 def test_the_keys_of_the_small_models():
     ((_, rows),) = tables(section(read("models.md"), "Built-in models"))
     shown = {
@@ -72,7 +81,7 @@ def test_the_keys_of_the_small_models():
         for row in rows[1:]
     }
     assert shown == {"double_well": defaults(double_well), "allen_cahn": defaults(AllenCahn)}
-    assert {*shown, "ocean2d"} == PROJECT["entry-points"]["tams_hpc.models"].keys()
+    assert {*shown, "ocean2d", "ocean3d"} == PROJECT["entry-points"]["tams_hpc.models"].keys()
 
 
 def test_every_command_and_flag():

@@ -1,10 +1,11 @@
-"""Remakes the figures of docs/splitting.md and docs/walkthrough.md. From the top of a checkout:
+"""Remakes the figures of the manual. From the top of a checkout:
 
     .venv/bin/python docs/figures/draw.py splitting
     .venv/bin/python docs/figures/draw.py ocean results/amoc
+    .venv/bin/python docs/figures/draw.py ocean3d results/basin
 
-The second takes the folder that the commands of docs/walkthrough.md have filled. The other figures
-here come from the benchmarks `validation` and `grid_growth`.
+The folders are those that the commands of docs/walkthrough.md and docs/ocean3d.md have filled. The
+other figures here come from the benchmarks `validation` and `grid_growth`.
 """
 
 import sys
@@ -33,6 +34,7 @@ OCEAN = {
     "path_states.png": "ocean-path-states.png",
     "report/paths.png": "ocean-transitions.png",
 }
+OCEAN_3D = {"branch-beta.png": "ocean3d-branch.png", "states.png": "ocean3d-states.png"}
 """The manual's name for each figure that the commands draw."""
 
 
@@ -107,8 +109,8 @@ def draw_splitting() -> None:
     shrink(HERE / "splitting.png", HERE / "splitting.png")
 
 
-def copy_ocean(folder: str) -> None:
-    for theirs, ours in OCEAN.items():
+def copy(folder: str, names: dict[str, str]) -> None:
+    for theirs, ours in names.items():
         shrink(Path(folder, theirs), HERE / ours)
 
 
@@ -124,6 +126,8 @@ if __name__ == "__main__":
         case ["splitting"]:
             draw_splitting()
         case ["ocean", folder]:
-            copy_ocean(folder)
+            copy(folder, OCEAN)
+        case ["ocean3d", folder]:
+            copy(folder, OCEAN_3D)
         case _:
             sys.exit(__doc__)

@@ -32,9 +32,9 @@ class Overturning(Parameters, Model):
         {"A": "sinking in the north", "B": "reversed: sinking in the south", "C": "the edge state"}
     )
     coarse_grids: ClassVar[tuple[Mapping[str, int], ...]]
-    """The cells of the grids that finer ones start from, coarsest last.
+    """The cells of one or two grids that finer ones start from.
 
-    The states of the first are close to those of any finer grid. On the last, the ocean is spun up.
+    The states of the first are close to those of any finer grid. The last is for the spin-up.
     """
 
     def _assemble(self, grid: Grid, basin: Basin, equations: Equations) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -9,12 +10,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from tams_hpc import SolverError, StateSearch
+from tams_hpc import InputError, SolverError, StateSearch
 
 from .overturning import Overturning
 
 _SALTY_NORTH = -0.2
 """A beta at which an ocean at rest starts to sink in the north. At zero it stays symmetric."""
+_LEAST_ASYMMETRY = 1e-3
+"""Below this, the hemispheres count as alike."""
 _RAMP = 0.02
 """With convective adjustment, beta changes in steps no longer than this."""
 _SETTLING_STEP = 10.0
@@ -26,7 +29,7 @@ def find_states(ocean: Overturning, search: StateSearch) -> dict[str, PETSc.Vec]
     north = _northern_sinking(ocean, search)
     if ocean.convective_adjustment:
         north = search.relax(north, _SETTLING_STEP, beta=0.0)
-    if _asymmetry(ocean, north) < 1e-3:
+    if _asymmetry(ocean, north) < _LEAST_ASYMMETRY:
         search.refuse(
             f"with mu = {ocean.mu:g} and these constants the circulation at beta = 0 does not "
             "sink in one hemisphere alone, so there is no second stable state to tip to"
@@ -60,16 +63,27 @@ def _northern_sinking(ocean: Overturning, search: StateSearch) -> PETSc.Vec:
     keys = _cells(ocean)
     if ocean.convective_adjustment:
         keys["convective_adjustment"] = False
-    cells = next(filter(None, (halved(ocean, least) for least in ocean.coarse_grids)), None)
-    if cells is None:
+
+    def spun_up() -> PETSc.Vec:
         sinking = search.relax(ocean.grid.vector(), 1.0, beta=_SALTY_NORTH, **keys)
         return search.follow(sinking, "beta", _SALTY_NORTH, 0.0, **keys)
-    coarse = replace(ocean, **cells).on(ocean.comm)
-    guess = search.interpolate(_northern_sinking(coarse, search), coarse, ocean)
-    try:
-        return search.newton(guess, beta=0.0, **keys)
-    except SolverError:
-        return search.relax(guess, _SETTLING_STEP, beta=0.0, **keys)
+
+    def refined(cells: dict[str, Any]) -> PETSc.Vec:
+        coarse = replace(ocean, **cells).on(ocean.comm)
+        guess = search.interpolate(_northern_sinking(coarse, search), coarse, ocean)
+        try:
+            return search.newton(guess, beta=0.0, **keys)
+        except SolverError:
+            return search.relax(guess, _SETTLING_STEP, beta=0.0, **keys)
+
+    if cells := halved(ocean, ocean.coarse_grids[0]):
+        return refined(cells)
+    # A still coarser grid saves time, but may lack a state that this one has.
+    if cells := halved(ocean, ocean.coarse_grids[-1]):
+        with suppress(InputError, SolverError):
+            if _asymmetry(ocean, state := refined(cells)) >= _LEAST_ASYMMETRY:
+                return state
+    return spun_up()
 
 
 def _ramp(ocean: Overturning, search: StateSearch, state: PETSc.Vec, hemisphere: int) -> PETSc.Vec:

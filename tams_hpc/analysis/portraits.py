@@ -52,13 +52,14 @@ def series_of(setup: Setup, path: Instanton) -> dict[str, np.ndarray]:
 
 
 def noise_picture(setup: Setup, path: Instanton, most: int = _MOST_TIMES) -> Picture:
-    """z* over time and its columns, which go by the first axis of the grid if they match it."""
+    """z* over time and its columns, which go by the first picture's x axis if they match it."""
     model = setup.model
     times, columns = setup.scheme.dt * np.arange(len(path.noise)), path.noise.shape[1]
     label, places = "Wiener process", np.arange(columns)
-    for picture in Painter(setup)(setup.states["A"]).values():
-        name, along = next(iter(picture.axes.items()), ("", ()))
-        if len(along) == columns > 8:
+    pictures = Painter(setup)(setup.states["A"]).values()
+    across = [next(iter(picture.axes.items())) for picture in pictures if picture.axes]
+    for name, along in across:
+        if name == across[0][0] and len(along) == columns > 8:
             label, places = name, np.asarray(along)
     shown = slice(None, None, len(times) // most or 1)
     return Picture(path.noise[shown], {f"time ({model.time_unit})": times[shown], label: places})

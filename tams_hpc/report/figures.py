@@ -63,13 +63,18 @@ def picture_table(
     size = 1.2 + panel[0] * len(columns), 0.4 + panel[1] * len(titles)
     figure = Figure(figsize=size, layout="constrained")
     table = figure.subplots(len(titles), len(columns), squeeze=False, sharex="row", sharey="row")
-    for row, title in zip(table, titles, strict=True):
+    across = [next(iter(first[title].axes)) for title in titles]
+    for row, title, label, below in zip(table, titles, across, [*across[1:], None], strict=True):
         alike = [pictures[title] for pictures in columns.values()]
         for axes, picture in zip(row, alike, strict=True):
             contours = draw_picture(axes, picture, alike)
             if contours is None:
                 axes.set_ylabel(plain(title))
-            axes.label_outer()
+            if label == below:
+                axes.set_xlabel("")
+                axes.tick_params(labelbottom=False)
+        for axes in row[1:]:
+            axes.set_ylabel("")
         if contours is not None:
             figure.colorbar(contours, ax=row, label=plain(title))  # type: ignore[arg-type]
     for axes, heading in zip(table[0], columns, strict=True):

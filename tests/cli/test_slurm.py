@@ -76,8 +76,9 @@ def test_time_limits_are_read_as_sbatch_reads_them(limit, seconds):
     assert Slurm(time=limit).seconds == seconds
 
 
-def test_the_example_script_is_what_the_command_writes(tmp_path):
-    written = Path(tams_json("slurm", JOBS / "amoc_sweep.toml", "--out", tmp_path)["script"])
+@pytest.mark.parametrize(("job", "script"), [("amoc_sweep", "array"), ("ocean3d", "ocean3d")])
+def test_the_example_script_is_what_the_command_writes(tmp_path, job, script):
+    written = Path(tams_json("slurm", JOBS / f"{job}.toml", "--out", tmp_path)["script"])
 
     def without_paths(path):
         return [
@@ -86,7 +87,7 @@ def test_the_example_script_is_what_the_command_writes(tmp_path):
             if "srun" not in line and "--output" not in line and "folder=" not in line
         ]
 
-    assert without_paths(written) == without_paths(JOBS / "array.sbatch")
+    assert without_paths(written) == without_paths(JOBS / f"{script}.sbatch")
 
 
 def with_programs(folder, **scripts):

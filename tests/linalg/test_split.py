@@ -10,11 +10,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 from tams_models.ocean2d import Ocean2D
+from tams_models.ocean3d import Ocean3D
 
 import tams_hpc as tams
 from tams_hpc.instanton.adjoint import ThetaAdjoint
-from tams_hpc.linalg import split
+from tams_hpc.linalg import coarsening, split
+from tams_hpc.linalg.choice import preconditioners
 from tams_hpc.linalg.layout import from_pieces, gather
+from tams_hpc.linalg.linear import differential_rows
+from tams_hpc.linalg.shifted import ShiftedSolver
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.theta import Scheme
@@ -108,6 +112,34 @@ def test_multigrid_keeps_the_iterations_few_where_an_incomplete_factorization_do
     with petsc_options({INNER + "pc_type": "asm"}):
         _, without = stepped(model, warm_tropics(model), 1, scheme)
     assert with_multigrid < min(4, without / 2)
+
+
+@pytest.mark.ranks(1, 3)
+def test_multigrid_halves_only_the_axes_that_diffusion_couples(world, multigrid, monkeypatch):
+    model = Ocean3D(nx=8, ny=16, nz=12, diffusivity_horizontal=2e5).on(world)
+    start, scheme = model.grid.vector(), Scheme(5.0, 1.0, 1e-4)
+    matrix, tracers = model.jacobian(start), differential_rows(model.mass()).array_r != 0
+    found = coarsening.grids(model.dm, 2, 200, coarsening.couplings(model.dm, matrix, tracers))
+    assert [each.shape for each in found] == [(16, 8, 12), (8, 4, 12), (4, 2, 12)]
+    _, adapted = stepped(model, start, 1, scheme)
+    monkeypatch.setattr(coarsening, "_WEAK", 1e30)
+    assert adapted < 0.7 * stepped(model, start, 1, scheme)[1]
+
+
+@pytest.mark.ranks(1, 2)
+def test_the_coarse_grids_follow_the_matrix_and_not_those_before(world, multigrid):
+    models = [Ocean2D(ny=24, nz=12, diffusivity_horizontal=k).on(world) for k in (1e1, 1e5)]
+    state = warm_tropics(models[0])
+
+    def last_of(*models):
+        ladder = preconditioners(models[0], for_steps=True)
+        with ShiftedSolver(models[0].mass(), ladder, "", 1e-3) as solver:
+            for model in models:
+                solver.factor(model.jacobian(state), 1.0)
+                solution = solver.solve(state)
+        return gather(models[0], solution)
+
+    assert (last_of(*models) == last_of(models[1])).all()
 
 
 @pytest.mark.ranks(1, 2, 3)
