@@ -1,13 +1,17 @@
 """The 3D ocean's probability on 8 × 16 × 8 cells, by Monte Carlo and by TAMS on eight ranks.
 
 It is the job jobs/ocean3d.toml. Monte Carlo runs to 2,000 years, and its paths' times give the
-probability within 1,000 too. TAMS runs on two groups of four ranks, on the `petsc` engine and on
-the `projected` one. Runs resume. About forty minutes on two cores.
+probability within 1,000 too. The first ten realizations of TAMS run on two groups of four ranks.
+Eight ranks crawl on fewer cores, so the others run on one rank each, as do those of the
+`projected` engine. Runs resume. About forty minutes on two cores.
 """
 
 import argparse
 import math
 import subprocess
+
+import numpy as np
+import scipy.stats
 
 import tams_hpc as tams
 from tams_hpc.cli.launch import local_cores
@@ -52,8 +56,14 @@ def main(arguments: argparse.Namespace) -> None:
     ours = {horizon: binomial(sum(time <= horizon for time in times)) for horizon in INDEPENDENT}
     for horizon, hits in INDEPENDENT.items():
         compare("Monte Carlo", horizon, ours[horizon], "independent", binomial(hits))
-    for engine in "petsc", "projected":
-        split = run(engine, 8, f"stepping.engine={engine}")
-        found = split.mean, split.standard_error
-        compare(f"TAMS, {engine}", 1000.0, found, "Monte Carlo", ours[1000.0])
+
+    def split(engine: str, ranks: int, group: int, count: int) -> None:
+        keys = f"sampling.realizations={count}", f"parallel.ranks_per_realization={group}"
+        estimates = run(engine, ranks, f"stepping.engine={engine}", *keys).estimates[:count]
+        found = float(np.mean(estimates)), float(scipy.stats.sem(estimates))
+        compare(f"TAMS, {engine}, {count} times", 1000.0, found, "Monte Carlo", ours[1000.0])
+
+    split("petsc", 8, 4, 10)
+    split("petsc", local_cores(), 1, 40)
+    split("projected", local_cores(), 1, 40)
     verdict(max(map(abs, apart)) < 3, "all agree within three standard errors")

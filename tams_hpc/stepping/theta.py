@@ -223,7 +223,8 @@ class ThetaSolver:
     def _iterate(self, solver: ShiftedSolver, share: float, factor: bool) -> None:
         """Solve the equation with its right side scaled by `share`; `_drift` is F(state)."""
         previous, earlier_defect, tolerance = np.inf, 0.0, self._scheme.tolerance
-        rate = 0.0  # the slowest by which the updates have shrunk
+        # The slowest by which the updates have shrunk. A faster fall may only hide a slow part.
+        rate = _LINEAR_TOLERANCE
         for _ in range(20):
             if factor:
                 self.linearize(solver, share)

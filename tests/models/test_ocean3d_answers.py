@@ -102,8 +102,9 @@ def test_the_papers_own_grid_has_the_states_and_the_fold_of_two_dimensions(world
 
 
 @pytest.mark.long
-def test_monte_carlo(setup):
+def test_monte_carlo():
     """A coarse check, since paths are dear. The benchmark `ocean3d_probability` is the fine one."""
-    keys = {"sampling.method": "monte_carlo", "event.horizon": 2000.0, "sampling.realizations": 2}
+    keys = {"sampling.method": "monte_carlo", "event.horizon": 2000.0, "sampling.realizations": 3}
+    keys["stepping.solver_tolerance"] = 1e-3
     (result,) = tams_hpc.Job.load(JOBS / "ocean3d.toml", keys).run()
-    assert abs(result.mean - 164 / 400) < 3 * np.sqrt(0.41 * 0.59 * (1 / 20 + 1 / 400))
+    assert abs(result.mean - 164 / 400) < 3 * np.sqrt(0.41 * 0.59 * (1 / 30 + 1 / 400))
