@@ -3,7 +3,7 @@
 It is the job jobs/ocean3d.toml. Monte Carlo runs to 2,000 years, and its paths' times give the
 probability within 1,000 too. The first ten realizations of TAMS run on two groups of four ranks.
 Eight ranks crawl on fewer cores, so the others run on one rank each, as do those of the
-`projected` engine. Runs resume. About forty minutes on two cores.
+`projected` engine, in a path basis. Runs resume. About forty minutes on two cores.
 """
 
 import argparse
@@ -57,13 +57,13 @@ def main(arguments: argparse.Namespace) -> None:
     for horizon, hits in INDEPENDENT.items():
         compare("Monte Carlo", horizon, ours[horizon], "independent", binomial(hits))
 
-    def split(engine: str, ranks: int, group: int, count: int) -> None:
-        keys = f"sampling.realizations={count}", f"parallel.ranks_per_realization={group}"
+    def split(engine: str, ranks: int, group: int, count: int, *keys: str) -> None:
+        keys += f"sampling.realizations={count}", f"parallel.ranks_per_realization={group}"
         estimates = run(engine, ranks, f"stepping.engine={engine}", *keys).estimates[:count]
         found = float(np.mean(estimates)), float(scipy.stats.sem(estimates))
         compare(f"TAMS, {engine}, {count} times", 1000.0, found, "Monte Carlo", ours[1000.0])
 
     split("petsc", 8, 4, 10)
     split("petsc", local_cores(), 1, 40)
-    split("projected", local_cores(), 1, 40)
+    split("projected", local_cores(), 1, 40, "basis.kind=path", "basis.rank=200")
     verdict(max(map(abs, apart)) < 3, "all agree within three standard errors")

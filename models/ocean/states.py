@@ -1,7 +1,7 @@
 """The route to the ocean's three steady states."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -22,6 +22,8 @@ _RAMP = 0.02
 """With convective adjustment, beta changes in steps no longer than this."""
 _SETTLING_STEP = 10.0
 """The first time step, in years, from a state that is nearly steady."""
+
+Route = Callable[[Overturning, StateSearch], PETSc.Vec]
 
 
 def find_states(ocean: Overturning, search: StateSearch) -> dict[str, PETSc.Vec]:
@@ -58,32 +60,48 @@ def _cells(ocean: Overturning) -> dict[str, Any]:
     return {key: getattr(ocean, key) for key in ocean.coarse_grids[0]}
 
 
+def _plain_keys(ocean: Overturning) -> dict[str, Any]:
+    """Those that give the job's model on this grid, with no convective adjustment."""
+    return _cells(ocean) | ({"convective_adjustment": False} if ocean.convective_adjustment else {})
+
+
 def _northern_sinking(ocean: Overturning, search: StateSearch) -> PETSc.Vec:
     """The state at beta = 0 with no convective adjustment, on the grid of `ocean`."""
-    keys = _cells(ocean)
-    if ocean.convective_adjustment:
-        keys["convective_adjustment"] = False
+    keys = _plain_keys(ocean)
 
-    def spun_up() -> PETSc.Vec:
-        sinking = search.relax(ocean.grid.vector(), 1.0, beta=_SALTY_NORTH, **keys)
-        return search.follow(sinking, "beta", _SALTY_NORTH, 0.0, **keys)
-
-    def refined(cells: dict[str, Any]) -> PETSc.Vec:
+    def refined(cells: dict[str, Any], find: Route, beta: float) -> PETSc.Vec:
         coarse = replace(ocean, **cells).on(ocean.comm)
-        guess = search.interpolate(_northern_sinking(coarse, search), coarse, ocean)
+        guess = search.interpolate(find(coarse, search), coarse, ocean)
         try:
-            return search.newton(guess, beta=0.0, **keys)
+            return search.newton(guess, beta=beta, **keys)
         except SolverError:
-            return search.relax(guess, _SETTLING_STEP, beta=0.0, **keys)
+            return search.relax(guess, _SETTLING_STEP, beta=beta, **keys)
 
     if cells := halved(ocean, ocean.coarse_grids[0]):
-        return refined(cells)
-    # A still coarser grid saves time, but may lack a state that this one has.
+        return refined(cells, _northern_sinking, 0.0)
     if cells := halved(ocean, ocean.coarse_grids[-1]):
+        # So coarse a grid may lack this state, though not the one with a salty north.
         with suppress(InputError, SolverError):
-            if _asymmetry(ocean, state := refined(cells)) >= _LEAST_ASYMMETRY:
+            if (
+                _asymmetry(ocean, state := refined(cells, _northern_sinking, 0.0))
+                >= _LEAST_ASYMMETRY
+            ):
                 return state
-    return spun_up()
+        sinking = refined(cells, _spun_up, _SALTY_NORTH)
+    else:
+        sinking = _spun_up(ocean, search)
+    try:
+        return search.follow(sinking, "beta", _SALTY_NORTH, 0.0, **keys)
+    except InputError:  # it would tell the user to change a beta that is not theirs
+        raise InputError(
+            f"with mu = {ocean.mu:g} and these constants, northern sinking ends at a fold before "
+            "beta has risen to 0, so the two stable states cannot be found"
+        ) from None
+
+
+def _spun_up(ocean: Overturning, search: StateSearch) -> PETSc.Vec:
+    """The state with a salty north that an ocean at rest comes to."""
+    return search.relax(ocean.grid.vector(), 1.0, beta=_SALTY_NORTH, **_plain_keys(ocean))
 
 
 def _ramp(ocean: Overturning, search: StateSearch, state: PETSc.Vec, hemisphere: int) -> PETSc.Vec:

@@ -138,19 +138,26 @@ def compare_paths(
 def _tipping_noise(
     full: Runner, setup: Setup, paths: int, tilt: np.ndarray | None
 ) -> tuple[float, list[Segments]]:
-    """The first noise scale at which a quarter of the paths tip, or the last that can be run."""
-    found = None
+    """The first noise scale at which a quarter of the paths tip, or else that at which most do.
+
+    If none tips, it is the last that can be run. A very loud noise may throw every path far from
+    both A and B, so the search ends when fewer tip than before.
+    """
+    found, most = None, 0
     for scale in map(float, _NOISE_SCALES):
         options = SegmentOptions(
             setup.settings.last_step, SaveAt.END, keep_states=False, noise_scale=scale, tilt=tilt
         )
         try:
-            found = scale, [_run(full, setup, number, options) for number in range(paths)]
+            ends = [_run(full, setup, number, options) for number in range(paths)]
         except SolverError as error:
             if found is None:
                 raise SolverError(f"the check of the basis, as {error}") from None
             break
-        if 4 * sum(end.reached[0] for end in found[1]) >= paths:
+        if (tipped := sum(end.reached[0] for end in ends)) < most:
+            break
+        found, most = (scale, ends), tipped
+        if 4 * tipped >= paths:
             break
     assert found is not None
     return found
