@@ -34,8 +34,10 @@ class Section:
 
 def suggest(word: str, choices: Collection[str]) -> str:
     """The end of a message about a `word` that is not among `choices`."""
-    if close := difflib.get_close_matches(word.lower(), choices, n=1):
-        return f"did you mean {close[0]!r}?"
+    if close := difflib.get_close_matches(word.lower(), choices):
+        fits = {each: difflib.SequenceMatcher(None, each, word.lower()).ratio() for each in close}
+        best = sorted(each for each in close if fits[each] == fits[close[0]])
+        return f"did you mean {' or '.join(map(repr, best))}?"
     return f"choose from {', '.join(choices)}" if choices else "it takes none"
 
 

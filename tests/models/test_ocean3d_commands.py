@@ -1,17 +1,20 @@
-"""Every command on a three-dimensional ocean so small and viscous that it takes seconds."""
+"""The commands, on a three-dimensional ocean so small and viscous that it takes seconds."""
 
 import numpy as np
 import pytest
-from support import JOBS, sets, tams_json
+from support import JOBS
 
 import tams_hpc as tams
+from tams_hpc.analysis.basis import stepper_on, stored_basis
+from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.projected import ProjectedStepper
+from tams_hpc.stepping.segments import SaveAt, SegmentOptions
 
 TINY = {
     **{"model.nx": 3, "model.ny": 10, "model.nz": 5, "model.noise_bands": 3},
     **{"model.viscosity_horizontal": 1.5e9, "model.diffusivity_horizontal": 1e3, "model.mu": 0.3},
     **{"model.surface_flux": "paper", "model.beta": 0.05, "model.sigma": 6.0},
     **{"event.horizon": 600.0, "stepping.step": 30.0, "stepping.theta": 1.0},
-    **{"sampling.trajectories": 4, "sampling.realizations": 2, "basis.check_paths": 2},
 }
 
 
@@ -49,19 +52,20 @@ def test_the_branch_has_two_folds(folder):
 
 @pytest.mark.long
 def test_the_noise_of_the_likeliest_path_is_not_drawn_against_longitude(folder):
-    path = job(**{"model.nx": 9, "model.noise_bands": 9}).path(out=folder)
+    path = job(**{"model.nx": 9, "model.noise_bands": 9, "stepping.step": 100.0}).path(out=folder)
     assert path.plot().axes[0].get_ylabel() == "Wiener process"
 
 
 @pytest.mark.long
-def test_two_groups_of_four_ranks_give_the_estimates_of_one_rank_on_both_engines(folder):
-    def estimates(engine, ranks):
-        keys = TINY | {"stepping.engine": engine, "basis.tolerance": 1e-10}
-        words = sets(*(f"{key}={value}" for key, value in keys.items()))
-        out = folder / f"{engine}-{ranks}"
-        tams_json("run", JOBS / "ocean3d.toml", *words, "--out", out, "-n", ranks)
-        return list(tams.load(out)[0].estimates)
-
-    alone = estimates("petsc", 1)
-    assert 0 < min(alone) < 1
-    assert estimates("petsc", 8) == estimates("projected", 8) == alone
+@pytest.mark.ranks(1, 4)
+def test_in_weak_noise_a_projected_path_follows_the_full_one(make_setup):
+    keys = TINY | {"model.sigma": 0.02}
+    setup = make_setup("ocean3d", *(f"{key}={value}" for key, value in keys.items()))
+    projected, start, ends = stepper_on(setup, stored_basis(setup).basis), setup.states["A"], []
+    assert type(projected) is ProjectedStepper  # the basis meets the equations of the flow
+    for stepper in setup.full_stepper(), projected:
+        setup.runner(stepper).path(
+            Stream(1, 0, 0), stepper.pack(start), 0, SegmentOptions(5, SaveAt.END)
+        )
+        ends.append(stepper.unpack(stepper.work[: stepper.size]) - start)
+    assert (ends[1] - ends[0]).norm() < 0.01 * ends[0].norm()
