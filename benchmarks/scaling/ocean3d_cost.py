@@ -3,7 +3,7 @@
 The ocean has its defaults. A step is of five years, and its time is the mean over a whole segment,
 with the preconditioner's set-up, the noise and the reaction coordinate. It is compared with the
 median product with the assembled Jacobian. Every measurement has processes of its own, and takes
-the states from a folder. About a quarter of an hour, on two idle cores.
+the states from a folder. About eight minutes, on two idle cores.
 """
 
 import argparse

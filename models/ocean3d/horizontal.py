@@ -19,7 +19,7 @@ from .equations import Equations3D
 from .modes import ModeSolver
 from .parameters import Parameters3D
 
-_COST_OF_THE_MEAN = 8
+_COST_OF_THE_MEAN = 5
 """The depth mean takes about as long as so many other modes. The first rank solves it."""
 _NOT_IN_THE_FLOW = "beta", "mu", "sigma"
 

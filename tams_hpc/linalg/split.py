@@ -25,7 +25,10 @@ _COARSEST = 5000
 _OVERLAP = 12
 """The most cells by which a rank's incomplete factorization reaches into its neighbours'."""
 _LIGHT_SMOOTHER = {"pc_type": "bjacobi", "sub_pc_factor_levels": "0"}
-"""For time steps in three dimensions, where fill and overlap cost much and save no iteration."""
+"""For time steps in three dimensions, where fill and overlap cost much and save no iteration.
+
+Their coarsest grid is a quarter as large, too, since every rank solves all of it.
+"""
 
 _INNER = "fieldsplit_differential_"
 
@@ -61,7 +64,7 @@ class Split(Preconditioner):
         transposed: bool,
     ) -> None:
         self._constraints = _Constraints(solver, transposed)
-        self._for_steps = for_steps
+        self._for_steps, self._is_light = for_steps, for_steps and model.dm.getDim() == 3
         comm, count = model.comm, len(differential)
         first = comm.scan(count) - count
         rows = np.arange(first, first + count, dtype=PETSc.IntType)
@@ -82,7 +85,7 @@ class Split(Preconditioner):
         if kind == "mg":
             # One pass from the coarsest grid up, with a strong smoother, reads the least memory.
             smoother = {"ksp_type": "richardson", "ksp_max_it": "1", **ilu}
-            if self._for_steps and self._dm.getDim() == 3:
+            if self._is_light:
                 smoother |= _LIGHT_SMOOTHER
             options |= {"pc_mg_type": "kaskade", "pc_mg_galerkin": "both"}
             options |= {f"mg_levels_{name}": value for name, value in smoother.items()}
@@ -98,7 +101,7 @@ class Split(Preconditioner):
         if not self._can_coarsen or self._kind(given) != "mg":
             return False
         fields, strengths = int(self._fields.sum()), couplings(self._dm, matrix, self._differential)
-        partitions = grids(self._dm, fields, _COARSEST, strengths)
+        partitions = grids(self._dm, fields, _COARSEST // (4 if self._is_light else 1), strengths)
         if (shapes := [each.shape for each in partitions]) == self._shapes:
             return False
         self._shapes, self._transfers = shapes, transfers(partitions, fields, self._dm.comm)
