@@ -62,6 +62,7 @@ def wait_for_checkpoint(folder, process):
     pytest.fail(f"the run ended before it could be interrupted: {finish(process)}")
 
 
+@pytest.mark.long
 def test_kills_and_signals_on_varying_rank_counts_change_nothing(whole, tmp_path):
     random = np.random.default_rng(0)
     for ranks, number in (
@@ -103,6 +104,7 @@ def test_a_wall_time_stops_and_a_truncated_checkpoint_is_redone(whole, tmp_path)
     assert json.loads(done.stdout)["results"][0]["estimates"] == whole[1]
 
 
+@pytest.mark.long
 def test_shares_and_a_repeated_launch_at_once_make_up_the_run(whole, tmp_path):
     assert len(estimates(tmp_path, 1, "--share", "1/3")) == 4
     text = tams("status", tmp_path).stdout

@@ -74,6 +74,7 @@ def test_pitchfork_is_one_branch_point_and_no_fold():
     assert (len(diagram.branches), diagram.values("fold"), diagram.stops) == (2, [], [])
 
 
+@pytest.mark.long
 def test_closed_branch_is_traced_once():
     diagram = diagram_of(lambda x, p: 1 - x**2 - p**2, 0.0, [1], [-1], range=(-2.0, 2.0))
     assert diagram.values("fold") == pytest.approx([-1, 1], abs=1e-8)

@@ -79,6 +79,7 @@ def test_ocean(make_setup):
     check_score(setup, setup.full_stepper())
 
 
+@pytest.mark.long
 def test_projected_ocean_takes_its_paths_from_the_kernel(make_setup):
     setup = make_setup("amoc", "model.beta=0.22", "stepping.engine='projected'")
     states = list(guidance.tilted_states(setup, 6, states_per_path=10))
