@@ -16,8 +16,6 @@ from .equations import FIELDS, Equations3D
 from .flow import FlowSolver
 from .parameters import Parameters3D
 
-_LATITUDE = "latitude (°N)"
-
 
 @dataclass
 class Ocean3D(Parameters3D, Overturning):
@@ -48,7 +46,7 @@ class Ocean3D(Parameters3D, Overturning):
         u, v, temperature, salinity = (fields[name][..., -1].T for name in "uvTS")
         centres = {
             "longitude (°E)": (np.arange(self.nx) + 0.5) * self.basin_width / self.nx,
-            _LATITUDE: np.degrees(self.basin.centres),
+            "latitude (°N)": np.degrees(self.basin.centres),
         }
         # The velocity on a wall is zero, so the last face may stand for the first.
         return {
