@@ -9,6 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
+from ..linalg.choice import size_of
+from ..linalg.linear import free_dropped
 from ..model.contract import Model
 from ..reduction.basis import Basis, decompose, field_weights
 from ..reduction.block import Block
@@ -22,11 +24,13 @@ from ..reduction.candidates import (
 from ..reduction.iteration import Covariance
 from ..stepping.constrained import stepper_in_basis
 from ..stepping.noise import Stream
+from ..stepping.quadratic.operators import Operators
 from ..stepping.stepper import Stepper
 from ..units.scaled import Scaled, to_own
 from .basis_check import BasisCheck, compare_paths
 from .cache import Artifact
-from .instanton import instantons, tilted_states, tipping_ratio
+from .guidance import guide_of, tilted_states, tipping_ratio
+from .quadratic import operators_of, pays, quadratic_stepper
 from .setup import Setup
 
 _DEFAULT_TOLERANCE = 1e-6
@@ -35,7 +39,9 @@ _TIGHT_TOLERANCE = 1e-10
 
 _MOST_VECTORS = 1500
 _DRAWN_STARTS = 64
-_TILTED_PATHS, _SNAPSHOTS = 20, 50
+_MOST_PATHS, _FEWEST_PATHS, _SNAPSHOTS = 20, 6, 50
+_PATH_UNKNOWNS = 600_000
+"""Between those limits, a path basis has as many paths as have this many unknowns together."""
 _MOST_AUTOMATIC = 400
 _AUTOMATIC_RANKS = 2, 4, 7, *range(10, 100, 10), *range(100, _MOST_AUTOMATIC, 25)
 _ALLOWED_TIPPING_ERROR = 0.1
@@ -51,22 +57,28 @@ class StoredBasis:
 
     Attributes:
         tipping_ratio: What the tipping test gave, if it was made.
+        operators: The model's equations in the basis, if it is quadratic.
     """
 
     basis: Basis
     covariances: dict[str, Covariance]
     tipping_ratio: float | None
+    operators: Operators | None
 
 
 def projected_stepper(setup: Setup) -> Stepper:
     """The stepper on the job's basis. What its check finds goes to `setup.notes`. Collective."""
-    stepper = stepper_on(setup, stored_basis(setup).basis)
-    checked(setup, stepper)
+    stored = stored_basis(setup)
+    stepper = stepper_on(setup, stored.basis, stored.operators)
+    if not setup.settings.is_corrected:  # else the full lines are the check
+        checked(setup, stepper)
     return stepper
 
 
-def stepper_on(setup: Setup, basis: Basis) -> Stepper:
-    """A stepper in `basis`: the job's own kind, if that takes one. Collective."""
+def stepper_on(setup: Setup, basis: Basis, operators: Operators | None = None) -> Stepper:
+    """A stepper in `basis`: on its `operators`, or else on the grid. Collective."""
+    if operators is not None:
+        return quadratic_stepper(setup, basis, operators)
     kind = setup.settings.engine
     build = kind.build if kind and kind.needs_basis else stepper_in_basis
     return build(setup.model, setup.scheme, setup.states["A"], basis.vectors, basis.weights)
@@ -88,12 +100,15 @@ def stored_basis(setup: Setup) -> StoredBasis:
     }
     basis = Basis(vectors["basis"], vectors["weights"][0], values["importance"])
     ratio = values.get("tipping_ratio")
-    if values.get("tipping_error", 0.0) > _ALLOWED_TIPPING_ERROR:
+    if (
+        values.get("tipping_error", 0.0) > _ALLOWED_TIPPING_ERROR
+        and not setup.settings.is_corrected
+    ):
         setup.note(
             f"the basis is too small: at rank {basis.rank} it tips with {ratio:.4g} times the most "
             "likely noise, where the full model needs 1. Give a larger [basis] rank"
         )
-    return StoredBasis(basis, covariances, ratio)
+    return StoredBasis(basis, covariances, ratio, Operators.from_stored(values))
 
 
 def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
@@ -109,7 +124,7 @@ def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
     def compute() -> Artifact:
         setup.say(f"checking the basis of rank {stepper.size} against the full model")
         # A path basis is made for the likely way to B, and loud noise would leave that way.
-        tilt = instantons(setup)[0].noise if settings.basis.kind == "path" else None
+        tilt = guide_of(setup).noises[0] if settings.basis.kind == "path" else None
         return Artifact(values=vars(compare_paths(setup, stepper, paths, tilt)))
 
     depends_on = *_depends_on(setup), vars(settings.event), vars(setup.scheme), paths
@@ -141,6 +156,7 @@ def _compute(setup: Setup) -> Artifact:
     from_paths = settings.kind == "path"
     covariances = {} if from_paths else {name: _covariance(setup, name, rank) for name in states}
 
+    snapshots = _path_snapshots(setup) if from_paths else []
     pencil, _ = linearize(model, start)
     pencil.factor(1e3 * pencil.fastest_rate())
     others = [v for x in states.values() for v in noise_patterns(pencil, model.noise(x))]
@@ -150,12 +166,15 @@ def _compute(setup: Setup) -> Artifact:
 
     def leading() -> Iterator[PETSc.Vec]:
         if from_paths:
-            return _path_snapshots(setup, pencil.mass)
+            return iter(snapshots)
         return chain.from_iterable(map(covariance_factor, covariances.values()))
 
     weights = field_weights(model, chain(leading(), unit_total(pencil.mass, required)))
-    basis = decompose(pencil, weights, required, chain(leading(), others), rank)
+    setup.say("decomposing them into a basis")
+    candidates = chain(_emptying(snapshots) if from_paths else leading(), _emptying(others))
+    basis = decompose(pencil, weights, required, candidates, rank)
     pencil.destroy()
+    free_dropped(start)
     if not basis.rank:
         raise InputError(
             '[stepping] engine = "projected" finds no direction for a basis: there is no noise at '
@@ -166,10 +185,13 @@ def _compute(setup: Setup) -> Artifact:
     tipping: dict[str, float] = {}
     if settings.is_automatic or from_paths:
         smaller = [n for n in _AUTOMATIC_RANKS if n < basis.rank and settings.is_automatic]
-        basis, tipping = _smallest_that_tips(setup, basis, [*smaller, basis.rank])
+        basis, operators, tipping = _smallest_that_tips(setup, basis, [*smaller, basis.rank])
+    else:
+        operators = operators_of(setup, basis, None)
 
     artifact = Artifact({"basis": basis.vectors, "weights": [weights]})
     artifact.values.update(tipping, importance=basis.importance)
+    artifact.values.update(operators.truncated(basis.rank).as_stored() if operators else {})
     for name, scaled in covariances.items():
         covariance = _in_own_units(model, scaled)
         artifact.vectors[f"patterns_{name}"] = covariance.vectors[:_PATTERNS]
@@ -191,24 +213,47 @@ def _in_own_units(model: Model, covariance: Covariance) -> Covariance:
     return replace(covariance, vectors=vectors, variances=values[kept] ** 2)
 
 
-def _path_snapshots(setup: Setup, mass: PETSc.Mat) -> Iterator[PETSc.Vec]:
-    """States along tilted paths, less A. Regenerated on each call, so that none are held."""
-    # Early states lie near A but decide whether a path tips, so all count alike.
-    for state in tilted_states(setup, _TILTED_PATHS, _SNAPSHOTS):
-        yield from unit_total(mass, [state - setup.states["A"]])
+def _path_snapshots(setup: Setup) -> list[PETSc.Vec]:
+    """States along paths like transitions, less A. Each path is a checkpoint."""
+    model, snapshots = setup.model, []
+    paths = int(np.clip(_PATH_UNKNOWNS // size_of(model).unknowns, _FEWEST_PATHS, _MOST_PATHS))
+    paths = max(paths, 2 * len(guide_of(setup).noises))
+    for number in range(paths):
+        journal = setup.journal.part("path", number)
+        if entry := journal.recall():
+            snapshots += entry.vectors
+            continue
+        # Early states lie near A but decide whether a path tips, so all count alike.
+        changes = (x - setup.states["A"] for x in tilted_states(setup, number, paths, _SNAPSHOTS))
+        found = [scaled for change in changes for scaled in unit_total(model.mass(), [change])]
+        journal.note(f"{number + 1} of the {paths} paths for the basis have been run")
+        journal.close(found)
+        snapshots += found
+        free_dropped(setup.states["A"])
+    return snapshots
+
+
+def _emptying(vectors: list[PETSc.Vec]) -> Iterator[PETSc.Vec]:
+    """The vectors, each of which is destroyed once the next is asked for."""
+    for vector in vectors:
+        yield vector
+        vector.destroy()
 
 
 def _smallest_that_tips(
     setup: Setup, basis: Basis, ranks: list[int]
-) -> tuple[Basis, dict[str, float]]:
+) -> tuple[Basis, Operators | None, dict[str, float]]:
     """The first of `ranks` that passes the tipping test, as does the next; else the last."""
-    action = instantons(setup)[0].noise_norm ** 2
-    passed = None
+    noise, passed, operators, covered = guide_of(setup).noises[0], None, None, 0
     for rank in ranks:
-        ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank)))
-        error = abs(ratio - 1) * max(action, 1.0)
+        if rank > covered:  # the operators of a larger basis serve the next few ranks too
+            ahead = [n for n in ranks if n <= max(1.4 * rank, 60) and pays(setup, n)]
+            covered = max([rank, *ahead])
+            operators = operators_of(setup, basis.truncated(covered), noise)
+        ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank), operators))
+        error = abs(ratio - 1) * max(float(np.vdot(noise, noise)), 1.0)
         setup.say(f"rank {rank} tips with {ratio:.4f} times the most likely noise")
-        found = basis.truncated(rank), {"tipping_ratio": ratio, "tipping_error": error}
+        found = basis.truncated(rank), operators, {"tipping_ratio": ratio, "tipping_error": error}
         if error <= _ALLOWED_TIPPING_ERROR and passed is not None:
             return passed
         # One pass alone may be luck: the ratio swings about one as the rank grows.

@@ -1,4 +1,4 @@
-"""The most likely path of a parameter point, and the sampling that it guides."""
+"""The most likely path of a parameter point, and the score that follows from it."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,9 +19,9 @@ from ..linalg.layout import from_pieces
 from ..scores.adjoint import FOR_RECORDS, FOR_SELECTION, linearized_score
 from ..scores.coordinate import coordinate_gradient
 from ..scores.user import on_vector
-from ..stepping.noise import SCATTER_STREAM, Stream
 from ..stepping.stepper import Observable, Stepper
 from .cache import Artifact
+from .coarse import on_coarser_grid
 from .fast_paths import fastest
 from .setup import Setup
 
@@ -35,14 +35,14 @@ _MOST_OTHER_MOMENTS = 2.0
 
 def instantons(setup: Setup) -> list[Instanton]:
     """The stored routes to B, the most likely first, found if need be. Collective."""
-    routes, is_exact = _routes(setup, _searcher(setup))
+    routes, is_exact = _routes(setup, searcher(setup))
     setup.note(*_doubts(routes[0], is_exact))
     return routes
 
 
 def stored_instanton(setup: Setup) -> Instanton | None:
     """The most likely route, if the folder has it already. Collective."""
-    twin = setup if setup.twin is None else _searcher(setup)
+    twin = setup if setup.twin is None else searcher(setup)
     is_stored = setup.model.comm.bcast(twin.has_artifact("path", *_key(setup)))
     return _routes(setup, twin)[0][0] if is_stored else None
 
@@ -57,7 +57,7 @@ def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
         stored = twin.artifact("path", partial(_search, twin), *_key(setup))
     values, vectors = stored.values, stored.vectors
     if twin is not setup:
-        vectors = {name: [_spread(setup, x) for x in each] for name, each in vectors.items()}
+        vectors = {name: [spread(setup, x) for x in each] for name, each in vectors.items()}
     routes = [
         Instanton(
             values[f"noise_{i}"],
@@ -72,7 +72,7 @@ def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
 
 
 def instanton_search(setup: Setup) -> InstantonSearch:
-    paths = _forced(setup, setup.full_stepper())
+    paths = forced_paths(setup, setup.full_stepper())
     require_room_for_path(paths.last_step, paths.stepper.noise_size)
     return InstantonSearch(paths, setup.states, _coordinate_slope(setup), setup.say, setup.journal)
 
@@ -80,60 +80,15 @@ def instanton_search(setup: Setup) -> InstantonSearch:
 def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
     """None, which stands for the reaction coordinate, if the path needs no noise."""
     routes = instantons(setup)
-    setup.note(*_on_horizon(setup, routes[0]))
+    setup.note(*on_horizon(setup, routes[0]))
     ending = FOR_RECORDS if setup.settings.sampler.splits else FOR_SELECTION
     return linearized_score(stepper, routes, ending) if routes[0].noise.any() else None
 
 
-def importance_tilt(setup: Setup) -> np.ndarray:
-    best, *others = instantons(setup)
-    setup.note(*_on_horizon(setup, best))
-    if others:
-        setup.note(
-            f"there is another route to B, with |z| = {others[0].noise_norm:.3g} beside "
-            f"{best.noise_norm:.3g}. Importance sampling follows only one, so its estimate and its "
-            'error bar are probably too low; use [sampling] method = "tams"',
-        )
-    return best.noise
-
-
-def tilted_states(setup: Setup, paths: int, states_per_path: int = 100) -> Iterator[PETSc.Vec]:
-    """New vectors along paths of the full model under the most likely noise plus ordinary noise.
-
-    The paths take the routes in turn, end in B or at the horizon, and do not depend on the job's
-    seed. Collective.
-    """
-    routes, twin = instantons(setup), _searcher(setup)
-    forced = _forced(twin, twin.full_stepper())
-    stride = -(-forced.last_step // states_per_path)
-    for number in range(paths):
-        stream = Stream(0, setup.settings.model.parameter_hash, SCATTER_STREAM + number)
-        for stored in forced.scattered(routes[number % len(routes)].noise, stream, stride):
-            state = forced.stepper.unpack(stored)
-            yield state if twin is setup else _spread(setup, state)
-
-
-def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
-    """The factor on the most likely noise with which `stepper` just reaches B. Collective.
-
-    It is one for the full model, and infinite if four is too little or the stepper fails. A ratio
-    of 1 + e changes the probability by a factor of about exp(-e |z*|²).
-    """
-    noise, forced = instantons(setup)[0].noise, _forced(setup, stepper)
-    try:
-        if not noise.any():
-            return 1.0 if forced.approach(noise).margin > 0 else np.inf
-        for too_little, enough in (0.99, 1.01), (1.01, 1.1), (1.1, 1.5), (1.5, 2.0), (2.0, 4.0):
-            if forced.approach(enough * noise).margin > 0:
-                return forced.least_factor(noise, enough, too_little)
-    except SolverError:
-        pass
-    return np.inf
-
-
 def _search(setup: Setup) -> Artifact:
+    starts = on_coarser_grid(setup, lambda coarse: [each.noise for each in instantons(coarse)])
     search = instanton_search(setup)
-    routes = search.find()
+    routes = search.find(starts or ())
     alignments = [route.alignment for route in routes]
     found = Artifact(values={"alignments": alignments, "is_exact": search.adjoint.is_exact})
     for i, route in enumerate(routes):
@@ -143,20 +98,20 @@ def _search(setup: Setup) -> Artifact:
     return found
 
 
-def _searcher(setup: Setup) -> Setup:
+def searcher(setup: Setup) -> Setup:
     """An engine in a basis has paths of the full model found in the fastest way."""
-    kind = setup.settings.engine
-    return fastest(setup) if kind and kind.needs_basis else setup
+    return fastest(setup) if setup.settings.in_basis else setup
 
 
-def _spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
+def spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
     """The set-up's own vector in place of one that is whole on each rank."""
     vector = from_pieces(setup.model, [(0, whole.array_r)])
     whole.destroy()
     return vector
 
 
-def _forced(setup: Setup, stepper: Stepper) -> ForcedPaths:
+def forced_paths(setup: Setup, stepper: Stepper) -> ForcedPaths:
+    """Those of `stepper`, from A toward the job's event."""
     return ForcedPaths(setup.runner(stepper), setup.states["A"], setup.settings.last_step)
 
 
@@ -187,12 +142,12 @@ def timing(setup: Setup, path: Instanton) -> tuple[float, float]:
     """
 
     def compute() -> Artifact:
-        spent, searcher = np.cumsum((path.noise**2).sum(axis=1)), _searcher(setup)
+        spent, twin = np.cumsum((path.noise**2).sum(axis=1)), searcher(setup)
         first, last = np.searchsorted(spent, [0.05 * spent[-1], 0.95 * spent[-1]])
         arrival = len(spent)
         with suppress(SolverError):
             louder = (1 + 1 / max(spent[-1], 2.0)) * path.noise
-            approach = _forced(searcher, searcher.full_stepper()).approach(louder)
+            approach = forced_paths(twin, twin.full_stepper()).approach(louder)
             arrival = approach.step if approach.margin > 0 else arrival
         return Artifact(values={"steps": [last + 1 - first, max(arrival - first, 1)]})
 
@@ -200,7 +155,8 @@ def timing(setup: Setup, path: Instanton) -> tuple[float, float]:
     return push * setup.scheme.dt, whole * setup.scheme.dt
 
 
-def _on_horizon(setup: Setup, path: Instanton) -> Iterator[str]:
+def on_horizon(setup: Setup, path: Instanton) -> Iterator[str]:
+    """A warning if a transition could as well happen at many other moments. Collective."""
     if not path.noise.any():
         return
     (push, duration), horizon = timing(setup, path), setup.settings.event.horizon

@@ -272,7 +272,8 @@ class Setup:
 
     def _coordinate(self, stepper: Stepper) -> Observable:
         if self.model.coordinate is not None:
-            return user_observable(stepper, self.model.coordinate, timed=False)
+            own = self.model.coordinate
+            return stepper.coordinate or user_observable(stepper, own, timed=False)
         if "B" not in self.states:
             raise InputError("the model needs an end state B, or a coordinate that says where B is")
         level, at_end = self.settings.event.level, coordinate_value(self.eta, 1.0, 0.0)

@@ -29,7 +29,7 @@ class ProjectionBasis:
         setup.runner(setup.full_stepper())  # a level out of reach is to be named before long work
         model, stored = setup.model, stored_basis(setup)
         basis, covariances = stored.basis, stored.covariances
-        self._check = check = checked(setup, stepper_on(setup, basis))
+        self._check = check = checked(setup, stepper_on(setup, basis, stored.operators))
         self.check = None if check is None else {**asdict(check), "passed": check.passed}
         self.rank, self.singular_values = basis.rank, basis.importance
         self.vectors = np.array([gather_own(model, vector) for vector in basis.vectors[:count]])

@@ -62,23 +62,38 @@ def invoke(routine: Routine, work: np.ndarray, data: np.ndarray, step: int) -> b
     return bool(routine.ctypes(work.ctypes.data_as(pointer), data.ctypes.data_as(pointer), step))
 
 
+def _emit_call(builder: Any, address: Any, work: Any, data: Any, step: Any) -> Any:
+    integer, doubles = ir.IntType(64), ir.DoubleType().as_pointer()
+    kind = ir.FunctionType(integer, [doubles, doubles, integer])
+    memory = [builder.bitcast(pointer, doubles) for pointer in (work, data)]
+    return builder.call(builder.inttoptr(address, kind.as_pointer()), [*memory, step])
+
+
 @intrinsic
 def call(_: Any, address: Any, work: Any, data: Any, step: Any) -> Any:
     """Call the routine at `address` with the memory of two arrays, from compiled code."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integer, doubles = ir.IntType(64), ir.DoubleType().as_pointer()
-        kind = ir.FunctionType(integer, [doubles, doubles, integer])
-        memory = [
-            builder.bitcast(
-                context.make_array(signature.args[i])(context, builder, arguments[i]).data, doubles
-            )
-            for i in (1, 2)
-        ]
-        function = builder.inttoptr(arguments[0], kind.as_pointer())
-        return builder.call(function, [*memory, arguments[3]])
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        first = context.make_array(work)(context, builder, values[1]).data
+        second = context.make_array(data)(context, builder, values[2]).data
+        return _emit_call(builder, values[0], first, second, values[3])
 
     return types.int64(types.int64, work, data, types.int64), generate
+
+
+@intrinsic
+def call_on_row(_: Any, address: Any, work: Any, row: Any, data: Any, step: Any) -> Any:
+    """`call` with `work[row]`, which as a view would have its references counted."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        rows = context.make_array(work)(context, builder, values[1])
+        first = builder.gep(
+            rows.data, [builder.mul(values[2], builder.extract_value(rows.shape, 1))]
+        )
+        second = context.make_array(data)(context, builder, values[3]).data
+        return _emit_call(builder, values[0], first, second, values[4])
+
+    return types.int64(types.int64, work, types.int64, data, types.int64), generate
 
 
 @dataclass(frozen=True)

@@ -51,12 +51,16 @@ class Sampling(SamplerKeys, Section):
         self._positive("trajectories", "realizations", "discard", "max_iterations", "path_stride")
         self._positive("relative_error", "score_interval")
         self._positive("seed", "selections", "selection_strength", "keep_paths", or_zero=True)
+        self._positive("full_lines", or_zero=True)
         self._require("seed", self.seed < 2**64, "below 2^64")
         for key, limit, remedy in (
             ("realizations", MOST_REALIZATIONS, "raise trajectories instead"),
             ("trajectories", MOST_TRAJECTORIES, "raise realizations instead"),
         ):
             require_at_most(getattr(self, key), limit, f"sampling.{key}", "is {}", remedy)
+        if SAMPLERS[self.method].estimator.follows_lines:
+            among = f"at most the {self.trajectories} trajectories, from which they are drawn"
+            self._require("full_lines", self.full_lines <= self.trajectories, among)
         if SAMPLERS[self.method].splits:
             count = self.trajectories
             self._require("trajectories", count >= 2, "at least 2 for splitting")

@@ -97,6 +97,16 @@ class Settings:
         return ENGINES.get(self.stepping.engine)
 
     @property
+    def in_basis(self) -> bool:
+        return self.engine is not None and self.engine.needs_basis
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the full model corrects the estimate that is made in a basis."""
+        follows_lines = self.sampler.estimator.follows_lines
+        return self.in_basis and follows_lines and self.sampling.full_lines > 0
+
+    @property
     def states_file(self) -> Path | None:
         name = self.solver.states_file
         return None if name is None else self.model.folder / Path(name).expanduser()

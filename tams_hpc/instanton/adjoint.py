@@ -50,7 +50,7 @@ class ThetaAdjoint:
     @cached_property
     def _solver(self) -> ShiftedSolver:
         ladder = preconditioners(self._model, many_solves=True, for_steps=True, transposed=True)
-        tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-6))
+        tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-4))
         return ShiftedSolver(self._mass, ladder, "adjoint_", tolerance, transposed=True)
 
     def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
@@ -60,7 +60,15 @@ class ThetaAdjoint:
         self._solve(self._model.jacobian(state), gradient)
 
     def back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Pass the step that starts at `stored`; return this rank's part of its dh/dz."""
+        """Pass the steps that start at the rows of `stored`, the last row first.
+
+        Returns:
+            This rank's part of dh/dz, a row for each step.
+        """
+        rows = [self._back(*each) for each in zip(stored[::-1], normals[::-1], strict=True)]
+        return np.array(rows[::-1])
+
+    def _back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:
         if self._is_additive:
             self._model.noise(self._start).multTranspose(self.multiplier, self._noise_gradient)
             if self._quick is not None and self._quick(stored, self.multiplier.array):

@@ -10,11 +10,12 @@ import scipy  # which loads `optimize` only when it is used
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..errors import ModelError, SolverError
 from ..stepping.noise import Stream
 from ..stepping.runner import Runner
-from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
+from ..stepping.segments import SaveAt, SegmentOptions
 
-PATH_BYTES = 2**26
+PATH_BYTES = 2**28
 """A path whose states would take more than this on a rank is replayed from checkpoints."""
 
 _ANY = Stream(0, 0, 0)
@@ -43,19 +44,53 @@ class ForcedPaths:
         self._runner, self._start = runner, runner.stepper.pack(start)
         # A replay differs by the solver's tolerance, which must not let it end early in B.
         self._replayer = Runner(runner.stepper, runner.coordinate, np.inf, None)
-        self._state_bytes = 8 * self.stepper.model.comm.allreduce(self.stepper.size, MPI.MAX)
+        state_bytes = 8 * self.stepper.comm.allreduce(self.stepper.size, MPI.MAX)
+        self._stride = 1 if last_step * state_bytes <= PATH_BYTES else math.isqrt(last_step) + 1
+        self._last_hit: tuple[np.ndarray, Approach] | None = None
+        self._checkpoints: np.ndarray | None = None  # of that hit
+        self._last_miss: tuple[np.ndarray, Approach] | None = None
 
     def approach(self, noise: np.ndarray) -> Approach:
+        """The last hit and the last miss are remembered, since a search comes back to them."""
+        for known in self._last_hit, self._last_miss:
+            if known is not None and np.array_equal(noise, known[0]):
+                return known[1]
+        is_kept = not self.stepper.is_compiled  # else it is quicker to run a path twice
         options = SegmentOptions(self.last_step, keep_states=False, tilt=noise, noise_scale=0.0)
-        steps, highs, _ = self._runner.path(_ANY, self._start, 0, options).points
-        if highs[-1] < IN_TARGET:
-            return Approach(int(steps[-1]), min(float(highs[-1]) - self.level, -1e-300))
-        if len(highs) < 3:
-            return Approach(int(steps[-1]), 1.0)
-        # Carried on to the horizon at its last rate, the margin is nearly smooth through zero.
-        rate = (highs[-2] - highs[-3]) / (steps[-2] - steps[-3])
-        margin = highs[-2] - self.level + rate * (self.last_step - steps[-2])
-        return Approach(int(steps[-1]), float(max(margin, 1e-3 * rate, 1e-300)))
+        if is_kept:
+            options = replace(options, save_at=SaveAt.PATH, stride=self._stride, keep_states=True)
+        path = self._runner.path(_ANY, self._start, 0, options)
+        (steps, values, handles), (margin,) = path.points, path.margins.tolist()
+        if is_kept:
+            self._runner.pool.release(handles)
+        if not path.reached[0]:
+            nearest = Approach(int(steps[np.argmax(values)]), min(margin, -1e-300))
+            self._last_miss = noise.copy(), nearest
+            return nearest
+        self._last_hit = noise.copy(), Approach(int(steps[-1]), margin)
+        self._checkpoints = self._runner.pool.rows[handles] if is_kept else None
+        return self._last_hit[1]
+
+    def attempt(self, noise: np.ndarray) -> Approach:
+        """`approach` for a trial noise, which may be far too strong for the model."""
+        try:
+            return self.approach(noise)
+        except (SolverError, ModelError) as error:
+            if isinstance(error, ModelError) and self.stepper.model.comm.size > 1:
+                raise  # perhaps on this rank alone
+            return Approach(0, -np.inf)
+
+    def just_enough(self, noise: np.ndarray, precision: float) -> np.ndarray | None:
+        """The multiple of `noise` that just reaches B, if one up to 2.5 does, and none does not."""
+        too_little = 0.97
+        for enough in (1.06, 1.16, 1.3, 1.6, 2.5) if noise.any() else ():
+            if (margin := self.attempt(enough * noise).margin) > 0:
+                factor = self.least_factor(noise, enough, too_little, precision)
+                return factor * noise if factor else None
+            if margin == -np.inf:
+                break
+            too_little = enough
+        return None
 
     def least_factor(
         self, noise: np.ndarray, enough: float, too_little: float, precision: float = 1e-6
@@ -71,6 +106,7 @@ class ForcedPaths:
                 margins[factor] = self.approach(factor * noise).margin
             return margins[factor]
 
+        margin(enough)  # now, while it may still be remembered
         while margin(too_little) > 0:
             if too_little == 0:
                 return 0.0
@@ -78,18 +114,24 @@ class ForcedPaths:
         scipy.optimize.brentq(margin, too_little, enough, xtol=1e-300, rtol=precision, disp=False)
         return min(factor for factor, value in margins.items() if value > 0)
 
-    def backward(self, noise: np.ndarray, end: int) -> Iterator[np.ndarray]:
-        """The stored states of steps `end` down to 0. A long path holds about 2 √end at a time."""
+    def backward(self, noise: np.ndarray, end: int) -> Iterator[tuple[int, np.ndarray]]:
+        """The stored states of steps 0 to `end`, in pieces from the last, each with its first step.
+
+        The first piece is the state at `end` alone. A long path holds about 2 √end at a time.
+        """
+        stride, hit, checkpoints = self._stride, self._last_hit, self._checkpoints
         options = SegmentOptions(end, SaveAt.PATH, tilt=noise, noise_scale=0.0)
-        if end * self._state_bytes <= PATH_BYTES:
-            yield from _states(self._replayer, self._start, 0, options)[::-1]
+        if checkpoints is None or not (
+            hit and hit[1].step == end and np.array_equal(noise, hit[0])
+        ):
+            checkpoints = _states(self._replayer, self._start, 0, replace(options, stride=stride))
+        yield end, checkpoints[-1:]
+        if stride == 1:
+            yield 0, checkpoints[:-1]
             return
-        stride = math.isqrt(end) + 1
-        checkpoints = _states(self._replayer, self._start, 0, replace(options, stride=stride))
-        yield checkpoints[-1]
         for first in reversed(range(0, end, stride)):
             piece = replace(options, last_step=min(first + stride, end) - 1)
-            yield from _states(self._replayer, checkpoints[first // stride], first, piece)[::-1]
+            yield first, _states(self._replayer, checkpoints[first // stride], first, piece)
 
     def scattered(self, noise: np.ndarray, stream: Stream, stride: int) -> np.ndarray:
         """Every `stride`-th stored state under `noise` plus that of `stream`, as far as B."""

@@ -4,19 +4,20 @@ Each direction u of the noise has a least length r(u) that reaches B. The adjoin
 of the set of such noises at r u, and with it the gradient u - n / (n·u) of ln r. The search goes
 down that gradient, with the step lengths of Barzilai and Borwein (1988), until u and n agree.
 That finds a local minimum, so it starts again from two mirror images, to look for other routes.
+Given the routes of a coarser grid, it only goes down from those.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import InputError, ModelError, SolverError
+from ..errors import InputError
 from ..farm.journal import UNWATCHED, Journal
 from ..stepping.noise import Stream
-from .adjoint import ThetaAdjoint
-from .forced import Approach, ForcedPaths
+from .dense import adjoint_of
+from .forced import ForcedPaths
 
 Gradient = Callable[[PETSc.Vec], PETSc.Vec]
 
@@ -26,6 +27,7 @@ _SAME_ROUTE = 0.95
 """Two noises with a larger cosine count as one route."""
 _NEGLIGIBLE = 14.0
 """A route whose |z|² exceeds the least by this is a thousand times less likely."""
+_LEFT_OVER = 0.1
 _MOST_ROUNDS = 100
 _MOST_KNOTS = 200
 _KNOT_BYTES = 2**28
@@ -81,64 +83,80 @@ class InstantonSearch:
         # First guesses are taken along a noisy path, lest a symmetry hold the search on a ridge.
         normals = Stream(0, 0, 0).normals(0, 0, paths.last_step * paths.stepper.noise_size)
         self._rough = normals.reshape(self._shape) / 2
-        self.adjoint = ThetaAdjoint(paths.stepper, states["A"])
+        self.adjoint = adjoint_of(paths.stepper, states["A"])
 
-    def find(self) -> list[Instanton]:
-        """The routes found that matter, the most likely first."""
+    def find(self, starts: Sequence[np.ndarray] = ()) -> list[Instanton]:
+        """The routes found that matter, the most likely first.
+
+        Args:
+            starts: The noises of all routes, as a cheaper model has them.
+        """
+        routes: list[np.ndarray] = []
+        for start in starts:
+            whole = np.pad(start, ((0, self._shape[0] - len(start)), (0, 0)))
+            if (noise := self._paths.just_enough(whole, 2e-3)) is not None:
+                found = self._descend(noise, routes)
+                routes += [] if _is_among(found, routes) else [found]
+        routes = sorted(routes or self._from_nothing(), key=np.linalg.norm)
+        most = np.vdot(routes[0], routes[0]) + _NEGLIGIBLE
+        kept = [noise for noise in routes if np.vdot(noise, noise) < most]
+        return [self._trace(self._shortened(noise, 1e-4, 1e-6)) for noise in kept]
+
+    def gradient(self, noise: np.ndarray, end: int, slope: Gradient | None = None) -> np.ndarray:
+        """dh/dz for the coordinate h at step `end`, or for the function that has this `slope`."""
+        gradient = np.zeros(self._shape)
+        for _ in self._sweep(noise, end, slope or self._slope, gradient):
+            pass
+        return gradient
+
+    def _from_nothing(self) -> list[np.ndarray]:
         if self._paths.approach(np.zeros(self._shape)).margin > 0:
-            return [self._trace(np.zeros(self._shape))]
+            return [np.zeros(self._shape)]
         guess, end = self._first_guess()
         routes = [self._descend(guess, [])]
         for direction in -_unit(routes[0]), self._push(-self._rough, end):
             for noise in (factor * np.linalg.norm(guess) * direction for factor in (1.0, 1.5)):
-                if not _is_among(noise, routes) and self._try(noise).margin > 0:
+                if not _is_among(noise, routes) and self._paths.attempt(noise).margin > 0:
                     self._say("most likely path: looking for another route")
                     found = self._descend(self._shortened(noise, 0.3), routes)
                     routes += [] if _is_among(found, routes) else [found]
                     break
-        routes.sort(key=np.linalg.norm)
-        most = np.vdot(routes[0], routes[0]) + _NEGLIGIBLE
-        kept = [noise for noise in routes if np.vdot(noise, noise) < most]
-        return [self._trace(self._shortened(noise, 1e-4)) for noise in kept]
-
-    def gradient(self, noise: np.ndarray, end: int, slope: Gradient | None = None) -> np.ndarray:
-        """dh/dz for the coordinate h at step `end`, or for the function that has this `slope`."""
-        rows = [row for _, _, row in self._sweep(noise, end, slope or self._slope)]
-        return self._whole(rows[1:])
+        return routes
 
     def _sweep(
-        self, noise: np.ndarray, end: int, slope: Gradient
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """From `end` down: the step, its state and its dh/dz, with the adjoint just past it."""
-        states = self._paths.backward(noise, end)
-        last = next(states)
+        self,
+        noise: np.ndarray,
+        end: int,
+        slope: Gradient,
+        gradient: np.ndarray,
+        stops: Collection[int] = (),
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Fill `gradient` with dh/dz, from `end` down.
+
+        Yields:
+            `end` and each of the `stops` below it, with its state. The adjoint is just past it.
+        """
+        pieces, comm = self._paths.backward(noise, end), self._stepper.comm
+        last = next(pieces)[1][0]
         state = self._stepper.unpack(last)
         self.adjoint.begin(state, slope(state))
-        yield end, last, np.empty(0)
-        for step, stored in zip(reversed(range(end)), states, strict=True):
-            yield step, stored, self.adjoint.back(stored, noise[step])
-
-    def _whole(self, rows: list[np.ndarray]) -> np.ndarray:
-        """The gradient on all ranks, from each one's rows in reverse order."""
-        gradient = np.zeros(self._shape)
-        if rows:
-            gradient[: len(rows)] = np.hstack(self._stepper.model.comm.allgather(rows[::-1]))
-        return gradient
-
-    def _try(self, noise: np.ndarray) -> Approach:
-        """A trial noise may be far too strong for the model."""
-        try:
-            return self._paths.approach(noise)
-        except (SolverError, ModelError) as error:
-            if isinstance(error, ModelError) and self._stepper.model.comm.size > 1:
-                raise  # perhaps on this rank alone
-            return Approach(0, -np.inf)
+        yield end, last
+        for first, states in pieces:
+            later = first + len(states)
+            for step in sorted({first, *(n for n in stops if first <= n < later)}, reverse=True):
+                if step < later:
+                    rows = self.adjoint.back(
+                        states[step - first : later - first], noise[step:later]
+                    )
+                    gradient[step:later], later = np.hstack(comm.allgather(rows)), step
+                    if step in stops:
+                        yield step, states[step - first]
 
     def _first_guess(self) -> tuple[np.ndarray, int]:
         """A noise that just reaches B, and the step by which it was made to push."""
         best: np.ndarray | None = None
         nearest, highest = np.zeros(self._shape), -np.inf
-        fate = self._try(self._rough)
+        fate = self._paths.attempt(self._rough)
         last = fate.step if fate.margin > 0 else self._paths.last_step
         ends = list(dict.fromkeys(max(last // parts, 1) for parts in (2, 1, 8)))
         best_end = ends[0]
@@ -146,7 +164,7 @@ class InstantonSearch:
             direction = self._push(self._rough, end)
             lengths = 2.0 ** np.arange(12) if best is None else [float(np.linalg.norm(best))]
             for length in lengths if direction.any() else ():
-                margin = self._try(length * direction).margin
+                margin = self._paths.attempt(length * direction).margin
                 if margin > 0:
                     best, best_end = self._shortened(length * direction, 0.5), end
                 elif margin > highest:
@@ -164,9 +182,14 @@ class InstantonSearch:
         toward = model.distance_weights() * (self._states["B"] - self._states["A"])
         return _unit(self.gradient(rough, end, lambda _: toward))
 
-    def _shortened(self, noise: np.ndarray, gain: float) -> np.ndarray:
-        """`noise`, which reaches B, scaled to just reach it; about the share `gain` may go."""
-        precision = float(np.clip(gain / 100, 1e-6, 1e-3))
+    def _shortened(
+        self, noise: np.ndarray, gain: float, precision: float | None = None
+    ) -> np.ndarray:
+        """`noise`, which reaches B, scaled to just reach it; about the share `gain` may go.
+
+        The normal hardly changes along a ray, so by default a part of that gain is left.
+        """
+        precision = precision or max(_LEFT_OVER * gain, 1e-6)
         return noise * self._paths.least_factor(noise, 1.0, 1 - gain, precision)
 
     def _climb(self, noise: np.ndarray) -> np.ndarray:
@@ -174,7 +197,7 @@ class InstantonSearch:
         now, stride = self._paths.approach(noise), max(float(np.linalg.norm(noise)) / 4, 1.0)
         for _ in range(_MOST_ROUNDS):
             uphill = _unit(self.gradient(noise, now.step))
-            while (trial := self._try(noise + stride * uphill)).margin <= now.margin:
+            while (trial := self._paths.attempt(noise + stride * uphill)).margin <= now.margin:
                 if (stride := stride / 4) < 1e-6:
                     break
             if trial.margin <= now.margin:
@@ -194,7 +217,7 @@ class InstantonSearch:
     def _descend(self, noise: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
         """Go down from a noise that just reaches B, to a minimum or to one of the `known`."""
         stride, before, journal = 0.6, None, self._journal.part(len(known), f"{noise.sum():.2g}")
-        if (entry := journal.recall()) and self._try(entry.values["noise"]).margin > 0:
+        if (entry := journal.recall()) and self._paths.attempt(entry.values["noise"]).margin > 0:
             noise = entry.values["noise"]
         for number in range(_MOST_ROUNDS):
             if _is_among(noise, known):
@@ -213,7 +236,10 @@ class InstantonSearch:
                 stride = curvature / np.vdot(turned, turned) if curvature > 0 else 2 * stride
                 stride = float(np.clip(stride, 0.02, 1 / np.linalg.norm(downhill)))
             before = direction, downhill
-            while self._try(trial := length * _unit(direction + stride * downhill)).margin < 0:
+            while (
+                self._paths.attempt(trial := length * _unit(direction + stride * downhill)).margin
+                < 0
+            ):
                 if (stride := stride / 3) < 1e-3:
                     return noise
             noise = self._shortened(trial, min(stride * float(np.vdot(downhill, downhill)), 0.5))
@@ -224,10 +250,9 @@ class InstantonSearch:
     def _trace(self, noise: np.ndarray) -> Instanton:
         end, theta = self._paths.approach(noise).step, self._stepper.scheme.theta
         steps = self._knots(noise[:end])
-        kept, rows, states, sensitivities = set(steps.tolist()), [], [], []
-        later = None
-        for step, stored, row in self._sweep(noise, end, self._slope):
-            rows.append(row)
+        kept, states, sensitivities = set(steps.tolist()), [], []
+        stops, gradient, later = kept | {n + 1 for n in kept}, np.zeros(self._shape), None
+        for step, stored in self._sweep(noise, end, self._slope, gradient, stops):
             if step in kept:
                 # The multipliers of the steps on either side of a state give its λ to second order.
                 sensitivity = self.adjoint.sensitivity()
@@ -239,7 +264,6 @@ class InstantonSearch:
                 later = self.adjoint.sensitivity()
         if not noise.any():
             return Instanton(noise[:0], steps, states[::-1], [], 1.0)
-        gradient = self._whole(rows[1:])
         for sensitivity in sensitivities:
             sensitivity.scale(np.linalg.norm(noise) / (np.linalg.norm(gradient) or np.inf))
         alignment = float(np.vdot(_unit(gradient), _unit(noise)))

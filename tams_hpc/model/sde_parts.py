@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +13,17 @@ _CENTRAL_STEP = 6e-6
 """The cube root of the rounding error, which balances it against the error of the formula."""
 
 
-def step_length(value: float, size: float) -> float:
+def step_length(value: Any, size: Any) -> Any:
     """What a difference step is a share of, for an unknown of this size.
 
     A value far above the size is an offset, which must not stretch the step with it.
     """
-    return max(size, min(abs(value), 100 * size), 1e-6 * abs(value))
+    return np.maximum(np.maximum(size, np.minimum(abs(value), 100 * size)), 1e-6 * abs(value))
 
 
 def central_steps(state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The step of a central difference in each unknown."""
-    return _CENTRAL_STEP * np.array(list(map(step_length, state, sizes)))
+    return _CENTRAL_STEP * np.asarray(step_length(state, sizes))
 
 
 @dataclass

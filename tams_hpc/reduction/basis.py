@@ -12,7 +12,7 @@ from ..model.contract import Model
 from .block import Block
 from .pencil import Pencil
 
-_CHUNK = 256
+_CHUNK = 384
 _DEPENDENT = 1e-10
 """A direction this much weaker than the strongest holds little but rounding errors."""
 
@@ -65,41 +65,47 @@ def decompose(
 ) -> Basis:
     """The basis that spans `required` and misses the least of `candidates`. Collective.
 
-    A long candidate counts for more than a short one. With a `rank`, memory does not grow with
-    the number of candidates.
+    A long candidate counts for more than a short one. Each is copied before the next is asked for,
+    and with a `rank`, memory does not grow with their number.
 
     Args:
         pencil: Factored. All vectors are differences of states, and consistent with it.
         rank: The most vectors to return, the required ones included.
     """
-    template, roots = pencil.template, weights.copy()
-    roots.sqrtabs()
+    template, image = pencil.template, pencil.template.duplicate()
+    rows = np.flatnonzero(pencil.differential.array_r)
+    roots = np.sqrt(weights.array_r[rows])
+    short = PETSc.Vec().createMPI((len(rows), PETSc.DECIDE), comm=template.comm)
 
     def scale(vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        pencil.mass.mult(vector, out)
-        out.pointwiseMult(out, roots)
+        pencil.mass.mult(vector, image)
+        np.multiply(image.array_r[rows], roots, out=out.array)
+
+    def scaled(block: Block) -> Block:
+        """What the inner product sees of the columns."""
+        return block.map(scale, short)
 
     def remove(known: Block, block: Block) -> None:
         for _ in range(2):
-            block.add(known, -known.map(scale).dot(block.map(scale)))
+            block.add(known, -scaled(known).dot(scaled(block)))
 
     basis = Block(template)
     for vector in required:
         column = Block.of(template, [vector])
-        before = column.map(scale).singular()[0]
+        before = scaled(column).singular()[0]
         remove(basis, column)
-        if (length := column.map(scale).singular()[0]) > _DEPENDENT * before:
+        if (length := scaled(column).singular()[0]) > _DEPENDENT * before:
             basis.extend(column.times(1 / length[np.newaxis]))
     fixed = len(basis)
 
     # Twice the rank is carried along, so that what a merge drops hardly affects what is returned.
     carried = None if rank is None else 2 * rank
     modes, values, strongest, stream = Block(template), np.zeros(0), 0.0, iter(candidates)
-    while len(chunk := Block.of(template, list(islice(stream, max(_CHUNK, carried or 0))))):
-        strongest = max(strongest, *(column.norm() for column in chunk.map(scale)))
+    while len(chunk := Block.of(template, islice(stream, max(_CHUNK, carried or 0)))):
+        strongest = max(strongest, *(column.norm() for column in scaled(chunk)))
         remove(basis, chunk)
-        modes.extend(chunk)
-        values, right = modes.map(scale).singular()
+        modes.absorb(chunk)
+        values, right = scaled(modes).singular()
         values = values[values > _DEPENDENT * strongest][:carried]
         modes.reduce_to(right[:, : len(values)])
         PETSc.garbage_cleanup(template.comm)
@@ -107,10 +113,9 @@ def decompose(
     values = values[: None if rank is None else max(rank - fixed, 0)]
     modes.reduce_to(np.eye(len(modes), len(values)) / values)
     pencil.make_consistent(modes)
-    basis.extend(modes)
-    del modes
+    basis.absorb(modes)
     importance = np.concatenate([np.full(fixed, np.inf), values])
-    return _orthonormal(basis, basis.map(scale), weights, importance)
+    return _orthonormal(basis, scaled(basis), weights, importance)
 
 
 def _orthonormal(block: Block, scaled: Block, weights: PETSc.Vec, importance: np.ndarray) -> Basis:

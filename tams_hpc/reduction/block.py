@@ -1,6 +1,6 @@
 """Tall matrices whose rows are spread over the ranks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from mpi4py import MPI
@@ -24,10 +24,11 @@ class Block:
         self._columns = np.zeros((count, template.getLocalSize()))
 
     @classmethod
-    def of(cls, template: PETSc.Vec, vectors: Sequence[PETSc.Vec]) -> "Block":
-        block = cls(template, len(vectors))
-        for column, vector in zip(block._columns, vectors, strict=True):
-            column[:] = vector.array_r
+    def of(cls, template: PETSc.Vec, vectors: Iterable[PETSc.Vec]) -> "Block":
+        block = cls(template)
+        for count, vector in enumerate(vectors, 1):
+            block._resize(count)
+            block._columns[-1] = vector.array_r
         return block
 
     @classmethod
@@ -75,6 +76,14 @@ class Block:
         before = len(self)
         self._resize(before + len(other))
         self._columns[before:] = other._columns
+
+    def absorb(self, other: "Block") -> None:
+        """Take over the columns of `other`, which is empty afterwards."""
+        if len(self):
+            self.extend(other)
+        else:
+            self._columns, other._columns = other._columns, self._columns
+        other._resize(0)
 
     def map(
         self, operator: Callable[[PETSc.Vec, PETSc.Vec], object], template: PETSc.Vec | None = None

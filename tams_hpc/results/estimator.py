@@ -13,6 +13,7 @@ class Estimator:
         is_binomial: Whether an estimate is the share of independent, plain paths that hit B.
         is_tilted: Whether the noise is shifted, and each hit weighted by its likelihood ratio.
         is_rate: Whether an estimate is for one excursion from A, and gives a rate of tipping.
+        follows_lines: Whether an estimate is a mean over lines of noise, and has their tallies.
     """
 
     title: str
@@ -20,6 +21,7 @@ class Estimator:
     is_binomial: bool = False
     is_tilted: bool = False
     is_rate: bool = False
+    follows_lines: bool = False
 
 
 _OF_FORMAT_1 = {

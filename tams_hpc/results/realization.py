@@ -1,6 +1,6 @@
 """The record of one finished realization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -44,3 +44,4 @@ class Realization:
     paths: tuple[TransitionPath, ...] = ()
     lost_paths: bool = False
     sample_paths: tuple[TransitionPath, ...] = ()
+    tallies: dict[str, float] = field(default_factory=dict)

@@ -137,10 +137,29 @@ class Statistics:
 
     @property
     def effective_sample_size(self) -> float:
-        """For importance sampling, how many equal hits would be as good; NaN for other methods."""
+        """For importance and line sampling, how many equal hits would be as good; else NaN."""
         if not self.estimator.is_tilted or not self.realizations:
             return np.nan
         return effective_size(self.pooled_hits()[1])
+
+    @property
+    def correction(self) -> float:
+        """With `full_lines`, the estimate over that in the basis alone; NaN without."""
+        uncorrected = self.tally("uncorrected").sum()
+        return float(self.estimates.sum() / uncorrected) if uncorrected > 0 else np.nan
+
+    @property
+    def correction_error(self) -> float:
+        """Its standard error, as of any ratio of two means."""
+        uncorrected = self.tally("uncorrected")
+        if len(uncorrected) < 2 or not uncorrected.any():
+            return np.nan
+        deviations = (self.estimates - self.correction * uncorrected) / uncorrected.mean()
+        return float(deviations.std(ddof=1) / np.sqrt(len(deviations)))
+
+    def tally(self, name: str) -> np.ndarray:
+        """One of the `tallies` of each realization, and zero for those that lack it."""
+        return np.array([each.tallies.get(name, 0.0) for each in self.realizations], float)
 
     @property
     def extinct(self) -> int:

@@ -24,10 +24,19 @@ class Genealogy:
     """
 
     def __init__(self, engine: Engine, stream: Stream, tilt: np.ndarray | None = None) -> None:
-        self._engine, self._stream, self._tilt = engine, stream, tilt
+        self.engine, self._stream, self._tilt = engine, stream, tilt
         # Batches of parents and the columns of `starts`, which are joined only when asked for.
         self._batches: list[Any] = [(np.empty(0, np.int64), *PathPoints.origins(0))]
         self._count, self.resolution = 0, 0.0
+
+    @classmethod
+    def unbranched(
+        cls, engine: Engine, stream: Stream, tilt: np.ndarray | None, count: int
+    ) -> "Genealogy":
+        """That of `count` trajectories which were run elsewhere."""
+        made = cls(engine, stream, tilt)
+        made._batches, made._count = [(filled(count, NO_PARENT), *PathPoints.origins(count))], count
+        return made
 
     def __len__(self) -> int:
         return self._count
@@ -56,14 +65,14 @@ class Genealogy:
         """Run a new segment from a point on each parent; keep replayed starts if `checkpoint`."""
         segments = np.arange(self._count, self._count + len(parents))
         starts = self.with_states(parents, points)
-        result = self._engine.run(self._stream, starts, segments, options)
+        result = self.engine.run(self._stream, starts, segments, options)
         checkpoints = filled(len(parents), ORIGIN)
         if starts is not points:
             replayed = points.handles == ORIGIN
             if checkpoint:
                 checkpoints[replayed] = starts.handles[replayed]
             else:
-                self._engine.release(starts.handles[replayed])
+                self.engine.release(starts.handles[replayed])
         self._batches.append(
             (parents.copy(), points.steps.copy(), points.scores.copy(), checkpoints)
         )
@@ -84,8 +93,8 @@ class Genealogy:
         temporary = np.empty(0, np.int64)
         for segments, wanted, missing in reversed(pending):
             options = self.retracing(wanted.steps[missing], SaveAt.END)
-            found = self._engine.run(self._stream, points, segments, options).points
-            self._engine.release(temporary)
+            found = self.engine.run(self._stream, points, segments, options).points
+            self.engine.release(temporary)
             self._check(found, wanted.take(missing))
             temporary, points = found.handles, wanted._replace(handles=wanted.handles.copy())
             points.handles[missing] = temporary
@@ -104,7 +113,7 @@ class Genealogy:
         kept = self.with_states(self.parents[segments], self.starts.take(segments)).handles
         handles = self.starts.handles
         handles[segments] = ORIGIN
-        self._engine.release(handles)
+        self.engine.release(handles)
         handles[:] = ORIGIN
         handles[segments] = kept
 

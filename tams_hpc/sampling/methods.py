@@ -2,6 +2,7 @@
 
 from .ams import Ams
 from .gpa import Gpa
+from .lines import Lines
 from .monte_carlo import ImportanceSampling, MonteCarlo
 from .sampler import Sampler
 from .tams import Tams
@@ -12,4 +13,5 @@ SAMPLERS: dict[str, type[Sampler]] = {
     "ams": Ams,
     "gpa": Gpa,
     "importance": ImportanceSampling,
+    "lines": Lines,
 }

@@ -21,24 +21,25 @@ def transition_paths(
         drawn, total = resample(weights, most, offset)
         hits, copies = np.unique(drawn, return_counts=True)
         weights = copies * total / most
-    ends = zip(outcome.hit_segments[hits].tolist(), outcome.hit_steps[hits].tolist(), strict=True)
     return tuple(
-        TransitionPath(weight, *regenerate(sampler, *end, stride, states))
-        for weight, end in zip(weights.tolist(), ends, strict=True)
+        TransitionPath(weight, *regenerate(sampler, outcome, hit, stride, states))
+        for weight, hit in zip(weights.tolist(), hits.tolist(), strict=True)
     )
 
 
 def regenerate(
-    sampler: Sampler, segment: int, length: int, stride: int, states: bool
+    sampler: Sampler, outcome: Outcome, hit: int, stride: int, states: bool
 ) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray | None]:
-    """The times, diagnostics and `states` of the path of `length` steps that ends on `segment`.
+    """The times, diagnostics and `states` of the path of the hit with this number.
 
     They are given at the start, at the end, and at every step that `stride` divides.
     """
-    genealogy, engine = sampler.genealogy, sampler.engine
-    line = np.array(
-        list(dropwhile(lambda s: not sampler.path_start(s), genealogy.lineage(segment)))
-    )
+    genealogy = outcome.ancestry(hit) if outcome.ancestry else sampler.genealogy
+    engine = genealogy.engine
+    segment, length = int(outcome.hit_segments[hit]), int(outcome.hit_steps[hit])
+    line = np.array(genealogy.lineage(segment))
+    if len(line) > 1:
+        line = np.array(list(dropwhile(lambda s: not sampler.path_start(s), line.tolist())))
     known = genealogy.starts.take(line[:1])
     start = genealogy.with_states(genealogy.parents[line[:1]], known)
     first_step = int(start.steps[0])

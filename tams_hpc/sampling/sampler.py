@@ -1,7 +1,7 @@
 """What all estimators share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -11,6 +11,7 @@ from ..results.estimator import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import Ability
+from .crossings import Response
 from .genealogy import Genealogy
 
 
@@ -28,14 +29,24 @@ class SamplerKeys:
     selection_strength: float | None = None
     return_level: float | None = None
     exit_level: float | None = None
+    full_lines: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamplerOptions(SamplerKeys):
-    """Those keys, the horizon in steps, and what importance sampling adds to each step's noise."""
+    """Those keys, and what the set-up has found.
+
+    Attributes:
+        last_step: The horizon in steps.
+        tilt: The most likely noise, for a sampler that pushes its paths along that.
+        response: What the pilot of line sampling has shown.
+        full_engine: That of the full model, if it is to correct the estimate.
+    """
 
     last_step: int
     tilt: np.ndarray | None = None
+    response: Response | None = None
+    full_engine: Engine | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,9 @@ class Outcome:
         extinct: Whether every trajectory was discarded at once.
         capped: Whether the iteration cap stopped the splitting.
         cycle_steps: For AMS, the mean number of steps from one excursion to the next.
+        tallies: Numbers that only this method has, by name.
+        ancestry: Gives the genealogy of the hit with a number, if that is not the sampler's own.
+        sketch: An outcome whose paths are cheaper to regenerate, and good enough to be drawn.
     """
 
     estimate: float
@@ -66,6 +80,9 @@ class Outcome:
     extinct: bool = False
     capped: bool = False
     cycle_steps: float = 0.0
+    tallies: dict[str, float] = field(default_factory=dict)
+    ancestry: Callable[[int], Genealogy] | None = None
+    sketch: "Outcome | None" = None
 
 
 Run = Generator[None, None, Outcome]

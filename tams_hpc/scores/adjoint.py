@@ -51,7 +51,7 @@ _KNOT, _EARLIER, _LATER, _CONSTANT, _COLUMNS = range(5)
 
 def linearized_score(stepper: Stepper, routes: Sequence[Instanton], ending: Ending) -> Observable:
     """The score of the stepper's current state. Collective, as is evaluating it."""
-    comm, tables = stepper.model.comm, [_tabulate(stepper.model, each, ending) for each in routes]
+    comm, tables = stepper.comm, [_tabulate(stepper.model, each, ending) for each in routes]
     lengths = [len(rows) for rows, _ in tables]
     table = np.zeros((max(lengths) + 1, len(routes), _COLUMNS))
     table[..., _CONSTANT] = -max(route.noise_norm for route in routes) - 1
@@ -87,9 +87,9 @@ def _on_work(
     stepper: Stepper, vectors: list[PETSc.Vec], probe: PETSc.Vec
 ) -> tuple[np.ndarray, slice | None]:
     """`vectors` as rows to multiply a part of `work` by; with no such part, the unpacked state."""
-    rows = np.array([each.array_r for each in vectors])
+    rows, place = stepper.linear_forms(vectors)
     if not isinstance(stepper, CompiledStepper):
-        return rows, stepper.metric
+        return rows, place
     # A kernel's stored state serves if packing keeps the products, as picking unknowns does.
     # It is in the author's units, in which a gradient is divided where a state is multiplied.
     model, exact = stepper.model, rows @ probe.array_r

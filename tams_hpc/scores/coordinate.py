@@ -52,8 +52,8 @@ def coordinate_gradient(
 def reaction_coordinate(
     stepper: Stepper, start: PETSc.Vec, end: PETSc.Vec, eta: float
 ) -> Observable:
-    """φ of the stepper's current state. Collective over the model's ranks, as is evaluating it."""
-    comm, seen = stepper.model.comm, stepper.work[stepper.metric]
+    """φ of the stepper's current state. Collective; evaluating it is so over `stepper.comm`."""
+    comm, seen = stepper.comm, stepper.work[stepper.metric]
     ends = np.empty((2, len(seen)))
     for row, state in enumerate((start, end)):
         stepper.load(stepper.pack(state))

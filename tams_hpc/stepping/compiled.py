@@ -27,6 +27,7 @@ class CompiledStepper(Stepper):
         self.begin, self.advance = kernel.begin, kernel.step
         self.rescue = Callback(lambda _: self._rescue())
         self.adjoint = kernel.adjoint
+        self.steps_per_second = 1e8 / (self.size + 10)
 
     def pack(self, vector: PETSc.Vec) -> np.ndarray:
         return np.array(self._kernel.pack(vector.array_r))

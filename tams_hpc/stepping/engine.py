@@ -24,8 +24,8 @@ class Engine:
     Args:
         runner: Steps the model.
         start: The stored state from which trajectories start, or a way to draw one.
-        team: The ranks that share out the segments, each with a whole model of its own. If the
-            model is spread over the group instead, this is a communicator of one rank.
+        team: The ranks that share out the segments, each of which steps alone. If they share
+            the grid instead, this is a communicator of one rank.
 
     Attributes:
         steps: How many steps the group has taken since `reset`.
@@ -37,7 +37,7 @@ class Engine:
         self._size, self._rank = team.size, team.rank
         self.name, self.dt = runner.stepper.name, runner.stepper.scheme.dt
         stepper = runner.stepper
-        size = stepper.size if stepper.is_reduced else stepper.model.comm.allreduce(stepper.size)
+        size = stepper.size if stepper.is_reduced else stepper.comm.allreduce(stepper.size)
         self.state_bytes = 8 * size
         self.reset()
 
@@ -52,10 +52,8 @@ class Engine:
 
     def batch_size(self, steps: int) -> int:
         """How many segments of this length to ask for at once: about a second's work."""
-        is_fast = self.runner.stepper.is_compiled
-        steps_per_second = 1e8 / (self.state_bytes / 8 + 10) if is_fast else 500
-        each = steps_per_second / max(steps, 1)
-        return self._size * int(np.clip(each, 1, 10_000))
+        each = self.runner.stepper.steps_per_second / max(steps, 1)
+        return self._size * int(np.clip(each, self.runner.lanes, 10_000))
 
     def run(
         self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
@@ -135,6 +133,8 @@ class Engine:
         longest_first = np.argsort(starts.steps - last_steps, kind="stable")
         owners[longest_first] = np.where(laps % 2, self._size - 1 - seats, seats)
         mine = owners == self._rank
+        if isinstance(options.tilt_factor, np.ndarray):
+            options = replace(options, tilt_factor=options.tilt_factor[mine])
         share: Segments | TamsError
         try:
             arguments = states[mine], starts.take(mine), segments[mine], last_steps[mine]
@@ -150,9 +150,7 @@ class Engine:
         dealt, places = _joined(iter(shares)), np.argsort(owners, kind="stable")
         points = dealt.points.take(np.argsort(np.repeat(places, dealt.counts), kind="stable"))
         order = np.argsort(places)
-        return Segments(
-            points, dealt.counts[order], dealt.end_steps[order], dealt.log_weights[order]
-        )
+        return Segments(points, *(column[order] for column in dealt[1:]))
 
 
 def _joined(batches: Iterator[Segments]) -> Segments:
@@ -161,7 +159,7 @@ def _joined(batches: Iterator[Segments]) -> Segments:
         return parts[0]
     if not parts:
         none = np.empty(0, np.int64)
-        return Segments(PathPoints.origins(0), none, none, np.empty(0))
+        return Segments(PathPoints.origins(0), none, none, np.empty(0), np.empty(0))
     points, *others = zip(*parts, strict=True)
     return Segments(
         PathPoints(*map(np.concatenate, zip(*points, strict=True))), *map(np.concatenate, others)

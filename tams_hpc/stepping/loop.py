@@ -2,6 +2,9 @@
 
 It calls steppers and scores by address. So it is compiled once for all models, stays in Numba's
 disk cache, and works alike with compiled routines and with callbacks into Python.
+
+A stepper may have several *lanes*, each with a state of its own, and step them all at once. A lane
+whose segment ends takes up the next.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +16,7 @@ from numba.extending import intrinsic
 from scipy.special import ndtri
 
 from ..compiling.code_cache import cached_jit
-from ..compiling.kernel import call
+from ..compiling.kernel import call, call_on_row
 from .noise import COUNT, FIRST, SEGMENT
 from .segments import SaveAt
 
@@ -49,7 +52,10 @@ def _store_past_cache(_: Any, array: Any, index: Any, bits: Any) -> Any:
 
 
 class Machinery(NamedTuple):
-    """The stepper and the observables. `routines` holds their addresses, or zero for none."""
+    """The stepper and the observables. `routines` holds their addresses, or zero for none.
+
+    `work` and `normals` have a row for each lane.
+    """
 
     routines: np.ndarray
     work: np.ndarray
@@ -74,6 +80,18 @@ class Rules(NamedTuple):
     thin_until: int
 
 
+_IDLE = -1
+_LANE = np.dtype(
+    [
+        ("place", np.int64),  # of its segment in the batch, or _IDLE
+        ("used", np.int64),  # the steps taken with the normals that were drawn last
+        ("peak", np.float64),  # the score of the last point saved
+        ("coordinate", np.float64),  # at the step before
+        ("is_spared", np.int64),
+    ]
+)
+
+
 def _run_segments(
     machinery: Machinery,
     rules: Rules,
@@ -84,104 +102,140 @@ def _run_segments(
 ) -> tuple[int, int, int]:
     """Run the segments of `batch` and fill `ends`, for as many as have room for their points.
 
-    The points' states go to the rows of `pool` that `slots` names. If that is empty, the
-    routine KEEP is told of each, if there is one.
+    The points are saved as they come, each with the place of its segment. Their states go to the
+    rows of `pool` that `slots` names. If that is empty, the routine KEEP is told of each, if there
+    is one.
 
     Returns:
-        SUCCESS or the routine that failed, the number of segments finished, and of rescued steps.
+        SUCCESS or the routine that failed; the place of the segment that failed, or else of the
+        first that is not finished; and the number of points.
     """
     routines, work, normals, noise_offset, noise_size, coordinate, score, level = machinery
     save_at, stride, floor, ceiling, resolution, tilt, noise_scale, thin_until = rules
-    starts, start_scores, segments, first_steps, last_steps = batch
-    counts, end_steps, log_weights = ends
-    saved_steps, saved_scores, pool, slots = saved
-    size, width = starts.shape[1], len(normals)
+    starts, start_scores, segments, first_steps, last_steps, tilt_factors = batch
+    counts, end_steps, rescues, log_weights, margins = ends
+    saved_places, saved_steps, saved_scores, pool, slots = saved
+    size, (count, width), room = starts.shape[1], normals.shape, len(saved_steps)
     # A step of a small model takes less time than a call for its noise, so draw for many at once.
     steps_per_draw = max(1, 32 // width) if width == noise_size else 1
-    drawn, lot = np.empty(steps_per_draw * width), np.empty(1)
-    request[COUNT] = len(drawn)
+    drawn, lot = np.empty((count, steps_per_draw * width)), np.empty(1)
+    request[COUNT] = drawn.shape[1]
     pool_bits, work_bits = pool.view(np.int64), work.view(np.int64)
-    points = rescued = 0
-    for i in range(len(starts)):
-        n, peak, first_point, used = first_steps[i], -np.inf, points, steps_per_draw
-        most = 1 if save_at == _END else (last_steps[i] - n) // stride + 3
-        if points + min(most, len(saved_steps) // 2) > len(saved_steps):
-            return SUCCESS, i, rescued
-        request[SEGMENT] = segments[i]
-        end_steps[i], log_weight, rescues, is_spared = n, 0.0, 0, False
-        for j in range(size):
-            work[j] = starts[i, j]
-        if not call(routines[BEGIN], work, normals, n):
-            return BEGIN, i, rescued
-        while True:
-            end_steps[i], is_start = n, n == first_steps[i]
-            if not call(routines[COORDINATE], work, coordinate, n) or np.isnan(coordinate[0]):
-                return COORDINATE, i, rescued
-            value = coordinate[0]
-            if is_start and not np.isnan(start_scores[i]):
-                # A clone must tie with its parent exactly, whatever the solver's last digits.
-                value = start_scores[i]
-            elif value > level:
-                value = np.inf
-            elif is_spared:
-                value = -np.inf  # no records, so that no clone has to inherit the weight
+    lanes = np.zeros(count, _LANE)
+    for k in range(count):
+        lanes[k].place = _IDLE
+    points = begun = k = moving = n = 0  # `moving` has a bit for each lane that is to take a step
+    while True:
+        if k == count:
+            if not moving:
+                return SUCCESS, begun, points
+            if count == 1:
+                moved = np.int64(call(routines[ADVANCE], work, normals, n) != 0)
             else:
-                if routines[SCORE]:
-                    if not call(routines[SCORE], work, score, n) or not np.isfinite(score[0]):
-                        return SCORE, i, rescued
-                    value = score[0]
-                if resolution > 0:
-                    value = np.floor(value / resolution) * resolution
-            is_end = value == np.inf or n >= last_steps[i]
-            is_end |= not floor <= coordinate[0] <= ceiling
+                moved = call(routines[ADVANCE], work, normals, moving)
+            for k in range(count):
+                if moving >> k & 1:
+                    i = lanes[k].place
+                    if not moved >> k & 1:
+                        if not call_on_row(routines[RESCUE], work, k, normals, end_steps[i]):
+                            return RESCUE, i, points
+                        rescues[i] += 1
+                    end_steps[i] += 1
+            k = moving = 0
 
-            if save_at == _HIGHS:
-                is_saved = is_start or value > peak
-            else:
-                is_saved = is_end or (save_at == _PATH and (is_start or n % stride == 0))
-            if is_saved:
-                if points == len(saved_steps):
-                    return SUCCESS, i, rescued
-                peak, saved_steps[points], saved_scores[points] = value, n, value
-                if len(slots) and size >= _LARGE_STATE:
-                    row = slots[points] * size
-                    for j in range(size):
-                        _store_past_cache(pool_bits, row + j, work_bits[j])
-                elif len(slots):
-                    for j in range(size):
-                        pool[slots[points], j] = work[j]
-                elif routines[KEEP] and not call(routines[KEEP], work, normals, n):
-                    return KEEP, i, rescued
-                points += 1
-            if is_end:
-                break
-            if n < thin_until and -np.inf < value < peak - _HOPELESS:
-                request[FIRST], request[COUNT] = _LOT, 1
-                call(routines[NOISE], lot, request, n)
-                request[COUNT] = len(drawn)
-                if lot[0] > _SPARED_BELOW:
-                    break
-                is_spared, log_weight = True, log_weight - np.log(_SPARED)
+        lane = lanes[k]
+        if lane.place == _IDLE:
+            most = room + 1
+            if begun < len(starts):
+                steps = last_steps[begun] - first_steps[begun]
+                most = min(count * (1 if save_at == _END else steps // stride + 3), room // 2)
+            if points + most > room:
+                k += 1
+                continue
+            i, begun = begun, begun + 1
+            lane.place, lane.used, lane.peak, lane.is_spared = i, steps_per_draw, -np.inf, 0
+            counts[i], end_steps[i], rescues[i] = 0, first_steps[i], 0
+            log_weights[i], margins[i] = 0.0, -np.inf
+            for j in range(size):
+                work[k, j] = starts[i, j]
+            if not call_on_row(routines[BEGIN], work, k, normals, first_steps[i]):
+                return BEGIN, i, points
 
-            if used == steps_per_draw:
-                request[FIRST], used = n * noise_size + noise_offset, 0
-                call(routines[NOISE], drawn, request, n)
+        i = lane.place
+        n = end_steps[i]
+        if not call_on_row(routines[COORDINATE], work, k, coordinate, n) or np.isnan(coordinate[0]):
+            return COORDINATE, i, points
+        value, is_start = coordinate[0], n == first_steps[i]
+        margins[i] = max(margins[i], value - level)
+        if value > level and not is_start:
+            margins[i] += (value - lane.coordinate) * (last_steps[i] - n)
+        lane.coordinate = value
+        if is_start and not np.isnan(start_scores[i]):
+            # A clone must tie with its parent exactly, whatever the solver's last digits.
+            value = start_scores[i]
+        elif value > level:
+            value = np.inf
+        elif lane.is_spared:
+            value = -np.inf  # no records, so that no clone has to inherit the weight
+        else:
+            if routines[SCORE]:
+                if not call_on_row(routines[SCORE], work, k, score, n) or not np.isfinite(score[0]):
+                    return SCORE, i, points
+                value = score[0]
+            if resolution > 0:
+                value = np.floor(value / resolution) * resolution
+        is_end = value == np.inf or n >= last_steps[i]
+        is_end |= not floor <= lane.coordinate <= ceiling
+
+        if save_at == _HIGHS:
+            is_saved = is_start or value > lane.peak
+        else:
+            is_saved = is_end or (save_at == _PATH and (is_start or n % stride == 0))
+        if is_saved:
+            if points == room:
+                for k in range(count):
+                    i = min(i, lanes[k].place) if lanes[k].place != _IDLE else i
+                return SUCCESS, i, points
+            lane.peak, saved_scores[points] = value, value
+            saved_places[points], saved_steps[points] = i, n
+            if len(slots) and size >= _LARGE_STATE:
+                row = slots[points] * size
+                for j in range(size):
+                    _store_past_cache(pool_bits, row + j, work_bits[k, j])
+            elif len(slots):
+                for j in range(size):
+                    pool[slots[points], j] = work[k, j]
+            elif routines[KEEP] and not call(routines[KEEP], work, normals, n):
+                return KEEP, i, points
+            points += 1
+            counts[i] += 1
+        if not is_end and n < thin_until and -np.inf < value < lane.peak - _HOPELESS:
+            request[SEGMENT], request[FIRST], request[COUNT] = segments[i], _LOT, 1
+            call(routines[NOISE], lot, request, n)
+            request[COUNT], is_end = drawn.shape[1], lot[0] > _SPARED_BELOW
+            if not is_end:
+                lane.is_spared = 1
+                log_weights[i] -= np.log(_SPARED)
+        if is_end:
+            lane.place = _IDLE
+            continue
+
+        if lane.used == steps_per_draw:
+            request[SEGMENT], request[FIRST] = segments[i], n * noise_size + noise_offset
+            call_on_row(routines[NOISE], drawn, k, request, n)
+            lane.used = 0
+        first, lane.used = lane.used * width, lane.used + 1
+        for j in range(width):
+            normals[k, j] = noise_scale * drawn[k, first + j]
+        if n < len(tilt):
+            log_weight, factor = log_weights[i], tilt_factors[i]
             for j in range(width):
-                normals[j] = noise_scale * drawn[used * width + j]
-            used += 1
-            if n < len(tilt):
-                for j in range(width):
-                    shift = tilt[n, noise_offset + j]
-                    log_weight -= shift * (normals[j] + shift / 2)
-                    normals[j] += shift
-            if not call(routines[ADVANCE], work, normals, n):
-                if not call(routines[RESCUE], work, normals, n):
-                    return RESCUE, i, rescued
-                rescues += 1
-            n += 1
-        counts[i], log_weights[i] = points - first_point, log_weight
-        rescued += rescues
-    return SUCCESS, len(starts), rescued
+                shift = factor * tilt[n, noise_offset + j]
+                log_weight -= shift * (normals[k, j] + shift / 2)
+                normals[k, j] += shift
+            log_weights[i] = log_weight
+        moving |= 1 << k
+        k += 1
 
 
 run_segments = cached_jit(_run_segments)

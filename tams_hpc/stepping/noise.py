@@ -15,7 +15,7 @@ from numba import types, uint64
 from numba.extending import intrinsic
 
 from ..compiling.code_cache import cached_jit
-from ..compiling.kernel import invoke, routine
+from ..compiling.kernel import call, invoke, routine
 
 # The last word of the counter keeps the uses of one segment's key apart.
 _PATH, _CHOICE, _START = range(3)
@@ -54,6 +54,11 @@ class Stream:
         out = np.empty(count)
         invoke(fill_normals, out, self.request(segment, first, count), 0)
         return out
+
+    def components(self, segments: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """For each segment, the product of the beginning of its noise with `direction`."""
+        request = self.request(count=len(direction))
+        return _components(fill_normals.address, request, segments, direction)
 
     def uniforms(self, segments: np.ndarray) -> np.ndarray:
         """One number in (0, 1) for each segment, to choose its parent with."""
@@ -157,4 +162,16 @@ def _draw_uniforms(request: np.ndarray, segments: np.ndarray) -> np.ndarray:
     return out
 
 
-_uniforms = cached_jit(_draw_uniforms)
+def _find_components(
+    fill: int, request: np.ndarray, segments: np.ndarray, direction: np.ndarray
+) -> np.ndarray:
+    normals, out = np.empty(len(direction)), np.zeros(len(segments))
+    for i, segment in enumerate(segments):
+        request[SEGMENT] = segment
+        call(fill, normals, request, 0)
+        for j in range(len(normals)):
+            out[i] += normals[j] * direction[j]
+    return out
+
+
+_uniforms, _components = cached_jit(_draw_uniforms), cached_jit(_find_components)

@@ -13,7 +13,7 @@ from . import loop
 from .noise import Stream, fill_normals
 from .pool import Pool
 from .segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments
-from .stepper import Observable, Stepper
+from .stepper import Lanes, Observable, Stepper
 
 _NONE, _NO_SLOTS = np.zeros((0, 0)), np.zeros(0, np.int64)
 _ONE_AT_A_TIME = 10_000
@@ -36,6 +36,9 @@ class Runner:
     Attributes:
         pool: The kept states. The handle of a point is its slot here.
         rescued: How many steps so far needed the stronger solver.
+        lanes: How many segments it steps at once.
+        is_collective: Whether several ranks must run each segment together. If not, `run` is
+            each rank's own affair.
     """
 
     def __init__(
@@ -45,19 +48,28 @@ class Runner:
         self.pool = Pool(stepper.size)
         self.rescued = 0
         # The loop returns whenever a whole segment might not fit, which small states can avoid.
-        size = stepper.model.comm.allreduce(stepper.size)
+        size = stepper.comm.allreduce(stepper.size)
         self._spare, self._is_large = 8 if size < 100 else 2, size > _ONE_AT_A_TIME
         self._kept: list[int] = []
-        self._routines = [stepper.begin, stepper.advance, stepper.rescue, coordinate.routine]
-        self._routines += [(score or coordinate).routine, fill_normals]
+        observers = [coordinate.routine, (score or coordinate).routine]
+        # One in Python sees only the first lane, and may hand the state to the model.
+        in_python = any(isinstance(routine, Callback) for routine in observers)
+        self.is_collective = (stepper.model if in_python else stepper).comm.size > 1
+        lanes = None if in_python else stepper.lanes
+        lanes = lanes or Lanes(
+            stepper.work[np.newaxis], stepper.normals[np.newaxis], stepper.advance
+        )
+        self.lanes = len(lanes.work)
+        self._routines = [stepper.begin, lanes.advance, stepper.rescue, *observers, fill_normals]
         self._routines.append(Callback(partial(_keep_state, stepper, self.pool, self._kept)))
         addresses = np.array([routine.address for routine in self._routines], np.int64)
         if score is None:
             addresses[loop.SCORE] = 0
-        noise = stepper.normals, stepper.noise_range[0], stepper.noise_size
+        noise = lanes.normals, stepper.noise_range[0], stepper.noise_size
         observed = coordinate.data, (score or coordinate).data, float(level)
-        self._machinery = loop.Machinery(addresses, stepper.work, *noise, *observed)
-        self._steps, self._scores = np.empty(0, np.int64), np.empty(0)
+        self._machinery = loop.Machinery(addresses, lanes.work, *noise, *observed)
+        self._places, self._steps = np.empty((2, 0), np.int64)
+        self._scores = np.empty(0)
 
     def run(
         self,
@@ -71,11 +83,11 @@ class Runner:
         """Run a segment from each row of `states`; yield them in order, some at a time."""
         stepper, done = self.stepper, 0
         longest = max((last_steps - starts.steps).tolist(), default=0) // options.stride
-        self._make_room(
-            64 + (0 if options.save_at == SaveAt.END else self._spare * min(longest, 2048))
-        )
-        counts, end_steps = np.empty(len(segments), np.int64), np.empty(len(segments), np.int64)
-        log_weights = np.empty(len(segments))
+        each = 0 if options.save_at == SaveAt.END else self._spare * min(longest, 2048)
+        self._make_room(self.lanes * (64 + each))
+        counts, end_steps, rescues = np.empty((3, len(segments)), np.int64)
+        log_weights, margins, factors = np.empty((3, len(segments)))
+        factors[:] = options.tilt_factor
         score = self.score
         rules = loop.Rules(
             int(options.save_at),
@@ -89,31 +101,32 @@ class Runner:
         )
         in_advance = options.keep_states and not self._is_large
         keeper = self._routines[loop.KEEP].address if options.keep_states and not in_advance else 0
-        batch = states, starts.scores, segments, starts.steps, last_steps
+        batch = states, starts.scores, segments, starts.steps, last_steps, factors
+        ends = counts, end_steps, rescues, log_weights, margins
         while done < len(segments):
             rest = slice(done, None)
             slots = self.pool.vacant(len(self._steps)) if in_advance else _NO_SLOTS
+            rows = self.pool.rows if in_advance else _NONE
             self._machinery.routines[loop.KEEP] = keeper
-            failure, finished, rescued = loop.run_segments(
+            failure, finished, saved = loop.run_segments(
                 self._machinery,
                 rules,
                 stream.request(),
                 batch if not done else tuple(column[rest] for column in batch),
-                (counts[rest], end_steps[rest], log_weights[rest]),
-                (self._steps, self._scores, self.pool.rows if in_advance else _NONE, slots),
+                ends if not done else tuple(column[rest] for column in ends),
+                (self._places, self._steps, self._scores, rows, slots),
             )
-            self.rescued += rescued
-            count = 0 if failure != loop.SUCCESS else sum(counts[done : done + finished].tolist())
-            points = self._points(count, in_advance)
+            points = self._points(saved, finished if failure == loop.SUCCESS else 0, in_advance)
             if failure != loop.SUCCESS:
                 self._explain(failure, stream, int(end_steps[done + finished]))
             if not finished:
                 self._make_room(2 * len(self._steps))
                 continue
             part = slice(done, done + finished)
+            self.rescued += sum(rescues[part].tolist())
             if options.tilt is not None:
-                log_weights[part] = stepper.model.comm.allreduce(log_weights[part])
-            yield Segments(points, counts[part], end_steps[part], log_weights[part])
+                log_weights[part] = stepper.comm.allreduce(log_weights[part])
+            yield Segments(points, counts[part], end_steps[part], log_weights[part], margins[part])
             done += finished
 
     def path(
@@ -128,17 +141,27 @@ class Runner:
     def _make_room(self, room: int) -> None:
         """Size the loop's output for this many points."""
         if room > len(self._steps):
-            self._steps, self._scores = np.empty(room, np.int64), np.empty(room)
+            self._places, self._steps = np.empty((2, room), np.int64)
+            self._scores = np.empty(room)
 
-    def _points(self, count: int, has_slots: bool) -> PathPoints:
-        """The first `count` that the loop has saved. Any others are of an unfinished segment."""
+    def _points(self, saved: int, finished: int, has_slots: bool) -> PathPoints:
+        """Of the points that the loop has `saved`, those of the `finished` segments, in order."""
         if self._kept:
-            handles = np.array(self._kept[:count], np.int64)
-            self.pool.release(np.array(self._kept[count:], np.int64))
+            handles = np.array(self._kept, np.int64)
             self._kept.clear()
         else:
-            handles = self.pool.take(count) if has_slots else np.full(count, ORIGIN)
-        return PathPoints(self._steps[:count].copy(), self._scores[:count].copy(), handles)
+            handles = self.pool.take(saved) if has_slots else np.full(saved, ORIGIN)
+        points = PathPoints(self._steps[:saved].copy(), self._scores[:saved].copy(), handles)
+        places = self._places[:saved]
+        if self.lanes > 1:
+            order = np.argsort(places, kind="stable")
+            points, places = points.take(order), places[order]
+        if saved and places[-1] >= finished:
+            count = int(np.searchsorted(places, finished))
+            unfinished = points.handles[count:]
+            self.pool.release(unfinished[unfinished != ORIGIN])
+            return points.take(slice(count))
+        return points
 
     def _explain(self, failure: int, stream: Stream, n: int) -> NoReturn:
         time = n * self.stepper.scheme.dt

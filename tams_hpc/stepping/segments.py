@@ -68,6 +68,7 @@ class SegmentOptions:
         ceiling: A segment ends when the reaction coordinate rises above this.
         resolution: If positive, scores are rounded down to its multiples.
         tilt: Row k, if there is one, is added to the standard normals of step k.
+        tilt_factor: The factor on the tilt: one for all segments, or one for each.
         noise_scale: The factor on the standard normals; zero leaves the tilt alone.
         thinning: Whether to end most segments that the score shows to be hopeless, and weight the
             others, whose only further point is their entry into B. For `SaveAt.HIGHS`, untilted.
@@ -81,6 +82,7 @@ class SegmentOptions:
     ceiling: float = np.inf
     resolution: float = 0.0
     tilt: np.ndarray | None = None
+    tilt_factor: float | np.ndarray = 1.0
     noise_scale: float = 1.0
     thinning: bool = False
 
@@ -94,12 +96,17 @@ class Segments(NamedTuple):
         end_steps: The step at which each segment ended.
         log_weights: The log of each segment's likelihood without the tilt or the thinning over
             that with it.
+        margins: For a segment that missed B, its highest coordinate less the level. For one that
+            entered B, how far past the level it would come by its last step, at the rate with
+            which it entered. So the margin passes through zero with no jump, if B is just reached
+            at the last step.
     """
 
     points: PathPoints
     counts: np.ndarray
     end_steps: np.ndarray
     log_weights: np.ndarray
+    margins: np.ndarray
 
     @property
     def last(self) -> PathPoints:

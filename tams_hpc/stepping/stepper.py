@@ -1,10 +1,12 @@
 """What the segment loop needs from a way of stepping, and from a function of the state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
@@ -12,6 +14,18 @@ from ..compiling.kernel import Callback, Routine, invoke
 from ..errors import SolverError
 from ..model.contract import Model
 from .theta import Scheme
+
+
+class Lanes(NamedTuple):
+    """Several paths that a stepper takes at once. Its `work` and `normals` are the first rows.
+
+    `advance` gets all rows and, in place of the step, a bit for each lane that is to move. It
+    returns the bits of those that did.
+    """
+
+    work: np.ndarray
+    normals: np.ndarray
+    advance: Routine
 
 
 class Stepper(ABC):
@@ -45,6 +59,16 @@ class Stepper(ABC):
     rescue: Callback
     metric: slice
     weights: np.ndarray
+    lanes: Lanes | None = None
+    steps_per_second = 500.0
+    """A rough guess, from which batches are sized."""
+    coordinate: "Observable | None" = None
+    """The model's own coordinate, if the stepper has a faster form of it."""
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that take a step together."""
+        return self.model.comm
 
     @abstractmethod
     def pack(self, vector: PETSc.Vec) -> np.ndarray:
@@ -53,6 +77,10 @@ class Stepper(ABC):
     @abstractmethod
     def unpack(self, state: np.ndarray) -> PETSc.Vec:
         """The model state that a stored one stands for."""
+
+    def linear_forms(self, vectors: Sequence[PETSc.Vec]) -> tuple[np.ndarray, slice]:
+        """Rows whose products with a part of `work`, summed over `comm`, are vector · state."""
+        return np.array([each.array_r for each in vectors]), self.metric
 
     def load(self, state: np.ndarray) -> None:
         """Make a stored state the current one."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..results.realization import Realization, TransitionPath
 
 _PATHS = ("paths", "sample_paths")
+_TALLY = "tally_"
 
 
 def write_realization(group: h5py.Group, realization: Realization) -> None:
@@ -18,6 +19,8 @@ def write_realization(group: h5py.Group, realization: Realization) -> None:
         elif field.name in _PATHS:
             for number, path in enumerate(value):
                 _write_path(group.create_group(f"{field.name}/{number}"), path)
+        elif field.name == "tallies":
+            group.attrs.update({_TALLY + name: count for name, count in value.items()})
         else:
             group.attrs[field.name] = value
 
@@ -31,6 +34,9 @@ def read_realization(group: h5py.Group, paths: bool = True) -> Realization:
         elif field.name in _PATHS:
             stored = group.get(field.name, {}) if paths or field.name != "paths" else {}
             values[field.name] = tuple(_read_path(stored[str(n)]) for n in range(len(stored)))
+        elif field.name == "tallies":
+            names = [name for name in group.attrs if name.startswith(_TALLY)]
+            values[field.name] = {n.removeprefix(_TALLY): float(group.attrs[n]) for n in names}
         elif field.default is MISSING or field.name in group.attrs:
             values[field.name] = field.type(group.attrs[field.name])  # type: ignore[operator]
     return Realization(**values)

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from ..analysis.basis import projected_stepper
-from ..analysis.fast_paths import check_plain_model, kernel_difference, settle_functions
-from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score, importance_tilt
+from ..analysis.fast_paths import check_plain_model, fastest, kernel_difference, settle_functions
+from ..analysis.guidance import tilt_of
+from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score
+from ..analysis.lines import line_response
 from ..analysis.portraits import findings
 from ..analysis.setup import Setup
 from ..analysis.suitability import check_suitability
@@ -19,11 +22,13 @@ from ..errors import InputError
 from ..farm.collective import first_rank_first
 from ..linalg.choice import kind_of, resolved, size_of
 from ..linalg.ksp import given_options
+from ..linalg.layout import from_pieces, gather
 from ..sampling.sampler import Sampler, SamplerKeys, SamplerOptions
 from ..scores.user import user_observable
 from ..stepping.engine import Engine, Start
 from ..stepping.kinds import ENGINES
 from ..stepping.noise import PILOT_STREAM, Stream
+from ..stepping.runner import Runner
 from ..stepping.stepper import Observable, Stepper
 
 Say = Callable[[str], None]
@@ -51,6 +56,7 @@ class SamplingContext:
         model, options = self.setup.own, given_options()
         return findings(self.setup, with_pictures) | {
             "engine": self.engine.name,
+            "steps_alone": not self.engine.runner.is_collective,
             "solver": resolved(kind_of(model), size_of(model)),
             "petsc_options": [options] if options else [],
             "notes": self.setup.notes,
@@ -126,26 +132,39 @@ def build_context(
         setup = choose_setup(settings, group, folder, say)
     else:
         setup = Setup(settings, group, folder, say, compiled=ENGINES[chosen].needs_kernel)
-    # Ranks that each hold a whole model share the paths, and let one of them do the set-up.
-    team = group if setup.model.comm.size < group.size else MPI.COMM_SELF
-    with first_rank_first(team):
+    estimator = settings.sampler.estimator
+    # Ranks that each hold a whole model let one of them do the set-up.
+    with first_rank_first(group if setup.model.comm.size < group.size else MPI.COMM_SELF):
         if chosen is not None:
             settle_functions(setup)
         stepper = setup.full_stepper()
         setup.runner(stepper)  # a level out of reach is to be named before any long work
         if chosen is None:
             check_suitability(setup, stepper)
-        if settings.engine and settings.engine.needs_basis:
+        if settings.in_basis:
             stepper = projected_stepper(setup)
-        runner = setup.runner(stepper, _score(setup, stepper))
-        tilt = importance_tilt(setup) if settings.sampler.estimator.is_tilted else None
-    engine = Engine(runner, _start(setup, stepper), team)
+        runner, response, full_engine = setup.runner(stepper, _score(setup, stepper)), None, None
+        tilt = tilt_of(setup) if estimator.is_tilted else None
+        if estimator.follows_lines and tilt is not None:
+            response = line_response(setup, _engine(setup, runner, MPI.COMM_SELF), tilt)
+        if settings.is_corrected:
+            twin = fastest(setup)
+            full_engine = _engine(setup, twin.runner(twin.full_stepper()), group)
+    engine = _engine(setup, runner, group)
     keys = {key.name: getattr(settings.sampling, key.name) for key in fields(SamplerKeys)}
     if settings.sampling.score == "adjoint" and keys["selection_strength"] is None:
         keys["selection_strength"] = ADJOINT_STRENGTH
-    given = SamplerOptions(**keys, last_step=settings.last_step, tilt=tilt)
+    given = SamplerOptions(
+        **keys, last_step=settings.last_step, tilt=tilt, response=response, full_engine=full_engine
+    )
     pilot = SamplingContext(setup, engine, given).stream(PILOT_STREAM)
     return SamplingContext(setup, engine, settings.sampler.prepare(engine, pilot, given))
+
+
+def _engine(setup: Setup, runner: Runner, group: MPI.Comm) -> Engine:
+    """Ranks that do not have to share each path share the paths out."""
+    team = MPI.COMM_SELF if runner.is_collective else group
+    return Engine(runner, _start(setup, runner.stepper), team)
 
 
 def _score(setup: Setup, stepper: Stepper) -> Observable | None:
@@ -158,13 +177,18 @@ def _score(setup: Setup, stepper: Stepper) -> Observable | None:
 
 
 def _start(setup: Setup, stepper: Stepper) -> np.ndarray | Start:
+    def packed(state: PETSc.Vec) -> np.ndarray:
+        if stepper.model is not setup.model:  # but its twin, which is whole on each rank
+            state = from_pieces(stepper.model, [(0, gather(setup.model, state))])
+        return stepper.pack(state)
+
     draw = setup.model.draw_start
     if draw is None:
-        return stepper.pack(setup.states["A"])
+        return packed(setup.states["A"])
 
     def drawn(stream: Stream, segment: int) -> np.ndarray:
         state = draw(stream.generator(segment))
-        stored = stepper.pack(state)
+        stored = packed(state)
         state.destroy()
         return stored
 

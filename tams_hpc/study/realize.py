@@ -101,7 +101,9 @@ class Realizer:
             hit_weights=outcome.hit_weights,
             paths=paths or (),
             lost_paths=paths is None,
-            sample_paths=self._sample_path(sampler, outcome),  # last, so that it counts in no cost
+            tallies=outcome.tallies,
+            # Last, so that it counts in no cost.
+            sample_paths=self._sample_path(sampler, outcome.sketch or outcome),
         )
 
     def _supervise(self, sampler: Sampler, begun: float, restarts: int) -> Outcome | None:

@@ -91,17 +91,17 @@ def test_ocean_kernel(make_setup, theta):
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("steps", [1, 8, 9, 11])
 def test_checkpoints_give_the_same_gradient(monkeypatch, steps):
-    search = instanton_search(setup_of(AllenCahn(cells=4), horizon=0.1 * steps, step=0.1))
+    setup = setup_of(AllenCahn(cells=4), horizon=0.1 * steps, step=0.1)
     noise = np.random.default_rng(2).normal(size=(steps, 4))
-    whole = search.gradient(noise, steps)
+    whole = instanton_search(setup).gradient(noise, steps)
     monkeypatch.setattr(forced, "PATH_BYTES", 0)
-    np.testing.assert_allclose(search.gradient(noise, steps), whole, rtol=1e-7)
+    np.testing.assert_allclose(instanton_search(setup).gradient(noise, steps), whole, rtol=1e-7)
 
 
 def test_checkpoints_hold_few_states(monkeypatch, make_setup):
     monkeypatch.setattr(forced, "PATH_BYTES", 0)
     setup = make_setup("double_well", compiled=True)
     paths = forced.ForcedPaths(setup.runner(setup.full_stepper()), setup.states["A"], 10_000)
-    held = [state.base.shape[0] for state in paths.backward(np.zeros((0, 2)), 10_000)]
-    assert len(held) == 10_001
+    held = [len(states) for _, states in paths.backward(np.zeros((0, 2)), 10_000)]
+    assert sum(held) == 10_001
     assert max(held) <= 102

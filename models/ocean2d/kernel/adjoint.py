@@ -10,6 +10,8 @@ indexed [tracer, level, latitude], like the kernel's stored state.
 
 import numpy as np
 
+from tams_hpc import jit
+
 from ...ocean.basin import V_UNIT, Basin
 from ...ocean.parameters import YEAR
 
@@ -21,15 +23,14 @@ class Adjoint:
 
     def __init__(self, basin: Basin, step: float, theta: float, tolerance: float) -> None:
         ny, nz = basin.parameters.ny, basin.parameters.nz
-        self._shape, self._cos = (2, nz, ny), basin.cos
-        self._step, self._theta, self._tolerance = step, theta, tolerance
-        self._rise = np.array([basin.buoyancy["T"], basin.buoyancy["S"]])[:, None, None]
-        self._mixing_north = (basin.cos * basin.mixing_north)[:-1]
-        self._mixing_up = basin.cos * basin.mixing_vertical
-        self._relaxation = np.zeros(self._shape)
-        self._relaxation[0, -1] = basin.relaxation
+        self._shape, self._scheme = (2, nz, ny), (step, theta, tolerance)
+        rise = np.array([basin.buoyancy["T"], basin.buoyancy["S"]])
+        faces = basin.cos * basin.mixing_north, basin.cos * basin.mixing_vertical
+        self._profiles = rise, 1 / basin.cos, *faces
+        relaxation = np.zeros(self._shape)
+        relaxation[0, -1] = basin.relaxation
         mixing = basin.mixing_north + basin.mixing_south + 2 * basin.mixing_vertical
-        self._jacobi = 1 / (1 + theta * step * (mixing + self._relaxation))
+        self._diagonals = relaxation, 1 / (1 + theta * step * (mixing + relaxation))
 
         # Friction is diagonal in its modes in depth and in latitude. So the flow of a buoyancy b
         # has the amplitudes (into_levels b into_latitudes) · response, and U follows linearly.
@@ -39,48 +40,76 @@ class Adjoint:
         damping, profiles = (part.real for part in np.linalg.eig(friction))
         shear, columns = np.linalg.eigh(upward.T @ upward)
         pressure = np.tri(nz, nz - 1, -1) @ abs(upward) / 2
-        self._into_levels = columns.T @ (pressure - pressure.mean(axis=0))
-        self._into_latitudes = np.linalg.solve(profiles, across).T
-        self._response = basin.pressure_force / (damping - basin.vertical_friction * shear[:, None])
+        into_levels = columns.T @ (pressure - pressure.mean(axis=0))
+        into_latitudes = np.linalg.solve(profiles, across).T
+        response = basin.pressure_force / (damping - basin.vertical_friction * shear[:, None])
         half_flux = profiles.T * (YEAR * V_UNIT / basin.dy * basin.face_cos[1:-1] / 2)
-        self._northward = columns, half_flux
-        self._upward = np.tri(nz - 1, nz) @ columns, half_flux @ across
+        # The flux through a cell's northern face, and through its upper one, which is zero at walls.
+        northward = columns, np.pad(half_flux, ((0, 0), (0, 1)))
+        rising = np.pad(np.tri(nz - 1, nz) @ columns, ((0, 1), (0, 0))), half_flux @ across
+        factors = into_levels, into_latitudes, response, *northward, *rising
+        self._flow = tuple(map(np.ascontiguousarray, factors))
 
     def __call__(self, state: np.ndarray, multiplier: np.ndarray) -> bool:
-        tracers = state.reshape(self._shape)
-        buoyancy = (self._rise * tracers).sum(axis=0)
-        flow = self._into_levels @ buoyancy @ self._into_latitudes * self._response
-        north, up = (left @ flow @ right for left, right in (self._northward, self._upward))
-        faces = (
-            (north + self._mixing_north, north - self._mixing_north),
-            (up + self._mixing_up, up - self._mixing_up),
-            (tracers[..., 1:] + tracers[..., :-1], tracers[:, 1:] + tracers[:, :-1]),
-        )
         in_place = multiplier.reshape(*self._shape[:0:-1], -1)[..., -2:].T
-        later = np.ascontiguousarray(in_place)
-        change, allowed = np.zeros(self._shape), self._tolerance * abs(later).max()
-        for _ in range(_MOST_PASSES):
-            defect = self._step * self._transposed(later + self._theta * change, faces) - change
-            change += self._jacobi * defect
-            if not (size := abs(defect).max()) < np.inf:
-                break
-            if size <= allowed:
-                in_place += change
-                return True
-        return False
+        later, change = np.ascontiguousarray(in_place), np.zeros(self._shape)
+        constants = self._flow, self._profiles, self._diagonals, self._scheme
+        if has_converged := _solve(state.reshape(self._shape), later, change, *constants):
+            in_place += change
+        return bool(has_converged)
 
-    def _transposed(self, multiplier: np.ndarray, faces: tuple[tuple, ...]) -> np.ndarray:
-        """Jᵀμ."""
-        (to_south, to_north), (to_lower, to_upper), (sums_north, sums_up) = faces
-        nu = multiplier / self._cos
-        jump_north, jump_up = nu[..., 1:] - nu[..., :-1], nu[:, 1:] - nu[:, :-1]
-        north, up = sums_north * jump_north, sums_up * jump_up
-        flow = self._northward[0].T @ (north[0] + north[1]) @ self._northward[1].T
-        flow += self._upward[0].T @ (up[0] + up[1]) @ self._upward[1].T
-        buoyancy = self._into_levels.T @ (flow * self._response) @ self._into_latitudes.T
-        out: np.ndarray = self._rise * buoyancy - self._relaxation * multiplier
-        out[..., :-1] += to_south * jump_north
-        out[..., 1:] += to_north * jump_north
-        out[:, :-1] += to_lower * jump_up
-        out[:, 1:] += to_upper * jump_up
-        return out
+
+@jit
+def _solve(
+    q: np.ndarray,
+    later: np.ndarray,
+    change: np.ndarray,
+    flow: tuple[np.ndarray, ...],
+    profiles: tuple[np.ndarray, ...],
+    diagonals: tuple[np.ndarray, ...],
+    scheme: tuple[float, float, float],
+) -> bool:
+    """Solve change = Δt Jᵀ(later + θ change), where J is taken at the tracers `q`."""
+    into_levels, into_latitudes, response, north_left, north_right, up_left, up_right = flow
+    (rise, secant, mixing_north, mixing_up), (relaxation, jacobi) = profiles, diagonals
+    (dt, theta, tolerance), (_, nz, ny) = scheme, q.shape
+    buoyancy, largest = np.empty((nz, ny)), 0.0
+    for k in range(nz):
+        for j in range(ny):
+            buoyancy[k, j] = rise[0] * q[0, k, j] + rise[1] * q[1, k, j]
+            largest = max(largest, abs(later[0, k, j]), abs(later[1, k, j]))
+    amplitudes = into_levels @ buoyancy @ into_latitudes * response
+    north, up = north_left @ amplitudes @ north_right, up_left @ amplitudes @ up_right
+    nu, out = np.empty_like(q), np.empty_like(q)
+    for _ in range(_MOST_PASSES):
+        by_north, by_up = np.zeros((nz, ny)), np.zeros((nz, ny))  # d(μ·F) / dU
+        for c in range(2):
+            for k in range(nz):
+                for j in range(ny):
+                    multiplier = later[c, k, j] + theta * change[c, k, j]
+                    nu[c, k, j] = multiplier * secant[j]
+                    out[c, k, j] = -relaxation[c, k, j] * multiplier
+            for k in range(nz):
+                for j in range(ny - 1):
+                    jump = nu[c, k, j + 1] - nu[c, k, j]
+                    by_north[k, j] += (q[c, k, j + 1] + q[c, k, j]) * jump
+                    out[c, k, j] += (north[k, j] + mixing_north[j]) * jump
+                    out[c, k, j + 1] += (north[k, j] - mixing_north[j]) * jump
+            for k in range(nz - 1):
+                for j in range(ny):
+                    jump = nu[c, k + 1, j] - nu[c, k, j]
+                    by_up[k, j] += (q[c, k + 1, j] + q[c, k, j]) * jump
+                    out[c, k, j] += (up[k, j] + mixing_up[j]) * jump
+                    out[c, k + 1, j] += (up[k, j] - mixing_up[j]) * jump
+        by_amplitude = north_left.T @ by_north @ north_right.T + up_left.T @ by_up @ up_right.T
+        by_buoyancy = into_levels.T @ (by_amplitude * response) @ into_latitudes.T
+        too_large = 0
+        for c in range(2):
+            for k in range(nz):
+                for j in range(ny):
+                    defect = dt * (out[c, k, j] + rise[c] * by_buoyancy[k, j]) - change[c, k, j]
+                    change[c, k, j] += jacobi[c, k, j] * defect
+                    too_large += not abs(defect) <= tolerance * largest
+        if not too_large:
+            return True
+    return False

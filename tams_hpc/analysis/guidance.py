@@ -1,0 +1,116 @@
+"""The noise along which paths are pushed toward B, and the doubts that go with it.
+
+It is the most likely noise. But any noise near it serves, so a large model that is sampled in a
+basis borrows that of a coarser grid, and never runs an adjoint of its own.
+"""
+
+import json
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolverError
+from ..linalg.choice import size_of
+from ..linalg.layout import MOST_WHOLE
+from ..stepping.noise import SCATTER_STREAM, Stream
+from ..stepping.stepper import Stepper
+from .cache import Artifact
+from .coarse import on_coarser_grid
+from .instanton import forced_paths, instantons, on_horizon, searcher, spread
+from .setup import Setup
+
+_PRECISION = 2e-3
+"""Of the factor with which a borrowed noise just reaches B."""
+
+
+class Guide(NamedTuple):
+    """The noise of each route to B, the most likely first. Each just reaches B.
+
+    Attributes:
+        doubts: Why pushing paths along them may not suit the job.
+    """
+
+    noises: list[np.ndarray]
+    doubts: list[str]
+
+
+def guide_of(setup: Setup) -> Guide:
+    """Collective."""
+    settings = setup.settings
+    if settings.in_basis and size_of(setup.own).unknowns > MOST_WHOLE:
+        keys = vars(settings.event), vars(setup.scheme)
+        values = setup.artifact("guide", lambda: _borrowed(setup), *keys).values
+        if noises := [values[name] for name in sorted(values) if name.startswith("noise_")]:
+            return Guide(noises, json.loads(values["doubts"]))
+    return _own(setup)
+
+
+def tilt_of(setup: Setup) -> np.ndarray:
+    """The noise for a sampler that follows one route. Doubts go to `setup.notes`. Collective."""
+    (best, *others), doubts = guide_of(setup)
+    setup.note(*doubts)
+    if others:
+        title = setup.settings.sampler.estimator.title.capitalize()
+        setup.note(
+            f"there is another route to B, with |z| = {np.linalg.norm(others[0]):.3g} beside "
+            f"{np.linalg.norm(best):.3g}. {title} follows only one, so its estimate and its "
+            'error bar are probably too low; use [sampling] method = "tams"',
+        )
+    return best
+
+
+def tilted_states(setup: Setup, number: int, paths: int, states: int) -> Iterator[PETSc.Vec]:
+    """New vectors along one of several `paths` of the full model, which are like transitions.
+
+    Each has ordinary noise across its route. Along the route, the pushes run from a little less
+    than the guide's to as much more as transitions have. The paths take the routes in turn, end in
+    B or at the horizon, and do not depend on the job's seed. Collective.
+    """
+    noises, twin = guide_of(setup).noises, searcher(setup)
+    forced, noise = forced_paths(twin, twin.full_stepper()), noises[number % len(noises)]
+    stream = Stream(0, setup.settings.model.parameter_hash, SCATTER_STREAM + number)
+    if length := float(np.linalg.norm(noise)):
+        own = stream.components(np.zeros(1, np.int64), noise.ravel())[0] / length
+        excess = (2.5 * (number + 0.5) / paths - 0.5) / max(length, 1.0)
+        noise = noise * (1 + (excess - own) / length)
+    for stored in forced.scattered(noise, stream, -(-forced.last_step // states)):
+        state = forced.stepper.unpack(stored)
+        yield state if twin is setup else spread(setup, state)
+
+
+def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
+    """The factor on the guide's noise with which `stepper` just reaches B. Collective.
+
+    It is one for the full model, and infinite if four is too little or the stepper fails. A ratio
+    of 1 + e changes the probability by a factor of about exp(-e |z*|²).
+    """
+    noise, forced = guide_of(setup).noises[0], forced_paths(setup, stepper)
+    try:
+        if not noise.any():
+            return 1.0 if forced.approach(noise).margin > 0 else np.inf
+        for too_little, enough in (0.99, 1.01), (1.01, 1.1), (1.1, 1.5), (1.5, 2.0), (2.0, 4.0):
+            if forced.approach(enough * noise).margin > 0:
+                return forced.least_factor(noise, enough, too_little)
+    except SolverError:
+        pass
+    return np.inf
+
+
+def _own(setup: Setup) -> Guide:
+    routes = instantons(setup)
+    return Guide([route.noise for route in routes], list(on_horizon(setup, routes[0])))
+
+
+def _borrowed(setup: Setup) -> Artifact:
+    """It has no noises if no coarser grid has one that leads to B on this grid too."""
+    rough, noises = on_coarser_grid(setup, _own) or Guide([], []), []
+    forced = forced_paths(twin := searcher(setup), twin.full_stepper())
+    for noise in rough.noises:
+        setup.say("scaling the most likely noise of the coarser grid until it just reaches B")
+        if (scaled := forced.just_enough(noise, _PRECISION)) is not None:
+            noises.append(scaled)
+            setup.say(f"|z| is {np.linalg.norm(scaled):.3f}, and was {np.linalg.norm(noise):.3f}")
+    named = {f"noise_{n}": noise for n, noise in enumerate(sorted(noises, key=np.linalg.norm))}
+    return Artifact(values={**named, "doubts": json.dumps(rough.doubts)})

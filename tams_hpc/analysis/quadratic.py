@@ -1,0 +1,153 @@
+"""Finding out whether a model is quadratic, and holding its projected operators to its own F.
+
+A model may be quadratic near A, and switch to other equations on the way to B. So the operators are
+compared with F at states that paths visit, with the noise raised until some reach B.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import TamsError
+from ..linalg.choice import size_of
+from ..reduction.basis import Basis
+from ..scores.user import on_vector
+from ..stepping.constrained import meets_constraints
+from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.quadratic.operators import Operators, Projection
+from ..stepping.quadratic.stepper import QuadraticStepper
+from ..stepping.segments import SaveAt, SegmentOptions
+from .probes import tolerated
+from .setup import Setup
+
+_NOISE = Stream(0, 0, CHECK_STREAM)
+_MOST_RANK = 400
+_MOST_NOISE_NUMBERS = 2**24
+_ROUNDING = 1e-9
+"""A relative difference below this is taken for rounding."""
+_LOUDNESS = 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0
+_STATES_PER_PATH = 12
+_MOST_STEPS = 20_000
+
+
+def operators_of(setup: Setup, basis: Basis, tilt: np.ndarray | None) -> Operators | None:
+    """None if the model is not quadratic, or if a step on the grid would be faster. Collective.
+
+    Args:
+        tilt: A noise that leads to B, if one is known.
+    """
+    model, start = setup.model, setup.states["A"]
+    if not pays(setup, basis.rank) or not meets_constraints(model, start, basis.vectors):
+        return None
+    projection = Projection(model, start, basis.vectors, basis.weights)
+
+    def build() -> Operators | None:
+        processes = model.noise(start).getSize()[1]
+        push = partial(projection.push, normals=_NOISE.normals(0, 0, processes))
+        is_additive = _is_polynomial(projection, push, 0)
+        numbers = processes * basis.rank * (1 if is_additive else basis.rank + 1)
+        if (
+            numbers > _MOST_NOISE_NUMBERS
+            or not _is_polynomial(projection, lambda y: projection.drifts([y])[0], 2)
+            or not (is_additive or _is_polynomial(projection, push, 1))
+        ):
+            return None
+        setup.say(f"the model is quadratic: projecting its equations on {basis.rank} vectors")
+        operators = projection.operators(is_additive, setup.journal.part("operators", basis.rank))
+        return _checked(setup, basis, projection, operators, tilt)
+
+    return tolerated(model.comm, build)  # these states may lie outside the model's domain
+
+
+def pays(setup: Setup, rank: int) -> bool:
+    """An iteration reads r³/2 numbers here, for several paths. On the grid it reads about 4 r for
+    each unknown, and calls Python.
+    """
+    return rank <= _MOST_RANK and rank**2 / 2 <= 4 * (size_of(setup.model).unknowns + 3000)
+
+
+def quadratic_stepper(setup: Setup, basis: Basis, operators: Operators) -> QuadraticStepper:
+    """`operators` may be those of a larger basis that begins with this one."""
+    where = setup.model, setup.scheme, setup.states["A"], basis.vectors, basis.weights
+    return QuadraticStepper(*where, operators.truncated(basis.rank))
+
+
+def _is_polynomial(
+    projection: Projection, function: Callable[[np.ndarray], np.ndarray | float], degree: int
+) -> bool:
+    """Whether differences of the next order vanish along a short and a long line through A."""
+    lengths = projection.lengths
+    for number, reach in enumerate((0.1, 3.0)):
+        direction = reach * lengths * _NOISE.normals(number, 0, len(lengths)) / len(lengths) ** 0.5
+        values = np.array([function(n * direction) for n in range(-1, degree + 1)])
+        if not abs(np.diff(values, degree + 1, axis=0)).max() <= _ROUNDING * abs(values).max():
+            return False
+    return True
+
+
+def _checked(
+    setup: Setup,
+    basis: Basis,
+    projection: Projection,
+    operators: Operators,
+    tilt: np.ndarray | None,
+) -> Operators | None:
+    """`operators` if they agree with the model, and with its coordinate if that is linear."""
+    model, coordinate = setup.model, None
+    if model.coordinate is not None:
+        evaluate = on_vector(model, model.coordinate)
+
+        def coordinate(y: np.ndarray) -> float:
+            return evaluate(projection.state(y))
+
+        if tolerated(model.comm, partial(_is_polynomial, projection, coordinate, 1)):
+            at_start, lengths = coordinate(0 * projection.lengths), projection.lengths
+            slopes = (np.array(list(map(coordinate, np.diag(lengths)))) - at_start) / lengths
+            operators = replace(operators, coordinate=np.append(at_start, slopes))
+
+    stepper = quadratic_stepper(setup, basis, operators)
+    ys = [stepper.pack(state) for state in setup.states.values()]
+    ys += _visited(setup, stepper, tilt)
+    if coordinate is not None and len(form := operators.coordinate):
+        values = np.array(list(map(coordinate, ys)))
+        if not abs(form[0] + ys @ form[1:] - values).max() <= _ROUNDING * abs(values).max():
+            # Those paths may have ended too soon, so look again.
+            operators = replace(operators, coordinate=np.empty(0))
+            ys += _visited(setup, quadratic_stepper(setup, basis, operators), tilt)
+
+    dt, normals = setup.scheme.dt, _NOISE.normals(0, 0, stepper.noise_size)
+    for y, drift in zip(ys, projection.drifts(ys), strict=True):
+        exact = dt * drift + np.sqrt(dt) * projection.push(y, normals)
+        found = dt * operators.drift(y) + np.sqrt(dt) * operators.push(y, normals)
+        error, size = (np.linalg.norm(operators.reach * each) for each in (found - exact, exact))
+        # An error that stays under the tolerance in each step could still add up over many.
+        if not error <= max(_ROUNDING * size, 1e-3 * min(setup.scheme.tolerance, 1e-6)):
+            setup.say("on the way to B the model is not quadratic, so its steps use the grid")
+            return None
+    return operators
+
+
+def _visited(
+    setup: Setup, stepper: QuadraticStepper, tilt: np.ndarray | None
+) -> Iterator[np.ndarray]:
+    """States along paths, ever louder until three have reached B."""
+    runner, hits = setup.runner(stepper), 0
+    steps = min(setup.settings.last_step, _MOST_STEPS)
+    for number, loudness in enumerate(np.repeat(_LOUDNESS, 2)):
+        start, draw = setup.states["A"], setup.model.draw_start
+        stored = stepper.pack(start if draw is None else draw(_NOISE.generator(number)))
+        options = SegmentOptions(steps, SaveAt.PATH, noise_scale=loudness, tilt=tilt)
+        try:
+            path = runner.path(_NOISE, stored, number, options)
+        except TamsError:  # too loud for this basis
+            continue
+        states = runner.pool.rows[path.points.handles]
+        runner.pool.clear()
+        # A switch is met first at the extremes.
+        ends = [*states[:, :3].argmin(axis=0), *states[:, :3].argmax(axis=0)]
+        evenly = np.linspace(0, len(states) - 1, _STATES_PER_PATH).astype(int)
+        yield from states[np.union1d(evenly[1:], ends)]
+        if (hits := hits + path.reached[0]) == 3:
+            return

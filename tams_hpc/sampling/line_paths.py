@@ -1,0 +1,164 @@
+"""The paths of lines: those that find the crossings, and those that then weigh each line."""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import ModelError, SolverError
+from ..stepping.engine import Engine
+from ..stepping.noise import Stream
+from ..stepping.segments import PathPoints, SaveAt, SegmentOptions
+from .crossings import CrossingSearch, Response, log_tail, push_with
+
+TOLERANCE = 0.1
+"""That of a `CrossingSearch`. It changes the variance a little, and the mean not at all."""
+
+_PILOT_LINES, _PILOT_TOLERANCE = 6, 0.03
+_BEYOND, _LOTTERY, _BETWEEN, _BEFORE = range(1, 5)
+"""What a line's uniform numbers are for."""
+_USES = 8
+
+Work = Generator[None, None, np.ndarray]
+"""Yields between paths."""
+
+
+class Hits(NamedTuple):
+    """Paths that reached B: their lines, the factors on their tilt, their steps and weights."""
+
+    lines: np.ndarray
+    factors: np.ndarray
+    steps: np.ndarray
+    weights: np.ndarray
+
+
+class LinePaths:
+    """Runs paths on some `lines` of a realization. Every call is collective over the group.
+
+    A line is the noise of the segment with its number, less the part along `direction`.
+
+    Args:
+        log: The margins and the steps of the paths that were run, two numbers for each. Those
+            that it holds from the start are not run again.
+
+    Attributes:
+        count: How many paths it has been asked for.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        stream: Stream,
+        direction: np.ndarray,
+        last_step: int,
+        lines: np.ndarray,
+        log: list[float],
+    ) -> None:
+        self._engine, self._stream, self._direction = engine, stream, direction
+        self._last_step, self._lines, self._log, self.count = last_step, lines, log, 0
+        self._own_pushes = stream.components(lines, direction.ravel())
+
+    def search(self, search: CrossingSearch) -> Generator[None, None, None]:
+        while len(search.lines):
+            search.enter((yield from self.run(search.lines, search.pushes))[0])
+
+    def weigh(self, search: CrossingSearch) -> Generator[None, None, tuple[Hits, int]]:
+        """Hits whose weights add up, on average, to each line's chance of B above its known miss.
+
+        One push is drawn from beyond the crossing, and counts with the chance of those pushes if it
+        reaches B. The gap from the miss to the crossing gets a draw of that weight too, on as many
+        lines as its own chance calls for. So a crossing that is a little off biases nothing.
+
+        Returns:
+            The hits, and on how many lines a push well beyond the crossing missed B.
+        """
+        beyond = log_tail(search.crossings)
+        gaps = np.expm1(log_tail(search.misses) - beyond)
+        lucky = np.flatnonzero(self._uniforms(_LOTTERY) < gaps)
+        shares = np.append(self._uniforms(_BEYOND), 1 + (gaps * self._uniforms(_BETWEEN))[lucky])
+        which = np.append(np.arange(len(beyond)), lucky)
+        pushes = push_with(beyond[which] + np.log(shares))
+        margins, steps = yield from self.run(which, pushes)
+        is_hit = margins > 0
+        factors = pushes - self._own_pushes[which]
+        columns = self._lines[which], factors, steps.astype(np.int64), np.exp(beyond[which])
+        has_left = ~is_hit & (pushes > search.hits[which])
+        return Hits(*(column[is_hit] for column in columns)), int(has_left.sum())
+
+    def look_before(self, search: CrossingSearch, chosen: np.ndarray) -> Work:
+        """Whether each `chosen` line reaches B with a push below its known miss, against belief.
+
+        A third are pushed the opposite way, and the others less, by an amount that is even in its
+        logarithm. A push that the model cannot take shows nothing, and is passed over.
+        """
+        chosen = chosen[search.misses[chosen] > -np.inf]
+        low, draws = search.misses[chosen], 3 * self._uniforms(_BEFORE)[chosen]
+        scale = np.maximum(low, 1.0)
+        less = low - 0.25 / scale * (8 * scale**2) ** (draws / 2)
+        opposite = -push_with(log_tail(abs(low)) + 3 * np.log(3 - np.maximum(draws, 2)))
+        is_spread, before = self._engine.runner.is_collective, self.count
+        try:
+            margins, _ = yield from self.run(chosen, np.where(draws < 2, less, opposite))
+        except (SolverError, ModelError) as error:
+            if isinstance(error, ModelError) and is_spread:
+                raise  # perhaps on this rank alone
+            del self._log[2 * before :]
+            return np.zeros(0, bool)
+        return np.asarray(margins > 0)
+
+    def run(self, which: np.ndarray, pushes: np.ndarray) -> Work:
+        """The margins, and the steps taken, of a path on each of the lines at these places."""
+        first, self.count = self.count, self.count + len(which)
+        factors = pushes - self._own_pushes[which]
+        while (done := len(self._log) // 2 - first) < len(which):
+            part = slice(done, done + self._engine.batch_size(self._last_step))
+            options = SegmentOptions(
+                self._last_step,
+                SaveAt.END,
+                keep_states=False,
+                tilt=self._direction,
+                tilt_factor=factors[part],
+            )
+            lines = self._lines[which[part]]
+            paths = self._engine.run(self._stream, PathPoints.origins(len(lines)), lines, options)
+            self._log += np.column_stack([paths.margins, paths.end_steps]).ravel().tolist()
+            yield
+        return np.reshape(self._log[2 * first : 2 * self.count], (-1, 2)).T
+
+    def _uniforms(self, use: int) -> np.ndarray:
+        return self._stream.uniforms(_USES * self._lines + use)
+
+
+def unit(noise: np.ndarray) -> np.ndarray:
+    """The direction of `noise`, or zero if it is zero."""
+    return np.asarray(noise / (np.linalg.norm(noise) or 1.0))
+
+
+def ceiling(centre: float, negligible: float) -> float:
+    """The push whose chance is this share of that of `centre`."""
+    return float(push_with(log_tail(centre) + np.log(negligible)))
+
+
+def pilot_response(engine: Engine, stream: Stream, noise: np.ndarray, last_step: int) -> Response:
+    """The response of a few lines along the most likely `noise`. Collective."""
+    lines, length = np.arange(_PILOT_LINES), float(np.linalg.norm(noise))
+    paths = LinePaths(engine, stream, unit(noise), last_step, lines, [])
+    guesses = length + np.linspace(-1, 1, len(lines)) / max(length, 2.0)
+    search, tried = CrossingSearch(guesses, None, _PILOT_TOLERANCE, ceiling(length, 1e-12)), []
+    while len(search.lines):
+        margins = _finished(paths.run(search.lines, search.pushes))[0]
+        tried.append([search.lines, search.pushes, margins])
+        search.enter(margins)
+    which, pushes, margins = np.hstack(tried)
+    crossings = np.maximum(search.crossings, -length - 8)
+    return Response.fitted(
+        float(np.median(crossings)), margins, pushes - crossings[which.astype(int)]
+    )
+
+
+def _finished(work: Work) -> np.ndarray:
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return np.asarray(end.value)

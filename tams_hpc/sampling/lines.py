@@ -1,0 +1,138 @@
+"""Line sampling (Koutsourelakis et al. 2004), and its correction by the full model.
+
+Split a path's noise into its push c along the most likely noise, and the rest. The rest fixes a
+*line*, and c is standard normal. If the line crosses into B at c*, its chance of B is Φ(-c*). The
+mean of that chance over random lines is the probability.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import replace
+
+import numpy as np
+
+from ..results.estimator import Estimator
+from ..results.weights import resample
+from ..stepping.engine import Engine
+from ..stepping.noise import Stream
+from ..stepping.segments import Ability
+from .crossings import CrossingSearch, log_tail
+from .genealogy import Genealogy
+from .line_paths import TOLERANCE, Hits, LinePaths, ceiling, unit
+from .sampler import Outcome, Run, Sampler, SamplerOptions
+
+_BLOCK = 2000
+"""How many lines are followed together."""
+_CHECKED_EVERY = 10
+_NEGLIGIBLE = 0.01
+"""A crossing is not looked for where it would count for less than this share of a typical one."""
+_NEGLIGIBLE_IN_FULL = 1e-9
+"""The same for the full model, whose typical crossing a poor basis does not show."""
+_LEAST_FAVOUR = 0.1
+"""A line is drawn for the full model as if it had at least this share of the mean chance. The
+basis may rule out a line on which the full model tips."""
+_CHOICE = 8
+"""The number of the uniform for that draw, which no line uses."""
+_COUNTS = "search_paths", "late_misses", "early_checks", "early_hits"
+
+
+class Lines(Sampler):
+    """`trajectories` lines. The paths of an unfinished block are in `log`, and are not run twice."""
+
+    estimator = Estimator("line sampling", is_tilted=True, follows_lines=True)
+    needs = frozenset({Ability.ADJOINT, Ability.REPLAY})
+    saved = (
+        "crossings", "hit_lines", "hit_factors", "hit_steps", "hit_weights", "counts", "log",
+    )  # fmt: skip
+
+    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+        super().__init__(engine, stream, options)
+        assert options.tilt is not None
+        assert options.response is not None
+        self._direction, self._response = unit(options.tilt), options.response
+        self.crossings, self.hit_factors, self.hit_weights = np.empty((3, 0))
+        self.hit_lines, self.hit_steps = np.empty((2, 0), np.int64)
+        self.counts, self.log = np.zeros(len(_COUNTS), np.int64), list[float]()
+
+    @property
+    def _hits(self) -> Hits:
+        return Hits(self.hit_lines, self.hit_factors, self.hit_steps, self.hit_weights)
+
+    def run(self) -> Run:
+        count = self.options.trajectories
+        while (done := len(self.crossings)) < count:
+            yield from self._follow(np.arange(done, min(done + _BLOCK, count)))
+        outcome = self._outcome(self.engine, self._hits, 1 / count)
+        outcome.tallies.update(zip(_COUNTS, self.counts.tolist(), strict=True))
+        if self.options.full_engine is None:
+            return outcome
+        return (yield from self._corrected(outcome, self.options.full_engine))
+
+    def _follow(self, lines: np.ndarray) -> Generator[None, None, None]:
+        response, paths = self._response, self._paths(self.engine, lines)
+        guesses, most = np.full(len(lines), response.centre), ceiling(response.centre, _NEGLIGIBLE)
+        search = CrossingSearch(guesses, response, TOLERANCE, most)
+        yield from paths.search(search)
+        search_paths = paths.count
+        hits, late_misses = yield from paths.weigh(search)
+        first = self.stream.realization * self.options.trajectories % _CHECKED_EVERY
+        checked = np.flatnonzero((first + lines) % _CHECKED_EVERY == 0)
+        is_early = yield from paths.look_before(search, checked)
+
+        joined = map(np.concatenate, zip(self._hits, hits, strict=True))
+        self.hit_lines, self.hit_factors, self.hit_steps, self.hit_weights = joined
+        self.crossings, self.log = np.append(self.crossings, search.crossings), []
+        self.counts = self.counts + np.array(
+            [search_paths, late_misses, len(is_early), sum(is_early)]
+        )
+
+    def _corrected(self, rough: Outcome, engine: Engine) -> Run:
+        """The full model's outcome, from lines that are drawn by their chance in the basis.
+
+        Each counts with its full chance over its chance of being drawn, so the basis biases nothing.
+        """
+        chances = log_tail(self.crossings)
+        favour = np.exp(chances - chances.max())
+        favour = np.maximum(favour, _LEAST_FAVOUR * favour.mean())
+        offset, wanted = self.stream.uniforms(np.array([_CHOICE]))[0], self.options.full_lines
+        drawn, total = resample(favour, wanted, offset)
+        lines, copies = np.unique(drawn, return_counts=True)
+
+        engine.reset()
+        paths, guesses = self._paths(engine, lines), np.maximum(self.crossings[lines], -8.0)
+        most = ceiling(max(self._response.centre, *guesses), _NEGLIGIBLE_IN_FULL)
+        search = CrossingSearch(guesses, self._response, TOLERANCE, most)
+        yield from paths.search(search)
+        hits, late_misses = yield from paths.weigh(search)
+
+        shares = copies * total / (wanted * len(favour) * favour[lines])
+        outcome = self._outcome(engine, hits, shares[np.searchsorted(lines, hits.lines)])
+        outcome.tallies.update(
+            rough.tallies,
+            late_misses=rough.tallies["late_misses"] + late_misses,
+            uncorrected=rough.estimate,
+            full_paths=paths.count,
+            full_steps=sum(self.log[1::2]),
+        )
+        return replace(outcome, sketch=rough)
+
+    def _paths(self, engine: Engine, lines: np.ndarray) -> LinePaths:
+        last_step = self.options.last_step
+        return LinePaths(engine, self.stream, self._direction, last_step, lines, self.log)
+
+    def _outcome(self, engine: Engine, hits: Hits, shares: np.ndarray | float) -> Outcome:
+        weights = hits.weights * shares
+        return Outcome(
+            estimate=float(weights.sum()),
+            hit_segments=hits.lines,
+            hit_steps=hits.steps,
+            hit_weights=weights,
+            plain_trials=1,
+            ancestry=self._ancestry(engine, hits),
+        )
+
+    def _ancestry(self, engine: Engine, hits: Hits) -> Callable[[int], Genealogy]:
+        def of(hit: int) -> Genealogy:
+            tilt = hits.factors[hit] * self._direction
+            return Genealogy.unbranched(engine, self.stream, tilt, int(hits.lines[hit]) + 1)
+
+        return of
