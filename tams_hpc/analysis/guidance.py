@@ -30,10 +30,12 @@ class Guide(NamedTuple):
 
     Attributes:
         doubts: Why pushing paths along them may not suit the job.
+        is_borrowed: Whether they are those of a coarser grid.
     """
 
     noises: list[np.ndarray]
     doubts: list[str]
+    is_borrowed: bool = False
 
 
 def guide_of(setup: Setup) -> Guide:
@@ -43,13 +45,13 @@ def guide_of(setup: Setup) -> Guide:
         keys = vars(settings.event), vars(setup.scheme)
         values = setup.artifact("guide", lambda: _borrowed(setup), *keys).values
         if noises := [values[name] for name in sorted(values) if name.startswith("noise_")]:
-            return Guide(noises, json.loads(values["doubts"]))
+            return Guide(noises, json.loads(values["doubts"]), is_borrowed=True)
     return _own(setup)
 
 
 def tilt_of(setup: Setup) -> np.ndarray:
     """The noise for a sampler that follows one route. Doubts go to `setup.notes`. Collective."""
-    (best, *others), doubts = guide_of(setup)
+    (best, *others), doubts, _ = guide_of(setup)
     setup.note(*doubts)
     if others:
         title = setup.settings.sampler.estimator.title.capitalize()
@@ -72,7 +74,7 @@ def tilted_states(setup: Setup, number: int, paths: int, states: int) -> Iterato
     forced, noise = forced_paths(twin, twin.full_stepper()), noises[number % len(noises)]
     stream = Stream(0, setup.settings.model.parameter_hash, SCATTER_STREAM + number)
     if length := float(np.linalg.norm(noise)):
-        own = stream.components(np.zeros(1, np.int64), noise.ravel())[0] / length
+        own = stream.components(np.zeros(1, np.int64), noise.reshape(1, -1)).item() / length
         excess = (2.5 * (number + 0.5) / paths - 0.5) / max(length, 1.0)
         noise = noise * (1 + (excess - own) / length)
     for stored in forced.scattered(noise, stream, -(-forced.last_step // states)):

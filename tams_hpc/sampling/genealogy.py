@@ -28,14 +28,16 @@ class Genealogy:
         # Batches of parents and the columns of `starts`, which are joined only when asked for.
         self._batches: list[Any] = [(np.empty(0, np.int64), *PathPoints.origins(0))]
         self._count, self.resolution = 0, 0.0
+        self._factors: np.ndarray | None = None
 
     @classmethod
-    def unbranched(
-        cls, engine: Engine, stream: Stream, tilt: np.ndarray | None, count: int
+    def of_one(
+        cls, engine: Engine, stream: Stream, segment: int, tilts: np.ndarray, factors: np.ndarray
     ) -> "Genealogy":
-        """That of `count` trajectories which were run elsewhere."""
-        made = cls(engine, stream, tilt)
+        """That of one trajectory, which was run elsewhere on a sum of `tilts`."""
+        made, count = cls(engine, stream, tilts), segment + 1
         made._batches, made._count = [(filled(count, NO_PARENT), *PathPoints.origins(count))], count
+        made._factors = factors[np.newaxis]
         return made
 
     def __len__(self) -> int:
@@ -105,7 +107,12 @@ class Genealogy:
     ) -> SegmentOptions:
         """The options with which segments of this realization retrace themselves."""
         return SegmentOptions(
-            last_step, save_at, stride=stride, resolution=self.resolution, tilt=self._tilt
+            last_step,
+            save_at,
+            stride=stride,
+            resolution=self.resolution,
+            tilt=self._tilt,
+            tilt_factors=self._factors,
         )
 
     def keep_checkpoints(self, segments: np.ndarray) -> None:

@@ -23,11 +23,32 @@ Work = Generator[None, None, np.ndarray]
 """Yields between paths."""
 
 
+class Frame(NamedTuple):
+    """Orthonormal noises. Lines run along the first, and are spread more widely along the others.
+
+    Attributes:
+        spreads: The standard deviation of the lines along each of the others.
+    """
+
+    directions: np.ndarray
+    spreads: np.ndarray
+
+    def lines(self, stream: Stream, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The factors on `directions` that turn the noise of these segments into lines.
+
+        Returns:
+            Those factors for a push of zero, and the logarithm of each line's likelihood ratio.
+        """
+        own = stream.components(lines, self.directions.reshape(len(self.directions), -1))
+        ratios = np.log(self.spreads) - (self.spreads**2 - 1) * own[:, 1:] ** 2 / 2
+        return own * np.append(-1.0, self.spreads - 1), ratios.sum(axis=1)
+
+
 class Hits(NamedTuple):
-    """Paths that reached B: their lines, the factors on their tilt, their steps and weights."""
+    """Paths that reached B: their lines, their pushes, their steps and their weights."""
 
     lines: np.ndarray
-    factors: np.ndarray
+    pushes: np.ndarray
     steps: np.ndarray
     weights: np.ndarray
 
@@ -35,7 +56,7 @@ class Hits(NamedTuple):
 class LinePaths:
     """Runs paths on some `lines` of a realization. Every call is collective over the group.
 
-    A line is the noise of the segment with its number, less the part along `direction`.
+    A line is the noise of the segment with its number, changed as the `frame` says.
 
     Args:
         log: The margins and the steps of the paths that were run, two numbers for each. Those
@@ -43,20 +64,21 @@ class LinePaths:
 
     Attributes:
         count: How many paths it has been asked for.
+        log_ratios: Of the likelihood of each line, to undo the frame's spread.
     """
 
     def __init__(
         self,
         engine: Engine,
         stream: Stream,
-        direction: np.ndarray,
+        frame: Frame,
         last_step: int,
         lines: np.ndarray,
         log: list[float],
     ) -> None:
-        self._engine, self._stream, self._direction = engine, stream, direction
+        self._engine, self._stream, self._frame = engine, stream, frame
         self._last_step, self._lines, self._log, self.count = last_step, lines, log, 0
-        self._own_pushes = stream.components(lines, direction.ravel())
+        self._factors, self.log_ratios = frame.lines(stream, lines)
 
     def search(self, search: CrossingSearch) -> Generator[None, None, None]:
         while len(search.lines):
@@ -80,8 +102,8 @@ class LinePaths:
         pushes = push_with(beyond[which] + np.log(shares))
         margins, steps = yield from self.run(which, pushes)
         is_hit = margins > 0
-        factors = pushes - self._own_pushes[which]
-        columns = self._lines[which], factors, steps.astype(np.int64), np.exp(beyond[which])
+        weights = np.exp(beyond + self.log_ratios)[which]
+        columns = self._lines[which], pushes, steps.astype(np.int64), weights
         has_left = ~is_hit & (pushes > search.hits[which])
         return Hits(*(column[is_hit] for column in columns)), int(has_left.sum())
 
@@ -109,15 +131,15 @@ class LinePaths:
     def run(self, which: np.ndarray, pushes: np.ndarray) -> Work:
         """The margins, and the steps taken, of a path on each of the lines at these places."""
         first, self.count = self.count, self.count + len(which)
-        factors = pushes - self._own_pushes[which]
+        factors = self.factors(which, pushes)
         while (done := len(self._log) // 2 - first) < len(which):
             part = slice(done, done + self._engine.batch_size(self._last_step))
             options = SegmentOptions(
                 self._last_step,
                 SaveAt.END,
                 keep_states=False,
-                tilt=self._direction,
-                tilt_factor=factors[part],
+                tilt=self._frame.directions,
+                tilt_factors=factors[part],
             )
             lines = self._lines[which[part]]
             paths = self._engine.run(self._stream, PathPoints.origins(len(lines)), lines, options)
@@ -125,13 +147,14 @@ class LinePaths:
             yield
         return np.reshape(self._log[2 * first : 2 * self.count], (-1, 2)).T
 
+    def factors(self, which: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+        """Those of `SegmentOptions.tilt_factors` for these pushes."""
+        factors = self._factors[which]
+        factors[:, 0] += pushes
+        return factors
+
     def _uniforms(self, use: int) -> np.ndarray:
         return self._stream.uniforms(_USES * self._lines + use)
-
-
-def unit(noise: np.ndarray) -> np.ndarray:
-    """The direction of `noise`, or zero if it is zero."""
-    return np.asarray(noise / (np.linalg.norm(noise) or 1.0))
 
 
 def ceiling(centre: float, negligible: float) -> float:
@@ -139,10 +162,12 @@ def ceiling(centre: float, negligible: float) -> float:
     return float(push_with(log_tail(centre) + np.log(negligible)))
 
 
-def pilot_response(engine: Engine, stream: Stream, noise: np.ndarray, last_step: int) -> Response:
-    """The response of a few lines along the most likely `noise`. Collective."""
-    lines, length = np.arange(_PILOT_LINES), float(np.linalg.norm(noise))
-    paths = LinePaths(engine, stream, unit(noise), last_step, lines, [])
+def pilot_response(
+    engine: Engine, stream: Stream, frame: Frame, length: float, last_step: int
+) -> Response:
+    """The response of a few lines, whose crossings are expected near `length`. Collective."""
+    lines = np.arange(_PILOT_LINES)
+    paths = LinePaths(engine, stream, frame, last_step, lines, [])
     guesses = length + np.linspace(-1, 1, len(lines)) / max(length, 2.0)
     search, tried = CrossingSearch(guesses, None, _PILOT_TOLERANCE, ceiling(length, 1e-12)), []
     while len(search.lines):

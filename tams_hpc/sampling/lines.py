@@ -17,7 +17,7 @@ from ..stepping.noise import Stream
 from ..stepping.segments import Ability
 from .crossings import CrossingSearch, log_tail
 from .genealogy import Genealogy
-from .line_paths import TOLERANCE, Hits, LinePaths, ceiling, unit
+from .line_paths import TOLERANCE, Hits, LinePaths, ceiling
 from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 _BLOCK = 2000
@@ -36,26 +36,26 @@ _COUNTS = "search_paths", "late_misses", "early_checks", "early_hits"
 
 
 class Lines(Sampler):
-    """`trajectories` lines. The paths of an unfinished block are in `log`, and are not run twice."""
+    """`trajectories` lines. `log` has the paths of an unfinished block, so none is run twice."""
 
     estimator = Estimator("line sampling", is_tilted=True, follows_lines=True)
     needs = frozenset({Ability.ADJOINT, Ability.REPLAY})
     saved = (
-        "crossings", "hit_lines", "hit_factors", "hit_steps", "hit_weights", "counts", "log",
+        "crossings", "hit_lines", "hit_pushes", "hit_steps", "hit_weights", "counts", "log",
     )  # fmt: skip
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
-        assert options.tilt is not None
+        assert options.frame is not None
         assert options.response is not None
-        self._direction, self._response = unit(options.tilt), options.response
-        self.crossings, self.hit_factors, self.hit_weights = np.empty((3, 0))
+        self._frame, self._response = options.frame, options.response
+        self.crossings, self.hit_pushes, self.hit_weights = np.empty((3, 0))
         self.hit_lines, self.hit_steps = np.empty((2, 0), np.int64)
         self.counts, self.log = np.zeros(len(_COUNTS), np.int64), list[float]()
 
     @property
     def _hits(self) -> Hits:
-        return Hits(self.hit_lines, self.hit_factors, self.hit_steps, self.hit_weights)
+        return Hits(self.hit_lines, self.hit_pushes, self.hit_steps, self.hit_weights)
 
     def run(self) -> Run:
         count = self.options.trajectories
@@ -79,18 +79,18 @@ class Lines(Sampler):
         is_early = yield from paths.look_before(search, checked)
 
         joined = map(np.concatenate, zip(self._hits, hits, strict=True))
-        self.hit_lines, self.hit_factors, self.hit_steps, self.hit_weights = joined
+        self.hit_lines, self.hit_pushes, self.hit_steps, self.hit_weights = joined
         self.crossings, self.log = np.append(self.crossings, search.crossings), []
-        self.counts = self.counts + np.array(
-            [search_paths, late_misses, len(is_early), sum(is_early)]
-        )
+        counts = search_paths, late_misses, len(is_early), int(is_early.sum())
+        self.counts = self.counts + counts
 
     def _corrected(self, rough: Outcome, engine: Engine) -> Run:
         """The full model's outcome, from lines that are drawn by their chance in the basis.
 
-        Each counts with its full chance over its chance of being drawn, so the basis biases nothing.
+        Each counts with its full chance over that of being drawn, so the basis biases nothing.
         """
-        chances = log_tail(self.crossings)
+        ratios = self._frame.lines(self.stream, np.arange(len(self.crossings)))[1]
+        chances = log_tail(self.crossings) + ratios
         favour = np.exp(chances - chances.max())
         favour = np.maximum(favour, _LEAST_FAVOUR * favour.mean())
         offset, wanted = self.stream.uniforms(np.array([_CHOICE]))[0], self.options.full_lines
@@ -117,7 +117,7 @@ class Lines(Sampler):
 
     def _paths(self, engine: Engine, lines: np.ndarray) -> LinePaths:
         last_step = self.options.last_step
-        return LinePaths(engine, self.stream, self._direction, last_step, lines, self.log)
+        return LinePaths(engine, self.stream, self._frame, last_step, lines, self.log)
 
     def _outcome(self, engine: Engine, hits: Hits, shares: np.ndarray | float) -> Outcome:
         weights = hits.weights * shares
@@ -132,7 +132,9 @@ class Lines(Sampler):
 
     def _ancestry(self, engine: Engine, hits: Hits) -> Callable[[int], Genealogy]:
         def of(hit: int) -> Genealogy:
-            tilt = hits.factors[hit] * self._direction
-            return Genealogy.unbranched(engine, self.stream, tilt, int(hits.lines[hit]) + 1)
+            line, push = hits.lines[hit : hit + 1], hits.pushes[hit : hit + 1]
+            (factors,) = self._paths(engine, line).factors(np.zeros(1, int), push)
+            tilts = self._frame.directions
+            return Genealogy.of_one(engine, self.stream, line.item(), tilts, factors)
 
         return of

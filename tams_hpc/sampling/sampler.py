@@ -13,6 +13,7 @@ from ..stepping.noise import Stream
 from ..stepping.segments import Ability
 from .crossings import Response
 from .genealogy import Genealogy
+from .line_paths import Frame
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,14 @@ class SamplerOptions(SamplerKeys):
     Attributes:
         last_step: The horizon in steps.
         tilt: The most likely noise, for a sampler that pushes its paths along that.
-        response: What the pilot of line sampling has shown.
+        frame: The directions of line sampling.
+        response: What its pilot has shown.
         full_engine: That of the full model, if it is to correct the estimate.
     """
 
     last_step: int
     tilt: np.ndarray | None = None
+    frame: Frame | None = None
     response: Response | None = None
     full_engine: Engine | None = None
 

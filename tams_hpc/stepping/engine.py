@@ -133,8 +133,8 @@ class Engine:
         longest_first = np.argsort(starts.steps - last_steps, kind="stable")
         owners[longest_first] = np.where(laps % 2, self._size - 1 - seats, seats)
         mine = owners == self._rank
-        if isinstance(options.tilt_factor, np.ndarray):
-            options = replace(options, tilt_factor=options.tilt_factor[mine])
+        if options.tilt_factors is not None:
+            options = replace(options, tilt_factors=options.tilt_factors[mine])
         share: Segments | TamsError
         try:
             arguments = states[mine], starts.take(mine), segments[mine], last_steps[mine]

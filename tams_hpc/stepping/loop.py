@@ -227,10 +227,12 @@ def _run_segments(
         first, lane.used = lane.used * width, lane.used + 1
         for j in range(width):
             normals[k, j] = noise_scale * drawn[k, first + j]
-        if n < len(tilt):
-            log_weight, factor = log_weights[i], tilt_factors[i]
+        if n < tilt.shape[1]:
+            log_weight = log_weights[i]
             for j in range(width):
-                shift = factor * tilt[n, noise_offset + j]
+                shift = 0.0
+                for term in range(len(tilt)):
+                    shift += tilt_factors[i, term] * tilt[term, n, noise_offset + j]
                 log_weight -= shift * (normals[k, j] + shift / 2)
                 normals[k, j] += shift
             log_weights[i] = log_weight

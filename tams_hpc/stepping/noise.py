@@ -55,10 +55,10 @@ class Stream:
         invoke(fill_normals, out, self.request(segment, first, count), 0)
         return out
 
-    def components(self, segments: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """For each segment, the product of the beginning of its noise with `direction`."""
-        request = self.request(count=len(direction))
-        return _components(fill_normals.address, request, segments, direction)
+    def components(self, segments: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """For each segment, the products of the start of its noise with the rows `directions`."""
+        request = self.request(count=directions.shape[1])
+        return _components(fill_normals.address, request, segments, directions)
 
     def uniforms(self, segments: np.ndarray) -> np.ndarray:
         """One number in (0, 1) for each segment, to choose its parent with."""
@@ -163,14 +163,17 @@ def _draw_uniforms(request: np.ndarray, segments: np.ndarray) -> np.ndarray:
 
 
 def _find_components(
-    fill: int, request: np.ndarray, segments: np.ndarray, direction: np.ndarray
+    fill: int, request: np.ndarray, segments: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    normals, out = np.empty(len(direction)), np.zeros(len(segments))
+    normals, out = np.empty(directions.shape[1]), np.empty((len(segments), len(directions)))
     for i, segment in enumerate(segments):
         request[SEGMENT] = segment
         call(fill, normals, request, 0)
-        for j in range(len(normals)):
-            out[i] += normals[j] * direction[j]
+        for k in range(len(directions)):
+            total = 0.0
+            for j in range(len(normals)):
+                total += normals[j] * directions[k, j]
+            out[i, k] = total
     return out
 
 

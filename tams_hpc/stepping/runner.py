@@ -15,7 +15,7 @@ from .pool import Pool
 from .segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments
 from .stepper import Lanes, Observable, Stepper
 
-_NONE, _NO_SLOTS = np.zeros((0, 0)), np.zeros(0, np.int64)
+_NONE, _NO_TILTS, _NO_SLOTS = np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros(0, np.int64)
 _ONE_AT_A_TIME = 10_000
 """States with more numbers get their slots as they come. Others get many in advance, since the
 loop would take longer to ask for each than to store it."""
@@ -86,8 +86,11 @@ class Runner:
         each = 0 if options.save_at == SaveAt.END else self._spare * min(longest, 2048)
         self._make_room(self.lanes * (64 + each))
         counts, end_steps, rescues = np.empty((3, len(segments)), np.int64)
-        log_weights, margins, factors = np.empty((3, len(segments)))
-        factors[:] = options.tilt_factor
+        log_weights, margins = np.empty((2, len(segments)))
+        tilts, factors = options.tilt, options.tilt_factors
+        if tilts is None or factors is None:
+            tilts = _NO_TILTS if tilts is None else tilts[np.newaxis]
+            factors = np.ones((len(segments), 1))
         score = self.score
         rules = loop.Rules(
             int(options.save_at),
@@ -95,7 +98,7 @@ class Runner:
             float(options.floor),
             float(options.ceiling),
             float(options.resolution),
-            _NONE if options.tilt is None else options.tilt,
+            tilts,
             float(options.noise_scale),
             score.steps if options.thinning and isinstance(score, LogCommittor) else 0,
         )

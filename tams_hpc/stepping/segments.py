@@ -68,7 +68,8 @@ class SegmentOptions:
         ceiling: A segment ends when the reaction coordinate rises above this.
         resolution: If positive, scores are rounded down to its multiples.
         tilt: Row k, if there is one, is added to the standard normals of step k.
-        tilt_factor: The factor on the tilt: one for all segments, or one for each.
+        tilt_factors: If given, `tilt` is a stack of tilts, and each segment has a row of factors
+            here with which they are summed.
         noise_scale: The factor on the standard normals; zero leaves the tilt alone.
         thinning: Whether to end most segments that the score shows to be hopeless, and weight the
             others, whose only further point is their entry into B. For `SaveAt.HIGHS`, untilted.
@@ -82,7 +83,7 @@ class SegmentOptions:
     ceiling: float = np.inf
     resolution: float = 0.0
     tilt: np.ndarray | None = None
-    tilt_factor: float | np.ndarray = 1.0
+    tilt_factors: np.ndarray | None = None
     noise_scale: float = 1.0
     thinning: bool = False
 

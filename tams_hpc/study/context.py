@@ -13,7 +13,7 @@ from ..analysis.basis import projected_stepper
 from ..analysis.fast_paths import check_plain_model, fastest, kernel_difference, settle_functions
 from ..analysis.guidance import tilt_of
 from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score
-from ..analysis.lines import line_response
+from ..analysis.lines import line_options
 from ..analysis.portraits import findings
 from ..analysis.setup import Setup
 from ..analysis.suitability import check_suitability
@@ -143,20 +143,18 @@ def build_context(
             check_suitability(setup, stepper)
         if settings.in_basis:
             stepper = projected_stepper(setup)
-        runner, response, full_engine = setup.runner(stepper, _score(setup, stepper)), None, None
-        tilt = tilt_of(setup) if estimator.is_tilted else None
-        if estimator.follows_lines and tilt is not None:
-            response = line_response(setup, _engine(setup, runner, MPI.COMM_SELF), tilt)
+        runner = setup.runner(stepper, _score(setup, stepper))
+        found: dict[str, Any] = {"tilt": tilt_of(setup)} if estimator.is_tilted else {}
+        if estimator.follows_lines:
+            found |= line_options(setup, _engine(setup, runner, MPI.COMM_SELF))
         if settings.is_corrected:
             twin = fastest(setup)
-            full_engine = _engine(setup, twin.runner(twin.full_stepper()), group)
+            found["full_engine"] = _engine(setup, twin.runner(twin.full_stepper()), group)
     engine = _engine(setup, runner, group)
     keys = {key.name: getattr(settings.sampling, key.name) for key in fields(SamplerKeys)}
     if settings.sampling.score == "adjoint" and keys["selection_strength"] is None:
         keys["selection_strength"] = ADJOINT_STRENGTH
-    given = SamplerOptions(
-        **keys, last_step=settings.last_step, tilt=tilt, response=response, full_engine=full_engine
-    )
+    given = SamplerOptions(**keys, **found, last_step=settings.last_step)
     pilot = SamplingContext(setup, engine, given).stream(PILOT_STREAM)
     return SamplingContext(setup, engine, settings.sampler.prepare(engine, pilot, given))
 

@@ -44,7 +44,7 @@ class Adjoint:
         into_latitudes = np.linalg.solve(profiles, across).T
         response = basin.pressure_force / (damping - basin.vertical_friction * shear[:, None])
         half_flux = profiles.T * (YEAR * V_UNIT / basin.dy * basin.face_cos[1:-1] / 2)
-        # The flux through a cell's northern face, and through its upper one, which is zero at walls.
+        # The fluxes through a cell's northern and upper faces, which are zero at a wall.
         northward = columns, np.pad(half_flux, ((0, 0), (0, 1)))
         rising = np.pad(np.tri(nz - 1, nz) @ columns, ((0, 1), (0, 0))), half_flux @ across
         factors = into_levels, into_latitudes, response, *northward, *rising
