@@ -22,6 +22,7 @@ from ..reduction.candidates import (
     unit_total,
 )
 from ..reduction.iteration import Covariance
+from ..reduction.pencil import Pencil
 from ..stepping.constrained import stepper_in_basis
 from ..stepping.noise import Stream
 from ..stepping.quadratic.operators import Operators
@@ -42,6 +43,7 @@ _DRAWN_STARTS = 64
 _MOST_PATHS, _FEWEST_PATHS, _SNAPSHOTS = 20, 6, 50
 _PATH_UNKNOWNS = 600_000
 """Between those limits, a path basis has as many paths as have this many unknowns together."""
+_ADJOINT_SHARE = 0.1
 _MOST_AUTOMATIC = 400
 _AUTOMATIC_RANKS = 2, 4, 7, *range(10, 100, 10), *range(100, _MOST_AUTOMATIC, 25)
 _ALLOWED_TIPPING_ERROR = 0.1
@@ -72,6 +74,11 @@ def projected_stepper(setup: Setup) -> Stepper:
     stepper = stepper_on(setup, stored.basis, stored.operators)
     if not setup.settings.is_corrected:  # else the full lines are the check
         checked(setup, stepper)
+        if setup.settings.sampling.full_lines:
+            setup.note(
+                '[sampling] full_lines corrects only method = "lines", so the error of the basis '
+                "is not in this error bar"
+            )
     return stepper
 
 
@@ -170,6 +177,8 @@ def _compute(setup: Setup) -> Artifact:
         return chain.from_iterable(map(covariance_factor, covariances.values()))
 
     weights = field_weights(model, chain(leading(), unit_total(pencil.mass, required)))
+    if from_paths:
+        others += _sensitive_states(setup, pencil, weights, snapshots)
     setup.say("decomposing them into a basis")
     candidates = chain(_emptying(snapshots) if from_paths else leading(), _emptying(others))
     basis = decompose(pencil, weights, required, candidates, rank)
@@ -231,6 +240,27 @@ def _path_snapshots(setup: Setup) -> list[PETSc.Vec]:
         snapshots += found
         free_dropped(setup.states["A"])
     return snapshots
+
+
+def _sensitive_states(
+    setup: Setup, pencil: Pencil, weights: PETSc.Vec, snapshots: list[PETSc.Vec]
+) -> list[PETSc.Vec]:
+    """The changes of state that help a transition most, with a share of the snapshots' variance.
+
+    What a basis leaves out of a path changes its fate in proportion to what the basis leaves out of
+    the adjoint. With both in it, the error in the probability is the product of two small ones.
+    """
+
+    def variance(vectors: list[PETSc.Vec]) -> float:
+        images = (pencil.mass * vector for vector in vectors)
+        return sum(float((weights * image).dot(image)) for image in images)
+
+    slopes = Block.of(weights, (each / weights for each in guide_of(setup).sensitivities))
+    states = pencil.solve(slopes, roughly=1e-4).into_vectors()
+    factor = np.sqrt(_ADJOINT_SHARE * variance(snapshots) / (variance(states) or np.inf))
+    for state in states:
+        state.scale(factor)
+    return states
 
 
 def _emptying(vectors: list[PETSc.Vec]) -> Iterator[PETSc.Vec]:

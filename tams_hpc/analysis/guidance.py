@@ -7,6 +7,7 @@ basis borrows that of a coarser grid, and never runs an adjoint of its own.
 import json
 from collections.abc import Iterator
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,13 +15,17 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE
+from ..linalg.resampling import interpolate
+from ..results.thinning import evenly_spread
 from ..stepping.noise import SCATTER_STREAM, Stream
 from ..stepping.stepper import Stepper
+from ..units.scaled import from_own, to_own
 from .cache import Artifact
 from .coarse import on_coarser_grid
 from .instanton import forced_paths, instantons, on_horizon, searcher, spread
 from .setup import Setup
 
+_SENSITIVITIES = 20
 _PRECISION = 2e-3
 """Of the factor with which a borrowed noise just reaches B."""
 
@@ -29,30 +34,32 @@ class Guide(NamedTuple):
     """The noise of each route to B, the most likely first. Each just reaches B.
 
     Attributes:
+        sensitivities: Some of the adjoints along the routes.
         doubts: Why pushing paths along them may not suit the job.
         is_borrowed: Whether they are those of a coarser grid.
     """
 
     noises: list[np.ndarray]
+    sensitivities: list[PETSc.Vec]
     doubts: list[str]
     is_borrowed: bool = False
 
 
+_guides: WeakKeyDictionary[Setup, Guide] = WeakKeyDictionary()
+
+
 def guide_of(setup: Setup) -> Guide:
-    """Collective."""
-    settings = setup.settings
-    if settings.in_basis and size_of(setup.own).unknowns > MOST_WHOLE:
-        keys = vars(settings.event), vars(setup.scheme)
-        values = setup.artifact("guide", lambda: _borrowed(setup), *keys).values
-        if noises := [values[name] for name in sorted(values) if name.startswith("noise_")]:
-            return Guide(noises, json.loads(values["doubts"]), is_borrowed=True)
-    return _own(setup)
+    """That of the job, which is found if need be. Collective."""
+    if setup not in _guides:
+        _guides[setup] = _stored(setup)
+    return _guides[setup]
 
 
 def tilt_of(setup: Setup) -> np.ndarray:
     """The noise for a sampler that follows one route. Doubts go to `setup.notes`. Collective."""
-    (best, *others), doubts, _ = guide_of(setup)
-    setup.note(*doubts)
+    guide = guide_of(setup)
+    best, *others = guide.noises
+    setup.note(*guide.doubts)
     if others:
         title = setup.settings.sampler.estimator.title.capitalize()
         setup.note(
@@ -100,19 +107,47 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
     return np.inf
 
 
+def _stored(setup: Setup) -> Guide:
+    settings = setup.settings
+    if settings.in_basis and size_of(setup.own).unknowns > MOST_WHOLE:
+        keys = vars(settings.event), vars(setup.scheme)
+        stored = setup.artifact("guide", lambda: _borrowed(setup), *keys)
+        values = stored.values
+        if noises := [values[name] for name in sorted(values) if name.startswith("noise_")]:
+            doubts = json.loads(values["doubts"])
+            return Guide(noises, stored.vectors["sensitivities"], doubts, is_borrowed=True)
+    return _own(setup)
+
+
 def _own(setup: Setup) -> Guide:
     routes = instantons(setup)
-    return Guide([route.noise for route in routes], list(on_horizon(setup, routes[0])))
+    sensitivities = [
+        route.sensitivities[n]
+        for route in routes
+        for n in evenly_spread(len(route.sensitivities), _SENSITIVITIES)
+    ]
+    doubts = list(on_horizon(setup, routes[0]))
+    return Guide([route.noise for route in routes], sensitivities, doubts)
 
 
 def _borrowed(setup: Setup) -> Artifact:
     """It has no noises if no coarser grid has one that leads to B on this grid too."""
-    rough, noises = on_coarser_grid(setup, _own) or Guide([], []), []
-    forced = forced_paths(twin := searcher(setup), twin.full_stepper())
+
+    def lent(coarse: Setup) -> Guide:
+        # A gradient is divided by the units where a state is multiplied.
+        guide = _own(coarse)
+        own = (from_own(coarse.model, each) for each in guide.sensitivities)
+        moved = [to_own(setup.model, interpolate(each, coarse.own, setup.own)) for each in own]
+        return guide._replace(sensitivities=moved)
+
+    if (rough := on_coarser_grid(setup, lent)) is None:
+        return Artifact()
+    forced, noises = forced_paths(twin := searcher(setup), twin.full_stepper()), []
     for noise in rough.noises:
         setup.say("scaling the most likely noise of the coarser grid until it just reaches B")
         if (scaled := forced.just_enough(noise, _PRECISION)) is not None:
             noises.append(scaled)
             setup.say(f"|z| is {np.linalg.norm(scaled):.3f}, and was {np.linalg.norm(noise):.3f}")
     named = {f"noise_{n}": noise for n, noise in enumerate(sorted(noises, key=np.linalg.norm))}
-    return Artifact(values={**named, "doubts": json.dumps(rough.doubts)})
+    values = {**named, "doubts": json.dumps(rough.doubts)}
+    return Artifact({"sensitivities": rough.sensitivities}, values)

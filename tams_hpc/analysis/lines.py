@@ -21,13 +21,13 @@ def line_options(setup: Setup, engine: Engine) -> dict[str, Any]:
     settings = setup.settings
 
     def compute() -> Artifact:
-        (noise, *_), _, is_borrowed = guide_of(setup)
+        noise = guide_of(setup).noises[0]
         length, soft, spreads = (
             float(np.linalg.norm(noise)),
             np.empty((0, *noise.shape)),
             np.empty(0),
         )
-        if not is_borrowed:
+        if not guide_of(setup).is_borrowed:
             setup.say("finding the directions in which transitions differ most")
             soft, spreads = soft_directions(instanton_search(searcher(setup)), noise)
         frame = Frame(np.concatenate([noise[np.newaxis] / (length or 1.0), soft]), spreads)

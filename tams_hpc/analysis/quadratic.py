@@ -19,6 +19,7 @@ from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.quadratic.operators import Operators, Projection
 from ..stepping.quadratic.stepper import QuadraticStepper
 from ..stepping.segments import SaveAt, SegmentOptions
+from ..stepping.theta import Scheme
 from .probes import tolerated
 from .setup import Setup
 
@@ -43,22 +44,19 @@ def operators_of(setup: Setup, basis: Basis, tilt: np.ndarray | None) -> Operato
         return None
     projection = Projection(model, start, basis.vectors, basis.weights)
 
-    def build() -> Operators | None:
-        processes = model.noise(start).getSize()[1]
-        push = partial(projection.push, normals=_NOISE.normals(0, 0, processes))
-        is_additive = _is_polynomial(projection, push, 0)
-        numbers = processes * basis.rank * (1 if is_additive else basis.rank + 1)
-        if (
-            numbers > _MOST_NOISE_NUMBERS
-            or not _is_polynomial(projection, lambda y: projection.drifts([y])[0], 2)
-            or not (is_additive or _is_polynomial(projection, push, 1))
-        ):
-            return None
-        setup.say(f"the model is quadratic: projecting its equations on {basis.rank} vectors")
-        operators = projection.operators(is_additive, setup.journal.part("operators", basis.rank))
-        return _checked(setup, basis, projection, operators, tilt)
-
-    return tolerated(model.comm, build)  # these states may lie outside the model's domain
+    processes = model.noise(start).getSize()[1]
+    push = partial(projection.push, normals=_NOISE.normals(0, 0, processes))
+    if not _is_polynomial(projection, lambda y: projection.drifts([y])[0], 2):
+        return None
+    is_additive = _is_polynomial(projection, push, 0)
+    if processes * basis.rank * (1 if is_additive else basis.rank + 1) > _MOST_NOISE_NUMBERS:
+        return None
+    if not (is_additive or _is_polynomial(projection, push, 1)):
+        return None
+    setup.say(f"the model is quadratic: projecting its equations on {basis.rank} vectors")
+    journal = setup.journal.part("operators", basis.rank)
+    operators = tolerated(model.comm, partial(projection.operators, is_additive, journal))
+    return operators and _checked(setup, basis, projection, operators, tilt)
 
 
 def pays(setup: Setup, rank: int) -> bool:
@@ -77,14 +75,21 @@ def quadratic_stepper(setup: Setup, basis: Basis, operators: Operators) -> Quadr
 def _is_polynomial(
     projection: Projection, function: Callable[[np.ndarray], np.ndarray | float], degree: int
 ) -> bool:
-    """Whether differences of the next order vanish along a short and a long line through A."""
+    """Whether differences of the next order vanish along a short and a long line through A.
+
+    A model that refuses one of those states is none.
+    """
     lengths = projection.lengths
-    for number, reach in enumerate((0.1, 3.0)):
+
+    def has_no_rest(number: int, reach: float) -> bool:
         direction = reach * lengths * _NOISE.normals(number, 0, len(lengths)) / len(lengths) ** 0.5
-        values = np.array([function(n * direction) for n in range(-1, degree + 1)])
-        if not abs(np.diff(values, degree + 1, axis=0)).max() <= _ROUNDING * abs(values).max():
-            return False
-    return True
+        with np.errstate(all="ignore"):
+            values = np.array([function(n * direction) for n in range(-1, degree + 1)])
+            rest = abs(np.diff(values, degree + 1, axis=0)).max()
+        return bool(rest <= _ROUNDING * abs(values).max() < np.inf)
+
+    comm = projection.model.comm
+    return all(tolerated(comm, partial(has_no_rest, *line)) for line in enumerate((0.1, 3.0)))
 
 
 def _checked(
@@ -102,7 +107,7 @@ def _checked(
         def coordinate(y: np.ndarray) -> float:
             return evaluate(projection.state(y))
 
-        if tolerated(model.comm, partial(_is_polynomial, projection, coordinate, 1)):
+        if _is_polynomial(projection, coordinate, 1):
             at_start, lengths = coordinate(0 * projection.lengths), projection.lengths
             slopes = (np.array(list(map(coordinate, np.diag(lengths)))) - at_start) / lengths
             operators = replace(operators, coordinate=np.append(at_start, slopes))
@@ -111,22 +116,31 @@ def _checked(
     ys = [stepper.pack(state) for state in setup.states.values()]
     ys += _visited(setup, stepper, tilt)
     if coordinate is not None and len(form := operators.coordinate):
-        values = np.array(list(map(coordinate, ys)))
+        values = np.array(tolerated(model.comm, lambda: list(map(coordinate, ys))) or np.nan)
         if not abs(form[0] + ys @ form[1:] - values).max() <= _ROUNDING * abs(values).max():
             # Those paths may have ended too soon, so look again.
             operators = replace(operators, coordinate=np.empty(0))
             ys += _visited(setup, quadratic_stepper(setup, basis, operators), tilt)
+    if tolerated(model.comm, partial(_agree, setup.scheme, projection, operators, ys)):
+        return operators
+    setup.say("on the way to B the model is not quadratic, so its steps use the grid")
+    return None
 
-    dt, normals = setup.scheme.dt, _NOISE.normals(0, 0, stepper.noise_size)
+
+def _agree(
+    scheme: Scheme, projection: Projection, operators: Operators, ys: list[np.ndarray]
+) -> bool:
+    """Whether both give the same explicit step from each of these states."""
+    dt, normals = scheme.dt, _NOISE.normals(0, 0, operators.noise.shape[1])
+    # An error that stays under the tolerance in each step could still add up over many.
+    allowed = 1e-3 * min(scheme.tolerance, 1e-6)
     for y, drift in zip(ys, projection.drifts(ys), strict=True):
         exact = dt * drift + np.sqrt(dt) * projection.push(y, normals)
         found = dt * operators.drift(y) + np.sqrt(dt) * operators.push(y, normals)
         error, size = (np.linalg.norm(operators.reach * each) for each in (found - exact, exact))
-        # An error that stays under the tolerance in each step could still add up over many.
-        if not error <= max(_ROUNDING * size, 1e-3 * min(setup.scheme.tolerance, 1e-6)):
-            setup.say("on the way to B the model is not quadratic, so its steps use the grid")
-            return None
-    return operators
+        if not error <= max(_ROUNDING * size, allowed):
+            return False
+    return True
 
 
 def _visited(

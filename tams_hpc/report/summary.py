@@ -21,6 +21,8 @@ def as_data(result: Statistics) -> dict[str, Any]:
         names += ["mean_first_passage_time", "mean_first_passage_interval"]
     if result.estimator.is_tilted:
         names.append("effective_sample_size")
+    if result.estimator.follows_lines:
+        names += ["correction", "correction_error"]
     return {n: warnings_of(result) if n == "warnings" else getattr(result, n) for n in names}
 
 
@@ -75,7 +77,10 @@ def _estimate(result: Statistics) -> list[tuple[str, str]]:
         rows.append(("first passage", f"{time} (95%: {shortest:.4g} to {longest:.4g})"))
     if result.estimator.is_tilted:
         rows.append(("effective size", f"{result.effective_sample_size:.0f} hits"))
-    if math.isfinite(result.sigma0):
+    if math.isfinite(result.correction):
+        factor = f"{result.correction:.4g} ± {result.correction_error:.2g}"
+        rows.append(("correction", f"{factor} times the estimate in the basis; included above"))
+    if math.isfinite(result.sigma0) and not result.estimator.follows_lines:
         rows.append(("spread", f"variance {result.variance:.3g}, σ0 = {result.sigma0:.2f}"))
     return rows
 
@@ -84,8 +89,10 @@ def _effort(result: Statistics) -> list[tuple[str, str]]:
     size = (
         f"{len(result.realizations)} of {result.settings['sampling']['trajectories']} trajectories"
     )
+    full = int(result.tally("full_steps").sum())
     cost = (
-        f"{result.steps:,} steps on the {result.engine} engine, "
+        f"{result.steps:,} steps on the {result.engine} engine"
+        f"{f' and {full:,} of the full model' if full else ''}, "
         f"in {result.sampling_seconds:.1f} s summed over the realizations"
     )
     return [

@@ -9,6 +9,8 @@ from .weights import effective_size
 
 _FEWEST_REALIZATIONS = 10
 _FEWEST_EFFECTIVE_HITS = 50
+_RARE_SECOND_CROSSINGS = 0.01
+"""The share of the lines that may cross twice unremarked, as rough paths do now and then."""
 
 
 def warnings_of(result: Statistics) -> list[str]:
@@ -28,6 +30,7 @@ def _advise(result: Statistics) -> Iterator[str]:
         yield from _on_precision(result)
         yield from _on_splitting(result)
         yield from _on_weights(result)
+        yield from _on_lines(result)
         yield from _on_solver(result)
         yield from _on_paths(result)
 
@@ -91,11 +94,43 @@ def _on_splitting(result: Statistics) -> Iterator[str]:
 
 
 def _on_weights(result: Statistics) -> Iterator[str]:
+    if result.estimator.follows_lines:
+        return
     if 0 < result.effective_sample_size < _FEWEST_EFFECTIVE_HITS:
         yield (
             f"the effective sample size is only {result.effective_sample_size:.0f}, so a few heavy "
             "paths carry the estimate and its error bar is unreliable; raise [sampling] "
             'trajectories or realizations, and check with method = "tams"'
+        )
+
+
+def _on_lines(result: Statistics) -> Iterator[str]:
+    if not result.estimator.follows_lines:
+        return
+    sampling, finished = result.settings["sampling"], len(result.realizations)
+    lines, is_corrected = finished * sampling["trajectories"], result.tally("full_paths").any()
+    if early := int(result.tally("early_hits").sum()):
+        yield (
+            f"{early} of the {result.tally('early_checks').sum():.0f} lines that were checked also "
+            "reach B with a weaker or an opposite push. They cross more than once, or there is "
+            "another route to B. Line sampling leaves that out, so the estimate and its error bar "
+            'are too low; use [sampling] method = "tams"'
+        )
+    if (late := int(result.tally("late_misses").sum())) > _RARE_SECOND_CROSSINGS * lines:
+        yield (
+            f"{late} of {lines} lines cross twice: a stronger push misses B again. The estimate "
+            "allows for that, but the search may have passed over a first crossing; check with "
+            '[sampling] method = "tams"'
+        )
+    counted = finished * sampling["full_lines"] if is_corrected else lines
+    if 0 < (even := result.effective_sample_size) < min(counted / 2, _FEWEST_EFFECTIVE_HITS):
+        remedy = (
+            "[basis] rank or [sampling] full_lines" if is_corrected else "[sampling] trajectories"
+        )
+        yield (
+            f"about {even:.0f} of the {counted} {'full ' if is_corrected else ''}lines carry the "
+            "estimate, so its error bar is unreliable, and it is more likely too low than too "
+            f'high; raise {remedy}, and check with method = "tams"'
         )
 
 

@@ -5,12 +5,15 @@ for the longest. They do more as groups of one, as long as each has a realizatio
 Ranks that share a small grid spend their time waiting for each other's messages.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
 from ..config.settings import Settings
 from ..errors import TamsError
+from ..linalg.layout import MOST_WHOLE
 from ..stepping.kinds import ENGINES
 from .memory import LARGEST_COMPILED, least_solver_bytes
 
@@ -21,9 +24,16 @@ FEWEST_SPREAD = 20_000
 """A model with fewer unknowns is not spread over ranks unasked."""
 
 
-def is_spread(settings: Settings, engine: str) -> bool:
-    """Whether the ranks of a group share the grid, once the set-up has settled on `engine`."""
-    return settings.model.family.describe().distributed and not ENGINES[engine].needs_kernel
+def is_spread(settings: Settings, status: Mapping[str, Any]) -> bool:
+    """Whether the ranks of a group are to share the grid, given what the set-up has found.
+
+    Ranks that step alone in a basis still share the vectors of a large one, and any full lines.
+    """
+    model = settings.model.family.describe()
+    if not model.distributed or ENGINES[status["engine"]].needs_kernel:
+        return False
+    is_light = (model.unknowns() or math.inf) <= MOST_WHOLE and not settings.is_corrected
+    return not (status.get("steps_alone") and settings.in_basis and is_light)
 
 
 def is_small(settings: Settings, group: MPI.Comm, memory: float) -> bool:

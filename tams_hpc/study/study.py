@@ -154,11 +154,11 @@ class Study:
             self._leave()  # its model may share globals with those that were made since
 
     def _group_for_sampling(self, left: dict[int, int], are_small: bool) -> int:
-        engines = {n: status["engine"] for n, status in self._status.items() if n in left}
+        found = {n: status for n, status in self._status.items() if n in left}
         fewest = self._world.allreduce(self._fewest, MPI.MAX)
-        if any(is_spread(self._sweep.points[n], engine) for n, engine in engines.items()):
+        if any(is_spread(self._sweep.points[n], status) for n, status in found.items()):
             return fewest if are_small else DEFAULT_GROUP
-        mine = -(-sum(left[n] for n in engines) // self._launch.share[1])
+        mine = -(-sum(left[n] for n in found) // self._launch.share[1])
         return group_for_whole_models(self._world.size, mine, fewest)
 
     def _regroup(self, size: int) -> None:

@@ -67,7 +67,7 @@ class QuadraticStepper(Stepper):
         mass.mult(change, image)
         image.pointwiseMult(image, self._inner_weights)
         mass.multTranspose(image, change)
-        y = np.array(change.mDot(self._vectors))
+        y = np.array([change.dot(each) for each in self._vectors])
         change.destroy()
         image.destroy()
         return y
@@ -79,7 +79,7 @@ class QuadraticStepper(Stepper):
 
     def linear_forms(self, vectors: Sequence[PETSc.Vec]) -> tuple[np.ndarray, slice]:
         """In `work`, a one follows y."""
-        rows = [each.mDot([*self._vectors, self._origin]) for each in vectors]
+        rows = [[each.dot(x) for x in (*self._vectors, self._origin)] for each in vectors]
         return np.array(rows), slice(0, self.size + 1)
 
     def _fill(self, header: np.ndarray) -> None:
