@@ -1,43 +1,52 @@
 """What line sampling needs to know before it begins. None of it depends on the job's seed."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
 from ..instanton.curvature import soft_directions
+from ..instanton.moments import other_moments
 from ..sampling.crossings import Response
-from ..sampling.line_paths import Frame, pilot_response
+from ..sampling.frame import Frame
+from ..sampling.line_paths import pilot_response
 from ..stepping.engine import Engine
 from ..stepping.noise import PILOT_STREAM, Stream
 from .cache import Artifact
 from .guidance import guide_of
-from .instanton import instanton_search, searcher
+from .instanton import forced_paths, instanton_search, searcher
 from .setup import Setup
 
 
 def line_options(setup: Setup, engine: Engine) -> dict[str, Any]:
     """The `frame` and the `response` of lines on `engine`. Collective."""
     settings = setup.settings
-
-    def compute() -> Artifact:
-        noise = guide_of(setup).noises[0]
-        length, soft, spreads = (
-            float(np.linalg.norm(noise)),
-            np.empty((0, *noise.shape)),
-            np.empty(0),
-        )
-        if not guide_of(setup).is_borrowed:
-            setup.say("finding the directions in which transitions differ most")
-            soft, spreads = soft_directions(instanton_search(searcher(setup)), noise)
-        frame = Frame(np.concatenate([noise[np.newaxis] / (length or 1.0), soft]), spreads)
-        setup.say("finding where a few lines cross into B")
-        stream = Stream(0, settings.model.parameter_hash, PILOT_STREAM)
-        response = pilot_response(engine, stream, frame, length, settings.last_step)
-        return Artifact(values=frame._asdict() | asdict(response))
-
     basis = vars(settings.basis) if settings.in_basis else None
     keys = vars(settings.event), vars(setup.scheme), basis
-    values = dict(setup.artifact("lines", compute, *keys).values)
-    frame = Frame(*map(values.pop, Frame._fields))
-    return {"frame": frame, "response": Response(**values)}
+    values = setup.artifact("lines", lambda: _compute(setup, engine), *keys).values
+    return {
+        name: kind(*(values[each.name] for each in fields(kind)))
+        for name, kind in (("frame", Frame), ("response", Response))
+    }
+
+
+def _compute(setup: Setup, engine: Engine) -> Artifact:
+    guide, last_step = guide_of(setup), setup.settings.last_step
+    noise = guide.noises[0]
+    soft, spreads = np.empty((0, *noise.shape)), np.empty(0)
+    setup.say("finding the ways in which transitions differ most")
+    if not guide.is_borrowed:  # else an adjoint would cost more than all the lines in the basis
+        soft, spreads = soft_directions(instanton_search(searcher(setup)), noise)
+    rest = (0, last_step - len(noise)), (0, 0)
+    frame = Frame.along(np.pad(noise, rest), np.pad(soft, ((0, 0), *rest)), spreads)
+
+    length = float(np.linalg.norm(noise))
+    stream = Stream(0, setup.settings.model.parameter_hash, PILOT_STREAM)
+    response = pilot_response(engine, stream, frame, length, last_step)
+
+    paths = forced_paths(setup, engine.runner.stepper)
+    if setup.settings.in_basis and (own := paths.just_enough(noise, 1e-3)) is not None:
+        noise, length = own, float(np.linalg.norm(own))
+    for other in other_moments(paths, noise):
+        frame = frame.covering(other, length)
+    return Artifact(values=asdict(frame) | asdict(response))

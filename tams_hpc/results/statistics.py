@@ -92,7 +92,7 @@ class Statistics:
     def standard_error(self) -> float:
         if self.estimator.is_binomial and self.realizations:
             return float(np.sqrt(self.mean * (1 - self.mean) / self._trials))
-        return float(np.sqrt(self.variance / max(len(self.realizations), 1)))
+        return float(np.sqrt(self.variance / max(len(self.realizations), 1) + self._unseen**2))
 
     @property
     def variance(self) -> float:
@@ -155,7 +155,8 @@ class Statistics:
         if len(uncorrected) < 2 or not uncorrected.any():
             return np.nan
         deviations = (self.estimates - self.correction * uncorrected) / uncorrected.mean()
-        return float(deviations.std(ddof=1) / np.sqrt(len(deviations)))
+        seen = deviations.std(ddof=1) / np.sqrt(len(deviations))
+        return float(np.hypot(seen, self._unseen / uncorrected.mean()))
 
     def tally(self, name: str) -> np.ndarray:
         """One of the `tallies` of each realization, and zero for those that lack it."""
@@ -218,6 +219,23 @@ class Statistics:
     def _trials(self) -> int:
         return int(self._collect("plain_trials").sum())
 
+    @property
+    def _lines(self) -> int:
+        """For line sampling, how many lines the estimate rests on; full ones, if it has any."""
+        key = "full_lines" if self.tally("full_paths").any() else "trajectories"
+        return len(self.realizations) * int(self.settings["sampling"][key])
+
+    @property
+    def _unseen(self) -> float:
+        """An error that the spread of a few lines does not show.
+
+        The estimated crossings are off by about a hundredth of a line's chance. A rare line makes
+        up for that by counting twice or not at all, and a small sample may lack such a line.
+        """
+        if not self.estimator.follows_lines or not self.realizations:
+            return 0.0
+        return self._centre / max(self._lines, 100)
+
     @cached_property
     def _sample(self) -> np.ndarray:
         """Independent values whose mean is the probability or, for AMS, the transition rate."""
@@ -246,6 +264,11 @@ class Statistics:
         if self.estimator.is_binomial or all_or_none:
             low, high = intervals.binomial(round(values.mean() * self._trials), self._trials)
             return low / scale, high / scale
+        if self._unseen and len(values) > 1:
+            is_even = not np.ptp(values) > 1e-9 * self._centre
+            ends = np.array((self._centre,) * 2 if is_even else intervals.widest(values))
+            below, above = np.hypot(ends - self._centre, 2 * self._unseen).tolist()
+            return self._centre - below, self._centre + above
         if not self.variance > 0:
             # An unbiased estimate that is never negative exceeds 20 times the truth in under 5%.
             return self._centre / 20, np.inf

@@ -69,7 +69,8 @@ class CrossingSearch:
 
     Args:
         guesses: Of the crossings.
-        ceiling: A line that misses B with this push counts for too little to be followed further.
+        response: Without one the margins say less, so a path must also have reached B only just.
+        ceilings: A line that misses B with this push counts for too little to be followed further.
 
     Attributes:
         lines: The numbers of those that are not done.
@@ -80,16 +81,16 @@ class CrossingSearch:
     """
 
     def __init__(
-        self, guesses: np.ndarray, response: Response | None, tolerance: float, ceiling: float
+        self, guesses: np.ndarray, response: Response | None, tolerance: float, ceilings: np.ndarray
     ) -> None:
-        self._response, self._gap, self._ceiling = response, np.log1p(tolerance), ceiling
+        self._response, self._gap, self._ceilings = response, np.log1p(tolerance), ceilings
         count, self._round = len(guesses), 0
         self.lines, self.crossings = np.arange(count), np.array(guesses, float)
         self.misses, self.hits = np.full(count, -np.inf), np.full(count, np.inf)
         # The two pushes that came nearest, and their margins as the response translates them.
         self._nearest, self._excesses = np.zeros((2, count)), np.full((2, count), np.inf)
         self._widths = np.full((2, count), np.inf)  # of the bracket, in the last two rounds
-        self.pushes = self._aim(np.minimum(self.crossings, ceiling))
+        self.pushes = self._aim(np.minimum(self.crossings, ceilings))
 
     def enter(self, margins: np.ndarray) -> None:
         """Take the margins of the paths at `pushes`."""
@@ -100,12 +101,16 @@ class CrossingSearch:
         low, high = self.misses[lines], self.hits[lines]
         with np.errstate(all="ignore"):
             guesses = self._guarded(self._secant(margins), low, high)
-            is_lost = (low >= self._ceiling) | (self._round >= _MOST_ROUNDS)
+            is_lost = (low >= self._ceilings[lines]) | (self._round >= _MOST_ROUNDS)
             is_done = log_tail(low) - log_tail(guesses) <= self._gap
+            pushes = self._aim(guesses)
+            if self._response is None:
+                pushes = np.where(is_done, push_with(log_tail(low) - 0.99 * self._gap), pushes)
+                is_done = log_tail(low) - log_tail(high) <= self._gap
             self.crossings[lines] = np.where(is_lost & ~is_done, low, guesses)
-            pushes = self._forced(self._aim(guesses), low, high)
+            pushes = np.minimum(self._forced(pushes, low, high), self._ceilings[lines])
         going = ~(is_done | is_lost)
-        self.lines, self.pushes = lines[going], np.minimum(pushes[going], self._ceiling)
+        self.lines, self.pushes = lines[going], pushes[going]
 
     def _aim(self, crossings: np.ndarray) -> np.ndarray:
         """The middle of the pushes that would end the search."""

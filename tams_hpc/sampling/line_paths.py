@@ -10,38 +10,17 @@ from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import PathPoints, SaveAt, SegmentOptions
 from .crossings import CrossingSearch, Response, log_tail, push_with
+from .frame import Frame, line_uniforms
 
 TOLERANCE = 0.1
 """That of a `CrossingSearch`. It changes the variance a little, and the mean not at all."""
 
-_PILOT_LINES, _PILOT_TOLERANCE = 6, 0.03
+_PILOT_LINES, _PILOT_TOLERANCE = 6, 0.1
 _BEYOND, _LOTTERY, _BETWEEN, _BEFORE = range(1, 5)
 """What a line's uniform numbers are for."""
-_USES = 8
 
 Work = Generator[None, None, np.ndarray]
 """Yields between paths."""
-
-
-class Frame(NamedTuple):
-    """Orthonormal noises. Lines run along the first, and are spread more widely along the others.
-
-    Attributes:
-        spreads: The standard deviation of the lines along each of the others.
-    """
-
-    directions: np.ndarray
-    spreads: np.ndarray
-
-    def lines(self, stream: Stream, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The factors on `directions` that turn the noise of these segments into lines.
-
-        Returns:
-            Those factors for a push of zero, and the logarithm of each line's likelihood ratio.
-        """
-        own = stream.components(lines, self.directions.reshape(len(self.directions), -1))
-        ratios = np.log(self.spreads) - (self.spreads**2 - 1) * own[:, 1:] ** 2 / 2
-        return own * np.append(-1.0, self.spreads - 1), ratios.sum(axis=1)
 
 
 class Hits(NamedTuple):
@@ -64,7 +43,8 @@ class LinePaths:
 
     Attributes:
         count: How many paths it has been asked for.
-        log_ratios: Of the likelihood of each line, to undo the frame's spread.
+        log_ratios: Of the likelihood of each line, which undoes the frame's favour.
+        offsets: By how much each is expected to cross later than a plain one.
     """
 
     def __init__(
@@ -78,7 +58,7 @@ class LinePaths:
     ) -> None:
         self._engine, self._stream, self._frame = engine, stream, frame
         self._last_step, self._lines, self._log, self.count = last_step, lines, log, 0
-        self._factors, self.log_ratios = frame.lines(stream, lines)
+        self._factors, self.log_ratios, self.offsets = frame.lines(stream, lines)
 
     def search(self, search: CrossingSearch) -> Generator[None, None, None]:
         while len(search.lines):
@@ -147,6 +127,11 @@ class LinePaths:
             yield
         return np.reshape(self._log[2 * first : 2 * self.count], (-1, 2)).T
 
+    def ceilings(self, centre: float, negligible: float) -> np.ndarray:
+        """The pushes from which the lines count for this share of a plain one at `centre`."""
+        least = log_tail(centre) + np.log(negligible) - self.log_ratios
+        return np.asarray(np.maximum(push_with(least), 0.0))
+
     def factors(self, which: np.ndarray, pushes: np.ndarray) -> np.ndarray:
         """Those of `SegmentOptions.tilt_factors` for these pushes."""
         factors = self._factors[which]
@@ -154,12 +139,7 @@ class LinePaths:
         return factors
 
     def _uniforms(self, use: int) -> np.ndarray:
-        return self._stream.uniforms(_USES * self._lines + use)
-
-
-def ceiling(centre: float, negligible: float) -> float:
-    """The push whose chance is this share of that of `centre`."""
-    return float(push_with(log_tail(centre) + np.log(negligible)))
+        return line_uniforms(self._stream, self._lines, use)
 
 
 def pilot_response(
@@ -169,7 +149,10 @@ def pilot_response(
     lines = np.arange(_PILOT_LINES)
     paths = LinePaths(engine, stream, frame, last_step, lines, [])
     guesses = length + np.linspace(-1, 1, len(lines)) / max(length, 2.0)
-    search, tried = CrossingSearch(guesses, None, _PILOT_TOLERANCE, ceiling(length, 1e-12)), []
+    search, tried = (
+        CrossingSearch(guesses, None, _PILOT_TOLERANCE, paths.ceilings(length, 1e-12)),
+        [],
+    )
     while len(search.lines):
         margins = _finished(paths.run(search.lines, search.pushes))[0]
         tried.append([search.lines, search.pushes, margins])

@@ -17,7 +17,7 @@ from ..stepping.noise import Stream
 from ..stepping.segments import Ability
 from .crossings import CrossingSearch, log_tail
 from .genealogy import Genealogy
-from .line_paths import TOLERANCE, Hits, LinePaths, ceiling
+from .line_paths import TOLERANCE, Hits, LinePaths
 from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 _BLOCK = 2000
@@ -41,7 +41,8 @@ class Lines(Sampler):
     estimator = Estimator("line sampling", is_tilted=True, follows_lines=True)
     needs = frozenset({Ability.ADJOINT, Ability.REPLAY})
     saved = (
-        "crossings", "hit_lines", "hit_pushes", "hit_steps", "hit_weights", "counts", "log",
+        "crossings", "log_chances", "hit_lines", "hit_pushes", "hit_steps", "hit_weights",
+        "counts", "log",
     )  # fmt: skip
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
@@ -49,7 +50,7 @@ class Lines(Sampler):
         assert options.frame is not None
         assert options.response is not None
         self._frame, self._response = options.frame, options.response
-        self.crossings, self.hit_pushes, self.hit_weights = np.empty((3, 0))
+        self.crossings, self.log_chances, self.hit_pushes, self.hit_weights = np.empty((4, 0))
         self.hit_lines, self.hit_steps = np.empty((2, 0), np.int64)
         self.counts, self.log = np.zeros(len(_COUNTS), np.int64), list[float]()
 
@@ -69,7 +70,10 @@ class Lines(Sampler):
 
     def _follow(self, lines: np.ndarray) -> Generator[None, None, None]:
         response, paths = self._response, self._paths(self.engine, lines)
-        guesses, most = np.full(len(lines), response.centre), ceiling(response.centre, _NEGLIGIBLE)
+        guesses, most = (
+            response.centre + paths.offsets,
+            paths.ceilings(response.centre, _NEGLIGIBLE),
+        )
         search = CrossingSearch(guesses, response, TOLERANCE, most)
         yield from paths.search(search)
         search_paths = paths.count
@@ -81,6 +85,8 @@ class Lines(Sampler):
         joined = map(np.concatenate, zip(self._hits, hits, strict=True))
         self.hit_lines, self.hit_pushes, self.hit_steps, self.hit_weights = joined
         self.crossings, self.log = np.append(self.crossings, search.crossings), []
+        chances = log_tail(search.crossings) + paths.log_ratios
+        self.log_chances = np.append(self.log_chances, chances)
         counts = search_paths, late_misses, len(is_early), int(is_early.sum())
         self.counts = self.counts + counts
 
@@ -89,9 +95,7 @@ class Lines(Sampler):
 
         Each counts with its full chance over that of being drawn, so the basis biases nothing.
         """
-        ratios = self._frame.lines(self.stream, np.arange(len(self.crossings)))[1]
-        chances = log_tail(self.crossings) + ratios
-        favour = np.exp(chances - chances.max())
+        favour = np.exp(self.log_chances - self.log_chances.max())
         favour = np.maximum(favour, _LEAST_FAVOUR * favour.mean())
         offset, wanted = self.stream.uniforms(np.array([_CHOICE]))[0], self.options.full_lines
         drawn, total = resample(favour, wanted, offset)
@@ -99,7 +103,7 @@ class Lines(Sampler):
 
         engine.reset()
         paths, guesses = self._paths(engine, lines), np.maximum(self.crossings[lines], -8.0)
-        most = ceiling(max(self._response.centre, *guesses), _NEGLIGIBLE_IN_FULL)
+        most = paths.ceilings(max(self._response.centre, *guesses), _NEGLIGIBLE_IN_FULL)
         search = CrossingSearch(guesses, self._response, TOLERANCE, most)
         yield from paths.search(search)
         hits, late_misses = yield from paths.weigh(search)

@@ -12,8 +12,8 @@ from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import Ability
 from .crossings import Response
+from .frame import Frame
 from .genealogy import Genealogy
-from .line_paths import Frame
 
 
 @dataclass(frozen=True)

@@ -229,12 +229,12 @@ def _run_segments(
             normals[k, j] = noise_scale * drawn[k, first + j]
         if n < tilt.shape[1]:
             log_weight = log_weights[i]
-            for j in range(width):
-                shift = 0.0
-                for term in range(len(tilt)):
-                    shift += tilt_factors[i, term] * tilt[term, n, noise_offset + j]
-                log_weight -= shift * (normals[k, j] + shift / 2)
-                normals[k, j] += shift
+            for term in range(len(tilt)):
+                factor = tilt_factors[i, term]
+                for j in range(width if factor else 0):
+                    shift = factor * tilt[term, n, noise_offset + j]
+                    log_weight -= shift * (normals[k, j] + shift / 2)
+                    normals[k, j] += shift
             log_weights[i] = log_weight
         moving |= 1 << k
         k += 1

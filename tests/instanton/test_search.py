@@ -13,6 +13,7 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.analysis import instanton as guidance
+from tams_hpc.analysis.guidance import tilted_states, tipping_ratio
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.keywords import settings_for
 from tams_hpc.instanton import adjoint
@@ -82,7 +83,7 @@ def test_ocean(make_setup):
 @pytest.mark.long
 def test_projected_ocean_takes_its_paths_from_the_kernel(make_setup):
     setup = make_setup("amoc", "model.beta=0.22", "stepping.engine='projected'")
-    states = list(guidance.tilted_states(setup, 6, states_per_path=10))
+    states = list(x for n in range(6) for x in tilted_states(setup, n, 6, 10))
     assert 6 * 5 < len(states) <= 6 * 11
     assert min(setup.model.diagnostics(x)["psi_min"] for x in states) < -8
     check_score(setup, setup.full_stepper())
@@ -128,7 +129,7 @@ def test_path_that_needs_no_noise(keys, why, tmp_path):
     setup = decay(folder=tmp_path, **keys)
     assert guidance.instantons(setup)[0].noise_norm == 0
     assert guidance.adjoint_score(setup, setup.full_stepper()) is None
-    assert guidance.tipping_ratio(setup, setup.full_stepper()) == 1
+    assert tipping_ratio(setup, setup.full_stepper()) == 1
     (note,) = setup.notes
     assert why in note
 
@@ -160,7 +161,7 @@ def test_left_out_derivative_is_noted(monkeypatch):
 @pytest.mark.parametrize(("factor", "ratio"), [(1, 1), (0.8, 1.25), (5, 0.2), (0.1, np.inf)])
 def test_tipping_ratio_of_a_stepper_with_other_noise(factor, ratio):
     other = decay(noise=0.3 * factor).full_stepper()
-    assert guidance.tipping_ratio(decay(), other) == pytest.approx(ratio, rel=1e-4)
+    assert tipping_ratio(decay(), other) == pytest.approx(ratio, rel=1e-4)
 
 
 def test_command_stores_and_draws_a_path_that_run_reuses(tmp_path):
