@@ -268,7 +268,9 @@ class Statistics:
             is_even = not np.ptp(values) > 1e-9 * self._centre
             ends = np.array((self._centre,) * 2 if is_even else intervals.widest(values))
             below, above = np.hypot(ends - self._centre, 2 * self._unseen).tolist()
-            return self._centre - below, self._centre + above
+            # The next line might be as heavy as the heaviest so far, which the spread understates.
+            heaviest = self.pooled_hits()[1].max() / len(values) - self._centre / self._lines
+            return self._centre - below, self._centre + above + max(heaviest, 0.0)
         if not self.variance > 0:
             # An unbiased estimate that is never negative exceeds 20 times the truth in under 5%.
             return self._centre / 20, np.inf

@@ -76,6 +76,7 @@ class CrossingSearch:
         lines: The numbers of those that are not done.
         pushes: What to try next on each of them.
         misses: For every line, the highest push that is known to miss B, or minus infinity.
+        shortfalls: The margins of those misses.
         hits: The lowest that is known to reach it.
         crossings: The estimates, which lie between the two.
     """
@@ -87,6 +88,7 @@ class CrossingSearch:
         count, self._round = len(guesses), 0
         self.lines, self.crossings = np.arange(count), np.array(guesses, float)
         self.misses, self.hits = np.full(count, -np.inf), np.full(count, np.inf)
+        self.shortfalls = np.full(count, -np.inf)
         # The two pushes that came nearest, and their margins as the response translates them.
         self._nearest, self._excesses = np.zeros((2, count)), np.full((2, count), np.inf)
         self._widths = np.full((2, count), np.inf)  # of the bracket, in the last two rounds
@@ -98,6 +100,7 @@ class CrossingSearch:
         self._round += 1
         self.hits[lines[is_hit]] = self.pushes[is_hit]
         self.misses[lines[~is_hit]] = self.pushes[~is_hit]
+        self.shortfalls[lines[~is_hit]] = margins[~is_hit]
         low, high = self.misses[lines], self.hits[lines]
         with np.errstate(all="ignore"):
             guesses = self._guarded(self._secant(margins), low, high)

@@ -72,7 +72,7 @@ class LinePaths:
         lines as its own chance calls for. So a crossing that is a little off biases nothing.
 
         Returns:
-            The hits, and on how many lines a push well beyond the crossing missed B.
+            The hits, and on how many lines a push beyond the crossing was seen to leave B again.
         """
         beyond = log_tail(search.crossings)
         gaps = np.expm1(log_tail(search.misses) - beyond)
@@ -84,7 +84,8 @@ class LinePaths:
         is_hit = margins > 0
         weights = np.exp(beyond + self.log_ratios)[which]
         columns = self._lines[which], pushes, steps.astype(np.int64), weights
-        has_left = ~is_hit & (pushes > search.hits[which])
+        is_further = (margins < search.shortfalls[which]) & (gaps[which] > 0)
+        has_left = ~is_hit & (is_further | (pushes > search.hits[which]))
         return Hits(*(column[is_hit] for column in columns)), int(has_left.sum())
 
     def look_before(self, search: CrossingSearch, chosen: np.ndarray) -> Work:

@@ -21,6 +21,7 @@ class PetscStepper(Stepper):
         self.noise_range = solver.normals.getOwnershipRange()
         self.noise_size = solver.normals.getSize()
         self.metric, self.weights = slice(0, self.size), model.distance_weights().array_r.copy()
+        self.steps_per_second = min(self.steps_per_second, 2e6 / start.getSize())
         self.begin = Callback(lambda _: solver.forget())
         self.advance, self.rescue = python_steps(self._advance)
 

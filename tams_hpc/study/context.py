@@ -53,10 +53,11 @@ class SamplingContext:
     def status(self, with_pictures: bool) -> dict[str, Any]:
         """What the set-up found, to be stored with the results. Collective."""
         keys = "score_interval", "return_level", "exit_level"
-        model, options = self.setup.own, given_options()
+        model, options, runner = self.setup.own, given_options(), self.engine.runner
         return findings(self.setup, with_pictures) | {
             "engine": self.engine.name,
-            "steps_alone": not self.engine.runner.is_collective,
+            "steps_alone": not runner.is_collective,
+            "rank": runner.stepper.size if runner.stepper.is_reduced else None,
             "solver": resolved(kind_of(model), size_of(model)),
             "petsc_options": [options] if options else [],
             "notes": self.setup.notes,

@@ -68,6 +68,22 @@ def test_sde_with_state_dependent_noise(theta, compiled):
     check_gradient(setup_of(model, compiled, horizon=1.0, step=0.05, theta=theta))
 
 
+@pytest.mark.parametrize("is_diagonal", [False, True])
+def test_compiled_sde_in_mixed_units(is_diagonal):
+    units = np.array([1e9, 1e-7])
+
+    def drift(x):
+        u, v = x / units
+        return units * np.array([v - u**3 - u, np.sin(u) - v])
+
+    def noise(x):
+        return 0.3 * units + 0.2 * x
+
+    given = noise if is_diagonal else np.outer(units, [0.1, 0.2, 0.3])
+    model = tams.SDE(drift, given, [0, 0], coordinate=lambda x: (x / units).sum())
+    check_gradient(setup_of(model, True, horizon=1.0, step=0.1, level=9.0))
+
+
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("kind", [AllenCahn, Multiplicative])
 def test_distributed_model(kind):

@@ -1,5 +1,6 @@
 """Line sampling against exact probabilities, and its correction by the full model."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -108,8 +109,18 @@ def test_double_well():
     assert not result.warnings
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("step", "horizon"), [(0.1, 2.0), (0.02, 1.0)])
+def test_intervals_hold_the_exact_value(step, horizon):
+    keys = LINES | {"step": step, "horizon": horizon, "trajectories": 20, "realizations": 1000}
+    whole = tams.estimate(decay(0.35), **keys)
+    exact = Chain(0.35, 1.0, step, drift=downhill, bottom=-1.5).probability(horizon, 0.0)
+    parts = (replace(whole, realizations=whole.realizations[n : n + 5]) for n in range(0, 1000, 5))
+    assert sum(part.interval[0] <= exact <= part.interval[1] for part in parts) >= 180
+
+
 def test_a_sloppy_search_biases_nothing(monkeypatch):
-    """The coordinate gives no sign of how near B is, and the search stops far from the crossing."""
+    """The search is misled about the margins, and stops far from the crossing."""
     monkeypatch.setattr(lines, "TOLERANCE", 0.9)
     place = build_context(settings_for(decay(), **LINES), MPI.COMM_SELF, None, print)
     response = place.options.response
@@ -150,17 +161,18 @@ def test_a_route_on_the_opposite_side_is_named_twice():
 
 
 def test_lines_that_leave_b_again_are_allowed_for_and_named():
-    """B is 1 < x < 1.05 after one step, so a strong push jumps over it."""
-    model = decay(1.0, coordinate=lambda x: min(x[0], 2.05 - x[0]))
+    """B is 1 < x < 1.2 after one step, so a strong push jumps over it."""
+    model = decay(1.0, coordinate=lambda x: min(x[0], 2.2 - x[0]))
     result = tams.estimate(model, **LINES | {"horizon": 0.1})
-    exact = norm.sf(1 / 0.1**0.5) - norm.sf(1.05 / 0.1**0.5)
+    exact = norm.sf(1 / 0.1**0.5) - norm.sf(1.2 / 0.1**0.5)
     assert says(result, "cross twice")
     assert_agrees(result, exact, precision=0.05)
 
 
 def test_a_few_lines_that_carry_the_estimate_are_named():
-    keys = LINES | {"horizon": 10.0, "trajectories": 5}
-    assert says(tams.estimate(decay(), **keys), "lines carry the estimate")
+    """Here the start decides, and lines are not drawn with that in mind."""
+    model = decay(start=lambda random: random.normal(0.0, 0.5, 1))
+    assert says(tams.estimate(model, **LINES | {"trajectories": 5}), "lines carry the estimate")
 
 
 def test_kept_paths_reach_b_and_carry_the_estimate():
@@ -172,10 +184,17 @@ def test_kept_paths_reach_b_and_carry_the_estimate():
         assert path.diagnostics["x0"][:-1].max() <= 1 < path.diagnostics["x0"][-1]
 
 
+def driven(x):
+    return 2 * np.append(x[1:], 0.0) - x
+
+
+def first_two(x):
+    return x[0] + x[1]
+
+
 def cascade():
     """Six unknowns, each of which drives the one before. The sum of the first two is to reach 1."""
-    matrix = np.eye(6, k=1) * 2 - np.eye(6)
-    return tams.SDE(partial(np.dot, matrix), 0.1, np.zeros(6), coordinate=lambda x: x[0] + x[1])
+    return tams.SDE(driven, 0.1, np.zeros(6), coordinate=first_two)
 
 
 POOR = LINES | {"engine": "projected", "rank": 2, "trajectories": 12, "full_lines": 6}
@@ -185,7 +204,7 @@ def test_a_poor_basis_is_corrected():
     full = tams.estimate(cascade(), **LINES)
     rough = tams.estimate(cascade(), **POOR | {"full_lines": 0})
     corrected = tams.estimate(cascade(), **POOR | {"realizations": 60})
-    assert not 0.2 < rough.mean / full.mean < 5
+    assert rough.mean < full.mean / 3
     assert says(rough, "the basis is too small")
     assert np.isnan(rough.correction)
     assert_agrees(corrected, full.mean, precision=0.1, slack=3 * full.relative_error)

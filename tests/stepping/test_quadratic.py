@@ -15,6 +15,7 @@ from tams_hpc.linalg.layout import gather
 from tams_hpc.stepping.engine import Engine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.quadratic.contraction import LANES, add_products, tiled
+from tams_hpc.stepping.quadratic.step import FIRST_INVERSE
 from tams_hpc.stepping.quadratic.stepper import QuadraticStepper
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
@@ -113,7 +114,7 @@ def test_paths_are_those_of_the_step_on_the_grid(keys, theta):
     assert 0 < expected.reached.sum() < 8
     assert found.end_steps.tolist() == expected.end_steps.tolist()
     assert found.points.scores == pytest.approx(expected.points.scores, abs=1e-8)
-    assert states == pytest.approx(exact, abs=1e-8 * keys.get("unit", 1))
+    assert states == pytest.approx(exact, abs=1e-8)
 
 
 def test_the_ocean_in_single_precision_meets_the_tolerance(make_setup):
@@ -161,12 +162,11 @@ def test_a_path_does_not_depend_on_those_beside_it(save_at):
         assert np.array_equal(found.points.steps[part], alone.points.steps)
 
 
-def test_a_hard_step_is_rescued_and_one_without_a_solution_is_named(monkeypatch):
+def test_a_hard_step_is_rescued_and_one_without_a_solution_is_named():
     setup = set_up(Fisher(), solver_tolerance=1e-9, theta=1.0)
     stepper, options = both_steppers(setup)[0], {"save_at": SaveAt.PATH}
     _, expected, _ = run(setup, stepper, np.arange(9), **options)
-    monkeypatch.setattr(stepper, "_arrays", stepper._arrays)
-    next(a for a in stepper._arrays.values() if a.shape == (8, 8) and a.trace() > 5)[:] = np.nan
+    stepper._arrays[FIRST_INVERSE][:] = np.nan
     _, states, engine = run(setup, stepper, np.arange(9), **options)
     assert engine.rescued() == engine.steps
     assert states == pytest.approx(expected, abs=1e-7)
