@@ -13,6 +13,10 @@ _KNOTS = 6
 """On either side of a `Response`."""
 _PLAUSIBLE_SLOPE = 5.0
 """A secant that differs from the `Response` by more than this factor is not believed."""
+_LONGEST_GUESS = 0.1
+"""Nor is a crossing that lies further than this beyond a miss, unless a hit confirms it."""
+_HIT_DOUBT = 3.0
+"""A hit counts as this many times as far from the crossing as a miss."""
 _MOST_ROUNDS = 60
 
 
@@ -71,6 +75,7 @@ class CrossingSearch:
         guesses: Of the crossings.
         response: Without one the margins say less, so a path must also have reached B only just.
         ceilings: A line that misses B with this push counts for too little to be followed further.
+        gains: How strongly each line's margin feels the push, beside that of the `response`.
 
     Attributes:
         lines: The numbers of those that are not done.
@@ -82,13 +87,18 @@ class CrossingSearch:
     """
 
     def __init__(
-        self, guesses: np.ndarray, response: Response | None, tolerance: float, ceilings: np.ndarray
+        self,
+        guesses: np.ndarray,
+        response: Response | None,
+        tolerance: float,
+        ceilings: np.ndarray,
+        gains: np.ndarray | float = 1.0,
     ) -> None:
         self._response, self._gap, self._ceilings = response, np.log1p(tolerance), ceilings
         count, self._round = len(guesses), 0
         self.lines, self.crossings = np.arange(count), np.array(guesses, float)
         self.misses, self.hits = np.full(count, -np.inf), np.full(count, np.inf)
-        self.shortfalls = np.full(count, -np.inf)
+        self.shortfalls, self._gains = np.full(count, -np.inf), np.broadcast_to(gains, count)
         # The two pushes that came nearest, and their margins as the response translates them.
         self._nearest, self._excesses = np.zeros((2, count)), np.full((2, count), np.inf)
         self._widths = np.full((2, count), np.inf)  # of the bracket, in the last two rounds
@@ -103,15 +113,17 @@ class CrossingSearch:
         self.shortfalls[lines[~is_hit]] = margins[~is_hit]
         low, high = self.misses[lines], self.hits[lines]
         with np.errstate(all="ignore"):
-            guesses = self._guarded(self._secant(margins), low, high)
+            estimates, farthest = self._secant(margins)
+            guesses = self._guarded(estimates, low, high)
             is_lost = (low >= self._ceilings[lines]) | (self._round >= _MOST_ROUNDS)
-            is_done = log_tail(low) - log_tail(guesses) <= self._gap
-            pushes = self._aim(guesses)
-            if self._response is None:
-                pushes = np.where(is_done, push_with(log_tail(low) - 0.99 * self._gap), pushes)
-                is_done = log_tail(low) - log_tail(high) <= self._gap
+            is_believed = (guesses == estimates) & (farthest - low <= _LONGEST_GUESS)
+            bounds = np.where(is_believed, np.minimum(farthest, high), high)
+            is_done = log_tail(low) - log_tail(bounds) <= self._gap
             self.crossings[lines] = np.where(is_lost & ~is_done, low, guesses)
-            pushes = np.minimum(self._forced(pushes, low, high), self._ceilings[lines])
+            # Right above a near miss, only a hit tells anything new.
+            above = push_with(log_tail(low) - 0.99 * self._gap)
+            pushes = self._forced(np.where(guesses < above, above, self._aim(guesses)), low, high)
+            pushes = np.minimum(pushes, self._ceilings[lines])
         going = ~(is_done | is_lost)
         self.lines, self.pushes = lines[going], pushes[going]
 
@@ -120,13 +132,17 @@ class CrossingSearch:
         lower = push_with(log_tail(crossings) + self._gap / 2)
         return np.maximum(lower, crossings - 1)
 
-    def _secant(self, margins: np.ndarray) -> np.ndarray:
-        """Through the two nearest paths of each line; infinite if they give only a direction."""
+    def _secant(self, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The crossings by the two nearest paths of each line, and the farthest that they may be.
+
+        The second comes from the miss alone, since the margin of a hit may jump. Both are infinite
+        if the paths give only a direction.
+        """
         lines, response = self.lines, self._response
-        new = margins if response is None else response.excess(margins)
+        new = margins if response is None else response.excess(margins) / self._gains[lines]
         pushes = np.vstack([self.pushes, self._nearest[:, lines]])
         excesses = np.vstack([new, self._excesses[:, lines]])
-        order = np.argsort(abs(excesses), axis=0, kind="stable")[:2]
+        order = np.argsort(np.maximum(-excesses, _HIT_DOUBT * excesses), axis=0, kind="stable")[:2]
         self._nearest[:, lines] = pushes = np.take_along_axis(pushes, order, 0)
         self._excesses[:, lines] = excesses = np.take_along_axis(excesses, order, 0)
         slope = (excesses[0] - excesses[1]) / (pushes[0] - pushes[1])
@@ -134,7 +150,11 @@ class CrossingSearch:
             slope = np.where((slope > 0) & (slope < np.inf), slope, 0.0)
         else:
             slope = np.where(abs(np.log(slope)) < np.log(_PLAUSIBLE_SLOPE), slope, 1.0)
-        return np.asarray(pushes[0] - excesses[0] / slope)
+        crossings = pushes[0] - excesses[0] / slope
+        if response is None:
+            return crossings, np.full(len(lines), np.inf)
+        lacking = -response.excess(self.shortfalls[lines]) / self._gains[lines]
+        return crossings, np.maximum(crossings, self.misses[lines] + lacking / np.minimum(slope, 1.3))
 
     def _guarded(self, guesses: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Within the bracket. An open one is left by strides that double."""

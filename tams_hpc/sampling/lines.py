@@ -74,7 +74,7 @@ class Lines(Sampler):
             response.centre + paths.offsets,
             paths.ceilings(response.centre, _NEGLIGIBLE),
         )
-        search = CrossingSearch(guesses, response, TOLERANCE, most)
+        search = self._search(paths, guesses, most)
         yield from paths.search(search)
         search_paths = paths.count
         hits, late_misses = yield from paths.weigh(search)
@@ -104,7 +104,7 @@ class Lines(Sampler):
         engine.reset()
         paths, guesses = self._paths(engine, lines), np.maximum(self.crossings[lines], -8.0)
         most = paths.ceilings(max(self._response.centre, *guesses), _NEGLIGIBLE_IN_FULL)
-        search = CrossingSearch(guesses, self._response, TOLERANCE, most)
+        search = self._search(paths, guesses, most)
         yield from paths.search(search)
         hits, late_misses = yield from paths.weigh(search)
 
@@ -118,6 +118,11 @@ class Lines(Sampler):
             full_steps=sum(self.log[1::2]),
         )
         return replace(outcome, sketch=rough)
+
+    def _search(self, paths: LinePaths, guesses: np.ndarray, most: np.ndarray) -> CrossingSearch:
+        """A transition at another moment feels only the part of a push that lies along it."""
+        gains = np.clip(1 + paths.offsets / max(self._response.centre, 1.0), 0.1, 1.0)
+        return CrossingSearch(guesses, self._response, TOLERANCE, most, gains)
 
     def _paths(self, engine: Engine, lines: np.ndarray) -> LinePaths:
         last_step = self.options.last_step
