@@ -228,6 +228,7 @@ def _path_snapshots(setup: Setup) -> list[PETSc.Vec]:
     paths = int(np.clip(_PATH_UNKNOWNS // size_of(model).unknowns, _FEWEST_PATHS, _MOST_PATHS))
     paths = max(paths, 2 * len(guide_of(setup).noises))
     for number in range(paths):
+        free_dropped(setup.states["A"])
         journal = setup.journal.part("path", number)
         if entry := journal.recall():
             snapshots += entry.vectors
@@ -238,7 +239,7 @@ def _path_snapshots(setup: Setup) -> list[PETSc.Vec]:
         journal.note(f"{number + 1} of the {paths} paths for the basis have been run")
         journal.close(found)
         snapshots += found
-        free_dropped(setup.states["A"])
+    free_dropped(setup.states["A"])
     return snapshots
 
 
@@ -255,7 +256,7 @@ def _sensitive_states(
         images = (pencil.mass * vector for vector in vectors)
         return sum(float((weights * image).dot(image)) for image in images)
 
-    slopes = Block.of(weights, (each / weights for each in guide_of(setup).sensitivities))
+    slopes = Block.of(weights, [each / weights for each in guide_of(setup).sensitivities])
     states = pencil.solve(slopes, roughly=1e-4).into_vectors()
     factor = np.sqrt(_ADJOINT_SHARE * variance(snapshots) / (variance(states) or np.inf))
     for state in states:
@@ -265,7 +266,9 @@ def _sensitive_states(
 
 def _emptying(vectors: list[PETSc.Vec]) -> Iterator[PETSc.Vec]:
     """The vectors, each of which is destroyed once the next is asked for."""
-    for vector in vectors:
+    for count, vector in enumerate(vectors, 1):
+        if not count % _SNAPSHOTS:
+            free_dropped(vector)
         yield vector
         vector.destroy()
 
@@ -280,6 +283,7 @@ def _smallest_that_tips(
             ahead = [n for n in ranks if n <= max(1.4 * rank, 60) and pays(setup, n)]
             covered = max([rank, *ahead])
             operators = operators_of(setup, basis.truncated(covered), noise)
+            free_dropped(setup.states["A"])
         ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank), operators))
         error = abs(ratio - 1) * max(float(np.vdot(noise, noise)), 1.0)
         setup.say(f"rank {rank} tips with {ratio:.4f} times the most likely noise")

@@ -1,6 +1,7 @@
 """Small questions to a model's matrices and vectors."""
 
 import ctypes
+import gc
 
 import numpy as np
 import scipy.sparse
@@ -19,8 +20,10 @@ def free_dropped(state: PETSc.Vec) -> None:
 
     MPI libraries tell the C library to keep freed memory, whose holes the next solver may not fit.
     """
+    if is_large := state.getSize() > _WORTH_TRIMMING:
+        gc.collect()  # a stepper's callbacks form cycles, which hold its solver
     PETSc.garbage_cleanup(state.comm)
-    if state.getSize() > _WORTH_TRIMMING and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+    if is_large and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
 
 

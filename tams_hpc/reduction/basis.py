@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
+from ..linalg.linear import free_dropped
 from ..model.contract import Model
 from .block import Block
 from .pencil import Pencil
@@ -101,19 +101,22 @@ def decompose(
     # Twice the rank is carried along, so that what a merge drops hardly affects what is returned.
     carried = None if rank is None else 2 * rank
     modes, values, strongest, stream = Block(template), np.zeros(0), 0.0, iter(candidates)
-    while len(chunk := Block.of(template, islice(stream, max(_CHUNK, carried or 0)))):
+    while len(chunk := Block.first(template, stream, max(_CHUNK, carried or 0))):
+        free_dropped(template)
         strongest = max(strongest, *(column.norm() for column in scaled(chunk)))
         remove(basis, chunk)
         modes.absorb(chunk)
         values, right = scaled(modes).singular()
         values = values[values > _DEPENDENT * strongest][:carried]
         modes.reduce_to(right[:, : len(values)])
-        PETSc.garbage_cleanup(template.comm)
+        free_dropped(template)
 
     values = values[: None if rank is None else max(rank - fixed, 0)]
     modes.reduce_to(np.eye(len(modes), len(values)) / values)
     pencil.make_consistent(modes)
+    free_dropped(template)
     basis.absorb(modes)
+    free_dropped(template)
     importance = np.concatenate([np.full(fixed, np.inf), values])
     return _orthonormal(basis, scaled(basis), weights, importance)
 

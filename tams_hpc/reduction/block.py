@@ -1,6 +1,7 @@
 """Tall matrices whose rows are spread over the ranks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 from mpi4py import MPI
@@ -24,11 +25,17 @@ class Block:
         self._columns = np.zeros((count, template.getLocalSize()))
 
     @classmethod
-    def of(cls, template: PETSc.Vec, vectors: Iterable[PETSc.Vec]) -> "Block":
-        block = cls(template)
-        for count, vector in enumerate(vectors, 1):
-            block._resize(count)
-            block._columns[-1] = vector.array_r
+    def of(cls, template: PETSc.Vec, vectors: Sequence[PETSc.Vec]) -> "Block":
+        return cls.first(template, iter(vectors), len(vectors))
+
+    @classmethod
+    def first(cls, template: PETSc.Vec, stream: Iterator[PETSc.Vec], most: int) -> "Block":
+        """The next vectors of `stream`. Each is copied before another is asked for."""
+        block, count = cls(template), 0
+        block._columns = np.empty((most, template.getLocalSize()))  # pages cost once written
+        for count, vector in enumerate(islice(stream, most), 1):
+            block._columns[count - 1] = vector.array_r
+        block._resize(count)
         return block
 
     @classmethod

@@ -154,7 +154,9 @@ class CrossingSearch:
         if response is None:
             return crossings, np.full(len(lines), np.inf)
         lacking = -response.excess(self.shortfalls[lines]) / self._gains[lines]
-        return crossings, np.maximum(crossings, self.misses[lines] + lacking / np.minimum(slope, 1.3))
+        return crossings, np.maximum(
+            crossings, self.misses[lines] + lacking / np.minimum(slope, 1.3)
+        )
 
     def _guarded(self, guesses: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Within the bracket. An open one is left by strides that double."""

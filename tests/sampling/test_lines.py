@@ -219,6 +219,14 @@ def test_a_complete_basis_needs_no_correction():
     assert sum(path.weight for path in result.paths) == pytest.approx(result.mean)
 
 
+def test_a_complete_basis_gives_even_ratios_on_rough_paths():
+    """A crossing that is far off in the basis would draw its line far too often."""
+    model = tams.SDE(downhill, 0.2, [0.0, 0.0], coordinate=first_two)
+    keys = LINES | {"step": 0.05, "engine": "projected", "full_lines": 2}
+    result = tams.estimate(model, **keys)
+    assert np.median(abs(result.estimates / result.tally("uncorrected") - 1)) < 0.03
+
+
 def test_full_lines_with_another_method_say_that_they_do_nothing():
     keys = POOR | {"method": "importance", "rank": 6, "realizations": 2}
     assert says(tams.estimate(cascade(), **keys), "full_lines corrects only")
