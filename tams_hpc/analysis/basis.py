@@ -9,7 +9,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
-from ..linalg.choice import size_of
 from ..linalg.linear import free_dropped
 from ..model.contract import Model
 from ..reduction.basis import Basis, decompose, field_weights
@@ -22,7 +21,6 @@ from ..reduction.candidates import (
     unit_total,
 )
 from ..reduction.iteration import Covariance
-from ..reduction.pencil import Pencil
 from ..stepping.constrained import stepper_in_basis
 from ..stepping.noise import Stream
 from ..stepping.quadratic.operators import Operators
@@ -30,7 +28,8 @@ from ..stepping.stepper import Stepper
 from ..units.scaled import Scaled, to_own
 from .basis_check import BasisCheck, compare_paths
 from .cache import Artifact
-from .guidance import guide_of, tilted_states, tipping_ratio
+from .guidance import guide_of, tipping_ratio
+from .path_basis import emptying, path_snapshots, sensitive_states
 from .quadratic import operators_of, pays, quadratic_stepper
 from .setup import Setup
 
@@ -40,10 +39,6 @@ _TIGHT_TOLERANCE = 1e-10
 
 _MOST_VECTORS = 1500
 _DRAWN_STARTS = 64
-_MOST_PATHS, _FEWEST_PATHS, _SNAPSHOTS = 20, 6, 50
-_PATH_UNKNOWNS = 600_000
-"""Between those limits, a path basis has as many paths as have this many unknowns together."""
-_ADJOINT_SHARE = 0.1
 _MOST_AUTOMATIC = 400
 _AUTOMATIC_RANKS = 2, 4, 7, *range(10, 100, 10), *range(100, _MOST_AUTOMATIC, 25)
 _ALLOWED_TIPPING_ERROR = 0.1
@@ -163,7 +158,7 @@ def _compute(setup: Setup) -> Artifact:
     from_paths = settings.kind == "path"
     covariances = {} if from_paths else {name: _covariance(setup, name, rank) for name in states}
 
-    snapshots = _path_snapshots(setup) if from_paths else []
+    snapshots = path_snapshots(setup) if from_paths else []
     pencil, _ = linearize(model, start)
     pencil.factor(1e3 * pencil.fastest_rate())
     others = [v for x in states.values() for v in noise_patterns(pencil, model.noise(x))]
@@ -178,9 +173,9 @@ def _compute(setup: Setup) -> Artifact:
 
     weights = field_weights(model, chain(leading(), unit_total(pencil.mass, required)))
     if from_paths:
-        others += _sensitive_states(setup, pencil, weights, snapshots)
+        others += sensitive_states(setup, pencil, weights, snapshots)
     setup.say("decomposing them into a basis")
-    candidates = chain(_emptying(snapshots) if from_paths else leading(), _emptying(others))
+    candidates = chain(emptying(snapshots) if from_paths else leading(), emptying(others))
     basis = decompose(pencil, weights, required, candidates, rank)
     pencil.destroy()
     free_dropped(start)
@@ -220,57 +215,6 @@ def _in_own_units(model: Model, covariance: Covariance) -> Covariance:
     kept = values > 0
     vectors = factor.times(right[:, kept] / values[kept]).into_vectors()
     return replace(covariance, vectors=vectors, variances=values[kept] ** 2)
-
-
-def _path_snapshots(setup: Setup) -> list[PETSc.Vec]:
-    """States along paths like transitions, less A. Each path is a checkpoint."""
-    model, snapshots = setup.model, []
-    paths = int(np.clip(_PATH_UNKNOWNS // size_of(model).unknowns, _FEWEST_PATHS, _MOST_PATHS))
-    paths = max(paths, 2 * len(guide_of(setup).noises))
-    for number in range(paths):
-        free_dropped(setup.states["A"])
-        journal = setup.journal.part("path", number)
-        if entry := journal.recall():
-            snapshots += entry.vectors
-            continue
-        # Early states lie near A but decide whether a path tips, so all count alike.
-        changes = (x - setup.states["A"] for x in tilted_states(setup, number, paths, _SNAPSHOTS))
-        found = [scaled for change in changes for scaled in unit_total(model.mass(), [change])]
-        journal.note(f"{number + 1} of the {paths} paths for the basis have been run")
-        journal.close(found)
-        snapshots += found
-    free_dropped(setup.states["A"])
-    return snapshots
-
-
-def _sensitive_states(
-    setup: Setup, pencil: Pencil, weights: PETSc.Vec, snapshots: list[PETSc.Vec]
-) -> list[PETSc.Vec]:
-    """The changes of state that help a transition most, with a share of the snapshots' variance.
-
-    What a basis leaves out of a path changes its fate in proportion to what the basis leaves out of
-    the adjoint. With both in it, the error in the probability is the product of two small ones.
-    """
-
-    def variance(vectors: list[PETSc.Vec]) -> float:
-        images = (pencil.mass * vector for vector in vectors)
-        return sum(float((weights * image).dot(image)) for image in images)
-
-    slopes = Block.of(weights, [each / weights for each in guide_of(setup).sensitivities])
-    states = pencil.solve(slopes, roughly=1e-4).into_vectors()
-    factor = np.sqrt(_ADJOINT_SHARE * variance(snapshots) / (variance(states) or np.inf))
-    for state in states:
-        state.scale(factor)
-    return states
-
-
-def _emptying(vectors: list[PETSc.Vec]) -> Iterator[PETSc.Vec]:
-    """The vectors, each of which is destroyed once the next is asked for."""
-    for count, vector in enumerate(vectors, 1):
-        if not count % _SNAPSHOTS:
-            free_dropped(vector)
-        yield vector
-        vector.destroy()
 
 
 def _smallest_that_tips(

@@ -5,7 +5,6 @@ basis borrows that of a coarser grid, and never runs an adjoint of its own.
 """
 
 import json
-from collections.abc import Iterator
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -17,12 +16,11 @@ from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE
 from ..linalg.resampling import interpolate
 from ..results.thinning import evenly_spread
-from ..stepping.noise import SCATTER_STREAM, Stream
 from ..stepping.stepper import Stepper
 from ..units.scaled import from_own, to_own
 from .cache import Artifact
 from .coarse import on_coarser_grid
-from .instanton import forced_paths, instantons, on_horizon, searcher, spread
+from .instanton import forced_paths, instantons, on_horizon, searcher
 from .setup import Setup
 
 _SENSITIVITIES = 20
@@ -68,25 +66,6 @@ def tilt_of(setup: Setup) -> np.ndarray:
             'error bar are probably too low; use [sampling] method = "tams"',
         )
     return best
-
-
-def tilted_states(setup: Setup, number: int, paths: int, states: int) -> Iterator[PETSc.Vec]:
-    """New vectors along one of several `paths` of the full model, which are like transitions.
-
-    Each has ordinary noise across its route. Along the route, the pushes run from a little less
-    than the guide's to as much more as transitions have. The paths take the routes in turn, end in
-    B or at the horizon, and do not depend on the job's seed. Collective.
-    """
-    noises, twin = guide_of(setup).noises, searcher(setup)
-    forced, noise = forced_paths(twin, twin.full_stepper()), noises[number % len(noises)]
-    stream = Stream(0, setup.settings.model.parameter_hash, SCATTER_STREAM + number)
-    if length := float(np.linalg.norm(noise)):
-        own = stream.components(np.zeros(1, np.int64), noise.reshape(1, -1)).item() / length
-        excess = (2.5 * (number + 0.5) / paths - 0.5) / max(length, 1.0)
-        noise = noise * (1 + (excess - own) / length)
-    for stored in forced.scattered(noise, stream, -(-forced.last_step // states)):
-        state = forced.stepper.unpack(stored)
-        yield state if twin is setup else spread(setup, state)
 
 
 def tipping_ratio(setup: Setup, stepper: Stepper) -> float:

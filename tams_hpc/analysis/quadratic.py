@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import TamsError
 from ..linalg.choice import size_of
+from ..linalg.linear import residual
 from ..reduction.basis import Basis
 from ..scores.user import on_vector
 from ..stepping.constrained import meets_constraints
@@ -22,6 +23,9 @@ from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.theta import Scheme
 from .probes import tolerated
 from .setup import Setup
+
+Function = Callable[[np.ndarray], np.ndarray | float]
+"""Of the coordinates y. It is collective, and gives the same on every rank."""
 
 _NOISE = Stream(0, 0, CHECK_STREAM)
 _MOST_RANK = 400
@@ -46,7 +50,7 @@ def operators_of(setup: Setup, basis: Basis, tilt: np.ndarray | None) -> Operato
 
     processes = model.noise(start).getSize()[1]
     push = partial(projection.push, normals=_NOISE.normals(0, 0, processes))
-    if not _is_polynomial(projection, lambda y: projection.drifts([y])[0], 2):
+    if not _is_polynomial(projection, projection.drift, 2):
         return None
     is_additive = _is_polynomial(projection, push, 0)
     if processes * basis.rank * (1 if is_additive else basis.rank + 1) > _MOST_NOISE_NUMBERS:
@@ -72,24 +76,39 @@ def quadratic_stepper(setup: Setup, basis: Basis, operators: Operators) -> Quadr
     return QuadraticStepper(*where, operators.truncated(basis.rank))
 
 
-def _is_polynomial(
-    projection: Projection, function: Callable[[np.ndarray], np.ndarray | float], degree: int
-) -> bool:
+def _is_polynomial(projection: Projection, function: Function, degree: int) -> bool:
     """Whether differences of the next order vanish along a short and a long line through A.
 
     A model that refuses one of those states is none.
     """
     lengths = projection.lengths
 
-    def has_no_rest(number: int, reach: float) -> bool:
+    for number, reach in enumerate((0.1, 3.0)):
         direction = reach * lengths * _NOISE.normals(number, 0, len(lengths)) / len(lengths) ** 0.5
-        with np.errstate(all="ignore"):
-            values = np.array([function(n * direction) for n in range(-1, degree + 1)])
-            rest = abs(np.diff(values, degree + 1, axis=0)).max()
-        return bool(rest <= _ROUNDING * abs(values).max() < np.inf)
+        ys = [n * direction for n in range(-1, degree + 1)]
+        if (values := _values(projection, function, ys)) is None:
+            return False
+        rest = abs(np.diff(values, degree + 1, axis=0)).max()
+        if not rest <= _ROUNDING * abs(values).max():
+            return False
+    return True
 
-    comm = projection.model.comm
-    return all(tolerated(comm, partial(has_no_rest, *line)) for line in enumerate((0.1, 3.0)))
+
+def _values(projection: Projection, function: Function, ys: list[np.ndarray]) -> np.ndarray | None:
+    """`function` of each y, or None if one of those states lies outside the model's domain."""
+    model, found = projection.model, []
+
+    with np.errstate(all="ignore"):
+        for y in ys:
+            # Each call is tried alone first, lest some ranks wait in a sum for one that has failed.
+            calls = partial(residual, model), model.noise
+            tried = (tolerated(model.comm, partial(call, projection.state(y))) for call in calls)
+            is_sound = all(each is not None for each in tried)
+            value = tolerated(model.comm, partial(function, y)) if is_sound else None
+            if value is None or not np.isfinite(value).all():
+                return None
+            found.append(value)
+    return np.array(found)
 
 
 def _checked(
@@ -116,12 +135,13 @@ def _checked(
     ys = [stepper.pack(state) for state in setup.states.values()]
     ys += _visited(setup, stepper, tilt)
     if coordinate is not None and len(form := operators.coordinate):
-        values = np.array(tolerated(model.comm, lambda: list(map(coordinate, ys))) or np.nan)
-        if not abs(form[0] + ys @ form[1:] - values).max() <= _ROUNDING * abs(values).max():
+        values = _values(projection, coordinate, ys)
+        errors = np.inf if values is None else abs(form[0] + ys @ form[1:] - values)
+        if values is None or np.max(errors) > _ROUNDING * abs(values).max():
             # Those paths may have ended too soon, so look again.
             operators = replace(operators, coordinate=np.empty(0))
             ys += _visited(setup, quadratic_stepper(setup, basis, operators), tilt)
-    if tolerated(model.comm, partial(_agree, setup.scheme, projection, operators, ys)):
+    if _agree(setup.scheme, projection, operators, ys):
         return operators
     setup.say("on the way to B the model is not quadratic, so its steps use the grid")
     return None
@@ -132,15 +152,17 @@ def _agree(
 ) -> bool:
     """Whether both give the same explicit step from each of these states."""
     dt, normals = scheme.dt, _NOISE.normals(0, 0, operators.noise.shape[1])
+
+    def change(equations: Projection | Operators, y: np.ndarray) -> np.ndarray:
+        step = dt * equations.drift(y) + np.sqrt(dt) * equations.push(y, normals)
+        return np.asarray(operators.reach * step)
+
+    if (exact := _values(projection, partial(change, projection), ys)) is None:
+        return False
+    errors = np.linalg.norm([change(operators, y) for y in ys] - exact, axis=1)
     # An error that stays under the tolerance in each step could still add up over many.
     allowed = 1e-3 * min(scheme.tolerance, 1e-6)
-    for y, drift in zip(ys, projection.drifts(ys), strict=True):
-        exact = dt * drift + np.sqrt(dt) * projection.push(y, normals)
-        found = dt * operators.drift(y) + np.sqrt(dt) * operators.push(y, normals)
-        error, size = (np.linalg.norm(operators.reach * each) for each in (found - exact, exact))
-        if not error <= max(_ROUNDING * size, allowed):
-            return False
-    return True
+    return bool((errors <= np.maximum(_ROUNDING * np.linalg.norm(exact, axis=1), allowed)).all())
 
 
 def _visited(

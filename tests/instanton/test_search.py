@@ -13,7 +13,8 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.analysis import instanton as guidance
-from tams_hpc.analysis.guidance import tilted_states, tipping_ratio
+from tams_hpc.analysis.guidance import tipping_ratio
+from tams_hpc.analysis.path_basis import tilted_states
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.keywords import settings_for
 from tams_hpc.instanton import adjoint

@@ -157,7 +157,7 @@ def test_a_path_depends_on_its_start_and_noise_alone(ocean):
 
 
 def test_a_step_without_a_solution_fails_and_leaves_the_state(world):
-    setup = set_up(tams.SDE(lambda x: x**2 - 1, 0.1, [-1.0]), world, horizon=1.0, step=1.0)
+    setup = set_up(tams.SDE(lambda x: x**2 - 1, 0.1, [-1.0], [1.0]), world, horizon=1.0, step=1.0)
     stepper = stepper_on(setup, stored_basis(setup).basis)
     stepper.load(stepper.pack(setup.states["A"] + 10.0))
     before = stepper.work.copy()

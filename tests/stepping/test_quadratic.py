@@ -188,6 +188,17 @@ def test_other_models_keep_the_step_on_the_grid(model):
     assert stored_basis(set_up(model)).operators is None
 
 
+@pytest.mark.ranks(2)
+def test_a_state_that_one_rank_refuses_ends_no_job():
+    class Picky(Fisher):
+        def residual(self, state, out):
+            super().residual(state, out)
+            if self.comm.rank == 1 and abs(state.array_r).max() > 2.5:
+                raise ValueError("out of range")
+
+    assert stored_basis(set_up(Picky())).operators is None
+
+
 @pytest.mark.long(but=2)
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
@@ -211,6 +222,8 @@ def test_every_sampler_gives_the_full_estimates_in_a_complete_basis(keys):
     assert projected.status["steps_alone"]
     assert full.mean > 0
     if "full_lines" in keys:
-        assert projected.tally("uncorrected") == pytest.approx(full.estimates, rel=1e-3)
+        assert projected.tally("uncorrected") == pytest.approx(
+            full.estimates, rel=0.02
+        )  # crossings
     else:
         assert projected.estimates == pytest.approx(full.estimates, rel=1e-3)

@@ -116,6 +116,9 @@ class Projection:
             self._state.maxpy(y[used], [self._vectors[k] for k in used])
         return self._state
 
+    def drift(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray(self.drifts([y])[0])
+
     def drifts(self, ys: Iterable[np.ndarray]) -> np.ndarray:
         """Wᵀ F at each y, one to a row."""
         parts, stream, values = [], iter(ys), np.empty((_AT_ONCE, len(self._rows)))
@@ -144,7 +147,7 @@ class Projection:
         """They are right only if F is quadratic, and g is constant or else linear in the state."""
         rank, lengths = len(self.lengths), self.lengths[:, np.newaxis]
         probes, zero = np.diag(self.lengths), np.zeros(rank)
-        (constant,), ahead, behind = self.drifts([zero]), self.drifts(probes), self.drifts(-probes)
+        constant, ahead, behind = self.drift(zero), self.drifts(probes), self.drifts(-probes)
         linear = np.vstack([constant, (ahead - behind) / (2 * lengths)])
         diagonal = ((ahead + behind) / 2 - constant) / lengths**2
 
