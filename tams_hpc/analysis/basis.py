@@ -225,7 +225,7 @@ def _smallest_that_tips(
     for rank in ranks:
         if rank > covered:  # the operators of a larger basis serve the next few ranks too
             ahead = [n for n in ranks if n <= max(1.4 * rank, 60) and pays(setup, n)]
-            covered = max([rank, *ahead])
+            covered = rank if passed else max([rank, *ahead])
             operators = operators_of(setup, basis.truncated(covered), noise)
             free_dropped(setup.states["A"])
         ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank), operators))

@@ -43,6 +43,8 @@ def row(result: Statistics) -> dict[str, Any]:
         "mean_first_passage_low": shortest,
         "mean_first_passage_high": longest,
         "effective_sample_size": result.effective_sample_size,
+        "correction": result.correction,
+        "correction_error": result.correction_error,
         "steps": result.steps,
         "rescued_steps": sum(each.rescued_steps for each in result.realizations),
         "sampling_seconds": result.sampling_seconds,

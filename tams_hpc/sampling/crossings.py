@@ -15,6 +15,8 @@ _PLAUSIBLE_SLOPE = 5.0
 """A secant that differs from the `Response` by more than this factor is not believed."""
 _LONGEST_GUESS = 0.1
 """Nor is a crossing that lies further than this beyond a miss, unless a hit confirms it."""
+_STEEPEST_TRUSTED = 1.3
+"""A steeper secant than this may guide the search, but cannot end it."""
 _HIT_DOUBT = 3.0
 """A hit counts as this many times as far from the crossing as a miss."""
 _MOST_ROUNDS = 60
@@ -154,9 +156,8 @@ class CrossingSearch:
         if response is None:
             return crossings, np.full(len(lines), np.inf)
         lacking = -response.excess(self.shortfalls[lines]) / self._gains[lines]
-        return crossings, np.maximum(
-            crossings, self.misses[lines] + lacking / np.minimum(slope, 1.3)
-        )
+        by_miss = self.misses[lines] + lacking / np.minimum(slope, _STEEPEST_TRUSTED)
+        return crossings, np.maximum(crossings, by_miss)
 
     def _guarded(self, guesses: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Within the bracket. An open one is left by strides that double."""

@@ -15,9 +15,9 @@ from .frame import Frame, line_uniforms
 TOLERANCE = 0.1
 """That of a `CrossingSearch`. It changes the variance a little, and the mean not at all."""
 
-_PILOT_LINES, _PILOT_TOLERANCE = 6, 0.1
+_PILOT_LINES = 6
 _BEYOND, _LOTTERY, _BETWEEN, _BEFORE = range(1, 5)
-"""What a line's uniform numbers are for."""
+"""What a line's uniform numbers are for. The frame takes the next."""
 
 Work = Generator[None, None, np.ndarray]
 """Yields between paths."""
@@ -150,10 +150,7 @@ def pilot_response(
     lines = np.arange(_PILOT_LINES)
     paths = LinePaths(engine, stream, frame, last_step, lines, [])
     guesses = length + np.linspace(-1, 1, len(lines)) / max(length, 2.0)
-    search, tried = (
-        CrossingSearch(guesses, None, _PILOT_TOLERANCE, paths.ceilings(length, 1e-12)),
-        [],
-    )
+    search, tried = CrossingSearch(guesses, None, TOLERANCE, paths.ceilings(length, 1e-12)), []
     while len(search.lines):
         margins = _finished(paths.run(search.lines, search.pushes))[0]
         tried.append([search.lines, search.pushes, margins])

@@ -70,11 +70,8 @@ class Lines(Sampler):
 
     def _follow(self, lines: np.ndarray) -> Generator[None, None, None]:
         response, paths = self._response, self._paths(self.engine, lines)
-        guesses, most = (
-            response.centre + paths.offsets,
-            paths.ceilings(response.centre, _NEGLIGIBLE),
-        )
-        search = self._search(paths, guesses, most)
+        most = paths.ceilings(response.centre, _NEGLIGIBLE)
+        search = self._search(paths, response.centre + paths.offsets, most)
         yield from paths.search(search)
         search_paths = paths.count
         hits, late_misses = yield from paths.weigh(search)

@@ -286,13 +286,15 @@ def test_rank_count_changes_nothing():
     np.testing.assert_allclose(spread, alone, rtol=0.05)
 
 
+@pytest.mark.long
 def test_the_command_stores_the_correction(tmp_path):
     keys = "method=lines", "trajectories=10", "realizations=3", "full_lines=2"
     keys = sets(
         *(f"sampling.{key}" for key in keys), "stepping.engine=projected", "event.horizon=1"
     )
     job = JOBS / "double_well.toml", *keys, "--out", tmp_path, "-n", 1
-    (answer,), (stored,) = tams_json("run", *job)["results"], tams.load(tmp_path)
+    (answer,), (stored,) = tams_json("run", *job, report=True)["results"], tams.load(tmp_path)
     assert answer["correction"] == stored.correction == pytest.approx(1, abs=0.5)
     assert answer["correction_error"] == stored.correction_error
     assert stored.tally("full_paths").min() >= 4
+    assert "Correction by the full model" in (tmp_path / "report.html").read_text("utf-8")

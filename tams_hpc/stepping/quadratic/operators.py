@@ -161,6 +161,7 @@ class Projection:
             quadratic[first + k] = diagonal[k]
             line = f"projecting the equations: {(k + 1) ** 2 / rank**2:.0%}"
             journal.note(line, linear=linear, quadratic=quadratic, done=k + 1)
+        journal.close(linear=linear, quadratic=quadratic, done=rank)
 
         noise = [self.noise(zero)]
         for k in () if is_additive else range(rank):
