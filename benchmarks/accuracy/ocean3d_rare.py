@@ -12,7 +12,7 @@ import tams_hpc as tams
 
 from ..harness import JOBS, add_out, add_parts, print_row, print_table, run_command, verdict
 
-GRIDS = {"16x32x16": (12, 0.1), "32x64x32": (12, 0.1), "64x128x24": (6, 0.2)}
+GRIDS = {"16x32x16": (14, 0.1), "32x64x32": (14, 0.1), "64x128x24": (5, 0.2)}
 """For each, the realizations and the relative error to reach."""
 
 

@@ -230,11 +230,13 @@ class Statistics:
         """An error that the spread of a few lines does not show.
 
         The estimated crossings are off by about a hundredth of a line's chance. A rare line makes
-        up for that by counting twice or not at all, and a small sample may lack such a line.
+        up for that by counting twice or not at all, and a small sample may lack such a line. It may
+        also lack those that count for nothing because they leave B again.
         """
         if not self.estimator.follows_lines or not self.realizations:
             return 0.0
-        return self._centre / max(self._lines, 100)
+        leaving = self.tally("late_misses").mean() / self.settings["sampling"]["trajectories"]
+        return float(self._centre * min(max(0.01, leaving), 1 / self._lines))
 
     @cached_property
     def _sample(self) -> np.ndarray:

@@ -167,6 +167,9 @@ def test_lines_that_leave_b_again_are_allowed_for_and_named():
     exact = norm.sf(1 / 0.1**0.5) - norm.sf(1.2 / 0.1**0.5)
     assert says(result, "cross twice")
     assert_agrees(result, exact, precision=0.05)
+    # All these lines cross alike, so two realizations that lack a miss show no spread at all.
+    even = tuple(replace(each, estimate=0.001) for each in result.realizations[:2])
+    assert replace(result, realizations=even).relative_error == pytest.approx(1 / 200)
 
 
 def test_a_few_lines_that_carry_the_estimate_are_named():
