@@ -55,10 +55,30 @@ class Chain:
         stay, leave = self.moves(start)
         return float(np.mean(stay @ reach + leave))
 
+    def probability_at(self, horizon, above, start=-1.0):
+        """That of lying `above` a value at the horizon. `level` must be out of reach."""
+        stay, _ = self.moves(self.centres)
+        ends = np.clip((self.edges[1:] - above) / np.diff(self.edges), 0, 1)
+        for _ in range(round(horizon / self.step) - 1):
+            ends = stay @ ends
+        return float(np.mean(self.moves(start)[0] @ ends))
+
     def mean_passage_time(self, start=-1.0):
         stay, _ = self.moves(self.centres)
         steps = np.linalg.solve(np.eye(len(stay)) - stay, np.ones(len(stay)))
         return float(self.step * (1 + self.moves(start)[0] @ steps)[0])
+
+
+def linear_tail(level, step, steps, window=1, memory=0.0):
+    """The chance that the mean of the last `window` states exceeds `level`.
+
+    They are Euler steps of dx = -x dt + dW from 0, whose noise has the correlation time `memory`.
+    """
+    n = np.arange(steps)
+    lags, rho = n[:, np.newaxis] - n, np.exp(-step / memory) if memory else 0.0
+    response = np.sqrt(step) * np.tril((1 - step) ** abs(lags))[-window:].mean(axis=0)
+    variance = (1 - rho) / (1 + rho) * response @ rho ** abs(lags) @ response
+    return ndtr(-level / np.sqrt(variance))
 
 
 def assert_agrees(result, exact, precision, slack=0.0):

@@ -22,7 +22,7 @@ LAYERS = [
     "config",
     "sampling scores",
     "instanton",
-    "equilibria reduction stepping",
+    "equilibria forcing reduction stepping",
     "units",
     "linalg",
     "storage",

@@ -16,6 +16,7 @@ from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import Observable
+from tams_hpc.stepping.target import Target
 from tams_hpc.stepping.theta import Scheme
 
 
@@ -46,7 +47,7 @@ class Walker:
             log[n] = clock(), stepper.solver.linear.iterations
             return 0.0
 
-        runner = Runner(stepper, self._coordinate, 0.75, Observable.from_python(note))
+        runner = Runner(stepper, self._coordinate, Target(0.75), Observable.from_python(note))
         engine = Engine(runner, self._start, MPI.COMM_SELF)
         options = SegmentOptions(steps, SaveAt.END, keep_states=False)
         self.model.comm.Barrier()

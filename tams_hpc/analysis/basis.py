@@ -28,8 +28,9 @@ from ..stepping.stepper import Stepper
 from ..units.scaled import Scaled, to_own
 from .basis_check import BasisCheck, compare_paths
 from .cache import Artifact
+from .forcing import has_timed_constraints
 from .guidance import guide_of, tipping_ratio
-from .path_basis import emptying, path_snapshots, sensitive_states
+from .path_basis import emptying, forced_response, path_snapshots, sensitive_states
 from .quadratic import operators_of, pays, quadratic_stepper
 from .setup import Setup
 
@@ -129,7 +130,7 @@ def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
         tilt = guide_of(setup).noises[0] if settings.basis.kind == "path" else None
         return Artifact(values=vars(compare_paths(setup, stepper, paths, tilt)))
 
-    depends_on = *_depends_on(setup), vars(settings.event), vars(setup.scheme), paths
+    depends_on = *_depends_on(setup), *setup.question, paths
     check = BasisCheck.from_stored(setup.artifact("basis-check", compute, *depends_on).values)
     setup.say(check.summary)
     if check.warning:
@@ -141,7 +142,7 @@ def _depends_on(setup: Setup) -> tuple[Any, ...]:
     basis = setup.settings.basis
     keys = basis.kind, basis.rank, basis.tolerance, basis.near_saddle
     if basis.kind == "path" or basis.is_automatic:
-        return *keys, vars(setup.settings.event), vars(setup.scheme)
+        return *keys, *setup.question
     return *keys, setup.settings.event.horizon
 
 
@@ -151,6 +152,12 @@ def _compute(setup: Setup) -> Artifact:
         raise InputError(
             "[basis] near_saddle is true, but the model has no saddle C here",
             key="basis.near_saddle",
+        )
+    if has_timed_constraints(setup.settings, model, start):
+        raise InputError(
+            "the model's algebraic equations change with time, which no basis can follow; use "
+            '[stepping] engine = "auto"',
+            key="stepping.engine",
         )
     states = {name: x for name, x in setup.states.items() if name != "C" or settings.near_saddle}
     required = [state - start for name, state in states.items() if name != "A"]
@@ -165,6 +172,8 @@ def _compute(setup: Setup) -> Artifact:
     if model.draw_start is not None:
         generators = map(Stream(0, 0, 0).generator, range(_DRAWN_STARTS))
         others += unit_total(pencil.mass, [model.draw_start(g) - start for g in generators])
+    if not from_paths:
+        others += forced_response(setup)
 
     def leading() -> Iterator[PETSc.Vec]:
         if from_paths:
@@ -210,7 +219,7 @@ def _in_own_units(model: Model, covariance: Covariance) -> Covariance:
         return covariance
     factor = Block.of(covariance.vectors[0], covariance.vectors)
     factor = factor.times(np.diag(np.sqrt(covariance.variances)))
-    mass = model.original.mass()
+    mass = model.inner.mass()
     values, right = factor.map(lambda x, out: mass.mult(to_own(model, x), out)).singular()
     kept = values > 0
     vectors = factor.times(right[:, kept] / values[kept]).into_vectors()

@@ -117,12 +117,12 @@ def compare_paths(
         missed = moved = 0.0
         for step, handle in zip(truth.points.steps, truth.points.handles, strict=True):
             if step % stride == 0:
-                state = full.stepper.unpack(full.pool.rows[handle])
+                state = full.stepper.unpack(full.states(handle))
                 if full.stepper.model is not model:
                     state = from_pieces(model, [(0, state.array_r)])
                 # A projected path that has reached B stays there.
                 place = min(step // stride, len(guess.points.steps) - 1)
-                other = projected.unpack(reduced.pool.rows[guess.points.handles[place]])
+                other = projected.unpack(reduced.states(guess.points.handles[place]))
                 missed += squared(other - state)
                 moved += squared(state - setup.states["A"])
         errors.append(np.sqrt(missed / max(moved, setup.scheme.tolerance**2)))

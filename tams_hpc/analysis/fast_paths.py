@@ -7,6 +7,7 @@ raised until one reaches B.
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,16 +16,18 @@ from petsc4py import PETSc
 from ..compiling.kernel import Callback, invoke
 from ..errors import InputError, SolverError, TamsError
 from ..farm.collective import first_rank_first
+from ..forcing.routines import BlendedFunction
 from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE
 from ..linalg.linear import differential_rows
 from ..model.functions import Probe, UserFunction
 from ..model.grid import COLUMNS_FOLLOW_RANKS
-from ..model.sde import SDE, parts_of
+from ..model.sde import is_plain_sde, parts_of
 from ..stepping.compiled import CompiledStepper
 from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.theta import ThetaSolver
+from .forcing import some_steps
 from .probes import model_values, probe_states, score_values, tolerated
 from .setup import Setup
 
@@ -38,7 +41,6 @@ _PROBE_WORK = 15_000
 """The number of states at which a function is compared, times their length."""
 _KERNEL_PROBES = 10
 _ALLOWED_TOLERANCES = 10.0
-_EQUATIONS = ("residual", "noise", "mass", "distance_weights", "kernel")
 
 
 def check_plain_model(setup: Setup) -> None:
@@ -66,24 +68,20 @@ def settle_functions(setup: Setup) -> str | None:
     _settle_helpers(setup, fixed)
     if not setup.compiled:
         return None
-    found = [function.settle_routine(fixed) for function in functions]
-    size = len(fixed[0][0])
-    is_slow = any(function.compile(size) is None for function in functions)
+    size, dt = len(fixed[0][0]), setup.scheme.dt
+    found = [function.settle_routine(fixed, dt) for function in functions]
+    is_slow = any(function.compile(size, dt) is None for function in functions)
     count = max(_PROBE_WORK // (size + 10), 40)
     visited = fixed + _filled(_visited(setup, count // 2, is_slow), count)
     _settle_helpers(setup, visited)
-    found += [function.settle_routine(visited) for function in functions]
+    found += [function.settle_routine(visited, dt) for function in functions]
     return next(filter(None, found), None)
 
 
 def kernel_difference(setup: Setup) -> str | None:
     """How the kernel of a `compiled` set-up departs from the model's equations, if it does."""
     own = setup.own
-    changed = (
-        name in vars(own) or getattr(type(own), name) is not getattr(SDE, name)
-        for name in _EQUATIONS
-    )
-    if isinstance(own, SDE) and not any(changed):
+    if is_plain_sde(own):
         return None  # its kernel calls the very functions that `settle_functions` checks
     stepper, ends = setup.compiled_stepper(), setup.states
     stored = [state for state, _ in _visited(setup, _KERNEL_PROBES, is_slow=False)]
@@ -121,20 +119,25 @@ def fastest(setup: Setup) -> Setup:
 
 def _functions(setup: Setup) -> list[UserFunction]:
     """Those of an `SDE` that the job calls."""
-    own, parts = setup.own, parts_of(setup.own)
+    own, parts = setup.own, parts_of(setup.model) or parts_of(setup.own)
     if parts is None:
         return []
-    functions = [parts.drift, parts.noise, parts.jacobian if setup.scheme.theta else None]
+    functions: list[UserFunction] = []
+    # The Jacobian of a large model is evaluated seldom, and in Python.
+    is_compiled = setup.scheme.theta and not parts.may_be_sparse
+    for each in parts.drift, parts.noise, parts.jacobian if is_compiled else None:
+        terms = each.functions if isinstance(each, BlendedFunction) else [each]
+        functions += [term for term in terms if isinstance(term, UserFunction)]
     if own.coordinate is not None:
-        functions.append(parts.observed(own.coordinate, None))
+        functions.append(parts.observed(own.coordinate, "coordinate"))
     if own.score is not None and setup.settings.sampler.estimator.is_steered:
-        functions.append(parts.observed(own.score, setup.scheme.dt))
-    return [function for function in functions if function is not None]
+        functions.append(parts.observed(own.score, "score"))
+    return functions
 
 
 def _settle_helpers(setup: Setup, probes: list[Probe]) -> None:
     for function in _functions(setup):
-        if difference := function.settle_helpers(probes):
+        if difference := function.settle_helpers(probes, setup.scheme.dt):
             setup.note(
                 f"{difference}, so the Python originals of the functions that you compiled with "
                 "Numba are used. Look for an integer that overflows or has a negative power, or a "
@@ -172,9 +175,7 @@ def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
         except TamsError:  # the noise is too loud for the model, or the sampling will say what is
             steps = -(-steps // 8)
             continue
-        probes += zip(
-            runner.pool.rows[path.points.handles], path.points.steps.tolist(), strict=True
-        )
+        probes += zip(runner.states(path.points.handles), path.points.steps.tolist(), strict=True)
         if (hits := hits + path.reached[0]) == repeats:
             break
     # Counted from the end, where the path is in B.
@@ -201,16 +202,17 @@ def _step_gaps(setup: Setup, states: list[PETSc.Vec], tolerance: float) -> Itera
     exact = replace(scheme, tolerance=max(tolerance / 10, 1e-13))
     solver = ThetaSolver(model, exact, states[0])
     differential = differential_rows(model.mass()).array_r != 0
+    steps = [min(n, setup.settings.last_step - 1) for n in some_steps(setup.settings)]
     for number, state in enumerate(states):
-        normals = _NOISE.normals(number, 0, stepper.noise_size)
-        stepper.load(stepper.pack(state))
-        if not invoke(stepper.advance, stepper.work, normals, 0):
+        normals, n = _NOISE.normals(number, 0, stepper.noise_size), steps[number % len(steps)]
+        stepper.load(stepper.pack(state), n)
+        if not invoke(stepper.advance, stepper.work, normals, n):
             continue
         reached = stepper.unpack(stepper.work[: stepper.size].copy())
         state.copy(solver.state)
         solver.normals.setArray(normals)
         # From the kernel's answer, because a hard step may have several. If that fails, afresh.
-        for solve in lambda: solver.advance(reached), solver.advance_carefully:  # noqa: B023
+        for solve in partial(solver.advance, reached, n), partial(solver.advance_carefully, n):
             if tolerated(model.comm, lambda: solve() or True):  # noqa: B023
                 yield float(abs(solver.state.array_r - reached.array_r)[differential].max())
                 break

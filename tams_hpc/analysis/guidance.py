@@ -89,8 +89,7 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
 def _stored(setup: Setup) -> Guide:
     settings = setup.settings
     if settings.in_basis and size_of(setup.own).unknowns > MOST_WHOLE:
-        keys = vars(settings.event), vars(setup.scheme)
-        stored = setup.artifact("guide", lambda: _borrowed(setup), *keys)
+        stored = setup.artifact("guide", lambda: _borrowed(setup), *setup.question)
         values = stored.values
         if noises := [values[name] for name in sorted(values) if name.startswith("noise_")]:
             doubts = json.loads(values["doubts"])

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +13,7 @@ from ..errors import InputError, SolverError
 from ..farm.collective import first_rank_first
 from ..instanton.adjoint import MOST_DIFFERENCED, difference_gradient
 from ..instanton.forced import ForcedPaths
+from ..instanton.moments import rival_delay
 from ..instanton.search import Gradient, Instanton, InstantonSearch
 from ..linalg.layout import from_pieces
 from ..scores.adjoint import FOR_RECORDS, FOR_SELECTION, linearized_score
@@ -43,18 +43,14 @@ def instantons(setup: Setup) -> list[Instanton]:
 def stored_instanton(setup: Setup) -> Instanton | None:
     """The most likely route, if the folder has it already. Collective."""
     twin = setup if setup.twin is None else searcher(setup)
-    is_stored = setup.model.comm.bcast(twin.has_artifact("path", *_key(setup)))
+    is_stored = setup.model.comm.bcast(twin.has_artifact("path", *setup.question))
     return _routes(setup, twin)[0][0] if is_stored else None
-
-
-def _key(setup: Setup) -> tuple[Any, ...]:
-    return vars(setup.settings.event), vars(setup.scheme)
 
 
 def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
     """The routes that `twin` finds, and whether its adjoint was exact."""
     with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
-        stored = twin.artifact("path", partial(_search, twin), *_key(setup))
+        stored = twin.artifact("path", partial(_search, twin), *setup.question)
     values, vectors = stored.values, stored.vectors
     if twin is not setup:
         vectors = {name: [spread(setup, x) for x in each] for name, each in vectors.items()}
@@ -65,6 +61,7 @@ def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
             vectors[f"states_{i}"],
             vectors[f"sensitivities_{i}"],
             float(alignment),
+            *(values[name] for name in (f"window_{i}", f"gain_{i}") if name in values),
         )
         for i, alignment in enumerate(values["alignments"])
     ]
@@ -78,11 +75,13 @@ def instanton_search(setup: Setup) -> InstantonSearch:
 
 
 def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
-    """None, which stands for the reaction coordinate, if the path needs no noise."""
+    """None, which stands for the default score, if the path needs no noise."""
     routes = instantons(setup)
     setup.note(*on_horizon(setup, routes[0]))
     ending = FOR_RECORDS if setup.settings.sampler.splits else FOR_SELECTION
-    return linearized_score(stepper, routes, ending) if routes[0].noise.any() else None
+    if not routes[0].noise.any():
+        return None
+    return linearized_score(stepper, routes, ending, setup.settings.target)
 
 
 def _search(setup: Setup) -> Artifact:
@@ -93,6 +92,7 @@ def _search(setup: Setup) -> Artifact:
     found = Artifact(values={"alignments": alignments, "is_exact": search.adjoint.is_exact})
     for i, route in enumerate(routes):
         found.values.update({f"noise_{i}": route.noise, f"steps_{i}": route.steps})
+        found.values.update({f"window_{i}": route.window, f"gain_{i}": route.gain})
         found.vectors.update({f"states_{i}": route.states})
         found.vectors.update({f"sensitivities_{i}": route.sensitivities})
     return found
@@ -118,12 +118,13 @@ def forced_paths(setup: Setup, stepper: Stepper) -> ForcedPaths:
 def _coordinate_slope(setup: Setup) -> Gradient:
     model, coordinate = setup.model, setup.model.coordinate
     if coordinate is None:
-        return partial(coordinate_gradient, model, setup.states["A"], setup.states["B"], setup.eta)
+        ends = setup.states["A"], setup.states["B"]
+        return lambda state, _: coordinate_gradient(model, *ends, setup.eta, state)
 
     evaluate = on_vector(model, coordinate)
 
-    def value(state: PETSc.Vec) -> float:
-        if not np.isfinite(found := evaluate(state)):
+    def value(n: int, state: PETSc.Vec) -> float:
+        if not np.isfinite(found := evaluate(state, n * setup.scheme.dt)):
             raise InputError(
                 "the reaction coordinate is not finite next to a state on the way to B, so it has "
                 'no gradient there; make it smooth, or use [sampling] method = "tams" with score = '
@@ -131,7 +132,7 @@ def _coordinate_slope(setup: Setup) -> Gradient:
             )
         return found
 
-    return partial(difference_gradient, value)
+    return lambda state, n: difference_gradient(partial(value, n), state)
 
 
 def timing(setup: Setup, path: Instanton) -> tuple[float, float]:
@@ -151,7 +152,7 @@ def timing(setup: Setup, path: Instanton) -> tuple[float, float]:
             arrival = approach.step if approach.margin > 0 else arrival
         return Artifact(values={"steps": [last + 1 - first, max(arrival - first, 1)]})
 
-    push, whole = setup.artifact("timing", compute, *_key(setup)).values["steps"]
+    push, whole = setup.artifact("timing", compute, *setup.question).values["steps"]
     return push * setup.scheme.dt, whole * setup.scheme.dt
 
 
@@ -160,13 +161,32 @@ def on_horizon(setup: Setup, path: Instanton) -> Iterator[str]:
     if not path.noise.any():
         return
     (push, duration), horizon = timing(setup, path), setup.settings.event.horizon
-    if horizon - duration > _MOST_OTHER_MOMENTS * push:
+    if setup.settings.is_timed or setup.settings.event.at_horizon:
+        if (delay := _rival_delay(setup, path, push)) is not None:
+            yield (
+                f"a transition is about as likely {abs(delay):.3g} {setup.model.time_unit} "
+                f"{'later' if delay > 0 else 'earlier'} than on the most likely path. That guides "
+                "the sampling to one moment and misses the others, so the estimate and its error "
+                'bar may be far too low; use [sampling] method = "tams" with score = "coordinate"'
+            )
+    elif horizon - duration > _MOST_OTHER_MOMENTS * push:
         yield (
             f"the horizon is {horizon / duration:.1f} times as long as a transition, which takes "
             f"about {duration:.3g} {setup.model.time_unit}. The most likely path guides the "
             "sampling to one moment and misses the others, so the estimate and its error bar may "
             'be far too low; use [sampling] method = "tams" with score = "coordinate", or "ams"'
         )
+
+
+def _rival_delay(setup: Setup, path: Instanton, push: float) -> float | None:
+    """By how long the noise of `path` can be moved well out of its own time, and still tip."""
+    dt = setup.scheme.dt
+
+    def compute() -> Artifact:
+        paths = forced_paths(twin := searcher(setup), twin.full_stepper())
+        return Artifact(values={"delay": rival_delay(paths, path.noise, round(push / dt))})
+
+    return float(setup.artifact("rival", compute, *setup.question).values["delay"]) * dt or None
 
 
 def _doubts(path: Instanton, is_exact: bool) -> Iterator[str]:

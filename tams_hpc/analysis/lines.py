@@ -22,8 +22,7 @@ def line_options(setup: Setup, engine: Engine) -> dict[str, Any]:
     """The `frame` and the `response` of lines on `engine`. Collective."""
     settings = setup.settings
     basis = vars(settings.basis) if settings.in_basis else None
-    keys = vars(settings.event), vars(setup.scheme), basis
-    values = setup.artifact("lines", lambda: _compute(setup, engine), *keys).values
+    values = setup.artifact("lines", lambda: _compute(setup, engine), *setup.question, basis).values
     return {
         name: kind(*(values[each.name] for each in fields(kind)))
         for name, kind in (("frame", Frame), ("response", Response))

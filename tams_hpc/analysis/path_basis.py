@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ..linalg.choice import size_of
 from ..linalg.linear import free_dropped
+from ..model.timing import is_timed
 from ..reduction.block import Block
 from ..reduction.candidates import unit_total
 from ..reduction.pencil import Pencil
@@ -59,6 +60,17 @@ def path_snapshots(setup: Setup) -> list[PETSc.Vec]:
         snapshots += found
     free_dropped(setup.states["A"])
     return snapshots
+
+
+def forced_response(setup: Setup) -> list[PETSc.Vec]:
+    """States less A along the path with no noise, if time moves that; of total variance one."""
+    if not is_timed(setup.model):
+        return []
+    twin = searcher(setup)
+    paths = forced_paths(twin, twin.full_stepper())
+    stored = paths.noiseless(-(-paths.last_step // _SNAPSHOTS))
+    states = (x if twin is setup else spread(setup, x) for x in map(paths.stepper.unpack, stored))
+    return unit_total(setup.model.mass(), [state - setup.states["A"] for state in states])
 
 
 def sensitive_states(

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..instanton.search import Instanton
 from ..model.picture import Picture
 from ..model.sde import SDE
+from ..model.timing import at_time
 from ..scores.coordinate import coordinate_value
 from .drawing import Painter, thinned
 from .instanton import stored_instanton
@@ -32,6 +33,7 @@ def findings(setup: Setup, with_pictures: bool) -> dict[str, Any]:
         "states": states,
         "order": list(states["A"]),
         "eta": setup.eta,
+        "is_timed": setup.settings.is_timed,
         "time_unit": model.time_unit,
         "labels": dict(model.diagnostic_labels),
         "event": tolerated(model.comm, lambda: _event(setup)),
@@ -43,11 +45,11 @@ def findings(setup: Setup, with_pictures: bool) -> dict[str, Any]:
 
 def series_of(setup: Setup, path: Instanton) -> dict[str, np.ndarray]:
     """The diagnostics, the "time" and the reaction "coordinate" of the states that are kept."""
-    rows = [
-        setup.model.diagnostics(x)
-        | {"time": n * setup.scheme.dt, "coordinate": setup.coordinate_at(x)}
-        for n, x in zip(path.steps, path.states, strict=True)
-    ]
+    rows = []
+    for time, x in zip((setup.scheme.dt * path.steps).tolist(), path.states, strict=True):
+        with at_time(setup.model, time):
+            diagnostics = setup.model.diagnostics(x)
+        rows.append(diagnostics | {"time": time, "coordinate": setup.coordinate_at(x, time)})
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

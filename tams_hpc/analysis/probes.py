@@ -4,6 +4,7 @@ Stored runs are compared with these numbers, so the recipes here must never chan
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,8 +15,10 @@ from ..farm.collective import wait_for_all
 from ..linalg.layout import natural_numbers, pattern, scattered
 from ..linalg.linear import residual
 from ..model.contract import Model
+from ..model.functions import takes_time
 from ..model.real import ComplexError, refusing_complex
-from ..scores.user import on_vector
+from ..model.timing import at_time, is_timed
+from ..scores.user import Role, on_vector
 from ..stepping.noise import Stream
 
 T = TypeVar("T")
@@ -54,27 +57,21 @@ def model_values(
     def summed(rows: np.ndarray) -> list[float]:
         return list(model.comm.allreduce(rows @ weights).tolist())
 
-    def push(state: PETSc.Vec) -> np.ndarray:
-        noise = model.noise(state)
-        normals = noise.createVecRight()
-        normals.setArray(scattered(np.arange(*normals.getOwnershipRange()), 101))
-        return np.array((noise * normals).array_r)
-
     fields: dict[str, tuple[Callable[[PETSc.Vec], Any], list[PETSc.Vec]]] = {
         "drift": (lambda x: residual(model, x).array_r.copy(), probes),
-        "noise": (push, probes),
+        "noise": (partial(noise_push, model), probes),
         "mass matrix": (lambda _: (model.mass() * pattern(model, 102)).array_r.copy(), probes[:1]),
         "distance": (lambda _: model.distance_weights().array_r.copy(), probes[:1]),
     }
     values = {}
     for part, (evaluate, where) in fields.items():
-        if (rows := _evaluated(model.comm, evaluate, where, len(weights))) is not None:
+        if (rows := evaluated(model.comm, evaluate, where, len(weights))) is not None:
             values[part] = summed(_features(rows))
     known = [states[name].array_r for name in sorted(states)]
     values["steady states"] = summed(np.arcsinh(known / lengths))
     if (draw := model.draw_start) is not None:
         seeds = range(3)
-        rows = _evaluated(
+        rows = evaluated(
             model.comm,
             lambda n: draw(Stream(0, 0, 0).generator(n)).array_r.copy(),
             seeds,
@@ -82,7 +79,43 @@ def model_values(
         )
         if rows is not None:
             values["random start"] = summed(np.nan_to_num(np.arcsinh(rows / lengths)))
-    return values | _scalar(model, "coordinate", model.coordinate, probes, None, 0)
+    return values | _scalar(model, "coordinate", model.coordinate, probes, 0.0, 0)
+
+
+def later_values(
+    model: Model,
+    states: Mapping[str, PETSc.Vec],
+    sizes: Sequence[float],
+    times: Sequence[float],
+) -> dict[str, list[float]]:
+    """Those of the parts that take the time, if there are any, at each of `times`."""
+    probes, values = probe_states(model, states, sizes), dict[str, list[float]]()
+    weights = (scattered(natural_numbers(model), 100) - 1) / np.sqrt(probes[0].getSize())
+    places = [(probes[n % len(probes)], time) for n, time in enumerate(times)]
+
+    def equations(place: tuple[PETSc.Vec, float]) -> np.ndarray:
+        with at_time(model, place[1]):
+            return np.append(residual(model, place[0]).array_r, noise_push(model, place[0]))
+
+    if (
+        is_timed(model)
+        and (rows := evaluated(model.comm, equations, places, 2 * len(weights))) is not None
+    ):
+        summed = model.comm.allreduce(_features(rows) @ np.append(weights, weights / 2))
+        values["equations at later times"] = summed.tolist()
+    if model.coordinate is not None and (is_timed(model) or takes_time(model.coordinate)):
+        evaluate = on_vector(model, model.coordinate)
+        if (rows := evaluated(model.comm, lambda each: [evaluate(*each)], places, 1)) is not None:
+            values["coordinate at later times"] = _features(rows).ravel().tolist()
+    return values
+
+
+def noise_push(model: Model, state: PETSc.Vec) -> np.ndarray:
+    """This rank's part of g(state) times some fixed numbers."""
+    noise = model.noise(state)
+    normals = noise.createVecRight()
+    normals.setArray(scattered(np.arange(*normals.getOwnershipRange()), 101))
+    return np.array((noise * normals).array_r)
 
 
 def score_values(
@@ -114,22 +147,22 @@ def tolerated(comm: MPI.Comm, action: Callable[[], T]) -> T | None:
 
 def _scalar(
     model: Model,
-    part: str,
+    part: Role,
     function: Callable[..., float] | None,
     probes: list[PETSc.Vec],
-    step: float | None,
+    step: float,
     last_step: int,
 ) -> dict[str, list[float]]:
     if function is None:
         return {part: []}
-    evaluate = on_vector(model, function, step)
-    numbers = np.linspace(0, last_step, len(probes)).astype(int).tolist()
-    where = list(zip(probes, numbers, strict=True))
-    rows = _evaluated(model.comm, lambda each: [evaluate(*each)], where, 1)
+    evaluate = on_vector(model, function, part)
+    times = (step * np.linspace(0, last_step, len(probes)).astype(int)).tolist()
+    where = list(zip(probes, times, strict=True))
+    rows = evaluated(model.comm, lambda each: [evaluate(*each)], where, 1)
     return {} if rows is None else {part: _features(rows).ravel().tolist()}
 
 
-def _evaluated(
+def evaluated(
     comm: MPI.Comm, evaluate: Callable[[Any], Any], places: Sequence[Any], length: int
 ) -> np.ndarray | None:
     """A row for each place, or None if the first gives other values a second time."""

@@ -13,6 +13,9 @@ import numpy as np
 from ..errors import TamsError
 from ..linalg.choice import size_of
 from ..linalg.linear import residual
+from ..model.functions import takes_time
+from ..model.timing import at_time, is_timed
+from ..model.wrapped import original
 from ..reduction.basis import Basis
 from ..scores.user import on_vector
 from ..stepping.constrained import meets_constraints
@@ -20,7 +23,7 @@ from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.quadratic.operators import Operators, Projection
 from ..stepping.quadratic.stepper import QuadraticStepper
 from ..stepping.segments import SaveAt, SegmentOptions
-from ..stepping.theta import Scheme
+from .forcing import some_steps
 from .probes import tolerated
 from .setup import Setup
 
@@ -60,6 +63,8 @@ def operators_of(setup: Setup, basis: Basis, tilt: np.ndarray | None) -> Operato
     setup.say(f"the model is quadratic: projecting its equations on {basis.rank} vectors")
     journal = setup.journal.part("operators", basis.rank)
     operators = tolerated(model.comm, partial(projection.operators, is_additive, journal))
+    if operators is not None and is_timed(model):
+        operators = _with_forcing(setup, projection, operators)
     return operators and _checked(setup, basis, projection, operators, tilt)
 
 
@@ -74,6 +79,17 @@ def quadratic_stepper(setup: Setup, basis: Basis, operators: Operators) -> Quadr
     """`operators` may be those of a larger basis that begins with this one."""
     where = setup.model, setup.scheme, setup.states["A"], basis.vectors, basis.weights
     return QuadraticStepper(*where, operators.truncated(basis.rank))
+
+
+def _with_forcing(setup: Setup, projection: Projection, operators: Operators) -> Operators | None:
+    """They are right only if the time adds a term to the drift that is the same at any state."""
+    settings, origin, rows = setup.settings, np.zeros(operators.rank), []
+    if settings.last_step > _MOST_STEPS:
+        return None
+    for n in range(settings.last_step + 1):
+        with at_time(setup.model, n * setup.scheme.dt):
+            rows.append(projection.drift(origin) - operators.linear[0])
+    return replace(operators, forcing=np.array(rows))
 
 
 def _is_polynomial(projection: Projection, function: Function, degree: int) -> bool:
@@ -120,7 +136,8 @@ def _checked(
 ) -> Operators | None:
     """`operators` if they agree with the model, and with its coordinate if that is linear."""
     model, coordinate = setup.model, None
-    if model.coordinate is not None:
+    is_steady = not is_timed(original(model)) and not takes_time(model.coordinate)
+    if model.coordinate is not None and is_steady:
         evaluate = on_vector(model, model.coordinate)
 
         def coordinate(y: np.ndarray) -> float:
@@ -141,25 +158,42 @@ def _checked(
             # Those paths may have ended too soon, so look again.
             operators = replace(operators, coordinate=np.empty(0))
             ys += _visited(setup, quadratic_stepper(setup, basis, operators), tilt)
-    if _agree(setup.scheme, projection, operators, ys):
+    if _agree(setup, projection, operators, ys):
         return operators
-    setup.say("on the way to B the model is not quadratic, so its steps use the grid")
+    why = (
+        "is not quadratic, or time changes more than a source"
+        if is_timed(model)
+        else "is not quadratic"
+    )
+    setup.say(f"on the way to B the model {why}, so its steps use the grid")
     return None
 
 
 def _agree(
-    scheme: Scheme, projection: Projection, operators: Operators, ys: list[np.ndarray]
+    setup: Setup, projection: Projection, operators: Operators, ys: list[np.ndarray]
 ) -> bool:
-    """Whether both give the same explicit step from each of these states."""
-    dt, normals = scheme.dt, _NOISE.normals(0, 0, operators.noise.shape[1])
+    """Whether both give the same explicit step from each of these states, at several times."""
+    scheme, dt, normals = (
+        setup.scheme,
+        setup.scheme.dt,
+        _NOISE.normals(0, 0, operators.noise.shape[1]),
+    )
 
     def change(equations: Projection | Operators, y: np.ndarray) -> np.ndarray:
         step = dt * equations.drift(y) + np.sqrt(dt) * equations.push(y, normals)
         return np.asarray(operators.reach * step)
 
-    if (exact := _values(projection, partial(change, projection), ys)) is None:
-        return False
-    errors = np.linalg.norm([change(operators, y) for y in ys] - exact, axis=1)
+    steps = some_steps(setup.settings)[: len(ys)] if is_timed(setup.model) else [0]
+    exact, found = np.empty((2, len(ys), operators.rank))
+    for number, n in enumerate(steps):
+        some = slice(number, None, len(steps))
+        with at_time(setup.model, n * dt):
+            values = _values(projection, partial(change, projection), ys[some])
+        if values is None:
+            return False
+        source = dt * operators.reach * operators.forcing[n]
+        exact[some], found[some] = values, [change(operators, y) + source for y in ys[some]]
+    errors = np.linalg.norm(found - exact, axis=1)
     # An error that stays under the tolerance in each step could still add up over many.
     allowed = 1e-3 * min(scheme.tolerance, 1e-6)
     return bool((errors <= np.maximum(_ROUNDING * np.linalg.norm(exact, axis=1), allowed)).all())
@@ -179,7 +213,7 @@ def _visited(
             path = runner.path(_NOISE, stored, number, options)
         except TamsError:  # too loud for this basis
             continue
-        states = runner.pool.rows[path.points.handles]
+        states = runner.states(path.points.handles)
         runner.pool.clear()
         # A switch is met first at the extremes.
         ends = [*states[:, :3].argmin(axis=0), *states[:, :3].argmax(axis=0)]

@@ -1,13 +1,15 @@
 """A parameter point's model, and what is computed for it once."""
 
 import json
+import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import asdict, replace
+from functools import cached_property, partial
 from itertools import count
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -21,7 +23,9 @@ from ..model.sde import given_states, parts_of
 from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
 from ..scores.user import on_vector, user_observable
 from ..stepping.compiled import CompiledStepper
+from ..stepping.engine import Start
 from ..stepping.kinds import ON_KERNEL, ON_MATRICES
+from ..stepping.noise import Stream
 from ..stepping.runner import Runner
 from ..stepping.stepper import Observable, Stepper
 from ..stepping.theta import Scheme
@@ -29,11 +33,12 @@ from ..storage.files import DamagedFileError
 from ..storage.fingerprint import Fingerprint, changed_parts
 from ..storage.header import digest
 from ..units.scaled import from_own, in_units, units_for
-from ..units.sizes import Sizes, measure_sizes
+from ..units.sizes import Sizes, measure_sizes, tell_sizes
 from . import cache
 from .cache import Artifact
 from .checkpoints import SetupJournal
-from .probes import model_values, probe_states, score_values
+from .forcing import forced, later_models, some_steps
+from .probes import later_values, model_values, probe_states, score_values
 from .room import require_room_for_solver
 from .states_file import file_digest, read_states
 
@@ -74,7 +79,11 @@ class Setup:
         self.own = self.family.on(comm if spread else MPI.COMM_SELF)
         require_room_for_solver(self.own, settings.parallel)
         stepping = settings.stepping
-        self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance)
+        memory = stepping.noise_correlation_time
+        correlation = math.exp(-stepping.step / memory) if memory else 0.0
+        self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance, correlation)
+        if (parts := parts_of(self.own)) is not None:
+            parts.times = [stepping.step * n for n in some_steps(settings)[::4]]
         kind = settings.engine
         if kind is None or kind.needs_basis or kind.needs_kernel != compiled:
             kind = ON_KERNEL if compiled else ON_MATRICES
@@ -89,24 +98,48 @@ class Setup:
 
     @cached_property
     def model(self) -> Model:
-        """The model in units of order one, to which all vectors but `own_states` belong."""
+        """The model in units of order one, to which all vectors but `own_states` belong.
+
+        Along paths it has the job's forcing.
+        """
+        model, states = self.own, self.own_states
+        if self.settings.forcing and not self._is_steady:
+            probes = probe_states(model, states, self.sizes.measured.tolist())
+            model = forced(self.settings, model, probes, self.note)
         if self.own.is_order_one:
-            return self.own
-        return in_units(self.own, units_for(self.own, self.sizes.rounded, self.own_states["A"]))
+            tell_sizes(model, np.ones(states["A"].getLocalSize()))
+            return model
+        return in_units(model, units_for(model, self.sizes.rounded, states["A"]))
+
+    @property
+    def question(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The event and the scheme, for the key of stored set-up. Keys that ask for nothing new
+        are left out, so that what earlier releases stored is still found.
+        """
+        event, scheme = dict(vars(self.settings.event)), dict(vars(self.scheme))
+        plain = vars(type(self.settings.event)(1.0))
+        for key in "direction", "average_over", "at_horizon":
+            if event[key] == plain[key]:
+                del event[key]
+        if not scheme["correlation"]:
+            del scheme["correlation"]
+        return event, scheme
 
     @cached_property
     def sizes(self) -> Sizes:
         """Those of the unknowns over the job's horizon."""
         horizon, least_share = self.settings.event.horizon, _ROUNDING / self.scheme.tolerance
-        keys = () if self._is_steady else (horizon, least_share)
+        keys: Any = () if self._is_steady else (horizon, least_share)
+        moments = tuple if self._is_steady else partial(later_models, self.settings, self.own)
 
         def compute() -> Artifact:
-            sizes = measure_sizes(self.own, list(self.own_states.values()), *keys)
+            states = list(self.own_states.values())
+            sizes = measure_sizes(self.own, states, *keys, moments=moments)  # type: ignore[misc]
             return Artifact(values=sizes._asdict())
 
         if self.folder is None or self.own.is_order_one:
             return Sizes(**compute().values)
-        return Sizes(**self._stored("sizes", compute, [self._key, keys])[0].values)
+        return Sizes(**self._stored("sizes", compute, [self._key, keys, *self._changes])[0].values)
 
     @cached_property
     def states(self) -> dict[str, PETSc.Vec]:
@@ -131,6 +164,7 @@ class Setup:
         values = model_values(own, states, sizes)
         probes, settings = probe_states(own, states, sizes), self.settings
         values |= score_values(own, probes, settings.stepping.step, settings.last_step)
+        values |= later_values(own, states, sizes, self._some_times)
         return replace(settings.model.fingerprint, sizes=sizes, values=values)
 
     def artifact(self, name: str, compute: Callable[[], Artifact], *depends_on: Any) -> Artifact:
@@ -182,13 +216,32 @@ class Setup:
 
     def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
         """Runs `stepper` toward the job's event."""
-        return Runner(stepper, self._coordinate(stepper), self.settings.event.level, score)
+        return Runner(stepper, self._coordinate(stepper), self.settings.target, score)
 
-    def coordinate_at(self, state: PETSc.Vec) -> float:
+    def start_of(self, stepper: Stepper) -> np.ndarray | Start:
+        """The stored state from which trajectories start, or the way to draw one."""
+
+        def packed(state: PETSc.Vec) -> np.ndarray:
+            if stepper.model is not self.model:  # but its twin, which is whole on each rank
+                state = from_pieces(stepper.model, [(0, gather(self.model, state))])
+            return stepper.pack(state)
+
+        if (draw := self.model.draw_start) is None:
+            return packed(self.states["A"])
+
+        def drawn(stream: Stream, segment: int) -> np.ndarray:
+            state = draw(stream.generator(segment))
+            stored = packed(state)
+            state.destroy()
+            return stored
+
+        return drawn
+
+    def coordinate_at(self, state: PETSc.Vec, time: float = 0.0) -> float:
         """The reaction coordinate of a state, by the model's plain functions."""
         model, ends = self.model, self.states
         if model.coordinate is not None:
-            return on_vector(model, model.coordinate)(state)
+            return on_vector(model, model.coordinate)(state, time)
         weights = model.distance_weights()
         gaps = state - ends["A"], state - ends["B"], ends["B"] - ends["A"]
         from_start, from_end, apart = ((weights * gap).dot(gap) for gap in gaps)
@@ -199,9 +252,23 @@ class Setup:
         """What stands for the model in the names of stored set-up."""
         return self.settings.model.identity, self._found.values["values"]
 
+    @property
+    def _some_times(self) -> list[float]:
+        return [self.scheme.dt * n for n in some_steps(self.settings)]
+
+    @cached_property
+    def _changes(self) -> list[Any]:
+        """What stands for its dependence on time in those names; nothing if it has none."""
+        if self._is_steady or not self.settings.is_timed:
+            return []
+        sizes = self._found.values["sizes"].tolist()
+        values = later_values(self.own, self.own_states, sizes, self._some_times)
+        forcing = {key: asdict(ramp) for key, ramp in self.settings.forcing.items()}
+        return [forcing, self.scheme.dt, [np.round(each, 5) + 0.0 for each in values.values()]]
+
     def _key_with(self, depends_on: tuple[Any, ...]) -> list[Any]:
         """The compiled engine's set-up is kept apart: made on one rank, its digits never vary."""
-        return [self._key, self.sizes.rounded, self.compiled, *depends_on]
+        return [self._key, self.sizes.rounded, self.compiled, *depends_on, *self._changes]
 
     def _path(self, name: str, key: Any) -> Path:
         assert self.folder is not None
@@ -273,11 +340,11 @@ class Setup:
     def _coordinate(self, stepper: Stepper) -> Observable:
         if self.model.coordinate is not None:
             own = self.model.coordinate
-            return stepper.coordinate or user_observable(stepper, own, timed=False)
+            return stepper.coordinate or user_observable(stepper, own, "coordinate")
         if "B" not in self.states:
             raise InputError("the model needs an end state B, or a coordinate that says where B is")
         level, at_end = self.settings.event.level, coordinate_value(self.eta, 1.0, 0.0)
-        if level >= at_end:
+        if level >= at_end and self.settings.target.sign > 0:
             raise InputError(
                 f"[event] level = {level:g} cannot be reached: the reaction coordinate runs from "
                 f"about 0 at A to {at_end:.5f} at B",

@@ -7,11 +7,19 @@ from ..equilibria.newton import is_steady
 from ..equilibria.spectrum import Spectrum
 from ..errors import SolverError
 from ..linalg.linear import free_dropped
+from ..model.sde import is_plain_sde, parts_of
 from .cache import Artifact
 from .setup import Setup
 
-MOST_DENSE = 500
-"""The Jacobian of an `SDE` is dense, so with more unknowns the check could outlast the run."""
+_MOST_DENSE = 500
+
+
+def is_too_dense(setup: Setup) -> bool:
+    """Whether a check with the Jacobian of an `SDE` could outlast the run."""
+    parts = parts_of(setup.own)
+    if parts is None or len(parts.sizes) <= _MOST_DENSE:
+        return False
+    return not setup.scheme.theta or not is_plain_sde(setup.own) or parts.sparsity is None
 
 
 def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray:
@@ -30,8 +38,7 @@ def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray
 def check_start(setup: Setup) -> None:
     """Add a note to `setup.notes` if the start is a steady state, but unstable. Collective."""
     model, start = setup.model, setup.states["A"]
-    is_too_dense = not model.distributed and start.getSize() > MOST_DENSE
-    if is_too_dense or not setup.settings.solver.check_stability:
+    if not setup.settings.solver.check_stability or is_too_dense(setup):
         return
     # The run may need no Jacobian, so a failure here must not end it. On several ranks, only
     # errors that all of them raise can be passed over.

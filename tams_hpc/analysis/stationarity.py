@@ -20,12 +20,11 @@ _NOTICEABLE = 1e-4
 
 def drifting_unknown(setup: Setup, stepper: Stepper) -> int | None:
     """An unknown whose distribution over plain paths changes with time, if any. Collective."""
-    settings = setup.settings
 
     def compute() -> Artifact:
         return Artifact(values={"unknown": _find(setup, stepper)})
 
-    depends_on = vars(settings.event), vars(settings.stepping)
+    depends_on = *setup.question, setup.settings.stepping.engine
     found = int(setup.artifact("stationarity", compute, *depends_on).values["unknown"])
     return None if found < 0 else found
 
@@ -71,7 +70,7 @@ def _ensembles(setup: Setup, stepper: Stepper) -> list[np.ndarray]:
         path = runner.path(_NOISE, stepper.pack(start), number, options)
         for step, score, handle in zip(*path.points, strict=True):
             if step and score < IN_TARGET:
-                state = stepper.unpack(runner.pool.rows[handle].copy())
+                state = stepper.unpack(runner.states(handle))
                 rows.setdefault(int(step), []).append(state.array_r.astype(np.float64))
                 state.destroy()
         runner.pool.clear()

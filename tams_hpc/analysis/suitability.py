@@ -8,6 +8,7 @@ import numpy as np
 from ..equilibria.newton import is_steady
 from ..errors import SolverError, TamsError
 from ..linalg.slope_check import jacobian_error
+from ..model.contract import Model
 from ..model.sde import parts_of
 from ..stepping.amplification import growing_modes
 from ..stepping.noise import CHECK_STREAM, Stream
@@ -15,7 +16,7 @@ from ..stepping.stepper import Stepper
 from ..units.scaled import Scaled
 from .probes import tolerated
 from .setup import Setup
-from .stability import MOST_DENSE, check_start
+from .stability import check_start, is_too_dense
 from .stationarity import drifting_unknown
 
 _WRONG_SLOPE = 0.05
@@ -39,15 +40,18 @@ def check_suitability(setup: Setup, stepper: Stepper) -> None:
 def on_jacobian(setup: Setup) -> str | None:
     """A warning if the Jacobian that the model brings is wrong near A. Collective."""
     model, start, parts = setup.model, setup.states["A"], parts_of(setup.own)
-    if parts is not None and (parts.jacobian is None or start.getSize() > MOST_DENSE):
+    if parts is not None and (parts.jacobian is None or is_too_dense(setup)):
         return None
     error, row = tolerated(model.comm, lambda: jacobian_error(model, start)) or (0.0, "")
     if error <= _WRONG_SLOPE:
         return None
+    remedy = "mend it, and check with `tams doctor`"
+    if type(setup.own).jacobian is Model.jacobian:
+        remedy = "its residual reaches beyond the DMDA's stencil, so give it a jacobian of its own"
     return (
         f"the model's Jacobian is not the derivative of its drift: {row} is off by {error:.0%} "
         "near A. Steps that converge are right all the same, but eigenvalues, bases and the most "
-        "likely path are not; mend it, and check with `tams doctor`"
+        f"likely path are not; {remedy}"
     )
 
 
@@ -63,10 +67,11 @@ def on_states_file(setup: Setup) -> Iterator[str]:
 
 
 def _on_event(setup: Setup, stepper: Stepper) -> Iterator[str]:
-    model, level = setup.model, setup.settings.event.level
+    model, event, sign = setup.model, setup.settings.event, setup.settings.target.sign
+    level, passes = event.level, "exceeds" if sign > 0 else "falls below"
     if model.coordinate is not None and not setup.settings.has_level:
         yield (
-            f"no [event] level was given, so B is where the model's own coordinate exceeds "
+            f"no [event] level was given, so B is where the model's own coordinate {passes} "
             f"{level:g}, in that coordinate's units; give the level that you mean"
         )
     starts = [setup.states["A"]]
@@ -77,12 +82,15 @@ def _on_event(setup: Setup, stepper: Stepper) -> Iterator[str]:
     for start in starts:
         stepper.load(stepper.pack(start))
         values.append(coordinate.value(stepper))
-    if (typical := np.median(values)) > level:
+    if sign * (typical := np.median(values)) > sign * level and not event.at_horizon:
+        other = 'fall below a threshold, set [event] direction = "below"'
+        if sign < 0:
+            other = 'rise above a threshold, set [event] direction = "above"'
         which = "the start is" if len(starts) == 1 else "most starts are"
         yield (
-            f"{which} already in B: the reaction coordinate is {typical:.4g} there, above the "
-            f"level of {level:g}. B is where the coordinate exceeds the level; for a quantity that "
-            "is to fall below a threshold, change the sign of both"
+            f"{which} already in B: the reaction coordinate is {typical:.4g} there, "
+            f"{event.direction} the level of {level:g}. B is where the coordinate {passes} the "
+            f"level; for a quantity that is to {other}"
         )
 
 

@@ -15,8 +15,8 @@ from mpi4py import MPI
 from ..analysis.setup import Setup
 from ..config.examples import job_path
 from ..config.jobfile import JobFile
-from ..config.keys import brief
-from ..config.keywords import PythonJob, plain, settings_for
+from ..config.keys import brief, plain
+from ..config.keywords import PythonJob, settings_for
 from ..config.model_code import code_digests
 from ..config.sweep import Sweep
 from ..doctor.checkup import Checkup
@@ -58,6 +58,7 @@ def estimate(
         progress: Whether to show progress on standard error.
         **keys: The keys of a job file, without their sections; `horizon` and `step` are needed.
             `coordinate` and `score` also take functions, in place of the model's own.
+            `forcing` is a dictionary like the section [forcing].
     """
     world = _connected(comm)
     with all_or_abort(world), showing_messages() if progress else nullcontext():

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from ..errors import InputError
-from ..report.data import ReportData, sweep_of
+from ..report.data import ReportData, curve_levels, sweep_of
 from ..report.filenames import FIGURES
 from ..report.labels import setting_text, swept_text
 from ..results.advice import warnings_of
-from ..results.statistics import Statistics
+from ..results.statistics import Statistics, has_curve, lacks_return_times
 from .datasets import DatasetBuilder
 
 _NUMBERS = {
@@ -45,7 +45,7 @@ class Result(Statistics):
         return _plot([self], figure)
 
     def to_xarray(self) -> Any:
-        """The statistics, the probability for shorter horizons, and the kept paths."""
+        """The statistics, the probability for other horizons and levels, and the kept paths."""
         unit, horizon = (
             self.status.get("time_unit", "time units"),
             self.settings["event"]["horizon"],
@@ -61,11 +61,21 @@ class Result(Statistics):
         _add_numbers(data, [self], (), ())
         numbers = np.array([each.index for each in self.realizations], int)
         data.add("estimates", [data.axis("realization", numbers)], self.estimates)
-        moments = np.linspace(0, horizon, _MOMENTS + 1)
+        first = horizon if self.settings["event"].get("at_horizon") else 0.0
+        moments = np.unique(np.linspace(first, horizon, _MOMENTS + 1))
         time = data.axis("time", moments, f"time ({unit})")
         means, errors = self.probability_by(moments)
         data.add("probability_by", [time], means, "probability of having reached B")
         data.add("probability_by_error", [time], errors, "its standard error")
+        if has_curve(self):
+            levels = np.unique(curve_levels(self, _MOMENTS + 1))
+            axis = data.axis("threshold", levels, "level of the reaction coordinate")
+            curves = {"probability_above": "probability of passing the level"}
+            curves |= {} if lacks_return_times(self) else {"return_time": f"return time ({unit})"}
+            for name, label in curves.items():
+                values, errors = getattr(self, name)(levels)
+                data.add(name, [axis], values, label)
+                data.add(f"{name}_error", [axis], errors, "its standard error")
         if paths := self.paths:
             axes = "path", "path_point"
             data.add("path_weight", axes[:1], [path.weight for path in paths])
@@ -151,7 +161,9 @@ def _plot(results: Sequence[Result], wanted: str | None) -> Any:
     if wanted not in (None, *FIGURES):
         raise InputError(f"there is no figure {wanted!r}; choose from {', '.join(FIGURES)}")
     data = ReportData(None, results)
-    for name in [wanted] if wanted else ["probability", "times", "levels", "states"]:
+    for name in (
+        [wanted] if wanted else ["probability", "times", "return_times", "levels", "states"]
+    ):
         if chart := draw(data, name):
             return for_notebook(chart[0])
     others = ", ".join(name for name in FIGURES if draw(data, name)) or "none"

@@ -116,6 +116,11 @@ class Kernel:
             overwrites the model vector μ with (M - Δt Θ J)⁻ᵀ (M + Δt (I - Θ) J)ᵀ μ, where J is the
             Jacobian at the stored `state`. It may ignore the algebraic rows, if no noise enters
             them. If it does not converge, it leaves μ alone and returns False.
+        drift_constants: If given, [forcing] can use the kernel. It is the part of `work` that holds
+            every number which the model's keys decide. Before a step, those that change are set to
+            their values at its end, so `step` must keep F(x₀) from `begin` or the step before.
+        noise_constants: Those among them that belong to the noise. They get their values at the
+            step's start.
     """
 
     work: np.ndarray
@@ -127,3 +132,5 @@ class Kernel:
     unpack: Callable[[np.ndarray], np.ndarray]
     keep_alive: object = None
     adjoint: Callable[[np.ndarray, np.ndarray], bool] | None = None
+    drift_constants: slice | None = None
+    noise_constants: slice | None = None

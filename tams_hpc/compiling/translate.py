@@ -12,6 +12,7 @@ from numba.extending import is_jitted, overload
 
 from .frozen import frozen_digest, is_library, with_frozen
 from .kernel import SIGNATURE, Routine
+from .remedies import explained
 
 _DEPTH = 4
 """How deep the helpers of helpers are followed."""
@@ -45,8 +46,7 @@ def translate(
             warnings.simplefilter("ignore")
             made = _compile(function, size, shape, step, floats)
     except Exception as error:
-        lines = (line for line in str(error).splitlines() if line.strip())
-        made = next((line for line in lines if not line.startswith("Failed in")), repr(error))
+        made = explained(error)
     if len(_known) >= _MOST_KEPT:
         _known.clear()
     if key is not None:

@@ -13,8 +13,7 @@ from typing import Any
 import tomli_w
 
 from ..errors import InputError
-from .keys import brief
-from .keywords import plain
+from .keys import brief, plain
 from .limits import MOST_FILE_BYTES, MOST_POINTS
 from .model_files import forget_model_files
 from .models import ModelChoice
@@ -79,8 +78,7 @@ class JobFile:
             yield
         except InputError as error:
             if error.key is not None:
-                section, _, key = error.key.partition(".")
-                error.args, error.key = (f"{self._place(section, key or None)}: {error}",), None
+                error.args, error.key = (f"{self._place(error.key)}: {error}",), None
             raise
 
     def _tables(self) -> dict[str, Any]:
@@ -92,7 +90,7 @@ class JobFile:
             raise InputError(f"{self.path}: a value is too long, or nested too deeply") from None
         for name, table in tables.items():
             if not isinstance(table, dict):
-                place = self._place("", name)
+                place = self._place(name)
                 raise InputError(f"{place}: {name!r} must stand under a section, such as [model]")
         return tables
 
@@ -114,22 +112,32 @@ class JobFile:
             cause = "text needs quotes, and true and false are in lower case"
         return f"{self.path}:{number}: cannot read {line!r}: {cause}"
 
-    def _place(self, section: str, key: str | None) -> str:
+    def _place(self, name: str) -> str:
+        """Where "section.key" is given, or else the nearest table that it would be in."""
+        wider = _enclosing(name)
+        keys = [each for each in wider if "." in each]
         for override in reversed(self.overrides):
-            if override.startswith((f"{section}.{key}=", f"sweep.{section}.{key}=")):
+            if override.removeprefix("sweep.").partition("=")[0] in keys:
                 return f"--set {override}"
-        current = ""
-        found: dict[tuple[str, str | None], int] = {}
+        current, found = "", dict[str, int]()
         for number, line in enumerate(self.text.split("\n"), 1):
-            if heading := re.match(r"\s*\[\s*([^\]]*?)\s*\]", line):
-                current = heading[1]
-                found.setdefault((current, None), number)
+            if heading := re.match(r"\s*\[\s*([A-Za-z_][^\]]*?)\s*\]", line):
+                current = given = heading[1]
             elif assignment := re.match(r"""\s*["']?([\w.-]+)["']?\s*=""", line):
-                found.setdefault((current, assignment[1]), number)
-        for candidate in ("sweep", f"{section}.{key}"), (section, key), (section, None):
+                given = f"{current}.{assignment[1]}".lstrip(".")
+            else:
+                continue
+            for each in _enclosing(given) if current != "sweep" else [given]:
+                found.setdefault(each, number)
+        for candidate in *(f"sweep.{each}" for each in keys), *wider:
             if candidate in found:
                 return f"{self.path}:{found[candidate]}"
         return str(self.path)
+
+
+def _enclosing(name: str) -> list[str]:
+    """Like "a.b.c", "a.b" and "a"."""
+    return [name.rsplit(".", cut)[0] for cut in range(name.count(".") + 1)]
 
 
 def _decode(raw: bytes) -> str:
@@ -182,7 +190,7 @@ def _flatten(sweep: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, values in sweep.items():
         flat |= (
-            {f"{name}.{k}": v for k, v in values.items()}
+            {f"{name}.{k}": v for k, v in _flatten(values).items()}
             if isinstance(values, dict)
             else {name: values}
         )

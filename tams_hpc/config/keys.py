@@ -62,6 +62,19 @@ def brief(value: Any) -> str:
     return text if len(text) <= 200 else f"{text[:200]}…"
 
 
+def plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, ranges and tuples as the numbers and lists of a job file."""
+    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
+        return list(map(plain, value))
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, np.floating):
+        return float(str(value))  # the decimal that was typed, not its nearest single
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+
+
 def defaults(target: Callable[..., Any]) -> dict[str, Any]:
     parameters = inspect.signature(target).parameters.values()
     return {each.name: each.default for each in parameters if each.default is not each.empty}

@@ -7,11 +7,9 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError
 from ..model.contract import Model
-from .keys import brief, suggest
+from .keys import brief, plain, suggest
 from .model_files import forget_model_files
 from .models import ModelChoice
 from .settings import SECTIONS, Settings
@@ -51,14 +49,19 @@ class PythonJob:
         cls, caller: str, model: Any, keys: Mapping[str, Any], parameters: Any, sweep: Any
     ) -> "PythonJob":
         """`caller` is what the messages say was given these."""
-        for name, given in ("parameters", parameters), ("sweep", sweep):
+        keys = dict(keys)
+        forcing = {} if keys.get("forcing") is None else keys["forcing"]
+        keys.pop("forcing", None)
+        for name, given in ("parameters", parameters), ("sweep", sweep), ("forcing", forcing):
             if not isinstance(given, Mapping):
                 raise InputError(f"{name} must be a dictionary by key, not {brief(given)}")
         functions = {key: keys[key] for key in ("coordinate", "score") if callable(keys.get(key))}
         values = {f"model.{key}": value for key, value in parameters.items()}
+        values |= {f"forcing.{key}": value for key, value in forcing.items()}
         for key in (key for key in keys if key not in functions):
             if key not in _FULL_NAMES:
-                raise InputError(f"{caller} has no key {key!r}; {suggest(key, _FULL_NAMES)}")
+                advice = suggest(key, [*_FULL_NAMES, "forcing"])
+                raise InputError(f"{caller} has no key {key!r}; {advice}")
             values[_FULL_NAMES[key]] = keys[key]
         swept = {_with_section(key): plain(each) for key, each in sweep.items()}
         return cls(model, values, swept, functions)
@@ -100,17 +103,6 @@ def settings_for(model: Model, **keys: Any) -> Settings:
     if not isinstance(model, Model):
         raise _no_model(model)
     return PythonJob.of("estimate()", model, keys, {}, {}).expand().points[0]
-
-
-def plain(value: Any) -> Any:
-    """NumPy's numbers and arrays, ranges and tuples as the numbers and lists of a job file."""
-    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
-        return list(map(plain, value))
-    if isinstance(value, np.floating):
-        return float(str(value))  # the decimal that was typed, not its nearest single
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.item() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _with_section(key: str) -> str:

@@ -15,9 +15,14 @@ from .limits import MOST_REALIZATIONS, MOST_TRAJECTORIES, require_at_most
 class Event(Section):
     horizon: float
     level: float = 0.75
+    direction: Literal["above", "below"] = "above"
+    average_over: float | None = None
+    at_horizon: bool = False
 
     def __post_init__(self) -> None:
-        self._positive("horizon")
+        self._positive("horizon", "average_over")
+        fits = (self.average_over or 0) <= self.horizon * (1 + 1e-12)
+        self._require("average_over", fits, f"no longer than the horizon of {self.horizon:g}")
 
 
 @dataclass(frozen=True)
@@ -26,10 +31,12 @@ class Stepping(Section):
     theta: float = 0.5
     engine: str = "auto"
     solver_tolerance: float = 1e-6
+    noise_correlation_time: float = 0.0
 
     def __post_init__(self) -> None:
         require_choice("stepping", "engine", self.engine, ["auto", *ENGINES])
         self._positive("step")
+        self._positive("noise_correlation_time", or_zero=True)
         self._require("theta", 0 <= self.theta <= 1, "between 0 and 1")
         is_reachable = 1e-13 <= self.solver_tolerance <= 1e-2
         self._require("solver_tolerance", is_reachable, "between 1e-13 and 0.01")

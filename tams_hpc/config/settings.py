@@ -1,18 +1,23 @@
 """The checked settings of one parameter point."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..forcing.schedule import Ramp, changing_steps
+from ..model.functions import takes_time
+from ..model.timing import is_timed
 from ..sampling.methods import SAMPLERS
 from ..sampling.sampler import Sampler
 from ..stepping.kinds import ENGINES, EngineKind
+from ..stepping.target import Target
+from .forcing import checked_forcing
 from .keys import bind, suggest
-from .limits import MOST_STEPS, require_at_most
+from .limits import MOST_AVERAGED_STEPS, MOST_FORCED_STEPS, MOST_STEPS, require_at_most
 from .models import ModelChoice
 from .sections import Basis, Branch, Event, Parallel, Sampling, Solver, Stepping
 from .slurm import Slurm
@@ -35,6 +40,7 @@ class Settings:
 
     Attributes:
         has_level: Whether the job gives the level, or leaves it at its default.
+        forcing: The ramp of each key of the model that changes with time.
     """
 
     model: ModelChoice
@@ -47,11 +53,12 @@ class Settings:
     parallel: Parallel
     slurm: Slurm
     has_level: bool = True
+    forcing: Mapping[str, Ramp] = field(default_factory=dict)
 
     @classmethod
     def check(cls, tables: Tables, choose: Choose) -> "Settings":
         for name in tables:
-            if name not in (known := ["model", *SECTIONS]):
+            if name not in (known := ["model", "forcing", *SECTIONS]):
                 advice = suggest(name, [*known, "sweep"])
                 raise InputError(f"there is no section [{name}]; {advice}", key=name)
         model = choose(tables.get("model", {}))
@@ -60,7 +67,8 @@ class Settings:
         }
         made["sampling"] = made["sampling"].with_discard()
         model = replace(model, family=replace(model.family, solver=made["solver"].kind))
-        return cls(model, **made, has_level="level" in tables.get("event", {}))
+        forcing = checked_forcing(tables.get("forcing", {}), model.family)
+        return cls(model, **made, has_level="level" in tables.get("event", {}), forcing=forcing)
 
     def __post_init__(self) -> None:
         horizon, step = self.event.horizon, self.stepping.step
@@ -74,18 +82,70 @@ class Settings:
                 key="stepping.step",
             )
 
+        self._check_window()
+        if self.forcing:
+            changing, remedy = (
+                changing_steps(self.forcing, step, self.last_step),
+                "take longer steps",
+            )
+            what = "gives the [forcing] {} steps"
+            require_at_most(changing, MOST_FORCED_STEPS, "stepping.step", what, remedy)
+        if self.sampler.assumes_stationarity:
+            self._require_stationarity()
+
         if self.engine and (lacking := self.sampling.needs - self.engine.offers):
             raise InputError(
                 f"[stepping] engine {self.stepping.engine!r} does not suit these [sampling] keys, "
                 f'which need {" and ".join(sorted(each.value for each in lacking))}; use "auto"',
                 key="stepping.engine",
             )
-        if self.event.level >= 1 and self.model.family.describe().coordinate is None:
+        is_beyond = self.event.level >= 1 if self.target.sign > 0 else self.event.level <= 0
+        if is_beyond and self.model.family.describe().coordinate is None:
             raise InputError(
                 f"[event] level = {self.event.level:g} cannot be reached: the reaction coordinate "
                 "runs from about 0 at A to just under 1 at B",
                 key="event.level",
             )
+
+    def _check_window(self) -> None:
+        if (window := self.event.average_over) is None:
+            return
+        steps = window / self.stepping.step
+        remedy = "take longer steps"
+        require_at_most(steps, MOST_AVERAGED_STEPS, "event.average_over", "is {} steps", remedy)
+        if not abs(steps - round(steps)) <= 1e-9 * steps:
+            raise InputError(
+                f"[event] average_over must be a whole number of steps, but {window:.12g} is "
+                f"{steps:.12g} steps of {self.stepping.step:.12g}",
+                key="event.average_over",
+            )
+
+    def _require_stationarity(self) -> None:
+        for holds, what in (
+            (self.forcing, "the [forcing] changes the model"),
+            (self.is_timed, "the model's functions take the time"),
+            (self.event.at_horizon, "[event] at_horizon asks about one moment"),
+            (self.target.window > 1, "a mean over [event] average_over remembers earlier cycles"),
+        ):
+            if holds:
+                raise InputError(
+                    f'[sampling] method = "{self.sampling.method}" needs a constant rate of '
+                    f'tipping and cycles that start afresh, but {what}; use "tams"',
+                    key="sampling.method",
+                )
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the equations or the coordinate change with time."""
+        model = self.model.family.describe()
+        return bool(self.forcing) or is_timed(model) or takes_time(model.coordinate)
+
+    @property
+    def target(self) -> Target:
+        event = self.event
+        window = round((event.average_over or 0) / self.stepping.step) or 1
+        earliest = self.last_step if event.at_horizon else window if window > 1 else 0
+        return Target(event.level, 1.0 if event.direction == "above" else -1.0, window, earliest)
 
     @property
     def sampler(self) -> type[Sampler]:
@@ -119,4 +179,6 @@ class Settings:
     def as_tables(self) -> dict[str, dict[str, Any]]:
         """Every key, defaults included."""
         model = {"name": self.model.name, **self.model.family.parameters}
-        return {"model": model} | {name: asdict(getattr(self, name)) for name in SECTIONS}
+        forcing = {key: asdict(ramp) for key, ramp in self.forcing.items()}
+        sections = {name: asdict(getattr(self, name)) for name in SECTIONS}
+        return {"model": model, "forcing": forcing} | sections

@@ -92,9 +92,10 @@ class _Examination:
         for name, state in setup.states.items():
             stepper.load(stepper.pack(state))
             values[name] = coordinate.value(stepper)
-        level = setup.settings.event.level
+        level, sign = setup.settings.target[:2]
         listed = ", ".join(f"{value:.3g} at {name}" for name, value in values.items())
-        holds = values["A"] <= level < values.get("B", np.inf)
+        is_outside = sign * values["A"] <= sign * level or setup.settings.event.at_horizon
+        holds = is_outside and sign * level < sign * values.get("B", sign * np.inf)
         return holds, f"the reaction coordinate is {listed}; the level is {level:g}"
 
     def _step(self) -> Verdict:

@@ -6,6 +6,8 @@ later state with respect to the right side of that step's equation. With J = J(x
     (M - Δt Θ J(x_n))ᵀ μ_{n-1} = dh/dx
     (M - Δt Θ J)ᵀ μ_{k-1} = (M + Δt (I - Θ) J)ᵀ μ_k + √Δt d(μ_k · g(x_k) z_k)/dx
     dh/dz_k = √Δt g(x_k)ᵀ μ_k
+
+J and g are those of the time of x_k. If h depends on x_k as well, dh/dx_k joins the right side.
 """
 
 from collections.abc import Callable
@@ -18,7 +20,8 @@ from petsc4py import PETSc
 from ..errors import SolverError
 from ..linalg.choice import preconditioners
 from ..linalg.shifted import ShiftedSolver
-from ..model.sde_parts import central_steps
+from ..model.differences import central_steps
+from ..model.timing import at_time
 from ..stepping.compiled import CompiledStepper
 from ..stepping.stepper import Stepper
 from ..stepping.theta import ThetaSolver
@@ -53,19 +56,30 @@ class ThetaAdjoint:
         tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-4))
         return ShiftedSolver(self._mass, ladder, "adjoint_", tolerance, transposed=True)
 
-    def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
+    def begin(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int = 0) -> None:
         """Start from dh/dx at `state`: `multiplier` becomes that of the step that ends there."""
-        self._is_additive &= self._has_same_noise(state)
         self._allowed = None
-        self._solve(self._model.jacobian(state), gradient)
+        self.multiplier.set(0.0)
+        self.add(state, gradient, n)
 
-    def back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Pass the steps that start at the rows of `stored`, the last row first.
+    def add(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int) -> None:
+        """Take in dh/dx at the `state` of step `n`, which `back` has just passed."""
+        self.multiplier.copy(self._right)
+        with at_time(self._model, n * self._stepper.scheme.dt):
+            self._is_additive &= self._has_same_noise(state)
+            self._solve(self._model.jacobian(state), gradient)
+        self.multiplier.axpy(1.0, self._right)
+
+    def back(self, stored: np.ndarray, normals: np.ndarray, first: int = 0) -> np.ndarray:
+        """Pass the steps from `first` on, which start at the rows of `stored`; the last row first.
 
         Returns:
             This rank's part of dh/dz, a row for each step.
         """
-        rows = [self._back(*each) for each in zip(stored[::-1], normals[::-1], strict=True)]
+        rows = []
+        for n in reversed(range(len(stored))):
+            with at_time(self._model, (first + n) * self._stepper.scheme.dt):
+                rows.append(self._back(stored[n], normals[n]))
         return np.array(rows[::-1])
 
     def _back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:

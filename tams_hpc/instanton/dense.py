@@ -10,11 +10,11 @@ from petsc4py import PETSc
 from ..compiling.jit import jit
 from ..compiling.kernel import call_on_row
 from ..errors import SolverError
-from ..model.functions import UserFunction
+from ..model.differences import central_steps
+from ..model.functions import StateFunction
 from ..model.sde import parts_of
-from ..model.sde_parts import SdeParts, central_steps
+from ..model.sde_parts import SdeParts
 from ..stepping.stepper import Stepper
-from ..units.scaled import original
 from .adjoint import ThetaAdjoint
 
 _MOST_UNKNOWNS = 40
@@ -23,7 +23,7 @@ _MOST_NUMBERS = 2**20
 
 
 def adjoint_of(stepper: Stepper, start: PETSc.Vec) -> "ThetaAdjoint | DenseAdjoint":
-    parts = parts_of(original(stepper.model))
+    parts = parts_of(stepper.model)
     if parts is not None and stepper.is_compiled and stepper.size <= _MOST_UNKNOWNS:
         return DenseAdjoint(stepper, parts)
     return ThetaAdjoint(stepper, start)
@@ -38,16 +38,20 @@ class DenseAdjoint:
         self._stepper, self._parts, self._sizes = stepper, parts, parts.sizes
         self._multiplier = np.zeros(stepper.size)
 
-    def begin(self, state: PETSc.Vec, gradient: PETSc.Vec) -> None:
-        slopes = self._slopes(self._parts.drift, self._stepper.pack(state)[np.newaxis])
-        self._multiplier = self._solved(slopes, gradient.array_r[np.newaxis, :, np.newaxis]).ravel()
+    def begin(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int = 0) -> None:
+        self._multiplier[:] = 0.0
+        self.add(state, gradient, n)
 
-    def back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def add(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int) -> None:
+        slopes = self._slopes(self._parts.drift, self._stepper.pack(state)[np.newaxis], n)
+        self._multiplier += self._solved(slopes, gradient.array_r.reshape(1, -1, 1)).ravel()
+
+    def back(self, stored: np.ndarray, normals: np.ndarray, first: int = 0) -> np.ndarray:
         each = self._stepper.size * max(self._stepper.size, self._parts.first_noise.size)
         length, rows = max(_MOST_NUMBERS // each, 1), np.empty(normals.shape)
-        for first in reversed(range(0, len(stored), length)):
-            part = slice(first, first + length)
-            rows[part] = self._back(stored[part], normals[part])
+        for start in reversed(range(0, len(stored), length)):
+            part = slice(start, start + length)
+            rows[part] = self._back(stored[part], normals[part], first + start)
         return rows
 
     def sensitivity(self) -> PETSc.Vec:
@@ -55,29 +59,32 @@ class DenseAdjoint:
         out.setArray(self._multiplier)
         return out
 
-    def _back(self, states: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def _back(self, states: np.ndarray, normals: np.ndarray, first: int) -> np.ndarray:
         scheme, parts, size = self._stepper.scheme, self._parts, self._stepper.size
-        root, slopes = np.sqrt(scheme.dt), self._slopes(parts.drift, states)
+        root, slopes = np.sqrt(scheme.dt), self._slopes(parts.drift, states, first)
         right = np.eye(size) + (1 - scheme.theta) * scheme.dt * slopes
         noise = parts.first_noise[np.newaxis]
         if parts.noise is not None:
-            noise = _values(parts.noise, states, parts.first_noise.shape)
-            right += root * self._slopes(parts.noise, states, normals)
+            noise = _values(parts.noise, states, first, scheme.dt)
+            right += root * self._slopes(parts.noise, states, first, normals)
         multipliers = _carried(self._solved(slopes, right), self._multiplier) / self._sizes
         if parts.first_noise.ndim == 2:
             return np.asarray(root * (multipliers[:, np.newaxis] @ noise)[:, 0])
         return np.asarray(root * multipliers * noise.reshape(len(noise), -1))
 
     def _slopes(
-        self, function: UserFunction, states: np.ndarray, normals: np.ndarray | None = None
+        self,
+        function: StateFunction,
+        states: np.ndarray,
+        first: int,
+        normals: np.ndarray | None = None,
     ) -> np.ndarray:
         """At each state, the transposed Jacobian of the drift, or of the noise times `normals`."""
-        count, size = states.shape
-        shape = (size,) if normals is None else self._parts.first_noise.shape
+        (count, size), when = states.shape, (first, self._stepper.scheme.dt)
         nudges = np.eye(size) * central_steps(states, self._sizes)[:, np.newaxis]
         ahead, behind = states[:, np.newaxis] + nudges, states[:, np.newaxis] - nudges
-        change = _values(function, ahead, shape) - _values(function, behind, shape)
-        if normals is not None and len(shape) == 2:
+        change = _values(function, ahead, *when) - _values(function, behind, *when)
+        if normals is not None and len(function.shape) == 2:
             change = np.einsum("tjim,tm->tji", change, normals)
         elif normals is not None:
             change = change.reshape(count, size, -1) * normals[:, np.newaxis]
@@ -100,22 +107,26 @@ class DenseAdjoint:
         )
 
 
-def _values(function: UserFunction, states: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`function` of each state along the last axis; NaN where its compiled code fails."""
+def _values(function: StateFunction, states: np.ndarray, first: int, dt: float) -> np.ndarray:
+    """`function` of each state along the last axis; NaN where its compiled code fails.
+
+    The first axis runs over the steps from `first` on.
+    """
     rows = np.ascontiguousarray(states).reshape(-1, states.shape[-1])
-    values = np.empty((len(rows), int(np.prod(shape))))
-    if (routine := function.compile(rows.shape[1])) is None:
-        values[:] = [function(row).ravel() for row in rows]
+    steps = first + np.arange(len(rows)) // (len(rows) // len(states))
+    values = np.empty((len(rows), int(np.prod(function.shape))))
+    if (routine := function.compile(rows.shape[1], dt)) is None:
+        values[:] = [function(row, n * dt).ravel() for row, n in zip(rows, steps, strict=True)]
     else:
-        _call_on_rows(routine.address, rows, values)
-    return values.reshape(*states.shape[:-1], *shape)
+        _call_on_rows(routine.address, rows, steps, values)
+    return values.reshape(*states.shape[:-1], *function.shape)
 
 
 @jit
-def _call_on_rows(address: int, rows: np.ndarray, values: np.ndarray) -> None:
+def _call_on_rows(address: int, rows: np.ndarray, steps: np.ndarray, values: np.ndarray) -> None:
     out = np.empty(values.shape[1])
     for n in range(len(rows)):
-        has_value = call_on_row(address, rows, n, out, 0)
+        has_value = call_on_row(address, rows, n, out, steps[n])
         for i in range(len(out)):
             values[n, i] = out[i] if has_value else np.nan
 

@@ -40,15 +40,20 @@ class ForcedPaths:
     """
 
     def __init__(self, runner: Runner, start: PETSc.Vec, last_step: int) -> None:
-        self.stepper, self.level, self.last_step = runner.stepper, runner.level, last_step
+        self.stepper, self.target, self.last_step = runner.stepper, runner.target, last_step
         self._runner, self._start = runner, runner.stepper.pack(start)
         # A replay differs by the solver's tolerance, which must not let it end early in B.
-        self._replayer = Runner(runner.stepper, runner.coordinate, np.inf, None)
-        state_bytes = 8 * self.stepper.comm.allreduce(self.stepper.size, MPI.MAX)
+        self._replayer = Runner(runner.stepper, runner.coordinate, self.target.unreachable(), None)
+        state_bytes = 8 * self.stepper.comm.allreduce(runner.pool.rows.shape[1], MPI.MAX)
         self._stride = 1 if last_step * state_bytes <= PATH_BYTES else math.isqrt(last_step) + 1
         self._last_hit: tuple[np.ndarray, Approach] | None = None
         self._checkpoints: np.ndarray | None = None  # of that hit
         self._last_miss: tuple[np.ndarray, Approach] | None = None
+
+    def start_margin(self) -> float:
+        """The height of the start, less that of the level."""
+        self.stepper.load(self._start)
+        return self.target.sign * self._runner.coordinate.value(self.stepper) - self.target.height
 
     def approach(self, noise: np.ndarray) -> Approach:
         """The last hit and the last miss are remembered, since a search comes back to them."""
@@ -117,7 +122,8 @@ class ForcedPaths:
     def backward(self, noise: np.ndarray, end: int) -> Iterator[tuple[int, np.ndarray]]:
         """The stored states of steps 0 to `end`, in pieces from the last, each with its first step.
 
-        The first piece is the state at `end` alone. A long path holds about 2 √end at a time.
+        Each state has its past. The first piece is the state at `end` alone. A long path holds
+        about 2 √end at a time.
         """
         stride, hit, checkpoints = self._stride, self._last_hit, self._checkpoints
         options = SegmentOptions(end, SaveAt.PATH, tilt=noise, noise_scale=0.0)
@@ -133,10 +139,15 @@ class ForcedPaths:
             piece = replace(options, last_step=min(first + stride, end) - 1)
             yield first, _states(self._replayer, checkpoints[first // stride], first, piece)
 
+    def noiseless(self, stride: int) -> np.ndarray:
+        """Every `stride`-th state of the path with no noise, up to the horizon."""
+        options = SegmentOptions(self.last_step, SaveAt.PATH, stride=stride, noise_scale=0.0)
+        return _states(self._replayer, self._start, 0, options)[:, : self.stepper.size]
+
     def scattered(self, noise: np.ndarray, stream: Stream, stride: int) -> np.ndarray:
-        """Every `stride`-th stored state under `noise` plus that of `stream`, as far as B."""
+        """Every `stride`-th state under `noise` plus that of `stream`, as far as B."""
         options = SegmentOptions(self.last_step, SaveAt.PATH, stride=stride, tilt=noise)
-        return _states(self._runner, self._start, 0, options, stream)
+        return _states(self._runner, self._start, 0, options, stream)[:, : self.stepper.size]
 
 
 def _states(

@@ -8,7 +8,7 @@ Given the routes of a coarser grid, it only goes down from those.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,10 +16,13 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..farm.journal import UNWATCHED, Journal
 from ..stepping.noise import Stream
+from ..stepping.red_noise import carried_back, reddened
+from ..stepping.target import running_sums
 from .dense import adjoint_of
 from .forced import ForcedPaths
 
-Gradient = Callable[[PETSc.Vec], PETSc.Vec]
+Gradient = Callable[[PETSc.Vec, int], PETSc.Vec]
+"""Of a function of a state and the number of its step."""
 
 _ALIGNED = 0.99995
 """The cosine between u and n at which the search ends."""
@@ -45,6 +48,9 @@ class Instanton:
         states: x* at those steps.
         sensitivities: The adjoint λ at those steps, scaled so that its noise gradient is z*.
         alignment: The cosine between z* and that gradient, which is one at a minimum.
+        window: If B is defined by a mean, what each of its states but the last adds to the height's
+            excess over the level, summed from the first; a row for x* and one for A.
+        gain: What λ gives for a unit of that excess.
     """
 
     noise: np.ndarray
@@ -52,6 +58,8 @@ class Instanton:
     states: list[PETSc.Vec]
     sensitivities: list[PETSc.Vec]
     alignment: float
+    window: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
+    gain: float = 0.0
 
     @property
     def noise_norm(self) -> float:
@@ -103,7 +111,7 @@ class InstantonSearch:
         return [self._trace(self._shortened(noise, 1e-4, 1e-6)) for noise in kept]
 
     def gradient(self, noise: np.ndarray, end: int, slope: Gradient | None = None) -> np.ndarray:
-        """dh/dz for the coordinate h at step `end`, or for the function that has this `slope`."""
+        """dh/dz for the height h at step `end`, or for that of a coordinate with this `slope`."""
         gradient = np.zeros(self._shape)
         for _ in self._sweep(noise, end, slope or self._slope, gradient):
             pass
@@ -137,20 +145,36 @@ class InstantonSearch:
             `end` and each of the `stops` below it, with its state. The adjoint is just past it.
         """
         pieces, comm = self._paths.backward(noise, end), self._stepper.comm
+        size, target, correlation = (
+            self._stepper.size,
+            self._paths.target,
+            self._stepper.scheme.correlation,
+        )
+        normals, averaged = (
+            reddened(noise, correlation),
+            range(max(end - target.window + 1, 1), end),
+        )
+
+        def source(stored: np.ndarray, n: int) -> tuple[PETSc.Vec, PETSc.Vec, int]:
+            state = self._stepper.unpack(stored[:size])
+            return state, slope(state, n) * (target.sign / target.window), n
+
         last = next(pieces)[1][0]
-        state = self._stepper.unpack(last)
-        self.adjoint.begin(state, slope(state))
+        self.adjoint.begin(*source(last, end))
         yield end, last
         for first, states in pieces:
             later = first + len(states)
-            for step in sorted({first, *(n for n in stops if first <= n < later)}, reverse=True):
+            halts = {first, *(n for n in (*stops, *averaged) if first <= n < later)}
+            for step in sorted(halts, reverse=True):
                 if step < later:
-                    rows = self.adjoint.back(
-                        states[step - first : later - first], noise[step:later]
-                    )
+                    passed = states[step - first : later - first, :size], normals[step:later]
+                    rows = self.adjoint.back(*passed, step)
                     gradient[step:later], later = np.hstack(comm.allgather(rows)), step
+                    if step in averaged:
+                        self.adjoint.add(*source(states[step - first], step))
                     if step in stops:
                         yield step, states[step - first]
+        gradient[:] = carried_back(gradient, correlation)
 
     def _first_guess(self) -> tuple[np.ndarray, int]:
         """A noise that just reaches B, and the step by which it was made to push."""
@@ -180,7 +204,7 @@ class InstantonSearch:
             return _unit(self.gradient(rough, end))
         # Near A, the default coordinate says less about the way to B than the line to B does.
         toward = model.distance_weights() * (self._states["B"] - self._states["A"])
-        return _unit(self.gradient(rough, end, lambda _: toward))
+        return _unit(self.gradient(rough, end, lambda *_: toward))
 
     def _shortened(
         self, noise: np.ndarray, gain: float, precision: float | None = None
@@ -205,11 +229,11 @@ class InstantonSearch:
             noise, now, stride = noise + stride * uphill, trial, 2 * stride
             if now.margin > 0:
                 return self._shortened(noise, 0.1)
-        level = self._paths.level
+        level, sign = self._paths.target[:2]
         raise InputError(
             f"[event] level = {level:g} was not reached by any noise that the search for the most "
-            f"likely path tried; the reaction coordinate rose to {level + now.margin:.4g}. Check "
-            "that the noise can take the model to B within the horizon and that the coordinate is "
+            f"likely path tried; the reaction coordinate got to {level + sign * now.margin:.4g}. "
+            "Check that the noise can take the model to B in time and that the coordinate is "
             'smooth, or use [sampling] method = "tams" with score = "coordinate"',
             key="event.level",
         )
@@ -253,21 +277,32 @@ class InstantonSearch:
         kept, states, sensitivities = set(steps.tolist()), [], []
         stops, gradient, later = kept | {n + 1 for n in kept}, np.zeros(self._shape), None
         for step, stored in self._sweep(noise, end, self._slope, gradient, stops):
+            if step == end:
+                window = self._window(stored[self._stepper.size :], end)
             if step in kept:
                 # The multipliers of the steps on either side of a state give its λ to second order.
                 sensitivity = self.adjoint.sensitivity()
                 if later is not None:
                     sensitivity.axpby(theta, 1 - theta, later)
-                states.append(self._stepper.unpack(stored))
+                states.append(self._stepper.unpack(stored[: self._stepper.size]))
                 sensitivities.append(sensitivity)
             if step - 1 in kept:
                 later = self.adjoint.sensitivity()
         if not noise.any():
             return Instanton(noise[:0], steps, states[::-1], [], 1.0)
+        gain = float(np.linalg.norm(noise) / (np.linalg.norm(gradient) or np.inf))
         for sensitivity in sensitivities:
-            sensitivity.scale(np.linalg.norm(noise) / (np.linalg.norm(gradient) or np.inf))
+            sensitivity.scale(gain)
         alignment = float(np.vdot(_unit(gradient), _unit(noise)))
-        return Instanton(noise[:end].copy(), steps, states[::-1], sensitivities[::-1], alignment)
+        path = noise[:end].copy(), steps, states[::-1], sensitivities[::-1]
+        return Instanton(*path, alignment, window, gain)
+
+    def _window(self, past: np.ndarray, end: int) -> np.ndarray:
+        """`Instanton.window`, from the past of the state that enters B."""
+        if (length := self._paths.target.window) == 1:
+            return np.zeros((2, 1))
+        sums = running_sums(past, length, end)[:-1]
+        return np.array([sums - sums[0], self._paths.start_margin() * np.arange(length)]) / length
 
     def _knots(self, noise: np.ndarray) -> np.ndarray:
         """Steps to keep: half of them even in time, and half in the noise spent."""

@@ -14,6 +14,8 @@ from petsc4py import PETSc
 
 from ..compiling.code_cache import forget_stale_code
 from ..compiling.kernel import Kernel
+from ..errors import InputError
+from .coloured import coloured_jacobian
 from .picture import Picture
 from .real import refusing_complex
 
@@ -21,6 +23,8 @@ REASSIGNED = "_tams_reassigned"
 """The attribute in which a model notes those of its others that were set more than once."""
 SOLVER_KIND = "_tams_solver"
 """The attribute in which a model that is set up carries the job's [solver] kind."""
+
+_DRAWN_STARTS = 64
 
 
 class StateSearch(Protocol):
@@ -112,6 +116,7 @@ class Model(ABC):
         forget_stale_code()
         with refusing_complex():
             model.setup()
+            model.set_time(0.0)
         return model
 
     @abstractmethod
@@ -123,16 +128,36 @@ class Model(ABC):
         """Write F(state) to `out`."""
 
     @abstractmethod
-    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        """dF/dx, with the same pattern of entries at every state, the diagonal included."""
-
-    @abstractmethod
     def noise(self, state: PETSc.Vec) -> PETSc.Mat:
         """g(state), one column per Wiener process, numbered alike on any rank count."""
 
-    @abstractmethod
+    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
+        """dF/dx, with the same pattern of entries at every state, the diagonal included.
+
+        Default: differences of `residual`, which must reach no further than the DMDA's stencil.
+        """
+        return coloured_jacobian(self.dm, self.residual, state)
+
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
-        """The steady states "A" (the start), "B" (the target) and, if known, the saddle "C"."""
+        """The steady states "A" (the start), "B" (the target) and, if known, the saddle "C".
+
+        A model with a `coordinate` needs only a start, steady or not. Default: the mean draw.
+        """
+        if self.draw_start is None:
+            raise InputError(
+                'the model has no start: give it find_states, which returns {"A": start}, or '
+                "draw_start"
+            )
+        mean, generator = self.dm.createGlobalVec(), np.random.default_rng(0)
+        for _ in range(_DRAWN_STARTS):
+            mean.axpy(1 / _DRAWN_STARTS, self.draw_start(generator))
+        return {"A": mean}
+
+    def set_time(self, time: float) -> None:  # noqa: B027
+        """Make the other methods those of this time. Define it only if they depend on the time.
+
+        It is called a few times in each step, in any order of times, and is not collective.
+        """
 
     def mass(self) -> PETSc.Mat:
         """The constant matrix M. A row of zeros marks an algebraic equation. Default: identity."""

@@ -1,12 +1,14 @@
 """A user's NumPy functions of the state: checked when called, and compiled where that is safe."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from ctypes import POINTER, c_double
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse
 
 from ..compiling.kernel import Routine
 from ..compiling.translate import translate, uncompiled
@@ -17,14 +19,44 @@ Probe = tuple[np.ndarray, int]
 
 _AGREEMENT = 1e-6
 """Relative. NumPy and Numba may work in different precisions where singles meet doubles."""
+_WHOLE_ARRAYS = 1000
+"""From this many unknowns on, NumPy's own loops outweigh the cost of calling Python."""
 
 
 class SlowModelWarning(UserWarning):
     """A function of the model runs in Python, because Numba cannot compile it."""
 
 
+def takes_time(function: Any) -> bool:
+    """Whether `function` has a second parameter without a default."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # no function, or one of NumPy's own
+        return False
+    by_place = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return sum(each.kind in by_place and each.default is each.empty for each in parameters) >= 2
+
+
+def dense(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+
+
+class StateFunction(Protocol):
+    """A function of the state and the time, in Python and as a routine."""
+
+    shape: tuple[int, ...]
+    is_timed: bool
+
+    def __call__(self, state: np.ndarray, time: float = 0.0) -> Any: ...
+
+    def compile(self, size: int, dt: float) -> Routine | None: ...
+
+
 class UserFunction:
-    """`function(x)`, or `function(x, time)` if `step` is given, whose values must have one shape.
+    """`function(x)`, or `function(x, time)`, whose values must have one shape.
+
+    Args:
+        is_timed: Whether it gets the time. By default, its parameters decide.
 
     Attributes:
         role: What the function is, for messages.
@@ -35,75 +67,87 @@ class UserFunction:
         function: Callable[..., Any],
         role: str,
         shape: tuple[int, ...],
-        step: float | None = None,
+        is_timed: bool = False,
     ) -> None:
-        self._function, self.role, self._shape, self._step = function, role, shape, step
+        self._function, self.role, self.shape = function, role, shape
+        self.is_timed = is_timed or takes_time(function)
         self._floats = self._in_python = False
 
-    def __call__(self, state: np.ndarray, number: int = 0) -> np.ndarray:
-        """The value at step `number`, in a new array: the function may fill the same one again."""
-        time = () if self._step is None else (number * self._step,)
-        with np.errstate(all="ignore"):  # the solvers report what is not finite, with its time
-            value = real_array(self._function(np.array(state), *time), self.role)
-        if value.shape != self._shape and not value.size == math.prod(self._shape) == 1:
-            raise ValueError(f"the {self.role} has shape {value.shape}, not {self._shape}")
-        return value.reshape(self._shape)
+    def __call__(self, state: np.ndarray, time: float = 0.0) -> Any:
+        """The value in a new array, since the function may fill the same one again.
 
-    def compile(self, size: int) -> Routine | None:
+        A matrix that is given as a sparse one stays so.
+        """
+        with np.errstate(all="ignore"):  # the solvers report what is not finite, with its time
+            value = self._function(np.array(state), *[time][: self.is_timed])
+            if scipy.sparse.issparse(value) and self.role == "jacobian":
+                value = scipy.sparse.csr_matrix(value, copy=True)
+                value.data = real_array(value.data, self.role)
+            else:
+                value = real_array(value, self.role)
+        if value.shape != self.shape and not value.size == math.prod(self.shape) == 1:
+            raise ValueError(f"the {self.role} has shape {value.shape}, not {self.shape}")
+        return value.reshape(self.shape)
+
+    def compile(self, size: int, dt: float) -> Routine | None:
         """A routine that writes the value at `work[:size]` to `data`; None to stay in Python."""
         if self._in_python:
             return None
-        made = translate(self._function, size, self._shape, self._step, self._floats)
+        made = self._translated(size, dt, self._floats)
         if not isinstance(made, str):
             return made
         self._in_python = True
-        note = f"Numba cannot compile the {self.role}, so it runs in Python, far slower: {made}"
+        cost = "far slower" if size < _WHOLE_ARRAYS else "which costs little for so large a state"
+        note = f"Numba cannot compile the {self.role}, so it runs in Python, {cost}: {made}"
         warnings.warn(note, SlowModelWarning, stacklevel=1)
         return None
 
-    def settle_helpers(self, probes: Sequence[Probe]) -> str | None:
+    def settle_helpers(self, probes: Sequence[Probe], dt: float) -> str | None:
         """Use the Python originals of the user's own compiled helpers, if those differ; say how."""
         plain = uncompiled(self._function)
         if plain is self._function:
             return None
-        original = UserFunction(plain, self.role, self._shape, self._step)
-        difference = original._difference(self._or_nan, probes)
+        original = UserFunction(plain, self.role, self.shape, self.is_timed)
+        difference = original._difference(lambda x, n: self._or_nan(x, n * dt), probes, dt)
         if difference is not None:
             self._function = plain
         return difference
 
-    def settle_routine(self, probes: Sequence[Probe]) -> str | None:
+    def settle_routine(self, probes: Sequence[Probe], dt: float) -> str | None:
         """Make `compile` give code that agrees with Python, or none and then say what differed."""
         size = len(probes[0][0])
-        routine = self.compile(size)
-        if routine is None or (difference := self._against(routine, probes)) is None:
+        routine = self.compile(size, dt)
+        if routine is None or (difference := self._against(routine, probes, dt)) is None:
             return None
-        second = translate(self._function, size, self._shape, self._step, floats=True)
-        self._floats = not isinstance(second, str) and self._against(second, probes) is None
+        second = self._translated(size, dt, floats=True)
+        self._floats = not isinstance(second, str) and self._against(second, probes, dt) is None
         self._in_python = not self._floats
         return difference if self._in_python else None
 
-    def _against(self, routine: Routine, probes: Sequence[Probe]) -> str | None:
-        work, out = np.empty(len(probes[0][0])), np.empty(self._shape)
+    def _translated(self, size: int, dt: float, floats: bool) -> Routine | str:
+        return translate(self._function, size, self.shape, dt if self.is_timed else None, floats)
+
+    def _against(self, routine: Routine, probes: Sequence[Probe], dt: float) -> str | None:
+        work, out = np.empty(len(probes[0][0])), np.empty(self.shape)
         memory = [each.ctypes.data_as(POINTER(c_double)) for each in (work, out)]
 
         def compiled(state: np.ndarray, number: int) -> np.ndarray:
             work[:] = state
-            return out.copy() if routine.ctypes(*memory, number) else np.full(self._shape, np.nan)
+            return out.copy() if routine.ctypes(*memory, number) else np.full(self.shape, np.nan)
 
-        return self._difference(compiled, probes)
+        return self._difference(compiled, probes, dt)
 
-    def _or_nan(self, state: np.ndarray, number: int) -> np.ndarray:
+    def _or_nan(self, state: np.ndarray, time: float) -> np.ndarray:
         try:
-            return self(state, number)
+            return dense(self(state, time))
         except Exception:  # a probe may lie where no path goes; if one does, that is reported
-            return np.full(self._shape, np.nan)
+            return np.full(self.shape, np.nan)
 
     def _difference(
-        self, other: Callable[[np.ndarray, int], np.ndarray], probes: Sequence[Probe]
+        self, other: Callable[[np.ndarray, int], np.ndarray], probes: Sequence[Probe], dt: float
     ) -> str | None:
         """Where `other` first departs from a finite value of this function, in words."""
-        values = np.array([self._or_nan(*probe) for probe in probes]).reshape(len(probes), -1)
+        values = np.array([self._or_nan(x, n * dt) for x, n in probes]).reshape(len(probes), -1)
         kept = np.flatnonzero(np.isfinite(values).all(axis=1))
         if not len(kept):
             return None

@@ -1,4 +1,4 @@
-"""Small models, given as NumPy functions."""
+"""Models that fit one core, given as NumPy functions."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,18 +12,23 @@ from petsc4py import PETSc
 from ..compiling.kernel import Kernel
 from ..errors import InputError, SolverError
 from .contract import Model, StateSearch
-from .functions import UserFunction
+from .functions import UserFunction, takes_time
 from .grid import Grid
 from .picture import Picture, split_label
 from .real import ComplexError, real_array
 from .sde_kernel import build_kernel
 from .sde_parts import SdeParts
+from .wrapped import Wrapped
 
 _MOST_DIAGNOSTICS = 8
+_EQUATIONS = "residual", "noise", "mass", "set_time", "distance_weights", "kernel"
 
 
 class SDE(Model):
     """The Itô equation dX = drift(X) dt + noise(X) dW, for a state that fits one core.
+
+    The drift, the noise, the Jacobian and the coordinate get the time too, if they have a second
+    parameter without a default.
 
     Args:
         drift: A function of the state, a one-dimensional array.
@@ -32,7 +37,9 @@ class SDE(Model):
         start: The state A, or a function that draws a start from a NumPy generator.
         end: The state B. Not needed if there is a `coordinate`.
         saddle: The unstable state between them, which sets η in the default coordinate.
-        jacobian: The derivative of `drift`. Without it, finite differences are used.
+        jacobian: The derivative of `drift`, dense or sparse. Without it, differences are used.
+        sparsity: A matrix that is not zero wherever the Jacobian may not be. By default it is
+            found for a state of over 100 unknowns.
         coordinate: A function of the state; B is where it exceeds the level.
         score: A function of the state and the time that steers the sampling.
         names: One for each unknown, with its unit in parentheses if it has one: "T (K)".
@@ -43,14 +50,15 @@ class SDE(Model):
 
     def __init__(
         self,
-        drift: Callable[[np.ndarray], ArrayLike],
-        noise: ArrayLike | Callable[[np.ndarray], ArrayLike],
+        drift: Callable[..., ArrayLike],
+        noise: ArrayLike | Callable[..., ArrayLike],
         start: ArrayLike | Callable[[np.random.Generator], ArrayLike],
         end: ArrayLike | None = None,
         *,
         saddle: ArrayLike | None = None,
-        jacobian: Callable[[np.ndarray], ArrayLike] | None = None,
-        coordinate: Callable[[np.ndarray], float] | None = None,
+        jacobian: Callable[..., Any] | None = None,
+        sparsity: Any = None,
+        coordinate: Callable[..., float] | None = None,
         score: Callable[[np.ndarray, float], float] | None = None,
         names: Sequence[str] | None = None,
         time_unit: str | None = None,
@@ -77,9 +85,12 @@ class SDE(Model):
             self.diagnostic_labels = self._names
         if time_unit is not None:
             vars(self)["time_unit"] = str(time_unit)
-        sample = _at_start(
-            "noise", lambda x: real_array(noise(x) if callable(noise) else noise, "noise"), first
-        )
+
+        def noise_at(x: np.ndarray) -> np.ndarray:
+            value = noise(x, *[0.0][: takes_time(noise)]) if callable(noise) else noise
+            return real_array(value, "noise")
+
+        sample = _at_start("noise", noise_at, first)
         if sample.ndim > 2 or sample.size == 0 or (sample.ndim > 0 and len(sample) != n):
             raise InputError(
                 f"the noise has shape {sample.shape}, but it must be a number, a vector of length "
@@ -91,38 +102,42 @@ class SDE(Model):
             UserFunction(noise, "noise", sample.shape) if callable(noise) else None,
             sample,
             np.ones(n),
+            list(self._states.values()),
+            None if sparsity is None else _pattern(sparsity, n),
         )
-        for checked in filter(None, (self._parts.drift, self._parts.jacobian)):
-            _at_start(checked.role, checked, first)
+        for role, checked in ("drift", self._parts.drift), ("jacobian", self._parts.jacobian):
+            if checked is not None:
+                _at_start(role, checked, first)
 
     def setup(self) -> None:
         self.dm = Grid(self.comm, (self.size,), ("x",)).dm
         self._parts = self._parts.copy()
-        self._jacobian = PETSc.Mat().createAIJ(
-            (self.size, self.size), nnz=self.size, comm=self.comm
-        )
+        self._jacobian: PETSc.Mat | None = None
         self._noise_matrix = self._as_matrix(self._parts.first_noise, None)
         if (draw := self._draw) is not None:
             self.draw_start = lambda random: self._vector(_state(draw(random), "start", self.size))
 
     def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.setArray(self._parts.drift(state.array_r))
+        out.setArray(self._parts.drift(state.array_r, self._parts.time))
+
+    def set_time(self, time: float) -> None:
+        self._parts.time = time
 
     def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        parts, x = self._parts, state.array_r
-        if parts.jacobian is None or type(self).residual is not SDE.residual:
-            slope = parts.slopes(x, parts.sizes, self._drift_of)
-        else:
-            slope = parts.jacobian(x)
-        everything = np.arange(self.size, dtype=PETSc.IntType)
-        # petsc4py reads the memory row by row, whatever the order of the array.
-        self._jacobian.setValues(everything, everything, np.ascontiguousarray(slope))
-        self._jacobian.assemble()
+        parts, n = self._parts, self.size
+        if type(self).residual is SDE.residual:
+            slopes = parts.derivative(state.array_r, parts.time)
+        else:  # the sparsity is that of the function, which need not hold for a subclass
+            slopes = parts.slopes(state.array_r, parts.sizes, self._drift_of)
+        if not scipy.sparse.issparse(slopes):
+            everything = np.tile(np.arange(n), n), np.arange(0, n * n + 1, n)
+            slopes = scipy.sparse.csr_matrix((slopes.ravel(), *everything), (n, n))
+        self._jacobian = self._assembled(slopes, self._jacobian)
         return self._jacobian
 
     def noise(self, state: PETSc.Vec) -> PETSc.Mat:
         if self._parts.noise is not None:
-            self._as_matrix(self._parts.noise(state.array_r), self._noise_matrix)
+            self._as_matrix(self._parts.noise(state.array_r, self._parts.time), self._noise_matrix)
         return self._noise_matrix
 
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
@@ -152,9 +167,7 @@ class SDE(Model):
         return build_kernel(self._parts, step, theta, tolerance)
 
     def _drift_of(self, x: np.ndarray) -> np.ndarray:
-        """F as `residual` gives it, which a subclass may have changed."""
-        if type(self).residual is SDE.residual:
-            return self._parts.drift(x)
+        """F as a subclass has it."""
         state, out = self._vector(x), self._vector(x)
         self.residual(state, out)
         return np.array(out.array_r)
@@ -169,19 +182,32 @@ class SDE(Model):
         pattern = scipy.sparse.csr_matrix(
             np.ones(noise.shape) if noise.ndim == 2 else scipy.sparse.eye(self.size)
         )
-        values = np.broadcast_to(noise.ravel(), pattern.nnz).copy()
+        pattern.data = np.broadcast_to(noise.ravel(), pattern.nnz).copy()
+        return self._assembled(pattern, out)
+
+    def _assembled(self, rows: Any, out: PETSc.Mat | None) -> PETSc.Mat:
+        """A SciPy matrix as PETSc's, in `out` if that came from the same pattern."""
         if out is None:
-            return PETSc.Mat().createAIJ(
-                pattern.shape, csr=(pattern.indptr, pattern.indices, values), comm=self.comm
-            )
-        out.setValuesCSR(pattern.indptr, pattern.indices, values)
+            arrays = rows.indptr, rows.indices, rows.data
+            return PETSc.Mat().createAIJ(rows.shape, csr=arrays, comm=self.comm)
+        out.setValuesCSR(rows.indptr, rows.indices, rows.data)
         out.assemble()
         return out
 
 
 def parts_of(model: Model) -> SdeParts | None:
     """The functions that `model` is made of, if it is an `SDE`."""
+    if isinstance(model, Wrapped):
+        return model.parts
     return model._parts if isinstance(model, SDE) else None
+
+
+def is_plain_sde(model: Model) -> bool:
+    """Whether `model` is an `SDE` whose equations are those of its functions alone."""
+    return isinstance(model, SDE) and not any(
+        name in vars(model) or getattr(type(model), name) is not getattr(SDE, name)
+        for name in _EQUATIONS
+    )
 
 
 def given_states(model: Model) -> dict[str, np.ndarray]:
@@ -207,6 +233,16 @@ def _by_name(labels: Any, size: int) -> dict[str, str]:
     return named
 
 
+def _pattern(sparsity: Any, size: int) -> Any:
+    with suppress(TypeError, ValueError):
+        if (entries := scipy.sparse.csr_matrix(sparsity)).shape == (size, size):
+            return entries
+    raise InputError(
+        f"the sparsity must be a dense or sparse matrix of shape {(size, size)}, which is not zero "
+        "wherever the Jacobian may not be"
+    )
+
+
 def _state(values: Any, role: str, size: int | None = None) -> np.ndarray:
     try:
         state = np.atleast_1d(real_array(values, role))
@@ -221,7 +257,7 @@ def _state(values: Any, role: str, size: int | None = None) -> np.ndarray:
     return state
 
 
-def _at_start(role: str, function: Callable[..., np.ndarray], start: np.ndarray) -> np.ndarray:
+def _at_start(role: str, function: Callable[..., Any], start: np.ndarray) -> Any:
     """The value of a user's function at the start, where a mistake shows before any work."""
     verdict = "every realization would fail at time 0"
     try:
@@ -230,6 +266,6 @@ def _at_start(role: str, function: Callable[..., np.ndarray], start: np.ndarray)
         raise
     except Exception as error:
         raise InputError(f"{verdict}: the {role} gave {type(error).__name__}: {error}") from error
-    if not np.isfinite(value).all():
+    if not np.isfinite(value.data if scipy.sparse.issparse(value) else value).all():
         raise InputError(f"{verdict}: the {role} is not finite at the start")
     return value

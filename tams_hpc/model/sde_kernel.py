@@ -10,18 +10,25 @@ from typing import Any
 
 import numba
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
 
-from ..compiling.kernel import TRUSTED_DEFECT, Callback, Kernel, call, routine
-from .functions import UserFunction
-from .sde_parts import SdeParts, step_length
+from ..compiling.kernel import TRUSTED_DEFECT, Callback, Kernel, Routine, call, routine
+from .differences import step_length
+from .functions import StateFunction, dense
+from .sde_parts import SdeParts
 
 # The work array is preceded by a header, which the routines reach by these negative indices.
-_SIZE, _COLUMNS, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE, _DRIFT, _SLOPE, _NOISE, _STALE = range(
-    -10, 0
-)
-_HEADER = 10
-# The work array holds these vectors, then the noise, then for implicit steps two matrices.
-_STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _UNIT, _VECTORS = range(7)
+_HEADER = 13
+_SIZE, _COLUMNS, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE, _IS_TIMED, _STALE = range(-_HEADER, -5)
+_DRIFT, _SLOPE, _NOISE, _FACTOR, _SOLVE = range(-5, 0)  # addresses, or zero
+# The work array holds these vectors, then the noise, then for dense implicit steps two matrices.
+_STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _UPDATE, _UNIT, _VECTORS = range(8)
+
+_SLOW, _SLOW_IF_SPARSE = 0.1, 0.3
+"""The Jacobian is renewed when an update is larger than this share of the one before. A sparse
+factorization costs as much as dozens of iterations."""
+_ITERATIONS = 30
 
 _inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
 _step_length = _inlined(step_length)
@@ -30,39 +37,61 @@ _step_length = _inlined(step_length)
 def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -> Kernel:
     """`tolerance` is relative to the sizes of the unknowns."""
     size, noise_shape = len(parts.sizes), parts.first_noise.shape
-    noise_length = int(np.prod(noise_shape))
+    noise_length, is_dense = int(np.prod(noise_shape)), bool(theta) and not parts.may_be_sparse
     first_matrix = _VECTORS * size + noise_length
-    memory = np.zeros(_HEADER + first_matrix + (2 * size**2 if theta else 0))
+    memory = np.zeros(_HEADER + first_matrix + (2 * size**2 if is_dense else 0))
     header, work = memory[:_HEADER], memory[_HEADER:]
     vectors = work[: _VECTORS * size].reshape(_VECTORS, size)
-    header[[_SIZE, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE]] = (
-        size,
-        noise_length,
-        step,
-        theta,
-        tolerance,
-    )
+    header[[_SIZE, _NOISE_LENGTH, _IS_TIMED]] = size, noise_length, parts.drift.is_timed
+    header[[_STEP, _THETA, _TOLERANCE]] = step, theta, tolerance
     header[_COLUMNS] = noise_shape[1] if len(noise_shape) == 2 else 0
     noise_values = work[_VECTORS * size : first_matrix]
     vectors[_UNIT], noise_values[:] = parts.sizes, parts.first_noise.ravel()
-    functions = [(_DRIFT, parts.drift, vectors[_VALUE])]
-    if parts.noise is not None:
-        functions.append((_NOISE, parts.noise, noise_values))
-    if theta and parts.jacobian is not None:
-        functions.append((_SLOPE, parts.jacobian, work[first_matrix : first_matrix + size**2]))
 
-    routines = []
-    for place, function, out in functions:
-        routines.append(function.compile(size) or _in_python(function, vectors[_TRIAL], out))
-        header[place] = routines[-1].address
+    def called(function: StateFunction, out: np.ndarray) -> Routine:
+        return function.compile(size, step) or Callback(
+            lambda n: np.copyto(out, dense(function(vectors[_TRIAL], n * step)).ravel())
+        )
+
+    routines = {_DRIFT: called(parts.drift, vectors[_VALUE])}
+    if parts.noise is not None:
+        routines[_NOISE] = called(parts.noise, noise_values)
+    if is_dense and parts.jacobian is not None:
+        routines[_SLOPE] = called(parts.jacobian, work[first_matrix : first_matrix + size**2])
+    if theta and not is_dense:
+        solver = _LargeSolver(parts, vectors, step, theta)
+        routines |= {_FACTOR: Callback(solver.factor), _SOLVE: Callback(solver.solve)}
+    for place, each in routines.items():
+        header[place] = each.address
     take_step = _compile(_implicit if theta else _explicit)
     return Kernel(
         work, size, _compile(_begin), take_step, slice(0, size), np.array, np.array, routines
     )
 
 
-def _in_python(function: UserFunction, state: np.ndarray, out: np.ndarray) -> Callback:
-    return Callback(lambda _: np.copyto(out, function(state).ravel()))
+class _LargeSolver:
+    """Solves (I - θ Δt J) UPDATE = DEFECT by SciPy's LU, for the unknowns over their UNIT."""
+
+    def __init__(self, parts: SdeParts, vectors: np.ndarray, dt: float, theta: float) -> None:
+        self._parts, self._vectors, self._dt, self._implicit = parts, vectors, dt, theta * dt
+
+    def factor(self, n: int) -> None:
+        """With J at TRIAL and the step `n`."""
+        units, slopes = (
+            self._vectors[_UNIT],
+            self._parts.derivative(self._vectors[_TRIAL], n * self._dt),
+        )
+        if not scipy.sparse.issparse(slopes):
+            matrix = np.eye(len(units)) - self._implicit * slopes * units / units[:, np.newaxis]
+            self._solve = np.linalg.inv(matrix).dot
+            return
+        scaled = scipy.sparse.diags(self._implicit / units) @ slopes @ scipy.sparse.diags(units)
+        matrix = (scipy.sparse.identity(len(units)) - scaled).tocsc()
+        # A stencil is nearly symmetric, and this ordering then halves the factors.
+        self._solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve
+
+    def solve(self, _: int) -> None:
+        self._vectors[_UPDATE] = self._solve(self._vectors[_DEFECT])
 
 
 _compile = cache(routine)
@@ -74,16 +103,16 @@ def _begin(work: Any, _: Any, __: int) -> int:
 
 
 @_inlined
-def _explicit_part(work: Any, normals: Any, n: int) -> bool:
-    """KNOWN = x + (1 - θ) Δt F(x) + √Δt g(x) z, with TRIAL = x and VALUE = F(x)."""
+def _explicit_part(work: Any, normals: Any, n: int, number: int) -> bool:
+    """KNOWN = x + (1 - θ) Δt F(x) + √Δt g(x) z, with TRIAL = x and VALUE = F(x), at this step."""
     columns, length = int(work[_COLUMNS]), int(work[_NOISE_LENGTH])
     vectors = numba.carray(work, (_VECTORS, n))
     noise = numba.carray(work, _VECTORS * n + length)[_VECTORS * n :]
     for i in range(n):
         vectors[_TRIAL, i] = vectors[_STATE, i]
-    if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], 0):
+    if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], number):
         return False
-    if work[_NOISE] and not call(int(work[_NOISE]), vectors[_TRIAL], noise, 0):
+    if work[_NOISE] and not call(int(work[_NOISE]), vectors[_TRIAL], noise, number):
         return False
     explicit, root, finite = (1 - work[_THETA]) * work[_STEP], np.sqrt(work[_STEP]), True
     for i in range(n):
@@ -95,9 +124,9 @@ def _explicit_part(work: Any, normals: Any, n: int) -> bool:
     return finite
 
 
-def _explicit(work: Any, normals: Any, _: int) -> int:
+def _explicit(work: Any, normals: Any, number: int) -> int:
     n = int(work[_SIZE])
-    if not _explicit_part(work, normals, n):
+    if not _explicit_part(work, normals, n, number):
         return 0
     for i in range(n):
         work[i] = work[_KNOWN * n + i]
@@ -105,13 +134,17 @@ def _explicit(work: Any, normals: Any, _: int) -> int:
 
 
 @_inlined
-def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) -> bool:
+def _invert_jacobian(
+    work: Any, vectors: Any, slope: Any, inverse: Any, n: int, number: int
+) -> bool:
     """inverse = (I - θ Δt J)⁻¹ at TRIAL, for the unknowns over their UNIT.
 
     VALUE is F(TRIAL) before and after.
     """
+    if work[_FACTOR]:
+        return bool(call(int(work[_FACTOR]), slope, slope, number))
     if work[_SLOPE]:
-        if not call(int(work[_SLOPE]), vectors[_TRIAL], slope, 0):
+        if not call(int(work[_SLOPE]), vectors[_TRIAL], slope, number):
             return False
     else:
         base = vectors[_VALUE].copy()
@@ -119,7 +152,7 @@ def _invert_jacobian(work: Any, vectors: Any, slope: Any, inverse: Any, n: int) 
             kept = vectors[_TRIAL, j]
             nudge = 1e-7 * _step_length(kept, vectors[_UNIT, j])
             vectors[_TRIAL, j] += nudge
-            if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], 0):
+            if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], number):
                 return False
             vectors[_TRIAL, j] = kept
             for i in range(n):
@@ -145,8 +178,8 @@ def _allowance(vectors: Any, i: int) -> float:
     return max(vectors[_UNIT, i], 1e-8 * abs(vectors[_TRIAL, i]))
 
 
-def _implicit(work: Any, normals: Any, _: int) -> int:
-    """Chord iteration; the Jacobian is renewed whenever an update shrinks less than tenfold.
+def _implicit(work: Any, normals: Any, number: int) -> int:
+    """Chord iteration, whose Jacobian is renewed whenever the updates shrink slowly.
 
     A small update shows convergence only if the defect is small too, or has fallen: a Jacobian
     that is far too large gives small updates at any state.
@@ -154,33 +187,38 @@ def _implicit(work: Any, normals: Any, _: int) -> int:
     n = int(work[_SIZE])
     first_matrix = _VECTORS * n + int(work[_NOISE_LENGTH])
     vectors = numba.carray(work, (_VECTORS, n))
-    matrices = numba.carray(work, first_matrix + 2 * n * n)[first_matrix:].reshape(2, n, n)
-    if not _explicit_part(work, normals, n):
+    (m, slow), end = (0, _SLOW_IF_SPARSE) if work[_SOLVE] else (n, _SLOW), number + 1
+    matrices = numba.carray(work, first_matrix + 2 * m * m)[first_matrix:].reshape(2, m, m)
+    if not _explicit_part(work, normals, n, number):
+        return 0
+    if work[_IS_TIMED] and not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], end):
         return 0
     implicit, previous, earlier_defect = work[_THETA] * work[_STEP], np.inf, 0.0
-    for _iteration in range(20):
-        if work[_STALE] and not _invert_jacobian(work, vectors, matrices[0], matrices[1], n):
+    for _iteration in range(_ITERATIONS):
+        if work[_STALE] and not _invert_jacobian(work, vectors, matrices[0], matrices[1], n, end):
             return 0
         defect = square = 0.0
         for i in range(n):
             left = vectors[_KNOWN, i] + implicit * vectors[_VALUE, i] - vectors[_TRIAL, i]
             vectors[_DEFECT, i] = left / vectors[_UNIT, i]
             defect = max(defect, abs(left) / _allowance(vectors, i))
+        if work[_SOLVE] and not call(int(work[_SOLVE]), vectors, vectors, end):
+            return 0
         for i in range(n):
-            update = 0.0
-            for j in range(n):
+            update = vectors[_UPDATE, i]  # which stays zero if the Jacobian is dense
+            for j in range(m):
                 update += matrices[1, i, j] * vectors[_DEFECT, j]
             update *= vectors[_UNIT, i]
             vectors[_TRIAL, i] += update
             square += (update / _allowance(vectors, i)) ** 2
         size = np.sqrt(square)
-        work[_STALE], previous = size > 0.1 * previous, size
+        work[_STALE], previous = size > slow * previous, size
         is_trusted = defect <= max(TRUSTED_DEFECT * work[_TOLERANCE], earlier_defect / 2)
         earlier_defect = defect
         if size <= work[_TOLERANCE] and is_trusted:
             for i in range(n):
                 vectors[_STATE, i] = vectors[_TRIAL, i]
             return 1
-        if not size < np.inf or not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], 0):
+        if not size < np.inf or not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], end):
             return 0
     return 0

@@ -1,29 +1,21 @@
 """The functions that an `SDE` is made of, and their finite differences."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .functions import UserFunction
+from .differences import central_steps
+from .functions import SlowModelWarning, StateFunction, UserFunction, dense
+from .sparsity import Function, Sparsity, found_sparsity, given_sparsity
 
-_CENTRAL_STEP = 6e-6
-"""The cube root of the rounding error, which balances it against the error of the formula."""
-
-
-def step_length(value: Any, size: Any) -> Any:
-    """What a difference step is a share of, for an unknown of this size.
-
-    A value far above the size is an offset, which must not stretch the step with it.
-    """
-    return np.maximum(np.maximum(size, np.minimum(abs(value), 100 * size)), 1e-6 * abs(value))
-
-
-def central_steps(state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The step of a central difference in each unknown."""
-    return _CENTRAL_STEP * np.asarray(step_length(state, sizes))
+_MOST_DENSE = 100
+"""With more unknowns, the Jacobian is sparse if it can be."""
+_SLOW_IF_DENSE = 1000
 
 
 @dataclass
@@ -34,34 +26,80 @@ class SdeParts:
         noise: None if the noise is constant.
         first_noise: Its value at the start.
         sizes: Of the unknowns. Difference steps and the kernel's tolerance follow them.
+        states: Those that the model was told, near which its sparsity is looked for.
+        entries: The sparsity that the user gave, if any.
+        times: At which the sparsity is looked for.
+        time: That of the model's PETSc methods.
     """
 
-    drift: UserFunction
-    jacobian: UserFunction | None
-    noise: UserFunction | None
+    drift: StateFunction
+    jacobian: StateFunction | None
+    noise: StateFunction | None
     first_noise: np.ndarray
     sizes: np.ndarray
-    _observed: dict[tuple[int, float | None], UserFunction] = field(default_factory=dict)
+    states: Sequence[np.ndarray] = ()
+    entries: Any = None
+    times: Sequence[float] = (0.0,)
+    time: float = 0.0
+    _observed: dict[tuple[int, str], UserFunction] = field(default_factory=dict)
 
     def copy(self) -> "SdeParts":
         drift, jacobian, noise = map(copy.copy, (self.drift, self.jacobian, self.noise))
         assert drift is not None
-        return SdeParts(drift, jacobian, noise, self.first_noise, np.ones(len(self.sizes)))
+        own: dict[str, Any] = {"sizes": np.ones(len(self.sizes)), "time": 0.0, "_observed": {}}
+        return replace(self, drift=drift, jacobian=jacobian, noise=noise, **own)
 
-    def observed(self, function: Callable[..., float], step: float | None) -> UserFunction:
-        """A coordinate or, with the time `step`, a score; the same object at each call."""
-        role = "coordinate" if step is None else "score"
-        return self._observed.setdefault(
-            (id(function), step), UserFunction(function, role, (), step)
-        )
+    @property
+    def is_timed(self) -> bool:
+        return any(each.is_timed for each in (self.drift, self.jacobian, self.noise) if each)
+
+    @property
+    def may_be_sparse(self) -> bool:
+        return self.entries is not None or len(self.sizes) > _MOST_DENSE
+
+    @cached_property
+    def sparsity(self) -> Sparsity | None:
+        """None if the Jacobian is dense."""
+
+        def drift(x: np.ndarray) -> np.ndarray:
+            """It depends on an unknown if the drift does at any of the times."""
+            times = self.times if self.drift.is_timed else self.times[:1]
+            return np.asarray(sum(self.drift(x, t) * (1 + np.sin(n)) for n, t in enumerate(times)))
+
+        if self.entries is not None:
+            return given_sparsity(self.entries, drift, self.states, self.sizes)
+        if not self.may_be_sparse:
+            return None
+        found, size = found_sparsity(drift, self.states, self.sizes), len(self.sizes)
+        if found is None and size > _SLOW_IF_DENSE:
+            note = (
+                f"the drift couples each of its {size:,} unknowns to too many others for a sparse "
+                "Jacobian, so implicit steps are slow. Take theta = 0 and a short step, or write "
+                "any sum or Fourier transform of the whole state with neighbours alone"
+            )
+            warnings.warn(note, SlowModelWarning, stacklevel=1)
+        return found
+
+    def observed(self, function: Callable[..., float], role: str) -> UserFunction:
+        """A "coordinate" or a "score"; the same object at each call."""
+        made = UserFunction(function, role, (), is_timed=role == "score")
+        return self._observed.setdefault((id(function), role), made)
+
+    def derivative(self, state: np.ndarray, time: float, drift: Function | None = None) -> Any:
+        """The Jacobian, sparse or dense as `sparsity` says. That of `drift` is by differences."""
+        sparsity = self.sparsity
+        if drift is None and self.jacobian is not None:
+            given = self.jacobian(state, time)
+            return dense(given) if sparsity is None else sparsity.picked(given)
+        drift = drift or partial(self.drift, time=time)
+        if sparsity is None:
+            return self.slopes(state, self.sizes, drift)
+        return sparsity.differences(drift, state, self.sizes)
 
     def slopes(
-        self,
-        state: np.ndarray,
-        sizes: np.ndarray,
-        drift: Callable[[np.ndarray], np.ndarray] | None = None,
+        self, state: np.ndarray, sizes: np.ndarray, drift: Function | None = None
     ) -> np.ndarray:
-        """The Jacobian by central differences."""
+        """The dense Jacobian by central differences."""
         steps = central_steps(state, sizes)
         return np.transpose(
             [_column(drift or self.drift, state, *each) for each in enumerate(steps)]
@@ -70,7 +108,7 @@ class SdeParts:
     def linear_size(self, state: np.ndarray, unknown: int, guess: float) -> float:
         """A size near `guess` for an unknown that nothing moves, at which its slope is sound."""
         for power in sorted(range(-30, 31, 3), key=abs):
-            step = _CENTRAL_STEP * step_length(state[unknown], guess * 10.0**power)
+            step = float(central_steps(state[unknown], guess * 10.0**power))
             try:
                 near, far = (_column(self.drift, state, unknown, h * step)[unknown] for h in (1, 9))
             except Exception:  # the step left the model's domain
@@ -80,9 +118,7 @@ class SdeParts:
         return guess
 
 
-def _column(
-    drift: Callable[[np.ndarray], np.ndarray], state: np.ndarray, unknown: int, step: float
-) -> np.ndarray:
+def _column(drift: Function, state: np.ndarray, unknown: int, step: float) -> np.ndarray:
     ahead, behind = np.array(state), np.array(state)
     ahead[unknown] += step
     behind[unknown] -= step

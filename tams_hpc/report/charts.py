@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from . import science, sweep_charts
+from . import return_times, science, sweep_charts
 from .curves import Curves, thinned
-from .data import RenderedFigure, ReportData, exceedance, is_complete, time_density
+from .data import RenderedFigure, ReportData, exceedance, has_times, is_complete, time_density
 from .figures import render
 from .filenames import KINDS
 from .labels import power_of_ten
@@ -91,7 +91,7 @@ def _levels(data: ReportData) -> tuple[Figure, str] | None:
 
 
 def _times(data: ReportData) -> tuple[Figure, str] | None:
-    curves = Curves(data, lambda result: result.mean > 0)
+    curves = Curves(data, has_times)
     if not curves.points:
         return None
     figure, (left, right) = new_figure(2, curves.legend)
@@ -125,5 +125,6 @@ _CHARTS = {
     "spread": _spread,
     "levels": _levels,
     "times": _times,
+    "return_times": return_times.chart,
     "paths": science.paths,
 }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..results.realization import TransitionPath
-from ..results.statistics import Statistics
+from ..results.statistics import Statistics, sign_of
 from ..results.weights import effective_size, resample
 from ..storage.folder import Folder
 from .labels import setting_text, symbol, with_unit
@@ -76,12 +77,32 @@ class ReportData:
         """A varied key without its section, unless that tells it from another."""
         names = [each.split(".", 1)[1] for each in self.varied]
         name = names[self.varied.index(key)]
+        if (entry := self._entries.get(key)) is not None:
+            return _entry_name(key, sweep_of(self.results)[key], entry)
         return symbol(name) if names.count(name) == 1 else key
+
+    def value(self, key: str, swept: Any) -> Any:
+        """What stands for a value of a varied key: of a list of numbers, that which varies most."""
+        return swept[self._entries[key]] if key in self._entries else swept
+
+    @cached_property
+    def _entries(self) -> dict[str, int]:
+        """For each varied key whose lists one entry tells apart, the place of that."""
+        found = {}
+        for key in self.varied:
+            with suppress(TypeError, ValueError):
+                table = np.array(sweep_of(self.results)[key], float)
+                entry = int(np.ptp(table, axis=0).argmax())
+                if table.ndim == 2 and len(set(table[:, entry])) == len(table):
+                    found[key] = entry
+        return found
 
     def label(self, result: Statistics, keys: Iterable[str] | None = None) -> str:
         """What sets a point apart, like "β = 0.21"."""
         keys = self.varied if keys is None else keys
-        return ", ".join(f"{self.name(key)} = {setting_text(result.swept[key])}" for key in keys)
+        return ", ".join(
+            f"{self.name(key)} = {setting_text(self.value(key, result.swept[key]))}" for key in keys
+        )
 
     @staticmethod
     def has_paths(result: Statistics) -> bool:
@@ -113,6 +134,20 @@ class RenderedFigure:
     images: dict[str, bytes]
 
 
+def _entry_name(key: str, lists: list[list[float]], entry: int) -> str:
+    """Like "peak β" for the values of a ramp, or else like "depths[2]"."""
+    section, name, *part = key.split(".")
+    if (
+        section == "forcing"
+        and part == ["values"]
+        and all(max(each) == each[entry] for each in lists)
+    ):
+        return f"peak {symbol(name)}"
+    if section == "forcing" and part == ["times"] and entry == len(lists[0]) - 1:
+        return f"last time of {symbol(name)}"
+    return f"{'.'.join([symbol(name), *part])}[{entry}]"
+
+
 def is_complete(results: Sequence[Statistics]) -> bool:
     """Whether every point has either finished or failed."""
     return all(result.error or not result.missing for result in results)
@@ -132,6 +167,21 @@ def sweep_of(results: Sequence[Statistics]) -> dict[str, list[Any]]:
 def distinct(values: Iterable[Any]) -> list[Any]:
     """In order. A setting may be a list, which cannot go in a set."""
     return list({repr(value): value for value in values}.values())
+
+
+def has_times(result: Statistics) -> bool:
+    """Whether it has transitions, and those at various times."""
+    return result.mean > 0 and not result.settings["event"].get("at_horizon")
+
+
+def curve_levels(result: Statistics, count: int) -> np.ndarray:
+    """Even levels from one that nine in ten paths pass to the job's own, if it has a curve."""
+    level, sign = result.settings["event"]["level"], sign_of(result)
+    peaks = sign * np.concatenate([each.peaks for each in result.realizations])
+    weights = np.concatenate([each.peak_weights for each in result.realizations])
+    order = np.argsort(peaks)
+    place = np.searchsorted(np.cumsum(weights[order]), 0.1 * len(result.realizations))
+    return np.linspace(sign * peaks[order][min(place, len(peaks) - 1)], level, count)
 
 
 def time_quantiles(result: Statistics, shares: Sequence[float]) -> np.ndarray:

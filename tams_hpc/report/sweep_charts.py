@@ -23,10 +23,11 @@ class _Sweep:
 
     def __init__(self, data: ReportData) -> None:
         sweep = sweep_of(data.results)
-        numeric = {key: all(type(v) in (int, float) for v in sweep[key]) for key in sweep}
+        shown = {key: [data.value(key, each) for each in sweep[key]] for key in data.varied}
+        numeric = {key: all(type(v) in (int, float) for v in shown[key]) for key in shown}
         self.key = max(data.varied, key=lambda key: (numeric[key], len(sweep[key])))
-        self.name, self.is_numeric = data.name(self.key), numeric[self.key]
-        self.values = sorted(sweep[self.key]) if self.is_numeric else sweep[self.key]
+        self.name, self.is_numeric, self._data = data.name(self.key), numeric[self.key], data
+        self.values = sorted(shown[self.key]) if self.is_numeric else shown[self.key]
         others = [key for key in data.varied if key != self.key]
         self.series: dict[str, list[Statistics]] = {}
         for result in sorted(data.results, key=self.slot):
@@ -42,11 +43,11 @@ class _Sweep:
         for number, results in enumerate(self.series.values()):
             places = self.places(number, results)
             if self.is_numeric:
-                places = np.array([result.swept[self.key] for result in results], float)
+                places = np.array([self.values[self.slot(result)] for result in results], float)
             yield places, results, self.styles[number] | {"ls": "-" if self.is_numeric else ""}
 
     def slot(self, result: Statistics) -> int:
-        return self.values.index(result.swept[self.key])
+        return self.values.index(self._data.value(self.key, result.swept[self.key]))
 
     def places(self, series: int, results: list[Statistics]) -> np.ndarray:
         """On an axis with a slot for each value, in which the series stand side by side."""

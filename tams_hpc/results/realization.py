@@ -45,3 +45,5 @@ class Realization:
     lost_paths: bool = False
     sample_paths: tuple[TransitionPath, ...] = ()
     tallies: dict[str, float] = field(default_factory=dict)
+    peaks: np.ndarray = field(default_factory=lambda: np.empty(0))
+    peak_weights: np.ndarray = field(default_factory=lambda: np.empty(0))

@@ -1,6 +1,6 @@
 """The estimate at one parameter point, with its error bar."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -196,9 +196,43 @@ class Statistics:
         moments, horizon = np.asarray(times, float), self.settings["event"]["horizon"]
         if not self.estimator.is_rate and (moments > horizon * (1 + 1e-12)).any():
             raise ValueError(f"the run says nothing about times past its horizon, {horizon:g}")
-        parts = [self._until(time) for time in moments.ravel()]
-        means, errors = np.array([(part.mean, part.standard_error) for part in parts]).T
-        return means.reshape(moments.shape), errors.reshape(moments.shape)
+        if self.settings["event"].get("at_horizon") and (moments < horizon * (1 - 1e-12)).any():
+            raise ValueError(f"with at_horizon, the run speaks only of the time {horizon:g}")
+        return _means_and_errors(self._until, moments)
+
+    def probability_above(self, levels: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The probability if the job's level were each of `levels`, and its standard error."""
+        if not has_curve(self):
+            raise ValueError(
+                "the run has no curve over the levels. That takes finished realizations of "
+                'method = "monte_carlo", or of "tams" with neither the adjoint score nor one of '
+                "the model's own"
+            )
+        wanted, level = np.asarray(levels, float), self.settings["event"]["level"]
+        if not (sign_of(self) * (wanted - level) <= 1e-12 * abs(level)).all():
+            raise ValueError(f"the run says nothing about levels beyond its own, {level:g}")
+        return _means_and_errors(self._beyond, wanted)
+
+    def return_time(self, levels: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The mean time between passages of each of `levels`, and its standard error.
+
+        It is that of a Poisson process with this probability (Lestang et al. 2018).
+        """
+        if (reason := lacks_return_times(self)) is not None:
+            raise ValueError(f"there is no return time, because {reason}; see probability_above")
+        event, (chances, errors) = self.settings["event"], self.probability_above(levels)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            counts = abs(np.log1p(-np.minimum(chances, 1.0)))
+            times = (event["horizon"] - (event.get("average_over") or 0.0)) / counts
+            return times, times * errors / ((1 - chances) * counts)
+
+    def _beyond(self, level: float) -> "Statistics":
+        """This result as if the level had been `level`."""
+        sign, realizations = sign_of(self), []
+        for each in self.realizations:
+            passed = each.peak_weights[sign * each.peaks > sign * level].sum()
+            realizations.append(replace(each, estimate=min(each.estimate + passed, 1.0)))
+        return replace(self, realizations=tuple(realizations))
 
     def _until(self, time: float) -> "Statistics":
         """This result as if the horizon had been `time`."""
@@ -285,6 +319,34 @@ class Statistics:
             if self.estimator.is_rate
             else value
         )
+
+
+def sign_of(result: Statistics) -> float:
+    """One if B lies above the level, and minus one if below."""
+    return -1.0 if result.settings["event"].get("direction") == "below" else 1.0
+
+
+def has_curve(result: Statistics) -> bool:
+    """Whether it gives the probabilities of other levels."""
+    return bool(result.realizations) and all(len(each.peaks) for each in result.realizations)
+
+
+def lacks_return_times(result: Statistics) -> str | None:
+    """Why its event does not recur at a constant rate, if so."""
+    event = result.settings["event"]
+    if result.settings.get("forcing") or result.status.get("is_timed"):
+        return "the model changes with time"
+    if event.get("at_horizon") or (event.get("average_over") or 0.0) >= event["horizon"]:
+        return "only the last step counts"
+    return None
+
+
+def _means_and_errors(
+    changed: Callable[[float], Statistics], values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    parts = [(part.mean, part.standard_error) for part in map(changed, values.ravel())]
+    means, errors = np.reshape(parts, (-1, 2)).T
+    return means.reshape(values.shape), errors.reshape(values.shape)
 
 
 def _rate(count: Any, time: Any) -> Any:

@@ -12,6 +12,26 @@ def effective_size(weights: np.ndarray) -> float:
     return float(scaled.sum() ** 2 / (scaled**2).sum())
 
 
+def condensed(
+    values: np.ndarray, weights: np.ndarray, count: int, offset: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fewer values, with about the same weight above any level; all weight is at most one.
+
+    Neighbours are merged into one of them, which is drawn by weight with the uniform `offset`. That
+    is unbiased, and errs far less than `count` independent draws would.
+    """
+    order = np.argsort(values, kind="stable")[::-1]
+    values, weights = values[order], weights[order]
+    running = np.cumsum(weights)
+    if not len(running) or not running[0] > 0:
+        return values, weights
+    odds = np.log(running / (running[-1] - running + 1 / count))
+    firsts = np.unique(np.floor(2 * np.sqrt(count) * odds), return_index=True)[1]
+    totals = np.add.reduceat(weights, firsts)
+    drawn = np.searchsorted(running, (running - weights)[firsts] + offset * totals)
+    return values[drawn.clip(firsts, np.append(firsts[1:], len(values)) - 1)], totals
+
+
 def resample(weights: ArrayLike, count: int, offset: float = 0.5) -> tuple[np.ndarray, float]:
     """Systematic resampling: `count` evenly spaced draws by weight, and the sum of the weights.
 

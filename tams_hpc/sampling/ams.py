@@ -41,10 +41,11 @@ class Ams(Tams):
         super().__init__(engine, stream, options)
         assert options.return_level is not None, "prepare() sets the levels"
         assert options.exit_level is not None, "prepare() sets the levels"
-        limit, floor = _PATIENCE * options.last_step, options.return_level
+        sign = engine.runner.target.sign
+        limit, floor = _PATIENCE * options.last_step, sign * options.return_level
         self.rules = replace(self.rules, last_step=limit, floor=floor)
         back = replace(self.rules, save_at=SaveAt.END, keep_states=True)
-        self._legs = replace(back, floor=-np.inf, ceiling=options.exit_level), back
+        self._legs = replace(back, floor=-np.inf, ceiling=sign * options.exit_level), back
         self.leg = self.measured_steps = self.first_excursion = 0
         self.walkers = np.full(options.trajectories, NO_PARENT)
         self.steps, self.scores, self._handles = PathPoints.origins(options.trajectories)
@@ -52,7 +53,8 @@ class Ams(Tams):
     @classmethod
     def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
         """Unless given, the levels are the median and the upper quartile of φ along plain paths."""
-        low, high = options.return_level, options.exit_level
+        sign, given = engine.runner.target.sign, (options.return_level, options.exit_level)
+        low, high = (None if each is None else sign * each for each in given)
         if low is None or high is None:
             pilot = engine.pilot(
                 stream, PILOT_PATHS, SegmentOptions(options.last_step, SaveAt.PATH)
@@ -64,10 +66,11 @@ class Ams(Tams):
                 low = np.nextafter(min(median, high), np.inf)
         if low > np.nextafter(high, np.inf):
             raise InputError(
-                f"[sampling] return_level must not exceed exit_level, which is {high:g}",
+                f"[sampling] return_level must not {'exceed' if sign > 0 else 'lie below'} "
+                f"exit_level, which is {sign * high:g}",
                 key="sampling.return_level",
             )
-        options = replace(options, return_level=float(low), exit_level=float(high))
+        options = replace(options, return_level=float(sign * low), exit_level=float(sign * high))
         return super().prepare(engine, stream, options)
 
     def run(self) -> Run:

@@ -1,5 +1,7 @@
 """Direct Monte Carlo, the share of independent paths that reach B, and its tilted form."""
 
+from typing import Any
+
 import numpy as np
 
 from ..results.estimator import Estimator
@@ -10,15 +12,15 @@ from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 
 class MonteCarlo(Sampler):
-    """Independent paths from A, each to B or the horizon."""
+    """Independent paths from A, each to B or the horizon. `retired` has the misses' margins."""
 
     estimator = Estimator("Monte Carlo", is_binomial=True)
-    saved = ("hit_segments", "hit_steps", "hit_ratios")
+    saved = ("hit_segments", "hit_steps", "hit_ratios", "retired")
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
         self.hit_segments, self.hit_steps = np.empty((2, 0), np.int64)
-        self.hit_ratios = np.empty(0)
+        self.hit_ratios, self.retired = np.empty((2, 0))
 
     def run(self) -> Run:
         options = self.options
@@ -30,6 +32,8 @@ class MonteCarlo(Sampler):
             self.hit_segments = np.concatenate([self.hit_segments, segments[hit]])
             self.hit_steps = np.concatenate([self.hit_steps, result.end_steps[hit]])
             self.hit_ratios = np.concatenate([self.hit_ratios, np.exp(result.log_weights[hit])])
+            if options.keeps_peaks:
+                self.retired = np.concatenate([self.retired, result.margins[~hit]])
             yield
         return Outcome(
             estimate=float(self.hit_ratios.sum()) / options.trajectories,
@@ -37,7 +41,11 @@ class MonteCarlo(Sampler):
             hit_steps=self.hit_steps,
             hit_weights=self.hit_ratios / options.trajectories,
             plain_trials=options.trajectories if options.tilt is None else 1,
+            peaks=self._peaks(self.retired, np.full(len(self.retired), 1 / options.trajectories)),
         )
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        super().restore({"retired": np.full(1, np.nan)} | snapshot)
 
 
 class ImportanceSampling(MonteCarlo):

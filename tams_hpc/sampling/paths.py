@@ -56,7 +56,7 @@ def regenerate(
         shown = (points.steps % stride == 0) | (points.steps == first_step)
         shown[-1] = part == segment  # elsewhere the next piece starts with this state
         times += ((points.steps[shown] - first_step) * engine.dt).tolist()
-        described += engine.describe(points.handles[shown], states)
+        described += engine.describe(points.take(shown), states)
         start, borrowed = points.take(slice(-1, None)), points.handles
     engine.release(borrowed)
     rows, wholes = zip(*described, strict=True)

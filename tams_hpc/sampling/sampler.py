@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from ..results.estimator import Estimator
+from ..results.weights import condensed
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import Ability
@@ -43,6 +44,8 @@ class SamplerOptions(SamplerKeys):
         frame: The directions of line sampling.
         response: What its pilot has shown.
         full_engine: That of the full model, if it is to correct the estimate.
+        keeps_peaks: Whether the margin of a clone is that of its whole path, so that the run also
+            gives the probabilities of lower levels.
     """
 
     last_step: int
@@ -50,6 +53,7 @@ class SamplerOptions(SamplerKeys):
     frame: Frame | None = None
     response: Response | None = None
     full_engine: Engine | None = None
+    keeps_peaks: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Outcome:
         extinct: Whether every trajectory was discarded at once.
         capped: Whether the iteration cap stopped the splitting.
         cycle_steps: For AMS, the mean number of steps from one excursion to the next.
+        peaks: How far the paths that missed B got, in two rows: coordinates, and their weights.
         tallies: Numbers that only this method has, by name.
         ancestry: Gives the genealogy of the hit with a number, if that is not the sampler's own.
         sketch: An outcome whose paths are cheaper to regenerate, and good enough to be drawn.
@@ -83,6 +88,7 @@ class Outcome:
     extinct: bool = False
     capped: bool = False
     cycle_steps: float = 0.0
+    peaks: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
     tallies: dict[str, float] = field(default_factory=dict)
     ancestry: Callable[[int], Genealogy] | None = None
     sketch: "Outcome | None" = None
@@ -137,6 +143,18 @@ class Sampler(ABC):
         for name in self.saved:
             value = snapshot[name]
             setattr(self, name, list(value) if isinstance(getattr(self, name), list) else value)
+
+    def _peaks(self, margins: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`Outcome.peaks` from all misses. The level comes first, to mark a curve with no misses.
+
+        A NaN among the margins stands for those that an older checkpoint lacks.
+        """
+        if not self.options.keeps_peaks or np.isnan(margins).any():
+            return np.empty((2, 0))
+        offset = self.stream.uniforms(np.array([len(self.genealogy) + 1]))[0]
+        margins, weights = condensed(margins, weights, self.options.trajectories, offset)
+        target = self.engine.runner.target
+        return np.array([target.level + target.sign * np.append(0.0, margins), [0.0, *weights]])
 
     def path_start(self, segment: int) -> bool:
         """Whether a transition path begins with this segment."""

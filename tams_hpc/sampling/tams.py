@@ -33,12 +33,15 @@ class Tams(Sampler):
         ratios: How many trajectories each stands for: one, unless it survived thinning.
         records: The record highs above the current level, ordered by segment, then by time.
         owners: The segment that each record lies on.
+        margins: How near each trajectory came to B.
+        retired: The margins of those that were discarded, with the weights `retired_weights`.
     """
 
     estimator = Estimator("TAMS", is_steered=True)
     splits = True
     saved: ClassVar[tuple[str, ...]] = (
         "live", "peaks", "end_steps", "ratios", "owners", "levels", "weights",
+        "margins", "retired", "retired_weights",
     )  # fmt: skip
 
     def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
@@ -47,6 +50,7 @@ class Tams(Sampler):
         self.peaks, self.ratios, self.records = np.empty(0), np.empty(0), PathPoints.origins(0)
         self.levels: list[float] = []
         self.weights: list[float] = []
+        self.margins, self.retired, self.retired_weights = np.empty(0), list[float](), list[float]()
         if options.storage == "intervals":
             self.genealogy.resolution = options.score_interval or 0.0
         self.rules = SegmentOptions(
@@ -83,6 +87,9 @@ class Tams(Sampler):
                 (self.peaks <= level).nonzero(),
                 (self.peaks > level).nonzero(),
             )
+            if self.options.keeps_peaks:
+                self.retired += self.margins[losers].tolist()
+                self.retired_weights += [self._weight() / len(self.live)] * len(losers)
             self.levels.append(level)
             self.weights.append(self._weight() * len(survivors) / len(self.live))
             if not len(survivors):
@@ -97,7 +104,9 @@ class Tams(Sampler):
         return {**super().snapshot(), "record_steps": steps, "record_scores": scores}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        super().restore(snapshot)
+        unknown = np.full(len(snapshot["live"]), np.nan)
+        lacking = {"margins": unknown, "retired": unknown[:1], "retired_weights": unknown[:1]}
+        super().restore(lacking | snapshot)
         self.records = unkept(snapshot["record_steps"], snapshot["record_scores"])
 
     def _kth_lowest_peak(self, k: int) -> float:
@@ -115,6 +124,7 @@ class Tams(Sampler):
         self.live = np.concatenate([self.live, segments])
         self.peaks = np.concatenate([self.peaks, result.last_scores])
         self.end_steps = np.concatenate([self.end_steps, result.end_steps])
+        self.margins = np.concatenate([self.margins, result.margins])
         self.ratios = np.concatenate([self.ratios, np.exp(result.log_weights)])
         self._add_records(segments, result)
 
@@ -134,7 +144,7 @@ class Tams(Sampler):
             checkpoint=not self.rules.keep_states,
         )
         self.live[losers], self.peaks[losers] = segments, result.last_scores
-        self.end_steps[losers] = result.end_steps
+        self.end_steps[losers], self.margins[losers] = result.end_steps, result.margins
         if self.rules.thinning:
             # After thinning, a trajectory's only record is its entry into B.
             is_copy = branch_points.scores == IN_TARGET
@@ -159,6 +169,8 @@ class Tams(Sampler):
 
     def _outcome(self, extinct: bool = False, capped: bool = False) -> Outcome:
         hit = self.peaks == IN_TARGET
+        left = self.margins[:0] if extinct else self.margins[~hit]
+        weights = np.append(self.retired_weights, np.full(len(left), self._weight() / len(hit)))
         return Outcome(
             estimate=self._weight() * float((hit * self.ratios).mean()),
             hit_segments=self.live[hit],
@@ -169,4 +181,5 @@ class Tams(Sampler):
             weights=np.array(self.weights),
             extinct=extinct,
             capped=capped,
+            peaks=self._peaks(np.append(self.retired, left), weights),
         )

@@ -1,60 +1,67 @@
 """A model's own reaction coordinate and score."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..model.contract import Model
+from ..model.functions import takes_time
 from ..model.real import real_array
 from ..model.sde import parts_of
+from ..model.wrapped import original, rest
 from ..stepping.stepper import Observable, Stepper
-from ..units.scaled import original, to_own
+from ..units.scaled import to_own
+
+Role = Literal["coordinate", "score"]
 
 
 def on_vector(
-    model: Model, function: Callable[..., float], step: float | None = None
+    model: Model, function: Callable[..., float], role: Role = "coordinate"
 ) -> Callable[..., float]:
-    """A coordinate, or with the time `step` a score, as a function of a state and its step number.
+    """A coordinate or a score as a function of a state and the time, which defaults to zero.
 
     An `SDE`'s function gets an array, and any other model's its distributed vector, both in the
-    author's units.
+    author's units. The job's [forcing] does not act on them.
     """
-    parts = parts_of(original(model))
+    author = original(model)
+    parts, is_timed = parts_of(author), role == "score" or takes_time(function)
 
-    def evaluate(state: PETSc.Vec, number: int = 0) -> float:
+    def evaluate(state: PETSc.Vec, time: float = 0.0) -> float:
         own = to_own(model, state)
-        if parts is not None:
-            value = parts.observed(function, step)(own.array_r, number)
-        elif step is None:
-            value = real_array(function(own), "coordinate")
-        else:
-            value = real_array(function(own, number * step), "score")
+        author.set_time(time)
+        try:
+            if parts is not None:
+                value = parts.observed(function, role)(own.array_r, time)
+            else:
+                value = real_array(function(own, *[time][:is_timed]), role)
+        finally:
+            rest(author)
         own.destroy()
         return float(value.item())
 
     return evaluate
 
 
-def user_observable(stepper: Stepper, function: Callable[..., float], timed: bool) -> Observable:
-    """`function(state)`, or `function(state, time)`, of the stepper's current state."""
-    model, stored = stepper.model, stepper.work[: stepper.size]
-    step, parts = stepper.scheme.dt if timed else None, parts_of(original(model))
-    if parts is not None and stepper.is_compiled:
-        on_array = parts.observed(function, step)
+def user_observable(stepper: Stepper, function: Callable[..., float], role: Role) -> Observable:
+    """`function` of the stepper's current state, and of the time if it takes that."""
+    model, stored, dt = stepper.model, stepper.work[: stepper.size], stepper.scheme.dt
+    if (parts := parts_of(original(model))) is not None and stepper.is_compiled:
+        on_array = parts.observed(function, role)
 
         def on_stored(number: int) -> float:
-            return float(on_array(stored, number))
+            return float(on_array(stored, number * dt))
 
-        if (compiled := on_array.compile(stepper.size)) is None:
+        if (compiled := on_array.compile(stepper.size, dt)) is None:
             return Observable.from_python(on_stored)
         return Observable(compiled, np.zeros(1), explain=on_stored)
 
-    evaluate = on_vector(model, function, step)
+    evaluate = on_vector(model, function, role)
 
     def on_unpacked(number: int) -> float:
         state = stepper.unpack(stored.copy())
-        value = evaluate(state, number)
+        value = evaluate(state, number * dt)
         state.destroy()
         return value
 

@@ -25,7 +25,7 @@ class CompiledStepper(Stepper):
         self.metric = kernel.metric
         self.weights = np.ones(len(kernel.work[kernel.metric]))
         self.begin, self.advance = kernel.begin, kernel.step
-        self.rescue = Callback(lambda _: self._rescue())
+        self.rescue = Callback(self._rescue)
         self.adjoint = kernel.adjoint
         self.steps_per_second = 1e8 / (self.size + 10)
 
@@ -41,10 +41,10 @@ class CompiledStepper(Stepper):
         """Whether the kernel takes some noisy steps from `state` with no help."""
         self.load(self.pack(state))
         noise = Stream(0, 0, 0).normals(0, 0, steps * self.noise_size).reshape(steps, -1)
-        return all(invoke(self.advance, self.work, normals, 0) for normals in noise)
+        return all(invoke(self.advance, self.work, normals, n) for n, normals in enumerate(noise))
 
-    def _rescue(self) -> None:
+    def _rescue(self, n: int) -> None:
         self._solver.state.setArray(self._kernel.unpack(self.work[: self.size].copy()))
         self._solver.normals.setArray(self.normals)
-        self._solver.advance_carefully()
-        self.load(self.pack(self._solver.state))
+        self._solver.advance_carefully(n)
+        self.load(self.pack(self._solver.state), n + 1)

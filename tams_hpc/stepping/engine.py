@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import TamsError
+from ..model.timing import at_time
 from ..units.scaled import gather_own
 from .noise import Stream
 from .runner import Runner
@@ -37,7 +38,8 @@ class Engine:
         self._size, self._rank = team.size, team.rank
         self.name, self.dt = runner.stepper.name, runner.stepper.scheme.dt
         stepper = runner.stepper
-        size = stepper.size if stepper.is_reduced else stepper.comm.allreduce(stepper.size)
+        size = runner.pool.rows.shape[1]
+        size = size if stepper.is_reduced else stepper.comm.allreduce(size)
         self.state_bytes = 8 * size
         self.reset()
 
@@ -95,13 +97,15 @@ class Engine:
         return states
 
     def describe(
-        self, handles: np.ndarray, whole: bool
+        self, points: PathPoints, whole: bool
     ) -> Iterator[tuple[dict[str, float], np.ndarray | None]]:
         """The model's diagnostics of each of these states and, if `whole`, its whole vector."""
         stepper, model = self.runner.stepper, self.runner.stepper.model
-        for stored in self.fetch(handles):
-            state = stepper.unpack(stored)
-            yield model.diagnostics(state), gather_own(model, state) if whole else None
+        for n, stored in zip(points.steps.tolist(), self.fetch(points.handles), strict=True):
+            state = stepper.unpack(stored[: stepper.size])
+            with at_time(model, n * self.dt):
+                diagnostics = model.diagnostics(state)
+            yield diagnostics, gather_own(model, state) if whole else None
             state.destroy()
 
     def _starting_states(
@@ -109,13 +113,13 @@ class Engine:
     ) -> np.ndarray:
         if ORIGIN not in handles.tolist():
             return self.fetch(handles)
-        new = handles == ORIGIN
-        states = np.empty((len(handles), self.runner.stepper.size))
+        new, size = handles == ORIGIN, self.runner.stepper.size
+        states = np.zeros((len(handles), self.runner.pool.rows.shape[1]))
         states[~new] = self.fetch(handles[~new])
         if callable(self._start):
-            states[new] = [self._start(stream, int(segment)) for segment in segments[new]]
+            states[new, :size] = [self._start(stream, int(segment)) for segment in segments[new]]
         else:
-            states[new] = self._start
+            states[new, :size] = self._start
         return states
 
     def _share(

@@ -19,9 +19,10 @@ from ..compiling.code_cache import cached_jit
 from ..compiling.kernel import call, call_on_row
 from .noise import COUNT, FIRST, SEGMENT
 from .segments import SaveAt
+from .target import HIGHEST, SUMS
 
 # The routines, in the order of their addresses. A failure is reported as one of these numbers.
-BEGIN, ADVANCE, RESCUE, COORDINATE, SCORE, NOISE, KEEP = range(7)
+BEGIN, ADVANCE, RESCUE, COORDINATE, SCORE, NOISE, KEEP, RECALL = range(8)
 SUCCESS = -1
 
 _HIGHS, _END, _PATH = int(SaveAt.HIGHS), int(SaveAt.END), int(SaveAt.PATH)
@@ -54,7 +55,7 @@ def _store_past_cache(_: Any, array: Any, index: Any, bits: Any) -> Any:
 class Machinery(NamedTuple):
     """The stepper and the observables. `routines` holds their addresses, or zero for none.
 
-    `work` and `normals` have a row for each lane.
+    `work`, `normals` and `past` have a row for each lane. `level` is the height of the level.
     """
 
     routines: np.ndarray
@@ -65,6 +66,12 @@ class Machinery(NamedTuple):
     coordinate: np.ndarray
     score: np.ndarray
     level: float
+    sign: float
+    window: int
+    earliest: int
+    past: np.ndarray
+    correlation: float
+    first_gain: float
 
 
 class Rules(NamedTuple):
@@ -86,7 +93,7 @@ _LANE = np.dtype(
         ("place", np.int64),  # of its segment in the batch, or _IDLE
         ("used", np.int64),  # the steps taken with the normals that were drawn last
         ("peak", np.float64),  # the score of the last point saved
-        ("coordinate", np.float64),  # at the step before
+        ("coordinate", np.float64),  # the height at the step before
         ("is_spared", np.int64),
     ]
 )
@@ -110,12 +117,14 @@ def _run_segments(
         SUCCESS or the routine that failed; the place of the segment that failed, or else of the
         first that is not finished; and the number of points.
     """
-    routines, work, normals, noise_offset, noise_size, coordinate, score, level = machinery
+    routines, work, normals, noise_offset, noise_size, coordinate, score = machinery[:7]
+    level, sign, window, earliest, past, correlation, first_gain = machinery[7:]
     save_at, stride, floor, ceiling, resolution, tilt, noise_scale, thin_until = rules
     starts, start_scores, segments, first_steps, last_steps, tilt_factors = batch
     counts, end_steps, rescues, log_weights, margins = ends
     saved_places, saved_steps, saved_scores, pool, slots = saved
-    size, (count, width), room = starts.shape[1], normals.shape, len(saved_steps)
+    (count, width), room, length = normals.shape, len(saved_steps), starts.shape[1]
+    size, red = length - past.shape[1], past.shape[1] - width
     # A step of a small model takes less time than a call for its noise, so draw for many at once.
     steps_per_draw = max(1, 32 // width) if width == noise_size else 1
     drawn, lot = np.empty((count, steps_per_draw * width)), np.empty(1)
@@ -158,6 +167,8 @@ def _run_segments(
             log_weights[i], margins[i] = 0.0, -np.inf
             for j in range(size):
                 work[k, j] = starts[i, j]
+            for j in range(size, length):
+                past[k, j - size] = starts[i, j]
             if not call_on_row(routines[BEGIN], work, k, normals, first_steps[i]):
                 return BEGIN, i, points
 
@@ -165,23 +176,44 @@ def _run_segments(
         n = end_steps[i]
         if not call_on_row(routines[COORDINATE], work, k, coordinate, n) or np.isnan(coordinate[0]):
             return COORDINATE, i, points
-        value, is_start = coordinate[0], n == first_steps[i]
-        margins[i] = max(margins[i], value - level)
-        if value > level and not is_start:
-            margins[i] += (value - lane.coordinate) * (last_steps[i] - n)
+        value, is_start = sign * coordinate[0], n == first_steps[i]
+        if earliest:
+            now, before, oldest = (
+                n % (window + 1),
+                (n + window) % (window + 1),
+                (n + 1) % (window + 1),
+            )
+            if not n:
+                past[k, HIGHEST] = -np.inf
+            elif not is_start:  # else the stored past has this state already
+                past[k, SUMS + now] = past[k, SUMS + before] + (value - level)
+            if window > 1:
+                value = level + (past[k, SUMS + now] - past[k, SUMS + oldest]) / window
+            if n >= earliest:
+                past[k, HIGHEST] = max(past[k, HIGHEST], value - level)
+            margins[i] = past[k, HIGHEST]
+        else:
+            margins[i] = max(margins[i], value - level)
+        is_hit = value > level and n >= earliest
+        if is_hit and not is_start:
+            margins[i] += max(value - lane.coordinate, 0.0) * (last_steps[i] - n)
         lane.coordinate = value
         if is_start and not np.isnan(start_scores[i]):
             # A clone must tie with its parent exactly, whatever the solver's last digits.
             value = start_scores[i]
-        elif value > level:
+        elif is_hit:
             value = np.inf
         elif lane.is_spared:
             value = -np.inf  # no records, so that no clone has to inherit the weight
         else:
             if routines[SCORE]:
+                if routines[RECALL]:
+                    call_on_row(routines[RECALL], past, k, score, n)
                 if not call_on_row(routines[SCORE], work, k, score, n) or not np.isfinite(score[0]):
                     return SCORE, i, points
                 value = score[0]
+            elif n < earliest:
+                value = -np.inf
             if resolution > 0:
                 value = np.floor(value / resolution) * resolution
         is_end = value == np.inf or n >= last_steps[i]
@@ -199,7 +231,7 @@ def _run_segments(
             lane.peak, saved_scores[points] = value, value
             saved_places[points], saved_steps[points] = i, n
             if len(slots) and size >= _LARGE_STATE:
-                row = slots[points] * size
+                row = slots[points] * length
                 for j in range(size):
                     _store_past_cache(pool_bits, row + j, work_bits[k, j])
             elif len(slots):
@@ -207,6 +239,8 @@ def _run_segments(
                     pool[slots[points], j] = work[k, j]
             elif routines[KEEP] and not call(routines[KEEP], work, normals, n):
                 return KEEP, i, points
+            for j in range(size, length if len(slots) else 0):
+                pool[slots[points], j] = past[k, j - size]
             points += 1
             counts[i] += 1
         if not is_end and n < thin_until and -np.inf < value < lane.peak - _HOPELESS:
@@ -236,6 +270,12 @@ def _run_segments(
                     log_weight -= shift * (normals[k, j] + shift / 2)
                     normals[k, j] += shift
             log_weights[i] = log_weight
+        if correlation:
+            gain = 1 - correlation if n else first_gain
+            for j in range(width):
+                normals[k, j] = past[k, red + j] = (
+                    correlation * past[k, red + j] + gain * normals[k, j]
+                )
         moving |= 1 << k
         k += 1
 

@@ -31,6 +31,8 @@ PILOT_STREAM = 2**62
 BASIS_CHECK_STREAM = 2**62 + 1
 CHECK_STREAM = 2**62 + 2
 """For the checks of the model and of the method."""
+FORECAST_STREAM = 2**62 + 3
+"""This and the next are for the pilot of the forecast score."""
 
 SEGMENT, FIRST, COUNT = 3, 4, 5
 """The entries of a `Stream.request` that say which normals `fill_normals` is to draw."""

@@ -33,11 +33,11 @@ class PetscStepper(Stepper):
         vector.setArray(state)
         return vector
 
-    def _advance(self, carefully: bool) -> None:
+    def _advance(self, n: int, carefully: bool) -> None:
         self.solver.state.setArray(self.work)
         self.solver.normals.setArray(self.normals)
         if carefully:
-            self.solver.advance_carefully()
+            self.solver.advance_carefully(n)
         else:
-            self.solver.advance()
+            self.solver.advance(n=n)
         self.work[:] = self.solver.state.array_r

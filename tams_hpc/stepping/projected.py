@@ -17,6 +17,7 @@ from ..compiling.kernel import TRUSTED_DEFECT, Callback
 from ..errors import SolverError
 from ..linalg.linear import differential_rows, largest_over
 from ..model.contract import Model
+from ..model.timing import at_time, is_timed
 from .products import add_combination, chord_update, project_change, project_sparse, sparse_images
 from .stepper import Stepper, python_steps
 from .theta import WRONG_JACOBIAN, Scheme, is_close, lengthen
@@ -79,7 +80,7 @@ class ProjectedStepper(Stepper):
         self.metric = slice(self.size, len(self.work))
         self.weights = model.distance_weights().array_r.copy()
 
-        self.factorizations = 0
+        self.factorizations, self._is_timed = 0, is_timed(model)
         self._inverse = self._first_inverse = self._factor(1.0, np.float32)
         self._drift: np.ndarray | None = None  # Wᵀ F at the current state, if known
         self._is_drift_fresh = False  # whether the last solve evaluated F at all
@@ -115,19 +116,22 @@ class ProjectedStepper(Stepper):
         self._state.setArray(self._origin + coordinates @ self._trial)
         self._steps, self._rounding = 0, 0.0
 
-    def _advance(self, carefully: bool) -> None:
+    def _advance(self, n: int, carefully: bool) -> None:
         dt, theta, old = self.scheme.dt, self.scheme.theta, self.work[: self.size]
         self._state.setArray(self.work[self.metric])
-        drift = self._evaluate() if self._drift is None or carefully else self._drift
         self._normals.setArray(self.normals)
-        self.model.noise(self._state).mult(self._normals, self._image)
+        with at_time(self.model, n * dt):
+            drift = self._evaluate() if self._drift is None or carefully else self._drift
+            self.model.noise(self._state).mult(self._normals, self._image)
         push = (1 - theta) * dt * drift + dt**0.5 * self._project(self._image)
         if largest_entry(push) == np.inf:
             raise SolverError("the drift or the noise is not finite")
-        if carefully:
-            new = self._solve_carefully(old, push)
-        else:
-            new = self._solve(old, push, 1.0, old, drift)
+        with at_time(self.model, (n + 1) * dt):
+            if carefully:
+                new = self._solve_carefully(old, push)
+            else:
+                drift = self._evaluate() if self._is_timed and theta else drift
+                new = self._solve(old, push, 1.0, old, drift)
         # The equation itself gives the new drift; a small θ would magnify the solver's error.
         is_known = theta >= 0.5 and self._is_drift_fresh
         self._drift = (new - old - push) / (theta * dt) if is_known else None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from ..errors import ModelError, SolverError
 from . import loop
 from .noise import Stream, fill_normals
 from .pool import Pool
+from .red_noise import first_gain
 from .segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments
 from .stepper import Lanes, Observable, Stepper
+from .target import Target, noise_in_past
 
 _NONE, _NO_TILTS, _NO_SLOTS = np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros(0, np.int64)
 _ONE_AT_A_TIME = 10_000
@@ -29,12 +31,12 @@ class LogCommittor(Observable):
 
 
 class Runner:
-    """Runs segments toward B, the set where `coordinate` exceeds `level`.
+    """Runs segments toward B, which `coordinate` and `target` define.
 
     Every call is collective over the model's ranks.
 
     Attributes:
-        pool: The kept states. The handle of a point is its slot here.
+        pool: The kept states, each with its path's past. The handle of a point is its slot here.
         rescued: How many steps so far needed the stronger solver.
         lanes: How many segments it steps at once.
         is_collective: Whether several ranks must run each segment together. If not, `run` is
@@ -42,31 +44,38 @@ class Runner:
     """
 
     def __init__(
-        self, stepper: Stepper, coordinate: Observable, level: float, score: Observable | None
+        self, stepper: Stepper, coordinate: Observable, target: Target, score: Observable | None
     ) -> None:
-        self.stepper, self.coordinate, self.level, self.score = stepper, coordinate, level, score
-        self.pool = Pool(stepper.size)
+        self.stepper, self.coordinate, self.target, self.score = stepper, coordinate, target, score
+        correlation = stepper.scheme.correlation
+        remembered = noise_in_past(target) + (len(stepper.normals) if correlation else 0)
+        self.pool = Pool(stepper.size + remembered)
         self.rescued = 0
         # The loop returns whenever a whole segment might not fit, which small states can avoid.
-        size = stepper.comm.allreduce(stepper.size)
+        size = stepper.comm.allreduce(stepper.size + remembered)
         self._spare, self._is_large = 8 if size < 100 else 2, size > _ONE_AT_A_TIME
         self._kept: list[int] = []
         observers = [coordinate.routine, (score or coordinate).routine]
+        recall = score and score.recall
         # One in Python sees only the first lane, and may hand the state to the model.
-        in_python = any(isinstance(routine, Callback) for routine in observers)
+        in_python = any(isinstance(routine, Callback) for routine in (*observers, recall))
         self.is_collective = (stepper.model if in_python else stepper).comm.size > 1
-        lanes = None if in_python else stepper.lanes
+        lanes = None if in_python or self._is_large else stepper.lanes
         lanes = lanes or Lanes(
             stepper.work[np.newaxis], stepper.normals[np.newaxis], stepper.advance
         )
         self.lanes = len(lanes.work)
         self._routines = [stepper.begin, lanes.advance, stepper.rescue, *observers, fill_normals]
-        self._routines.append(Callback(partial(_keep_state, stepper, self.pool, self._kept)))
-        addresses = np.array([routine.address for routine in self._routines], np.int64)
+        past = np.zeros((self.lanes, remembered))
+        self._routines.append(Callback(partial(_keep_state, stepper, past, self.pool, self._kept)))
+        addresses = np.array([*(routine.address for routine in self._routines), 0], np.int64)
+        addresses[loop.RECALL] = recall.address if recall else 0
         if score is None:
             addresses[loop.SCORE] = 0
         noise = lanes.normals, stepper.noise_range[0], stepper.noise_size
-        observed = coordinate.data, (score or coordinate).data, float(level)
+        observed: tuple[Any, ...] = coordinate.data, (score or coordinate).data
+        observed += float(target.height), float(target.sign), target.window, target.earliest
+        observed += past, float(correlation), first_gain(correlation)
         self._machinery = loop.Machinery(addresses, lanes.work, *noise, *observed)
         self._places, self._steps = np.empty((2, 0), np.int64)
         self._scores = np.empty(0)
@@ -135,11 +144,19 @@ class Runner:
     def path(
         self, stream: Stream, state: np.ndarray, number: int, options: SegmentOptions, n: int = 0
     ) -> Segments:
-        """One segment on the noise of this `number`, from a stored state at step `n`."""
+        """One segment on the noise of this `number`, from a stored state at step `n`.
+
+        At step zero, the state needs no past.
+        """
+        state = np.pad(state, (0, self.pool.rows.shape[1] - len(state)))
         start = PathPoints.origins(1)._replace(steps=np.array([n]))
         numbers, last_steps = np.array([number]), np.array([options.last_step])
         (result,) = self.run(stream, state[np.newaxis], start, numbers, last_steps, options)
         return result
+
+    def states(self, handles: np.ndarray | int) -> np.ndarray:
+        """Copies of these kept states as the stepper has them, without their past."""
+        return np.array(self.pool.rows[handles, : self.stepper.size])
 
     def _make_room(self, room: int) -> None:
         """Size the loop's output for this many points."""
@@ -191,7 +208,8 @@ class Runner:
         raise SolverError(f"{where}: the {what} is not a finite number; check how it is computed")
 
 
-def _keep_state(stepper: Stepper, pool: Pool, kept: list[int], _: int) -> None:
+def _keep_state(stepper: Stepper, past: np.ndarray, pool: Pool, kept: list[int], _: int) -> None:
     (slot,) = pool.take(1).tolist()
-    pool.rows[slot] = stepper.work[: stepper.size]
+    pool.rows[slot, : stepper.size] = stepper.work[: stepper.size]
+    pool.rows[slot, stepper.size :] = past[0]
     kept.append(slot)

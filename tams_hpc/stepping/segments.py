@@ -64,8 +64,8 @@ class SegmentOptions:
     Attributes:
         last_step: One for all segments, or one for each.
         keep_states: Whether the saved points get handles, which the sampler must release.
-        floor: A segment ends when the reaction coordinate falls below this.
-        ceiling: A segment ends when the reaction coordinate rises above this.
+        floor: A segment ends when its height (see `Target`) falls below this.
+        ceiling: A segment ends when its height rises above this.
         resolution: If positive, scores are rounded down to its multiples.
         tilt: Row k, if there is one, is added to the standard normals of step k.
         tilt_factors: If given, `tilt` is a stack of tilts, and each segment has a row of factors
@@ -97,7 +97,7 @@ class Segments(NamedTuple):
         end_steps: The step at which each segment ended.
         log_weights: The log of each segment's likelihood without the tilt or the thinning over
             that with it.
-        margins: For a segment that missed B, its highest coordinate less the level. For one that
+        margins: For a segment that missed B, its greatest height less the level's. For one that
             entered B, how far past the level it would come by its last step, at the rate with
             which it entered. So the margin passes through zero with no jump, if B is just reached
             at the last step.

@@ -82,24 +82,26 @@ class Stepper(ABC):
         """Rows whose products with a part of `work`, summed over `comm`, are vector · state."""
         return np.array([each.array_r for each in vectors]), self.metric
 
-    def load(self, state: np.ndarray) -> None:
-        """Make a stored state the current one."""
+    def load(self, state: np.ndarray, n: int = 0) -> None:
+        """Make a stored state the current one, at step `n`."""
         self.work[: self.size] = state
-        invoke(self.begin, self.work, self.normals, 0)
+        invoke(self.begin, self.work, self.normals, n)
 
 
-def python_steps(advance: Callable[[bool], None]) -> tuple[Callback, Callback]:
-    """A stepper's `advance` and `rescue`, from a function that is told whether to take care."""
+def python_steps(advance: Callable[[int, bool], None]) -> tuple[Callback, Callback]:
+    """A stepper's `advance` and `rescue`, from a function that is told the number of the
+    step, and whether to take care.
+    """
 
-    def rescue(_: int) -> None:
+    def rescue(n: int) -> None:
         # All ranks see a solver fail. Any other error may be this rank's alone, so that it must
         # not enter another collective call.
         failure, first.error = first.error, None
         if failure is not None and not isinstance(failure, SolverError):
             raise failure
-        advance(True)
+        advance(n, True)
 
-    first = Callback(lambda _: advance(False))
+    first = Callback(lambda n: advance(n, False))
     return first, Callback(rescue)
 
 
@@ -109,11 +111,13 @@ class Observable:
 
     Attributes:
         explain: Called with the step after a compiled routine failed, to raise the cause.
+        recall: Called first, with the path's past in place of the stepper's `work`.
     """
 
     routine: Routine
     data: np.ndarray
     explain: Callable[[int], object] | None = None
+    recall: Routine | None = None
 
     @classmethod
     def from_python(cls, function: Callable[[int], float]) -> "Observable":

@@ -1,6 +1,6 @@
 """One stochastic theta step on PETSc's vectors and matrices.
 
-    M (x - x₀) = Δt [Θ F(x) + (I - Θ) F(x₀)] + √Δt g(x₀) z
+    M (x - x₀) = Δt [Θ F(x, t + Δt) + (I - Θ) F(x₀, t)] + √Δt g(x₀, t) z
 
 Θ is θ in the differential rows and 1 in the algebraic ones. Averaging those too would leave an
 error that alternates in sign and, for θ = 1/2, never decays.
@@ -22,6 +22,7 @@ from ..linalg.preconditioners import Preconditioner
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.split import Split
 from ..model.contract import Model
+from ..model.timing import at_time, is_timed
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
@@ -40,11 +41,15 @@ WRONG_JACOBIAN = (
 
 @dataclass(frozen=True)
 class Scheme:
-    """The time step, θ, and the error allowed in one step in any unknown of order one."""
+    """The time step, θ, and the error allowed in one step in any unknown of order one.
+
+    `correlation` is that of the noise from one step to the next.
+    """
 
     dt: float
     theta: float
     tolerance: float
+    correlation: float = 0.0
 
 
 def is_close(size: float, rate: float, tolerance: float) -> bool:
@@ -100,6 +105,7 @@ class ThetaSolver:
             start.duplicate() for _ in range(5)
         )
         self._is_factored = self._has_stalled = False
+        self._is_timed = is_timed(model)
         self._conserved = Conserved(self._mass, model.conserved())
         self._carriers = self._conserved.along(self._conserved.totals)
 
@@ -131,17 +137,19 @@ class ThetaSolver:
         solver.set_step(jacobian, share * self._scheme.dt, self._scheme.theta)
         solver.renew()
 
-    def advance(self, guess: PETSc.Vec | None = None) -> None:
-        """Take a step with the KSP that PETSc's options describe, or leave `state` and raise.
+    def advance(self, guess: PETSc.Vec | None = None, n: int = 0) -> None:
+        """Take step `n` with the KSP that PETSc's options describe, or leave `state` and raise.
 
         The iteration starts from `guess`, by default the current state.
         """
-        self._prepare()
+        self._prepare(n)
         if guess is not None:
             guess.copy(self.state)
-            self._model.residual(self.state, self._drift)
         try:
-            self._iterate(self.linear, share=1.0, factor=not self._is_factored)
+            with at_time(self._model, (n + 1) * self._scheme.dt):
+                if guess is not None or (self._is_timed and not self.is_explicit):
+                    self._model.residual(self.state, self._drift)
+                self._iterate(self.linear, share=1.0, factor=not self._is_factored)
         except SolverError:
             self._old.copy(self.state)
             self.drop_solver()
@@ -149,13 +157,13 @@ class ThetaSolver:
         self._is_factored = True
         self._conserve()
 
-    def advance_carefully(self) -> None:
+    def advance_carefully(self, n: int = 0) -> None:
         """Solve the same equation more exactly, raising the step from zero to its full length."""
         self.drop_solver()
-        self._prepare()
+        self._prepare(n)
         for solver in self.fallbacks:
             try:
-                with solver:
+                with solver, at_time(self._model, (n + 1) * self._scheme.dt):
                     self._lengthen(solver)
                 break
             except SolverError:
@@ -208,12 +216,13 @@ class ThetaSolver:
             pace *= 2
         raise self._failure()
 
-    def _prepare(self) -> None:
+    def _prepare(self, n: int) -> None:
         """Compute what the old state and the noise add to the equation."""
         self._has_stalled = False
         self.state.copy(self._old)
-        self._model.residual(self.state, self._drift)
-        self._model.noise(self.state).mult(self.normals, self._push)
+        with at_time(self._model, n * self._scheme.dt):
+            self._model.residual(self.state, self._drift)
+            self._model.noise(self.state).mult(self.normals, self._push)
         push = self._push.array
         push *= np.sqrt(self._scheme.dt)
         push += self.explicit.array_r * self._drift.array_r

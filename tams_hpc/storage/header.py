@@ -15,6 +15,14 @@ from .fingerprint import Fingerprint
 
 _FREE_SECTIONS = ("parallel", "slurm", "branch")
 _FREE_KEYS = ("sampling.realizations", "sampling.relative_error", "solver.check_stability")
+_LATER_KEYS = {
+    "event.direction": "above",
+    "event.average_over": None,
+    "event.at_horizon": False,
+    "stepping.noise_correlation_time": 0.0,
+    "sampling.full_lines": 0,
+}
+"""Keys that a stored run may lack, with the values that it was made with."""
 
 
 def is_free(name: str) -> bool:
@@ -109,13 +117,18 @@ def _changed_keys(
         for key in sorted(table.keys() | before.keys()):
             name = f"{section}.{key}"
             if key not in before:
-                if section == "model" and key in chosen:
+                if (section == "model" and key in chosen) or _is_new_choice(name, table[key]):
                     yield f"{name} is {table[key]!r}, which that run does not set"
             elif key not in table:
-                if section == "model":
+                if section in ("model", "forcing"):
                     yield f"{name} is not set, which is {before[key]!r} in that run"
             elif not is_free(name) and not _same(table[key], before[key]):
                 yield f"{name} is {table[key]!r}, not {before[key]!r}"
+
+
+def _is_new_choice(name: str, value: Any) -> bool:
+    """Whether a key that an earlier release lacked asks for what that could not do."""
+    return name.startswith("forcing.") or value != _LATER_KEYS.get(name, value)
 
 
 def _same(value: Any, stored: Any) -> bool:

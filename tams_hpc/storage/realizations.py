@@ -15,7 +15,8 @@ def write_realization(group: h5py.Group, realization: Realization) -> None:
     for field in fields(realization):
         value = getattr(realization, field.name)
         if field.type is np.ndarray:
-            group.create_dataset(field.name, data=value, fletcher32=len(value) > 0)
+            if len(value) or field.default_factory is MISSING:
+                group.create_dataset(field.name, data=value, fletcher32=len(value) > 0)
         elif field.name in _PATHS:
             for number, path in enumerate(value):
                 _write_path(group.create_group(f"{field.name}/{number}"), path)
@@ -30,7 +31,8 @@ def read_realization(group: h5py.Group, paths: bool = True) -> Realization:
     values = {}
     for field in fields(Realization):
         if field.type is np.ndarray:
-            values[field.name] = group[field.name][()]
+            if field.default_factory is MISSING or field.name in group:
+                values[field.name] = group[field.name][()]
         elif field.name in _PATHS:
             stored = group.get(field.name, {}) if paths or field.name != "paths" else {}
             values[field.name] = tuple(_read_path(stored[str(n)]) for n in range(len(stored)))

@@ -5,12 +5,11 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from ..analysis.basis import projected_stepper
 from ..analysis.fast_paths import check_plain_model, fastest, kernel_difference, settle_functions
+from ..analysis.forecast import default_score
 from ..analysis.guidance import tilt_of
 from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score
 from ..analysis.lines import line_options
@@ -22,10 +21,9 @@ from ..errors import InputError
 from ..farm.collective import first_rank_first
 from ..linalg.choice import kind_of, resolved, size_of
 from ..linalg.ksp import given_options
-from ..linalg.layout import from_pieces, gather
 from ..sampling.sampler import Sampler, SamplerKeys, SamplerOptions
 from ..scores.user import user_observable
-from ..stepping.engine import Engine, Start
+from ..stepping.engine import Engine
 from ..stepping.kinds import ENGINES
 from ..stepping.noise import PILOT_STREAM, Stream
 from ..stepping.runner import Runner
@@ -74,18 +72,20 @@ def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: 
     kind, notes = settings.engine, []
     if kind is None or kind.needs_kernel:
         with first_rank_first(group):
-            if model.kernel(stepping.step, stepping.theta, stepping.solver_tolerance) is not None:
+            scheme = stepping.step, stepping.theta, stepping.solver_tolerance
+            if has_kernel := model.kernel(*scheme) is not None:
                 setup = Setup(settings, group, folder, say, compiled=True)
-                if _may_be_compiled(setup):
+                has_kernel = not settings.forcing or setup.model.kernel(*scheme) is not None
+                if has_kernel and _may_be_compiled(setup):
                     return setup
                 notes = setup.notes
-            elif kind is not None:
-                raise InputError(
-                    f'[stepping] engine = "{stepping.engine}" is not available: '
-                    f"{settings.model.name} has no kernel for these settings; "
-                    'use "auto" or "petsc"',
-                    key="stepping.engine",
-                )
+        if kind is not None and not has_kernel:
+            raise InputError(
+                f'[stepping] engine = "{stepping.engine}" is not available: '
+                f"{settings.model.name} has no kernel for these settings; "
+                'use "auto" or "petsc"',
+                key="stepping.engine",
+            )
     setup = Setup(settings, group, folder, say)
     with first_rank_first(group if setup.own.comm.size < group.size else MPI.COMM_SELF):
         setup.note(*notes)
@@ -155,7 +155,9 @@ def build_context(
     keys = {key.name: getattr(settings.sampling, key.name) for key in fields(SamplerKeys)}
     if settings.sampling.score == "adjoint" and keys["selection_strength"] is None:
         keys["selection_strength"] = ADJOINT_STRENGTH
-    given = SamplerOptions(**keys, **found, last_step=settings.last_step)
+    given = SamplerOptions(
+        **keys, **found, last_step=settings.last_step, keeps_peaks=_keeps_peaks(setup)
+    )
     pilot = SamplingContext(setup, engine, given).stream(PILOT_STREAM)
     return SamplingContext(setup, engine, settings.sampler.prepare(engine, pilot, given))
 
@@ -163,7 +165,7 @@ def build_context(
 def _engine(setup: Setup, runner: Runner, group: MPI.Comm) -> Engine:
     """Ranks that do not have to share each path share the paths out."""
     team = MPI.COMM_SELF if runner.is_collective else group
-    return Engine(runner, _start(setup, runner.stepper), team)
+    return Engine(runner, setup.start_of(runner.stepper), team)
 
 
 def _score(setup: Setup, stepper: Stepper) -> Observable | None:
@@ -171,24 +173,16 @@ def _score(setup: Setup, stepper: Stepper) -> Observable | None:
     if not setup.settings.sampler.estimator.is_steered:
         return None
     if setup.settings.sampling.score == "adjoint":
-        return adjoint_score(setup, stepper)
-    return setup.model.score and user_observable(stepper, setup.model.score, timed=True)
+        return adjoint_score(setup, stepper) or default_score(setup, stepper)
+    if setup.model.score is None:
+        return default_score(setup, stepper)
+    return user_observable(stepper, setup.model.score, "score")
 
 
-def _start(setup: Setup, stepper: Stepper) -> np.ndarray | Start:
-    def packed(state: PETSc.Vec) -> np.ndarray:
-        if stepper.model is not setup.model:  # but its twin, which is whole on each rank
-            state = from_pieces(stepper.model, [(0, gather(setup.model, state))])
-        return stepper.pack(state)
-
-    draw = setup.model.draw_start
-    if draw is None:
-        return packed(setup.states["A"])
-
-    def drawn(stream: Stream, segment: int) -> np.ndarray:
-        state = draw(stream.generator(segment))
-        stored = packed(state)
-        state.destroy()
-        return stored
-
-    return drawn
+def _keeps_peaks(setup: Setup) -> bool:
+    """Whether the margins of the paths give the probabilities of lower levels."""
+    estimator = setup.settings.sampler.estimator
+    has_own_score = setup.settings.sampling.score != "coordinate" or setup.model.score is not None
+    return not (
+        estimator.is_rate or estimator.is_tilted or (estimator.is_steered and has_own_score)
+    )

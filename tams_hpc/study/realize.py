@@ -102,6 +102,8 @@ class Realizer:
             paths=paths or (),
             lost_paths=paths is None,
             tallies=outcome.tallies,
+            peaks=outcome.peaks[0],
+            peak_weights=outcome.peaks[1],
             # Last, so that it counts in no cost.
             sample_paths=self._sample_path(sampler, outcome.sketch or outcome),
         )

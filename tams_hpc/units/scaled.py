@@ -11,13 +11,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import Kernel
-from ..linalg.choice import kind_of
 from ..linalg.layout import gather
 from ..linalg.linear import differential_rows, largest_over, local_rows
-from ..model.contract import SOLVER_KIND, ConstraintSolver, Model, StateSearch
-from ..model.picture import Picture
+from ..model.contract import ConstraintSolver, Model, StateSearch
 from ..model.sde import parts_of
-from .sizes import groups_of, measure_sizes, power_of_two
+from ..model.wrapped import Wrapped
+from .sizes import groups_of, measure_sizes, power_of_two, tell_sizes
 
 _ORDINARY_MASS, _ORDINARY_CONSTRAINT = 1e2, 1e6
 """An equation is left as it is unless it is too large or too small by more than this factor."""
@@ -34,6 +33,7 @@ class Units:
 def units_for(model: Model, sizes: np.ndarray, state: PETSc.Vec) -> Units | None:
     """The units that go with `sizes` near `state`, or None if the model's own do. Collective."""
     unknowns, mass = sizes[groups_of(model)], model.mass()
+    tell_sizes(model, unknowns)
     columns = _vector(model, unknowns)
 
     def row_sizes(matrix: PETSc.Mat) -> np.ndarray:
@@ -71,11 +71,6 @@ def in_units(model: Model, units: Units | None) -> Model:
     return model if units is None else Scaled(model, units)
 
 
-def original(model: Model) -> Model:
-    """The model as its author wrote it."""
-    return model.original if isinstance(model, Scaled) else model
-
-
 def to_own(model: Model, state: PETSc.Vec) -> PETSc.Vec:
     """A copy of a state of `model`, in the author's units."""
     own = state.copy()
@@ -100,65 +95,50 @@ def gather_own(model: Model, state: PETSc.Vec) -> np.ndarray:
     return whole
 
 
-class Scaled(Model):
-    """`original` in other `units`. Its `coordinate`, `score` and `pictures` keep the author's."""
+class Scaled(Wrapped):
+    """`inner` in other `units`. Its `coordinate`, `score` and `pictures` keep the author's."""
 
-    def __init__(self, original: Model, units: Units) -> None:
-        self.original, self.units = original, units
-        for name in (
-            *("comm", "dm", "time_unit", "distributed", "coordinate", "score"),
-            *("branch_ranges", "diagnostic_labels", "state_labels"),
-        ):
-            setattr(self, name, getattr(original, name))
-        setattr(self, SOLVER_KIND, kind_of(original))
-        if (draw := original.draw_start) is not None:
+    def __init__(self, inner: Model, units: Units) -> None:
+        super().__init__(inner)
+        self.units, self.parts = units, parts_of(inner)
+        if (draw := inner.draw_start) is not None:
             self.draw_start = lambda generator: from_own(self, draw(generator))
-        if (parts := parts_of(original)) is not None:
-            parts.sizes = units.unknowns
+        tell_sizes(inner, units.unknowns)
         self._columns, self._rows = _vector(self, units.unknowns), _vector(self, units.equations)
         self._own = self._columns.duplicate()
         self._matrices: dict[str, PETSc.Mat] = {}
-        self._mass = self._scaled("mass", original.mass(), self._columns)
-
-    def setup(self) -> None:
-        raise TypeError("a scaled model is made from one that is set up")
+        self._mass = self._scaled("mass", inner.mass(), self._columns)
 
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
-        return {name: from_own(self, x) for name, x in self.original.find_states(search).items()}
+        return {name: from_own(self, x) for name, x in self.inner.find_states(search).items()}
 
     def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.original.residual(self._in_own(state), out)
+        self.inner.residual(self._in_own(state), out)
         out.pointwiseMult(out, self._rows)
 
     def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._scaled("jacobian", self.original.jacobian(self._in_own(state)), self._columns)
+        return self._scaled("jacobian", self.inner.jacobian(self._in_own(state)), self._columns)
 
     def noise(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._scaled("noise", self.original.noise(self._in_own(state)), None)
+        return self._scaled("noise", self.inner.noise(self._in_own(state)), None)
 
     def mass(self) -> PETSc.Mat:
         return self._mass
 
     def conserved(self) -> list[PETSc.Vec]:
-        scaled = [weights / self._rows for weights in self.original.conserved()]
+        scaled = [weights / self._rows for weights in self.inner.conserved()]
         return [each / (each.norm(PETSc.NormType.INFINITY) or 1.0) for each in scaled]
 
     def distance_weights(self) -> PETSc.Vec:
         """The distance stays the author's, since it defines the event; only its unit changes."""
-        weights = self.original.distance_weights() * self._columns * self._columns
+        weights = self.inner.distance_weights() * self._columns * self._columns
         return weights / float(power_of_two(weights.max()[1] or 1.0))
 
     def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
-        return self.original.diagnostics(self._in_own(state))
-
-    def branch_measure(self, diagnostics: dict[str, float]) -> tuple[str, float]:
-        return self.original.branch_measure(diagnostics)
-
-    def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
-        return self.original.pictures(whole)
+        return self.inner.diagnostics(self._in_own(state))
 
     def constraint_solver(self) -> ConstraintSolver | None:
-        solver = self.original.constraint_solver()
+        solver = self.inner.constraint_solver()
         if solver is None:
             return None
         algebraic = differential_rows(self._mass).array_r == 0
@@ -173,15 +153,15 @@ class Scaled(Model):
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
         """Stored states stay in the author's units. Only an SDE's kernel knows the sizes."""
         sizes = self.units.unknowns
-        if parts_of(self.original) is None:
+        if self.parts is None:
             tolerance *= sizes.min()
-        inner = self.original.kernel(step, theta, tolerance)
-        if inner is None:
+        kernel = self.inner.kernel(step, theta, tolerance)
+        if kernel is None:
             return None
         return replace(
-            inner,
-            pack=lambda state: inner.pack(state * sizes),
-            unpack=lambda stored: inner.unpack(stored) / sizes,
+            kernel,
+            pack=lambda state: kernel.pack(state * sizes),
+            unpack=lambda stored: kernel.unpack(stored) / sizes,
             adjoint=None,
         )
 

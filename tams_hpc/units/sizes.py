@@ -4,7 +4,7 @@ An unknown's size is how far it varies: between the steady states, under its own
 other unknowns push it. Every rule here changes with the units just as the unknown itself does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,8 +14,10 @@ from petsc4py import PETSc
 
 from ..linalg.layout import natural_numbers, pattern
 from ..linalg.linear import local_rows, residual
+from ..model.coloured import set_sizes
 from ..model.contract import Model
 from ..model.sde import parts_of
+from ..model.wrapped import Wrapped
 
 _MOST_APART = 2000
 """In a model with more unknowns, those of one field share a size."""
@@ -47,11 +49,21 @@ def groups_of(model: Model) -> np.ndarray:
     return numbers if is_small else numbers % model.dm.getDof()
 
 
+def tell_sizes(model: Model, sizes: np.ndarray) -> None:
+    """Have the differences and the kernel of `model` follow the sizes of this rank's unknowns."""
+    if (parts := parts_of(model)) is not None:
+        parts.sizes = sizes
+    set_sizes(model.dm, sizes)
+    for member in model.members if isinstance(model, Wrapped) else ():
+        tell_sizes(member, sizes)
+
+
 def measure_sizes(
     model: Model,
     states: Sequence[PETSc.Vec],
     horizon: float | None = None,
     least_share: float = 1e-5,
+    moments: Callable[[], Iterable[Model]] = tuple,
 ) -> Sizes:
     """The sizes near `states`. Collective.
 
@@ -61,10 +73,14 @@ def measure_sizes(
         least_share: An unknown that varies little about a large value, as a temperature in kelvin
             does, gets the size of its variation, but at least this share of that value. It keeps
             tolerances above the rounding errors.
+        moments: Gives the model at later times, if it changes. Its force and its noise at the
+            start count too.
     """
     if model.is_order_one:
         return Sizes(np.ones(1), np.ones(1))
     survey = _Survey(model, states, horizon)
+    for later in moments():
+        survey.include(later)
     variation = survey.moved
     sizes = np.where(survey.magnitude > 0, 1e-6 * survey.magnitude, 1.0)
     with np.errstate(all="ignore"):
@@ -99,7 +115,7 @@ class _Survey:
         self.magnitude = self._largest(abs(values).max(axis=0))
         self.moved = self._largest(abs(values - values[0]).max(axis=0))
         self._mass = self._largest(abs(model.mass().getDiagonal().array_r))
-        self._force = self._noise = np.zeros(self._count)
+        self._force = self._noise = self._later_noise = np.zeros(self._count)
         # A model may refuse a state that no path visits. Only on one rank can that be passed over.
         self._refusals = suppress(*(Exception,) if model.comm.size == 1 else ())
         with self._refusals:
@@ -107,13 +123,19 @@ class _Survey:
         self._slopes = scipy.sparse.csr_matrix((self._count, self._count))
         self._is_driven = self.moved > 0
 
+    def include(self, later: Model) -> None:
+        """Take in how hard the model pushes the start at another time."""
+        with self._refusals:
+            force = self._largest(abs(residual(later, self._start).array_r))
+            self._force = np.maximum(self._force, force)
+            self._later_noise = np.maximum(self._later_noise, self._noise_of(later, self._start))
+
     def variation(self, guess: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """How far each unknown varies, by the equations a little way from the start."""
         probe = self._start.copy()
         probe.array[:] += 0.01 * guess[self._groups] * pattern(self._model, 0).array_r
         with self._refusals:
-            squares = local_rows(self._model.noise(probe)).power(2).sum(axis=1)
-            self._noise = self._largest(np.sqrt(np.asarray(squares).ravel()))
+            self._noise = np.maximum(self._noise_of(self._model, probe), self._later_noise)
             self._slopes = self._grouped_slopes(probe, sizes)
         damping = self._damping()
         spread = _finite(self._noise / np.sqrt(2 * self._mass * damping))
@@ -135,6 +157,10 @@ class _Survey:
                 sizes[unknown] = found
         return sizes
 
+    def _noise_of(self, model: Model, state: PETSc.Vec) -> np.ndarray:
+        squares = local_rows(model.noise(state)).power(2).sum(axis=1)
+        return self._largest(np.sqrt(np.asarray(squares).ravel()))
+
     def _largest(self, values: np.ndarray) -> np.ndarray:
         mine = np.zeros(self._count)
         np.maximum.at(mine, self._groups, _finite(values))
@@ -147,6 +173,7 @@ class _Survey:
             if count < state.getSize():  # its dense Jacobian might not fit
                 return self._slopes
             return scipy.sparse.csr_matrix(_finite(abs(self._parts.slopes(state.array_r, sizes))))
+        set_sizes(self._model.dm, sizes[self._groups])
         rows = local_rows(self._model.jacobian(state))
         rows.data = _finite(abs(rows.data))
         if count == state.getSize():

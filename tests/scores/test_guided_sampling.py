@@ -93,7 +93,7 @@ def test_tams_carries_the_weights_of_thinning(monkeypatch):
     """A score 100 times too steep thins out many trajectories that would have reached B."""
 
     def steep(setup, stepper):
-        score = user_observable(stepper, lambda x, time: 100 * x[0], timed=True)
+        score = user_observable(stepper, lambda x, time: 100 * x[0], "score")
         return LogCommittor(score.routine, score.data, steps=20)
 
     monkeypatch.setattr(engines, "adjoint_score", steep)

@@ -17,6 +17,7 @@ from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import Observable
+from tams_hpc.stepping.target import Target
 from tams_hpc.stepping.theta import Scheme
 
 BALANCES = ["north_cell", "surface", "volume"]
@@ -42,7 +43,7 @@ def path(ocean, comm, start, engine, steps, scheme=SCHEME):
     else:
         kernel = model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
         stepper = CompiledStepper(model, scheme, state, kernel)
-    runner = Runner(stepper, Observable.from_python(lambda _: 0.0), 1.0, None)
+    runner = Runner(stepper, Observable.from_python(lambda _: 0.0), Target(1.0), None)
     engine = Engine(runner, stepper.pack(state), MPI.COMM_SELF)
     marks = engine.run(
         Stream(1, 2, 3), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)

@@ -45,8 +45,13 @@ def build_kernel(basin: Basin, step: float, theta: float, tolerance: float) -> K
         return np.stack([cells[m.V], w, p - p[-1, 0], cells[m.T], cells[m.S]]).T.ravel()
 
     adjoint = None if convective else Adjoint(basin, step, theta, tolerance)
-    metric = memory.span(m.V)
-    return Kernel(work, 2 * ny * nz, begin, take_step, metric, pack, unpack, adjoint=adjoint)
+    return Kernel(
+        *(work, 2 * ny * nz, begin, take_step, memory.span(m.V), pack, unpack),
+        adjoint=adjoint,
+        # Those in single precision only speed the iteration up, so they may stay as they are.
+        drift_constants=memory.place(c, n),
+        noise_constants=memory.place(c[m.NOISE]),
+    )
 
 
 def _fill_numbers(basin: Basin, n: np.ndarray, step: float, theta: float, tolerance: float) -> None:

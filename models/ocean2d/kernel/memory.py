@@ -117,9 +117,13 @@ class Memory:
 
     def span(self, plane: int) -> slice:
         """Where in `work` the levels of a plane of doubles lie."""
-        levels = self.doubles[0][plane, 1:-1]
-        start = (levels.ctypes.data - self.work.ctypes.data) // 8
-        return slice(start, start + levels.size)
+        return self.place(self.doubles[0][plane, 1:-1])
+
+    def place(self, first: np.ndarray, last: np.ndarray | None = None) -> slice:
+        """Where in `work` a view of doubles lies, or all from one such view to another."""
+        last = first if last is None else last
+        start, end = ((each.ctypes.data - self.work.ctypes.data) // 8 for each in (first, last))
+        return slice(start, end + last.size)
 
     def _views(self, block: tuple[int, ...], kind: type, nz: int) -> tuple[np.ndarray, ...]:
         width, *edges = block

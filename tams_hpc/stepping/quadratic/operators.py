@@ -38,6 +38,7 @@ class Operators:
         reach: No unknown of V y exceeds the 2-norm of reach · y.
         coordinate: The model's own coordinate at A, and what each yₖ adds to it; empty if the model
             has none that is linear.
+        forcing: Row n is what the time adds to the drift at step n. The last row holds from there.
     """
 
     linear: np.ndarray
@@ -46,11 +47,15 @@ class Operators:
     gram: np.ndarray
     reach: np.ndarray
     coordinate: np.ndarray
+    forcing: np.ndarray
 
     @classmethod
     def from_stored(cls, values: Mapping[str, Any]) -> "Operators | None":
         names = [f"operator_{each.name}" for each in fields(cls)]
-        return cls(*(values[name] for name in names)) if names[0] in values else None
+        if names[0] not in values:
+            return None
+        unforced = np.zeros((1, len(values["operator_reach"])))
+        return cls(*(values.get(name, unforced) for name in names))
 
     def as_stored(self) -> dict[str, np.ndarray]:
         return {f"operator_{name}": value for name, value in vars(self).items()}
@@ -68,6 +73,7 @@ class Operators:
             self.gram[:r, :r],
             self.reach[:r],
             self.coordinate[: r + 1],
+            self.forcing[:, :r],
         )
         return Operators(*map(np.ascontiguousarray, parts))
 
@@ -166,9 +172,8 @@ class Projection:
         noise = [self.noise(zero)]
         for k in () if is_additive else range(rank):
             noise.append((self.noise(probes[k]) - noise[0]) / lengths[k])
-        return Operators(
-            linear, quadratic, np.array(noise), self._gram(), self._reach(), np.empty(0)
-        )
+        known = linear, quadratic, np.array(noise), self._gram(), self._reach()
+        return Operators(*known, np.empty(0), np.zeros((1, rank)))
 
     def _gram(self) -> np.ndarray:
         weights = self.model.distance_weights().array_r.copy()

@@ -23,9 +23,10 @@ METRIC, _TRIAL, _KNOWN, _DRIFT, _QUADRATIC, _EVALUATED, _UPDATE, _DEFECT, _VECTO
 # entry before each lane's y says how far back that header is.
 RANK, PROCESSES, NOISE_TERMS, IS_SINGLE, STEP, THETA, TOLERANCE, LANE_LENGTH = range(8)
 LINEAR, QUADRATIC, TILED, NOISE, ROOT, REACH, FIRST_INVERSE, PRODUCTS = range(8, 16)
-ADVANCE_LANES, HEADER = range(16, 18)
+ADVANCE_LANES, FORCING, FORCED_STEPS, HEADER = range(16, 20)
 # What a lane remembers is at its end.
-_HAS_DRIFT, _AGE, _FEWEST, _WASTED, _PREVIOUS, HAS_FAILED, FACTORIZATIONS, _TO_HEADER = range(-8, 0)
+_HAS_DRIFT, _NUMBER, _AGE, _FEWEST, _WASTED, _PREVIOUS = range(-9, -3)
+HAS_FAILED, FACTORIZATIONS, _TO_HEADER = range(-3, 0)
 
 _ITERATIONS = 25
 _SLOW = 0.5
@@ -197,11 +198,13 @@ def _evaluate(header: np.ndarray, lanes: np.ndarray, chosen: np.ndarray) -> None
 
 @_helper
 def _prepare(header: np.ndarray, lane: np.ndarray, normals: np.ndarray) -> None:
-    """KNOWN = y + (1 - θ) Δt drift + √Δt Wᵀ g z."""
+    """KNOWN = y + (1 - θ) Δt drift + √Δt Wᵀ g z, and what a forcing adds in this step."""
     r, processes, dt = int(header[RANK]), len(normals), header[STEP]
     vectors, terms = _parts(lane, r)[0], int(header[NOISE_TERMS])
+    steps = int(header[FORCED_STEPS])
+    forcing = _matrix(header, FORCING, steps)[min(int(lane[_NUMBER]), steps - 1)]
     for i in range(r):
-        vectors[_KNOWN, i] = lane[i] + (1 - header[THETA]) * dt * vectors[_DRIFT, i]
+        vectors[_KNOWN, i] = lane[i] + (1 - header[THETA]) * dt * vectors[_DRIFT, i] + forcing[i]
     noise = _matrix(header, NOISE, terms * processes)
     for term in range(terms):
         factor = np.sqrt(dt) * (lane[term - 1] if term else 1.0)
@@ -253,20 +256,21 @@ def _accept(header: np.ndarray, lane: np.ndarray, iteration: int) -> None:
     lane[_HAS_DRIFT], lane[HAS_FAILED] = theta >= 0.5 and iteration > 0, False
     for i in range(r if lane[_HAS_DRIFT] else 0):
         vectors[_DRIFT, i] = (lane[i] - vectors[_KNOWN, i]) / (theta * header[STEP])
+    lane[_NUMBER] += 1
     lane[_AGE] += 1
     if lane[_AGE] == _REFRESH:
         _refresh(header, lane)
     _observe(header, lane)
 
 
-def begin(work: Any, _: Any, __: int) -> int:
+def begin(work: Any, _: Any, n: int) -> int:
     header = _header_of(work)
     r, lane = int(header[RANK]), numba.carray(work, int(header[LANE_LENGTH]))
     inverse, first = _parts(lane, r)[1], _matrix(header, FIRST_INVERSE, r)
     for j in range(r):
         _copy(first[j], inverse[j])
     lane[r], lane[_HAS_DRIFT], lane[HAS_FAILED] = 1.0, False, False
-    lane[_FEWEST], lane[_WASTED] = _ITERATIONS, 0
+    lane[_FEWEST], lane[_WASTED], lane[_NUMBER] = _ITERATIONS, 0, n
     _refresh(header, lane)
     _observe(header, lane)
     return 1

@@ -51,9 +51,11 @@ class QuadraticStepper(Stepper):
         self.lanes = Lanes(work, np.zeros((LANES, self.noise_size)), _compile(step.advance_lanes))
         self.work, self.normals = work[0], self.lanes.normals[0]
         self.metric, self.weights = slice(rank + 1, 2 * rank + 1), np.ones(rank)
+        later = np.vstack([operators.forcing[1:], operators.forcing[-1:]])
+        self._forcing = scheme.dt * (scheme.theta * later + (1 - scheme.theta) * operators.forcing)
         self._fill(header)
         self.begin, self.advance = _compile(step.begin), _compile(step.advance_first)
-        self.rescue = Callback(lambda _: self._rescue())
+        self.rescue = Callback(self._rescue)
         if len(operators.coordinate):
             data = np.concatenate([[0.0, rank], operators.coordinate])
             self.coordinate = Observable(_compile(step.linear_coordinate), data)
@@ -94,6 +96,7 @@ class QuadraticStepper(Stepper):
             step.TILED: tiled(operators.quadratic, precision),
             step.NOISE: operators.noise,
             step.ROOT: directions * np.sqrt(np.maximum(squares, 0.0)),
+            step.FORCING: self._forcing,
             step.REACH: operators.reach,
             step.FIRST_INVERSE: self._inverse(operators.linear[1:], 1.0),
             step.PRODUCTS: np.zeros((LANES, len(operators.quadratic)), precision),
@@ -103,6 +106,7 @@ class QuadraticStepper(Stepper):
             header[place] = array.ctypes.data
         header[[step.PROCESSES, step.NOISE_TERMS]] = self.noise_size, len(operators.noise)
         header[[step.STEP, step.THETA, step.TOLERANCE]] = scheme.dt, scheme.theta, scheme.tolerance
+        header[step.FORCED_STEPS] = len(self._forcing)
         header[step.IS_SINGLE], header[step.ADVANCE_LANES] = is_single, self.lanes.advance.address
 
     def _inverse(self, slopes: np.ndarray, share: float) -> np.ndarray:
@@ -113,7 +117,7 @@ class QuadraticStepper(Stepper):
         except np.linalg.LinAlgError:
             raise SolverError("the Jacobian of the step is singular in the basis") from None
 
-    def _rescue(self) -> None:
+    def _rescue(self, n: int) -> None:
         """Newton's method on the lane that has failed, for ever larger shares of the step."""
         assert self.lanes is not None
         lane = int(np.argmax(self.lanes.work[:, step.HAS_FAILED]))
@@ -138,8 +142,9 @@ class QuadraticStepper(Stepper):
         with np.errstate(all="ignore"):
             push = (1 - scheme.theta) * scheme.dt * operators.drift(old)
             push += np.sqrt(scheme.dt) * operators.push(old, normals)
+            push += self._forcing[min(n, len(self._forcing) - 1)]
             if not np.isfinite(push).all():
                 raise SolverError("the drift or the noise is not finite")
             lengthen(solve)
         work[: self.size] = reached
-        invoke(self.begin, work, normals, 0)
+        invoke(self.begin, work, normals, n + 1)

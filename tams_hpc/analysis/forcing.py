@@ -1,0 +1,167 @@
+"""The cheapest forced model that has the job's own equations at every time.
+
+It is held to models that are built with the keys at their values of some other steps.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..config.settings import Settings
+from ..errors import InputError
+from ..forcing.models import Blend, Rebuilt
+from ..forcing.schedule import Interpolation, Schedule, Values
+from ..linalg.choice import size_of
+from ..linalg.layout import MOST_WHOLE, pattern
+from ..linalg.linear import differential_rows, free_dropped, residual
+from ..model.contract import Model
+from ..model.timing import at_time, is_timed
+from .probes import evaluated, noise_push
+
+_TESTS, _TESTS_IF_LARGE = 11, 3
+_SHARE_OF_CHANGE, _ROUNDING = 1e-7, 1e-13
+_SHARES = np.append(0.0, (np.arange(1, 12) * 0.6180339887) % 1)
+"""Of the horizon. They are irregular, so that a cycle is met in many phases."""
+
+
+def some_steps(settings: Settings) -> list[int]:
+    """A few steps from the first to the last."""
+    return sorted({settings.last_step, *(_SHARES * settings.last_step).astype(int).tolist()})
+
+
+def later_models(settings: Settings, own: Model) -> Iterator[Model]:
+    """The job's model at some times, if it changes. Each holds until the next. Collective."""
+    family, dt = settings.model.family, settings.stepping.step
+    if settings.forcing:
+        schedule = _schedule(settings)
+        for n in schedule.extremes():
+            with at_time(model := _built(settings, own, schedule.at(n)), n * dt):
+                yield model
+        family.describe()
+    for n in some_steps(settings) if is_timed(own) else ():
+        with at_time(own, n * dt):
+            yield own
+
+
+def forced(
+    settings: Settings, own: Model, probes: Sequence[PETSc.Vec], note: Callable[[str], None]
+) -> Model:
+    """`own` under the job's [forcing], as far as the states `probes` show. Collective."""
+    schedule, family, dt = _schedule(settings), settings.model.family, settings.stepping.step
+    steps = schedule.spread(_TESTS if size_of(own).unknowns <= MOST_WHOLE else _TESTS_IF_LARGE)
+    times = [n * dt for n in steps]
+
+    def values_of(model: Model, when: Sequence[float] = times) -> np.ndarray:
+        """Its own dependence on time, if any, is met at a different time in each test."""
+        if not is_timed(own):
+            return np.broadcast_to(first := _values(model, probes, 0.0), (len(when), *first.shape))
+        return np.array([_values(model, probes, time) for time in when])
+
+    truth = []
+    for n, time in zip(steps, times, strict=True):
+        truth += [values_of(_built(settings, own, schedule.at(n)), [time])[0]]
+        free_dropped(probes[0])
+    family.describe()
+    judge = _Judge(own.comm, values_of(own), np.array(truth))
+    for interpolation in schedule.interpolations():
+        models = [_built(settings, own, node) for node in interpolation.nodes]
+        family.describe()
+        values = np.array([values_of(model) for model in models])
+        weights = interpolation.weights[np.minimum(steps, len(interpolation.weights) - 1)]
+        if judge.agree(np.einsum("tk,kt...->t...", weights, values), judge.truth):
+            return _blend(settings, own, interpolation, models, values - judge.own, judge, probes)
+    note(
+        f"the model's equations do not follow {' and '.join(settings.forcing)} smoothly, or its "
+        "function keeps them in globals, so it is built anew in every step, far slower. The "
+        "estimate stands. To speed it up, let the model take the time itself"
+    )
+    return Rebuilt(own, family, schedule)
+
+
+def has_timed_constraints(settings: Settings, model: Model, state: PETSc.Vec) -> bool:
+    """Whether its algebraic equations change with time, at a state near this one. Collective."""
+    algebraic, probe = 1 - differential_rows(model.mass()), state + 0.01 * pattern(model, 0)
+    first = algebraic * residual(model, probe)
+    for n in some_steps(settings) if is_timed(model) and algebraic.norm() else ():
+        with at_time(model, n * settings.stepping.step):
+            if (algebraic * residual(model, probe) - first).norm() > 1e-9 * first.norm():
+                return True
+    return False
+
+
+class _Judge(NamedTuple):
+    """Arrays of values have the axes test, part (drift or noise), probe and this rank's row."""
+
+    comm: MPI.Comm
+    own: np.ndarray
+    truth: np.ndarray
+
+    def agree(self, found: np.ndarray, wanted: np.ndarray | float, part: slice = slice(2)) -> bool:
+        """To a small share of what the forcing changes in each row, where the model is finite."""
+        change, size = (
+            np.nan_to_num(abs(each), posinf=0.0).max(axis=(0, 2), keepdims=True)
+            for each in (self.truth - self.own, self.truth)
+        )
+        is_near = abs(found - wanted) <= _SHARE_OF_CHANGE * change + _ROUNDING * size
+        counts = np.isfinite(self.truth + self.own)
+        is_known = self.comm.allreduce(bool(counts[:, part].any()), MPI.LOR)
+        holds = (is_near | ~counts)[..., part, :, :].all()
+        return bool(self.comm.allreduce(is_known and bool(holds), MPI.LAND))
+
+
+def _blend(
+    settings: Settings,
+    own: Model,
+    interpolation: Interpolation,
+    models: list[Model],
+    changes: np.ndarray,
+    judge: _Judge,
+    probes: Sequence[PETSc.Vec],
+) -> Blend:
+    """`changes` are the models' values less those of `own`."""
+    drift, noise, sources = slice(0, 1), slice(1, 2), None
+    if judge.agree(changes, changes[:, :1, :, :1], drift):
+        sources = [probes[0].duplicate() for _ in models]
+        for source, change in zip(sources, changes[:, 0, 0, 0], strict=True):
+            source.setArray(change)
+    is_differential = differential_rows(own.mass()).array_r != 0
+    return Blend(
+        *(own, settings.model.family, interpolation, settings.stepping.step, models, sources),
+        has_same_noise=judge.agree(changes, 0.0, noise),
+        may_use_kernel=judge.agree(np.where(is_differential, 0.0, changes), 0.0, drift),
+    )
+
+
+def _values(model: Model, probes: Sequence[PETSc.Vec], time: float) -> np.ndarray:
+    """The drift and the push of one noise at each probe; NaN where they are not to be had."""
+    length = probes[0].getLocalSize()
+    parts = lambda x: residual(model, x).array_r.copy(), lambda x: noise_push(model, x)
+    with at_time(model, time):
+        rows = [evaluated(model.comm, part, probes, length) for part in parts]
+    return np.array([np.full((len(probes), length), np.nan) if r is None else r for r in rows])
+
+
+def _schedule(settings: Settings) -> Schedule:
+    return Schedule(settings.forcing, settings.stepping.step, settings.last_step)
+
+
+def _built(settings: Settings, own: Model, values: Values) -> Model:
+    """The model at these values, which must differ from `own` in its drift and its noise alone."""
+    model, probe = settings.model.family.on(own.comm, **values), pattern(own, 0)
+    differs = None
+    if model.dm.getSizes() != own.dm.getSizes() or model.dm.getDof() != own.dm.getDof():
+        differs = "number of unknowns"
+    elif not (model.mass() * probe).equal(own.mass() * probe):
+        differs = "mass matrix"
+    elif [c.dot(probe) for c in model.conserved()] != [c.dot(probe) for c in own.conserved()]:
+        differs = "conserved quantities"
+    if differs:
+        keys = " or ".join(values)
+        raise InputError(
+            f"[forcing] {keys} changes the model's {differs}, which must stay fixed along a path",
+            key=f"forcing.{min(values)}",
+        )
+    return model

@@ -1,0 +1,80 @@
+"""The pilot of the forecast score: where plain paths go, and how long an excursion lasts."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from ..sampling.sampler import SamplerOptions
+from ..sampling.tams import Tams
+from ..scores.forecast import Relaxation, forecast_score
+from ..stepping.engine import Engine
+from ..stepping.noise import FORECAST_STREAM, Stream
+from ..stepping.runner import Runner
+from ..stepping.segments import SaveAt, SegmentOptions
+from ..stepping.stepper import Observable, Stepper
+from ..stepping.target import Target
+from .cache import Artifact
+from .setup import Setup
+
+_PATHS, _DISCARD, _MOST_ITERATIONS = 32, 12, 60
+_FEWEST_PATHS = 4
+_BINS, _MOST_POINTS = 24, 2000
+
+
+def default_score(setup: Setup, stepper: Stepper) -> Observable | None:
+    """None stands for the coordinate itself, which serves if a hit counts at once. Collective."""
+    settings = setup.settings
+    if not settings.target.earliest:
+        return None
+
+    def compute() -> Artifact:
+        setup.say("finding out how long an excursion toward B lasts")
+        return Artifact(values=_relaxation(setup, stepper)._asdict())
+
+    basis = vars(settings.basis) if settings.in_basis else None
+    found = Relaxation(**setup.artifact("forecast", compute, *setup.question, basis).values)
+    return forecast_score(found, settings.target, settings.last_step)
+
+
+def _relaxation(setup: Setup, stepper: Stepper) -> Relaxation:
+    last_step, target = setup.settings.last_step, Target(*setup.settings.target[:2])
+    stream = Stream(0, setup.settings.model.parameter_hash, FORECAST_STREAM)
+    coordinate, start = setup.runner(stepper).coordinate, setup.start_of(stepper)
+    free = Runner(stepper, coordinate, target.unreachable(), None)
+    stride = -(-last_step // _MOST_POINTS)
+    whole = SegmentOptions(last_step, SaveAt.PATH, keep_states=False, stride=stride)
+
+    points = Engine(free, start, MPI.COMM_SELF).pilot(stream, _PATHS, whole).points
+    bins = np.unique(points.steps * _BINS // (last_step + 1), return_inverse=True)[1]
+    steps, plain = (np.bincount(bins, each) / np.bincount(bins) for each in points[:2])
+
+    # A small run of TAMS makes excursions as they come, and then each is left to itself.
+    engine = Engine(Runner(stepper, coordinate, target, None), start, MPI.COMM_SELF)
+    sizes = {"trajectories": _PATHS, "discard": _DISCARD, "max_iterations": _MOST_ITERATIONS}
+    options = SamplerOptions(**sizes, storage="replay", last_step=last_step)  # type: ignore[arg-type]
+    splitting = Tams(engine, stream, options)
+    deque(splitting.run(), 0)
+    highest = np.searchsorted(splitting.owners, splitting.live, "right") - 1
+    peaks = splitting.genealogy.with_states(splitting.live, splitting.records.take(highest))
+    lags, onward = (
+        np.arange(0, last_step + 1, stride),
+        replace(stream, realization=FORECAST_STREAM + 1),
+    )
+    excursions = np.full((_PATHS, len(lags)), np.nan)
+    for number, (n, state) in enumerate(zip(peaks.steps, engine.fetch(peaks.handles), strict=True)):
+        path = free.path(onward, state, number, whole, n).points
+        above = path.scores - np.interp(path.steps, steps, plain)
+        excursions[number] = np.interp(n + lags, path.steps, above, right=np.nan)
+    return Relaxation(steps, plain - target.height, *_persistence(lags, excursions))
+
+
+def _persistence(lags: np.ndarray, excursions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The regression of what is left after each lag on what there was, while enough paths last."""
+    is_known = np.isfinite(excursions)
+    first = excursions[:, 0] / (abs(excursions[:, 0]).max() or 1.0)
+    left, whole = first @ np.nan_to_num(excursions), (first * excursions[:, 0]) @ is_known
+    shares = np.divide(left, whole, out=np.ones(len(lags)), where=whole > 0)
+    kept = is_known.sum(axis=0) >= _FEWEST_PATHS
+    return lags[kept], np.minimum.accumulate(shares[kept].clip(0.0, 1.0))
