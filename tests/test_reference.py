@@ -11,6 +11,7 @@ from manual import PAGES, listed, on_one_line, read, section, signature, snippet
 from support import ROOT
 from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
+from tams_models.five_box import five_box
 from tams_models.ocean2d import Ocean2D
 from tams_models.ocean3d import Ocean3D
 from test_layout import LAYERS
@@ -80,7 +81,11 @@ def test_the_keys_of_the_small_models():
         spans(row[0])[0]: {k: float(v) for k, v in re.findall(r"`(\w+)` ([\d.e-]+)", row[-1])}
         for row in rows[1:]
     }
-    assert shown == {"double_well": defaults(double_well), "allen_cahn": defaults(AllenCahn)}
+    assert shown == {
+        "double_well": defaults(double_well),
+        "five_box": defaults(five_box),
+        "allen_cahn": defaults(AllenCahn),
+    }
     assert {*shown, "ocean2d", "ocean3d"} == PROJECT["entry-points"]["tams_hpc.models"].keys()
 
 

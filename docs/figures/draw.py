@@ -3,8 +3,9 @@
     .venv/bin/python docs/figures/draw.py splitting
     .venv/bin/python docs/figures/draw.py ocean results/amoc
     .venv/bin/python docs/figures/draw.py ocean3d results/basin
+    .venv/bin/python docs/figures/draw.py time results/overshoot results/five_box
 
-The folders are those that the commands of docs/walkthrough.md and docs/ocean3d.md have filled. The
+The folders are those of the jobs in docs/walkthrough.md, docs/ocean3d.md and docs/time.md. The
 other figures here come from the benchmarks `validation` and `grid_growth`.
 """
 
@@ -129,5 +130,8 @@ if __name__ == "__main__":
             copy(folder, OCEAN)
         case ["ocean3d", folder]:
             copy(folder, OCEAN_3D)
+        case ["time", overshoot, boxes]:
+            copy(overshoot, {"report/probability.png": "overshoot.png"})
+            copy(boxes, {"report/return_times.png": "return-times.png"})
         case _:
             sys.exit(__doc__)

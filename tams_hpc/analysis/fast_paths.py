@@ -64,6 +64,8 @@ def settle_functions(setup: Setup) -> str | None:
     """
     if not (functions := _functions(setup)):
         return None
+    if setup.scheme.theta and (parts := parts_of(setup.model)) is not None:
+        _ = parts.sparsity  # now, so that a wrong one is refused before any step
     fixed = _fixed_probes(setup)
     _settle_helpers(setup, fixed)
     if not setup.compiled:

@@ -55,6 +55,8 @@ class _Differences:
         self._snes.setFunction(lambda _, y, out: now[0](y, out), self._value)
         self._snes.setJacobian(None, self._matrix)
         self._snes.setUseFD(True)
+        self._snes.setSolution(self._zero)
+        self._snes.setUp()
 
     def at(self, residual: Residual, state: PETSc.Vec, sizes: np.ndarray | None) -> PETSc.Mat:
         sizes = self._magnitudes(state) if sizes is None else sizes
@@ -69,6 +71,7 @@ class _Differences:
         options["snes_fd_color_use_mat"] = self._wraps
         self._now.append(moved)
         try:
+            self._snes.computeFunction(self._zero, self._value)  # which the differences start from
             self._snes.computeJacobian(self._zero, self._matrix)
         finally:
             self._now.clear()

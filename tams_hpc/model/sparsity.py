@@ -102,6 +102,7 @@ def found_sparsity(
         if union is None or union.misfit(function, state, sizes) is not None:
             if (entries := _entries(function, state, sizes)) is None:
                 return None
+            entries = Sparsity(entries).differences(function, state, sizes) != 0
             union = Sparsity(entries if union is None else entries + union.pattern)
     return union if union and union.colours.max() < _FULLEST * len(sizes) else None
 

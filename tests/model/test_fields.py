@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings(
 N = 12
 KEYS = {"horizon": 0.4, "step": 0.1, "theta": 1.0, "level": -0.9, "solver_tolerance": 1e-9}
 KEYS |= {"trajectories": 4, "realizations": 1, "keep_paths": 1, "path_states": True}
-RING = scipy.sparse.diags([1, 1, -2, 1, 1], [1 - N, -1, 0, 1, N - 1], (N, N))
+RING = scipy.sparse.diags([1.0, 1.0, -2.0, 1.0, 1.0], [1 - N, -1, 0, 1, N - 1], (N, N))
 LAPLACIAN = scipy.sparse.kronsum(RING, RING).tocsr()
 
 
@@ -83,7 +83,7 @@ def test_implicit_steps_of_a_field_solve_their_equation(engine, more):
     noises = [0.1**0.5 * stream.normals(n, 0, pushes.size) for n in range(4)]
     assert min(abs(pushes.ravel() - each).max() for each in noises) < 1e-7
     assert not result.realizations[0].rescued_steps
-    assert parts_of(model).copy().sparsity.pattern.nnz == LAPLACIAN.nnz or "unit" in more
+    assert parts_of(model).copy().sparsity.pattern.nnz == LAPLACIAN.nnz or more.get("unit")
 
 
 def test_a_wrong_pattern_is_refused():
@@ -192,8 +192,8 @@ def test_steady_states_and_their_stability_with_no_jacobian():
 
     first, second = (tams.Job(kind(cells=8, bias=0.1)).states() for kind in (Plain, AllenCahn))
     for name in "AB":
-        assert first[name].vector == pytest.approx(second[name].vector, abs=1e-9)
-        assert first[name].eigenvalues == pytest.approx(second[name].eigenvalues, rel=1e-5)
+        assert first[name] == pytest.approx(second[name], abs=1e-9)
+        assert first.eigenvalues[name] == pytest.approx(second.eigenvalues[name], rel=1e-5)
 
 
 def test_a_residual_beyond_the_stencil_is_named():

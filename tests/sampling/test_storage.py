@@ -63,7 +63,11 @@ def test_only_records_above_the_level_are_held():
     "keys",
     [{"storage": storage} for storage in ("records", "intervals", "replay", "ancestors")]
     + [{"method": method} for method in ("monte_carlo", "gpa", "ams")]
-    + [{"engine": "petsc", "trajectories": 6, "horizon": 1.0, "level": -0.3}],
+    + [{"engine": "petsc", "trajectories": 6, "horizon": 1.0, "level": -0.3}]
+    + [
+        {"noise_correlation_time": 0.2, "average_over": 0.5, "level": -0.6} | keys
+        for keys in ({}, {"storage": "ancestors"}, {"method": "gpa"}, {"at_horizon": True})
+    ],
     ids=str,
 )
 def test_resuming_from_every_snapshot_changes_nothing(keys, monkeypatch):
@@ -86,6 +90,7 @@ def test_resuming_from_every_snapshot_changes_nothing(keys, monkeypatch):
     assert outcome.estimate == expected.estimate > 0
     assert list(outcome.hit_steps) == list(expected.hit_steps)
     assert outcome.cycle_steps == expected.cycle_steps
+    assert np.array_equal(outcome.peaks, expected.peaks)
 
 
 @pytest.mark.parametrize("method", ["tams", "monte_carlo", "gpa", "ams"])
