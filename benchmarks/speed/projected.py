@@ -74,7 +74,7 @@ def solver_error(setup: Setup, basis: Basis | None, steps: int = 300) -> float:
         path = engine.run(
             Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
         )
-        paths.append(np.array([x for _, x in engine.describe(path.points.handles, whole=True)]))
+        paths.append(np.array([x for _, x in engine.describe(path.points, whole=True)]))
     return float(np.abs(np.subtract(*paths)).max())
 
 

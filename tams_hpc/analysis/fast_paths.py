@@ -26,8 +26,10 @@ from ..model.sde import is_plain_sde, parts_of
 from ..stepping.compiled import CompiledStepper
 from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.segments import SaveAt, SegmentOptions
+from ..stepping.stepper import Stepper
 from ..stepping.theta import ThetaSolver
-from .forcing import some_steps
+from ..units.scaled import Scaled, to_own
+from .forcing import require_true_blend, some_steps
 from .probes import model_values, probe_states, score_values, tolerated
 from .setup import Setup
 
@@ -39,7 +41,7 @@ _SLOW_STEPS = 300
 """The most steps of a path that calls Python."""
 _PROBE_WORK = 15_000
 """The number of states at which a function is compared, times their length."""
-_KERNEL_PROBES = 10
+_KERNEL_PROBES, _FORCING_PROBES = 10, 40
 _ALLOWED_TOLERANCES = 10.0
 
 
@@ -64,8 +66,6 @@ def settle_functions(setup: Setup) -> str | None:
     """
     if not (functions := _functions(setup)):
         return None
-    if setup.scheme.theta and (parts := parts_of(setup.model)) is not None:
-        _ = parts.sparsity  # now, so that a wrong one is refused before any step
     fixed = _fixed_probes(setup)
     _settle_helpers(setup, fixed)
     if not setup.compiled:
@@ -85,6 +85,9 @@ def kernel_difference(setup: Setup) -> str | None:
     own = setup.own
     if is_plain_sde(own):
         return None  # its kernel calls the very functions that `settle_functions` checks
+    if not issubclass(_defining(own, "kernel"), _defining(own, "set_time")):
+        # No comparison at a few times would be sure to meet a brief pulse.
+        return "the model's kernel is inherited from a class that lacks its set_time"
     stepper, ends = setup.compiled_stepper(), setup.states
     stored = [state for state, _ in _visited(setup, _KERNEL_PROBES, is_slow=False)]
     for share in np.arange(0.1, 1, 0.1).tolist() if "B" in ends else ():
@@ -119,14 +122,29 @@ def fastest(setup: Setup) -> Setup:
     return setup.twin
 
 
+def check_forcing(setup: Setup) -> None:
+    """Refuse a forced model that departs from the job's own where paths go. Collective."""
+    if not setup.settings.forcing or size_of(setup.own).unknowns > MOST_WHOLE:
+        return
+    stepper = setup.full_stepper()
+    visited = _visited(setup, _FORCING_PROBES, not setup.compiled, stepper)
+    places = [(to_own(setup.model, stepper.unpack(stored)), n) for stored, n in visited]
+    forced = setup.model.inner if isinstance(setup.model, Scaled) else setup.model
+    require_true_blend(setup.settings, forced, places)
+
+
+def _defining(model: object, name: str) -> type:
+    return next(kind for kind in type(model).__mro__ if name in vars(kind))
+
+
 def _functions(setup: Setup) -> list[UserFunction]:
     """Those of an `SDE` that the job calls."""
     own, parts = setup.own, parts_of(setup.model) or parts_of(setup.own)
     if parts is None:
         return []
     functions: list[UserFunction] = []
-    # The Jacobian of a large model is evaluated seldom, and in Python.
-    is_compiled = setup.scheme.theta and not parts.may_be_sparse
+    # This finds or checks the sparsity before any step. A sparse Jacobian stays in Python.
+    is_compiled = setup.scheme.theta and parts.is_dense
     for each in parts.drift, parts.noise, parts.jacobian if is_compiled else None:
         terms = each.functions if isinstance(each, BlendedFunction) else [each]
         functions += [term for term in terms if isinstance(term, UserFunction)]
@@ -160,9 +178,14 @@ def _fixed_probes(setup: Setup) -> list[Probe]:
     return [(state.array_r.copy(), step) for state, step in zip(states, steps, strict=True)]
 
 
-def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
-    """At most `count` stored states along paths of the kernel, ever louder until they reach B."""
-    stepper = copy.copy(setup.compiled_stepper())
+def _visited(
+    setup: Setup, count: int, is_slow: bool, stepper: Stepper | None = None
+) -> list[Probe]:
+    """At most `count` stored states along paths, ever louder until they reach B.
+
+    By default they are those of the kernel.
+    """
+    stepper = copy.copy(stepper or setup.compiled_stepper())
     stepper.rescue = Callback(_give_up)
     runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])
     most = _SLOW_STEPS if is_slow else max(int(_PATH_WORK / (stepper.size + 10)), 50)
@@ -174,7 +197,9 @@ def _visited(setup: Setup, count: int, is_slow: bool) -> list[Probe]:
         )
         try:
             path = runner.path(_NOISE, start, number, options)
-        except TamsError:  # the noise is too loud for the model, or the sampling will say what is
+        except TamsError as error:  # the noise is too loud, or the sampling will say what is wrong
+            if stepper.comm.size > 1 and not isinstance(error, SolverError):
+                raise  # perhaps on this rank alone
             steps = -(-steps // 8)
             continue
         probes += zip(runner.states(path.points.handles), path.points.steps.tolist(), strict=True)

@@ -23,6 +23,9 @@ from .probes import evaluated, noise_push
 
 _TESTS, _TESTS_IF_LARGE = 11, 3
 _SHARE_OF_CHANGE, _ROUNDING = 1e-7, 1e-13
+_ON_PATHS = 1e-4, 1e-6
+"""The same along paths, which may meet little of the forcing, and on which F nearly cancels."""
+_MOST_TIMES = 1000
 _SHARES = np.append(0.0, (np.arange(1, 12) * 0.6180339887) % 1)
 """Of the horizon. They are irregular, so that a cycle is met in many phases."""
 
@@ -66,6 +69,13 @@ def forced(
         free_dropped(probes[0])
     family.describe()
     judge = _Judge(own.comm, values_of(own), np.array(truth))
+    if judge.agree(judge.own, judge.truth):
+        note(
+            f"the [forcing] of {' and '.join(settings.forcing)} changes neither the drift nor the "
+            "noise at the states that were tried; it never acts on the start or the coordinate. "
+            "In case it matters elsewhere, the model is built anew in every step, far slower"
+        )
+        return Rebuilt(own, family, schedule)
     for interpolation in schedule.interpolations():
         models = [_built(settings, own, node) for node in interpolation.nodes]
         family.describe()
@@ -81,11 +91,33 @@ def forced(
     return Rebuilt(own, family, schedule)
 
 
+def require_true_blend(
+    settings: Settings, model: Model, places: Sequence[tuple[PETSc.Vec, int]]
+) -> None:
+    """Hold a forced model to the job's own at these states and steps. Collective."""
+    if not isinstance(model, Blend) or not places:
+        return
+    schedule, values = _schedule(settings), []
+    for state, n in places:
+        true = _values(_built(settings, model.inner, schedule.at(n)), [state], n * schedule.dt)
+        settings.model.family.describe()
+        values.append([*(_values(m, [state], n * schedule.dt) for m in (model, model.inner)), true])
+    found, own, truth = np.concatenate(values, axis=2)[:, np.newaxis]
+    if not _Judge(model.comm, own, truth, *_ON_PATHS).agree(found, truth):
+        raise InputError(
+            f"[forcing] {' or '.join(settings.forcing)} changes the equations along paths in a way "
+            "that the states near A and B do not show, as behind a threshold. Let the model take "
+            "the time, and work out the key's value itself",
+            key=f"forcing.{min(settings.forcing)}",
+        )
+
+
 def has_timed_constraints(settings: Settings, model: Model, state: PETSc.Vec) -> bool:
     """Whether its algebraic equations change with time, at a state near this one. Collective."""
     algebraic, probe = 1 - differential_rows(model.mass()), state + 0.01 * pattern(model, 0)
     first = algebraic * residual(model, probe)
-    for n in some_steps(settings) if is_timed(model) and algebraic.norm() else ():
+    steps = range(0, settings.last_step + 1, settings.last_step // _MOST_TIMES + 1)
+    for n in steps if is_timed(model) and algebraic.norm() else ():
         with at_time(model, n * settings.stepping.step):
             if (algebraic * residual(model, probe) - first).norm() > 1e-9 * first.norm():
                 return True
@@ -98,6 +130,8 @@ class _Judge(NamedTuple):
     comm: MPI.Comm
     own: np.ndarray
     truth: np.ndarray
+    share: float = _SHARE_OF_CHANGE
+    rounding: float = _ROUNDING
 
     def agree(self, found: np.ndarray, wanted: np.ndarray | float, part: slice = slice(2)) -> bool:
         """To a small share of what the forcing changes in each row, where the model is finite."""
@@ -105,7 +139,7 @@ class _Judge(NamedTuple):
             np.nan_to_num(abs(each), posinf=0.0).max(axis=(0, 2), keepdims=True)
             for each in (self.truth - self.own, self.truth)
         )
-        is_near = abs(found - wanted) <= _SHARE_OF_CHANGE * change + _ROUNDING * size
+        is_near = abs(found - wanted) <= self.share * change + self.rounding * size
         counts = np.isfinite(self.truth + self.own)
         is_known = self.comm.allreduce(bool(counts[:, part].any()), MPI.LOR)
         holds = (is_near | ~counts)[..., part, :, :].all()
@@ -123,14 +157,15 @@ def _blend(
 ) -> Blend:
     """`changes` are the models' values less those of `own`."""
     drift, noise, sources = slice(0, 1), slice(1, 2), None
-    if judge.agree(changes, changes[:, :1, :, :1], drift):
+    is_plain = not is_timed(own)  # else a key may act differently at a time that was not tried
+    if is_plain and judge.agree(changes, changes[:, :1, :, :1], drift):
         sources = [probes[0].duplicate() for _ in models]
         for source, change in zip(sources, changes[:, 0, 0, 0], strict=True):
             source.setArray(change)
     is_differential = differential_rows(own.mass()).array_r != 0
     return Blend(
         *(own, settings.model.family, interpolation, settings.stepping.step, models, sources),
-        has_same_noise=judge.agree(changes, 0.0, noise),
+        has_same_noise=is_plain and judge.agree(changes, 0.0, noise),
         may_use_kernel=judge.agree(np.where(is_differential, 0.0, changes), 0.0, drift),
     )
 

@@ -82,13 +82,21 @@ def quadratic_stepper(setup: Setup, basis: Basis, operators: Operators) -> Quadr
 
 
 def _with_forcing(setup: Setup, projection: Projection, operators: Operators) -> Operators | None:
-    """They are right only if the time adds a term to the drift that is the same at any state."""
+    """None unless, at every step, the time only adds a term that is the same at two states."""
     settings, origin, rows = setup.settings, np.zeros(operators.rank), []
+    other = 0.1 * projection.lengths * _NOISE.normals(0, 0, operators.rank) / operators.rank**0.5
+    normals = _NOISE.normals(1, 0, operators.noise.shape[1])
+    at_rest = np.array([operators.drift(other), operators.push(other, normals)])
     if settings.last_step > _MOST_STEPS:
         return None
     for n in range(settings.last_step + 1):
         with at_time(setup.model, n * setup.scheme.dt):
             rows.append(projection.drift(origin) - operators.linear[0])
+            found = projection.drift(other) - rows[-1], projection.push(other, normals)
+        sizes = abs(at_rest).max(axis=1) + np.array([abs(rows[-1]).max(), 0.0])
+        if not (abs(found - at_rest).max(axis=1) <= _ROUNDING * sizes).all():
+            setup.say("time changes more than a source in the model, so its steps use the grid")
+            return None
     return replace(operators, forcing=np.array(rows))
 
 
@@ -160,12 +168,7 @@ def _checked(
             ys += _visited(setup, quadratic_stepper(setup, basis, operators), tilt)
     if _agree(setup, projection, operators, ys):
         return operators
-    why = (
-        "is not quadratic, or time changes more than a source"
-        if is_timed(model)
-        else "is not quadratic"
-    )
-    setup.say(f"on the way to B the model {why}, so its steps use the grid")
+    setup.say("on the way to B the model is not quadratic, so its steps use the grid")
     return None
 
 

@@ -104,7 +104,10 @@ class Setup:
         """
         model, states = self.own, self.own_states
         if self.settings.forcing and not self._is_steady:
-            probes = probe_states(model, states, self.sizes.measured.tolist())
+            sizes = self.sizes.measured.tolist()
+            probes = probe_states(model, states, sizes)
+            if "B" in states:  # a forcing may also drive paths far off the way to B
+                probes += probe_states(model, {"A": states["A"]}, sizes)[8:10]
             model = forced(self.settings, model, probes, self.note)
         if self.own.is_order_one:
             tell_sizes(model, np.ones(states["A"].getLocalSize()))

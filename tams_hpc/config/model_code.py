@@ -15,6 +15,7 @@ import numpy as np
 
 from ..compiling.frozen import frozen_digest, frozen_values, names_in
 from ..model.contract import REASSIGNED, Model
+from ..model.functions import takes_time
 from ..model.instances import is_set_up
 from ..model.sde import SDE, given_states, ingredients
 from .imports import is_installed
@@ -46,7 +47,8 @@ def _evaluate(model: SDE) -> None:
     arguments: dict[str, Any] = {"score": (state, random.random()), "start": (random,)}
     for role in "drift", "noise", "jacobian", "coordinate", "score", "start":
         with suppress(Exception):  # it is no function, or the run will say what is wrong
-            given[role](*arguments.get(role, (state.copy(),)))
+            plain = (state.copy(), random.random())[: 1 + takes_time(given[role])]
+            given[role](*arguments.get(role, plain))
 
 
 def _digests(

@@ -39,7 +39,7 @@ class SDE(Model):
         saddle: The unstable state between them, which sets η in the default coordinate.
         jacobian: The derivative of `drift`, dense or sparse. Without it, differences are used.
         sparsity: A matrix that is not zero wherever the Jacobian may not be. By default it is
-            found for a state of over 100 unknowns.
+            found for a state of over 200 unknowns.
         coordinate: A function of the state; B is where it exceeds the level.
         score: A function of the state and the time that steers the sampling.
         names: One for each unknown, with its unit in parentheses if it has one: "T (K)".

@@ -37,7 +37,7 @@ _step_length = _inlined(step_length)
 def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -> Kernel:
     """`tolerance` is relative to the sizes of the unknowns."""
     size, noise_shape = len(parts.sizes), parts.first_noise.shape
-    noise_length, is_dense = int(np.prod(noise_shape)), bool(theta) and not parts.may_be_sparse
+    noise_length, is_dense = int(np.prod(noise_shape)), bool(theta) and parts.is_dense
     first_matrix = _VECTORS * size + noise_length
     memory = np.zeros(_HEADER + first_matrix + (2 * size**2 if is_dense else 0))
     header, work = memory[:_HEADER], memory[_HEADER:]
@@ -59,7 +59,7 @@ def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -
     if is_dense and parts.jacobian is not None:
         routines[_SLOPE] = called(parts.jacobian, work[first_matrix : first_matrix + size**2])
     if theta and not is_dense:
-        solver = _LargeSolver(parts, vectors, step, theta)
+        solver = _SparseSolver(parts, vectors, step, theta)
         routines |= {_FACTOR: Callback(solver.factor), _SOLVE: Callback(solver.solve)}
     for place, each in routines.items():
         header[place] = each.address
@@ -69,8 +69,8 @@ def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -
     )
 
 
-class _LargeSolver:
-    """Solves (I - θ Δt J) UPDATE = DEFECT by SciPy's LU, for the unknowns over their UNIT."""
+class _SparseSolver:
+    """Solves (I - θ Δt J) UPDATE = DEFECT by SuperLU, for the unknowns over their UNIT."""
 
     def __init__(self, parts: SdeParts, vectors: np.ndarray, dt: float, theta: float) -> None:
         self._parts, self._vectors, self._dt, self._implicit = parts, vectors, dt, theta * dt
@@ -81,10 +81,6 @@ class _LargeSolver:
             self._vectors[_UNIT],
             self._parts.derivative(self._vectors[_TRIAL], n * self._dt),
         )
-        if not scipy.sparse.issparse(slopes):
-            matrix = np.eye(len(units)) - self._implicit * slopes * units / units[:, np.newaxis]
-            self._solve = np.linalg.inv(matrix).dot
-            return
         scaled = scipy.sparse.diags(self._implicit / units) @ slopes @ scipy.sparse.diags(units)
         matrix = (scipy.sparse.identity(len(units)) - scaled).tocsc()
         # A stencil is nearly symmetric, and this ordering then halves the factors.

@@ -13,7 +13,7 @@ from .differences import central_steps
 from .functions import SlowModelWarning, StateFunction, UserFunction, dense
 from .sparsity import Function, Sparsity, found_sparsity, given_sparsity
 
-_MOST_DENSE = 100
+_MOST_DENSE = 200
 """With more unknowns, the Jacobian is sparse if it can be."""
 _SLOW_IF_DENSE = 1000
 
@@ -41,21 +41,23 @@ class SdeParts:
     entries: Any = None
     times: Sequence[float] = (0.0,)
     time: float = 0.0
+    is_set_up: bool = False
     _observed: dict[tuple[int, str], UserFunction] = field(default_factory=dict)
 
     def copy(self) -> "SdeParts":
         drift, jacobian, noise = map(copy.copy, (self.drift, self.jacobian, self.noise))
         assert drift is not None
         own: dict[str, Any] = {"sizes": np.ones(len(self.sizes)), "time": 0.0, "_observed": {}}
-        return replace(self, drift=drift, jacobian=jacobian, noise=noise, **own)
+        return replace(self, drift=drift, jacobian=jacobian, noise=noise, is_set_up=True, **own)
 
     @property
     def is_timed(self) -> bool:
         return any(each.is_timed for each in (self.drift, self.jacobian, self.noise) if each)
 
     @property
-    def may_be_sparse(self) -> bool:
-        return self.entries is not None or len(self.sizes) > _MOST_DENSE
+    def is_dense(self) -> bool:
+        """Until the model is set up, a large one is taken to be sparse, with no search."""
+        return self.sparsity is None if self.is_set_up else len(self.sizes) <= _MOST_DENSE
 
     @cached_property
     def sparsity(self) -> Sparsity | None:
@@ -68,7 +70,7 @@ class SdeParts:
 
         if self.entries is not None:
             return given_sparsity(self.entries, drift, self.states, self.sizes)
-        if not self.may_be_sparse:
+        if len(self.sizes) <= _MOST_DENSE:
             return None
         found, size = found_sparsity(drift, self.states, self.sizes), len(self.sizes)
         if found is None and size > _SLOW_IF_DENSE:

@@ -144,7 +144,7 @@ def _entry_name(key: str, lists: list[list[float]], entry: int) -> str:
     ):
         return f"peak {symbol(name)}"
     if section == "forcing" and part == ["times"] and entry == len(lists[0]) - 1:
-        return f"last time of {symbol(name)}"
+        return f"end of the {symbol(name)} ramp"
     return f"{'.'.join([symbol(name), *part])}[{entry}]"
 
 

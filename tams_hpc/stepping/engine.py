@@ -38,8 +38,8 @@ class Engine:
         self._size, self._rank = team.size, team.rank
         self.name, self.dt = runner.stepper.name, runner.stepper.scheme.dt
         stepper = runner.stepper
-        size = runner.pool.rows.shape[1]
-        size = size if stepper.is_reduced else stepper.comm.allreduce(size)
+        shared = stepper.size if stepper.is_reduced else 0  # which every rank holds
+        size = shared + stepper.comm.allreduce(runner.pool.rows.shape[1] - shared)
         self.state_bytes = 8 * size
         self.reset()
 

@@ -8,7 +8,13 @@ from typing import Any
 from mpi4py import MPI
 
 from ..analysis.basis import projected_stepper
-from ..analysis.fast_paths import check_plain_model, fastest, kernel_difference, settle_functions
+from ..analysis.fast_paths import (
+    check_forcing,
+    check_plain_model,
+    fastest,
+    kernel_difference,
+    settle_functions,
+)
 from ..analysis.forecast import default_score
 from ..analysis.guidance import tilt_of
 from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score
@@ -141,6 +147,7 @@ def build_context(
         stepper = setup.full_stepper()
         setup.runner(stepper)  # a level out of reach is to be named before any long work
         if chosen is None:
+            check_forcing(setup)
             check_suitability(setup, stepper)
         if settings.in_basis:
             stepper = projected_stepper(setup)

@@ -118,6 +118,40 @@ def test_a_key_that_no_blend_follows_is_right_too(world, make, load):
     assert end_of(setup) == pytest.approx(exact, abs=1e-7)
 
 
+def test_a_key_that_acts_only_where_no_probe_lies_is_not_lost(world):
+    """The clock y runs on, and the load doubles in a brief spell of it."""
+
+    def make(load=0.0, seen=1.0):
+        def drift(x):
+            return np.array([load * (seen + (abs(x[1] - 0.375) < 1e-3)) - x[0], 1.0])
+
+        return tams_hpc.SDE(drift, [0.1, 0.0], [0.0, 0.0], coordinate=position)
+
+    keys = {
+        "forcing": {"load": ramp(0.1, 0.8, -0.3)},
+        "engine": "petsc",
+        "theta": 0.0,
+        "level": 50.0,
+    }
+    assert "changes neither" in set_up(make, world, **keys, parameters={"seen": 0.0}).notes[0]
+    with pytest.raises(tams_hpc.InputError, match="behind a threshold"):
+        tams_hpc.Job(make, **KEYS | keys).run()
+
+
+def test_an_inherited_kernel_is_not_trusted_with_the_time(world):
+    class Pulsed(tams_hpc.SDE):
+        def set_time(self, time):
+            self.pulse = time == 37 / 128
+
+        def residual(self, state, out):
+            super().residual(state, out)
+            out.shift(float(self.pulse))
+
+    setup = set_up(Pulsed(lambda x: -x, 0.0, [0.0], coordinate=position), world, step=1 / 128)
+    assert "inherited" in setup.notes[0]
+    assert end_of(setup) == pytest.approx(np.exp(-91 / 128) / 128, rel=1e-3)
+
+
 @dataclass
 class Seasonal(AllenCahn):
     def set_time(self, time):

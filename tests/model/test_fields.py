@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:Numba cannot", "ignore:the error bar", "ignore:about"
 )
 
-N = 12
+N = 15
 KEYS = {"horizon": 0.4, "step": 0.1, "theta": 1.0, "level": -0.9, "solver_tolerance": 1e-9}
 KEYS |= {"trajectories": 4, "realizations": 1, "keep_paths": 1, "path_states": True}
 RING = scipy.sparse.diags([1.0, 1.0, -2.0, 1.0, 1.0], [1 - N, -1, 0, 1, N - 1], (N, N))
@@ -89,7 +89,7 @@ def test_implicit_steps_of_a_field_solve_their_equation(engine, more):
 def test_a_wrong_pattern_is_refused():
     with pytest.raises(tams.InputError, match="sparsity lacks an entry"):
         tams.estimate(as_sde(sparsity=scipy.sparse.kron(np.eye(N), RING)), **KEYS)
-    with pytest.raises(tams.InputError, match=r"shape \(144, 144\)"):
+    with pytest.raises(tams.InputError, match=r"shape \(225, 225\)"):
         as_sde(sparsity=np.eye(3))
 
 
@@ -97,7 +97,7 @@ def test_a_drift_that_couples_all_stays_dense():
     def drift(x):
         return x.mean() - 2 * x
 
-    model = tams.SDE(drift, 1.0, np.zeros(120), coordinate=position)
+    model = tams.SDE(drift, 1.0, np.zeros(210), coordinate=position)
     assert parts_of(model).copy().sparsity is None
     keys = KEYS | {"level": 0.3}
     first, second = (tams.estimate(model, **keys, engine=each) for each in ("compiled", "petsc"))

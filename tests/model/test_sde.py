@@ -231,7 +231,7 @@ def test_the_last_resort_finds_a_root_far_from_the_start():
     """x - 3 (x - x³) + 4.5 = 0.6 has one root, beyond two turning points."""
     model = tams.SDE(lambda x: x - x**3 - 1.5, 0.0, 0.6).on(MPI.COMM_SELF)
     solver = ThetaSolver(model, Scheme(3.0, 1.0, 1e-9), model.find_states(None)["A"])
-    solver._prepare()
+    solver._prepare(0)
     solver._settle(solver.fallbacks[0])
     (root,) = (x.real for x in np.roots([3, 0, -2, 3.9]) if abs(x.imag) < 1e-9)
     assert solver.state.array_r[0] == pytest.approx(root, abs=1e-8)

@@ -48,7 +48,7 @@ def path(ocean, comm, start, engine, steps, scheme=SCHEME):
     marks = engine.run(
         Stream(1, 2, 3), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
     ).points
-    return np.array([x for _, x in engine.describe(marks.handles, whole=True)]), runner.rescued
+    return np.array([x for _, x in engine.describe(marks, whole=True)]), runner.rescued
 
 
 @pytest.mark.ranks(1, 2, 3, 4)
