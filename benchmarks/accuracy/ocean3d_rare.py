@@ -1,8 +1,8 @@
 """One rare event of the 3D ocean on each grid, by lines in a basis that the full model corrects.
 
-It is the job jobs/amoc3d_fine.toml. Runs resume. The part `half_step` is the first grid with half the
-time step. On one core the parts take from a quarter of an hour to an hour and a half; name some of
-them to run only those.
+It is the job jobs/amoc3d_fine.toml. Runs resume. The part `half_step` is the first grid with half
+the time step. On one core the parts take from a quarter of an hour to an hour and a half; name some
+of them to run only those.
 """
 
 import argparse

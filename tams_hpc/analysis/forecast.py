@@ -17,6 +17,7 @@ from ..stepping.stepper import Observable, Stepper
 from ..stepping.target import Target
 from .cache import Artifact
 from .setup import Setup
+from .starts import start_of
 
 _PATHS, _DISCARD, _MOST_ITERATIONS = 32, 12, 60
 _FEWEST_PATHS = 4
@@ -41,7 +42,7 @@ def default_score(setup: Setup, stepper: Stepper) -> Observable | None:
 def _relaxation(setup: Setup, stepper: Stepper) -> Relaxation:
     last_step, target = setup.settings.last_step, Target(*setup.settings.target[:2])
     stream = Stream(0, setup.settings.model.parameter_hash, FORECAST_STREAM)
-    coordinate, start = setup.runner(stepper).coordinate, setup.start_of(stepper)
+    coordinate, start = setup.runner(stepper).coordinate, start_of(setup, stepper)
     free = Runner(stepper, coordinate, target.unreachable(), None)
     stride = -(-last_step // _MOST_POINTS)
     whole = SegmentOptions(last_step, SaveAt.PATH, keep_states=False, stride=stride)

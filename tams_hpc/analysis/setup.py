@@ -23,9 +23,7 @@ from ..model.sde import given_states, parts_of
 from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
 from ..scores.user import on_vector, user_observable
 from ..stepping.compiled import CompiledStepper
-from ..stepping.engine import Start
 from ..stepping.kinds import ON_KERNEL, ON_MATRICES
-from ..stepping.noise import Stream
 from ..stepping.runner import Runner
 from ..stepping.stepper import Observable, Stepper
 from ..stepping.theta import Scheme
@@ -220,25 +218,6 @@ class Setup:
     def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
         """Runs `stepper` toward the job's event."""
         return Runner(stepper, self._coordinate(stepper), self.settings.target, score)
-
-    def start_of(self, stepper: Stepper) -> np.ndarray | Start:
-        """The stored state from which trajectories start, or the way to draw one."""
-
-        def packed(state: PETSc.Vec) -> np.ndarray:
-            if stepper.model is not self.model:  # but its twin, which is whole on each rank
-                state = from_pieces(stepper.model, [(0, gather(self.model, state))])
-            return stepper.pack(state)
-
-        if (draw := self.model.draw_start) is None:
-            return packed(self.states["A"])
-
-        def drawn(stream: Stream, segment: int) -> np.ndarray:
-            state = draw(stream.generator(segment))
-            stored = packed(state)
-            state.destroy()
-            return stored
-
-        return drawn
 
     def coordinate_at(self, state: PETSc.Vec, time: float = 0.0) -> float:
         """The reaction coordinate of a state, by the model's plain functions."""

@@ -21,6 +21,7 @@ from ..analysis.instanton import ADJOINT_STRENGTH, adjoint_score
 from ..analysis.lines import line_options
 from ..analysis.portraits import findings
 from ..analysis.setup import Setup
+from ..analysis.starts import start_of
 from ..analysis.suitability import check_suitability
 from ..config.settings import Settings
 from ..errors import InputError
@@ -172,7 +173,7 @@ def build_context(
 def _engine(setup: Setup, runner: Runner, group: MPI.Comm) -> Engine:
     """Ranks that do not have to share each path share the paths out."""
     team = MPI.COMM_SELF if runner.is_collective else group
-    return Engine(runner, setup.start_of(runner.stepper), team)
+    return Engine(runner, start_of(setup, runner.stepper), team)
 
 
 def _score(setup: Setup, stepper: Stepper) -> Observable | None:
