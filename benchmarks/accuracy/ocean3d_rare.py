@@ -14,9 +14,9 @@ import tams_hpc as tams
 from ..harness import JOBS, add_out, add_parts, print_row, print_table, run_command, verdict
 
 PARTS = {
-    "half_step": ((16, 32, 16), 5.0, 14, 0.1),
-    "16x32x16": ((16, 32, 16), 10.0, 14, 0.1),
-    "32x64x32": ((32, 64, 32), 10.0, 14, 0.1),
+    "half_step": ((16, 32, 16), 5.0, 16, 0.1),
+    "16x32x16": ((16, 32, 16), 10.0, 16, 0.1),
+    "32x64x32": ((32, 64, 32), 10.0, 16, 0.1),
     "64x128x24": ((64, 128, 24), 10.0, 5, 0.2),
 }
 """For each: the cells, the step, the realizations, and the relative error to reach."""

@@ -55,6 +55,7 @@ def forced(
     """`own` under the job's [forcing], as far as the states `probes` show. Collective."""
     schedule, family, dt = _schedule(settings), settings.model.family, settings.stepping.step
     steps = schedule.spread(_TESTS if size_of(own).unknowns <= MOST_WHOLE else _TESTS_IF_LARGE)
+    steps = sorted({*steps, *schedule.extremes()})
     times = [n * dt for n in steps]
 
     def values_of(model: Model, when: Sequence[float] = times) -> np.ndarray:

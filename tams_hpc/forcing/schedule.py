@@ -79,6 +79,7 @@ class Schedule:
             to_weights = (right[:rank].T / sizes[:rank]) @ np.linalg.inv(left[chosen, :rank])
             pieces = np.array_split(self._scaled, len(self._scaled) // 10_000 + 1)
             weights = np.vstack([_terms(piece, powers) @ to_weights for piece in pieces])
+            weights /= weights.sum(axis=1, keepdims=True)  # so that unforced terms keep all digits
             yield Interpolation([self.at(steps[n]) for n in chosen], weights)
 
     def _along(self, shares: np.ndarray) -> list[int]:

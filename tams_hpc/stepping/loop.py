@@ -178,11 +178,8 @@ def _run_segments(
             return COORDINATE, i, points
         value, is_start = sign * coordinate[0], n == first_steps[i]
         if earliest:
-            now, before, oldest = (
-                n % (window + 1),
-                (n + window) % (window + 1),
-                (n + 1) % (window + 1),
-            )
+            now = n % (window + 1)
+            before, oldest = now - 1 if now else window, now + 1 if now < window else 0
             if not n:
                 past[k, HIGHEST] = -np.inf
             elif not is_start:  # else the stored past has this state already

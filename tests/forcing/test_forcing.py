@@ -86,11 +86,12 @@ def along(forcing, own):
     [
         {"load": ramp(0.1, 0.8, -0.3)},
         {"sigma": ramp(0.0, 0.8, 0.3), "load": ramp(0.5, 0.0, times=(-1.0, 3.0))},
+        pytest.param({"load": ramp(0.7, 0.0, times=(0.25, 0.375))}, marks=pytest.mark.long),
         pytest.param(
             {"tau": ramp(1.0, 1.2, 0.9), "load": ramp(0.0, 0.4, -0.2)}, marks=pytest.mark.long
         ),
     ],
-    ids=["source", "noise", "smooth"],
+    ids=["source", "noise", "jump", "smooth"],
 )
 def test_an_sde_follows_its_keys(world, forcing, engine):
     setup, key = (
