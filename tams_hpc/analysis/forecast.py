@@ -20,7 +20,7 @@ from .setup import Setup
 from .starts import start_of
 
 _PATHS, _DISCARD, _MOST_ITERATIONS = 32, 12, 60
-_FEWEST_PATHS = 4
+_FEWEST_PATHS, _FADED = 4, 0.25
 _BINS, _MOST_POINTS = 24, 2000
 
 
@@ -78,4 +78,9 @@ def _persistence(lags: np.ndarray, excursions: np.ndarray) -> tuple[np.ndarray, 
     left, whole = first @ np.nan_to_num(excursions), (first * excursions[:, 0]) @ is_known
     shares = np.divide(left, whole, out=np.ones(len(lags)), where=whole > 0)
     kept = is_known.sum(axis=0) >= _FEWEST_PATHS
-    return lags[kept], np.minimum.accumulate(shares[kept].clip(0.0, 1.0))
+    shares = np.minimum.accumulate(shares[kept].clip(0.0, 1.0))
+    if shares[-1] >= _FADED:
+        return lags[kept], shares
+    # The rest is lost in the pilot's noise, so it is taken to fade as fast as that before it.
+    n = int(np.argmax(shares < _FADED))
+    return lags, np.append(shares[:n], max(shares[n], _FADED / 2) ** (lags[n:] / lags[n]))

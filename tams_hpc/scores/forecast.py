@@ -6,7 +6,9 @@ return to that of plain paths, μ, as a pilot has seen it do:
 
     forecast of φ(k) = μ(k) + (φ(n) - μ(n)) r(k - n).
 
-If a large excursion lasts, as after tipping, r is one, and the score follows the coordinate.
+The forecast's distance from the level counts over the spread that the noise can still give it. If a
+large excursion lasts, as after tipping, r is one, the spread is constant, and the score follows the
+coordinate.
 """
 
 from typing import Any, NamedTuple
@@ -37,14 +39,25 @@ def forecast_score(relaxation: Relaxation, target: Target, last_step: int) -> Ob
     plain = np.interp(every, relaxation.steps, relaxation.plain)
     persistence = np.interp(every, relaxation.lags, relaxation.persistence)
     header = [0.0, target.height, target.window, target.earliest, last_step]
-    data = np.concatenate([header, plain.cumsum(), persistence.cumsum()])
-    return Observable(_recalled, data, recall=_forecast)
+    tables = plain.cumsum(), persistence.cumsum(), _spreads(persistence, target.window)
+    return Observable(_recalled, np.concatenate([header, *tables]), recall=_forecast)
+
+
+def _spreads(persistence: np.ndarray, window: int) -> np.ndarray:
+    """For each number of steps ahead, that of the mean which ends there, over the largest.
+
+    Only the part of an excursion that fades makes it depend on the time left.
+    """
+    sums = np.append(np.zeros(window), persistence.cumsum())
+    variances = np.append(0.0, np.cumsum((sums[window:] - sums[:-window]) ** 2))[:-1]
+    return np.sqrt(1 - (1 - persistence[-1]) ** 2 * (1 - variances / variances[-1]))
 
 
 @routine
 def _forecast(past: Any, data: Any, n: int) -> int:
     window, earliest, last = int(data[_WINDOW]), int(data[_EARLIEST]), int(data[_LAST])
-    plain, lasting, ring = _TABLES, _TABLES + last + 1, window + 1
+    plain, lasting, spreads = _TABLES, _TABLES + last + 1, _TABLES + 2 * (last + 1)
+    ring = window + 1
     total, excursion, highest = past[SUMS + n % ring], 0.0, -np.inf
     if n == last:  # a clone could go nowhere from here, so this must be no record
         n, total = 0, 0.0
@@ -57,7 +70,7 @@ def _forecast(past: Any, data: Any, n: int) -> int:
         value += excursion * (data[lasting + end - n] - data[lasting + first - n])
         if end - window < n:
             value += total - past[SUMS + (end - window) % ring]
-        highest = max(highest, value)
+        highest = max(highest, value / data[spreads + end - n])
     data[0] = data[_HEIGHT] + highest / window
     return 1
 
