@@ -1,6 +1,6 @@
 """Line sampling: its intervals, its cost beside importance sampling's, and its correction.
 
-`coverage` takes about two minutes of one core, `cost` four, and `correction` one.
+The three parts take about four minutes of one core together.
 """
 
 import argparse

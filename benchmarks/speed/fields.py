@@ -1,8 +1,9 @@
-"""Implicit steps of a periodic Allen–Cahn field in plain NumPy, on a sparse Jacobian. Two minutes.
+"""Implicit steps of a periodic Allen–Cahn field in plain NumPy, on a sparse Jacobian. A minute.
 
 The dense step is that of the same field, with the search for a sparsity turned off.
 """
 
+import time
 import warnings
 from unittest.mock import patch
 
@@ -13,7 +14,7 @@ import tams_hpc as tams
 from ..harness import print_row, print_table, verdict
 from ..harness.timing import Work, context_for, microseconds, sampling
 
-SIDES, DENSE_SIDE = (32, 64, 128, 256), 64
+SIDES, DENSE_SIDE = (32, 64, 128), 64
 
 
 def field(n: int) -> tams.SDE:
@@ -34,11 +35,15 @@ def main() -> None:
     warnings.simplefilter("ignore")
     times = dict(zip(SIDES, microseconds(*(path(n, 20) for n in SIDES), rounds=3), strict=True))
     print_table(("Cells", "Step, ms", "For each cell, µs"))
-    for n, time in times.items():
-        print_row(f"{n} × {n}", f"{time / 1e3:.1f}", f"{time / n**2:.2f}")
-    with patch("tams_hpc.model.sde_parts.found_sparsity", return_value=None):
-        dense = path(DENSE_SIDE, 2)
-    slow, fast = microseconds(dense, path(DENSE_SIDE, 2), rounds=1)
+    for n, each in times.items():
+        print_row(f"{n} × {n}", f"{each / 1e3:.1f}", f"{each / n**2:.2f}")
+    with (
+        patch("tams_hpc.model.sde_parts.found_sparsity", return_value=None),
+        patch("tams_hpc.study.context.settle_functions", return_value=None),  # it takes dense steps
+    ):
+        dense, begun = path(DENSE_SIDE, 2), time.process_time()
+        slow = 1e6 / dense(0) * (time.process_time() - begun)
+    (fast,) = microseconds(path(DENSE_SIDE, 2))
     print(
         f"\nA path of two steps on {DENSE_SIDE}² cells is {slow / fast:.0f} times as slow if dense."
     )

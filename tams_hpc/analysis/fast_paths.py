@@ -39,6 +39,8 @@ _PATH_WORK = 2e6
 """The most steps of a path, times the length of its state."""
 _SLOW_STEPS = 300
 """The most steps of a path that calls Python."""
+_SPARSE_WORK = 50_000
+"""The same as `_PATH_WORK`, where a loud step needs sparse factorizations."""
 _PROBE_WORK = 15_000
 """The number of states at which a function is compared, times their length."""
 _KERNEL_PROBES, _FORCING_PROBES = 10, 40
@@ -189,6 +191,8 @@ def _visited(
     stepper.rescue = Callback(_give_up)
     runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])
     most = _SLOW_STEPS if is_slow else max(int(_PATH_WORK / (stepper.size + 10)), 50)
+    if setup.scheme.theta and (parts := parts_of(setup.model)) and not parts.is_dense:
+        most = min(most, max(_SPARSE_WORK // stepper.size, 2))
     steps, probes = min(setup.settings.last_step, most), list[Probe]()
     repeats, hits = int(np.clip(most // (4 * steps), 1, 4)), 0
     for number, loudness in enumerate(np.repeat(_LOUDNESS, repeats)):

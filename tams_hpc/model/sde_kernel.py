@@ -25,10 +25,10 @@ _DRIFT, _SLOPE, _NOISE, _FACTOR, _SOLVE = range(-5, 0)  # addresses, or zero
 # The work array holds these vectors, then the noise, then for dense implicit steps two matrices.
 _STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _UPDATE, _UNIT, _VECTORS = range(8)
 
-_SLOW, _SLOW_IF_SPARSE = 0.1, 0.3
+_SLOW, _SLOW_IF_SPARSE = 0.1, 0.65
 """The Jacobian is renewed when an update is larger than this share of the one before. A sparse
 factorization costs as much as dozens of iterations."""
-_ITERATIONS = 30
+_ITERATIONS, _ITERATIONS_IF_SPARSE = 20, 80
 
 _inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always", error_model="numpy")
 _step_length = _inlined(step_length)
@@ -84,7 +84,7 @@ class _SparseSolver:
         scaled = scipy.sparse.diags(self._implicit / units) @ slopes @ scipy.sparse.diags(units)
         matrix = (scipy.sparse.identity(len(units)) - scaled).tocsc()
         # A stencil is nearly symmetric, and this ordering then halves the factors.
-        self._solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve
+        self._solve = splu(matrix, "MMD_AT_PLUS_A", 0.1, options={"SymmetricMode": True}).solve
 
     def solve(self, _: int) -> None:
         self._vectors[_UPDATE] = self._solve(self._vectors[_DEFECT])
@@ -190,7 +190,7 @@ def _implicit(work: Any, normals: Any, number: int) -> int:
     if work[_IS_TIMED] and not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], end):
         return 0
     implicit, previous, earlier_defect = work[_THETA] * work[_STEP], np.inf, 0.0
-    for _iteration in range(_ITERATIONS):
+    for _iteration in range(_ITERATIONS_IF_SPARSE if work[_SOLVE] else _ITERATIONS):
         if work[_STALE] and not _invert_jacobian(work, vectors, matrices[0], matrices[1], n, end):
             return 0
         defect = square = 0.0

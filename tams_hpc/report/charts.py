@@ -31,8 +31,11 @@ def rendered(data: ReportData, name: str) -> RenderedFigure | None:
     if (chart := draw(data, name)) is None:
         return None
     figure, caption = chart
+    images = {}
     with matplotlib.rc_context(STYLE):
-        images = {kind: render(figure, kind, 300) for kind in KINDS}
+        for kind in KINDS:
+            images[kind] = render(figure, kind, 300)
+            figure.set_layout_engine(None)  # finding the layout again would take as long as drawing
     return RenderedFigure(caption, figure.get_figwidth(), images)
 
 

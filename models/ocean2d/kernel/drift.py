@@ -3,9 +3,9 @@
 from typing import Any
 
 from .memory import (
-    DRIFT_S, DRIFT_T, FORCE, FRICTION_VERTICAL, HALF_FLUX, HALF_RISE_S, HALF_RISE_T, HEATING, LOWER,
-    MEAN, MIX_NORTH, MIX_SOUTH, MIX_VERTICAL, PER_LEVEL, PIVOT, PRESSURE, PRESSURE_FORCE, PSI,
-    RELAXATION, S, SALTING, SECANT, T, UPPER, V, inlined,
+    DRIFT_S, DRIFT_T, FORCE, FRICTION_VERTICAL, HALF_FLUX, HALF_RISE_S, HALF_RISE_T, HEATED,
+    HEATING, LOWER, MEAN, MIX_NORTH, MIX_SOUTH, MIX_VERTICAL, PER_LEVEL, PIVOT, PRESSURE,
+    PRESSURE_FORCE, PSI, RELAXATION, S, SALTED, SALTING, SECANT, T, UPPER, V, inlined,
 )  # fmt: skip
 
 
@@ -84,3 +84,12 @@ def drift(a: Any, c: Any, n: Any, ny: int, nz: int) -> None:
     for j in range(1, ny + 1):
         a[DRIFT_T, nz, j] += c[HEATING, j] - relaxation * a[T, nz, j]
         a[DRIFT_S, nz, j] += c[SALTING, j]
+        c[HEATED, j], c[SALTED, j] = c[HEATING, j], c[SALTING, j]
+
+
+@inlined
+def renew_sources(a: Any, c: Any, ny: int, nz: int) -> None:
+    """Bring the drift up to date with a surface forcing that has changed, which saves a round."""
+    for j in range(1, ny + 1):
+        a[DRIFT_T, nz, j] += c[HEATING, j] - c[HEATED, j]
+        a[DRIFT_S, nz, j] += c[SALTING, j] - c[SALTED, j]

@@ -27,11 +27,11 @@ LOAD, _DOUBLE_PLANES = GAIN + 4, GAIN + 8
     OTHER_T, OTHER_S, SOURCE_T, SOURCE_S, NORTH, SOUTH, UP, DOWN,
     DEFECT_T, DEFECT_S, WHOLE_T, WHOLE_S, DIAGONAL, _SINGLE_PLANES,
 ) = range(_SHARED, _SHARED + 14)  # fmt: skip
-# Profiles.
+# Profiles. HEATED and SALTED are the HEATING and the SALTING that the planes of the drift hold.
 (
     COS, SECANT, HALF_FLUX, MIX_NORTH, MIX_SOUTH, HEATING, SALTING, NOISE, SINK,
-    RELAXED, LOWER, UPPER, PIVOT, MEAN, _PROFILES,
-) = range(15)  # fmt: skip
+    RELAXED, LOWER, UPPER, PIVOT, MEAN, HEATED, SALTED, _PROFILES,
+) = range(17)  # fmt: skip
 # Numbers. ROUNDS is how many the last iteration in that precision took.
 (
     IMPLICIT, EXPLICIT, TOLERANCE, MIX_VERTICAL, RELAXATION, HALF_RISE_T, HALF_RISE_S, PER_LEVEL,

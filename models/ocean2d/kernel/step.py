@@ -8,7 +8,7 @@ import numba
 from tams_hpc import routine
 
 from .convection import add_convection, correct_columns
-from .drift import drift, flow
+from .drift import drift, flow, renew_sources
 from .increment import add_increment
 from .memory import (
     COS, DEEP_SINK, DEFECT_S, DEFECT_T, DRIFT_S, DRIFT_T, EXPLICIT, IMPLICIT, KNOWN_S, KNOWN_T,
@@ -86,6 +86,7 @@ def routines(columns: int, nz: int, convective: bool) -> tuple[Any, Any]:
         a, c, n = doubles(work, columns, nz)
         a32, c32, n32 = singles(work, columns, nz)
         _set_known(a, c, n, normals, ny, nz)
+        renew_sources(a, c, ny, nz)
         for done in range(most_corrections):
             # One correction at least, or a drift below the tolerance would never move the state.
             if _holds(a, n, a32, ny, nz) and done:
