@@ -114,8 +114,9 @@ def fastest(setup: Setup) -> Setup:
         setup.twin, scheme = setup, setup.scheme
         if setup.own.comm.size > 1 and size_of(setup.own).unknowns > MOST_WHOLE:
             return setup
-        with first_rank_first(setup.own.comm):
-            kernel = setup.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
+        model = setup.model  # which all ranks may have to make together
+        with first_rank_first(model.comm):
+            kernel = model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
         if kernel is not None and not setup.compiled:
             twin = setup.as_compiled()
             settle_functions(twin)

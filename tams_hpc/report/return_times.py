@@ -20,9 +20,9 @@ def chart(data: ReportData) -> tuple[Figure, str] | None:
     figure, panels = new_figure(1 + recurs, curves.legend)
     for result, colour in curves.points:
         levels = curve_levels(result, _LEVELS)
-        _band(panels[0], levels, *result.probability_above(levels), colour)
+        _band(panels[0], levels, result.probability_above(levels), colour)
         if recurs:
-            _band(panels[1], levels, *result.return_time(levels), colour)
+            _band(panels[1], levels, result.return_time(levels), colour)
     labels = "probability of passing the level", data.with_unit("return time")
     for axes, label in zip(panels, labels, strict=False):
         logarithmic(axes)
@@ -38,8 +38,9 @@ def _has_range(result: Statistics) -> bool:
 
 
 def _band(
-    axes: Axes, levels: np.ndarray, values: np.ndarray, errors: np.ndarray, colour: str
+    axes: Axes, levels: np.ndarray, curve: tuple[np.ndarray, np.ndarray], colour: str
 ) -> None:
+    values, errors = curve
     values = np.where((values > 0) & (values < np.inf), values, np.nan)
     factor = np.exp(errors / values)
     axes.plot(levels, values, color=colour)

@@ -174,7 +174,7 @@ class Seasonal(AllenCahn):
     ],
     ids=["source", "coefficients", "own", "both"],
 )
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 def test_a_distributed_model_follows_the_time(world, kind, forcing, engine):
     """A bias of 0.9 lies far beyond the fold."""
     setup = set_up(kind(cells=4), world, forcing=forcing, engine=engine, rank=4, check_paths=0)
@@ -277,7 +277,7 @@ OCEAN = (
 )
 
 
-@pytest.mark.long(but=2)
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(
     ("key", "values", "has_kernel"),
     [
@@ -392,6 +392,7 @@ def test_a_key_of_the_mass_matrix_is_refused(world):
         tams_hpc.estimate(Heavy(cells=4), **KEYS, forcing={"capacity": ramp(1, 2, 3)})
 
 
+@pytest.mark.long
 def test_a_stored_run_belongs_to_its_forcing_and_repeats_from_its_report(tmp_path):
     keys = "sampling.realizations=2", "sampling.trajectories=10", "stepping.step=0.1"
     run = JOBS / "double_well.toml", "-n", 1, "--out", tmp_path / "a", *sets(*keys)

@@ -41,6 +41,7 @@ METHODS = {
     "importance": {"method": "importance", "trajectories": 1000, "realizations": 20},
     "lines": {"method": "lines", "trajectories": 20, "realizations": 20},
 }
+QUICK = "tams", "lines"
 
 
 def quietly(made, **keys):
@@ -53,7 +54,9 @@ def test_the_gaussian_law_gives_the_published_chains():
     assert linear_tail(2.2, 0.05, 100, window=40) == pytest.approx(EXACT["mean"], rel=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [n if n in QUICK else pytest.param(n, marks=pytest.mark.long) for n in METHODS]
+)
 @pytest.mark.parametrize("chain", CHAINS)
 def test_exact_chains(chain, method):
     made, keys = CHAINS[chain]
@@ -65,6 +68,7 @@ def test_exact_chains(chain, method):
 
 @pytest.mark.parametrize("method", ["tams", "adjoint", "monte_carlo", "lines"])
 @pytest.mark.ranks(1, long=[2])
+@pytest.mark.long(but=2)
 def test_the_engines_agree_on_all_at_once(method):
     """A drift, a noise and a coordinate that take the time, in red noise, for a falling mean."""
     made = tams.SDE(
@@ -107,6 +111,7 @@ def test_a_chance_that_comes_back_with_a_cycle_is_named():
 @pytest.mark.parametrize(
     "keys", [{}, {"score": "adjoint"}, {"method": "gpa"}, {"method": "importance"}]
 )
+@pytest.mark.long(but=2)
 def test_a_running_mean_that_falls(keys):
     """In kelvin and seconds, against plain NumPy paths."""
     day, paths, random = 86400.0, np.zeros((400_000, 21), np.float32), np.random.default_rng(1)
@@ -134,6 +139,7 @@ def test_below_mirrors_above(method):
     assert below.notes == above.notes
 
 
+@pytest.mark.long
 def test_one_run_gives_every_lower_level():
     made = model(start=lambda random: random.normal(0, 0.5**0.5, 1))
     keys = {"step": 0.01, "horizon": 5.0, "theta": 0.0, "trajectories": 150, "discard": 60}
@@ -205,6 +211,7 @@ def test_every_storage_keeps_the_past(engine):
         assert means[:-1].max(initial=0.0) <= 0.6 < means[-1]
 
 
+@pytest.mark.long
 def test_intervals_keep_the_past():
     made, keys = CHAINS["mean"]
     keys = keys | METHODS["tams"] | {"noise_correlation_time": 0.5, "level": 1.6}
