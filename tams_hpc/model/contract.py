@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from ..compiling.code_cache import forget_stale_code
 from ..compiling.kernel import Kernel
 from ..errors import InputError
+from .anchor import anchor
 from .coloured import coloured_jacobian
 from .picture import Picture
 from .real import refusing_complex
@@ -113,6 +114,7 @@ class Model(ABC):
         """A copy of this model that is set up on `comm`."""
         model = copy.copy(self)
         model.comm = comm
+        anchor(comm)
         forget_stale_code()
         with refusing_complex():
             model.setup()

@@ -22,6 +22,7 @@ from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
 from ..farm.interrupt import exit_at_once
 from ..farm.stop import Stop
+from ..model.anchor import release
 from ..report.labels import swept_text
 from ..results.realization import Realization
 from ..results.statistics import Statistics
@@ -107,8 +108,7 @@ class Study:
                 self._folder.drop_merge()
             if self._world.rank == 0:
                 self._claim.abandon()
-        self._leave()
-        self._farm.free()
+        self._disband()
         return results
 
     def _sample_all(self) -> None:
@@ -164,8 +164,7 @@ class Study:
     def _regroup(self, size: int) -> None:
         size = min(size, self._world.size)
         if size != self._farm.group_size:
-            self._leave()
-            self._farm.free()
+            self._disband()
             self._farm = Farm(self._world, size)
 
     def _inspect(self, point_index: int, backlog: Backlog) -> None:
@@ -281,6 +280,11 @@ class Study:
             self._current = None
             gc.collect()
             PETSc.garbage_cleanup(self._farm.group)
+
+    def _disband(self) -> None:
+        self._leave()
+        release(self._farm.group)
+        self._farm.free()
 
     def _collect(self) -> list[Statistics]:
         folder, points = self._folder, range(len(self._sweep.points))
