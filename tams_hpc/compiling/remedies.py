@@ -6,6 +6,14 @@ from pathlib import Path
 
 _REMEDIES = (
     (
+        r">>> (concatenate|\w*stack|array)\(list\(array|numpy\.[rc]_'",
+        "join arrays with np.concatenate or np.stack, and give those a tuple, (a, b), not a list",
+    ),
+    (
+        r"type of <class 'scipy\.sparse",
+        "it uses a sparse matrix; use a dense one if that is small, or write the stencil as a loop",
+    ),
+    (
         r"function roll|function gradient|function pad|function tensordot|function einsum"
         r"|np\.(roll|gradient|pad|tensordot|einsum)|numpy\.(roll|gradient|pad|tensordot|einsum)",
         "write it with slices, or as a loop over the cells; loops are fast once compiled",
@@ -39,6 +47,7 @@ _REMEDIES = (
     ),
     (r"contiguous", "call np.ascontiguousarray before reshape"),
 )
+_PREAMBLES = "Failed in", "- Resolution failure"
 _OTHERWISE = "write it with NumPy's basic functions and loops, and find the cause with numba.njit"
 
 
@@ -46,7 +55,7 @@ def explained(error: Exception) -> str:
     """Numba's complaint in one line, the line of the user's code, and the remedy."""
     text = str(error)
     lines = (line.strip() for line in text.splitlines() if line.strip())
-    complaint = next((line for line in lines if not line.startswith("Failed in")), repr(error))
+    complaint = next((line for line in lines if not line.startswith(_PREAMBLES)), repr(error))
     complaint = re.sub(r"Function\(<(?:built-in )?function (\w+).*?>\)", r"\1", complaint)
     complaint = complaint.removesuffix(" found for signature:").rstrip(".:")
     place = ""

@@ -107,6 +107,7 @@ def test_a_drift_that_couples_all_stays_dense():
 
 
 TABLE, CONSTANTS = scipy.interpolate.interp1d([0, 1], [0, 1]), {"a": 1.0}
+STENCIL = scipy.sparse.eye(N * N).tocsr()
 
 
 def in_place(x):
@@ -121,6 +122,10 @@ def in_place(x):
         (lambda x: TABLE(x), "np.interp"),
         (lambda x: CONSTANTS["a"] * x, "dictionary"),
         (in_place, "into a copy"),
+        (lambda x: np.concatenate([x[:2], x[2:]]), "a tuple"),
+        (lambda x: np.array([x[:2], x[2:4]]).ravel(), "a tuple"),
+        (lambda x: np.r_[x[:2], x[2:]], "a tuple"),
+        (lambda x: STENCIL @ x, "sparse matrix"),
         (np.negative, "def or lambda"),
     ],
 )
