@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..sampling.sampler import SamplerOptions
 from ..sampling.tams import Tams
-from ..scores.forecast import Relaxation, forecast_score
+from ..scores.forecast import Relaxation, excursion_score, forecast_score
 from ..stepping.engine import Engine
 from ..stepping.noise import FORECAST_STREAM, Stream
 from ..stepping.runner import Runner
@@ -21,7 +21,8 @@ from .starts import start_of
 
 _PATHS, _DISCARD, _MOST_ITERATIONS = 32, 12, 60
 _FEWEST_PATHS, _FADED = 4, 0.25
-_BINS, _MOST_POINTS = 24, 2000
+_MOST_POINTS = 2000
+_ONWARD = FORECAST_STREAM + 1
 
 
 def default_score(setup: Setup, stepper: Stepper) -> Observable | None:
@@ -40,35 +41,47 @@ def default_score(setup: Setup, stepper: Stepper) -> Observable | None:
 
 
 def _relaxation(setup: Setup, stepper: Stepper) -> Relaxation:
-    last_step, target = setup.settings.last_step, Target(*setup.settings.target[:2])
+    last_step, target = setup.settings.last_step, setup.settings.target
     stream = Stream(0, setup.settings.model.parameter_hash, FORECAST_STREAM)
     coordinate, start = setup.runner(stepper).coordinate, start_of(setup, stepper)
-    free = Runner(stepper, coordinate, target.unreachable(), None)
     stride = -(-last_step // _MOST_POINTS)
     whole = SegmentOptions(last_step, SaveAt.PATH, keep_states=False, stride=stride)
 
-    points = Engine(free, start, MPI.COMM_SELF).pilot(stream, _PATHS, whole).points
-    bins = np.unique(points.steps * _BINS // (last_step + 1), return_inverse=True)[1]
-    steps, plain = (np.bincount(bins, each) / np.bincount(bins) for each in points[:2])
+    def engine(toward: Target, score: Observable | None = None) -> Engine:
+        return Engine(
+            Runner(stepper, coordinate, toward.unreachable(), score), start, MPI.COMM_SELF
+        )
+
+    # Each noise is used with both signs, so the mean of a linear model has no sampling error.
+    free = engine(Target(target.level, target.sign))
+    halves = [free.pilot(stream, _PATHS, replace(whole, noise_scale=s)).points for s in (1, -1)]
+    heights = np.reshape([half.scores for half in halves], (2 * _PATHS, -1)) - target.height
+    steps, plain = halves[0].steps[: heights.shape[1]], heights.mean(axis=0)
+    mean = np.interp(np.arange(last_step + 1), steps, plain)
 
     # A small run of TAMS makes excursions as they come, and then each is left to itself.
-    engine = Engine(Runner(stepper, coordinate, target, None), start, MPI.COMM_SELF)
+    size = max(_distance(mean, target), float(heights.std(axis=0).max()))
+    target = target._replace(window=1)
+    pushed = engine(target, excursion_score(mean, size))
     sizes = {"trajectories": _PATHS, "discard": _DISCARD, "max_iterations": _MOST_ITERATIONS}
     options = SamplerOptions(**sizes, storage="replay", last_step=last_step)  # type: ignore[arg-type]
-    splitting = Tams(engine, stream, options)
+    splitting = Tams(pushed, stream, options)
     deque(splitting.run(), 0)
     highest = np.searchsorted(splitting.owners, splitting.live, "right") - 1
     peaks = splitting.genealogy.with_states(splitting.live, splitting.records.take(highest))
-    lags, onward = (
-        np.arange(0, last_step + 1, stride),
-        replace(stream, realization=FORECAST_STREAM + 1),
-    )
-    excursions = np.full((_PATHS, len(lags)), np.nan)
-    for number, (n, state) in enumerate(zip(peaks.steps, engine.fetch(peaks.handles), strict=True)):
-        path = free.path(onward, state, number, whole, n).points
-        above = path.scores - np.interp(path.steps, steps, plain)
-        excursions[number] = np.interp(n + lags, path.steps, above, right=np.nan)
-    return Relaxation(steps, plain - target.height, *_persistence(lags, excursions))
+
+    lags, onward = np.arange(0, last_step + 1, stride), replace(stream, realization=_ONWARD)
+    runner, excursions = engine(target, excursion_score(mean, np.inf)).runner, []
+    for number, (n, state) in enumerate(zip(peaks.steps, pushed.fetch(peaks.handles), strict=True)):
+        path = runner.path(onward, state, number, whole, n).points
+        excursions.append(np.interp(n + lags, path.steps, path.scores, right=np.nan))
+    return Relaxation(steps, plain, *_persistence(lags, np.array(excursions)))
+
+
+def _distance(mean: np.ndarray, target: Target) -> float:
+    """How near plain paths come to B while a hit counts. `mean` is μ less the level's height."""
+    sums, ends = mean.cumsum(), np.arange(target.earliest, len(mean))
+    return float((sums[ends - target.window] - sums[ends]).min() / target.window)
 
 
 def _persistence(lags: np.ndarray, excursions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

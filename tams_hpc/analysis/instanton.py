@@ -61,7 +61,10 @@ def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
             vectors[f"states_{i}"],
             vectors[f"sensitivities_{i}"],
             float(alignment),
-            *(values[name] for name in (f"window_{i}", f"gain_{i}") if name in values),
+            **{
+                name: values[key] for name in ("window", "gain") if (key := f"{name}_{i}") in values
+            },
+            calm=vectors.get(f"calm_{i}", []),
         )
         for i, alignment in enumerate(values["alignments"])
     ]
@@ -95,6 +98,7 @@ def _search(setup: Setup) -> Artifact:
         found.values.update({f"window_{i}": route.window, f"gain_{i}": route.gain})
         found.vectors.update({f"states_{i}": route.states})
         found.vectors.update({f"sensitivities_{i}": route.sensitivities})
+        found.vectors.update({f"calm_{i}": route.calm} if route.calm else {})
     return found
 
 

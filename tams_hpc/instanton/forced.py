@@ -50,11 +50,6 @@ class ForcedPaths:
         self._checkpoints: np.ndarray | None = None  # of that hit
         self._last_miss: tuple[np.ndarray, Approach] | None = None
 
-    def start_margin(self) -> float:
-        """The height of the start, less that of the level."""
-        self.stepper.load(self._start)
-        return self.target.sign * self._runner.coordinate.value(self.stepper) - self.target.height
-
     def approach(self, noise: np.ndarray) -> Approach:
         """The last hit and the last miss are remembered, since a search comes back to them."""
         for known in self._last_hit, self._last_miss:

@@ -30,6 +30,8 @@ _SAME_ROUTE = 0.95
 """Two noises with a larger cosine count as one route."""
 _NEGLIGIBLE = 14.0
 """A route whose |z|² exceeds the least by this is a thousand times less likely."""
+_STILL = 1e-6
+"""A path stays at A if it goes at most this share of the way to B."""
 _LEFT_OVER = 0.1
 _MOST_ROUNDS = 100
 _MOST_KNOTS = 200
@@ -49,8 +51,9 @@ class Instanton:
         sensitivities: The adjoint λ at those steps, scaled so that its noise gradient is z*.
         alignment: The cosine between z* and that gradient, which is one at a minimum.
         window: If B is defined by a mean, what each of its states but the last adds to the height's
-            excess over the level, summed from the first; a row for x* and one for A.
+            excess over the level, summed from the first; a row for x* and one for the `calm`.
         gain: What λ gives for a unit of that excess.
+        calm: The path with no noise at the `steps`. It is empty if that stays at A.
     """
 
     noise: np.ndarray
@@ -60,6 +63,7 @@ class Instanton:
     alignment: float
     window: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
     gain: float = 0.0
+    calm: list[PETSc.Vec] = field(default_factory=list)
 
     @property
     def noise_norm(self) -> float:
@@ -105,10 +109,10 @@ class InstantonSearch:
             if (noise := self._paths.just_enough(whole, 2e-3)) is not None:
                 found = self._descend(noise, routes)
                 routes += [] if _is_among(found, routes) else [found]
-        routes = sorted(routes or self._from_nothing(), key=np.linalg.norm)
+        routes = [self._shortened(noise, 1e-4, 1e-6) for noise in routes or self._from_nothing()]
+        routes.sort(key=np.linalg.norm)
         most = np.vdot(routes[0], routes[0]) + _NEGLIGIBLE
-        kept = [noise for noise in routes if np.vdot(noise, noise) < most]
-        return [self._trace(self._shortened(noise, 1e-4, 1e-6)) for noise in kept]
+        return [self._trace(noise) for noise in routes if np.vdot(noise, noise) < most]
 
     def gradient(self, noise: np.ndarray, end: int, slope: Gradient | None = None) -> np.ndarray:
         """dh/dz for the height h at step `end`, or for that of a coordinate with this `slope`."""
@@ -278,7 +282,7 @@ class InstantonSearch:
         stops, gradient, later = kept | {n + 1 for n in kept}, np.zeros(self._shape), None
         for step, stored in self._sweep(noise, end, self._slope, gradient, stops):
             if step == end:
-                window = self._window(stored[self._stepper.size :], end)
+                sums = self._sums(stored, end)
             if step in kept:
                 # The multipliers of the steps on either side of a state give its λ to second order.
                 sensitivity = self.adjoint.sensitivity()
@@ -295,14 +299,28 @@ class InstantonSearch:
             sensitivity.scale(gain)
         alignment = float(np.vdot(_unit(gradient), _unit(noise)))
         path = noise[:end].copy(), steps, states[::-1], sensitivities[::-1]
-        return Instanton(*path, alignment, window, gain)
+        calm, calm_sums = self._calm(steps)
+        start = self._states["A"]
+        if max((x - start).norm() for x in calm) <= _STILL * (states[0] - start).norm():
+            calm = []
+        return Instanton(*path, alignment, np.array([sums, calm_sums]), gain, calm)
 
-    def _window(self, past: np.ndarray, end: int) -> np.ndarray:
-        """`Instanton.window`, from the past of the state that enters B."""
+    def _calm(self, steps: np.ndarray) -> tuple[list[PETSc.Vec], np.ndarray]:
+        """The path with no noise at these steps, and its row of `Instanton.window`."""
+        end, size, calm = int(steps[-1]), self._stepper.size, []
+        for first, states in self._paths.backward(np.zeros(self._shape), end):
+            if first == end:
+                sums = self._sums(states[0], end)
+            within = steps[(first <= steps) & (steps < first + len(states))]
+            calm += [self._stepper.unpack(states[n - first, :size]) for n in within[::-1]]
+        return calm[::-1], sums
+
+    def _sums(self, stored: np.ndarray, end: int) -> np.ndarray:
+        """A row of `Instanton.window`, from a path's state at the step `end`."""
         if (length := self._paths.target.window) == 1:
-            return np.zeros((2, 1))
-        sums = running_sums(past, length, end)[:-1]
-        return np.array([sums - sums[0], self._paths.start_margin() * np.arange(length)]) / length
+            return np.zeros(1)
+        sums = running_sums(stored[self._stepper.size :], length, end)[:-1]
+        return np.asarray(sums - sums[0]) / length
 
     def _knots(self, noise: np.ndarray) -> np.ndarray:
         """Steps to keep: half of them even in time, and half in the noise spent."""

@@ -7,7 +7,8 @@ probability Φ(ξ), where
 
 The score is ln Φ(ξ), of the route with the highest ξ if there are several. Late on the path λ and s
 vanish, and ξ no longer tells a state at A from one on its way to B. So s is kept from zero, and λ
-is turned toward x* - A wherever the score at A would rise as time runs out.
+is turned toward x* - A wherever the score at A would rise as time runs out. Under a ramp, or
+from a start that is not steady, the path with no noise stands for A.
 
 Red noise and a mean over time add linear terms in the path's past to λ·(x - x*).
 """
@@ -125,8 +126,10 @@ def _tabulate(
     slopes, on_path, lowest = [], [], np.inf
     on_noise, (past_on_path, past_at_start) = _past_terms(path, stepper.scheme.correlation)
     left_at_start = left + past_on_path - past_at_start
-    for step, state, sensitivity in zip(path.steps, path.states, path.sensitivities, strict=True):
-        chord, slope = state - path.states[0], sensitivity.copy()
+    calm = path.calm or [path.states[0]] * len(path.steps)
+    along = zip(path.steps, path.states, calm, path.sensitivities, strict=True)
+    for step, state, at_rest, sensitivity in along:
+        chord, slope = state - at_rest, sensitivity.copy()
         at_start = -(slope.dot(chord) + left_at_start[step]) / spread[step]
         lowest = min(lowest, at_start)
         weighted = mass * chord  # like λ, it must leave the algebraic unknowns out

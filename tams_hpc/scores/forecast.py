@@ -43,6 +43,11 @@ def forecast_score(relaxation: Relaxation, target: Target, last_step: int) -> Ob
     return Observable(_recalled, np.concatenate([header, *tables]), recall=_forecast)
 
 
+def excursion_score(plain: np.ndarray, most: float) -> Observable:
+    """φ - μ, up to `most`, for a window of one step. `plain` is μ less the level's height."""
+    return Observable(_recalled, np.concatenate([[0.0, most], plain]), recall=_excursion)
+
+
 def _spreads(persistence: np.ndarray, window: int) -> np.ndarray:
     """For each number of steps ahead, that of the mean which ends there, over the largest.
 
@@ -72,6 +77,13 @@ def _forecast(past: Any, data: Any, n: int) -> int:
             value += total - past[SUMS + (end - window) % ring]
         highest = max(highest, value / data[spreads + end - n])
     data[0] = data[_HEIGHT] + highest / window
+    return 1
+
+
+@routine
+def _excursion(past: Any, data: Any, n: int) -> int:
+    height = past[SUMS + n % 2] - past[SUMS + (n + 1) % 2]
+    data[0] = min(height - data[2 + n], data[1]) if n else 0.0
     return 1
 
 

@@ -152,6 +152,13 @@ def test_trial_noise_may_leave_the_domain_of_the_model():
     assert path.noise_norm == pytest.approx(guidance.instantons(decay(0.5))[0].noise_norm, 1e-4)
 
 
+def test_the_likelier_of_two_close_routes_comes_first():
+    """Either of two like chains may pass the level, and the second has 2% further to go."""
+    model = tams.SDE(lambda x: -x, 1.0, [0.0, 0.0], coordinate=lambda x: max(x[0], 0.98 * x[1]))
+    path = tams.Job(model, horizon=1.0, step=0.1, theta=0.0, level=3.0).path()
+    assert path.noise_norm == pytest.approx(3 / np.sqrt(0.1 * (1 - 0.9**20) / 0.19), rel=1e-4)
+
+
 def test_left_out_derivative_is_noted(monkeypatch):
     monkeypatch.setattr(adjoint, "MOST_DIFFERENCED", 0)
     setup = decay(noise=lambda x: 0.3 + x[0] ** 2)

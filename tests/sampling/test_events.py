@@ -86,6 +86,21 @@ def test_the_engines_agree_on_all_at_once(method):
     assert first.pooled_hits()[0].min() >= 0.3
 
 
+@pytest.mark.parametrize("score", ["coordinate", "adjoint"])
+@pytest.mark.parametrize(("start", "slope", "window"), [(30.0, 0.0, 1), (0.0, -3.0, 40)])
+def test_a_moving_mean_costs_a_score_nothing(score, start, slope, window):
+    """The chain is that of `linear_tail`, plus a path with no noise that leads away from B."""
+    calm = [start]
+    for n in range(100):
+        calm.append(0.95 * calm[-1] + 0.05 * slope * 0.05 * n)
+    excess = 3.0 if window == 1 else 2.2
+    keys = LINEAR | {"level": np.mean(calm[-window:]) + excess, "average_over": 0.05 * window}
+    made = model(lambda x, t: slope * t - x, start=start)
+    result = quietly(made, **keys, score=score, trajectories=200, discard=40, realizations=30)
+    assert_agrees(result, linear_tail(excess, 0.05, 100, window), precision=0.12)
+    assert not result.extinct
+
+
 def test_a_long_horizon_and_a_state_that_lasts():
     """With at_horizon, a path that has tipped early must keep its lead."""
     chain, keys = Chain(0.3, 2.0, 0.1), {"step": 0.1, "theta": 0.0, "level": 0.5}
