@@ -6,7 +6,7 @@ from pathlib import Path
 
 _REMEDIES = (
     (
-        r">>> (concatenate|\w*stack|array)\(list\(array|numpy\.[rc]_'",
+        r">>> (concatenate|\w*stack|array)\(list\((readonly )?array|numpy\.[rc]_'",
         "join arrays with np.concatenate or np.stack, and give those a tuple, (a, b), not a list",
     ),
     (
@@ -14,8 +14,7 @@ _REMEDIES = (
         "it uses a sparse matrix; use a dense one if that is small, or write the stencil as a loop",
     ),
     (
-        r"function roll|function gradient|function pad|function tensordot|function einsum"
-        r"|np\.(roll|gradient|pad|tensordot|einsum)|numpy\.(roll|gradient|pad|tensordot|einsum)",
+        r"(function |np\.|numpy\.)(roll|gradient|pad|tensordot|einsum)",
         "write it with slices, or as a loop over the cells; loops are fast once compiled",
     ),
     (
@@ -47,6 +46,7 @@ _REMEDIES = (
     ),
     (r"contiguous", "call np.ascontiguousarray before reshape"),
 )
+_QUOTED_CODE = re.compile(r'File ".+?", line \d+:\n(.+\n)+')
 _PREAMBLES = "Failed in", "- Resolution failure"
 _OTHERWISE = "write it with NumPy's basic functions and loops, and find the cause with numba.njit"
 
@@ -64,5 +64,6 @@ def explained(error: Exception) -> str:
             code = linecache.getline(file, int(number)).strip()
             place = f", in line {number} of {Path(file).name}" + (f" ({code})" if code else "")
             break
-    remedy = next((advice for sign, advice in _REMEDIES if re.search(sign, text)), _OTHERWISE)
+    cause = _QUOTED_CODE.sub("", text)  # which has lines that are not at fault
+    remedy = next((advice for sign, advice in _REMEDIES if re.search(sign, cause)), _OTHERWISE)
     return f"{complaint}{place}. To have it compiled: {remedy}"

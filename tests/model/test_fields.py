@@ -118,7 +118,7 @@ def in_place(x):
 @pytest.mark.parametrize(
     ("function", "words"),
     [
-        (field, r"line \d+ of test_fields.py \(around = .*with slices"),
+        (field, "with slices"),
         (lambda x: TABLE(x), "np.interp"),
         (lambda x: CONSTANTS["a"] * x, "dictionary"),
         (in_place, "into a copy"),
@@ -130,7 +130,10 @@ def in_place(x):
     ],
 )
 def test_a_function_that_numba_refuses_is_told_what_to_change(function, words):
-    assert re.search(words, translate(function, N * N, (N * N,), None, False))
+    """The cause quotes the line of code, and with it the words that are looked for."""
+    cause, remedy = translate(function, N * N, (N * N,), None, False).split("To have it compiled")
+    assert words in remedy
+    assert function is not field or re.search(r"line \d+ of test_fields.py \(around = ", cause)
 
 
 @dataclass
