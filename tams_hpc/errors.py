@@ -27,3 +27,12 @@ class ModelError(TamsError):
 
 class SolverError(TamsError):
     """An iteration did not converge, or a state is not finite."""
+
+
+def survivable(is_spread: bool) -> tuple[type[TamsError], ...]:
+    """The failures of a trial path after which the work can go on.
+
+    If the model is spread over ranks, its own error may be that of one rank alone, and the others
+    would wait for ever.
+    """
+    return (SolverError,) if is_spread else (SolverError, ModelError)

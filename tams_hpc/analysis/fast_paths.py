@@ -13,8 +13,8 @@ from itertools import pairwise
 import numpy as np
 from petsc4py import PETSc
 
-from ..compiling.kernel import Callback, invoke
-from ..errors import InputError, SolverError, TamsError
+from ..compiling.kernel import Callback, Routine, invoke
+from ..errors import InputError, SolverError, survivable
 from ..farm.collective import first_rank_first
 from ..forcing.routines import BlendedFunction
 from ..linalg.choice import size_of
@@ -189,7 +189,7 @@ def _visited(
     By default they are those of the kernel.
     """
     stepper = copy.copy(stepper or setup.compiled_stepper())
-    stepper.rescue = Callback(_give_up)
+    stepper.rescue = Callback(partial(_give_up, stepper.advance))
     runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])
     most = _SLOW_STEPS if is_slow else max(int(_PATH_WORK / (stepper.size + 10)), 50)
     if setup.scheme.theta and (parts := parts_of(setup.model)) and not parts.is_dense:
@@ -202,9 +202,8 @@ def _visited(
         )
         try:
             path = runner.path(_NOISE, start, number, options)
-        except TamsError as error:  # the noise is too loud, or the sampling will say what is wrong
-            if stepper.comm.size > 1 and not isinstance(error, SolverError):
-                raise  # perhaps on this rank alone
+        except survivable(runner.is_collective):
+            # The noise is too loud, or else the sampling will say what is wrong.
             steps = -(-steps // 8)
             continue
         probes += zip(runner.states(path.points.handles), path.points.steps.tolist(), strict=True)
@@ -221,8 +220,9 @@ def _filled(probes: list[Probe], count: int) -> list[Probe]:
     return between + probes[-1:]
 
 
-def _give_up(_: int) -> None:
-    raise SolverError("the kernel does not converge")
+def _give_up(advance: Routine, _: int) -> None:
+    """In place of a second try. An error of the model's own must not pass for the solver's."""
+    raise getattr(advance, "error", None) or SolverError("the kernel does not converge")
 
 
 def _step_gaps(setup: Setup, states: list[PETSc.Vec], tolerance: float) -> Iterator[float]:

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import TamsError
+from ..errors import survivable
 from ..linalg.choice import size_of
 from ..linalg.linear import residual
 from ..model.functions import takes_time
@@ -214,7 +214,7 @@ def _visited(
         options = SegmentOptions(steps, SaveAt.PATH, noise_scale=loudness, tilt=tilt)
         try:
             path = runner.path(_NOISE, stored, number, options)
-        except TamsError:  # too loud for this basis
+        except survivable(runner.is_collective):  # too loud for this basis
             continue
         states = runner.states(path.points.handles)
         runner.pool.clear()

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..equilibria.newton import is_steady
-from ..errors import SolverError, TamsError
+from ..errors import survivable
 from ..linalg.slope_check import jacobian_error
 from ..model.contract import Model
 from ..model.sde import parts_of
@@ -135,11 +135,9 @@ def _on_step(setup: Setup) -> Iterator[str]:
 
 
 def _on_stationarity(setup: Setup, stepper: Stepper) -> Iterator[str]:
-    # The sampling reports a path that fails. On several ranks, only a solver fails on all alike.
-    harmless = TamsError if setup.model.comm.size == 1 else SolverError
     try:
         unknown = drifting_unknown(setup, stepper)
-    except harmless:
+    except survivable(setup.model.comm.size > 1):  # the sampling reports it
         return
     if unknown is not None:
         yield (

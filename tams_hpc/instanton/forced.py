@@ -10,7 +10,7 @@ import scipy  # which loads `optimize` only when it is used
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import ModelError, SolverError
+from ..errors import survivable
 from ..stepping.noise import Stream
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
@@ -75,9 +75,7 @@ class ForcedPaths:
         """`approach` for a trial noise, which may be far too strong for the model."""
         try:
             return self.approach(noise)
-        except (SolverError, ModelError) as error:
-            if isinstance(error, ModelError) and self.stepper.model.comm.size > 1:
-                raise  # perhaps on this rank alone
+        except survivable(self.stepper.model.comm.size > 1):
             return Approach(0, -np.inf)
 
     def just_enough(self, noise: np.ndarray, precision: float) -> np.ndarray | None:

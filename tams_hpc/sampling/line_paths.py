@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ModelError, SolverError
+from ..errors import survivable
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import PathPoints, SaveAt, SegmentOptions
@@ -102,9 +102,7 @@ class LinePaths:
         is_spread, before = self._engine.runner.is_collective, self.count
         try:
             margins, _ = yield from self.run(chosen, np.where(draws < 2, less, opposite))
-        except (SolverError, ModelError) as error:
-            if isinstance(error, ModelError) and is_spread:
-                raise  # perhaps on this rank alone
+        except survivable(is_spread):
             del self._log[2 * before :]
             return np.zeros(0, bool)
         return np.asarray(margins > 0)
