@@ -17,6 +17,8 @@ _MOST_NODES = 33
 _MOST_TERMS = 500
 _CANDIDATES = 400
 _GOLDEN = 0.6180339887
+_MOST_MISSED = 0.1
+"""The share of a key's range by which the steps may miss its peak unremarked."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,16 @@ class Schedule:
     def extremes(self) -> list[int]:
         """The steps at which a key is least or greatest."""
         return sorted({*self._table.argmin(axis=0).tolist(), *self._table.argmax(axis=0).tolist()})
+
+    def unresolved(self) -> Iterator[str]:
+        """The keys that change faster than the steps can follow."""
+        end = self.dt * (len(self._table) - 1)
+        for (key, ramp), seen in zip(self._ramps.items(), self._table.T, strict=True):
+            meant = np.interp(np.clip(ramp.times, 0, end), ramp.times, ramp.values)
+            missed = max(meant.max() - seen.max(), seen.min() - meant.min())
+            is_brief = np.ptp(meant) > 0 and np.ptp(ramp.times) < self.dt / 2
+            if is_brief or missed > _MOST_MISSED * np.ptp(ramp.values) > 0:
+                yield key
 
     def interpolations(self) -> Iterator[Interpolation]:
         """Ever finer ones, through approximate Fekete points (Sommariva and Vianello 2009)."""

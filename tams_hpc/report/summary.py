@@ -79,7 +79,9 @@ def _estimate(result: Statistics) -> list[tuple[str, str]]:
     if result.estimator.is_tilted:
         rows.append(("effective size", f"{result.effective_sample_size:.0f} hits"))
     if math.isfinite(result.correction):
-        factor = f"{result.correction:.4g} ± {result.correction_error:.2g}"
+        factor = f"{result.correction:.4g}"
+        if math.isfinite(result.correction_error):
+            factor += f" ± {result.correction_error:.2g}"
         rows.append(("correction", f"{factor} times the estimate in the basis; included above"))
     if math.isfinite(result.sigma0) and not result.estimator.follows_lines:
         rows.append(("spread", f"variance {result.variance:.3g}, σ0 = {result.sigma0:.2f}"))

@@ -12,6 +12,7 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc
 from tams_hpc.analysis.basis import projected_stepper
+from tams_hpc.analysis.fast_paths import check_forcing
 from tams_hpc.analysis.instanton import instanton_search
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.keywords import PythonJob
@@ -137,6 +138,42 @@ def test_a_key_that_acts_only_where_no_probe_lies_is_not_lost(world):
     assert "changes neither" in set_up(make, world, **keys, parameters={"seen": 0.0}).notes[0]
     with pytest.raises(tams_hpc.InputError, match="behind a threshold"):
         tams_hpc.Job(make, **KEYS | keys).run()
+
+
+@pytest.mark.parametrize(
+    ("times", "values", "is_missed"),
+    [
+        ([0, 0.3, 0.4], [0, 1, 0], True),
+        ([0, 1e-5], [0, 1], True),
+        ([0, 0.51, 1], [0, 1, 0], False),
+        ([0.3, 0.55], [0, 1], False),
+        ([-1, 0.5, 9], [-5, 0.5, 9], False),
+    ],
+    ids=["a pulse", "another unit", "a peak near a step", "a jump", "beyond both ends"],
+)
+def test_a_forcing_that_the_steps_miss_is_named(world, times, values, is_missed):
+    forcing = {"bias": {"times": times, "values": values}}
+    setup = set_up(AllenCahn(cells=4), world, forcing=forcing, step=0.25)
+    assert any("bias changes faster than steps of 0.25" in n for n in setup.notes) == is_missed
+
+
+@pytest.mark.ranks(2)
+def test_an_error_on_a_trial_path_of_a_spread_model_is_not_passed_over(world):
+    """If it were raised on one rank, that would go on to the next path and leave the others."""
+
+    @dataclass
+    class Fragile(AllenCahn):
+        def residual(self, state, out):
+            if broken:
+                raise RuntimeError("out of range")
+            super().residual(state, out)
+
+    broken = False
+    setup = set_up(Fragile(cells=4), world, forcing={"bias": ramp(0.0, 0.9, 0.2)})
+    check_forcing(setup)
+    broken = True
+    with pytest.raises(tams_hpc.ModelError, match="out of range"):
+        check_forcing(setup)
 
 
 def test_an_inherited_kernel_is_not_trusted_with_the_time(world):
