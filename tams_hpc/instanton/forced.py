@@ -11,14 +11,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import survivable
-from ..stepping.noise import Stream
+from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
 
 PATH_BYTES = 2**28
 """A path whose states would take more than this on a rank is replayed from checkpoints."""
 
-_ANY = Stream(0, 0, 0)
+_ANY = Stream(0, 0, CHECK_STREAM)
 
 
 class Approach(NamedTuple):

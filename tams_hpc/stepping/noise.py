@@ -46,6 +46,12 @@ class Stream:
     parameter_hash: int
     realization: int
 
+    @property
+    def purpose(self) -> str:
+        """What a message calls the paths on this noise."""
+        is_reserved = self.realization >= SCATTER_STREAM
+        return "a path of the set-up" if is_reserved else f"realization {self.realization}"
+
     def request(self, segment: int = 0, first: int = 0, count: int = 0) -> np.ndarray:
         return np.array(
             [self.seed, self.parameter_hash, self.realization, segment, first, count], np.uint64

@@ -185,7 +185,7 @@ class Runner:
 
     def _explain(self, failure: int, stream: Stream, n: int) -> NoReturn:
         time = n * self.stepper.scheme.dt
-        where = f"realization {stream.realization}, at time {time:g}"
+        where = f"{stream.purpose}, at time {time:g}"
         cause = getattr(self._routines[failure], "error", None)
         observable = {loop.COORDINATE: self.coordinate, loop.SCORE: self.score}.get(failure)
         if cause is None and observable is not None and observable.explain is not None:

@@ -172,7 +172,7 @@ def test_an_error_on_a_trial_path_of_a_spread_model_is_not_passed_over(world):
     setup = set_up(Fragile(cells=4), world, forcing={"bias": ramp(0.0, 0.9, 0.2)})
     check_forcing(setup)
     broken = True
-    with pytest.raises(tams_hpc.ModelError, match="out of range"):
+    with pytest.raises(tams_hpc.ModelError, match=r"a path of the set-up, .*out of range"):
         check_forcing(setup)
 
 
