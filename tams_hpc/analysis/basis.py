@@ -30,6 +30,8 @@ from .basis_check import BasisCheck, compare_paths
 from .cache import Artifact
 from .forcing import has_timed_constraints
 from .guidance import guide_of, tipping_ratio
+from .inherited import inherited_basis
+from .instanton import searcher
 from .path_basis import emptying, forced_response, path_snapshots, sensitive_states
 from .quadratic import operators_of, pays, quadratic_stepper
 from .setup import Setup
@@ -159,6 +161,9 @@ def _compute(setup: Setup) -> Artifact:
             '[stepping] engine = "auto"',
             key="stepping.engine",
         )
+    follows_path = settings.kind == "path" or settings.is_automatic
+    if follows_path and (old := inherited_basis(setup, searcher(setup))) is not None:
+        return old
     states = {name: x for name, x in setup.states.items() if name != "C" or settings.near_saddle}
     required = [state - start for name, state in states.items() if name != "A"]
     rank = _MOST_AUTOMATIC if settings.is_automatic else cast(int | None, settings.rank)
@@ -196,7 +201,7 @@ def _compute(setup: Setup) -> Artifact:
         )
 
     tipping: dict[str, float] = {}
-    if settings.is_automatic or from_paths:
+    if follows_path:
         smaller = [n for n in _AUTOMATIC_RANKS if n < basis.rank and settings.is_automatic]
         basis, operators, tipping = _smallest_that_tips(setup, basis, [*smaller, basis.rank])
     else:

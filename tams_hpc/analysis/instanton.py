@@ -23,6 +23,7 @@ from ..stepping.stepper import Observable, Stepper
 from .cache import Artifact
 from .coarse import on_coarser_grid
 from .fast_paths import fastest
+from .inherited import inherited_path
 from .setup import Setup
 
 ADJOINT_STRENGTH = 0.7
@@ -88,6 +89,8 @@ def adjoint_score(setup: Setup, stepper: Stepper) -> Observable | None:
 
 
 def _search(setup: Setup) -> Artifact:
+    if (old := inherited_path(setup)) is not None:
+        return old
     starts = on_coarser_grid(setup, lambda coarse: [each.noise for each in instantons(coarse)])
     search = instanton_search(setup)
     routes = search.find(starts or ())

@@ -41,6 +41,26 @@ def test_a_stopped_run_resumes_from_its_checkpoint(version, tmp_path):
     assert resumed["warnings"] == finished.warnings
 
 
+@pytest.mark.parametrize("is_same_model", [True, False])
+def test_a_guided_run_goes_on_with_its_own_path_and_basis(is_same_model, tmp_path, monkeypatch):
+    """The estimates are those of the release. Its model is not of order one, and is scaled now."""
+    guided = shutil.copytree(stored(1) / "guided", tmp_path / "guided")
+    job = tams_hpc.Job.load(guided / "job.toml", {"sampling.realizations": 3})
+    if not is_same_model:
+        residual = tams_hpc.SDE.residual
+
+        def faster(model, state, out):
+            residual(model, state, out)
+            out.scale(1.2)
+
+        monkeypatch.setattr(tams_hpc.SDE, "residual", faster)
+        monkeypatch.setattr(tams_hpc.SDE, "kernel", lambda *_: None)
+    (result,) = job.run(guided / "run", report=False)
+    released = [0.0036087744588329525, 0.006356340456526302, 0.014334615951275118]
+    assert (list(result.estimates) == pytest.approx(released, rel=1e-12)) == is_same_model
+    assert any("an earlier release stored" in line for line in result.warnings) != is_same_model
+
+
 def test_the_run_of_a_model_made_in_python_can_be_extended(tmp_path):
     """This holds the recipe of the code's digests to that of the release."""
     lake = runpy.run_path(stored(2) / "lake.py")
