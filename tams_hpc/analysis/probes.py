@@ -175,7 +175,9 @@ def evaluated(
 
     *found, again = rows()
     floor = 1e-9 * np.nanmax(abs(np.array([*found, np.zeros(length)])), axis=0)
-    repeats = np.isclose(again, found[0], rtol=1e-9, atol=floor, equal_nan=True).all()
+    with np.errstate(invalid="ignore"):
+        is_near = abs(again - found[0]) <= floor
+    repeats = (is_near | np.isclose(again, found[0], rtol=1e-9, atol=0, equal_nan=True)).all()
     return np.array(found) if comm.allreduce(bool(repeats), MPI.LAND) else None
 
 

@@ -14,6 +14,7 @@ from support import ROOT, finish, start
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from tams_hpc.analysis.probes import evaluated
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.jobfile import JobFile
 from tams_hpc.config.keywords import settings_for
@@ -280,3 +281,10 @@ def test_a_full_disk_under_the_cache_of_compiled_code_costs_only_time(monkeypatc
     assert tams.jit(lambda: value)() == value
     assert tams.routine(lambda work, data, step: value > 0).address
     assert len(failures) == 2
+
+
+def test_a_probe_at_which_some_values_are_not_finite_is_kept(world):
+    rows = {0: [1.0, np.nan, np.inf], 1: [2.0, 3.0, 4.0]}
+    np.testing.assert_equal(evaluated(world, rows.get, [0, 1], 3), list(rows.values()))
+    drifting = iter(([1.0, np.nan], [1.1, np.nan]))
+    assert evaluated(world, lambda _: next(drifting), [0], 2) is None
