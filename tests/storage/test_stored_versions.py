@@ -71,3 +71,12 @@ def test_the_run_of_a_model_made_in_python_can_be_extended(tmp_path):
     (after,) = job.run(folder, report=False)
     assert after.realizations[0].seconds == before.realizations[0].seconds
     assert list(after.estimates) == pytest.approx(job.run()[0].estimates, rel=1e-12)
+
+
+def test_checkpoints_of_lines_and_of_a_forced_mean_in_red_noise_resume(tmp_path):
+    forced = shutil.copytree(stored(2) / "forced", tmp_path / "forced")
+    assert len(list(forced.glob("run/parts/point-*/checkpoint-0.h5"))) == 2
+    splitting, lines = tams_hpc.Job.load(forced / "job.toml").run(forced / "run", report=False)
+    unbroken = 0.007416757051831825, 0.030660103517078395
+    assert (splitting.mean, lines.mean) == pytest.approx(unbroken, rel=1e-9)
+    assert splitting.steps > 424  # it replayed states, and did not start again
