@@ -78,7 +78,10 @@ def _steady_states(hosing: float) -> list[np.ndarray]:
 
     def salinities(q: float) -> np.ndarray:
         origin, *columns = (_change(s, q, hosing) for s in (np.zeros(4), *np.eye(4)))
-        return np.linalg.solve(np.transpose(columns - origin), -origin)
+        matrix = np.transpose(columns - origin)
+        rough = np.linalg.solve(matrix, -origin)
+        # The matrix is a difference of large terms. A second solve wins back the digits so lost.
+        return rough - np.linalg.solve(matrix, _change(rough, q, hosing))
 
     def excess(q: float) -> float:
         return overturning(salinities(q)) - q

@@ -21,6 +21,13 @@ def test_the_published_states():
         assert (rates > 0).sum() == (name == "C")
 
 
+def test_the_states_are_steady_to_rounding_at_any_hosing():
+    for hosing in np.linspace(-0.5, 0.5, 11):
+        model = five_box(hosing=hosing)
+        for state in given_states(model).values():
+            assert abs(parts_of(model).drift(state)).max() < 1e-12
+
+
 def test_hosing_weakens_it_until_one_state_is_left():
     weak, gone = five_box(hosing=0.1), five_box(hosing=0.4)
     assert 0 < weak.coordinate(given_states(weak)["A"]) < 15
