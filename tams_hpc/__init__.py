@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from . import bindings
 from .errors import InputError, ModelError, SolverError, TamsError
+from .farm.crash import end_job_on_crash as _end_job_on_crash
+
+_end_job_on_crash()
 
 # No error yet, because stored runs can be read without PETSc.
 if _lack := bindings.missing_bindings():

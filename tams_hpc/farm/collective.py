@@ -17,6 +17,9 @@ T = TypeVar("T")
 _GRACE_SECONDS = 4.0
 """How long a rank that has failed waits for the others to fail too."""
 
+_CRASH_TAG = 32767
+"""The highest tag that every MPI allows."""
+
 
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run `action` on the first rank; all ranks return its result or raise its TamsError."""
@@ -35,7 +38,11 @@ def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
 
 def wait_for_all(comm: MPI.Comm, seconds: float = float("inf")) -> bool:
     """A barrier that leaves the core to others. False if not all ranks came in time."""
-    request, begun = comm.Ibarrier(), time.monotonic()
+    return _completes(comm.Ibarrier(), seconds)
+
+
+def _completes(request: MPI.Request, seconds: float) -> bool:
+    begun = time.monotonic()
     while not request.Test():
         waited = time.monotonic() - begun
         if waited > seconds:
@@ -96,3 +103,17 @@ def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
         failed.Free()
         raise
     failed.Free()
+
+
+def abort_unless_all_crashed(comm: MPI.Comm) -> None:
+    """End the job from a rank that is about to exit, unless the others are exiting too.
+
+    The others may be in any collective call, so none can be used here. Each rank that has crashed
+    tells the next in a ring instead. If only some have, one of them hears nothing.
+    """
+    comm.Isend(b"", (comm.rank + 1) % comm.size, _CRASH_TAG).Free()
+    word = comm.Irecv(bytearray(), (comm.rank - 1) % comm.size, _CRASH_TAG)
+    sys.stdout.flush()
+    if not _completes(word, _GRACE_SECONDS):
+        print(f"(on rank {comm.rank} of {comm.size})", file=sys.stderr, flush=True)
+        comm.Abort(1)
