@@ -25,8 +25,19 @@ class ModelError(TamsError):
     """A model's own code raised an exception, perhaps on one of its ranks only."""
 
 
+class SharedModelError(ModelError):
+    """A model's own code raised an exception, and all of its ranks have been told."""
+
+
 class SolverError(TamsError):
     """An iteration did not converge, or a state is not finite."""
+
+
+class NotFiniteError(SolverError):
+    """A function of the model gave NaN or infinity. Its arguments are its role, and the state."""
+
+    def __str__(self) -> str:
+        return "the {} is not finite at {}".format(*self.args)
 
 
 def survivable(is_spread: bool) -> tuple[type[TamsError], ...]:
@@ -35,4 +46,4 @@ def survivable(is_spread: bool) -> tuple[type[TamsError], ...]:
     If the model is spread over ranks, its own error may be that of one rank alone, and the others
     would wait for ever.
     """
-    return (SolverError,) if is_spread else (SolverError, ModelError)
+    return SolverError, SharedModelError if is_spread else ModelError

@@ -103,3 +103,8 @@ def assert_agrees(result, exact, precision, slack=0.0):
     """Within 3.5 standard errors, which must be small enough for that to mean something."""
     assert result.standard_error < precision * exact
     assert abs(result.mean - exact) < 3.5 * result.standard_error + slack * exact
+
+
+def outcomes(result):
+    """Each realization's estimate and length of a cycle, which AMS has even with no probability."""
+    return [number for each in result.realizations for number in (each.estimate, each.cycle_time)]

@@ -29,7 +29,7 @@ LAYERS = [
     "farm model",
     "compiling",
     "results",
-    "errors bindings messages",
+    "errors bindings clock messages",
 ]
 """A package may import from those below it, and from none beside it."""
 DEPTH = {package: depth for depth, names in enumerate(LAYERS) for package in names.split()}

@@ -31,7 +31,16 @@ from tams_hpc.storage.folder import Folder
 STORED = ROOT / "tests/fixtures/format-1/finished"
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 NEVER_CONSTRUCTED = ("Covariance", "Model", "Result", "Simulator", "StateSearch")
-INTERNAL = {"declared", "estimator", "status", "pooled_hits"}
+INTERNAL = {
+    "declared",
+    "estimator",
+    "status",
+    "pooled_hits",
+    "carriers",
+    "is_skewed",
+    "lacks_error_bar",
+}
+INTERNAL |= {"lacks_rate", "leaves_out_early_hits", "sample_error", "transition_time"}
 
 
 def documented_defaults(name):

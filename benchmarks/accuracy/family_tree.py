@@ -17,7 +17,7 @@ def main() -> None:
     coverages = []
     for noise, count in (0.5, 30), (0.5, 100), (0.5, 1000), (0.3, 100), (0.3, 1000):
         (many,) = tams.Job(double_well(noise), **KEYS, trajectories=count, discard=count // 5).run()
-        singles = [replace(many, realizations=(each,)) for each in many.realizations]
+        singles = [replace(many, realizations=(each,), requested=1) for each in many.realizations]
         variance = np.mean([each.standard_error**2 if each.mean else 0.0 for each in singles])
         coverages.append(np.mean([s.interval[0] < many.mean < s.interval[1] for s in singles]))
         figures = f"{np.median(many.tally('families')):.0f}", f"{variance / many.variance:.2f}"

@@ -49,7 +49,9 @@ def coverage() -> Iterator[bool]:
         sizes: Keys = {"trajectories": LINES, "realizations": REPEATS * REALIZATIONS}
         run = tams.estimate(model, method="lines", **keys, **sizes)
         parts = (run.realizations[n::REPEATS] for n in range(REPEATS))
-        ends = np.array([replace(run, realizations=part).interval for part in parts])
+        ends = np.array(
+            [replace(run, realizations=part, requested=len(part)).interval for part in parts]
+        )
         covered = np.mean((ends[:, 0] <= exact) & (exact <= ends[:, 1]))
         ratio = f"{run.mean / exact:.3f} ± {run.standard_error / exact:.3f}"
         print_row(

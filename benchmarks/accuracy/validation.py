@@ -78,6 +78,12 @@ def ratio(result: tams.Result, other: tams.Result) -> str:
     return f"{factor:.3f} ± {spread / other.mean / len(other.estimates) ** 0.5:.3f}"
 
 
+def passes_check(rank: int) -> bool:
+    """Whether a run would accept this rank, which the job of the ranks does not ask."""
+    job = tams.Job.load(JOBS / "paper_rank.toml", {"basis.rank": rank, "basis.check_paths": 8})
+    return bool(job.basis(vectors=1).check["passed"])
+
+
 def tabulate(runs: dict[str, Sweep]) -> None:
     heading = ["β", "Paper", "tams_hpc", "Difference in standard errors"]
     rows = sorted(runs["importance"].items(), reverse=True)
@@ -97,9 +103,9 @@ def tabulate(runs: dict[str, Sweep]) -> None:
     print(f"\nTAMS with the adjoint score at β = 0.2: {ours(guided)}, σ0 = {guided.sigma0:.2f}\n")
     most = max(runs["rank"])
     print_table(
-        ["Rank", "Probability", f"Over that of rank {most}", "The check warns"],
+        ["Rank", "Probability", f"Over that of rank {most}", "The check passes"],
         (
-            [rank, ours(each), ratio(each, runs["rank"][most]), "too small" in str(each.notes)]
+            [rank, ours(each), ratio(each, runs["rank"][most]), passes_check(int(rank))]
             for rank, each in runs["rank"].items()
         ),
     )

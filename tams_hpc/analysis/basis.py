@@ -1,6 +1,7 @@
 """The basis of a parameter point, and the `projected` engine on it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, cast
@@ -31,9 +32,9 @@ from .cache import Artifact
 from .forcing import has_timed_constraints
 from .guidance import guide_of, tipping_ratio
 from .inherited import inherited_basis
-from .instanton import searcher
 from .path_basis import emptying, forced_response, path_snapshots, sensitive_states
 from .quadratic import operators_of, pays, quadratic_stepper
+from .searches import searcher
 from .setup import Setup
 
 _DEFAULT_TOLERANCE = 1e-6
@@ -47,6 +48,10 @@ _AUTOMATIC_RANKS = 2, 4, 7, *range(10, 100, 10), *range(100, _MOST_AUTOMATIC, 25
 _ALLOWED_TIPPING_ERROR = 0.1
 """In the logarithm of the probability, which a ratio of 1 + e changes by about e |z*|²."""
 
+_WITHOUT_A_CHECK = (
+    'method = "lines" with full_lines corrects any basis, [stepping] engine = "auto" needs none, '
+    "and [basis] check_paths = 0 gives the probability of the equations in this basis"
+)
 _PATTERNS = 4
 """How many leading eigenvectors of each covariance are stored, to be drawn."""
 
@@ -57,27 +62,63 @@ class StoredBasis:
 
     Attributes:
         tipping_ratio: What the tipping test gave, if it was made.
+        tipping_error: What that makes of the logarithm of the probability.
         operators: The model's equations in the basis, if it is quadratic.
     """
 
     basis: Basis
     covariances: dict[str, Covariance]
     tipping_ratio: float | None
+    tipping_error: float
     operators: Operators | None
 
 
 def projected_stepper(setup: Setup) -> Stepper:
-    """The stepper on the job's basis. What its check finds goes to `setup.notes`. Collective."""
-    stored = stored_basis(setup)
-    stepper = stepper_on(setup, stored.basis, stored.operators)
-    if not setup.settings.is_corrected:  # else the full lines are the check
-        checked(setup, stepper)
-        if setup.settings.sampling.full_lines:
-            setup.note(
-                '[sampling] full_lines corrects only method = "lines", so the error of the basis '
-                "is not in this error bar"
-            )
+    """The stepper on the job's basis, which is refused if it is too small. Collective."""
+    _, stepper, _, fault = verified_basis(setup)
+    if fault and not setup.settings.is_corrected:
+        raise InputError(fault, key="basis.rank")
+    if setup.settings.sampling.full_lines and not setup.settings.is_corrected:
+        setup.note('[sampling] full_lines has no effect, since it corrects only method = "lines"')
     return stepper
+
+
+def verified_basis(
+    setup: Setup, is_wanted: bool = False
+) -> tuple[StoredBasis, Stepper, BasisCheck | None, str | None]:
+    """The basis, its stepper, its check and any fault. One of no named size grows until it passes.
+
+    Collective.
+
+    Args:
+        is_wanted: Whether to check it even if full lines correct it.
+    """
+    keys, before = setup.settings.basis, 0
+    may_grow = not isinstance(keys.rank, int) and keys.tolerance is None
+    while True:
+        stored = stored_basis(setup)
+        stepper, rank = stepper_on(setup, stored.basis, stored.operators), stored.basis.rank
+        if setup.settings.is_corrected and not is_wanted:  # the full lines are the check
+            return stored, stepper, None, None
+        if (check := _checked(setup, stepper)) is None:
+            return stored, stepper, None, None
+        fault = check.fault
+        if stored.tipping_error > _ALLOWED_TIPPING_ERROR:
+            fault = (
+                f"the basis is too small: at rank {rank} it tips with {stored.tipping_ratio:.4g} "
+                "times the most likely noise, where the full model needs 1"
+            )
+        if fault is None:
+            return stored, stepper, check, None
+        if not may_grow or not check.tipped_full or not before < rank < _MOST_VECTORS:
+            larger = "Raise [basis] rank or leave it out" if not may_grow else "No rank mends that"
+            if may_grow and keys.kind != "path":
+                larger += ', but [basis] kind = "path" may'
+            return stored, stepper, check, f"{fault}. {larger}; {_WITHOUT_A_CHECK}"
+        larger_keys = replace(keys, rank=min(max(rank * 3 // 2, rank + 4), _MOST_VECTORS))
+        setup.settings, before = replace(setup.settings, basis=larger_keys), rank
+        setup.basis_has_grown = True
+        setup.say(f"{fault}; trying rank {larger_keys.rank}")
 
 
 def stepper_on(setup: Setup, basis: Basis, operators: Operators | None = None) -> Stepper:
@@ -104,39 +145,33 @@ def stored_basis(setup: Setup) -> StoredBasis:
         if f"residual_{name}" in values
     }
     basis = Basis(vectors["basis"], vectors["weights"][0], values["importance"])
-    ratio = values.get("tipping_ratio")
-    if (
-        values.get("tipping_error", 0.0) > _ALLOWED_TIPPING_ERROR
-        and not setup.settings.is_corrected
-    ):
-        setup.note(
-            f"the basis is too small: at rank {basis.rank} it tips with {ratio:.4g} times the most "
-            "likely noise, where the full model needs 1. Give a larger [basis] rank"
-        )
-    return StoredBasis(basis, covariances, ratio, Operators.from_stored(values))
+    tipping = values.get("tipping_ratio"), float(values.get("tipping_error", 0.0))
+    return StoredBasis(basis, covariances, *tipping, Operators.from_stored(values))
 
 
-def checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
-    """Compare the job's basis with the full model, once, and note any doubt. Collective."""
+def _checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
+    """The comparison of the job's basis with the full model, unless the job forgoes it."""
     settings = setup.settings
     if not (paths := settings.basis.check_paths):
         setup.note(
-            "the basis was not checked, since [basis] check_paths is 0; one that is too small "
-            "gives a wrong probability with no other sign"
+            "the basis was not checked, since [basis] check_paths is 0; the probability is that of "
+            "the equations in this basis, and not of the model"
         )
         return None
 
     def compute() -> Artifact:
         setup.say(f"checking the basis of rank {stepper.size} against the full model")
         # A path basis is made for the likely way to B, and loud noise would leave that way.
-        tilt = guide_of(setup).noises[0] if settings.basis.kind == "path" else None
-        return Artifact(values=vars(compare_paths(setup, stepper, paths, tilt)))
+        tilt = guide_of(setup).noise if settings.basis.kind == "path" else None
+        check = compare_paths(setup, stepper, paths, tilt)
+        if not check.tipped_full and tilt is None:
+            with suppress(InputError):  # no noise may lead there
+                check = compare_paths(setup, stepper, paths, guide_of(setup).noise)
+        return Artifact(values=vars(check))
 
     depends_on = *_depends_on(setup), *setup.question, paths
     check = BasisCheck.from_stored(setup.artifact("basis-check", compute, *depends_on).values)
     setup.say(check.summary)
-    if check.warning:
-        setup.note(check.warning)
     return check
 
 
@@ -144,7 +179,7 @@ def _depends_on(setup: Setup) -> tuple[Any, ...]:
     basis = setup.settings.basis
     keys = basis.kind, basis.rank, basis.tolerance, basis.near_saddle
     if basis.kind == "path" or basis.is_automatic:
-        return *keys, *setup.question
+        return *keys, *setup.question, *guide_of(setup).key
     return *keys, setup.settings.event.horizon
 
 
@@ -235,7 +270,7 @@ def _smallest_that_tips(
     setup: Setup, basis: Basis, ranks: list[int]
 ) -> tuple[Basis, Operators | None, dict[str, float]]:
     """The first of `ranks` that passes the tipping test, as does the next; else the last."""
-    noise, passed, operators, covered = guide_of(setup).noises[0], None, None, 0
+    noise, passed, operators, covered = guide_of(setup).noise, None, None, 0
     for rank in ranks:
         if rank > covered:  # the operators of a larger basis serve the next few ranks too
             ahead = [n for n in ranks if n <= max(1.4 * rank, 60) and pays(setup, n)]

@@ -76,16 +76,13 @@ class BasisCheck:
         )
 
     @property
-    def warning(self) -> str | None:
+    def fault(self) -> str | None:
         if not self.passed:
-            return (
-                f"the basis is too small, and the probability may be far off: {self.summary}. "
-                "Raise [basis] rank or lower [basis] tolerance"
-            )
+            return f"the basis is too small: {self.summary}"
         if not self.tipped_full:
             return (
                 "the basis could be checked only near A: no full path reached B, even with the "
-                f"noise times {self.noise_scale:.3g}. Compare the results of two ranks"
+                f"noise times {self.noise_scale:.3g}"
             )
         return None
 

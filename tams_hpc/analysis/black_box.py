@@ -24,8 +24,8 @@ from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import on_root
 from ..farm.mpi import MPI
-from ..forcing.schedule import Schedule
 from ..model.program import Program
+from ..model.pyrevs import PyrevsModel
 from ..sampling.sampler import CHOSEN_KEYS, SamplerOptions
 from ..scores.forecast import Relaxation
 from ..stepping.noise import PILOT_STREAM, Stream
@@ -33,7 +33,7 @@ from ..stepping.observable import Observable
 from ..stepping.target import Target
 from ..storage.fingerprint import Fingerprint
 from ..storage.header import digest, is_free
-from .event import on_level, on_starts
+from .event import require_level, require_resolved_forcing, require_start_outside
 from .once import Found, found_once
 from .program_files import file_digests, named_files, neighbours
 from .relaxation import PATHS, measure_relaxation
@@ -50,10 +50,11 @@ _FEWEST_PILOT_PATHS = 8
 
 
 def terms_of(settings: Settings, failures: Path | None) -> Terms:
-    dt, stepping = settings.stepping.step, settings.stepping
-    schedule = Schedule(settings.forcing, dt, settings.last_step) if settings.forcing else None
-    kicks_clones = stepping.perturb == "clones"
-    return Terms(settings.model.family, dt, settings.target, schedule, kicks_clones, failures)
+    schedule = settings.schedule if settings.forcing else None
+    kicks_clones = settings.stepping.perturb == "clones"
+    return Terms(
+        settings.model.family, settings.clock, settings.target, schedule, kicks_clones, failures
+    )
 
 
 class BlackBoxSetup:
@@ -81,6 +82,12 @@ class BlackBoxSetup:
         self.settings, self._team, self._folder, self.say = settings, team, folder, say
         self.model, self.found = settings.model.family.describe(), dict(known or {})
         self._terms, self.notes = terms_of(settings, failures), list[str]()
+        # A pyREVS model may say for itself what B is.
+        is_own = isinstance(self.model, PyrevsModel) and self.model.overrides("check_convergence")
+        self.has_level = not is_own
+        if self.has_level:
+            require_level(settings)
+        require_resolved_forcing(settings, 0.0, self.model.time_unit)
 
     @property
     def trial(self) -> Found:
@@ -183,10 +190,9 @@ class BlackBoxSetup:
             starts = trial.start_values()
         after = self._signatures() if is_program else {}
         notes = [each.detail for each in findings if not each.passed]
-        notes += [*on_level(settings), *on_starts(settings, starts)]
+        if self.has_level:
+            require_start_outside(settings, starts)
         notes += _on_method(settings, trial, is_timed)
-        if (schedule := self._terms.schedule) is not None:
-            notes += schedule.warnings(self.model.time_unit)
         is_compared = is_repeatable and (is_program or trial.seconds < _CHEAP)
         return {
             "habits": trial.terms.habits,
@@ -224,16 +230,12 @@ class BlackBoxSetup:
 
 
 def _on_method(settings: Settings, trial: Trial, is_timed: bool | None) -> Iterator[str]:
-    if settings.sampler.assumes_stationarity and is_timed:
+    if settings.sampler.assumes_stationarity and is_timed is not False:
+        found = "depend on the time" if is_timed else "cannot be shown to be the same at any time"
         raise InputError(
             f'[sampling] method = "{settings.sampling.method}" needs a constant rate of tipping, '
-            'but the model\'s steps depend on the time; use "tams"',
+            f'but the model\'s steps {found}; use "tams"',
             key="sampling.method",
-        )
-    if settings.sampler.assumes_stationarity and is_timed is None:
-        yield (
-            f"{settings.sampler.estimator.title} assumes that the model does not change with time, "
-            'which could not be checked; if it does, use [sampling] method = "tams"'
         )
     if trial.terms.kicks_clones:
         yield (

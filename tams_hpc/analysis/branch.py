@@ -21,8 +21,13 @@ def trace_diagram(setup: Setup) -> Diagram:
     """The branches through the model's states. Collective over the model's ranks."""
     options = continuation_options(setup.settings)
     name, ends = options.parameter, (options.low, options.high)
+    with suppress(InputError, SolverError), model_errors_as_failures(setup.own):
+        setup.jacobian_fault  # noqa: B018  (A may not exist at the job's own value)
+    if not setup.has_true_jacobian:
+        setup.require_true_jacobian()
     tracer = Tracer(setup.family, setup.own.comm, options, setup.say)
     diagram = tracer.diagram
+    diagram.warnings += setup.notes
     first = float(min(max(setup.family.parameters[name], options.low), options.high))
     # Branches that end early or do not exist at the first value may be reached from the ends.
     for value in dict.fromkeys((first, *ends)):

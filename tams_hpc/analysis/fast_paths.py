@@ -4,7 +4,6 @@ The comparisons are made at the steady states, between them, and along short pat
 raised until one reaches B.
 """
 
-import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,8 +12,9 @@ from itertools import pairwise
 import numpy as np
 from petsc4py import PETSc
 
-from ..compiling.kernel import Callback, Routine, invoke
-from ..errors import InputError, SolverError, survivable
+from ..compiling.kernel import invoke
+from ..config.settings import Settings
+from ..errors import InputError, survivable
 from ..farm.collective import first_rank_first
 from ..forcing.routines import BlendedFunction
 from ..linalg.choice import size_of
@@ -30,6 +30,7 @@ from ..stepping.stepper import Stepper
 from ..stepping.theta import ThetaSolver
 from ..units.scaled import Scaled, to_own
 from .forcing import require_true_blend, some_steps
+from .loud import impatient
 from .probes import model_values, probe_states, score_values, tolerated
 from .setup import Setup
 
@@ -58,7 +59,7 @@ def check_plain_model(setup: Setup) -> None:
         )
     if setup.folder is None:  # else the stored states have been checked by these very values
         model_values(own, states, sizes)
-    score_values(own, probe_states(own, states, sizes), settings.stepping.step, settings.last_step)
+    score_values(own, probe_states(own, states, sizes), settings.clock, settings.last_step)
 
 
 def settle_functions(setup: Setup) -> str | None:
@@ -72,13 +73,13 @@ def settle_functions(setup: Setup) -> str | None:
     _settle_helpers(setup, fixed)
     if not setup.compiled:
         return None
-    size, dt = len(fixed[0][0]), setup.scheme.dt
-    found = [function.settle_routine(fixed, dt) for function in functions]
-    is_slow = any(function.compile(size, dt) is None for function in functions)
+    size, clock = len(fixed[0][0]), setup.scheme.clock
+    found = [function.settle_routine(fixed, clock) for function in functions]
+    is_slow = any(function.compile(size, clock) is None for function in functions)
     count = max(_PROBE_WORK // (size + 10), 40)
     visited = fixed + _filled(_visited(setup, count // 2, is_slow), count)
     _settle_helpers(setup, visited)
-    found += [function.settle_routine(visited, dt) for function in functions]
+    found += [function.settle_routine(visited, clock) for function in functions]
     return next(filter(None, found), None)
 
 
@@ -111,18 +112,39 @@ def kernel_difference(setup: Setup) -> str | None:
 def fastest(setup: Setup) -> Setup:
     """`setup` on the model's kernel, whole on each rank, if that can be trusted; else itself."""
     if setup.twin is None:
-        setup.twin, scheme = setup, setup.scheme
-        if setup.own.comm.size > 1 and size_of(setup.own).unknowns > MOST_WHOLE:
+        setup.twin = setup
+        if setup.compiled or (setup.own.comm.size > 1 and size_of(setup.own).unknowns > MOST_WHOLE):
             return setup
         model = setup.model  # which all ranks may have to make together
         with first_rank_first(model.comm):
-            kernel = model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
-        if kernel is not None and not setup.compiled:
+            kernel = setup.kernel()
+        if kernel is not None:
             twin = setup.as_compiled()
             settle_functions(twin)
             if twin.kernel_converges() and kernel_difference(twin) is None:
                 setup.twin = twin
     return setup.twin
+
+
+def variant(setup: Setup, settings: Settings, at_rest: bool = False) -> Setup:
+    """`Setup.stepped_as`, with compiled code that can be trusted. Collective."""
+    other = setup.stepped_as(settings, at_rest)
+    if setup.settings.forcing:  # it is made of other models
+        settle_functions(other)
+    if other.compiled and other.kernel() is None:
+        other.compiled = False
+    return other
+
+
+def affordable_steps(setup: Setup, seconds: float) -> int:
+    """About how many steps of the full model take so long. It is a formula, and no timing."""
+    size, clock = size_of(setup.own).unknowns, setup.scheme.clock
+    each = 1e-8 * (size + 10) if setup.compiled else 1e-3 + 2e-6 * size
+    if setup.compiled and (parts := parts_of(setup.model)) is not None:
+        calls = 3 if setup.scheme.theta else 1
+        each += 1e-5 * calls * any(f.compile(size, clock) is None for f in _functions(setup))
+        each += 1e-6 * size * bool(setup.scheme.theta and not parts.is_dense)
+    return int(seconds / each)
 
 
 def check_forcing(setup: Setup) -> None:
@@ -160,7 +182,7 @@ def _functions(setup: Setup) -> list[UserFunction]:
 
 def _settle_helpers(setup: Setup, probes: list[Probe]) -> None:
     for function in _functions(setup):
-        if difference := function.settle_helpers(probes, setup.scheme.dt):
+        if difference := function.settle_helpers(probes, setup.scheme.clock):
             setup.note(
                 f"{difference}, so the Python originals of the functions that you compiled with "
                 "Numba are used. Look for an integer that overflows or has a negative power, or a "
@@ -188,8 +210,7 @@ def _visited(
 
     By default they are those of the kernel.
     """
-    stepper = copy.copy(stepper or setup.compiled_stepper())
-    stepper.rescue = Callback(partial(_give_up, stepper.advance))
+    stepper = impatient(stepper or setup.compiled_stepper())
     runner, start = setup.runner(stepper), stepper.pack(setup.states["A"])
     most = _SLOW_STEPS if is_slow else max(int(_PATH_WORK / (stepper.size + 10)), 50)
     if setup.scheme.theta and (parts := parts_of(setup.model)) and not parts.is_dense:
@@ -218,11 +239,6 @@ def _filled(probes: list[Probe], count: int) -> list[Probe]:
     shares = np.linspace(0, 1, max(count // max(len(probes), 1), 1), endpoint=False)
     between = [(x + s * (y - x), n) for (x, n), (y, _) in pairwise(probes) for s in shares]
     return between + probes[-1:]
-
-
-def _give_up(advance: Routine, _: int) -> None:
-    """In place of a second try. An error of the model's own must not pass for the solver's."""
-    raise getattr(advance, "error", None) or SolverError("the kernel does not converge")
 
 
 def _step_gaps(setup: Setup, states: list[PETSc.Vec], tolerance: float) -> Iterator[float]:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ..config.settings import Settings
 from ..errors import InputError
 from ..forcing.models import Blend, Rebuilt
-from ..forcing.schedule import Interpolation, Schedule, Values
+from ..forcing.schedule import Interpolation, Values
 from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE, pattern
 from ..linalg.linear import differential_rows, free_dropped, residual
@@ -37,15 +37,15 @@ def some_steps(settings: Settings) -> list[int]:
 
 def later_models(settings: Settings, own: Model) -> Iterator[Model]:
     """The job's model at some times, if it changes. Each holds until the next. Collective."""
-    family, dt = settings.model.family, settings.stepping.step
+    family, clock = settings.model.family, settings.clock
     if settings.forcing:
-        schedule = _schedule(settings)
+        schedule = settings.schedule
         for n in schedule.extremes():
-            with at_time(model := _built(settings, own, schedule.at(n)), n * dt):
+            with at_time(model := _built(settings, own, schedule.at(n)), clock.at(n)):
                 yield model
         family.describe()
     for n in some_steps(settings) if is_timed(own) else ():
-        with at_time(own, n * dt):
+        with at_time(own, clock.at(n)):
             yield own
 
 
@@ -53,12 +53,12 @@ def forced(
     settings: Settings, own: Model, probes: Sequence[PETSc.Vec], note: Callable[[str], None]
 ) -> Model:
     """`own` under the job's [forcing], as far as the states `probes` show. Collective."""
-    schedule, family, dt = _schedule(settings), settings.model.family, settings.stepping.step
+    schedule, family, clock = settings.schedule, settings.model.family, settings.clock
+    if schedule.stays_at(family.parameters):  # it changes only after the horizon
+        return own
     steps = schedule.spread(_TESTS if size_of(own).unknowns <= MOST_WHOLE else _TESTS_IF_LARGE)
     steps = sorted({*steps, *schedule.extremes()})
-    times = [n * dt for n in steps]
-    for line in schedule.warnings(own.time_unit):
-        note(line)
+    times = [clock.at(n) for n in steps]
 
     def values_of(model: Model, when: Sequence[float] = times) -> np.ndarray:
         """Its own dependence on time, if any, is met at a different time in each test."""
@@ -73,12 +73,13 @@ def forced(
     family.describe()
     judge = _Judge(own.comm, values_of(own), np.array(truth))
     if judge.agree(judge.own, judge.truth):
-        note(
+        raise InputError(
             f"the [forcing] of {' and '.join(settings.forcing)} changes neither the drift nor the "
-            "noise at the states that were tried; it never acts on the start or the coordinate. "
-            "In case it matters elsewhere, the model is built anew in every step, far slower"
+            "noise at the states that were tried, and it never acts on the start or the "
+            "coordinate. Leave it out, or let the model take the time and work out the key's "
+            "value itself",
+            key=f"forcing.{min(settings.forcing)}",
         )
-        return Rebuilt(own, family, schedule)
     for interpolation in schedule.interpolations():
         models = [_built(settings, own, node) for node in interpolation.nodes]
         family.describe()
@@ -100,11 +101,13 @@ def require_true_blend(
     """Hold a forced model to the job's own at these states and steps. Collective."""
     if not isinstance(model, Blend) or not places:
         return
-    schedule, values = _schedule(settings), []
+    schedule, values = settings.schedule, []
     for state, n in places:
-        true = _values(_built(settings, model.inner, schedule.at(n)), [state], n * schedule.dt)
+        true = _values(_built(settings, model.inner, schedule.at(n)), [state], schedule.clock.at(n))
         settings.model.family.describe()
-        values.append([*(_values(m, [state], n * schedule.dt) for m in (model, model.inner)), true])
+        values.append(
+            [*(_values(m, [state], schedule.clock.at(n)) for m in (model, model.inner)), true]
+        )
     found, own, truth = np.concatenate(values, axis=2)[:, np.newaxis]
     if not _Judge(model.comm, own, truth, *_ON_PATHS).agree(found, truth):
         raise InputError(
@@ -118,10 +121,10 @@ def require_true_blend(
 def has_timed_constraints(settings: Settings, model: Model, state: PETSc.Vec) -> bool:
     """Whether its algebraic equations change with time, at a state near this one. Collective."""
     algebraic, probe = 1 - differential_rows(model.mass()), state + 0.01 * pattern(model, 0)
-    first = algebraic * residual(model, probe)
+    first, clock = algebraic * residual(model, probe), settings.clock
     steps = range(0, settings.last_step + 1, settings.last_step // _MOST_TIMES + 1)
     for n in steps if is_timed(model) and algebraic.norm() else ():
-        with at_time(model, n * settings.stepping.step):
+        with at_time(model, clock.at(n)):
             if (algebraic * residual(model, probe) - first).norm() > 1e-9 * first.norm():
                 return True
     return False
@@ -180,10 +183,6 @@ def _values(model: Model, probes: Sequence[PETSc.Vec], time: float) -> np.ndarra
     with at_time(model, time):
         rows = [evaluated(model.comm, part, probes, length) for part in parts]
     return np.array([np.full((len(probes), length), np.nan) if r is None else r for r in rows])
-
-
-def _schedule(settings: Settings) -> Schedule:
-    return Schedule(settings.forcing, settings.stepping.step, settings.last_step)
 
 
 def _built(settings: Settings, own: Model, values: Values) -> Model:

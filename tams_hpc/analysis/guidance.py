@@ -5,13 +5,15 @@ basis borrows that of a coarser grid, and never runs an adjoint of its own.
 """
 
 import json
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SolverError
+from ..errors import InputError, SolverError
+from ..instanton.survey import MOST_ROUTES
 from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE
 from ..linalg.resampling import interpolate
@@ -20,7 +22,8 @@ from ..stepping.stepper import Stepper
 from ..units.scaled import from_own, to_own
 from .cache import Artifact
 from .coarse import on_coarser_grid
-from .instanton import forced_paths, instantons, on_horizon, searcher
+from .instanton import Push, all_routes, notes_on, on_horizon
+from .searches import forced_paths, searcher
 from .setup import Setup
 
 _SENSITIVITIES = 20
@@ -35,21 +38,49 @@ class Guide(NamedTuple):
         sensitivities: Some of the adjoints along the routes.
         on_moments: A clause, if a transition could as well happen at many other moments.
         is_borrowed: Whether they are those of a coarser grid.
+        pushes, doubt, rare_start, failure: As in `Routes`.
+        has_new_routes: Whether the search alone has missed any.
     """
 
     noises: list[np.ndarray]
     sensitivities: list[PETSc.Vec]
     on_moments: list[str]
     is_borrowed: bool = False
+    pushes: Sequence[Push] = ()
+    doubt: str = ""
+    rare_start: bool = False
+    has_new_routes: bool = False
+    failure: str = ""
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The most likely noise from A. A job that needs it is refused if there are only pushes."""
+        if not self.noises:
+            raise InputError(self.failure, key="event.level")
+        return self.noises[0]
+
+    @property
+    def key(self) -> list[str]:
+        """What sets stored work along these routes apart from that along the search's alone."""
+        return ["surveyed"] * self.has_new_routes
+
+    @property
+    def beyond_one_moment(self) -> list[str]:
+        """Clauses that say why paths near those of the `noises` would not be all transitions."""
+        clauses = {
+            "an unusual start leads to B" if push.start.any() else "a route to B passes a switch": 0
+            for push in self.pushes
+        }
+        return [*clauses, *self.on_moments]
 
     @property
     def doubts(self) -> list[str]:
         """Clauses that say why a push along the first noise alone would miss transitions."""
-        if len(self.noises) == 1:
-            return self.on_moments
+        if len(self.noises) < 2:
+            return self.beyond_one_moment
         best, other = map(np.linalg.norm, self.noises[:2])
         another = f"there is another route to B, with |z| = {other:.3g} beside {best:.3g}"
-        return [another, *self.on_moments]
+        return [another, *self.beyond_one_moment]
 
 
 _guides: WeakKeyDictionary[Setup, tuple[Guide, list[str]]] = WeakKeyDictionary()
@@ -65,23 +96,13 @@ def guide_of(setup: Setup) -> Guide:
     return guide
 
 
-def one_path_warnings(setup: Setup, doubts: list[str]) -> list[str]:
-    """For a run that follows the most likely path alone, in spite of these `doubts`."""
-    title = setup.settings.sampler.estimator.title
-    return [
-        f"{doubt}. This run of {title} follows only the most likely path, so the estimate and its "
-        'error bar may be far too low; start a new one with [sampling] method = "auto"'
-        for doubt in doubts
-    ]
-
-
 def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
     """The factor on the guide's noise with which `stepper` just reaches B. Collective.
 
     It is one for the full model, and infinite if four is too little or the stepper fails. A ratio
     of 1 + e changes the probability by a factor of about exp(-e |z*|²).
     """
-    noise, forced = guide_of(setup).noises[0], forced_paths(setup, stepper)
+    noise, forced = guide_of(setup).noise, forced_paths(setup, stepper)
     try:
         if not noise.any():
             return 1.0 if forced.approach(noise).margin > 0 else np.inf
@@ -96,24 +117,31 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
 def _stored(setup: Setup) -> Guide:
     settings = setup.settings
     if settings.in_basis and size_of(setup.own).unknowns > MOST_WHOLE:
-        stored = setup.artifact("guide", lambda: _borrowed(setup), *setup.question)
+        rough = on_coarser_grid(setup, all_routes)
+        key = ["surveyed"] * bool(rough and rough.new)
+        stored = setup.artifact("guide", lambda: _borrowed(setup), *setup.question, *key)
         values = stored.values
         if noises := [values[name] for name in sorted(values) if name.startswith("noise_")]:
             # An earlier release stored each clause with a sentence of advice after it.
             doubts = [each.partition(". ")[0] for each in json.loads(values["doubts"])]
-            return Guide(noises, stored.vectors["sensitivities"], doubts, is_borrowed=True)
+            if rough is not None and not rough.pushes:
+                surveyed = (), rough.doubt, rough.rare_start, bool(rough.new)
+                return Guide(noises, stored.vectors["sensitivities"], doubts, True, *surveyed)
     return _own(setup)
 
 
 def _own(setup: Setup) -> Guide:
-    routes = instantons(setup)
+    found = all_routes(setup)
+    routes = found.instantons
+    setup.note(*notes_on(found))
     sensitivities = [
         route.sensitivities[n]
         for route in routes
         for n in evenly_spread(len(route.sensitivities), _SENSITIVITIES)
     ]
-    doubts = list(on_horizon(setup, routes))
-    return Guide([route.noise for route in routes], sensitivities, doubts)
+    doubts = list(on_horizon(setup, routes, MOST_ROUTES * bool(found.new)))
+    surveyed = found.pushes, found.doubt, found.rare_start, bool(found.new), found.failure
+    return Guide([route.noise for route in routes], sensitivities, doubts, False, *surveyed)
 
 
 def _borrowed(setup: Setup) -> Artifact:

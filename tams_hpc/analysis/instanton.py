@@ -2,29 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from ..config.limits import require_room_for_path
 from ..errors import InputError, SolverError
 from ..farm.collective import first_rank_first
-from ..instanton.adjoint import MOST_DIFFERENCED, difference_gradient
-from ..instanton.forced import ForcedPaths
-from ..instanton.moments import rival_delay
-from ..instanton.search import Gradient, Instanton, InstantonSearch
-from ..linalg.layout import from_pieces
+from ..instanton.adjoint import MOST_DIFFERENCED
+from ..instanton.moments import rival_delay, tips_out_of_phase
+from ..instanton.search import NEGLIGIBLE, Instanton
 from ..scores.adjoint import FOR_RECORDS, FOR_SELECTION, linearized_score
-from ..scores.coordinate import coordinate_gradient
-from ..scores.user import on_vector
 from ..stepping.observable import Observable
 from ..stepping.stepper import Stepper
 from .cache import Artifact
 from .coarse import on_coarser_grid
-from .fast_paths import fastest
 from .inherited import inherited_path
+from .routes import surveyed
+from .searches import as_stored, forced_paths, instanton_search, routes_in, searcher, spread
 from .setup import Setup
 
 _POORLY_ALIGNED = 0.99
@@ -32,48 +30,91 @@ _MOST_OTHER_MOMENTS = 2.0
 """How many more pushes like that of the most likely noise may fit into the horizon unremarked."""
 
 
+class Push(NamedTuple):
+    """A `noise` that just reaches B, with the normals that drive its `start`."""
+
+    noise: np.ndarray
+    start: np.ndarray
+
+    @property
+    def length(self) -> float:
+        return float(np.hypot(np.linalg.norm(self.noise), np.linalg.norm(self.start)))
+
+
+class Routes(NamedTuple):
+    """The ways to B that matter.
+
+    Attributes:
+        instantons: Those from A, the most likely first.
+        pushes: Those that begin with an unusual start, or pass a switch that no adjoint sees.
+        new: How many of all these the search alone has missed.
+        seen: How many were seen, the unlikely ones too.
+        doubt: A clause, if there may be more.
+        rare_start: Whether the probability rests on starts that cannot be pushed.
+        is_exact: Whether the adjoint was.
+        failure: The search's message, if there are only pushes.
+    """
+
+    instantons: list[Instanton]
+    pushes: list[Push]
+    new: int
+    seen: int
+    doubt: str
+    rare_start: bool
+    is_exact: bool
+    failure: str
+
+
+_unstored: WeakKeyDictionary[Setup, Routes] = WeakKeyDictionary()
+
+
 def instantons(setup: Setup) -> list[Instanton]:
-    """The stored routes to B, the most likely first, found if need be. Collective."""
-    routes, is_exact = _routes(setup, searcher(setup))
-    setup.note(*_doubts(routes[0], is_exact))
-    return routes
+    """The stored routes from A to B, the most likely first, found if need be. Collective."""
+    if not (routes := all_routes(setup)).instantons:
+        raise InputError(routes.failure, key="event.level")
+    setup.note(*notes_on(routes))
+    return routes.instantons
+
+
+def all_routes(setup: Setup) -> Routes:
+    """The stored routes, found if need be. Collective."""
+    if setup in _unstored:
+        return _unstored[setup]
+    twin = searcher(setup)
+    with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
+        searched = twin.artifact("path", partial(_search, twin), *setup.question)
+        found = twin.artifact("routes", partial(_survey, twin, searched), *setup.question)
+    more, values = _own(setup, twin, found), found.values
+    routes = sorted(_own(setup, twin, searched) + more, key=lambda route: route.noise_norm)
+    numbers = sorted(int(name[5:]) for name in values if name.startswith("push_"))
+    pushes = [Push(values[f"push_{n}"], values[f"start_{n}"]) for n in numbers]
+    failure = "" if routes else str(searched.values["failure"])
+    if failure and not pushes:
+        raise InputError(failure, key="event.level")
+    made = Routes(
+        [each for each in routes if each.noise_norm**2 <= routes[0].noise_norm ** 2 + NEGLIGIBLE],
+        pushes,
+        len(more) + len(pushes),
+        int(values["others"]),
+        str(values["doubt"]),
+        bool(values["rare_start"]),
+        bool(searched.values["is_exact"]),
+        failure,
+    )
+    if setup.folder is None:
+        _unstored[setup] = made
+    return made
 
 
 def stored_instanton(setup: Setup) -> Instanton | None:
     """The most likely route, if the folder has it already. Collective."""
     twin = setup if setup.twin is None else searcher(setup)
-    is_stored = setup.model.comm.bcast(twin.has_artifact("path", *setup.question))
-    return _routes(setup, twin)[0][0] if is_stored else None
-
-
-def _routes(setup: Setup, twin: Setup) -> tuple[list[Instanton], bool]:
-    """The routes that `twin` finds, and whether its adjoint was exact."""
-    with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
-        stored = twin.artifact("path", partial(_search, twin), *setup.question)
-    values, vectors = stored.values, stored.vectors
-    if twin is not setup:
-        vectors = {name: [spread(setup, x) for x in each] for name, each in vectors.items()}
-    routes = [
-        Instanton(
-            values[f"noise_{i}"],
-            values[f"steps_{i}"],
-            vectors[f"states_{i}"],
-            vectors[f"sensitivities_{i}"],
-            float(alignment),
-            **{
-                name: values[key] for name in ("window", "gain") if (key := f"{name}_{i}") in values
-            },
-            calm=vectors.get(f"calm_{i}", []),
-        )
-        for i, alignment in enumerate(values["alignments"])
-    ]
-    return routes, values["is_exact"]
-
-
-def instanton_search(setup: Setup) -> InstantonSearch:
-    paths = forced_paths(setup, setup.full_stepper())
-    require_room_for_path(paths.last_step, paths.stepper.noise_size)
-    return InstantonSearch(paths, setup.states, _coordinate_slope(setup), setup.say, setup.journal)
+    names = [name for name in ("path", "routes") if twin.has_artifact(name, *setup.question)]
+    stored = (
+        twin.artifact(name, Artifact, *setup.question) for name in setup.model.comm.bcast(names)
+    )
+    routes = [route for each in stored for route in _own(setup, twin, each)]
+    return min(routes, key=lambda route: route.noise_norm, default=None)
 
 
 def adjoint_score(
@@ -87,58 +128,38 @@ def adjoint_score(
     return linearized_score(stepper, routes, ending, setup.settings.target)
 
 
+def _own(setup: Setup, twin: Setup, stored: Artifact) -> list[Instanton]:
+    """The routes that `twin` has stored, in the vectors of `setup`."""
+    if twin is not setup:
+        vectors = {name: [spread(setup, x) for x in each] for name, each in stored.vectors.items()}
+        stored = replace(stored, vectors=vectors)
+    return routes_in(stored)
+
+
 def _search(setup: Setup) -> Artifact:
+    """It has no routes, but a "failure", if the search finds no way to B. The survey still may."""
     if (old := inherited_path(setup)) is not None:
         return old
     starts = on_coarser_grid(setup, lambda coarse: [each.noise for each in instantons(coarse)])
     search = instanton_search(setup)
-    routes = search.find(starts or ())
-    alignments = [route.alignment for route in routes]
-    found = Artifact(values={"alignments": alignments, "is_exact": search.adjoint.is_exact})
-    for i, route in enumerate(routes):
-        found.values.update({f"noise_{i}": route.noise, f"steps_{i}": route.steps})
-        found.values.update({f"window_{i}": route.window, f"gain_{i}": route.gain})
-        found.vectors.update({f"states_{i}": route.states})
-        found.vectors.update({f"sensitivities_{i}": route.sensitivities})
-        found.vectors.update({f"calm_{i}": route.calm} if route.calm else {})
+    try:
+        return as_stored(search.find(starts or ()), is_exact=search.adjoint.is_exact)
+    except InputError as error:
+        if error.key != "event.level":
+            raise
+        return as_stored([], is_exact=search.adjoint.is_exact, failure=str(error))
+
+
+def _survey(setup: Setup, searched: Artifact) -> Artifact:
+    """A model with a coarser grid is surveyed there, unless its start is a part of the noise."""
+    rough = None if setup.model.draw_start else on_coarser_grid(setup, all_routes)
+    if rough is None:
+        return surveyed(setup, routes_in(searched), None)
+    lent = [each.noise for each in rough.instantons] + [each.noise for each in rough.pushes]
+    found = surveyed(setup, routes_in(searched), lent if rough.new else [])
+    found.values["doubt"] = found.values["doubt"] or rough.doubt
+    found.values["others"] = max(found.values["others"], rough.seen)
     return found
-
-
-def searcher(setup: Setup) -> Setup:
-    """An engine in a basis has paths of the full model found in the fastest way."""
-    return fastest(setup) if setup.settings.in_basis else setup
-
-
-def spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
-    """The set-up's own vector in place of one that is whole on each rank."""
-    vector = from_pieces(setup.model, [(0, whole.array_r)])
-    whole.destroy()
-    return vector
-
-
-def forced_paths(setup: Setup, stepper: Stepper) -> ForcedPaths:
-    """Those of `stepper`, from A toward the job's event."""
-    return ForcedPaths(setup.runner(stepper), setup.states["A"], setup.settings.last_step)
-
-
-def _coordinate_slope(setup: Setup) -> Gradient:
-    model, coordinate = setup.model, setup.model.coordinate
-    if coordinate is None:
-        ends = setup.states["A"], setup.states["B"]
-        return lambda state, _: coordinate_gradient(model, *ends, setup.eta, state)
-
-    evaluate = on_vector(model, coordinate)
-
-    def value(n: int, state: PETSc.Vec) -> float:
-        if not np.isfinite(found := evaluate(state, n * setup.scheme.dt)):
-            raise InputError(
-                "the reaction coordinate is not finite next to a state on the way to B, so it has "
-                'no gradient there; make it smooth, or use [sampling] method = "tams" with score = '
-                '"coordinate"'
-            )
-        return found
-
-    return lambda state, n: difference_gradient(partial(value, n), state)
 
 
 def timing(setup: Setup, path: Instanton, route: int = 0) -> tuple[float, float]:
@@ -165,10 +186,14 @@ def timing(setup: Setup, path: Instanton, route: int = 0) -> tuple[float, float]
     return push * setup.scheme.dt, whole * setup.scheme.dt
 
 
-def on_horizon(setup: Setup, routes: list[Instanton]) -> Iterator[str]:
-    """A clause, if a transition could as well happen at many other moments. Collective."""
+def on_horizon(setup: Setup, routes: list[Instanton], first: int = 0) -> Iterator[str]:
+    """A clause, if a transition could as well happen at many other moments. Collective.
+
+    Args:
+        first: The number under which the findings on the first route are stored.
+    """
     horizon, unit = setup.settings.event.horizon, setup.model.time_unit
-    for route, path in enumerate(routes if routes[0].noise.any() else ()):
+    for route, path in enumerate(routes if routes and routes[0].noise.any() else (), first):
         push, duration = timing(setup, path, route)
         if setup.settings.is_timed or setup.settings.event.at_horizon:
             if (delay := _rival_delay(setup, path, route, push)) is not None:
@@ -183,6 +208,17 @@ def on_horizon(setup: Setup, routes: list[Instanton]) -> Iterator[str]:
                 f"takes about {duration:.3g} {unit}"
             )
             return
+        if _tips_out_of_phase(setup, path, route):
+            yield "the most likely noise oscillates, and tips about as easily in another phase"
+            return
+
+
+def _tips_out_of_phase(setup: Setup, path: Instanton, route: int) -> bool:
+    def compute() -> Artifact:
+        paths = forced_paths(twin := searcher(setup), twin.full_stepper())
+        return Artifact(values={"found": tips_out_of_phase(paths, path.noise)})
+
+    return bool(setup.artifact(_named("phase", route), compute, *setup.question).values["found"])
 
 
 def _rival_delay(setup: Setup, path: Instanton, route: int, push: float) -> float | None:
@@ -201,19 +237,21 @@ def _named(name: str, route: int) -> str:
     return f"{name}{route or ''}"
 
 
-def _doubts(path: Instanton, is_exact: bool) -> Iterator[str]:
+def notes_on(routes: Routes) -> Iterator[str]:
+    if not routes.instantons:
+        return
+    path = routes.instantons[0]
     if not path.noise.any():
         why = "the start is already in B" if path.steps[-1] == 0 else "B is reached with no noise"
         yield f"{why}, so the most likely path does not guide the sampling"
-    if not is_exact:
+    if not routes.is_exact:
         yield (
             f"the noise depends on the state, and with over {MOST_DIFFERENCED} unknowns the "
-            "adjoint leaves its derivative out. The path is not quite the most likely one; "
-            "estimates stay unbiased"
+            "adjoint leaves its derivative out. The path is not quite the most likely one, which "
+            "widens the error bar"
         )
     if path.alignment < _POORLY_ALIGNED:
         yield (
             f"the search for the most likely path stalled at an alignment of {path.alignment:.3f}, "
-            "so |z*| is an upper bound. Estimates stay unbiased, but compare them with those of "
-            'score = "coordinate"; `tams doctor` checks the Jacobian'
+            "so |z*| is an upper bound, and the error bar is wider than it could be"
         )

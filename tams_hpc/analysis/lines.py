@@ -14,7 +14,7 @@ from ..stepping.array_engine import ArrayEngine
 from ..stepping.noise import PILOT_STREAM, Stream
 from .cache import Artifact
 from .guidance import guide_of
-from .instanton import forced_paths, instanton_search, searcher
+from .searches import forced_paths, instanton_search, searcher
 from .setup import Setup
 
 
@@ -22,7 +22,8 @@ def line_options(setup: Setup, engine: ArrayEngine) -> dict[str, Any]:
     """The `frame` and the `response` of lines on `engine`. Collective."""
     settings = setup.settings
     basis = vars(settings.basis) if settings.in_basis else None
-    values = setup.artifact("lines", lambda: _compute(setup, engine), *setup.question, basis).values
+    keys = *setup.question, basis, *guide_of(setup).key
+    values = setup.artifact("lines", lambda: _compute(setup, engine), *keys).values
     return {
         name: kind(*(values[each.name] for each in fields(kind)))
         for name, kind in (("frame", Frame), ("response", Response))
@@ -31,7 +32,7 @@ def line_options(setup: Setup, engine: ArrayEngine) -> dict[str, Any]:
 
 def _compute(setup: Setup, engine: ArrayEngine) -> Artifact:
     guide, last_step = guide_of(setup), setup.settings.last_step
-    noise = guide.noises[0]
+    noise = guide.noise
     soft, spreads = np.empty((0, *noise.shape)), np.empty(0)
     setup.say("finding the ways in which transitions differ most")
     if not guide.is_borrowed:  # else an adjoint would cost more than all the lines in the basis

@@ -13,7 +13,7 @@ from ..reduction.candidates import unit_total
 from ..reduction.pencil import Pencil
 from ..stepping.noise import SCATTER_STREAM, Stream
 from .guidance import guide_of
-from .instanton import forced_paths, searcher, spread
+from .searches import forced_paths, searcher, spread
 from .setup import Setup
 
 _MOST_PATHS, _FEWEST_PATHS, _SNAPSHOTS = 20, 6, 50

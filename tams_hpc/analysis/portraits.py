@@ -46,7 +46,7 @@ def findings(setup: Setup, with_pictures: bool) -> dict[str, Any]:
 def series_of(setup: Setup, path: Instanton) -> dict[str, np.ndarray]:
     """The diagnostics, the "time" and the reaction "coordinate" of the states that are kept."""
     rows = []
-    for time, x in zip((setup.scheme.dt * path.steps).tolist(), path.states, strict=True):
+    for time, x in zip(setup.scheme.clock.times(path.steps).tolist(), path.states, strict=True):
         with at_time(setup.model, time):
             diagnostics = setup.model.diagnostics(x)
         rows.append(diagnostics | {"time": time, "coordinate": setup.coordinate_at(x, time)})

@@ -11,11 +11,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..farm.collective import wait_for_all
+from ..clock import Clock
+from ..compiling.time_argument import takes_time
+from ..farm.collective import errors_of_all
 from ..linalg.layout import natural_numbers, pattern, scattered
 from ..linalg.linear import residual
 from ..model.contract import Model
-from ..model.functions import takes_time
 from ..model.real import ComplexError, refusing_complex
 from ..model.timing import at_time, is_timed
 from ..scores.user import Role, on_vector
@@ -23,7 +24,6 @@ from ..stepping.noise import Stream
 
 T = TypeVar("T")
 
-_PATIENCE_SECONDS = 4.0
 _NOT_FINITE = 20.0
 _REACHES = 0.01, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, -0.5, 2.0, -2.0, 4.0, -4.0, 8.0, -8.0
 
@@ -79,7 +79,7 @@ def model_values(
         )
         if rows is not None:
             values["random start"] = summed(np.nan_to_num(np.arcsinh(rows / lengths)))
-    return values | _scalar(model, "coordinate", model.coordinate, probes, 0.0, 0)
+    return values | _scalar(model, "coordinate", model.coordinate, probes, Clock.of(1.0), 0)
 
 
 def later_values(
@@ -119,30 +119,25 @@ def noise_push(model: Model, state: PETSc.Vec) -> np.ndarray:
 
 
 def score_values(
-    model: Model, probes: list[PETSc.Vec], step: float, last_step: int
+    model: Model, probes: list[PETSc.Vec], clock: Clock, last_step: int
 ) -> dict[str, list[float]]:
     """Those of the model's own score, at times up to the horizon."""
-    return _scalar(model, "score", model.score, probes, step, last_step)
+    return _scalar(model, "score", model.score, probes, clock, last_step)
 
 
 def tolerated(comm: MPI.Comm, action: Callable[[], T]) -> T | None:
     """What `action` gives, or None on all ranks if the model refuses a state on any of them."""
-    apart, result, failure = comm.Dup(), None, None
-    try:
+    results: list[T] = []
+
+    def act() -> None:
         with refusing_complex():
-            result = action()
-    except Exception as error:
-        failure = error
-    # The others may be waiting for this rank inside the model. Then the job has to end.
-    if not wait_for_all(apart, float("inf") if failure is None else _PATIENCE_SECONDS):
-        assert failure is not None
-        raise failure
-    complaints = apart.allgather(failure if isinstance(failure, ComplexError) else bool(failure))
-    apart.Free()
-    for complaint in complaints:
-        if isinstance(complaint, ComplexError):
-            raise complaint
-    return None if any(complaints) else result
+            results.append(action())
+
+    errors = errors_of_all(comm, act)
+    for kind, text in errors:
+        if kind is ComplexError:
+            raise ComplexError(text)
+    return None if errors else results[0]
 
 
 def _scalar(
@@ -150,13 +145,13 @@ def _scalar(
     part: Role,
     function: Callable[..., float] | None,
     probes: list[PETSc.Vec],
-    step: float,
+    clock: Clock,
     last_step: int,
 ) -> dict[str, list[float]]:
     if function is None:
         return {part: []}
     evaluate = on_vector(model, function, part)
-    times = (step * np.linspace(0, last_step, len(probes)).astype(int)).tolist()
+    times = clock.times(np.linspace(0, last_step, len(probes)).astype(int)).tolist()
     where = list(zip(probes, times, strict=True))
     rows = evaluated(model.comm, lambda each: [evaluate(*each)], where, 1)
     return {} if rows is None else {part: _features(rows).ravel().tolist()}

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from ..compiling.time_argument import takes_time
 from ..errors import survivable
 from ..linalg.choice import size_of
 from ..linalg.linear import residual
-from ..model.functions import takes_time
 from ..model.timing import at_time, is_timed
 from ..model.wrapped import original
 from ..reduction.basis import Basis
@@ -90,7 +90,7 @@ def _with_forcing(setup: Setup, projection: Projection, operators: Operators) ->
     if settings.last_step > _MOST_STEPS:
         return None
     for n in range(settings.last_step + 1):
-        with at_time(setup.model, n * setup.scheme.dt):
+        with at_time(setup.model, setup.scheme.clock.at(n)):
             rows.append(projection.drift(origin) - operators.linear[0])
             found = projection.drift(other) - rows[-1], projection.push(other, normals)
         sizes = abs(at_rest).max(axis=1) + np.array([abs(rows[-1]).max(), 0.0])
@@ -190,7 +190,7 @@ def _agree(
     exact, found = np.empty((2, len(ys), operators.rank))
     for number, n in enumerate(steps):
         some = slice(number, None, len(steps))
-        with at_time(setup.model, n * dt):
+        with at_time(setup.model, setup.scheme.clock.at(n)):
             values = _values(projection, partial(change, projection), ys[some])
         if values is None:
             return False

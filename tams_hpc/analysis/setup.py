@@ -1,5 +1,6 @@
 """A parameter point's model, and what is computed for it once."""
 
+import copy
 import json
 import math
 from collections.abc import Callable
@@ -13,13 +14,15 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..compiling.kernel import Kernel
 from ..config.settings import Settings
 from ..equilibria.nested import find_states, require_distinct
-from ..errors import InputError
+from ..errors import InputError, SolverError
 from ..farm.collective import on_root
 from ..linalg.layout import from_pieces, gather
+from ..linalg.slope_check import jacobian_fault
 from ..model.contract import Model
-from ..model.sde import given_states, parts_of
+from ..model.sde import given_states, is_plain_sde, parts_of
 from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
 from ..scores.user import on_vector, user_observable
 from ..stepping.compiled import CompiledStepper
@@ -27,6 +30,7 @@ from ..stepping.kinds import ON_KERNEL, ON_MATRICES
 from ..stepping.observable import Observable
 from ..stepping.runner import Runner
 from ..stepping.stepper import Stepper
+from ..stepping.target import Target
 from ..stepping.theta import Scheme
 from ..storage.files import DamagedFileError
 from ..storage.fingerprint import Fingerprint, changed_parts
@@ -36,11 +40,16 @@ from ..units.sizes import Sizes, measure_sizes, tell_sizes
 from . import cache
 from .cache import Artifact
 from .checkpoints import SetupJournal
+from .event import require_resolved_forcing
 from .forcing import forced, later_models, some_steps
-from .probes import later_values, model_values, probe_states, score_values
+from .probes import later_values, model_values, probe_states, score_values, tolerated
 from .room import require_room_for_solver
 from .states_file import file_digest, read_states
 
+_MOST_DENSE = 500
+_BEYOND_STENCIL = (
+    "its residual reaches beyond the DMDA's stencil, so give it an exact jacobian of its own"
+)
 _ROUNDING = 1e-14
 """No step is asked to be more accurate than this, relative to an unknown's value."""
 
@@ -77,12 +86,11 @@ class Setup:
         spread = self.family.describe().distributed and not compiled
         self.own = self.family.on(comm if spread else MPI.COMM_SELF)
         require_room_for_solver(self.own, settings.parallel)
-        stepping = settings.stepping
-        memory = stepping.noise_correlation_time
-        correlation = math.exp(-stepping.step / memory) if memory else 0.0
-        self.scheme = Scheme(stepping.step, stepping.theta, stepping.solver_tolerance, correlation)
+        if settings.forcing and not steady:
+            require_resolved_forcing(settings, settings.stepping.theta, self.own.time_unit)
+        self.scheme = _scheme_of(settings)
         if (parts := parts_of(self.own)) is not None:
-            parts.times = [stepping.step * n for n in some_steps(settings)[::4]]
+            parts.times = [self.scheme.clock.at(n) for n in some_steps(settings)[::4]]
         kind = settings.engine
         if kind is None or kind.needs_basis or kind.needs_kernel != compiled:
             kind = ON_KERNEL if compiled else ON_MATRICES
@@ -90,6 +98,7 @@ class Setup:
         self.journal = SetupJournal(self.own, None, say, settings.parallel.checkpoint_seconds)
         self.notes: list[str] = []
         self.twin: Setup | None = None
+        self.has_true_jacobian, self.basis_has_grown = True, False
 
     def note(self, *lines: str) -> None:
         """Add warnings to `notes`, each once."""
@@ -102,23 +111,50 @@ class Setup:
         Along paths it has the job's forcing.
         """
         model, states = self.own, self.own_states
+        self.jacobian_fault  # noqa: B018  (any other model is made after this is known)
         if self.settings.forcing and not self._is_steady:
             sizes = self.sizes.measured.tolist()
             probes = probe_states(model, states, sizes)
             if "B" in states:  # a forcing may also drive paths far off the way to B
                 probes += probe_states(model, {"A": states["A"]}, sizes)[8:10]
             model = forced(self.settings, model, probes, self.note)
-        if self.own.is_order_one:
-            tell_sizes(model, np.ones(states["A"].getLocalSize()))
-            return model
-        return in_units(model, units_for(model, self.sizes.rounded, states["A"]))
+        return self._in_units(model)
+
+    @cached_property
+    def jacobian_fault(self) -> str | None:
+        """What is wrong with the Jacobian that the model brings. Differences then replace it."""
+        if (fault := self._slope_fault()) is not None:
+            self.own._use_differences()
+            self.family = replace(self.family, by_differences=True)
+            self.settings = replace(
+                self.settings, model=replace(self.settings.model, family=self.family)
+            )
+            self.has_true_jacobian = self._slope_fault() is None
+            outcome = "Finite differences take its place, which is slower"
+            if not self.has_true_jacobian:
+                outcome = f"Steps are right all the same, but slower; {_BEYOND_STENCIL}"
+            self.note(f"{fault}. {outcome}")
+        return fault
+
+    def require_true_jacobian(self) -> None:
+        if self.jacobian_fault and not self.has_true_jacobian:
+            raise SolverError(f"{self.jacobian_fault}; {_BEYOND_STENCIL}")
+
+    @property
+    def is_too_dense(self) -> bool:
+        """Whether a check with the Jacobian of an `SDE` could outlast the run."""
+        parts = parts_of(self.own)
+        if parts is None or len(parts.sizes) <= _MOST_DENSE:
+            return False
+        return not self.scheme.theta or not is_plain_sde(self.own) or parts.sparsity is None
 
     @property
     def question(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The event and the scheme, for the key of stored set-up. Keys that ask for nothing new
         are left out, so that what earlier releases stored is still found.
         """
-        event, scheme = dict(vars(self.settings.event)), dict(vars(self.scheme))
+        event, scheme = dict(vars(self.settings.event)), asdict(self.scheme)
+        del scheme["horizon"], scheme["is_at_rest"]
         plain = vars(type(self.settings.event)(1.0))
         for key in "direction", "average_over", "at_horizon":
             if event[key] == plain[key]:
@@ -165,7 +201,7 @@ class Setup:
         states = self.own_states
         values = model_values(own, states, sizes)
         probes, settings = probe_states(own, states, sizes), self.settings
-        values |= score_values(own, probes, settings.stepping.step, settings.last_step)
+        values |= score_values(own, probes, settings.clock, settings.last_step)
         values |= later_values(own, states, sizes, self._some_times)
         return replace(settings.model.fingerprint, sizes=sizes, values=values)
 
@@ -192,20 +228,31 @@ class Setup:
         """A new stepper of the unreduced equations."""
         if self.compiled:
             return self.compiled_stepper()
+        if self._full_engine.needs_kernel:  # which these steps have none of
+            return self.matrix_stepper()
         return self._full_engine.build(self.model, self.scheme, self.states["A"])
+
+    def matrix_stepper(self) -> Stepper:
+        """A new stepper on the model's own vectors and matrices."""
+        return ON_MATRICES.build(self.model, self.scheme, self.states["A"])
+
+    def kernel(self, scheme: Scheme | None = None) -> Kernel | None:
+        """The model's kernel on the job's scheme or on this one, if it has any."""
+        scheme = scheme or self.scheme
+        if (parts := parts_of(self.model)) is not None:
+            parts.clock = scheme.clock
+        return self.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
 
     def compiled_stepper(self, scheme: Scheme | None = None) -> CompiledStepper:
         """For a `compiled` set-up, a new stepper on the job's scheme or on this one."""
-        scheme = scheme or self.scheme
-        kernel = self.model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
+        kernel = self.kernel(scheme := scheme or self.scheme)
         assert kernel is not None, "only models with a kernel are set up as compiled"
         stepper = self._full_engine.build(self.model, scheme, self.states["A"], kernel)
         return cast(CompiledStepper, stepper)
 
     def kernel_converges(self) -> bool:
         """For a `compiled` set-up, whether the kernel steps from each steady state with no help."""
-        scheme = self.scheme
-        if self.model.kernel(scheme.dt, scheme.theta, scheme.tolerance) is None:
+        if self.kernel() is None:
             return False  # not at the tolerance that the model's units call for
         stepper = self.compiled_stepper()
         return all(stepper.converges_from(state) for state in self.states.values())
@@ -220,9 +267,32 @@ class Setup:
         twin._found, twin.sizes = Artifact(states, self._found.values), self.sizes
         return twin
 
-    def runner(self, stepper: Stepper, score: Observable | None = None) -> Runner:
-        """Runs `stepper` toward the job's event."""
-        return Runner(stepper, self._coordinate(stepper), self.settings.target, score)
+    def unstored(self) -> "Setup":
+        """This set-up with no folder, which says and notes nothing."""
+        other = copy.copy(self)
+        other.folder, other.notes, other.say = None, [], lambda _: None
+        other.journal = SetupJournal(self.own, None, other.say, self.journal.seconds)
+        other.twin = other if self.twin is self else self.twin and self.twin.unstored()
+        return other
+
+    def stepped_as(self, settings: Settings, at_rest: bool) -> "Setup":
+        """This set-up with the steps and the forcing of `settings`. It stores nothing.
+
+        Args:
+            at_rest: Whether the model is to get the time zero at every step.
+        """
+        other = self.unstored()
+        other.settings, other.twin = settings, other
+        other.scheme = replace(_scheme_of(settings), is_at_rest=at_rest)
+        if self.settings.forcing:  # whose tables have a row for each step
+            del other.model
+        return other
+
+    def runner(
+        self, stepper: Stepper, score: Observable | None = None, target: Target | None = None
+    ) -> Runner:
+        """Runs `stepper` toward the job's event, or toward another `target`."""
+        return Runner(stepper, self._coordinate(stepper), target or self.settings.target, score)
 
     def coordinate_at(self, state: PETSc.Vec, time: float = 0.0) -> float:
         """The reaction coordinate of a state, by the model's plain functions."""
@@ -234,6 +304,20 @@ class Setup:
         from_start, from_end, apart = ((weights * gap).dot(gap) for gap in gaps)
         return float(coordinate_value(self.eta, from_start / apart, from_end / apart))
 
+    def _in_units(self, model: Model) -> Model:
+        start = self.own_states["A"]
+        if self.own.is_order_one:
+            tell_sizes(model, np.ones(start.getLocalSize()))
+            return model
+        return in_units(model, units_for(model, self.sizes.rounded, start))
+
+    def _slope_fault(self) -> str | None:
+        model, parts = self._in_units(self.own), parts_of(self.own)
+        if parts is not None and (parts.jacobian is None or self.is_too_dense):
+            return None
+        states = {name: from_own(model, state) for name, state in self.own_states.items()}
+        return tolerated(model.comm, lambda: jacobian_fault(model, states))
+
     @property
     def _key(self) -> tuple[str, str]:
         """What stands for the model in the names of stored set-up."""
@@ -241,7 +325,7 @@ class Setup:
 
     @property
     def _some_times(self) -> list[float]:
-        return [self.scheme.dt * n for n in some_steps(self.settings)]
+        return [self.scheme.clock.at(n) for n in some_steps(self.settings)]
 
     @cached_property
     def _changes(self) -> list[Any]:
@@ -255,7 +339,9 @@ class Setup:
 
     def _key_with(self, depends_on: tuple[Any, ...]) -> list[Any]:
         """The compiled engine's set-up is kept apart: made on one rank, its digits never vary."""
-        return [self._key, self.sizes.rounded, self.compiled, *depends_on, *self._changes]
+        return [self._key, self.sizes.rounded, self.compiled, *depends_on, *self._changes] + [
+            "differences"
+        ] * bool(self.jacobian_fault)
 
     def _path(self, name: str, key: Any) -> Path:
         assert self.folder is not None
@@ -338,3 +424,10 @@ class Setup:
                 key="event.level",
             )
         return reaction_coordinate(stepper, self.states["A"], self.states["B"], self.eta)
+
+
+def _scheme_of(settings: Settings) -> Scheme:
+    stepping, memory = settings.stepping, settings.stepping.noise_correlation_time
+    correlation = math.exp(-stepping.step / memory) if memory else 0.0
+    steps = stepping.step, stepping.theta, stepping.solver_tolerance
+    return Scheme(*steps, correlation, settings.event.horizon)

@@ -7,24 +7,14 @@ from ..equilibria.newton import is_steady
 from ..equilibria.spectrum import Spectrum
 from ..errors import SolverError
 from ..linalg.linear import free_dropped
-from ..model.sde import is_plain_sde, parts_of
 from .cache import Artifact
 from .setup import Setup
-
-_MOST_DENSE = 500
-
-
-def is_too_dense(setup: Setup) -> bool:
-    """Whether a check with the Jacobian of an `SDE` could outlast the run."""
-    parts = parts_of(setup.own)
-    if parts is None or len(parts.sizes) <= _MOST_DENSE:
-        return False
-    return not setup.scheme.theta or not is_plain_sde(setup.own) or parts.sparsity is None
 
 
 def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray:
     """Those of `state`, the steady state that `name` stands for. Collective."""
     count = setup.settings.branch.eigenvalues
+    setup.require_true_jacobian()
 
     def compute() -> Artifact:
         free_dropped(state)
@@ -38,7 +28,11 @@ def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray
 def check_start(setup: Setup) -> None:
     """Add a note to `setup.notes` if the start is a steady state, but unstable. Collective."""
     model, start = setup.model, setup.states["A"]
-    if not setup.settings.solver.check_stability or is_too_dense(setup):
+    if (
+        not setup.settings.solver.check_stability
+        or setup.is_too_dense
+        or not setup.has_true_jacobian
+    ):
         return
     # The run may need no Jacobian, so a failure here must not end it. On several ranks, only
     # errors that all of them raise can be passed over.

@@ -12,8 +12,10 @@ from .setup import Setup
 _NOISE = Stream(0, 1, CHECK_STREAM)
 _TIMES = 17
 """Paths are looked at this often. A prime, so that a periodic forcing is met in several phases."""
-_FEWEST_PATHS = 16
+_FEWEST_PATHS, _HORIZONS = 16, (1, 8, 64)
 _FALSE_ALARMS = 1e-5
+_SUSPICION = 1.8
+"""An unknown that has changed over a shorter horizon needs so many fewer standard deviations."""
 _NOTICEABLE = 1e-4
 """A smaller change of an unknown, relative to its size, may be a start that was typed short."""
 
@@ -30,9 +32,23 @@ def drifting_unknown(setup: Setup, stepper: Stepper) -> int | None:
 
 
 def _find(setup: Setup, stepper: Stepper) -> int:
-    """Each later time is compared with the first by ranks, which need no unit; -1 for none."""
+    """-1 for none. A short horizon may show only how paths spread from their start."""
+    most = int(2e6 / (stepper.size + 10)) + 1000 if stepper.is_compiled else 400
+    found = -1
+    for steps in sorted({min(each * setup.settings.last_step, most) for each in _HORIZONS}):
+        ensembles = _ensembles(setup, stepper, steps)
+        if found >= 0 and sum(len(each) >= _FEWEST_PATHS for each in ensembles) < _TIMES // 2:
+            break
+        if (found := _changing(setup, ensembles, found)) < 0:
+            break
+    return found
+
+
+def _changing(setup: Setup, ensembles: list[np.ndarray], suspect: int) -> int:
+    """Each later time is compared with the first by ranks, which need no unit."""
     comm, start = setup.model.comm, setup.states["A"]
-    first, *later = _ensembles(setup, stepper)
+    first, *later = ensembles
+    bonus = _SUSPICION * (np.arange(*start.owner_range) == suspect)
     tests = 2 * _TIMES * start.getSize()
     worst = float(-ndtri(_FALSE_ALARMS / 2 / tests)), -1
     for ensemble in later:
@@ -41,7 +57,7 @@ def _find(setup: Setup, stepper: Stepper) -> int:
         spreads = [abs(each - np.median(each, axis=0)) for each in (first, ensemble)]
         for early, late in (first, ensemble), spreads:
             change = abs(np.median(late, axis=0) - np.median(early, axis=0))
-            scores = np.append(_separation(early, late) * (change > _NOTICEABLE), 0.0)
+            scores = np.append((_separation(early, late) + bonus) * (change > _NOTICEABLE), 0.0)
             worst = max(worst, (float(scores.max()), start.owner_range[0] + int(scores.argmax())))
     return int(max(comm.allgather(worst))[1])
 
@@ -57,11 +73,9 @@ def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
     return np.where(abs(lead) == pairs / 2, np.inf, abs(lead) / deviation)
 
 
-def _ensembles(setup: Setup, stepper: Stepper) -> list[np.ndarray]:
+def _ensembles(setup: Setup, stepper: Stepper, last_step: int) -> list[np.ndarray]:
     """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
-    is_fast, model, runner = stepper.is_compiled, setup.model, setup.runner(stepper)
-    paths, most_steps = (64, int(2e6 / (stepper.size + 10)) + 1000) if is_fast else (24, 400)
-    last_step = min(setup.settings.last_step, most_steps)
+    paths, model, runner = 64 if stepper.is_compiled else 24, setup.model, setup.runner(stepper)
     options = SegmentOptions(last_step, SaveAt.PATH, stride=max(last_step // _TIMES, 1))
     rows: dict[int, list[np.ndarray]] = {}
     for number in range(paths):

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..analysis.basis import checked, stepper_on, stored_basis
+from ..analysis.basis import verified_basis
 from ..analysis.drawing import Painter
+from ..analysis.level import settle_level
 from ..analysis.setup import Setup
 from ..model.picture import Picture
 from ..report.basis import spectrum_figure
@@ -27,9 +28,12 @@ class ProjectionBasis:
 
     def __init__(self, setup: Setup, count: int | None) -> None:
         setup.runner(setup.full_stepper())  # a level out of reach is to be named before long work
-        model, stored = setup.model, stored_basis(setup)
+        settle_level(setup)
+        self._wanted = setup.settings.basis.rank
+        model, (stored, _, check, fault) = setup.model, verified_basis(setup, is_wanted=True)
+        setup.note(*filter(None, [fault]))
         basis, covariances = stored.basis, stored.covariances
-        self._check = check = checked(setup, stepper_on(setup, basis, stored.operators))
+        self._check = check
         self.check = None if check is None else {**asdict(check), "passed": check.passed}
         self.rank, self.singular_values = basis.rank, basis.importance
         self.vectors = np.array([gather_own(model, vector) for vector in basis.vectors[:count]])
@@ -39,7 +43,7 @@ class ProjectionBasis:
         self.discounts = {name: each.discount for name, each in covariances.items()}
         self.tipping_ratio = stored.tipping_ratio
         self.warnings, self.files = setup.notes, list[Path]()
-        self._wanted, self._unit = setup.settings.basis.rank, model.time_unit
+        self._unit = model.time_unit
         self._unknowns = basis.weights.getSize()
 
         paint = Painter(setup)

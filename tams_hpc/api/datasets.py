@@ -86,4 +86,5 @@ def _described(label: str | None) -> dict[str, str]:
         return {}
     name, unit = split_label(label)
     has_unit = unit not in (None, "time units")
-    return {"long_name": name, "units": str(unit)} if has_unit else {"long_name": name}
+    unit = re.sub(r"\bSv\b", "sverdrup", unit or "")  # to UDUNITS, Sv is the sievert
+    return {"long_name": name, "units": unit} if has_unit else {"long_name": name}

@@ -10,6 +10,7 @@ from ..analysis.drawing import Painter
 from ..analysis.instanton import instantons
 from ..analysis.portraits import noise_picture, series_of, snapshots
 from ..analysis.setup import Setup
+from ..analysis.suitability import check_suitability
 from ..analysis.vector_files import created, write_vectors
 from ..report.figures import for_notebook, picture_table, save_figure
 from ..report.instanton import path_figure
@@ -25,6 +26,7 @@ class MostLikelyPath:
     """
 
     def __init__(self, setup: Setup, whole: bool) -> None:
+        check_suitability(setup, setup.full_stepper())
         model, (path, *others) = setup.model, instantons(setup)
         self.diagnostics = series_of(setup, path)
         self.time = self.diagnostics.pop("time")

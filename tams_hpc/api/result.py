@@ -12,13 +12,15 @@ from ..report.data import ReportData, curve_levels, sweep_of
 from ..report.filenames import FIGURES
 from ..report.labels import setting_text, swept_text
 from ..results.advice import warnings_of
-from ..results.statistics import Statistics, has_curve, lacks_return_times
+from ..results.statistics import Statistics, has_curve
 from .datasets import DatasetBuilder
 
 _NUMBERS = {
     "mean": "probability of reaching B within the horizon",
     "standard_error": "standard error of the probability",
     "relative_error": "standard error over the probability",
+    "rate": "rate of tipping",
+    "rate_error": "standard error of the rate",
     "sigma0": "compensated variance",
     "extinct": "realizations that died out",
 }
@@ -37,7 +39,7 @@ class Result(Statistics):
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the estimate or its error bar, each with what to change."""
+        """Advice on the cost and the precision, and on what the result leaves out."""
         return warnings_of(self)
 
     def plot(self, figure: str | None = None) -> Any:
@@ -71,7 +73,7 @@ class Result(Statistics):
             levels = np.unique(curve_levels(self, _MOMENTS + 1))
             axis = data.axis("threshold", levels, "level of the reaction coordinate")
             curves = {"probability_above": "probability of passing the level"}
-            curves |= {} if lacks_return_times(self) else {"return_time": f"return time ({unit})"}
+            curves |= {} if self.lacks_rate else {"return_time": f"return time ({unit})"}
             for name, label in curves.items():
                 values, errors = getattr(self, name)(levels)
                 data.add(name, [axis], values, label)
@@ -92,6 +94,14 @@ class Result(Statistics):
         low, high = self.interval
         if not self.realizations:
             parts = [f"failed: {self.error}" if self.error else "no realization has finished"]
+        elif self.estimator.is_rate and np.isnan(self.mean):
+            shortest, longest = self.mean_first_passage_interval
+            time = f"mean first passage time {self.mean_first_passage_time:.4g}"
+            parts = [f"{time}, 95% in [{shortest:.3g}, {longest:.3g}]", "no probability"]
+        elif self.missing:
+            parts = [f"{self.mean:.4g} so far"]
+        elif self.lacks_error_bar:
+            parts = [f"probability > {low:.2g} at 95%", f"the sample's mean is {self.mean:.2g}"]
         elif self.mean == 0:
             parts = [f"no hits; probability < {high:.2g} at 95%"]
         else:
@@ -130,7 +140,11 @@ class Results(list[Result]):
             is_numeric = all(isinstance(each, int | float) for each in values)
             shown = values if is_numeric else list(map(setting_text, values))
             axes.append(data.axis(key.split(".", 1)[1], shown, key))
-        _add_numbers(data, self, axes, [len(values) for values in sweep.values()])
+        _add_numbers(data, self, axes, shape := [len(values) for values in sweep.values()])
+        texts = {"warnings": ["\n".join(each.warnings) for each in self]}
+        texts["error"] = [each.error or "" for each in self]
+        for name, each in texts.items():
+            data.add(name, axes, np.reshape(each, shape))
         return data.build()
 
 

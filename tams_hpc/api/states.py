@@ -10,7 +10,7 @@ from ..analysis.drawing import Painter
 from ..analysis.setup import Setup
 from ..analysis.stability import describe_growth, leading_eigenvalues
 from ..analysis.states_file import write_states
-from ..analysis.suitability import on_jacobian, on_states_file
+from ..analysis.suitability import on_states_file
 from ..equilibria.newton import is_steady, polish
 from ..equilibria.spectrum import unstable
 from ..errors import SolverError
@@ -99,7 +99,7 @@ def states_of(setup: Setup, whole: bool) -> States:
         count = max(unstable(eigenvalues), setup.settings.branch.eigenvalues)
         found.eigenvalues[name] = eigenvalues[:count]
         lines += _stability(eigenvalues, model.time_unit)
-    found.warnings += filter(None, [on_jacobian(setup), *on_states_file(setup)])
+    found.warnings += [*setup.notes, *on_states_file(setup)]
     return found
 
 

@@ -57,7 +57,7 @@ class BlackBoxEngine(RecordingEngine):
         target: Target,
         steering: Steering | None = None,
     ) -> None:
-        self.name, self.dt, self.target = walker.name, walker.terms.dt, target
+        self.name, self.clock, self.target = walker.name, walker.terms.clock, target
         self._walker, self._team, self._steering = walker, team, steering or Steering()
         self.heeds_noise_scale = walker.can_be_louder
         self.stride, self.stop = 0, Stop()

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from ..stepping.noise import KeyedGenerator
+
 _KINDS = np.random.Generator, np.random.RandomState, random.Random
 
 
-class Louder(np.random.Generator):
+class Louder(KeyedGenerator):
     """Its normal draws stray from their mean by `factor` times as much. No estimate uses one."""
 
     def __init__(self, bits: np.random.BitGenerator, factor: float) -> None:
@@ -29,6 +31,9 @@ class Louder(np.random.Generator):
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         return super().normal(loc, self._factor * np.asarray(scale), size)
+
+    def _on(self, bits: np.random.BitGenerator) -> np.random.Generator:
+        return Louder(bits, self._factor)
 
 
 def generators_of(model: object) -> dict[str, Any]:

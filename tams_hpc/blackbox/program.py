@@ -76,8 +76,8 @@ class ProgramWalker(Walker):
         terms, source = self.terms, self.path
         name = self.store.new_name() + os.path.splitext(source)[1]
         values = {
-            "time": float(f"{n * terms.dt:.15g}"),
-            "step": terms.dt,
+            "time": terms.clock.at(n),
+            "step": terms.clock.dt,
             "seed": int(self._noise(n).integers(1, _SEEDS)),
             **(terms.schedule.at(n) if terms.schedule else {}),
         }

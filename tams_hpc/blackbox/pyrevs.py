@@ -62,7 +62,7 @@ class PyrevsWalker(Walker):
 
     def advance(self, n: int) -> float:
         """The model may take other steps than it is asked to, so this goes by its clock."""
-        model, dt, self._kept = self._model, self.terms.dt, None
+        model, dt, self._kept = self._model, self.terms.clock.dt, None
         coordinate = None
         while self._time < (n + 1 - _SLACK) * dt and not (self.verdict or self.is_over):
             taken = finite(model.advance(dt, True), "step that _advance returns")

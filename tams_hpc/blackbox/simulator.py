@@ -1,12 +1,11 @@
 """Walking the paths of a `Simulator`."""
 
-import inspect
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..compiling.time_argument import of_state_and_time
 from ..errors import ModelError
 from ..farm.mpi import MPI
 from ..model.simulator import Simulator
@@ -30,8 +29,8 @@ class SimulatorWalker(Walker):
     def __init__(self, terms: Terms) -> None:
         super().__init__(terms)
         self.model: Simulator = terms.family.describe()
-        self._coordinate = _with_time(self.model.coordinate)
-        self._score = self.model.score and _with_time(self.model.score)
+        self._coordinate = of_state_and_time(self.model.coordinate, "coordinate", is_expected=True)
+        self._score = self.model.score and of_state_and_time(self.model.score, "score")
         self.has_score = self._score is not None
         self._values: dict[str, float] = {}
         self._stepping, self._foreign = self.model, self._generators_in(self.model)
@@ -66,8 +65,10 @@ class SimulatorWalker(Walker):
             )
         if self.loudness != 1:
             rng = Louder(rng.bit_generator, self.loudness)
-        self.state = state = _given(model.advance(state, n * terms.dt, terms.dt, rng), "advance")
-        return finite(self._coordinate(state, (n + 1) * terms.dt), "coordinate")
+        self.state = state = _given(
+            model.advance(state, terms.clock.at(n), terms.clock.dt, rng), "advance"
+        )
+        return finite(self._coordinate(state, terms.clock.at(n + 1)), "coordinate")
 
     def keep(self) -> Kept:
         if self._kept is None:
@@ -77,7 +78,7 @@ class SimulatorWalker(Walker):
 
     def score(self, n: int) -> float:
         assert self._score is not None
-        return finite(self._score(self.state, n * self.terms.dt), "score")
+        return finite(self._score(self.state, self.terms.clock.at(n)), "score")
 
     def diagnostics(self) -> dict[str, float]:
         describe = self.model.diagnostics
@@ -115,12 +116,3 @@ def _given(state: Any, method: str) -> Any:
     if state is None:
         raise ModelError(f"the simulator's {method} returned None; it must return a state")
     return state
-
-
-def _with_time(function: Callable[..., Any]) -> Callable[[Any, float], Any]:
-    """A function of the state alone will do, as for an `SDE`."""
-    try:
-        inspect.signature(function).bind(None, 0.0)
-    except (TypeError, ValueError):
-        return lambda state, _: function(state)
-    return function

@@ -286,5 +286,5 @@ class Trial:
         try:
             yield
         except Exception as error:
-            where = f"a trial from time {n * self.terms.dt:g}"
+            where = f"a trial from time {self.terms.clock.at(n):g}"
             raise explained(error, where)  # noqa: B904  (it has set the cause)

@@ -78,7 +78,7 @@ class Walk:
         except Interrupted:
             raise
         except Exception as error:
-            where = f"{self.noise.stream.purpose}, at time {self._n * self.walker.terms.dt:g}"
+            where = f"{self.noise.stream.purpose}, at time {self.walker.terms.clock.at(self._n):g}"
             raise explained(error, where)  # noqa: B904  (it has set the cause)
         return whole
 

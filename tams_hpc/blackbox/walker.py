@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..clock import Clock
 from ..errors import InputError, ModelError, TamsError
 from ..farm.mpi import MPI
 from ..forcing.schedule import Schedule
@@ -46,7 +47,7 @@ class Terms:
     """
 
     family: Family
-    dt: float
+    clock: Clock
     target: Target
     schedule: Schedule | None = None
     kicks_clones: bool = False

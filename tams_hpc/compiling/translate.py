@@ -10,9 +10,11 @@ import numba
 from numba import types
 from numba.extending import is_jitted, overload
 
+from ..clock import TICKS, Clock
 from .frozen import frozen_digest, is_library, with_frozen
 from .kernel import SIGNATURE, Routine
 from .remedies import explained
+from .time_argument import Place, with_time
 
 _DEPTH = 4
 """How deep the helpers of helpers are followed."""
@@ -25,26 +27,27 @@ def translate(
     function: Callable[..., Any],
     size: int,
     shape: tuple[int, ...],
-    step: float | None,
+    place: Place,
+    clock: Clock,
     floats: bool,
 ) -> Routine | str:
     """A routine that writes the value at `work[:size]` to `data`, or why Numba cannot make one.
 
     Args:
-        step: If given, the function's second argument is the time, in multiples of this.
+        place: Where the function takes the time, which the `clock` gives for each step.
         floats: Whether the integers that it refers to become floats. Numba's integers wrap round
             at 2⁶³, and a negative power of one is zero.
     """
-    key = None
+    key, ticks = None, (0.0, 1.0, -1, 0.0) if place is None else tuple(clock[1:])
     with suppress(Exception):  # a function that refers to very odd objects is compiled each time
-        key = frozen_digest(function, size, shape, step, floats)
+        key = frozen_digest(function, size, shape, place, ticks, floats)
     if key in _known:
         return _known[key]
     made: Routine | str
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            made = _compile(function, size, shape, step, floats)
+            made = _compile(function, size, shape, place, ticks, floats)
     except Exception as error:
         made = explained(error)
     if len(_known) >= _MOST_KEPT:
@@ -80,18 +83,19 @@ def _compile(
     function: Callable[..., Any],
     size: int,
     shape: tuple[int, ...],
-    step: float | None,
+    place: Place,
+    ticks: tuple[float, ...],
     floats: bool,
 ) -> Routine:
     # A function that writes to its argument then fails to compile, and gets copies in Python.
     state = types.Array(types.float64, 1, "C", readonly=True)
-    signature = (state,) if step is None else (state, types.float64)
+    signature = (state,) if place is None else (state, types.float64)
     plain = _with_compiled_helpers(getattr(function, "py_func", function), floats, _DEPTH)
-    if plain.__defaults__:  # Numba fills these in only at a call
+    if plain.__defaults__ or place not in (None, "second"):  # Numba sorts these out at a call
         inner = _jit()(plain)
-        plain = (lambda x: inner(x)) if step is None else (lambda x, time: inner(x, time))
+        plain = (lambda x: inner(x)) if place is None else with_time(inner, place)
     jitted = _jit(signature)(plain)
-    rows, columns = (*shape, 1, 1)[:2]
+    (rows, columns), (numerator, denominator, last, horizon) = (*shape, 1, 1)[:2], ticks
 
     def untimed(work: Any, data: Any, _: int) -> int:
         try:
@@ -100,12 +104,14 @@ def _compile(
             return 0
 
     def timed(work: Any, data: Any, number: Any) -> int:
+        time = horizon if number == last >= 0 else number * numerator / denominator
+        time = time if number >= 0 else -time / TICKS
         try:
-            return _store(data, jitted(numba.carray(work, size), number * step), rows, columns)
+            return _store(data, jitted(numba.carray(work, size), time), rows, columns)
         except Exception:
             return 0
 
-    return numba.cfunc(SIGNATURE)(untimed if step is None else timed)
+    return numba.cfunc(SIGNATURE)(untimed if place is None else timed)
 
 
 def _jit(*signature: Any) -> Any:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..clock import Clock
+from ..compiling.time_argument import takes_time
 from ..errors import InputError
-from ..forcing.schedule import Ramp, changing_steps
-from ..model.functions import takes_time
+from ..forcing.schedule import Ramp, Schedule, changing_steps
 from ..sampling.sampler import Sampler
 from ..stepping.kinds import ENGINES, EngineKind
 from ..stepping.target import Target
@@ -40,6 +41,7 @@ class Settings:
 
     Attributes:
         has_level: Whether the job gives the level, or leaves it at its default.
+        may_grow: Whether it leaves the number of realizations open.
         forcing: The ramp of each key of the model that changes with time.
     """
 
@@ -53,6 +55,7 @@ class Settings:
     parallel: Parallel
     slurm: Slurm
     has_level: bool = True
+    may_grow: bool = False
     forcing: Mapping[str, Ramp] = field(default_factory=dict)
 
     @classmethod
@@ -69,7 +72,10 @@ class Settings:
         made["sampling"] = made["sampling"].with_discard(5 if model.is_black_box else 20)
         model = replace(model, family=replace(model.family, solver=made["solver"].kind))
         forcing = checked_forcing(tables.get("forcing", {}), model.family)
-        return cls(model, **made, has_level="level" in tables.get("event", {}), forcing=forcing)
+        may_grow = "realizations" not in tables.get("sampling", {})
+        may_grow &= made["sampling"].relative_error is None
+        has_level = "level" in tables.get("event", {})
+        return cls(model, **made, has_level=has_level, may_grow=may_grow, forcing=forcing)
 
     def __post_init__(self) -> None:
         horizon, step = self.event.horizon, self.stepping.step
@@ -179,6 +185,9 @@ class Settings:
         keys: dict[str, Any] = {"method": choice.method, "score": choice.score}
         return replace(self, sampling=replace(self.sampling, **keys))
 
+    def with_level(self, level: float) -> "Settings":
+        return replace(self, event=replace(self.event, level=level), has_level=True)
+
     @property
     def engine(self) -> EngineKind | None:
         """None stands for `auto`."""
@@ -203,6 +212,15 @@ class Settings:
     def last_step(self) -> int:
         """The horizon, in steps."""
         return round(self.event.horizon / self.stepping.step)
+
+    @property
+    def clock(self) -> Clock:
+        return Clock.of(self.stepping.step, self.event.horizon)
+
+    @property
+    def schedule(self) -> Schedule:
+        """The values of the forced keys at the steps."""
+        return Schedule(self.forcing, self.clock, self.last_step)
 
     def as_tables(self) -> dict[str, dict[str, Any]]:
         """Every key, defaults included."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ..analysis.black_box import terms_of
-from ..analysis.event import on_starts
+from ..analysis.event import require_start_outside
 from ..blackbox.program import InputChangedError
 from ..blackbox.trial import Finding, Trial, trying
 from ..config.settings import Settings
@@ -39,8 +39,7 @@ def _checks(settings: Settings) -> list[Check]:
 
 def _event(settings: Settings, trial: Trial) -> Verdict:
     event = settings.event
-    for doubt in on_starts(settings, trial.start_values()):
-        return False, doubt
+    require_start_outside(settings, trial.start_values())
     what = f", for its mean over {event.average_over:g}" if event.average_over else ""
     value = f"the coordinate is {trial.first.coordinate:.4g} after a step"
     return True, f"{value}; the level is {event.level:g}{what}"

@@ -1,5 +1,6 @@
 """Checks that a model keeps the contract. Every call is collective."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..analysis.fast_paths import check_plain_model, kernel_difference, settle_functions
+from ..analysis.level import settle_level
 from ..analysis.setup import Setup
+from ..analysis.suitability import check_suitability
 from ..config.settings import Settings
 from ..farm.collective import on_root
 from ..linalg.layout import gather, pattern
@@ -43,6 +46,8 @@ class _Examination:
             if self._model.conserved():
                 checks.append(attempt("conserved quantities", self._conserved))
             checks += [attempt("states and event", self._event), attempt("time step", self._step)]
+            if all(check.passed for check in checks):
+                checks.append(attempt("job", self._job))
         return checks
 
     @cached_property
@@ -69,6 +74,9 @@ class _Examination:
         return True, f"{size} unknowns, {columns} Wiener processes"
 
     def _jacobian(self) -> Verdict:
+        with suppress(Exception):  # the check of the states reports it
+            if fault := self._setup.jacobian_fault:
+                return False, fault
         error, row = jacobian_error(self._model, self._state)
         if not error < 1e-4:
             return False, f"{row} is off by {error:.1e} from finite differences"
@@ -84,6 +92,7 @@ class _Examination:
     def _event(self) -> Verdict:
         setup = self._setup
         stepper = setup.full_stepper()
+        settle_level(setup)
         coordinate, values = setup.runner(stepper).coordinate, {}
         for name, state in setup.states.items():
             stepper.load(stepper.pack(state))
@@ -93,6 +102,12 @@ class _Examination:
         is_outside = sign * values["A"] <= sign * level or setup.settings.event.at_horizon
         holds = is_outside and sign * level < sign * values.get("B", sign * np.inf)
         return holds, f"the reaction coordinate is {listed}; the level is {level:g}"
+
+    def _job(self) -> Verdict:
+        """The checks that a run makes before it samples."""
+        check_suitability(setup := self._setup, setup.full_stepper())
+        passed = f"the steps resolve the model, and the level is {setup.settings.event.level:g}"
+        return True, ". Note: ".join([passed, *setup.notes])
 
     def _step(self) -> Verdict:
         scheme, start = self._setup.scheme, self._setup.states["A"]

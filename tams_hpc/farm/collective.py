@@ -73,6 +73,28 @@ def first_rank_first(comm: MPI.Comm) -> Iterator[None]:
     on_root(comm, lambda: None)
 
 
+def errors_of_all(comm: MPI.Comm, action: Callable[[], object]) -> list[tuple[type, str]]:
+    """Run `action` on all ranks, and give each the kinds and texts of what any of them raised.
+
+    If the others still wait inside `action` for a rank that has failed, that rank raises its error,
+    since the job has to end.
+    """
+    apart, failure = comm.Dup(), None
+    try:
+        action()
+    except Exception as error:
+        failure = error
+    if not wait_for_all(apart, float("inf") if failure is None else _GRACE_SECONDS):
+        assert failure is not None
+        raise failure
+    # The user's own kind of error may be one that cannot be sent.
+    kind = type(failure) if isinstance(failure, TamsError) else Exception
+    text = str(failure) if kind is not Exception else f"{type(failure).__name__}: {failure}"
+    errors = apart.allgather(None if failure is None else (kind, text))
+    apart.Free()
+    return [each for each in errors if each is not None]
+
+
 def _raise(error: BaseException) -> None:
     raise error
 

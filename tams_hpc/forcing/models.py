@@ -55,7 +55,9 @@ class Blend(Wrapped):
         self._term, self._sums = inner.dm.createGlobalVec(), dict[str, PETSc.Mat]()
         self._kernels = None
         if is_plain_sde(inner):
-            self.parts = self._blended_parts()
+            own, *others = [parts for each in self.members if (parts := parts_of(each))]
+            if all(each.noise_pattern == own.noise_pattern for each in others):
+                self.parts = self._blended_parts(own, others)
         elif may_use_kernel:
             self._kernels = ForcedKernels(family, interpolation, sources is not None)
 
@@ -110,8 +112,7 @@ class Blend(Wrapped):
             total.axpy(weight, matrix_of(model), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return total
 
-    def _blended_parts(self) -> SdeParts:
-        own, *others = [parts for each in self.members if (parts := parts_of(each))]
+    def _blended_parts(self, own: SdeParts, others: list[SdeParts]) -> SdeParts:
         parts = replace(own)
         if self._sources is not None:
             sources = [each.array_r.copy() for each in self._sources]
@@ -163,7 +164,7 @@ class Rebuilt(Wrapped):
         if self._time is None:
             return self.inner
         if self._built is None:
-            values = self._schedule.at(round(self._time / self._schedule.dt))
+            values = self._schedule.at(round(self._time / self._schedule.clock.dt))
             self._built = self._family.on(self.comm, **values)
             tell_sizes(self._built, sizes_of(self.dm))
             self._built.set_time(self._time)

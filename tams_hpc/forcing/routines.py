@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from ..clock import Clock
 from ..compiling.kernel import SIGNATURE, Kernel, Routine, call
 from ..model.contract import Model
 from ..model.family import Family
@@ -50,10 +51,10 @@ class BlendedFunction:
         values = [term(state, time) if callable(term) else term for term in self._terms]
         return np.tensordot(weights, values, 1)
 
-    def compile(self, size: int, dt: float) -> Routine | None:
+    def compile(self, size: int, clock: Clock) -> Routine | None:
         made: list[Any] = []
         for term in self._terms:
-            made.append(term.compile(size, dt) if callable(term) else 0)
+            made.append(term.compile(size, clock) if callable(term) else 0)
             if made[-1] is None:
                 return None
         addresses = tuple(each and each.address for each in made)

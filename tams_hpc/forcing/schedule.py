@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from numpy.polynomial.chebyshev import chebvander
+
+from ..clock import Clock
 
 Values = dict[str, float]
 """Those of the forced keys at one time."""
@@ -17,8 +19,6 @@ _MOST_NODES = 33
 _MOST_TERMS = 500
 _CANDIDATES = 400
 _GOLDEN = 0.6180339887
-_MOST_MISSED = 0.1
-"""The share of a key's range by which the steps may miss its peak unremarked."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ class Interpolation(NamedTuple):
 class Schedule:
     """The `ramps`, by key, at each step up to the horizon or to their last change."""
 
-    def __init__(self, ramps: Mapping[str, Ramp], dt: float, last_step: int) -> None:
-        self._ramps, self.dt = ramps, dt
-        times = dt * np.arange(changing_steps(ramps, dt, last_step) + 1)
+    def __init__(self, ramps: Mapping[str, Ramp], clock: Clock, last_step: int) -> None:
+        self._ramps, self.clock = ramps, clock
+        times = clock.times(np.arange(changing_steps(ramps, clock.dt, last_step) + 1))
         self._table = np.transpose([np.interp(times, r.times, r.values) for r in ramps.values()])
         low, high = self._table.min(axis=0), self._table.max(axis=0)
         self._scaled = (2 * self._table - low - high) / np.where(high > low, high - low, 1.0)
@@ -55,6 +55,10 @@ class Schedule:
             zip(self._ramps, self._table[min(n, len(self._table) - 1)].tolist(), strict=True)
         )
 
+    def stays_at(self, values: Mapping[str, Any]) -> bool:
+        """Whether the keys have these values at every step."""
+        return bool((self._table == [values[key] for key in self._ramps]).all())
+
     def spread(self, count: int) -> list[int]:
         """Up to `count` steps whose values differ, spread irregularly over all that there are."""
         return self._along((_GOLDEN + np.arange(count)) / count)
@@ -62,24 +66,6 @@ class Schedule:
     def extremes(self) -> list[int]:
         """The steps at which a key is least or greatest."""
         return sorted({*self._table.argmin(axis=0).tolist(), *self._table.argmax(axis=0).tolist()})
-
-    def unresolved(self) -> Iterator[str]:
-        """The keys that change faster than the steps can follow."""
-        end = self.dt * (len(self._table) - 1)
-        for (key, ramp), seen in zip(self._ramps.items(), self._table.T, strict=True):
-            meant = np.interp(np.clip(ramp.times, 0, end), ramp.times, ramp.values)
-            missed = max(meant.max() - seen.max(), seen.min() - meant.min())
-            is_brief = np.ptp(meant) > 0 and np.ptp(ramp.times) < self.dt / 2
-            if is_brief or missed > _MOST_MISSED * np.ptp(ramp.values) > 0:
-                yield key
-
-    def warnings(self, time_unit: str) -> Iterator[str]:
-        for key in self.unresolved():
-            yield (
-                f"[forcing] {key} changes faster than steps of {self.dt:g} {time_unit} can follow, "
-                "so the model gets another forcing than the one given. Check that the times are in "
-                "the model's unit, or take a shorter [stepping] step"
-            )
 
     def interpolations(self) -> Iterator[Interpolation]:
         """Ever finer ones, through approximate Fekete points (Sommariva and Vianello 2009)."""

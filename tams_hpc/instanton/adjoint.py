@@ -65,7 +65,7 @@ class ThetaAdjoint:
     def add(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int) -> None:
         """Take in dh/dx at the `state` of step `n`, which `back` has just passed."""
         self.multiplier.copy(self._right)
-        with at_time(self._model, n * self._stepper.scheme.dt):
+        with at_time(self._model, self._stepper.scheme.clock.at(n)):
             self._is_additive &= self._has_same_noise(state)
             self._solve(self._model.jacobian(state), gradient)
         self.multiplier.axpy(1.0, self._right)
@@ -78,7 +78,7 @@ class ThetaAdjoint:
         """
         rows = []
         for n in reversed(range(len(stored))):
-            with at_time(self._model, (first + n) * self._stepper.scheme.dt):
+            with at_time(self._model, self._stepper.scheme.clock.at(first + n)):
                 rows.append(self._back(stored[n], normals[n]))
         return np.array(rows[::-1])
 

@@ -7,6 +7,7 @@ a few unknowns. The derivatives are central differences of the compiled function
 import numpy as np
 from petsc4py import PETSc
 
+from ..clock import Clock
 from ..compiling.jit import jit
 from ..compiling.kernel import call_on_row
 from ..errors import SolverError
@@ -65,7 +66,7 @@ class DenseAdjoint:
         right = np.eye(size) + (1 - scheme.theta) * scheme.dt * slopes
         noise = parts.first_noise[np.newaxis]
         if parts.noise is not None:
-            noise = _values(parts.noise, states, first, scheme.dt)
+            noise = _values(parts.noise, states, first, scheme.clock)
             right += root * self._slopes(parts.noise, states, first, normals)
         multipliers = _carried(self._solved(slopes, right), self._multiplier) / self._sizes
         if parts.first_noise.ndim == 2:
@@ -80,7 +81,7 @@ class DenseAdjoint:
         normals: np.ndarray | None = None,
     ) -> np.ndarray:
         """At each state, the transposed Jacobian of the drift, or of the noise times `normals`."""
-        (count, size), when = states.shape, (first, self._stepper.scheme.dt)
+        (count, size), when = states.shape, (first, self._stepper.scheme.clock)
         nudges = np.eye(size) * central_steps(states, self._sizes)[:, np.newaxis]
         ahead, behind = states[:, np.newaxis] + nudges, states[:, np.newaxis] - nudges
         change = _values(function, ahead, *when) - _values(function, behind, *when)
@@ -107,7 +108,7 @@ class DenseAdjoint:
         )
 
 
-def _values(function: StateFunction, states: np.ndarray, first: int, dt: float) -> np.ndarray:
+def _values(function: StateFunction, states: np.ndarray, first: int, clock: Clock) -> np.ndarray:
     """`function` of each state along the last axis; NaN where its compiled code fails.
 
     The first axis runs over the steps from `first` on.
@@ -115,8 +116,8 @@ def _values(function: StateFunction, states: np.ndarray, first: int, dt: float) 
     rows = np.ascontiguousarray(states).reshape(-1, states.shape[-1])
     steps = first + np.arange(len(rows)) // (len(rows) // len(states))
     values = np.empty((len(rows), int(np.prod(function.shape))))
-    if (routine := function.compile(rows.shape[1], dt)) is None:
-        values[:] = [function(row, n * dt).ravel() for row, n in zip(rows, steps, strict=True)]
+    if (routine := function.compile(rows.shape[1], clock)) is None:
+        values[:] = [function(row, clock.at(n)).ravel() for row, n in zip(rows, steps, strict=True)]
     else:
         _call_on_rows(routine.address, rows, steps, values)
     return values.reshape(*states.shape[:-1], *function.shape)

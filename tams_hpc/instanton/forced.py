@@ -1,7 +1,7 @@
 """Paths under a given noise: how near they come to B, and their states in either direction."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import scipy  # which loads `optimize` only when it is used
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import survivable
+from ..errors import SolverError, survivable
 from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
@@ -18,6 +18,7 @@ from ..stepping.segments import SaveAt, SegmentOptions
 PATH_BYTES = 2**28
 """A path whose states would take more than this on a rank is replayed from checkpoints."""
 
+_NUDGE = 1e-3
 _ANY = Stream(0, 0, CHECK_STREAM)
 
 
@@ -37,11 +38,27 @@ class ForcedPaths:
     """Runs from `start` under a noise z, whose row k holds the standard normals of step k.
 
     Every call is collective over the model's ranks, and z is whole on each of them.
+
+    Args:
+        draw: If given, it makes the stored start from `start_size` normals. Those fill further
+            rows of z, after the last step's.
+
+    Attributes:
+        shape: That of a whole z.
     """
 
-    def __init__(self, runner: Runner, start: PETSc.Vec, last_step: int) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        start: PETSc.Vec,
+        last_step: int,
+        draw: Callable[[np.ndarray], np.ndarray] | None = None,
+        start_size: int = 0,
+    ) -> None:
         self.stepper, self.target, self.last_step = runner.stepper, runner.target, last_step
         self._runner, self._start = runner, runner.stepper.pack(start)
+        self._draw, self.start_size, width = draw, start_size, runner.stepper.noise_size
+        self.shape = last_step - (-start_size // width), width
         # A replay differs by the solver's tolerance, which must not let it end early in B.
         self._replayer = Runner(runner.stepper, runner.coordinate, self.target.unreachable(), None)
         state_bytes = 8 * self.stepper.comm.allreduce(runner.pool.rows.shape[1], MPI.MAX)
@@ -59,7 +76,7 @@ class ForcedPaths:
         options = SegmentOptions(self.last_step, keep_states=False, tilt=noise, noise_scale=0.0)
         if is_kept:
             options = replace(options, save_at=SaveAt.PATH, stride=self._stride, keep_states=True)
-        path = self._runner.path(_ANY, self._start, 0, options)
+        path = self._runner.path(_ANY, self._start_of(noise), 0, options)
         (steps, values, handles), (margin,) = path.points, path.margins.tolist()
         if is_kept:
             self._runner.pool.release(handles)
@@ -104,7 +121,10 @@ class ForcedPaths:
                 margins[factor] = self.approach(factor * noise).margin
             return margins[factor]
 
-        margin(enough)  # now, while it may still be remembered
+        if margin(enough) <= 0:  # now, while it may still be remembered
+            raise SolverError(
+                "one noise gave two different paths, as if the model drew random numbers of its own"
+            )
         while margin(too_little) > 0:
             if too_little == 0:
                 return 0.0
@@ -123,7 +143,9 @@ class ForcedPaths:
         if checkpoints is None or not (
             hit and hit[1].step == end and np.array_equal(noise, hit[0])
         ):
-            checkpoints = _states(self._replayer, self._start, 0, replace(options, stride=stride))
+            checkpoints = _states(
+                self._replayer, self._start_of(noise), 0, replace(options, stride=stride)
+            )
         yield end, checkpoints[-1:]
         if stride == 1:
             yield 0, checkpoints[:-1]
@@ -131,6 +153,25 @@ class ForcedPaths:
         for first in reversed(range(0, end, stride)):
             piece = replace(options, last_step=min(first + stride, end) - 1)
             yield first, _states(self._replayer, checkpoints[first // stride], first, piece)
+
+    def start_gradient(self, noise: np.ndarray, sensitivity: PETSc.Vec) -> np.ndarray:
+        """The rows of dh/dz that drive the start, from dh/dx there."""
+        rows = np.zeros(noise[self.last_step :].shape)
+        for i in range(self.start_size):
+            assert self._draw is not None
+            ends = []
+            for nudge in _NUDGE, -_NUDGE:
+                normals = noise[self.last_step :].flatten()[: self.start_size]
+                normals[i] += nudge
+                ends.append(sensitivity.dot(state := self.stepper.unpack(self._draw(normals))))
+                state.destroy()
+            rows.flat[i] = (ends[0] - ends[1]) / (2 * _NUDGE)
+        return rows
+
+    def _start_of(self, noise: np.ndarray) -> np.ndarray:
+        if self._draw is None:
+            return self._start
+        return self._draw(noise[self.last_step :].ravel()[: self.start_size])
 
     def noiseless(self, stride: int) -> np.ndarray:
         """Every `stride`-th state of the path with no noise, up to the horizon."""

@@ -6,12 +6,15 @@ from functools import partial
 import numpy as np
 
 from .forced import ForcedPaths
+from .search import NEGLIGIBLE, unit
 
 _APART = 1.5
 """The distance between one noise and the next. Ordinary noise covers what lies between."""
+_FAR = 3.0
+"""The weight of a hit at this distance from the push is about exp(4.5) times the usual one."""
+_SWING = 0.05
+"""A noise oscillates if its product with a copy falls below minus this share of |z|²."""
 _MOST_MOMENTS, _MOST_NUMBERS = 100, 2**24
-_NEGLIGIBLE = 14.0
-"""A noise whose |z|² exceeds the least by this is a thousand times less likely."""
 _PRECISION, _TOO_MUCH = 5e-3, 3.0
 _RIVAL, _MOST_RIVALS = 4.0, 60
 """A noise whose |z|² exceeds the least by this is still a seventh as likely."""
@@ -33,25 +36,33 @@ def other_moments(paths: ForcedPaths, noise: np.ndarray) -> Iterator[np.ndarray]
     most = min(_MOST_MOMENTS, _MOST_NUMBERS // (steps * noise.shape[1]))
     if not length or not most:
         return
-    moved = partial(_moved, noise, steps)
+    later = partial(moved, noise, steps)
     stride = max(_stride(noise, steps), -(-steps // most))
     for delays in range(stride, steps, stride), range(-stride, -len(noise), -stride):
         factor = 1.0
         for delay in delays:
-            copy = factor * moved(delay)
+            copy = factor * later(delay)
             if (found := paths.just_enough(copy, _PRECISION)) is None:
                 break
-            if np.vdot(found, found) > length**2 + _NEGLIGIBLE:
+            if np.vdot(found, found) > length**2 + NEGLIGIBLE:
                 break
             factor *= float(np.linalg.norm(found) / np.linalg.norm(copy))
             yield found
 
 
-def timed_copies(paths: ForcedPaths, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+def timed_copies(
+    paths: ForcedPaths, noise: np.ndarray, start: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     """The delays of the copies of `noise` that matter, the factors with which they just reach B,
     and their |z|². Only some are tried, and the others lie between those. Collective.
+
+    Args:
+        start: The normals of a random start, which every copy shares, if `paths` take any.
     """
     steps, stride = paths.last_step, spacing(noise, paths.last_step)
+    start_rows = np.zeros((paths.shape[0] - steps, noise.shape[1]))
+    if start is not None:
+        start_rows.ravel()[: len(start)] = start
     spent = np.append(0.0, np.cumsum((noise**2).sum(axis=1)))
     middle = int(np.searchsorted(spent, spent[-1] / 2))
     delays = stride * np.arange(-(middle // stride), (steps - middle) // stride + 1)
@@ -59,13 +70,14 @@ def timed_copies(paths: ForcedPaths, noise: np.ndarray) -> tuple[np.ndarray, ...
     places = (len(delays) - 1) * (1 - np.cos(np.linspace(0, np.pi, _MOST_TRIED))) / 2
     tried, factors = np.union1d(delays[np.rint(places).astype(int)], [0]), []
     for delay in tried.tolist():
-        copy = _moved(noise, steps, delay)
+        copy = np.vstack([moved(noise, steps, delay), start_rows])
         found = paths.just_enough(copy, _PRECISION) if delay else copy
         factors.append(_TOO_MUCH if found is None else np.linalg.norm(found) / np.linalg.norm(copy))
     between = np.interp(delays, tried, np.array(factors))
     kept = spent[np.clip(steps - delays, 0, len(noise))] - spent[np.maximum(-delays, 0)]
-    squares = between**2 * kept
-    matter = (squares < squares.min() + _NEGLIGIBLE) & (between < _TOO_MUCH)
+    squares = between**2 * (kept + (start_rows**2).sum())
+    matter = (between < _TOO_MUCH) & (kept > 0)
+    matter &= squares < squares[matter].min() + NEGLIGIBLE
     return delays[matter], between[matter], squares[matter]
 
 
@@ -90,10 +102,15 @@ def halts(noise: np.ndarray) -> list[int]:
 
 def is_a_copy(noise: np.ndarray, other: np.ndarray) -> bool:
     """Whether one is nearly the other at another moment."""
+    most = np.linalg.norm(noise) * np.linalg.norm(other)
+    return bool(overlaps(noise, other).max() > _SAME_ROUTE * most)
+
+
+def overlaps(noise: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The product of `noise` with `other` at each delay. Negative delays count from the end."""
     length = len(noise) + len(other)
     first, second = (np.fft.rfft(each, length, axis=0) for each in (noise, other))
-    overlaps = np.fft.irfft((first * second.conj()).sum(axis=1), length)
-    return bool(overlaps.max() > _SAME_ROUTE * np.linalg.norm(noise) * np.linalg.norm(other))
+    return np.fft.irfft((first * second.conj()).sum(axis=1), length)
 
 
 def rival_delay(paths: ForcedPaths, noise: np.ndarray, push: int) -> int:
@@ -106,22 +123,41 @@ def rival_delay(paths: ForcedPaths, noise: np.ndarray, push: int) -> int:
     middle = int(np.searchsorted(spent, spent[-1] / 2))
     delays = np.arange(-middle, steps - middle, max(push // 4, steps // _MOST_RIVALS, 1))
     for delay in sorted(delays[abs(delays) > push].tolist(), key=abs):
-        copy = _moved(noise, steps, delay)
+        copy = moved(noise, steps, delay)
         if copy.any() and paths.attempt(length / np.linalg.norm(copy) * copy).margin > 0:
             return int(delay)
     return 0
 
 
-def _stride(noise: np.ndarray, steps: int) -> int:
-    moved, stride = partial(_moved, noise, steps), 1
+def has_a_far_rival(paths: ForcedPaths, noise: np.ndarray) -> bool:
+    """Whether a copy that paths near `noise` hardly ever come upon tips nearly as easily."""
+    return _is_rival(paths, noise, _stride(noise, paths.last_step, _FAR))
+
+
+def tips_out_of_phase(paths: ForcedPaths, noise: np.ndarray) -> bool:
+    """Whether `noise` oscillates, and tips nearly as easily a quarter of a swing away."""
+    products = overlaps(noise, noise)[: len(noise)]
+    swings = products.min() < -_SWING * products[0]
+    return bool(swings) and _is_rival(paths, noise, int(np.argmax(products < 0)))
+
+
+def _is_rival(paths: ForcedPaths, noise: np.ndarray, delay: int) -> bool:
+    length = np.sqrt(np.vdot(noise, noise) + _RIVAL)
+    copies = (moved(noise, paths.last_step, each) for each in (-delay, delay))
+    return any(paths.attempt(length * unit(copy)).margin > 0 for copy in copies if copy.any())
+
+
+def _stride(noise: np.ndarray, steps: int, apart: float = _APART) -> int:
+    later, stride = partial(moved, noise, steps), 1
     while (longer := stride + stride // 4 + 1) < len(noise):
-        if np.linalg.norm(moved(-longer) - moved(0)) > _APART:
+        if np.linalg.norm(later(-longer) - later(0)) > apart:
             break
         stride = longer
     return stride
 
 
-def _moved(noise: np.ndarray, steps: int, delay: int) -> np.ndarray:
+def moved(noise: np.ndarray, steps: int, delay: int) -> np.ndarray:
+    """`noise` later by `delay` steps, with a row for each of the `steps`."""
     whole = np.zeros((steps, noise.shape[1]))
     kept = noise[max(-delay, 0) : max(steps - delay, 0)]
     whole[max(delay, 0) :][: len(kept)] = kept

@@ -7,6 +7,7 @@ That finds a local minimum, so it starts again from two mirror images, to look f
 Given the routes of a coarser grid, it only goes down from those.
 """
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -28,7 +29,7 @@ _ALIGNED = 0.99995
 """The cosine between u and n at which the search ends."""
 _SAME_ROUTE = 0.95
 """Two noises with a larger cosine count as one route."""
-_NEGLIGIBLE = 14.0
+NEGLIGIBLE = 14.0
 """A route whose |z|² exceeds the least by this is a thousand times less likely."""
 _STILL = 1e-6
 """A path stays at A if it goes at most this share of the way to B."""
@@ -91,9 +92,9 @@ class InstantonSearch:
         self._journal = journal
         self._paths, self._states, self._slope, self._say = paths, states, slope, say
         self._stepper = paths.stepper
-        self._shape = paths.last_step, paths.stepper.noise_size
+        self._shape = paths.shape
         # First guesses are taken along a noisy path, lest a symmetry hold the search on a ridge.
-        normals = Stream(0, 0, 0).normals(0, 0, paths.last_step * paths.stepper.noise_size)
+        normals = Stream(0, 0, 0).normals(0, 0, math.prod(self._shape))
         self._rough = normals.reshape(self._shape) / 2
         self.adjoint = adjoint_of(paths.stepper, states["A"])
 
@@ -111,22 +112,29 @@ class InstantonSearch:
                 routes += [] if _is_among(found, routes) else [found]
         routes = [self._shortened(noise, 1e-4, 1e-6) for noise in routes or self._from_nothing()]
         routes.sort(key=np.linalg.norm)
-        most = np.vdot(routes[0], routes[0]) + _NEGLIGIBLE
-        return [self._trace(noise) for noise in routes if np.vdot(noise, noise) < most]
+        most = np.vdot(routes[0], routes[0]) + NEGLIGIBLE
+        return [self._trace(noise) for noise in routes if np.vdot(noise, noise) <= most]
 
     def gradient(self, noise: np.ndarray, end: int, slope: Gradient | None = None) -> np.ndarray:
         """dh/dz for the height h at step `end`, or for that of a coordinate with this `slope`."""
         gradient = np.zeros(self._shape)
         for _ in self._sweep(noise, end, slope or self._slope, gradient):
             pass
+        if self._paths.start_size:
+            rows = self._paths.start_gradient(noise, self.adjoint.sensitivity())
+            gradient[self._paths.last_step :] = rows
         return gradient
+
+    def finished(self, noise: np.ndarray) -> Instanton:
+        """The path of a noise that about just reaches B, after the last steps down from it."""
+        return self._trace(self._shortened(self.descend(noise, lambda _: False), 1e-4, 1e-6))
 
     def _from_nothing(self) -> list[np.ndarray]:
         if self._paths.approach(np.zeros(self._shape)).margin > 0:
             return [np.zeros(self._shape)]
         guess, end = self._first_guess()
         routes = [self._descend(guess, [])]
-        for direction in -_unit(routes[0]), self._push(-self._rough, end):
+        for direction in -unit(routes[0]), self._push(-self._rough, end):
             for noise in (factor * np.linalg.norm(guess) * direction for factor in (1.0, 1.5)):
                 if not _is_among(noise, routes) and self._paths.attempt(noise).margin > 0:
                     self._say("most likely path: looking for another route")
@@ -205,10 +213,10 @@ class InstantonSearch:
         """The direction that best pushes the path of the noise `rough` toward B by step `end`."""
         model = self._stepper.model
         if model.coordinate is not None:
-            return _unit(self.gradient(rough, end))
+            return unit(self.gradient(rough, end))
         # Near A, the default coordinate says less about the way to B than the line to B does.
         toward = model.distance_weights() * (self._states["B"] - self._states["A"])
-        return _unit(self.gradient(rough, end, lambda *_: toward))
+        return unit(self.gradient(rough, end, lambda *_: toward))
 
     def _shortened(
         self, noise: np.ndarray, gain: float, precision: float | None = None
@@ -224,7 +232,7 @@ class InstantonSearch:
         """Where no straight push reaches B, raise the path's highest coordinate step by step."""
         now, stride = self._paths.approach(noise), max(float(np.linalg.norm(noise)) / 4, 1.0)
         for _ in range(_MOST_ROUNDS):
-            uphill = _unit(self.gradient(noise, now.step))
+            uphill = unit(self.gradient(noise, now.step))
             while (trial := self._paths.attempt(noise + stride * uphill)).margin <= now.margin:
                 if (stride := stride / 4) < 1e-6:
                     break
@@ -244,19 +252,34 @@ class InstantonSearch:
 
     def _descend(self, noise: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
         """Go down from a noise that just reaches B, to a minimum or to one of the `known`."""
-        stride, before, journal = 0.6, None, self._journal.part(len(known), f"{noise.sum():.2g}")
+        journal = self._journal.part(len(known), f"{noise.sum():.2g}")
         if (entry := journal.recall()) and self._paths.attempt(entry.values["noise"]).margin > 0:
             noise = entry.values["noise"]
-        for number in range(_MOST_ROUNDS):
-            if _is_among(noise, known):
+        noise = self.descend(noise, lambda z: _is_among(z, known), journal=journal, say=self._say)
+        journal.close(noise=noise)
+        return noise
+
+    def descend(
+        self,
+        noise: np.ndarray,
+        is_known: Callable[[np.ndarray], bool],
+        rounds: int = _MOST_ROUNDS,
+        aligned: float = _ALIGNED,
+        journal: Journal = UNWATCHED,
+        say: Callable[[str], None] = lambda _: None,
+    ) -> np.ndarray:
+        """Turn a noise that just reaches B downhill, until it `is_known` or this well `aligned`."""
+        stride, before = 0.6, None
+        for number in range(rounds):
+            if is_known(noise):
                 break
-            length, direction = float(np.linalg.norm(noise)), _unit(noise)
-            normal = _unit(self.gradient(noise, self._paths.approach(noise).step))
+            length, direction = float(np.linalg.norm(noise)), unit(noise)
+            normal = unit(self.gradient(noise, self._paths.approach(noise).step))
             cosine = float(np.vdot(normal, direction))
             if number < 10 or number % 10 == 0:
-                self._say(f"most likely path: |z| = {length:.4f}, alignment {cosine:.5f}")
+                say(f"most likely path: |z| = {length:.4f}, alignment {cosine:.5f}")
             downhill = (normal - cosine * direction) / max(cosine, 0.3)
-            if cosine > _ALIGNED or not downhill.any():
+            if cosine > aligned or not downhill.any():
                 break
             if before is not None:
                 moved, turned = direction - before[0], before[1] - downhill
@@ -265,14 +288,13 @@ class InstantonSearch:
                 stride = float(np.clip(stride, 0.02, 1 / np.linalg.norm(downhill)))
             before = direction, downhill
             while (
-                self._paths.attempt(trial := length * _unit(direction + stride * downhill)).margin
+                self._paths.attempt(trial := length * unit(direction + stride * downhill)).margin
                 < 0
             ):
                 if (stride := stride / 3) < 1e-3:
                     return noise
             noise = self._shortened(trial, min(stride * float(np.vdot(downhill, downhill)), 0.5))
             journal.note(None, noise=noise)
-        journal.close(noise=noise)
         return noise
 
     def _trace(self, noise: np.ndarray) -> Instanton:
@@ -297,7 +319,7 @@ class InstantonSearch:
         gain = float(np.linalg.norm(noise) / (np.linalg.norm(gradient) or np.inf))
         for sensitivity in sensitivities:
             sensitivity.scale(gain)
-        alignment = float(np.vdot(_unit(gradient), _unit(noise)))
+        alignment = float(np.vdot(unit(gradient), unit(noise)))
         path = noise[:end].copy(), steps, states[::-1], sensitivities[::-1]
         calm, calm_sums = self._calm(steps)
         start = self._states["A"]
@@ -330,10 +352,10 @@ class InstantonSearch:
         return np.unique(np.searchsorted(progress, np.linspace(0, progress[-1], count)))
 
 
-def _unit(vector: np.ndarray) -> np.ndarray:
+def unit(vector: np.ndarray) -> np.ndarray:
     scaled = vector / (abs(vector).max() or 1.0)
     return scaled / (np.linalg.norm(scaled) or 1.0)
 
 
 def _is_among(noise: np.ndarray, routes: list[np.ndarray]) -> bool:
-    return any(np.vdot(_unit(noise), _unit(route)) > _SAME_ROUTE for route in routes)
+    return any(np.vdot(unit(noise), unit(route)) > _SAME_ROUTE for route in routes)

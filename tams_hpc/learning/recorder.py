@@ -41,7 +41,7 @@ class Recorder(Engine):
         batch: int,
         stride: int,
     ) -> None:
-        self.name, self.dt, self.target = inner.name, inner.dt, inner.target
+        self.name, self.clock, self.target = inner.name, inner.clock, inner.target
         self._inner, self._features, self._committor = inner, features, committor
         self._batch, self._stride = batch, stride
         self.reset()

@@ -1,5 +1,7 @@
 """Holding a model's Jacobian to finite differences of its drift. Every call is collective."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -8,7 +10,19 @@ from ..model.contract import Model
 from .layout import pattern
 from .linear import largest_over, residual
 
-_FAR_TOO_LARGE = 30.0
+_WRONG, _FAR_TOO_LARGE = 0.05, 30.0
+
+
+def jacobian_fault(model: Model, states: Mapping[str, PETSc.Vec]) -> str | None:
+    """How the Jacobian departs from the derivative of the drift near any of these `states`."""
+    for name, state in states.items():
+        error, row = jacobian_error(model, state)
+        if error > _WRONG:
+            return (
+                f"the model's Jacobian is not the derivative of its drift: {row} is off by "
+                f"{error:.0%} near {name}"
+            )
+    return None
 
 
 def jacobian_error(model: Model, state: PETSc.Vec) -> tuple[float, str]:

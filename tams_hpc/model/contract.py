@@ -136,6 +136,10 @@ class Model(AnyModel, ABC):
         """
         return coloured_jacobian(self.dm, self.residual, state)
 
+    def _use_differences(self) -> None:
+        """Have this set-up model take its Jacobian by differences, whatever it defines."""
+        vars(self)["jacobian"] = lambda state: Model.jacobian(self, state)
+
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
         """The steady states "A" (the start), "B" (the target) and, if known, the saddle "C".
 

@@ -27,6 +27,7 @@ class Family:
         attributes: Those that replace each model's own, such as a `score`.
         rescale: Puts the models that `on` gives in other units than their own.
         solver: The job's [solver] kind, which those models carry.
+        by_differences: Whether differences replace their Jacobian, because that is wrong.
     """
 
     factory: Callable[..., Any]
@@ -34,6 +35,7 @@ class Family:
     attributes: Mapping[str, Any] = field(default_factory=dict)
     rescale: Callable[[Model], Model] | None = None
     solver: str = "auto"
+    by_differences: bool = False
 
     def at(self, **changes: Any) -> Family:
         """The family with some parameters changed."""
@@ -61,4 +63,6 @@ class Family:
         PETSc.garbage_cleanup(comm)
         model: Model = self.describe(**changes).on(comm)
         vars(model)[SOLVER_KIND] = self.solver
+        if self.by_differences:
+            model._use_differences()
         return model if self.rescale is None else self.rescale(model)

@@ -1,6 +1,5 @@
 """A user's NumPy functions of the state: checked when called, and compiled where that is safe."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,7 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse
 
+from ..clock import Clock
 from ..compiling.kernel import Routine
+from ..compiling.time_argument import takes_time, time_place, with_time
 from ..compiling.translate import translate, uncompiled
 from .real import real_array
 
@@ -27,16 +28,6 @@ class SlowModelWarning(UserWarning):
     """A function of the model runs in Python, because Numba cannot compile it."""
 
 
-def takes_time(function: Any) -> bool:
-    """Whether `function` has a second parameter without a default."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # no function, or one of NumPy's own
-        return False
-    by_place = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    return sum(each.kind in by_place and each.default is each.empty for each in parameters) >= 2
-
-
 def dense(value: Any) -> np.ndarray:
     return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
 
@@ -49,28 +40,19 @@ class StateFunction(Protocol):
 
     def __call__(self, state: np.ndarray, time: float = 0.0) -> Any: ...
 
-    def compile(self, size: int, dt: float) -> Routine | None: ...
+    def compile(self, size: int, clock: Clock) -> Routine | None: ...
 
 
 class UserFunction:
     """`function(x)`, or `function(x, time)`, whose values must have one shape.
 
-    Args:
-        is_timed: Whether it gets the time. By default, its parameters decide.
-
     Attributes:
         role: What the function is, for messages.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        role: str,
-        shape: tuple[int, ...],
-        is_timed: bool = False,
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], role: str, shape: tuple[int, ...]) -> None:
         self._function, self.role, self.shape = function, role, shape
-        self.is_timed = is_timed or takes_time(function)
+        self._place, self.is_timed = time_place(function, role), takes_time(function)
         self._floats = self._in_python = False
 
     def __call__(self, state: np.ndarray, time: float = 0.0) -> Any:
@@ -79,21 +61,23 @@ class UserFunction:
         A matrix that is given as a sparse one stays so.
         """
         with np.errstate(all="ignore"):  # the solvers report what is not finite, with its time
-            value = self._function(np.array(state), *[time][: self.is_timed])
+            value = with_time(self._function, self._place)(np.array(state), time)
             if scipy.sparse.issparse(value) and self.role == "jacobian":
                 value = scipy.sparse.csr_matrix(value, copy=True)
                 value.data = real_array(value.data, self.role)
             else:
-                value = real_array(value, self.role)
+                value = real_array(
+                    dense(value) if scipy.sparse.issparse(value) else value, self.role
+                )
         if value.shape != self.shape and not value.size == math.prod(self.shape) == 1:
             raise ValueError(f"the {self.role} has shape {value.shape}, not {self.shape}")
         return value.reshape(self.shape)
 
-    def compile(self, size: int, dt: float) -> Routine | None:
+    def compile(self, size: int, clock: Clock) -> Routine | None:
         """A routine that writes the value at `work[:size]` to `data`; None to stay in Python."""
         if self._in_python:
             return None
-        made = self._translated(size, dt, self._floats)
+        made = self._translated(size, clock, self._floats)
         if not isinstance(made, str):
             return made
         self._in_python = True
@@ -102,32 +86,32 @@ class UserFunction:
         warnings.warn(note, SlowModelWarning, stacklevel=1)
         return None
 
-    def settle_helpers(self, probes: Sequence[Probe], dt: float) -> str | None:
+    def settle_helpers(self, probes: Sequence[Probe], clock: Clock) -> str | None:
         """Use the Python originals of the user's own compiled helpers, if those differ; say how."""
         plain = uncompiled(self._function)
         if plain is self._function:
             return None
-        original = UserFunction(plain, self.role, self.shape, self.is_timed)
-        difference = original._difference(lambda x, n: self._or_nan(x, n * dt), probes, dt)
+        original = UserFunction(plain, self.role, self.shape)
+        difference = original._difference(lambda x, n: self._or_nan(x, clock.at(n)), probes, clock)
         if difference is not None:
             self._function = plain
         return difference
 
-    def settle_routine(self, probes: Sequence[Probe], dt: float) -> str | None:
+    def settle_routine(self, probes: Sequence[Probe], clock: Clock) -> str | None:
         """Make `compile` give code that agrees with Python, or none and then say what differed."""
         size = len(probes[0][0])
-        routine = self.compile(size, dt)
-        if routine is None or (difference := self._against(routine, probes, dt)) is None:
+        routine = self.compile(size, clock)
+        if routine is None or (difference := self._against(routine, probes, clock)) is None:
             return None
-        second = self._translated(size, dt, floats=True)
-        self._floats = not isinstance(second, str) and self._against(second, probes, dt) is None
+        second = self._translated(size, clock, floats=True)
+        self._floats = not isinstance(second, str) and self._against(second, probes, clock) is None
         self._in_python = not self._floats
         return difference if self._in_python else None
 
-    def _translated(self, size: int, dt: float, floats: bool) -> Routine | str:
-        return translate(self._function, size, self.shape, dt if self.is_timed else None, floats)
+    def _translated(self, size: int, clock: Clock, floats: bool) -> Routine | str:
+        return translate(self._function, size, self.shape, self._place, clock, floats)
 
-    def _against(self, routine: Routine, probes: Sequence[Probe], dt: float) -> str | None:
+    def _against(self, routine: Routine, probes: Sequence[Probe], clock: Clock) -> str | None:
         work, out = np.empty(len(probes[0][0])), np.empty(self.shape)
         memory = [each.ctypes.data_as(POINTER(c_double)) for each in (work, out)]
 
@@ -135,7 +119,7 @@ class UserFunction:
             work[:] = state
             return out.copy() if routine.ctypes(*memory, number) else np.full(self.shape, np.nan)
 
-        return self._difference(compiled, probes, dt)
+        return self._difference(compiled, probes, clock)
 
     def _or_nan(self, state: np.ndarray, time: float) -> np.ndarray:
         try:
@@ -144,10 +128,12 @@ class UserFunction:
             return np.full(self.shape, np.nan)
 
     def _difference(
-        self, other: Callable[[np.ndarray, int], np.ndarray], probes: Sequence[Probe], dt: float
+        self, other: Callable[[np.ndarray, int], np.ndarray], probes: Sequence[Probe], clock: Clock
     ) -> str | None:
         """Where `other` first departs from a finite value of this function, in words."""
-        values = np.array([self._or_nan(x, n * dt) for x, n in probes]).reshape(len(probes), -1)
+        values = np.array([self._or_nan(x, clock.at(n)) for x, n in probes]).reshape(
+            len(probes), -1
+        )
         kept = np.flatnonzero(np.isfinite(values).all(axis=1))
         if not len(kept):
             return None

@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..compiling.kernel import Kernel
+from ..compiling.time_argument import of_state_and_time, takes_time, time_place
 from ..errors import InputError, SolverError
 from .contract import Model, StateSearch
-from .functions import UserFunction, takes_time
+from .functions import UserFunction
 from .grid import Grid
 from .picture import Picture, split_label
 from .real import ComplexError, real_array
 from .sde_kernel import build_kernel
-from .sde_parts import SdeParts
+from .sde_parts import MOST_DENSE, SdeParts
+from .sparse_noise import NoisePattern
 from .wrapped import Wrapped
 
 _MOST_DIAGNOSTICS = 8
@@ -27,13 +29,13 @@ _EQUATIONS = "residual", "noise", "mass", "set_time", "distance_weights", "kerne
 class SDE(Model):
     """The Itô equation dX = drift(X) dt + noise(X) dW, for a state that fits one core.
 
-    The drift, the noise, the Jacobian and the coordinate get the time too, if they have a second
-    parameter without a default.
+    The drift, the noise, the Jacobian and the coordinate get the time too, if they have a
+    parameter named `t` or `time`, or any second one without a default.
 
     Args:
         drift: A function of the state, a one-dimensional array.
-        noise: A number, a vector (the diagonal) or a matrix with a column for each Wiener
-            process; or a function of the state that returns one of these.
+        noise: A number, a vector (the diagonal) or a dense or sparse matrix with a column for
+            each Wiener process; or a function of the state that returns one of these.
         start: The state A, or a function that draws a start from a NumPy generator.
         end: The state B. Not needed if there is a `coordinate`.
         saddle: The unstable state between them, which sets η in the default coordinate.
@@ -67,6 +69,8 @@ class SDE(Model):
         for role, function in functions.items():
             if not callable(function) and (function is not None or role == "drift"):
                 raise InputError(f"the {role} must be a function of the state, not {function!r}")
+        for role, each in {**functions, "noise": noise}.items():
+            time_place(each, role)  # which refuses arguments that could be mixed up
         self._given = {"drift": drift, "noise": noise, "start": start, "jacobian": jacobian}
         self._draw = start if callable(start) else None
         if callable(start):
@@ -86,24 +90,37 @@ class SDE(Model):
         if time_unit is not None:
             vars(self)["time_unit"] = str(time_unit)
 
-        def noise_at(x: np.ndarray) -> np.ndarray:
-            value = noise(x, *[0.0][: takes_time(noise)]) if callable(noise) else noise
-            return real_array(value, "noise")
+        noise_now = of_state_and_time(noise, "noise") if callable(noise) else lambda *_: noise
+
+        def noise_at(x: np.ndarray) -> Any:
+            value: Any = noise_now(x, 0.0)
+            if not scipy.sparse.issparse(value):
+                return real_array(value, "noise")
+            return value.tocsr() if n > MOST_DENSE else real_array(value.toarray(), "noise")
 
         sample = _at_start("noise", noise_at, first)
-        if sample.ndim > 2 or sample.size == 0 or (sample.ndim > 0 and len(sample) != n):
+        if sample.ndim > 2 or 0 in sample.shape or sample.shape[:1] not in ((), (n,)):
             raise InputError(
                 f"the noise has shape {sample.shape}, but it must be a number, a vector of length "
                 f"{n}, or a matrix of {n} rows; every realization would fail at time 0"
             )
+        pattern = None
+        if scipy.sparse.issparse(sample):
+            pattern = NoisePattern([sample, *_values_near(noise_now, first)])
+            sample = pattern.entries(sample)
+        varying = UserFunction(noise, "noise", sample.shape) if callable(noise) else None
+        if varying and pattern:
+            varying = UserFunction(pattern.entries_of(noise_now), "noise", sample.shape)
+            varying.is_timed = takes_time(noise)
         self._parts = SdeParts(
             UserFunction(drift, "drift", (n,)),
             None if jacobian is None else UserFunction(jacobian, "jacobian", (n, n)),
-            UserFunction(noise, "noise", sample.shape) if callable(noise) else None,
+            varying,
             sample,
             np.ones(n),
             list(self._states.values()),
             None if sparsity is None else _pattern(sparsity, n),
+            noise_pattern=pattern,
         )
         for role, checked in ("drift", self._parts.drift), ("jacobian", self._parts.jacobian):
             if checked is not None:
@@ -166,6 +183,10 @@ class SDE(Model):
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel:
         return build_kernel(self._parts, step, theta, tolerance)
 
+    def _use_differences(self) -> None:
+        self._parts.jacobian = None
+        vars(self)["jacobian"] = lambda state: SDE.jacobian(self, state)
+
     def _ingredients(self) -> dict[str, Any]:
         ours = "_given", "_draw", "_states", "_parts", "_names", "size"
         others = {name: value for name, value in vars(self).items() if name not in ours}
@@ -176,11 +197,12 @@ class SDE(Model):
         random, start = np.random.default_rng(), self._states["A"]
         state = start + 1e-6 * random.random() * np.where(start, abs(start), 1.0)
         given = self._ingredients()
-        arguments: dict[str, Any] = {"score": (state, random.random()), "start": (random,)}
         for role in "drift", "noise", "jacobian", "coordinate", "score", "start":
             with suppress(Exception):  # it is no function, or the run will say what is wrong
-                plain = (state.copy(), random.random())[: 1 + takes_time(given[role])]
-                given[role](*arguments.get(role, plain))
+                if role == "start":
+                    given[role](random)
+                else:
+                    of_state_and_time(given[role], role)(state.copy(), random.random())
 
     def _drift_of(self, x: np.ndarray) -> np.ndarray:
         """F as a subclass has it."""
@@ -195,6 +217,8 @@ class SDE(Model):
 
     def _as_matrix(self, noise: np.ndarray, out: PETSc.Mat | None) -> PETSc.Mat:
         """Every entry that can differ from zero is stored, so that the pattern never changes."""
+        if self._parts.noise_pattern is not None:
+            return self._assembled(self._parts.noise_pattern.matrix(noise), out)
         pattern = scipy.sparse.csr_matrix(
             np.ones(noise.shape) if noise.ndim == 2 else scipy.sparse.eye(self.size)
         )
@@ -250,6 +274,15 @@ def _pattern(sparsity: Any, size: int) -> Any:
         f"the sparsity must be a dense or sparse matrix of shape {(size, size)}, which is not zero "
         "wherever the Jacobian may not be"
     )
+
+
+def _values_near(noise: Callable[..., Any], start: np.ndarray) -> list[Any]:
+    """The noise at irregular states, where entries that vanish at the start do not."""
+    values, nudges = [], 1e-3 * np.where(start, start, 1.0) * (2 + np.sin(np.arange(len(start))))
+    for state, time in (start + nudges, 0.0), (start - nudges, 0.618):
+        with suppress(Exception):  # it lies outside the model's domain
+            values.append(noise(state, time))
+    return values
 
 
 def _state(values: Any, role: str, size: int | None = None) -> np.ndarray:

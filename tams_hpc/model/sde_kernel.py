@@ -13,9 +13,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from ..clock import Clock
 from ..compiling.kernel import TRUSTED_DEFECT, Callback, Kernel, Routine, call, routine
 from .differences import step_length
 from .functions import StateFunction, dense
+from .jumps import JUMP_MARGIN
 from .sde_parts import SdeParts
 
 # The work array is preceded by a header, which the routines reach by these negative indices.
@@ -23,6 +25,7 @@ _HEADER = 13
 _SIZE, _COLUMNS, _NOISE_LENGTH, _STEP, _THETA, _TOLERANCE, _IS_TIMED, _STALE = range(-_HEADER, -5)
 _DRIFT, _SLOPE, _NOISE, _FACTOR, _SOLVE = range(-5, 0)  # addresses, or zero
 # The work array holds these vectors, then the noise, then for dense implicit steps two matrices.
+# A sparse noise has -1 in _COLUMNS. Its entries are followed by their columns, and by row starts.
 _STATE, _TRIAL, _VALUE, _KNOWN, _DEFECT, _UPDATE, _UNIT, _VECTORS = range(8)
 
 _SLOW, _SLOW_IF_SPARSE = 0.1, 0.65
@@ -37,20 +40,24 @@ _step_length = _inlined(step_length)
 def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -> Kernel:
     """`tolerance` is relative to the sizes of the unknowns."""
     size, noise_shape = len(parts.sizes), parts.first_noise.shape
-    noise_length, is_dense = int(np.prod(noise_shape)), bool(theta) and parts.is_dense
+    pattern, entries = parts.noise_pattern, parts.first_noise.size
+    indices = np.append(pattern.columns, pattern.starts) if pattern else np.empty(0)
+    noise_length, is_dense = entries + len(indices), bool(theta) and parts.is_dense
+    clock = parts.clock if parts.clock and parts.clock.dt == step else Clock.of(step)
     first_matrix = _VECTORS * size + noise_length
     memory = np.zeros(_HEADER + first_matrix + (2 * size**2 if is_dense else 0))
     header, work = memory[:_HEADER], memory[_HEADER:]
     vectors = work[: _VECTORS * size].reshape(_VECTORS, size)
     header[[_SIZE, _NOISE_LENGTH, _IS_TIMED]] = size, noise_length, parts.drift.is_timed
     header[[_STEP, _THETA, _TOLERANCE]] = step, theta, tolerance
-    header[_COLUMNS] = noise_shape[1] if len(noise_shape) == 2 else 0
-    noise_values = work[_VECTORS * size : first_matrix]
+    header[_COLUMNS] = -1 if pattern else noise_shape[1] if len(noise_shape) == 2 else 0
+    noise_values, noise_indices = np.split(work[_VECTORS * size : first_matrix], [entries])
+    noise_indices[:] = indices
     vectors[_UNIT], noise_values[:] = parts.sizes, parts.first_noise.ravel()
 
     def called(function: StateFunction, out: np.ndarray) -> Routine:
-        return function.compile(size, step) or Callback(
-            lambda n: np.copyto(out, dense(function(vectors[_TRIAL], n * step)).ravel())
+        return function.compile(size, clock) or Callback(
+            lambda n: np.copyto(out, dense(function(vectors[_TRIAL], clock.at(n))).ravel())
         )
 
     routines = {_DRIFT: called(parts.drift, vectors[_VALUE])}
@@ -59,7 +66,7 @@ def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -
     if is_dense and parts.jacobian is not None:
         routines[_SLOPE] = called(parts.jacobian, work[first_matrix : first_matrix + size**2])
     if theta and not is_dense:
-        solver = _SparseSolver(parts, vectors, step, theta)
+        solver = _SparseSolver(parts, vectors, clock, theta)
         routines |= {_FACTOR: Callback(solver.factor), _SOLVE: Callback(solver.solve)}
     for place, each in routines.items():
         header[place] = each.address
@@ -72,14 +79,15 @@ def build_kernel(parts: SdeParts, step: float, theta: float, tolerance: float) -
 class _SparseSolver:
     """Solves (I - θ Δt J) UPDATE = DEFECT by SuperLU, for the unknowns over their UNIT."""
 
-    def __init__(self, parts: SdeParts, vectors: np.ndarray, dt: float, theta: float) -> None:
-        self._parts, self._vectors, self._dt, self._implicit = parts, vectors, dt, theta * dt
+    def __init__(self, parts: SdeParts, vectors: np.ndarray, clock: Clock, theta: float) -> None:
+        self._parts, self._vectors, self._clock = parts, vectors, clock
+        self._implicit = theta * clock.dt
 
     def factor(self, n: int) -> None:
         """With J at TRIAL and the step `n`."""
         units, slopes = (
             self._vectors[_UNIT],
-            self._parts.derivative(self._vectors[_TRIAL], n * self._dt),
+            self._parts.derivative(self._vectors[_TRIAL], self._clock.at(n)),
         )
         scaled = scipy.sparse.diags(self._implicit / units) @ slopes @ scipy.sparse.diags(units)
         matrix = (scipy.sparse.identity(len(units)) - scaled).tocsc()
@@ -115,6 +123,10 @@ def _explicit_part(work: Any, normals: Any, n: int, number: int) -> bool:
         push = 0.0 if columns else noise[min(i, length - 1)] * normals[i]
         for j in range(columns):
             push += noise[i * columns + j] * normals[j]
+        if columns < 0:
+            starts = length - n - 1
+            for j in range(int(noise[starts + i]), int(noise[starts + i + 1])):
+                push += noise[j] * normals[int(noise[starts // 2 + j])]
         vectors[_KNOWN, i] = vectors[_STATE, i] + explicit * vectors[_VALUE, i] + root * push
         finite &= abs(vectors[_KNOWN, i]) < np.inf
     return finite
@@ -174,6 +186,65 @@ def _allowance(vectors: Any, i: int) -> float:
     return max(vectors[_UNIT, i], 1e-8 * abs(vectors[_TRIAL, i]))
 
 
+@numba.njit(error_model="numpy")
+def _find_update(work: Any, vectors: Any, inverse: Any, end: int) -> bool:
+    """UPDATE = (I - θ Δt J)⁻¹ DEFECT at TRIAL, with the Jacobian as it is, over the UNIT."""
+    n = vectors.shape[1]
+    if not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], end):
+        return False
+    for i in range(n):
+        left = vectors[_KNOWN, i] + work[_THETA] * work[_STEP] * vectors[_VALUE, i]
+        vectors[_DEFECT, i] = (left - vectors[_TRIAL, i]) / vectors[_UNIT, i]
+    if work[_SOLVE]:
+        return bool(call(int(work[_SOLVE]), vectors, vectors, end))
+    for i in range(n):
+        vectors[_UPDATE, i] = 0.0
+        for j in range(n):
+            vectors[_UPDATE, i] += inverse[i, j] * vectors[_DEFECT, j]
+    return True
+
+
+@numba.njit(error_model="numpy")
+def _end_on_jump(work: Any, vectors: Any, inverse: Any, end: int) -> bool:
+    """`jumps.bisected` in compiled code. If it succeeds, STATE has the end of the step."""
+    n, tolerance = vectors.shape[1], work[_TOLERANCE]
+    reach, first = np.empty(n), np.empty(n)
+    if not _find_update(work, vectors, inverse, end):
+        return False
+    widest = 0.0
+    for i in range(n):
+        first[i] = reach[i] = vectors[_UPDATE, i]
+        widest = max(widest, abs(reach[i]))
+    if not widest < np.inf:
+        return False
+    share = 1.0
+    while share * widest > tolerance / 2:
+        share /= 2
+        for i in range(n):
+            move = min(abs(vectors[_UPDATE, i]), share * abs(reach[i]))
+            vectors[_TRIAL, i] += np.sign(vectors[_UPDATE, i]) * move * vectors[_UNIT, i]
+        if not _find_update(work, vectors, inverse, end):
+            return False
+    for side in 1.0, -2.0:
+        for i in range(n):
+            vectors[_TRIAL, i] += side * JUMP_MARGIN * share * reach[i] * vectors[_UNIT, i]
+            first[i] = vectors[_UPDATE, i]
+        if not _find_update(work, vectors, inverse, end):
+            return False
+    jump = 0.0
+    for i in range(n):
+        ahead, behind = first[i], vectors[_UPDATE, i]
+        if not (ahead * behind <= 0 or min(abs(ahead), abs(behind)) <= TRUSTED_DEFECT * tolerance):
+            return False
+        jump = max(jump, abs(ahead - behind))
+    if not jump > widest / 2:
+        return False
+    for i in range(n):
+        back = JUMP_MARGIN * share * reach[i] * vectors[_UNIT, i]
+        vectors[_STATE, i] = vectors[_TRIAL, i] + back
+    return True
+
+
 def _implicit(work: Any, normals: Any, number: int) -> int:
     """Chord iteration, whose Jacobian is renewed whenever the updates shrink slowly.
 
@@ -190,7 +261,7 @@ def _implicit(work: Any, normals: Any, number: int) -> int:
     if work[_IS_TIMED] and not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], end):
         return 0
     implicit, previous, earlier_defect = work[_THETA] * work[_STEP], np.inf, 0.0
-    for _iteration in range(_ITERATIONS_IF_SPARSE if work[_SOLVE] else _ITERATIONS):
+    for iteration in range(_ITERATIONS_IF_SPARSE if work[_SOLVE] else _ITERATIONS):
         if work[_STALE] and not _invert_jacobian(work, vectors, matrices[0], matrices[1], n, end):
             return 0
         defect = square = 0.0
@@ -201,13 +272,14 @@ def _implicit(work: Any, normals: Any, number: int) -> int:
         if work[_SOLVE] and not call(int(work[_SOLVE]), vectors, vectors, end):
             return 0
         for i in range(n):
-            update = vectors[_UPDATE, i]  # which stays zero if the Jacobian is dense
+            update = 0.0 if m else vectors[_UPDATE, i]
             for j in range(m):
                 update += matrices[1, i, j] * vectors[_DEFECT, j]
             update *= vectors[_UNIT, i]
             vectors[_TRIAL, i] += update
             square += (update / _allowance(vectors, i)) ** 2
         size = np.sqrt(square)
+        cycles = iteration > 2 and abs(size - previous) < 1e-3 * size
         work[_STALE], previous = size > slow * previous, size
         is_trusted = defect <= max(TRUSTED_DEFECT * work[_TOLERANCE], earlier_defect / 2)
         earlier_defect = defect
@@ -215,6 +287,12 @@ def _implicit(work: Any, normals: Any, number: int) -> int:
             for i in range(n):
                 vectors[_STATE, i] = vectors[_TRIAL, i]
             return 1
+        if cycles and size > work[_TOLERANCE]:
+            kept = vectors[_TRIAL].copy()
+            if _end_on_jump(work, vectors, matrices[1], end):
+                return 1
+            for i in range(n):
+                vectors[_TRIAL, i] = kept[i]
         if not size < np.inf or not call(int(work[_DRIFT]), vectors[_TRIAL], vectors[_VALUE], end):
             return 0
     return 0

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ..clock import Clock
 from .differences import central_steps
 from .functions import SlowModelWarning, StateFunction, UserFunction, dense
+from .sparse_noise import NoisePattern
 from .sparsity import Function, Sparsity, found_sparsity, given_sparsity
 
-_MOST_DENSE = 200
-"""With more unknowns, the Jacobian is sparse if it can be."""
+MOST_DENSE = 200
+"""With more unknowns, the Jacobian and the noise are sparse if they can be."""
 _SLOW_IF_DENSE = 1000
 
 
@@ -29,6 +31,8 @@ class SdeParts:
         states: Those that the model was told, near which its sparsity is looked for.
         entries: The sparsity that the user gave, if any.
         times: At which the sparsity is looked for.
+        noise_pattern: That of a sparse noise, whose values are then vectors of its entries.
+        clock: That of the job, once there is one.
         time: That of the model's PETSc methods.
     """
 
@@ -40,6 +44,8 @@ class SdeParts:
     states: Sequence[np.ndarray] = ()
     entries: Any = None
     times: Sequence[float] = (0.0,)
+    noise_pattern: NoisePattern | None = None
+    clock: Clock | None = None
     time: float = 0.0
     is_set_up: bool = False
     _observed: dict[tuple[int, str], UserFunction] = field(default_factory=dict)
@@ -57,7 +63,7 @@ class SdeParts:
     @property
     def is_dense(self) -> bool:
         """Until the model is set up, a large one is taken to be sparse, with no search."""
-        return self.sparsity is None if self.is_set_up else len(self.sizes) <= _MOST_DENSE
+        return self.sparsity is None if self.is_set_up else len(self.sizes) <= MOST_DENSE
 
     @cached_property
     def sparsity(self) -> Sparsity | None:
@@ -70,7 +76,7 @@ class SdeParts:
 
         if self.entries is not None:
             return given_sparsity(self.entries, drift, self.states, self.sizes)
-        if len(self.sizes) <= _MOST_DENSE:
+        if len(self.sizes) <= MOST_DENSE:
             return None
         found, size = found_sparsity(drift, self.states, self.sizes), len(self.sizes)
         if found is None and size > _SLOW_IF_DENSE:
@@ -84,7 +90,7 @@ class SdeParts:
 
     def observed(self, function: Callable[..., float], role: str) -> UserFunction:
         """A "coordinate" or a "score"; the same object at each call."""
-        made = UserFunction(function, role, (), is_timed=role == "score")
+        made = UserFunction(function, role, ())
         return self._observed.setdefault((id(function), role), made)
 
     def derivative(self, state: np.ndarray, time: float, drift: Function | None = None) -> Any:

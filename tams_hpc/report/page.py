@@ -40,6 +40,7 @@ def render_page(
             "swept": [setting_text(result.swept[key]) for key in data.varied],
             "warnings": warnings_of(result),
             "estimator": result.estimator,
+            "lacks_error_bar": result.lacks_error_bar,
             "method_in_words": method_in_words(result.estimator, result.score),
         }
         for result in results

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..results.statistics import Statistics, has_curve, lacks_return_times
+from ..results.statistics import Statistics, has_curve
 from .curves import Curves
 from .data import ReportData, curve_levels
 from .style import label_axes, logarithmic, new_figure
@@ -16,7 +16,7 @@ def chart(data: ReportData) -> tuple[Figure, str] | None:
     curves = Curves(data, _has_range)
     if not curves.points:
         return None
-    recurs = not any(lacks_return_times(result) for result, _ in curves.points)
+    recurs = not any(result.lacks_rate for result, _ in curves.points)
     figure, panels = new_figure(1 + recurs, curves.legend)
     for result, colour in curves.points:
         levels = curve_levels(result, _LEVELS)
@@ -29,7 +29,7 @@ def chart(data: ReportData) -> tuple[Figure, str] | None:
         label_axes(axes, "level of the reaction coordinate", label)
     caption = "The probability if the level were another"
     if recurs:
-        caption = f"(a) {caption}, and (b) the mean time between passages of that level"
+        caption = f"(a) {caption}, and (b) the mean time until that level is first passed"
     return figure, f"{caption}. A band is one standard error in the logarithm.{curves.note}"
 
 

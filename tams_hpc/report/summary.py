@@ -10,7 +10,7 @@ from .labels import method_in_words, swept_text
 
 _FIELDS = (
     "parameters method score reason pilot_steps engine solver petsc_options "
-    "mean standard_error error_source interval variance relative_error sigma0 "
+    "mean standard_error error_source interval variance relative_error sigma0 rate rate_error "
     "estimates extinct steps sampling_seconds peak_bytes requested missing warnings error"
 )
 
@@ -62,18 +62,24 @@ def ranges(numbers: list[int]) -> str:
 
 def _estimate(result: Statistics) -> list[tuple[str, str]]:
     low, high = result.interval
+    if result.missing:
+        return [("so far", f"{result.mean:.4g}")] if math.isfinite(result.mean) else []
     if result.mean == 0:
         return [("probability", f"below {high:.2g} (95% upper bound)")]
     error = f" ± {result.standard_error:.2g} (standard error, {result.relative_error:.1%})"
     if result.error_source == "family tree":
         error = error.replace("standard error", "standard error from the family tree")
     rows = [
-        (
-            "probability",
-            f"{result.mean:.4g}" + (error if math.isfinite(result.standard_error) else ""),
-        ),
+        ("probability", f"{result.mean:.4g}{error if result.error_source else ''}"),
         ("95% interval", f"{low:.4g} to {high:.4g}"),
     ]
+    if math.isnan(result.mean):
+        rows = []
+    elif result.lacks_error_bar:
+        bound = f"above {low:.2g} (95% lower bound); the sample's mean is {result.mean:.2g}"
+        rows = [("probability", bound)]
+    if math.isfinite(result.rate_error):
+        rows.append(("rate", f"{result.rate:.4g} ± {result.rate_error:.2g} per unit of time"))
     if result.estimator.is_rate:
         shortest, longest = result.mean_first_passage_interval
         time = f"{result.mean_first_passage_time:.4g} on average"

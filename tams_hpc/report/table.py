@@ -34,6 +34,8 @@ def row(result: Statistics) -> dict[str, Any]:
         "relative_error": result.relative_error,
         "variance": result.variance,
         "sigma0": result.sigma0,
+        "rate": result.rate,
+        "rate_error": result.rate_error,
         "trajectories": result.settings["sampling"]["trajectories"],
         "realizations": len(result.realizations),
         "requested": result.requested,

@@ -1,4 +1,4 @@
-"""Signs that an estimate or its error bar should not be trusted, and what to change."""
+"""Advice on the cost and the precision of an estimate, and on what a result leaves out."""
 
 from collections.abc import Iterator
 
@@ -6,10 +6,8 @@ import numpy as np
 
 from .family_tree import FAMILIES
 from .statistics import Statistics
-from .weights import effective_size
 
 _FEWEST_REALIZATIONS = _FEWEST_FAMILIES = 10
-_FEWEST_EFFECTIVE_HITS = 50
 _RARE_SECOND_CROSSINGS = 0.01
 """The share of the lines that may cross twice unremarked, as rough paths do now and then."""
 
@@ -29,7 +27,8 @@ def _on_choice(result: Statistics) -> Iterator[str]:
         used = f'score = "{result.score}"'
     else:
         return
-    why = result.reason[:1].lower() + result.reason[1:]
+    first, _, rest = result.reason.partition(" ")
+    why = f"{first if first.isupper() and len(first) > 1 else first.lower()} {rest}"
     yield f"{why}. So this run has [sampling] {used}"
 
 
@@ -38,13 +37,12 @@ def _advise(result: Statistics) -> Iterator[str]:
     if result.missing and finished:
         yield (
             f"only {finished} of {result.requested} realizations have finished. Short ones finish "
-            "first, so this estimate may be biased; finish the run before you quote it"
+            "first, so there is no error bar until all have"
         )
     if finished:
         yield from _on_spread(result)
         yield from _on_precision(result)
         yield from _on_splitting(result)
-        yield from _on_weights(result)
         yield from _on_lines(result)
         yield from _on_solver(result)
         yield from _on_calls(result)
@@ -52,38 +50,39 @@ def _advise(result: Statistics) -> Iterator[str]:
 
 
 def _on_spread(result: Statistics) -> Iterator[str]:
-    finished, carrying = len(result.realizations), effective_size(result.estimates)
-    if result.mean == 0:
-        splitting = 'use method = "tams"' if result.estimator.is_binomial else "use a better score"
+    finished, estimator = len(result.realizations), result.estimator
+    otherwise = "a better score" if estimator.is_steered else 'method = "tams"'
+    if not any(each.estimate for each in result.realizations):
         yield (
             "no path reached B, so there is only an upper bound; "
-            f"raise [sampling] trajectories, or {splitting}"
+            f"raise [sampling] trajectories, or use {otherwise}"
         )
-    elif result.estimator.is_binomial:
+    elif estimator.is_binomial:
         return
     elif result.error_source == "family tree":
         families = result.tally(FAMILIES)[0]
-        doubt = "it is rough, and the estimate is more likely too low than too high; raise"
-        remedy = (
-            f"{doubt} [sampling] trajectories, or"
-            if families < _FEWEST_FAMILIES
-            else "it cannot show a route that this one missed; raise [sampling]"
-        )
+        remedy = "trajectories, or " if families < _FEWEST_FAMILIES else ""
         yield (
             f"the error bar rests on 1 realization, and comes from its family tree, in which about "
-            f"{families:.0f} of the first trajectories carry the estimate. So {remedy} "
-            f"realizations to {2 * _FEWEST_REALIZATIONS} or more"
+            f"{families:.0f} of the first trajectories carry the estimate. For a narrower one, "
+            f"raise [sampling] {remedy}realizations to {2 * _FEWEST_REALIZATIONS} or more"
         )
     elif finished < _FEWEST_REALIZATIONS:
         yield (
             f"the error bar rests on {finished} realization{'s' if finished > 1 else ''}; "
             f"raise [sampling] realizations to {2 * _FEWEST_REALIZATIONS} or more"
         )
-    elif carrying < min(finished / 2, 20):
+    if result.is_skewed and not result.missing:
+        carrying, among, what = result.carriers
+        outcome = "the interval is wide on its upper side"
+        if result.lacks_error_bar:
+            outcome = "there is no error bar, and only a lower bound"
+        keys = "[sampling] trajectories or realizations"
+        if result.tally("full_paths").any():
+            keys, what = "[basis] rank or [sampling] full_lines", "full lines"
         yield (
-            f"about {carrying:.0f} of the {finished} realizations carry the mean, so the error bar "
-            "is itself uncertain and the mean is more likely too low than too high; "
-            "raise [sampling] trajectories or realizations, or use a better score"
+            f"about {carrying:.0f} of the {among} {what} carry the estimate, so {outcome}; raise "
+            f"{keys}, or use {otherwise}"
         )
 
 
@@ -111,55 +110,27 @@ def _on_splitting(result: Statistics) -> Iterator[str]:
             f"{capped} of {finished} realizations hit the iteration cap. The mean stays unbiased, "
             "but its error grows; raise or remove [sampling] max_iterations"
         )
-    if result.estimator.is_rate and result.mean > 0:
-        times, weights = result.pooled_hits()
-        duration = np.average(times, weights=weights)
-        if duration > 0.1 * result.settings["event"]["horizon"]:
-            yield (
-                f"a transition lasts about {duration:.3g}, which is not short beside the horizon. "
-                "The mean first passage time stands, but the probability that AMS derives from "
-                'it treats transitions as instant; use method = "tams" for the probability'
-            )
-
-
-def _on_weights(result: Statistics) -> Iterator[str]:
-    if result.estimator.follows_lines:
-        return
-    if 0 < result.effective_sample_size < _FEWEST_EFFECTIVE_HITS:
+    if result.estimator.is_rate and np.isnan(result.mean):
         yield (
-            f"the effective sample size is only {result.effective_sample_size:.0f}, so a few heavy "
-            "paths carry the estimate and its error bar is unreliable; raise [sampling] "
-            'trajectories or realizations, and check with method = "tams"'
+            f"a transition lasts about {result.transition_time:.3g}, which is not short beside the "
+            'horizon, so AMS gives the mean first passage time alone; use method = "tams" for the '
+            "probability"
         )
 
 
 def _on_lines(result: Statistics) -> Iterator[str]:
-    if not result.estimator.follows_lines:
-        return
-    sampling, finished = result.settings["sampling"], len(result.realizations)
-    lines, is_corrected = finished * sampling["trajectories"], result.tally("full_paths").any()
-    if early := int(result.tally("early_hits").sum()):
+    lines = len(result.realizations) * result.settings["sampling"]["trajectories"]
+    early, late = (int(result.tally(name).sum()) for name in ("early_hits", "late_misses"))
+    if result.leaves_out_early_hits:  # a run is refused for that, but an earlier release stored it
         yield (
             f"{early} of the {result.tally('early_checks').sum():.0f} lines that were checked also "
-            "reach B with a weaker or an opposite push. They cross more than once, or there is "
-            "another route to B. Line sampling leaves that out, so the estimate and its error bar "
-            'are too low; use [sampling] method = "tams"'
+            "reach B with a weaker or an opposite push. This estimate leaves that out, and is too "
+            "low; do the run again"
         )
-    if (late := int(result.tally("late_misses").sum())) > _RARE_SECOND_CROSSINGS * lines:
+    elif early or late > _RARE_SECOND_CROSSINGS * lines:
         yield (
-            f"{late} of {lines} lines cross twice: a stronger push misses B again. The estimate "
-            "allows for that, but the search may have passed over a first crossing; check with "
-            '[sampling] method = "tams"'
-        )
-    counted = finished * sampling["full_lines"] if is_corrected else lines
-    if 0 < (even := result.effective_sample_size) < min(counted / 2, _FEWEST_EFFECTIVE_HITS):
-        remedy = (
-            "[basis] rank or [sampling] full_lines" if is_corrected else "[sampling] trajectories"
-        )
-        yield (
-            f"about {even:.0f} of the {counted} {'full ' if is_corrected else ''}lines carry the "
-            "estimate, so its error bar is unreliable, and it is more likely too low than too "
-            f'high; raise {remedy}, and check with method = "tams"'
+            f"{early + late} of {lines} lines were seen to cross twice. The estimate allows for "
+            'that, at some cost in precision; [sampling] method = "importance" may do better'
         )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from .estimator import Estimator
@@ -18,6 +19,8 @@ _MARGIN = 2.0
 """A small sample of skewed estimates more often understates their variance than not."""
 
 _MOST = 1_000_000
+_MOST_GROWTH = 8
+"""A job that names no count doubles it while a few realizations carry the mean, up to this."""
 
 
 def assemble(
@@ -31,14 +34,21 @@ def assemble(
     if "estimator" in status:  # the set-up may have chosen another than the job's
         estimator = Estimator(**status["estimator"])
     requested, target = settings["sampling"]["realizations"], settings["sampling"]["relative_error"]
+
+    def sample(realizations: list[Realization]) -> Statistics:
+        return Statistics(settings, tuple(realizations), len(realizations), declared=estimator)
+
     if target is not None and all(index in finished for index in PILOT):
-        pilot = Statistics(
-            settings, tuple(finished[index] for index in PILOT), len(PILOT), declared=estimator
-        )
+        pilot = sample([replace(finished[index], index=n) for n, index in enumerate(PILOT)])
         # A pilot with no hits has no relative error; then `realizations` stands.
-        if math.isfinite(pilot.relative_error):
-            needed = _MARGIN * len(PILOT) * (pilot.relative_error / target) ** 2
+        if math.isfinite(pilot.sample_error):
+            needed = _MARGIN * len(PILOT) * (pilot.sample_error / target) ** 2
             requested = min(max(math.ceil(needed), len(PILOT)), _MOST)
+    most = _MOST_GROWTH * requested if status.get("may_grow") else 0
+    while requested < most and all(index in finished for index in range(requested)):
+        if not sample([finished[index] for index in range(requested)]).is_skewed:
+            break
+        requested *= 2
     if error := status.get("error"):
         finished = {}  # those that happened not to fail are no fair sample
     kept = tuple(finished[index] for index in sorted(finished) if index < requested)

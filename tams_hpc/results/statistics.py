@@ -10,8 +10,21 @@ from numpy.typing import ArrayLike
 
 from . import family_tree, intervals
 from .estimator import Estimator, estimator_named
+from .rates import Rate, late_rate
 from .realization import Realization, TransitionPath
 from .weights import effective_size
+
+_CARRYING, _AMPLE = 8, 20
+"""How many realizations must carry the mean for an error bar, and how many make a firm one. Of a
+small sample, a third and a half will do."""
+_HITS, _AMPLE_HITS = 10, 50
+"""The same for the weighted hits of the guided methods."""
+_EARLY_HITS = 5
+"""How many must carry the probability of a shorter horizon."""
+_LONGEST_TRANSITION = 0.1
+"""The share of the horizon that a transition may take, for AMS to give a probability."""
+_SURE = 0.9
+"""A level that so many paths pass lies too near the start to have a return time."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,16 +114,57 @@ class Statistics:
 
     @property
     def mean(self) -> float:
-        """The estimate of the probability."""
+        """The estimate of the probability. AMS gives none if its transitions are slow."""
         return float(self._probability(self._centre))
 
     @property
     def standard_error(self) -> float:
+        """NaN unless the sample supports one."""
+        if self.lacks_error_bar:
+            return np.nan
         if self.estimator.is_binomial and self.realizations:
             return float(np.sqrt(self.mean * (1 - self.mean) / self._trials))
+        unseen = self._unseen
+        if self.estimator.is_rate and 0 < self.mean < 1:
+            unseen = (1 - self.mean) * self._centre * self.transition_time / 4
         if tree := self._tree:
             return float(self.mean * np.sqrt(tree[family_tree.VARIANCE]))
-        return float(np.sqrt(self.variance / max(len(self.realizations), 1) + self._unseen**2))
+        return float(np.sqrt(self.variance / max(len(self.realizations), 1) + unseen**2))
+
+    @property
+    def lacks_error_bar(self) -> bool:
+        """Whether the run is unfinished, or too few carry its mean to show its error."""
+        return len(self.realizations) < self.requested or self._is_thin(3, _CARRYING, _HITS)
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether a few realizations, hits or lines carry the mean, so that more are called for."""
+        return self._is_thin(2, _AMPLE, _AMPLE_HITS)
+
+    @property
+    def carriers(self) -> tuple[float, int, str]:
+        """How many of how many carry the mean in effect, and what those are."""
+        if self.estimator.follows_lines:
+            return self.effective_sample_size, self._lines, "lines"
+        if self.estimator.is_tilted:
+            return self.effective_sample_size, len(self.pooled_hits()[1]), "hits"
+        return effective_size(self._collect("estimate")), len(self.realizations), "realizations"
+
+    @property
+    def leaves_out_early_hits(self) -> bool:
+        """Whether some lines reach B before their crossing, and the estimate lacks those hits."""
+        return bool(self.tally("early_hits").sum() > self.tally("early_counted").sum())
+
+    @property
+    def sample_error(self) -> float:
+        """The relative error that the sample shows, whether or not it supports that."""
+        if self.estimator.is_binomial or not self._centre > 0 or len(self.realizations) < 2:
+            return self.relative_error
+        if self.estimator.is_rate and np.isfinite(self.relative_error):
+            return float(np.sqrt(self.variance / len(self.realizations)) / self.mean)
+        return float(
+            np.sqrt(self._sample.var(ddof=1) / len(self._sample) + self._unseen**2) / self._centre
+        )
 
     @property
     def error_source(self) -> str | None:
@@ -126,7 +180,7 @@ class Statistics:
         """The sample variance of one realization's estimate."""
         if len(self.realizations) < 2:
             return np.nan
-        horizon = self.settings["event"]["horizon"]
+        horizon = self.settings["event"]["horizon"] - self.transition_time
         slope = horizon * (1 - self.mean) if self.estimator.is_rate else 1.0
         return float(slope**2 * self._sample.var(ddof=1)) if slope else 0.0
 
@@ -145,8 +199,13 @@ class Statistics:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """A 95% confidence interval. With no hits it runs from zero to an upper bound."""
-        low, high = np.clip(self._probability(np.array(self._bounds)), 0.0, 1.0)
+        """A 95% confidence interval. With no hits it runs from zero to an upper bound.
+
+        If the sample supports no error bar, it runs up to one.
+        """
+        low, high = np.clip(
+            self._probability(np.array(self._bounds), np.array([1.5, 0.5])), 0.0, 1.0
+        )
         return float(low), float(high)
 
     @property
@@ -161,6 +220,33 @@ class Statistics:
             return np.nan, np.nan
         longest, shortest = _rate(1.0, np.maximum(self._bounds, 0.0))
         return float(shortest), float(longest)
+
+    @cached_property
+    def transition_time(self) -> float:
+        """For AMS, how long a transition lasts on average; zero for the other methods."""
+        times, weights = self.pooled_hits() if self.estimator.is_rate else np.empty((2, 0))
+        return float(np.average(times, weights=weights)) if weights.any() else 0.0
+
+    @property
+    def rate(self) -> float:
+        """The rate of tipping, once the start is forgotten; NaN if the run does not show it."""
+        if self.estimator.is_rate:
+            return self._centre if self._centre > 0 else np.nan
+        return found.value if isinstance(found := self._late_rate, Rate) else np.nan
+
+    @property
+    def rate_error(self) -> float:
+        """Its standard error."""
+        if not self.estimator.is_rate:
+            return found.error if isinstance(found := self._late_rate, Rate) else np.nan
+        if self.lacks_error_bar or len(self._sample) < 2 or not 0 < self._centre < np.inf:
+            return np.nan
+        return float(self._sample.std(ddof=1) / np.sqrt(len(self._sample)))
+
+    @property
+    def lacks_rate(self) -> str | None:
+        """Why it has no rate from the slope of p(t), and so no return times."""
+        return found if isinstance(found := self._late_rate, str) else None
 
     @property
     def effective_sample_size(self) -> float:
@@ -224,13 +310,16 @@ class Statistics:
         return times, np.concatenate([[], *(each.hit_weights for each in self.realizations)])
 
     def probability_by(self, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The probability of reaching B by each of `times`, and its standard error."""
+        """The probability of reaching B by each of `times`, and its standard error.
+
+        Both are NaN at a time by which too few paths have reached B to tell.
+        """
         moments, horizon = np.asarray(times, float), self.settings["event"]["horizon"]
         if not self.estimator.is_rate and (moments > horizon * (1 + 1e-12)).any():
             raise ValueError(f"the run says nothing about times past its horizon, {horizon:g}")
         if self.settings["event"].get("at_horizon") and (moments < horizon * (1 - 1e-12)).any():
             raise ValueError(f"with at_horizon, the run speaks only of the time {horizon:g}")
-        return _means_and_errors(self._until, moments)
+        return _means_and_errors(self._by, moments)
 
     def probability_above(self, levels: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The probability if the job's level were each of `levels`, and its standard error."""
@@ -243,40 +332,83 @@ class Statistics:
         wanted, level = np.asarray(levels, float), self.settings["event"]["level"]
         if not (sign_of(self) * (wanted - level) <= 1e-12 * abs(level)).all():
             raise ValueError(f"the run says nothing about levels beyond its own, {level:g}")
-        return _means_and_errors(self._beyond, wanted)
+        return _means_and_errors(self._above, wanted)
 
     def return_time(self, levels: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The mean time between passages of each of `levels`, and its standard error.
+        """The mean time until each of `levels` is first passed, and its standard error.
 
-        It is that of a Poisson process with this probability (Lestang et al. 2018).
+        It needs a settled rate of tipping. It is NaN for a level that nearly all paths pass.
         """
-        if (reason := lacks_return_times(self)) is not None:
-            raise ValueError(f"there is no return time, because {reason}; see probability_above")
+        if not isinstance(rate := self._late_rate, Rate):
+            raise ValueError(f"there is no return time, because {rate}; see probability_above")
         event, (chances, errors) = self.settings["event"], self.probability_above(levels)
+        # A lower level is passed with a lag between none and that of the job's own.
+        first = event.get("average_over") or 0.0
+        lag, doubt = (first + rate.lag) / 2, abs(rate.lag - first) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
-            counts = abs(np.log1p(-np.minimum(chances, 1.0)))
-            times = (event["horizon"] - (event.get("average_over") or 0.0)) / counts
-            return times, times * errors / ((1 - chances) * counts)
+            counts = -np.log1p(-np.where(chances < _SURE, chances, np.nan))
+            waits = (event["horizon"] - lag) / counts
+            unknown = doubt * (1 / counts - 1)
+            spreads = np.hypot(waits * errors / ((1 - chances) * counts), unknown)
+        is_own = np.isclose(chances, self.mean, rtol=1e-9, atol=0)
+        return np.where(is_own, rate.passage, lag + waits), np.where(
+            is_own, rate.passage_error, spreads
+        )
 
-    def _beyond(self, level: float) -> "Statistics":
-        """This result as if the level had been `level`."""
+    @cached_property
+    def _late_rate(self) -> Rate | str:
+        event = self.settings["event"]
+        first, horizon = event.get("average_over") or 0.0, event["horizon"]
+        if self.settings.get("forcing") or self.status.get("is_timed"):
+            return "the model changes with time"
+        if event.get("at_horizon") or first >= horizon:
+            return "only the last step counts"
+        if self.estimator.is_rate:
+            return "AMS follows no path to the horizon"
+        if not self.mean > 0 or self.lacks_error_bar:
+            return "the probability has no error bar"
+        trials, step = self._trials * self.estimator.is_binomial, self.settings["stepping"]["step"]
+        return late_rate(self.realizations, trials, first, horizon, step)
+
+    def _is_thin(self, parts: int, realizations: int, hits: int) -> bool:
+        if self.estimator.is_binomial or not 0 < self._centre < np.inf:
+            return False
+        carrying, among, what = self.carriers
+        enough = {
+            "realizations": min(among / parts, realizations),
+            "lines": min(among / parts, hits),
+        }
+        return carrying < enough.get(what, hits)
+
+    def _above(self, level: float) -> tuple[float, float]:
+        """The estimate and its error if the level had been `level`."""
         sign, realizations = sign_of(self), []
         for each in self.realizations:
             passed = each.peak_weights[sign * each.peaks > sign * level].sum()
             realizations.append(_with_estimate(each, min(each.estimate + passed, 1.0)))
-        return replace(self, realizations=tuple(realizations))
+        return _estimate(replace(self, realizations=tuple(realizations)))
 
-    def _until(self, time: float) -> "Statistics":
-        """This result as if the horizon had been `time`."""
-        settings = {**self.settings, "event": {**self.settings["event"], "horizon": time}}
+    def _by(self, time: float) -> tuple[float, float]:
+        """The estimate and its error if the horizon had been `time`."""
+        event, cut = self.settings["event"], time * (1 + 1e-12)
+        settings = {**self.settings, "event": {**event, "horizon": time}}
         if self.estimator.is_rate:
-            return replace(self, settings=settings)
-        cut = time * (1 + 1e-12)
-        realizations = tuple(
-            _with_estimate(each, float(each.hit_weights[each.hit_times <= cut].sum()))
-            for each in self.realizations
+            return _estimate(replace(self, settings=settings))
+        if cut < (event.get("average_over") or 0.0) or cut < 0:  # no hit counts yet
+            return 0.0, 0.0
+        realizations = []
+        for each in self.realizations:
+            kept = each.hit_times <= cut
+            hits = replace(each, hit_times=each.hit_times[kept], hit_weights=each.hit_weights[kept])
+            realizations.append(_with_estimate(hits, float(hits.hit_weights.sum())))
+        early = replace(self, settings=settings, realizations=tuple(realizations))
+        is_few = not self.estimator.is_binomial and (
+            effective_size(early.pooled_hits()[1]) < _EARLY_HITS
+            or early._is_thin(3, _CARRYING, _HITS)
         )
-        return replace(self, settings=settings, realizations=realizations)
+        if not early.mean > 0 or (is_few and cut < event["horizon"]):
+            return np.nan, np.nan
+        return _estimate(early)
 
     def _collect(self, name: str) -> np.ndarray:
         return np.array([getattr(each, name) for each in self.realizations], float)
@@ -335,6 +467,8 @@ class Statistics:
         """The interval for the mean of `_sample`."""
         if not self.realizations or self._centre == np.inf:
             return self._centre, self._centre
+        if len(self.realizations) < self.requested:  # short realizations finish first
+            return 0.0, np.inf
         values, scale = self._collect("estimate"), self._collect("cycle_time").mean() or 1.0
         all_or_none = (values == 0).all() or (
             not self.estimator.is_rate and np.allclose(values, 1, atol=1e-12, rtol=0)
@@ -342,6 +476,10 @@ class Statistics:
         if self.estimator.is_binomial or all_or_none:
             low, high = intervals.binomial(round(values.mean() * self._trials), self._trials)
             return low / scale, high / scale
+        # An unbiased estimate that is never negative exceeds 20 times the truth in under 5%.
+        by_markov = self._centre / 20, np.inf
+        if self.lacks_error_bar:
+            return by_markov
         if tree := self._tree:
             return family_tree.tree_interval(self._centre, tree)
         if self._unseen and len(values) > 1:
@@ -351,18 +489,17 @@ class Statistics:
             # The next line might be as heavy as the heaviest so far, which the spread understates.
             heaviest = self.pooled_hits()[1].max() / len(values) - self._centre / self._lines
             return self._centre - below, self._centre + above + max(heaviest, 0.0)
-        if not self.variance > 0:
-            # An unbiased estimate that is never negative exceeds 20 times the truth in under 5%.
-            return self._centre / 20, np.inf
+        if len(values) < 2 or not self._sample.var() > 0:
+            return by_markov
         return intervals.widest(self._sample)
 
-    def _probability(self, value: Any) -> Any:
-        """AMS gives a rate; if transitions are a Poisson process, a probability follows."""
-        return (
-            -np.expm1(-self.settings["event"]["horizon"] * value)
-            if self.estimator.is_rate
-            else value
-        )
+    def _probability(self, value: Any, lags: Any = 1.0) -> Any:
+        """AMS gives a rate. It acts from about one transition's time after the start."""
+        if not self.estimator.is_rate:
+            return value
+        horizon, lag = self.settings["event"]["horizon"], self.transition_time
+        is_short = lag <= _LONGEST_TRANSITION * horizon
+        return -np.expm1(-(horizon - lags * lag if is_short else np.nan * lags) * value)
 
 
 def sign_of(result: Statistics) -> float:
@@ -375,14 +512,8 @@ def has_curve(result: Statistics) -> bool:
     return bool(result.realizations) and all(len(each.peaks) for each in result.realizations)
 
 
-def lacks_return_times(result: Statistics) -> str | None:
-    """Why its event does not recur at a constant rate, if so."""
-    event = result.settings["event"]
-    if result.settings.get("forcing") or result.status.get("is_timed"):
-        return "the model changes with time"
-    if event.get("at_horizon") or (event.get("average_over") or 0.0) >= event["horizon"]:
-        return "only the last step counts"
-    return None
+def _estimate(result: Statistics) -> tuple[float, float]:
+    return result.mean, result.standard_error
 
 
 def _with_estimate(realization: Realization, estimate: float) -> Realization:
@@ -394,9 +525,9 @@ def _with_estimate(realization: Realization, estimate: float) -> Realization:
 
 
 def _means_and_errors(
-    changed: Callable[[float], Statistics], values: np.ndarray
+    find: Callable[[float], tuple[float, float]], values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    parts = [(part.mean, part.standard_error) for part in map(changed, values.ravel())]
+    parts = list(map(find, values.ravel()))
     means, errors = np.reshape(parts, (-1, 2)).T
     return means.reshape(values.shape), errors.reshape(values.shape)
 

@@ -21,6 +21,7 @@ class Genealogy:
 
     Attributes:
         resolution: What scores are rounded to.
+        touches: How many segments since the last restart came exactly to the level, and no further.
     """
 
     def __init__(self, engine: Engine, stream: Stream, tilt: np.ndarray | None = None) -> None:
@@ -29,7 +30,8 @@ class Genealogy:
         self._batches: list[Any] = [(np.empty(0, np.int64), *PathPoints.origins(0))]
         self._count, self.resolution = 0, 0.0
         self._factors: np.ndarray | None = None
-        self._delay = 0
+        self._start_normals: np.ndarray | None = None
+        self._delay, self.touches = 0, 0
 
     @classmethod
     def of_one(
@@ -40,11 +42,13 @@ class Genealogy:
         tilts: np.ndarray,
         factors: np.ndarray,
         delay: int = 0,
+        start_normals: np.ndarray | None = None,
     ) -> "Genealogy":
         """That of one trajectory, which was run elsewhere on a sum of `tilts`."""
         made, count = cls(engine, stream, tilts), segment + 1
         made._batches, made._count = [(filled(count, NO_PARENT), *PathPoints.origins(count))], count
         made._factors, made._delay = factors[np.newaxis], delay
+        made._start_normals = start_normals
         return made
 
     def __len__(self) -> int:
@@ -75,6 +79,7 @@ class Genealogy:
         segments = np.arange(self._count, self._count + len(parents))
         starts = self.with_states(parents, points)
         result = self.engine.run(self._stream, starts, segments, options)
+        self.touches += result.margins.tolist().count(0.0)
         checkpoints = filled(len(parents), ORIGIN)
         if starts is not points:
             replayed = points.handles == ORIGIN
@@ -121,6 +126,7 @@ class Genealogy:
             tilt=self._tilt,
             tilt_factors=self._factors,
             tilt_delays=self._delay,
+            start_normals=self._start_normals,
         )
 
     def keep_checkpoints(self, segments: np.ndarray) -> None:

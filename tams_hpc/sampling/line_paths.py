@@ -88,24 +88,38 @@ class LinePaths:
         has_left = ~is_hit & (is_further | (pushes > search.hits[which]))
         return Hits(*(column[is_hit] for column in columns)), int(has_left.sum())
 
-    def look_before(self, search: CrossingSearch, chosen: np.ndarray) -> Work:
-        """Whether each `chosen` line reaches B with a push below its known miss, against belief.
+    def look_before(
+        self, search: CrossingSearch, chosen: np.ndarray
+    ) -> Generator[None, None, tuple[Hits, int]]:
+        """Try each `chosen` line once with a push below its known miss.
 
         A third are pushed the opposite way, and the others less, by an amount that is even in its
         logarithm. A push that the model cannot take shows nothing, and is passed over.
+
+        Returns:
+            The hits, whose weights add up on average to the lines' chance of B down there, and how
+            many lines were tried.
         """
         chosen = chosen[search.misses[chosen] > -np.inf]
         low, draws = search.misses[chosen], 3 * self._uniforms(_BEFORE)[chosen]
-        scale = np.maximum(low, 1.0)
+        scale, depths = np.maximum(low, 1.0), 3 - np.maximum(draws, 2)
         less = low - 0.25 / scale * (8 * scale**2) ** (draws / 2)
-        opposite = -push_with(log_tail(abs(low)) + 3 * np.log(3 - np.maximum(draws, 2)))
+        pushes = np.where(draws < 2, less, -push_with(log_tail(abs(low)) + 3 * np.log(depths)))
+        density = np.exp(-(less**2) / 2) / np.sqrt(2 * np.pi) * (less > -abs(low))
+        near = 1.5 * density * (low - less) * np.log(8 * scale**2)
+        weights = np.where(draws < 2, near, 9 * depths**2 * np.exp(log_tail(abs(low))))
         is_spread, before = self._engine.is_collective, self.count
         try:
-            margins, _ = yield from self.run(chosen, np.where(draws < 2, less, opposite))
+            margins, steps = yield from self.run(chosen, pushes)
         except survivable(is_spread):
             del self._log[2 * before :]
-            return np.zeros(0, bool)
-        return np.asarray(margins > 0)
+            margins = steps = np.zeros(len(chosen))
+            tried = 0
+        else:
+            tried = len(chosen)
+        weights *= np.exp(self.log_ratios[chosen])
+        columns = self._lines[chosen], pushes, steps.astype(np.int64), weights
+        return Hits(*(column[margins > 0] for column in columns)), tried
 
     def run(self, which: np.ndarray, pushes: np.ndarray) -> Work:
         """The margins, and the steps taken, of a path on each of the lines at these places."""

@@ -65,6 +65,8 @@ class Lines(Sampler):
         outcome = self._outcome(self.engine, self._hits, 1 / count)
         outcome.tallies.update(zip(_COUNTS, self.counts.tolist(), strict=True))
         if self.options.full_engine is None:
+            if early := outcome.tallies["early_hits"]:
+                outcome.tallies["early_counted"] = early
             return outcome
         return (yield from self._corrected(outcome, self.options.full_engine))
 
@@ -77,14 +79,15 @@ class Lines(Sampler):
         hits, late_misses = yield from paths.weigh(search)
         first = self.stream.realization * self.options.trajectories % _CHECKED_EVERY
         checked = np.flatnonzero((first + lines) % _CHECKED_EVERY == 0)
-        is_early = yield from paths.look_before(search, checked)
+        early, tried = yield from paths.look_before(search, checked)
+        early = early._replace(weights=_CHECKED_EVERY * early.weights)
 
-        joined = map(np.concatenate, zip(self._hits, hits, strict=True))
+        joined = map(np.concatenate, zip(self._hits, hits, early, strict=True))
         self.hit_lines, self.hit_pushes, self.hit_steps, self.hit_weights = joined
         self.crossings, self.log = np.append(self.crossings, search.crossings), []
         chances = log_tail(search.crossings) + paths.log_ratios
         self.log_chances = np.append(self.log_chances, chances)
-        counts = search_paths, late_misses, len(is_early), int(is_early.sum())
+        counts = search_paths, late_misses, tried, len(early.lines)
         self.counts = self.counts + counts
 
     def _corrected(self, rough: Outcome, engine: Engine) -> Run:

@@ -9,7 +9,7 @@ That is its exact likelihood ratio to the whole mixture, so a path that was push
 along one route and took another is not weighted too heavily.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -26,6 +26,7 @@ class Mixture:
     Attributes:
         noises: A stack of tilts, which end with zeros after their `lengths`.
         shares: The chances π, which add up to one.
+        starts: For each of the `noises`, what it adds to the normals that drive a random start.
     """
 
     noises: np.ndarray
@@ -34,6 +35,7 @@ class Mixture:
     delays: np.ndarray
     factors: np.ndarray
     shares: np.ndarray
+    starts: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def of_one(cls, noise: np.ndarray) -> "Mixture":
@@ -56,10 +58,25 @@ class Mixture:
         factors[np.arange(len(pushes)), self.routes[pushes]] = self.factors[pushes]
         return factors
 
-    def pushed(self, options: SegmentOptions, pushes: np.ndarray) -> SegmentOptions:
-        """`options` for segments with these pushes."""
-        factors, delays = self.tilt_factors(pushes), self.delays[pushes]
-        return replace(options, tilt=self.noises, tilt_factors=factors, tilt_delays=delays)
+    def start_normals(self, stream: Stream, segments: np.ndarray) -> np.ndarray | None:
+        """The pushed normals that drive the starts of these segments; None if none is pushed."""
+        if not self.starts.size:
+            return None
+        plain = [stream.start_normals(each, self.starts.shape[1]) for each in segments.tolist()]
+        return np.asarray(plain + self.tilt_factors(self.drawn(stream, segments)) @ self.starts)
+
+    def pushed(
+        self, options: SegmentOptions, stream: Stream, segments: np.ndarray
+    ) -> SegmentOptions:
+        """`options` for these segments, each with its push."""
+        pushes = self.drawn(stream, segments)
+        return replace(
+            options,
+            tilt=self.noises,
+            tilt_factors=self.tilt_factors(pushes),
+            tilt_delays=self.delays[pushes],
+            start_normals=self.start_normals(stream, segments),
+        )
 
     def log_weights(self, stream: Stream, segments: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """ln w of the segments that entered B after so many `steps`."""
@@ -70,13 +87,18 @@ class Mixture:
             delay, noise = int(self.delays[push]), self.noises[self.routes[push]]
             kept = noise[max(-delay, 0) : max(end - delay, 0)]
             normals[max(delay, 0) :][: len(kept)] += self.factors[push] * kept
-            out.append(self.log_weight(normals))
+            start = self.start_normals(stream, np.array([segment]))
+            out.append(self.log_weight(normals, None if start is None else start[0]))
         return np.array(out)
 
-    def log_weight(self, normals: np.ndarray) -> float:
-        """ln w of a path that was driven by these, a row for each step."""
+    def log_weight(self, normals: np.ndarray, start: np.ndarray | None = None) -> float:
+        """ln w of a path that these normals drove, a row for each step, and these its `start`."""
         pushes = self.lengths, self.routes, self.delays, self.factors
-        return -float(logsumexp(_exponents(normals, self.noises, *pushes) + np.log(self.shares)))
+        exponents = _exponents(normals, self.noises, *pushes) + np.log(self.shares)
+        if start is not None:
+            shifts = self.factors[:, np.newaxis] * self.starts[self.routes]
+            exponents += (shifts * (start - shifts / 2)).sum(axis=1)
+        return -float(logsumexp(exponents))
 
 
 @jit

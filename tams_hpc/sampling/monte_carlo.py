@@ -69,8 +69,8 @@ class ImportanceSampling(MonteCarlo):
     def _start(self, count: int, rules: SegmentOptions) -> tuple[np.ndarray, Segments]:
         if (mixture := self.options.mixture) is None:
             return super()._start(count, rules)
-        pushes = mixture.drawn(self.stream, len(self.genealogy) + np.arange(count))
-        segments, result = super()._start(count, mixture.pushed(rules, pushes))
+        pushed = mixture.pushed(rules, self.stream, len(self.genealogy) + np.arange(count))
+        segments, result = super()._start(count, pushed)
         hit = result.reached
         ends = segments[hit], result.end_steps[hit]
         result.log_weights[hit] = mixture.log_weights(self.stream, *ends)
@@ -81,4 +81,5 @@ class ImportanceSampling(MonteCarlo):
         segment = int(self.hit_segments[hit])
         pushes = mixture.drawn(self.stream, np.array([segment]))
         tilt = mixture.noises, mixture.tilt_factors(pushes)[0], mixture.delays[pushes].item()
-        return Genealogy.of_one(self.engine, self.stream, segment, *tilt)
+        start = mixture.start_normals(self.stream, np.array([segment]))
+        return Genealogy.of_one(self.engine, self.stream, segment, *tilt, start)

@@ -59,7 +59,7 @@ def regenerate(
             raise ReplayError(f"realization {sampler.stream.realization}: a path went another way")
         shown = (points.steps % stride == 0) | (points.steps == first_step)
         shown[-1] = part == segment  # elsewhere the next piece starts with this state
-        times += ((points.steps[shown] - first_step) * engine.dt).tolist()
+        times += engine.clock.times(points.steps[shown] - first_step).tolist()
         described += engine.describe(points.take(shown), states)
         start, borrowed = points.take(slice(-1, None)), points.handles
     engine.release(borrowed)
@@ -76,4 +76,4 @@ def _recorded(
     steps = [n for n in rows if n >= first_step and (n % stride == 0 or n in ends)]
     names = dict.fromkeys(name for n in steps for name in rows[n])
     series = {name: np.array([rows[n].get(name, np.nan) for n in steps]) for name in names}
-    return (np.array(steps, float) - first_step) * engine.dt, series, None
+    return engine.clock.times(np.array(steps) - first_step), series, None

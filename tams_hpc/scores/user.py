@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiling.time_argument import of_state_and_time
 from ..model.contract import Model
-from ..model.functions import takes_time
 from ..model.real import real_array
 from ..model.sde import parts_of
 from ..model.wrapped import original, rest
@@ -27,7 +27,7 @@ def on_vector(
     author's units. The job's [forcing] does not act on them.
     """
     author = original(model)
-    parts, is_timed = parts_of(author), role == "score" or takes_time(function)
+    parts, in_order = parts_of(author), of_state_and_time(function, role)
 
     def evaluate(state: PETSc.Vec, time: float = 0.0) -> float:
         own = to_own(model, state)
@@ -36,7 +36,7 @@ def on_vector(
             if parts is not None:
                 value = parts.observed(function, role)(own.array_r, time)
             else:
-                value = real_array(function(own, *[time][:is_timed]), role)
+                value = real_array(in_order(own, time), role)
         finally:
             rest(author)
         own.destroy()
@@ -47,14 +47,14 @@ def on_vector(
 
 def user_observable(stepper: Stepper, function: Callable[..., float], role: Role) -> Observable:
     """`function` of the stepper's current state, and of the time if it takes that."""
-    model, stored, dt = stepper.model, stepper.work[: stepper.size], stepper.scheme.dt
+    model, stored, clock = stepper.model, stepper.work[: stepper.size], stepper.scheme.clock
     if (parts := parts_of(original(model))) is not None and stepper.is_compiled:
         on_array = parts.observed(function, role)
 
         def on_stored(number: int) -> float:
-            return float(on_array(stored, number * dt))
+            return float(on_array(stored, clock.at(number)))
 
-        if (compiled := on_array.compile(stepper.size, dt)) is None:
+        if (compiled := on_array.compile(stepper.size, clock)) is None:
             return Observable.from_python(on_stored)
         return Observable(compiled, np.zeros(1), explain=on_stored)
 
@@ -62,7 +62,7 @@ def user_observable(stepper: Stepper, function: Callable[..., float], role: Role
 
     def on_unpacked(number: int) -> float:
         state = stepper.unpack(stored.copy())
-        value = evaluate(state, number * dt)
+        value = evaluate(state, clock.at(number))
         state.destroy()
         return value
 

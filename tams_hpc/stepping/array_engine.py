@@ -18,8 +18,9 @@ from .segments import ORIGIN, PathPoints, SegmentOptions, Segments, filled
 from .target import noise_in_past
 from .view import View
 
-Start = Callable[[Stream, int], np.ndarray]
-"""Draws the stored state from which a new trajectory, numbered as its segment, starts."""
+Start = np.ndarray | Callable[[Stream, int, np.ndarray | None], np.ndarray]
+"""The stored state from which trajectories start, or a function that draws that of a segment. It
+gets the normals that are to drive the draw, if any."""
 
 
 class ArrayEngine(ReplayingEngine):
@@ -34,10 +35,10 @@ class ArrayEngine(ReplayingEngine):
 
     heeds_noise_scale = True
 
-    def __init__(self, runner: Runner, start: np.ndarray | Start, team: MPI.Comm) -> None:
+    def __init__(self, runner: Runner, start: Start, team: MPI.Comm) -> None:
         self.runner, self._start, self._team = runner, start, team
         self._size, self._rank = team.size, team.rank
-        self.name, self.dt = runner.stepper.name, runner.stepper.scheme.dt
+        self.name, self.clock = runner.stepper.name, runner.stepper.scheme.clock
         self.target, self.is_collective = runner.target, runner.is_collective
         stepper = runner.stepper
         shared = stepper.size if stepper.is_reduced else 0  # which every rank holds
@@ -61,7 +62,7 @@ class ArrayEngine(ReplayingEngine):
         self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
         last_steps = filled(len(segments), options.last_step)
-        states = self._starting_states(stream, starts.handles, segments)
+        states = self._starting_states(stream, starts.handles, segments, options.start_normals)
         if self._size == 1:
             result = Segments.joined(
                 self.runner.run(stream, states, starts, segments, last_steps, options)
@@ -118,7 +119,7 @@ class ArrayEngine(ReplayingEngine):
         stepper, model = self.runner.stepper, self.runner.stepper.model
         for n, stored in zip(points.steps.tolist(), self.fetch(points.handles), strict=True):
             state = stepper.unpack(stored[: stepper.size])
-            with at_time(model, n * self.dt):
+            with at_time(model, self.clock.at(n)):
                 diagnostics = model.diagnostics(state)
             yield diagnostics, gather_own(model, state) if whole else None
             state.destroy()
@@ -131,7 +132,7 @@ class ArrayEngine(ReplayingEngine):
         return rows
 
     def _starting_states(
-        self, stream: Stream, handles: np.ndarray, segments: np.ndarray
+        self, stream: Stream, handles: np.ndarray, segments: np.ndarray, normals: np.ndarray | None
     ) -> np.ndarray:
         if ORIGIN not in handles.tolist():
             return self.fetch(handles)
@@ -139,7 +140,10 @@ class ArrayEngine(ReplayingEngine):
         states = np.zeros((len(handles), self.runner.pool.rows.shape[1]))
         states[~new] = self.fetch(handles[~new])
         if callable(self._start):
-            states[new, :size] = [self._start(stream, int(segment)) for segment in segments[new]]
+            states[new, :size] = [
+                self._start(stream, int(segments[n]), None if normals is None else normals[n])
+                for n in np.flatnonzero(new)
+            ]
         else:
             states[new, :size] = self._start
         return states

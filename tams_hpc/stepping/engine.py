@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..clock import Clock
 from .noise import Stream
 from .segments import PathPoints, SegmentOptions, Segments
 from .target import Target
@@ -18,7 +19,7 @@ class Engine(ABC):
     Every call is collective over the group, and gives the same answer on all of its ranks.
 
     Attributes:
-        dt: The time step.
+        clock: The time step, and the time of each step.
         target: The event B.
         steps: How many steps the group has taken since `reset`.
         peak_bytes: The most that the group's stored states have taken since `reset`.
@@ -27,7 +28,7 @@ class Engine(ABC):
     """
 
     name: str
-    dt: float
+    clock: Clock
     target: Target
     steps: int
     peak_bytes: int

@@ -21,6 +21,8 @@ from ..compiling.kernel import call, invoke, routine
 # From _STEPS on, each value belongs to one step of a black box.
 _PATH, _CHOICE, _START, _STEPS = range(4)
 
+_START_NORMALS = 2**61
+"""A position in a segment's noise that no step comes to."""
 _ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
 
 # The numbers of the realizations whose noise the set-up uses. No run has them. Twenty more,
@@ -34,6 +36,8 @@ CHECK_STREAM = 2**62 + 2
 """For the checks of the model and of the method."""
 FORECAST_STREAM = 2**62 + 3
 """This and the next are for the pilot of the forecast score."""
+LOUD_STREAM = 2**62 + 5
+"""For the plain paths in a raised noise."""
 SCOUTING_STREAM = 2**62 + 1000
 """The first of those with which `method = "auto"` chooses."""
 TRAINING_STREAM = 2**62 + 2000
@@ -41,6 +45,17 @@ TRAINING_STREAM = 2**62 + 2000
 
 SEGMENT, FIRST, COUNT = 3, 4, 5
 """The entries of a `Stream.request` that say which normals `fill_normals` is to draw."""
+
+
+class KeyedGenerator(np.random.Generator):
+    """A generator whose children are seeded by its own draws, since a key has no seed sequence."""
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        seeds = self.bit_generator.random_raw((n_children, 2))
+        return [self._on(np.random.PCG64(seed)) for seed in seeds]
+
+    def _on(self, bits: np.random.BitGenerator) -> np.random.Generator:
+        return KeyedGenerator(bits)
 
 
 @dataclass(frozen=True)
@@ -68,6 +83,10 @@ class Stream:
         invoke(fill_normals, out, self.request(segment, first, count), 0)
         return out
 
+    def start_normals(self, segment: int, count: int) -> np.ndarray:
+        """The normals that drive a segment's random start, if that is to be pushed."""
+        return self.normals(segment, _START_NORMALS, count)
+
     def components(self, segments: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """For each segment, the products of the start of its noise with the rows `directions`."""
         request = self.request(count=directions.shape[1])
@@ -85,7 +104,7 @@ class Stream:
         """A generator to draw a segment's starting state with."""
         key = np.array([self.seed, self.parameter_hash], np.uint64)
         counter = np.array([0, segment, self.realization, _START], np.uint64)
-        return np.random.Generator(np.random.Philox(key=key, counter=counter))
+        return KeyedGenerator(np.random.Philox(key=key, counter=counter))
 
 
 class StepNoise:

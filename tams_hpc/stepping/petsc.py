@@ -33,6 +33,9 @@ class PetscStepper(Stepper):
         vector.setArray(state)
         return vector
 
+    def expect_failures(self, is_on_trial: bool) -> None:
+        self.solver.is_on_trial = is_on_trial
+
     def _advance(self, n: int, carefully: bool) -> None:
         self.solver.state.setArray(self.work)
         self.solver.normals.setArray(self.normals)

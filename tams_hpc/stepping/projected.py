@@ -120,13 +120,13 @@ class ProjectedStepper(Stepper):
         dt, theta, old = self.scheme.dt, self.scheme.theta, self.work[: self.size]
         self._state.setArray(self.work[self.metric])
         self._normals.setArray(self.normals)
-        with at_time(self.model, n * dt):
+        with at_time(self.model, self.scheme.clock.at(n)):
             drift = self._evaluate() if self._drift is None or carefully else self._drift
             self.model.noise(self._state).mult(self._normals, self._image)
         push = (1 - theta) * dt * drift + dt**0.5 * self._project(self._image)
         if largest_entry(push) == np.inf:
             raise SolverError("the drift or the noise is not finite")
-        with at_time(self.model, (n + 1) * dt):
+        with at_time(self.model, self.scheme.clock.at(n + 1)):
             if carefully:
                 new = self._solve_carefully(old, push)
             else:

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..compiling.kernel import Callback
-from ..errors import ModelError, SolverError
+from ..errors import ModelError, NotFiniteError, SharedModelError, SolverError
 from . import loop
-from .noise import Stream, fill_normals
+from .noise import CHECK_STREAM, LOUD_STREAM, Stream, fill_normals
 from .observable import LogCommittor, Observable
 from .pool import Pool
 from .red_noise import first_gain
@@ -84,6 +84,7 @@ class Runner:
     ) -> Iterator[Segments]:
         """Run a segment from each row of `states`; yield them in order, some at a time."""
         stepper, done = self.stepper, 0
+        stepper.expect_failures(stream.realization in (CHECK_STREAM, LOUD_STREAM))
         longest = max((last_steps - starts.steps).tolist(), default=0) // options.stride
         each = 0 if options.save_at == SaveAt.END else self._spare * min(longest, 2048)
         self._make_room(self.lanes * (64 + each))
@@ -178,7 +179,7 @@ class Runner:
         return points
 
     def _explain(self, failure: int, stream: Stream, n: int) -> NoReturn:
-        time = n * self.stepper.scheme.dt
+        time = self.stepper.scheme.clock.at(n)
         where = f"{stream.purpose}, at time {time:g}"
         cause = getattr(self._routines[failure], "error", None)
         observable = {loop.COORDINATE: self.coordinate, loop.SCORE: self.score}.get(failure)
@@ -187,11 +188,19 @@ class Runner:
                 observable.explain(n)
             except Exception as error:
                 cause = error
+        if isinstance(cause, NotFiniteError):
+            raise SolverError(
+                f"{where}: {cause}. A step can carry an unknown out of its range, as below zero "
+                "under a root or a logarithm; define the function there too, as by max(x, 0). If "
+                "the state is huge, take a shorter [stepping] step"
+            )
         if isinstance(cause, SolverError):
             raise SolverError(
                 f"{where}: the time step failed, also with the stronger solver: {cause}. "
                 "Try a shorter [stepping] step or a larger theta, and check the model"
             )
+        if isinstance(cause, SharedModelError):
+            raise SharedModelError(f"{where}: {cause}")
         if isinstance(cause, Exception) and failure != loop.KEEP:
             raise ModelError(
                 f"{where}: the model raised {type(cause).__name__}: {cause}"

@@ -72,6 +72,7 @@ class SegmentOptions:
         tilt_factors: If given, `tilt` is a stack of tilts, and each segment has a row of factors
             here with which they are summed.
         tilt_delays: By how many steps the tilt comes later; one for all segments, or one for each.
+        start_normals: If given, a row for each segment that drives its random start.
         noise_scale: The factor on the standard normals; zero leaves the tilt alone.
         thinning: Whether to end most segments that the score shows to be hopeless, and weight the
             others, whose only further point is their entry into B. For `SaveAt.HIGHS`, untilted.
@@ -87,6 +88,7 @@ class SegmentOptions:
     tilt: np.ndarray | None = None
     tilt_factors: np.ndarray | None = None
     tilt_delays: int | np.ndarray = 0
+    start_normals: np.ndarray | None = None
     noise_scale: float = 1.0
     thinning: bool = False
 

@@ -78,6 +78,9 @@ class Stepper(ABC):
     def unpack(self, state: np.ndarray) -> PETSc.Vec:
         """The model state that a stored one stands for."""
 
+    def expect_failures(self, is_on_trial: bool) -> None:  # noqa: B027
+        """Say whether the next paths are trials, which may visit states that the model refuses."""
+
     def linear_forms(self, vectors: Sequence[PETSc.Vec]) -> tuple[np.ndarray, slice]:
         """Rows whose products with a part of `work`, summed over `comm`, are vector · state."""
         return np.array([each.array_r for each in vectors]), self.metric

@@ -8,13 +8,15 @@ error that alternates in sign and, for θ = 1/2, never decays.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..clock import Clock
 from ..compiling.kernel import TRUSTED_DEFECT
-from ..errors import SolverError
+from ..errors import NotFiniteError, SharedModelError, SolverError
+from ..farm.collective import errors_of_all
 from ..linalg.choice import preconditioners
 from ..linalg.conserved import Conserved
 from ..linalg.linear import differential_rows, largest, largest_of, residual
@@ -22,7 +24,9 @@ from ..linalg.preconditioners import Preconditioner
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.split import Split
 from ..model.contract import Model
+from ..model.jumps import bisected
 from ..model.timing import at_time, is_timed
+from ..units.scaled import to_own
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
@@ -30,6 +34,8 @@ _SLOW = 0.1
 _LINEAR_TOLERANCE = 2e-2
 """The relative residual of each solve. On fine grids, one pass of the field split reaches it."""
 
+_NEARBY = 1e-4
+_MOST_SHOWN = 8
 _CAUTION = 6.0
 """The error left is estimated from how fast the updates shrink, and the first ones flatter."""
 
@@ -43,13 +49,23 @@ WRONG_JACOBIAN = (
 class Scheme:
     """The time step, θ, and the error allowed in one step in any unknown of order one.
 
-    `correlation` is that of the noise from one step to the next.
+    Attributes:
+        correlation: That of the noise from one step to the next.
+        horizon: The time of the last step, if there is one.
+        is_at_rest: Whether the model is given the time zero at every step.
     """
 
     dt: float
     theta: float
     tolerance: float
     correlation: float = 0.0
+    horizon: float | None = None
+    is_at_rest: bool = False
+
+    @cached_property
+    def clock(self) -> Clock:
+        clock = Clock.of(self.dt, self.horizon)
+        return clock.stopped() if self.is_at_rest else clock
 
 
 def is_close(size: float, rate: float, tolerance: float) -> bool:
@@ -91,6 +107,8 @@ class ThetaSolver:
         normals: The standard normals z of the next step.
         implicit: The diagonal of Δt Θ.
         explicit: The diagonal of Δt (I - Θ).
+        is_on_trial: Whether the ranks tell each other if the model refuses a state. That takes
+            time, and serves trial paths, whose failure is not the end of the job.
     """
 
     def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
@@ -104,7 +122,7 @@ class ThetaSolver:
         self._old, self._drift, self._push, self._defect, self._update = (
             start.duplicate() for _ in range(5)
         )
-        self._is_factored = self._has_stalled = False
+        self._is_factored = self._has_stalled = self.is_on_trial = False
         self._is_timed = is_timed(model)
         self._conserved = Conserved(self._mass, model.conserved())
         self._carriers = self._conserved.along(self._conserved.totals)
@@ -146,9 +164,9 @@ class ThetaSolver:
         if guess is not None:
             guess.copy(self.state)
         try:
-            with at_time(self._model, (n + 1) * self._scheme.dt):
+            with at_time(self._model, self._scheme.clock.at(n + 1)):
                 if guess is not None or (self._is_timed and not self.is_explicit):
-                    self._model.residual(self.state, self._drift)
+                    self._find_drift()
                 self._iterate(self.linear, share=1.0, factor=not self._is_factored)
         except SolverError:
             self._old.copy(self.state)
@@ -163,7 +181,7 @@ class ThetaSolver:
         self._prepare(n)
         for solver in self.fallbacks:
             try:
-                with solver, at_time(self._model, (n + 1) * self._scheme.dt):
+                with solver, at_time(self._model, self._scheme.clock.at(n + 1)):
                     self._lengthen(solver)
                 break
             except SolverError:
@@ -176,7 +194,7 @@ class ThetaSolver:
 
         def solve(share: float) -> None:
             reached.copy(self.state)
-            self._model.residual(self.state, self._drift)
+            self._find_drift()
             self._iterate(solver, share, factor=True)
             self.state.copy(reached)
 
@@ -201,7 +219,7 @@ class ThetaSolver:
             share, old = pace / (1 + pace), self._old
             self._old = before + share * (old - before)
             try:
-                self._model.residual(self.state, self._drift)
+                self._find_drift()
                 self._iterate(solver, share, factor=True)
             except SolverError:
                 before.copy(self.state)
@@ -216,29 +234,41 @@ class ThetaSolver:
             pace *= 2
         raise self._failure()
 
+    def _find_drift(self) -> None:
+        comm, find = self._model.comm, partial(self._model.residual, self.state, self._drift)
+        if not self.is_on_trial or comm.size == 1:
+            find()
+        elif errors := errors_of_all(comm, find):
+            raise SharedModelError(f"the model raised {errors[0][1]}")
+
     def _prepare(self, n: int) -> None:
         """Compute what the old state and the noise add to the equation."""
         self._has_stalled = False
         self.state.copy(self._old)
-        with at_time(self._model, n * self._scheme.dt):
-            self._model.residual(self.state, self._drift)
+        with at_time(self._model, self._scheme.clock.at(n)):
+            self._find_drift()
             self._model.noise(self.state).mult(self.normals, self._push)
         push = self._push.array
         push *= np.sqrt(self._scheme.dt)
         push += self.explicit.array_r * self._drift.array_r
         if largest(self._push) == np.inf:
-            raise SolverError("the drift or the noise is not finite")
+            role = "drift" if largest(self._drift) == np.inf else "noise"
+            raise NotFiniteError(role, self._described(self.state))
 
     def _iterate(self, solver: ShiftedSolver, share: float, factor: bool) -> None:
         """Solve the equation with its right side scaled by `share`; `_drift` is F(state)."""
         previous, earlier_defect, tolerance = np.inf, 0.0, self._scheme.tolerance
         # The slowest by which the updates have shrunk. A faster fall may only hide a slow part.
         rate = _LINEAR_TOLERANCE
-        for _ in range(20):
+        for number in range(20):
             if factor:
                 self.linearize(solver, share)
             self._find_defect(share)
-            solver.solve(self._defect, self._update)
+            try:
+                solver.solve(self._defect, self._update)
+            except SolverError:
+                self._require_finite_nearby()
+                raise
             self.state.axpy(1.0, self._update)
             size, defect = largest_of(self._update, self._defect)
             # A Jacobian that is far too large gives small updates at any state.
@@ -254,10 +284,30 @@ class ThetaSolver:
             earlier_defect = defect
             if size == np.inf or size > 1e3 * previous:
                 break
+            cycles = number > 2 and abs(size - previous) < 1e-3 * size and size > tolerance
+            if cycles and self._end_on_jump(solver, share):
+                return
             factor, previous = size > _SLOW * previous, size
             if not self.is_explicit:
-                self._model.residual(self.state, self._drift)
+                self._find_drift()
+                if largest(self._drift) == np.inf:
+                    raise NotFiniteError("drift", self._described(self.state))
         raise self._failure()
+
+    def _end_on_jump(self, solver: ShiftedSolver, share: float) -> bool:
+        """Move `state` onto a jump of the drift, if that is what Newton's method leaps across."""
+        start = self.state.array_r.copy()
+
+        def update(state: np.ndarray) -> np.ndarray:
+            self.state.setArray(state)
+            self._find_drift()
+            self._find_defect(share)
+            solver.solve(self._defect, self._update)
+            return np.array(self._update.array_r)
+
+        found = bisected(update, start, self._scheme.tolerance, self._model.comm)
+        self.state.setArray(start if found is None else found)
+        return found is not None
 
     def _find_defect(self, share: float) -> None:
         """The right side less the left at `state`, where F is `_drift`."""
@@ -281,6 +331,19 @@ class ThetaSolver:
         for vector in move, probe, change:
             vector.destroy()
         return is_stiff
+
+    def _require_finite_nearby(self) -> None:
+        """A drift has no Jacobian at the edge of the range in which it is defined."""
+        for shift in -_NEARBY, _NEARBY:
+            if largest(residual(self._model, state := self.state + shift)) == np.inf:
+                raise NotFiniteError("drift", self._described(state))
+
+    def _described(self, state: PETSc.Vec) -> str:
+        """A state for a message, in the author's units."""
+        own = to_own(self._model, state)
+        if own.getSize() > _MOST_SHOWN or self._model.comm.size > 1:
+            return f"a state with values from {own.min()[1]:.4g} to {own.max()[1]:.4g}"
+        return f"the state [{', '.join(f'{each:.4g}' for each in own.array_r)}]"
 
     def _failure(self) -> SolverError:
         return SolverError(

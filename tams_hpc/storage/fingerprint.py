@@ -7,6 +7,7 @@ import numpy as np
 
 _ROUNDING = 1e-6
 """The values may differ by this on another machine, rank count or release. It is about relative."""
+_OF_TIME = {"equations at later times", "coordinate at later times"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Fingerprint:
             places = [p for p, mine in self.code.items() if stored.code.get(p, mine) != mine]
             if places:
                 yield f"{', '.join(places[:3])} is not what it was"
+        if self.values.keys() & _OF_TIME - stored.values.keys():
+            yield "the model gets the time, which it did not in that run"
         if changed := changed_parts(self.values, stored.values):
             yield f"the model gives other values for its {', '.join(changed)}"
 

@@ -129,8 +129,15 @@ def _changed_keys(
             elif key not in table:
                 if section in ("model", "forcing"):
                     yield f"{name} is not set, which is {before[key]!r} in that run"
+            elif name == "basis.check_paths" and _is_sized(table):
+                continue
             elif not is_free(name, model) and not _same(table[key], before[key]):
                 yield f"{name} is {table[key]!r}, not {before[key]!r}"
+
+
+def _is_sized(basis: dict[str, Any]) -> bool:
+    """Whether the job says how large its basis is. If not, the check of the basis does."""
+    return isinstance(basis["rank"], int) or basis["tolerance"] is not None
 
 
 def _is_new_choice(name: str, value: Any) -> bool:

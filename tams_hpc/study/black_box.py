@@ -20,7 +20,6 @@ from ..learning.features import MOST_PLAIN
 from ..learning.pilots import Workshop
 from ..learning.score import LearnedScore
 from ..model.program import Program
-from ..model.pyrevs import PyrevsModel
 from ..sampling.sampler import SamplerOptions
 from ..scores.forecast import forecast_score
 from ..storage.fingerprint import Fingerprint
@@ -40,18 +39,17 @@ class BlackBoxContext(PointContext):
     def __init__(self, setup: BlackBoxSetup, decision: Decision | None) -> None:
         self.setup, self.decision = setup, decision or Decision(setup.settings.choice)
         self._settings = settings = setup.settings.with_choice(self.decision.choice)
-        estimator, model, steering = settings.sampler.estimator, setup.model, Steering()
+        estimator, steering = settings.sampler.estimator, Steering()
         if self.decision.score is not None:
             steering = Steering(learned=self.decision.score)
         elif estimator.is_steered:
             steering = Steering(wants_own=True) if setup.trial["has_score"] else self._default()
         self.engine = setup.engine(settings.target, steering)
-        has_level = not (isinstance(model, PyrevsModel) and model.overrides("check_convergence"))
         has_score = steering.wants_own or steering.learned is not None
         self.options = SamplerOptions(
             **sampler_keys(settings),
             last_step=settings.last_step,
-            keeps_peaks=has_level and not (estimator.is_rate or has_score),
+            keeps_peaks=setup.has_level and not (estimator.is_rate or has_score),
         )
         if decision is not None or not setup.settings.sampling.needs_pilots:
             self.options = setup.prepared(settings, self.engine, self.options)

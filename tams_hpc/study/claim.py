@@ -65,6 +65,12 @@ class Claim:
         self.abandon()
         if self.folder is None or self.overwrite:
             return Backlog(self.tracker.left(afresh=True))
+        if (stored := self.folder.header()) is not None:
+            # A level that the job leaves open is compared by `take`, once it has been chosen.
+            points = self.sweep.points, self.tracker.tables, stored.settings
+            for settings, tables, before in zip(*points, strict=False):
+                if not settings.has_level:
+                    tables["event"]["level"] = before["event"]["level"]
         stored = self.folder.check(self._header({}))
         backlog = Backlog(self.tracker.left(afresh=False))
         for point_index, fingerprint in enumerate(stored.fingerprints if stored else ()):
@@ -105,7 +111,7 @@ class Claim:
         settings, stored = self.sweep.points[point_index], folder.status(point_index)
         if "choice" in stored or settings.sampling.needs_pilots:
             return Choice.stored_in(stored)
-        return replace(settings.choice, follows_one_path=True)
+        return replace(settings.choice, follows_one_path=True, standing="begun")
 
     def _header(self, fingerprints: Mapping[int, Fingerprint]) -> Header:
         models = [settings.model for settings in self.sweep.points]

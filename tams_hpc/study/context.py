@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 from ..analysis.basis import projected_stepper
 from ..analysis.fast_paths import (
-    check_forcing,
     check_plain_model,
     fastest,
     kernel_difference,
@@ -28,6 +27,7 @@ from ..analysis.setup import Setup
 from ..analysis.starts import start_of
 from ..analysis.suitability import check_suitability
 from ..config.choice import Choice
+from ..config.limits import require_room_for_path
 from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import first_rank_first
@@ -40,6 +40,7 @@ from ..stepping.array_engine import ArrayEngine
 from ..stepping.kinds import ENGINES
 from ..stepping.noise import PILOT_STREAM, Stream
 from ..stepping.runner import Runner
+from ..stepping.segments import Ability
 from ..stepping.stepper import Stepper
 from ..storage.fingerprint import Fingerprint
 from ..storage.header import is_free
@@ -48,7 +49,7 @@ from .crew import Crew
 from .decision import Decision, decided
 from .guided_trial import guided_verdict
 from .point import PointContext, Say, Status, sampler_keys
-from .steering import pushes_for, score_for
+from .steering import checked, pushes_for, score_for
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class SamplingContext(PointContext):
         model, options, runner = self.setup.own, given_options(), self.engine.runner
         return findings(self.setup, with_pictures) | {
             "engine": self.engine.name,
+            "level": self.settings.event.level,
             "steps_alone": not runner.is_collective,
             "rank": runner.stepper.size if runner.stepper.is_reduced else None,
             "solver": resolved(kind_of(model), size_of(model)),
@@ -128,7 +130,7 @@ def choose_setup(settings: Settings, group: MPI.Comm, folder: Path | None, say: 
             scheme = stepping.step, stepping.theta, stepping.solver_tolerance
             if has_kernel := model.kernel(*scheme) is not None:
                 setup = Setup(settings, group, folder, say, compiled=True)
-                has_kernel = not settings.forcing or setup.model.kernel(*scheme) is not None
+                has_kernel = not settings.forcing or setup.kernel() is not None
                 if has_kernel and _may_be_compiled(setup):
                     return setup
                 notes = setup.notes
@@ -199,32 +201,34 @@ def build_context(
         stepper = setup.full_stepper()
         setup.runner(stepper)  # a level out of reach is to be named before any long work
         if chosen is None:
-            check_forcing(setup)
+            if Ability.ADJOINT in settings.sampling.needs:
+                require_room_for_path(settings.last_step, stepper.noise_size)
             check_suitability(setup, stepper)
         if settings.in_basis:
             stepper = projected_stepper(setup)
-    return _steered(setup, stepper, group, decision or Decision(settings.choice))
+    if decision is None:
+        standing: Any = "checked" if settings.sampling.needs_pilots else "new"  # it only stands in
+        decision = Decision(replace(settings.choice, standing=standing))
+    return _steered(setup, stepper, group, decision)
 
 
 def _steered(
     setup: Setup, stepper: Stepper, group: MPI.Comm, decision: Decision
 ) -> SamplingContext:
     """From here on, the set-up has the settings of the choice."""
-    choice, score, found = decision.choice, None, dict[str, Any]()
-    setup.settings = settings = setup.settings.with_choice(choice)
+    setup.settings = setup.settings.with_choice(decision.choice)
     with _in_turn(setup, group):
-        if settings.sampler.estimator.is_steered:
-            choice, score = score_for(setup, stepper, choice, decision.score)
-        if settings.sampler.estimator.is_tilted:
-            choice, found = pushes_for(setup, choice)
-        setup.settings = settings = settings.with_choice(choice)
-        runner = setup.runner(stepper, score)
+        choice = checked(setup, stepper, decision.choice, decision.score)
+        setup.settings = settings = setup.settings.with_choice(choice)
+        found = pushes_for(setup) if settings.sampler.estimator.is_tilted else {}
+        runner = setup.runner(stepper, score_for(setup, stepper, decision.score))
         if settings.sampler.estimator.follows_lines:
             found |= line_options(setup, _engine(setup, runner, MPI.COMM_SELF))
         if settings.is_corrected:
             twin = fastest(setup)
             found["full_engine"] = _engine(setup, twin.runner(twin.full_stepper()), group)
-    engine, decision = _engine(setup, runner, group), replace(decision, choice=choice)
+    engine = _engine(setup, runner, group)
+    decision = replace(decision, choice=choice) if choice.score == "learned" else Decision(choice)
     given = SamplerOptions(
         **sampler_keys(settings),
         **found,

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..analysis.instanton import stored_instanton
+from ..analysis.level import settle_level
 from ..analysis.portraits import findings
 from ..analysis.setup import Setup
 from ..config.settings import Settings
@@ -48,6 +49,8 @@ class EquationsPreparer(Preparer):
     def context(
         self, settings: Settings, site: Site, status: Status, decision: Decision | None
     ) -> SamplingContext:
+        if "level" in status:
+            settings = settings.with_level(status["level"])
         return build_context(
             settings, site.group, site.setup_folder, site.say, status.get("engine"), decision
         )
@@ -62,11 +65,14 @@ class EquationsPreparer(Preparer):
         where = site.group, site.setup_folder, site.say
         setup = Setup(settings, *where, ENGINES[engine].needs_kernel)
         fingerprint = setup.fingerprint(stored)
+        if setup.own.coordinate is None:
+            settle_level(setup)
         has_news = with_pictures and stored_instanton(setup)
-        return fingerprint, findings(setup, with_pictures) if has_news else {}
+        news = findings(setup, with_pictures) if has_news else {}
+        return fingerprint, news | {"level": setup.settings.event.level}
 
-    def recheck(self, context: SamplingContext, old: Realization) -> bool:
-        return recheck(context, old)
+    def recheck(self, context: SamplingContext, old: Realization) -> None:
+        recheck(context, old)
 
     def may_fail_alone(self, context: SamplingContext | None) -> bool:
         return context is None or context.setup.model.comm.size > 1

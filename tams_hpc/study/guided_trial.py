@@ -1,7 +1,7 @@
 """Trying line sampling and importance sampling for `method = "auto"`.
 
-Neither shows in its own spread that it misses a route. So each is also asked how it would treat the
-transitions that the scouts have found, and is refused if it would hardly ever draw many of those.
+Each is checked against the routes to B as if the job had named it. It is also asked how it would
+treat the transitions that the scouts have found, and is refused if it would hardly draw many.
 """
 
 from collections.abc import Callable, Iterator
@@ -52,12 +52,15 @@ def _verdicts(
 ) -> Iterator[Verdict]:
     sampling, guide = setup.settings.sampling, guide_of(setup)
     total = sampling.trajectories * sampling.realizations
-    if not guide.noises[0].any():
+    if guide.noises and not guide.noise.any():
         yield Verdict(None, "The model reaches B with no noise")
         return
     for number, method in enumerate(["importance"] if guide.doubts else _FEWEST):
         setup.say(f"choosing a method: trying {method}")
         context = context_for(Choice(method, "coordinate"))
+        if (choice := context.decision.choice).method != method:
+            yield Verdict(None, choice.reason)
+            continue
         count = int(np.clip(_TRIAL_SHARE * total, _FEWEST[method], _MOST))
         options = replace(context.options, trajectories=count, full_engine=None)
         context.engine.reset()
@@ -69,7 +72,9 @@ def _verdicts(
             yield Verdict(None, "No path that followed the most likely one reached B", steps=steps)
             continue
         variance = max(count * float(((outcome.hit_weights / chance) ** 2).sum()) - 1, 1e-6)
-        missed, seen = _on_transitions(options, scouting, chance, total)
+        missed = seen = 0.0
+        if not any(push.start.any() for push in guide.pushes):  # which the scouts cannot draw
+            missed, seen = _on_transitions(options, scouting, chance, total)
         objection = _on_missed(missed)
         if method == "lines":
             objection = objection or _on_crossings(outcome, count)
@@ -82,18 +87,16 @@ def _verdicts(
         if objection is not None:
             yield Verdict(None, objection, steps=steps)
             continue
-        words = _in_favour(guide, is_checked=scouting.chance > _MOST_MISSED * chance)
+        words = _in_favour(guide)
         yield Verdict(method, words, variance * steps / count, chance, steps)
-        if variance < 1:
+        if variance * steps / count < options.last_step / 2:
             return  # no importance sampling would be as good
 
 
-def _in_favour(guide: Guide, is_checked: bool) -> str:
-    found = "one route" if len(guide.noises) == 1 else "several routes"
-    found = f"The search found {found} to B{', at many moments' if guide.on_moments else ''}"
-    if is_checked:
-        return f"{found}, and splitting with the coordinate found no other way"
-    return f"{found}; splitting with the coordinate found too few transitions to look for others"
+def _in_favour(guide: Guide) -> str:
+    found = "one route" if len(guide.noises) + len(guide.pushes) == 1 else "several routes"
+    moments = ", at many moments" if guide.on_moments else ""
+    return f"The search found {found} to B{moments}, and paths in a raised noise took no other"
 
 
 def _on_transitions(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..errors import InputError
 from ..results.realization import Realization
 from ..sampling.sampler import finished
 from .context import SamplingContext
@@ -9,8 +10,8 @@ from .context import SamplingContext
 _MOST_SECONDS = 30.0
 
 
-def recheck(context: SamplingContext, stored: Realization) -> bool:
-    """Compute a `stored` realization again if that is quick; False, with a note, if it differs.
+def recheck(context: SamplingContext, stored: Realization) -> None:
+    """Compute a `stored` realization again if that is quick; refuse the job if it differs.
 
     Collective over the group.
     """
@@ -20,7 +21,7 @@ def recheck(context: SamplingContext, stored: Realization) -> bool:
             "this run was stored with no fingerprint of its model, so a change in a file that the "
             "model imports would go unnoticed; it is taken to be the run of today's model"
         )
-        return True
+        return
     outcome = finished(context.sampler(stored.index).run())
     is_same = np.isclose(outcome.estimate, stored.estimate, rtol=1e-3, atol=0)
     if len(stored.levels) and len(outcome.levels):
@@ -28,10 +29,9 @@ def recheck(context: SamplingContext, stored: Realization) -> bool:
         is_same |= not setup.compiled
         is_same &= np.isclose(outcome.levels[0], stored.levels[0], rtol=1e-3, atol=0)
     if not is_same:
-        setup.note(
+        raise InputError(
             f"realization {stored.index}, which an earlier release stored, had the estimate "
-            f"{stored.estimate:.4g}, and takes other paths now, to {outcome.estimate:.4g}. Unless "
-            "the model is chaotic, it has changed since or was solved wrongly then; do the run "
-            "again with --overwrite"
+            f"{stored.estimate:.4g}, and takes other paths now, to {outcome.estimate:.4g}. So "
+            "nothing can be added to this run. It still loads, and --overwrite (in Python: "
+            "`overwrite=True`) does it again"
         )
-    return bool(is_same)

@@ -158,9 +158,8 @@ class Preparer(ABC):
     ) -> tuple[Fingerprint, Status]:
         """The fingerprint of a point that has finished, and what is new about it."""
 
-    def recheck(self, context: Any, old: Realization) -> bool:
-        """Whether a realization that was stored with no fingerprint is one of this model."""
-        return True
+    def recheck(self, context: Any, old: Realization) -> None:  # noqa: B027
+        """Refuse a run, stored with no fingerprint, whose realization is not one of this model."""
 
     def may_fail_alone(self, context: Any) -> bool:
         """Whether the model's error may strike one rank while the others wait for it."""

@@ -84,6 +84,9 @@ class Realizer:
     def _realization(self, sampler: Sampler, outcome: Outcome, begun: float) -> Realization:
         engine = sampler.engine
         peak_bytes, paths = engine.peak_bytes, self._paths(sampler, outcome)
+        tallies = outcome.tallies | engine.tallies()
+        if sampler.genealogy.touches and not outcome.estimate:
+            tallies["touches"] = sampler.genealogy.touches
         return Realization(
             index=sampler.stream.realization,
             engine=engine.name,
@@ -91,18 +94,18 @@ class Realizer:
             extinct=outcome.extinct,
             capped=outcome.capped,
             plain_trials=outcome.plain_trials,
-            cycle_time=float(outcome.cycle_steps * engine.dt),
+            cycle_time=float(outcome.cycle_steps * engine.clock.dt),
             steps=engine.steps,
             rescued_steps=engine.rescued(),
             seconds=time.monotonic() - begun,
             peak_bytes=peak_bytes,
             levels=outcome.levels,
             weights=outcome.weights,
-            hit_times=outcome.hit_steps * engine.dt,
+            hit_times=engine.clock.times(outcome.hit_steps),
             hit_weights=outcome.hit_weights,
             paths=paths or (),
             lost_paths=paths is None,
-            tallies=dict(sorted((outcome.tallies | engine.tallies()).items())),  # as when read
+            tallies=dict(sorted(tallies.items())),  # as when read
             peaks=outcome.peaks[0],
             peak_weights=outcome.peaks[1],
             # Last, so that it counts in no cost.

@@ -18,6 +18,7 @@ from ..farm.mpi import MPI
 from ..farm.stop import Stop
 from ..report.labels import method_in_words, swept_text
 from ..results.realization import Realization
+from ..results.refusals import refusal_of
 from ..results.statistics import Statistics
 from ..sampling.methods import SAMPLERS
 from ..storage.files import StorageError
@@ -114,8 +115,29 @@ class Study:
         has_pilots = any(settings.sampling.relative_error for settings in self._sweep.points)
         if has_pilots and not self.stopped:
             self._sample(lambda: self._tracker.missing_pilots(self.failures))
-        if not self.stopped:
-            self._sample(lambda: self._tracker.missing(self.failures, self._launch.share))
+        may_grow = any(settings.may_grow for settings in self._sweep.points)
+        while not self.stopped:
+            had_work = self._sample(
+                lambda: self._tracker.missing(self.failures, self._launch.share)
+            )
+            if not (had_work and may_grow):
+                break
+        self._refuse()
+
+    def _refuse(self) -> None:
+        """Make the points fail whose realizations show that their estimate would be wrong."""
+
+        def find() -> dict[int, TamsError]:
+            points = (n for n in range(len(self._sweep.points)) if n not in self.failures)
+            found = {n: e for n in points if (e := refusal_of(self._tracker.result(n, {})))}
+            for n, error in found.items() if self._folder else ():
+                assert self._folder is not None
+                self._folder.save_status(n, self._folder.status(n) | {"error": str(error)})
+            return dict(found)
+
+        self.failures |= (refused := on_root(self._world, find))
+        if refused and len(self._sweep.points) == 1:
+            raise refused[0]
 
     def _prepare(self) -> None:
         """Set the points up, and only then claim the folder."""
@@ -127,7 +149,9 @@ class Study:
         # The estimate of a finished point is shown only if its model is known to be the same.
         if unknown := self.failures.keys() - backlog.left.keys():
             raise self.failures[min(unknown)]
-        for tables in self._tracker.tables:
+        for n, tables in enumerate(self._tracker.tables):
+            event = tables["event"]
+            event["level"] = self._status.get(n, {}).get("level", event["level"])
             tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
         decided = {n: each.choice for n, each in self._decisions.items()}
         for n, choice in (backlog.choices | decided).items():
@@ -181,15 +205,16 @@ class Study:
                 settings, site, engine, stored, self._has_pictures(point_index)
             )
             self._fingerprints[point_index], news = found
-            if news and self._folder:
+            if self._folder:
                 before = on_root(self._farm.group, partial(self._folder.status, point_index))
                 self._status[point_index] = before | news
             return
         context = self._context(point_index)
         if point_index in backlog.left:
             self._fewest = max(self._fewest, self._preparer.check_fit(context))
-        old = backlog.unverified.get(point_index)
-        if self._folder is not None and (old is None or self._preparer.recheck(context, old)):
+        if (old := backlog.unverified.get(point_index)) is not None:
+            self._preparer.recheck(context, old)
+        if self._folder is not None:
             self._fingerprints[point_index] = context.fingerprint(stored)
         self._say(point_index, f"engine: {context.engine.name}")
         self._enter(point_index, context, not settings.sampling.needs_pilots)
@@ -215,6 +240,7 @@ class Study:
         if failures := [*filter(None, crew.ranks.allgather(self.failures.get(point_index)))]:
             raise failures[0]
         decision = (context := self._context(point_index)).decide(settings, crew, earlier)
+        decision = replace(decision, choice=earlier or decision.choice)
         if not crew.leads:
             self._leave()
             return
@@ -253,8 +279,8 @@ class Study:
                 status["petsc_options"] = list(dict.fromkeys(options))
                 self._folder.save_status(point_index, self._full_status(point_index))
 
-    def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> None:
-        """Farm out the tasks that `find` gives, beside the number that had finished."""
+    def _sample(self, find: Callable[[], tuple[list[Task], int]]) -> bool:
+        """Farm out the tasks that `find` gives, beside the number that had finished; if any."""
         tasks, done = on_root(self._world, find)
         self._resumable = on_root(self._world, self._tracker.begun)
         if tasks:
@@ -264,6 +290,7 @@ class Study:
                 self._agree()
             finally:
                 self._progress.finish()
+        return bool(tasks)
 
     def _work(self, point_index: int, index: int) -> bool:
         if point_index not in self.failures and not self._wants_stop():
@@ -352,7 +379,8 @@ class Study:
 
     def _full_status(self, point_index: int) -> dict[str, Any]:
         message = str(self.failures[point_index]) if point_index in self.failures else None
-        return self._status.get(point_index, {}) | {"error": message}
+        may_grow = self._sweep.points[point_index].may_grow
+        return self._status.get(point_index, {}) | {"error": message, "may_grow": may_grow}
 
     def _pulse(self, steps: int) -> None:
         self._farm.poll()

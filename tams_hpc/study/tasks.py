@@ -49,7 +49,9 @@ class TaskTracker:
         mine = [
             (p, i)
             for p, r in results.items()
-            for i in range((first - p) % stride, r.requested, stride)
+            for i in range(r.requested)
+            # A task that finds that the run has to grow sees to it, since the others may be over.
+            if (i + p) % stride == first or i >= self._first_count(p, r)
         ]
         missing = {(p, i) for p, r in results.items() for i in r.missing}
         tasks = [task for task in mine if task in missing]
@@ -83,7 +85,12 @@ class TaskTracker:
         self, point_index: int, finished: dict[int, Realization], status: Mapping[str, Any]
     ) -> Statistics:
         swept, estimator = self._sweep.swept[point_index], self.estimators[point_index]
+        status = {**status, "may_grow": self._sweep.points[point_index].may_grow}
         return assemble(self.tables[point_index], finished, swept, estimator, status)
+
+    def _first_count(self, point_index: int, result: Statistics) -> int:
+        settings = self._sweep.points[point_index]
+        return settings.sampling.realizations if settings.may_grow else result.requested
 
     def _finished(self, point_index: int) -> dict[int, Realization]:
         return self._folder.finished(point_index) if self._folder else self._held[point_index]

@@ -189,13 +189,18 @@ def test_attributes_that_were_set_on_a_model_are_kept():
 
 @pytest.mark.parametrize("engine", ["compiled", "petsc", "projected"])
 @pytest.mark.parametrize("error", [1e9, 1e18])
-def test_a_wrong_jacobian_cannot_fake_convergence(engine, error):
+def test_a_wrong_jacobian_cannot_fake_convergence(engine, error, monkeypatch):
     def slope(x):
         return np.array([[error * (1 - 3 * x[0] ** 2)]])
 
     model = tams.SDE(well, 0.5, -1.0, 1.0, jacobian=slope)
+    keys = FEW | {"theta": 0.5, "engine": engine, "check_paths": 0}
+    found, plain = (tams.estimate(each, **keys) for each in (model, tams.SDE(well, 0.5, -1.0, 1.0)))
+    assert found.estimates == pytest.approx(plain.estimates)
+    assert "differences take its place" in found.notes[0]
+    monkeypatch.setattr("tams_hpc.analysis.setup.jacobian_fault", lambda *_: None)
     with pytest.raises(tams.SolverError, match="Jacobian is not the derivative"):
-        tams.estimate(model, **FEW | {"theta": 0.5, "engine": engine, "check_paths": 0})
+        tams.estimate(model, **keys)
 
 
 def test_a_rough_jacobian_gives_the_right_estimate_and_a_note():

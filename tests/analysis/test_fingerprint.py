@@ -27,7 +27,7 @@ from tams_hpc.study.study import Launch, Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-KEYS = {"horizon": 1.0, "step": 0.2, "level": 0.0, "trajectories": 6, "realizations": 1}
+KEYS = {"horizon": 1.0, "step": 0.2, "level": 0.1, "trajectories": 6, "realizations": 1}
 MODEL = """\
 import os
 import tams_hpc as tams
@@ -217,7 +217,7 @@ def test_no_address_enters_the_noise_or_a_stored_run():
     assert list(new.differences(replace(new, settings=old, fingerprints=[]))) == []
 
 
-def test_a_run_with_no_fingerprint_is_computed_again_and_warns_if_that_differs(
+def test_a_run_with_no_fingerprint_is_computed_again_and_refused_if_that_differs(
     tmp_path, monkeypatch
 ):
     stored = ROOT / "tests/fixtures/format-1"
@@ -229,8 +229,9 @@ def test_a_run_with_no_fingerprint_is_computed_again_and_warns_if_that_differs(
         made = tams.SDE.__init__
         patch.setattr(tams.SDE, "__init__", lambda self, f, g, *x, **y: made(self, f, 0.7, *x, **y))
         for _ in range(2):
-            (note,) = run(job.expand(), folder)[0].notes
-            assert "it has changed since" in note
+            with pytest.raises(tams.InputError, match="takes other paths now"):
+                run(job.expand(), folder)
+        assert len(tams.load(folder)[0].estimates) == 2
     assert run(job.expand(), folder)[0].notes == ()
     assert Folder(folder).header().fingerprints[0].values
 

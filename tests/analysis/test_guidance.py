@@ -10,7 +10,8 @@ from scipy.stats import sem
 
 import tams_hpc as tams
 from tams_hpc.analysis import guidance
-from tams_hpc.analysis.instanton import instanton_search, instantons
+from tams_hpc.analysis.instanton import instantons
+from tams_hpc.analysis.searches import instanton_search
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.keywords import settings_for
 from tams_hpc.instanton.curvature import soft_directions

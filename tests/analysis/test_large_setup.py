@@ -99,14 +99,16 @@ def write(path, **states):
     return path
 
 
-def test_states_of_other_parameters_are_warned_of_and_never_resumed_with(tmp_path):
+def test_states_of_other_parameters_are_refused_and_never_resumed_with(tmp_path):
     path = write(tmp_path / "a.h5", A=-np.ones((4, 4)), B=np.ones(16, int))
     job = tams.Job(Unsearched(4, 2), states_file=path, **RUN, check_stability=False)
     job.run(tmp_path / "run", report=False)
-    write(path, A=-0.9 * np.ones((4, 4)), B=np.ones(16))
-    with pytest.raises(tams.InputError, match="steady states"):
+    write(path, A=-1.0001 * np.ones((4, 4)), B=np.ones(16))
+    with pytest.raises(tams.InputError, match="a run with other settings"):
         job.run(tmp_path / "run", report=False)
-    assert any("A in" in line and "no steady state" in line for line in job.run()[0].warnings)
+    write(path, A=-0.9 * np.ones((4, 4)), B=np.ones(16))
+    with pytest.raises(tams.InputError, match=r"A in .* is no steady state"):
+        job.run()
 
 
 @pytest.mark.parametrize(

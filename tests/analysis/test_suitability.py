@@ -1,4 +1,4 @@
-"""A method that does not suit says so, and one that does is left in peace."""
+"""A method that does not suit is refused, and one that does is left in peace."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,14 @@ FEW = {"level": 0.5, "step": 0.1, "theta": 0.0, "trajectories": 4, "realizations
 
 def notes(model, **keys):
     return " ".join(tams.estimate(model, **FEW | {"max_iterations": 1} | keys).notes)
+
+
+def refusal(model, **keys):
+    try:
+        assert notes(model, **keys) == ""
+    except tams.InputError as error:
+        return str(error)
+    return ""
 
 
 def forced(slopes, gain):
@@ -40,9 +48,9 @@ def forced(slopes, gain):
     ],
     ids=["ramp", "ramp in other units", "periodic", "random walk", "red noise"],
 )
-def test_ams_says_when_the_model_is_not_stationary(drift, noise, start, is_stationary):
+def test_ams_is_refused_if_the_model_is_not_stationary(drift, noise, start, is_stationary):
     model = tams.SDE(drift, [0.18, noise, 0], [-1, start, 0], coordinate=position)
-    said = notes(model, horizon=200.0, method="ams", theta=0.5)
+    said = refusal(model, horizon=200.0, method="ams", theta=0.5)
     assert ("not stationary" in said) == ('method = "tams"' in said) == (not is_stationary)
     assert notes(model, horizon=200.0, theta=0.5) == ""
 
@@ -69,7 +77,10 @@ def test_guided_methods_say_when_the_horizon_is_long(keys, horizon, is_long):
 )
 def test_an_unstable_explicit_step_is_named(slopes, theta, step, factor):
     model = tams.SDE(np.array(slopes, float).dot, 0.5, [0.01, 0], coordinate=position)
-    said = notes(model, horizon=2.0, theta=theta, step=step)
+    try:
+        said = notes(model, horizon=2.0, theta=theta, step=step)
+    except tams.InputError as error:
+        said = str(error)
     assert ("time step is unstable" in said) == (factor is not None)
     assert factor is None or f"by {factor:.5g}," in said
     assert factor is None or "theta = 0.5" in said
@@ -80,21 +91,21 @@ def test_an_unstable_explicit_step_is_named(slopes, theta, step, factor):
 def test_so_it_is_for_a_field(world, step, is_unstable):
     """Its limit is 2 / (4 κ cells² + 2), about 0.001."""
     keys = {"method": "monte_carlo", "trajectories": 1, "ranks_per_realization": world.size}
-    said = notes(AllenCahn(cells=100, noise_strength=0.01), horizon=8 * step, step=step, **keys)
+    said = refusal(AllenCahn(cells=100, noise_strength=0.01), horizon=8 * step, step=step, **keys)
     assert ("time step is unstable" in said) == is_unstable
 
 
 @pytest.mark.parametrize("start", [1.0, lambda random: random.normal(1, 0.1, 1)])
-def test_a_start_in_b_is_named(start):
+def test_a_start_in_b_is_refused(start):
     model = tams.SDE(well, 0.3, start, coordinate=position)
-    assert "already in B" in notes(model, horizon=1.0, level=-0.5)
+    assert "already in B" in refusal(model, horizon=1.0, level=-0.5)
     assert notes(model, horizon=1.0, level=1.5) == ""
 
 
-def test_a_forgotten_level_is_named_only_for_a_coordinate_of_the_users():
+def test_a_forgotten_level_is_refused_only_for_a_coordinate_of_the_users():
     keys = {"horizon": 0.2, "step": 0.1, "realizations": 1}
-    (note,) = tams.estimate(tams.SDE(well, 0.3, -1.0, coordinate=position), **keys).notes
-    assert "no [event] level was given" in note
+    with pytest.raises(tams.InputError, match=r"needs an \[event\] level"):
+        tams.estimate(tams.SDE(well, 0.3, -1.0, coordinate=position), **keys)
     assert tams.estimate(tams.SDE(well, 0.3, -1.0, 1.0), **keys).notes == ()
 
 

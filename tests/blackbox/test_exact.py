@@ -2,12 +2,13 @@
 
 import shutil
 from dataclasses import dataclass
+from functools import partial
 from time import sleep
 
 import numpy as np
 import pytest
 from boxes import CHAIN, KEYS, Well, compiled_box
-from exact import Chain, assert_agrees, linear_tail, well
+from exact import Chain, assert_agrees, linear_tail, outcomes, well
 from mpi4py import MPI
 
 import tams_hpc as tams
@@ -173,7 +174,7 @@ def test_a_simulator_gives_the_same_on_any_ranks(method, world):
     for count, group in (1, world.size), (4, 1):
         result = tams.estimate(Well(), **keys, realizations=count)
         assert result.settings["parallel"]["ranks_per_realization"] == group
-        assert list(result.estimates) == list(alone.estimates[:count])
+        np.testing.assert_array_equal(outcomes(result), outcomes(alone)[: 2 * count])
         assert list(result.paths[0].time) == list(alone.paths[0].time)
 
 
@@ -248,5 +249,8 @@ def test_a_program_gives_the_same_on_any_ranks_also_after_a_pilot(keys, world, s
     folder = shared_folder / f"box on {world.size} {''.join(keys)}"
     job, keys = on_root(world, lambda: compiled_box(folder)), BOX | keys
     keys |= {"sampling.realizations": 1}
-    alone = on_root(world, lambda: tams.Job.load(job, keys, comm=MPI.COMM_SELF).run()[0].mean)
-    assert tams.Job.load(job, keys).run(folder / "run", report=False)[0].mean == alone > 0
+    one = partial(tams.Job.load, job, keys, comm=MPI.COMM_SELF)
+    alone = on_root(world, lambda: outcomes(one().run()[0]))
+    (result,) = tams.Job.load(job, keys).run(folder / "run", report=False)
+    np.testing.assert_array_equal(outcomes(result), alone)
+    assert alone[0] > 0

@@ -6,6 +6,7 @@ import time
 
 import pytest
 from boxes import KEYS, Well, calls, result_of, shell_job, strays
+from exact import outcomes
 from support import ROOT, TAMS, finish, start, tams
 
 import tams_hpc
@@ -115,7 +116,8 @@ def test_a_kill_at_any_write_loses_only_what_was_not_written(keys, share, tmp_pa
         except Killed:
             kills += 1
     assert kills > 0
-    assert (result.mean, result.steps, strays(tmp_path)) == (expected.mean, expected.steps, [])
+    assert outcomes(result) == outcomes(expected)
+    assert (result.steps, strays(tmp_path)) == (expected.steps, [])
     assert [list(path.time) for path in result.paths] == [list(p.time) for p in expected.paths]
 
 

@@ -119,7 +119,7 @@ class Ramped(Well):
 
 
 def test_a_dependence_on_time_is_found():
-    assert tams_hpc.estimate(Well(), **SMALL).return_time(0.0)[0] > 0
+    assert not tams_hpc.estimate(Well(), **SMALL).status["is_timed"]
     with pytest.raises(ValueError, match="changes with time"):
         tams_hpc.estimate(Ramped(), **SMALL).return_time(0.0)
     with pytest.raises(tams_hpc.InputError, match="depend on the time"):

@@ -109,7 +109,7 @@ def test_shares_and_a_repeated_launch_at_once_make_up_the_run(whole, tmp_path):
     assert len(estimates(tmp_path, 1, "--share", "1/3")) == 4
     text = tams("status", tmp_path).stdout
     assert "8 of 12: 0, 2-3, 5-6, 8-9, 11" in text
-    assert "may be" in text
+    assert "no error bar until all have" in " ".join(text.split())
     processes = [launch(tmp_path), launch(tmp_path)]
     assert [finish(process).returncode for process in processes] == [0, 0]
     shutil.rmtree(tmp_path / "parts")

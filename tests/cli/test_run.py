@@ -110,7 +110,7 @@ def test_an_exception_on_one_rank_ends_the_job(tmp_path):
     done = tams("run", job, *spread, "--out", tmp_path / "out", "-n", 2)
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.count("lost my marbles") == 1
-    assert "realization 0, at time" in done.stderr
+    assert "a path of the set-up, at time" in done.stderr
 
 
 @pytest.mark.long

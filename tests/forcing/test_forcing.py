@@ -1,5 +1,6 @@
 """[forcing] and `set_time` on every engine, against models that are built anew for each step."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,13 @@ from support import JOBS, sets, settings_of, tams, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc
+from tams_hpc.analysis import loud
 from tams_hpc.analysis.basis import projected_stepper
 from tams_hpc.analysis.fast_paths import check_forcing
-from tams_hpc.analysis.instanton import instanton_search
+from tams_hpc.analysis.resolution import check_step
+from tams_hpc.analysis.searches import instanton_search
 from tams_hpc.analysis.setup import Setup
+from tams_hpc.clock import Clock
 from tams_hpc.config.keywords import PythonJob
 from tams_hpc.forcing.models import Blend, Rebuilt
 from tams_hpc.forcing.schedule import Ramp, Schedule
@@ -135,7 +139,8 @@ def test_a_key_that_acts_only_where_no_probe_lies_is_not_lost(world):
         "theta": 0.0,
         "level": 50.0,
     }
-    assert "changes neither" in set_up(make, world, **keys, parameters={"seen": 0.0}).notes[0]
+    with pytest.raises(tams_hpc.InputError, match="changes neither"):
+        set_up(make, world, **keys, parameters={"seen": 0.0})
     with pytest.raises(tams_hpc.InputError, match="behind a threshold"):
         tams_hpc.Job(make, **KEYS | keys).run()
 
@@ -143,37 +148,44 @@ def test_a_key_that_acts_only_where_no_probe_lies_is_not_lost(world):
 @pytest.mark.parametrize(
     ("times", "values", "is_missed"),
     [
-        ([0, 0.3, 0.4], [0, 1, 0], True),
-        ([0, 1e-5], [0, 1], True),
+        ([0.26, 0.3, 0.4], [0, 1, 0], True),
+        ([0, 1e-5, 2e-5], [0, 1, 0], True),
         ([0, 0.51, 1], [0, 1, 0], False),
         ([0.3, 0.55], [0, 1], False),
         ([-1, 0.5, 9], [-5, 0.5, 9], False),
     ],
     ids=["a pulse", "another unit", "a peak near a step", "a jump", "beyond both ends"],
 )
-def test_a_forcing_that_the_steps_miss_is_named(world, times, values, is_missed):
+def test_a_forcing_that_the_steps_miss_is_refused(world, times, values, is_missed):
     forcing = {"bias": {"times": times, "values": values}}
-    setup = set_up(AllenCahn(cells=4), world, forcing=forcing, step=0.25)
-    assert any("bias changes faster than steps of 0.25" in n for n in setup.notes) == is_missed
+    with (
+        pytest.raises(tams_hpc.InputError, match="miss or stretch") if is_missed else nullcontext()
+    ):
+        check_step(set_up(AllenCahn(cells=4), world, forcing=forcing, step=0.25))
 
 
 @pytest.mark.ranks(2)
-def test_an_error_on_a_trial_path_of_a_spread_model_is_not_passed_over(world):
-    """If it were raised on one rank, that would go on to the next path and leave the others."""
+def test_all_ranks_leave_a_trial_path_that_fails_on_one(world):
+    """Else that rank would go on to the next path, and leave the others behind."""
 
     @dataclass
     class Fragile(AllenCahn):
         def residual(self, state, out):
-            if broken:
-                raise RuntimeError("out of range")
             super().residual(state, out)
+            calls.append(broken)
+            if broken and self.comm.rank == 1:
+                raise RuntimeError("out of range")
 
-    broken = False
+    broken, calls = False, []
     setup = set_up(Fragile(cells=4), world, forcing={"bias": ramp(0.0, 0.9, 0.2)})
-    check_forcing(setup)
     broken = True
+    runner = setup.runner(stepper := setup.full_stepper())
+    start = stepper.pack(setup.states["A"])
     with pytest.raises(tams_hpc.ModelError, match=r"a path of the set-up, .*out of range"):
-        check_forcing(setup)
+        runner.path(loud.NOISE, start, 0, SegmentOptions(4))
+    check_forcing(setup)
+    assert world.allgather(sum(calls)) == [sum(calls)] * 2
+    assert sum(calls) > 1
 
 
 def test_an_inherited_kernel_is_not_trusted_with_the_time(world):
@@ -350,7 +362,10 @@ def test_an_interpolation_is_exact_for_its_polynomials(seed):
         )
         for key in "abc"[: 1 + seed % 3]
     }
-    schedule, factors = Schedule(ramps, 0.1, 100), [1 / np.ptp(r.values) for r in ramps.values()]
+    schedule, factors = (
+        Schedule(ramps, Clock.of(0.1), 100),
+        [1 / np.ptp(r.values) for r in ramps.values()],
+    )
     for degree, found in zip((1, 2), schedule.interpolations(), strict=False):
         exact = [(1 + np.dot(factors, list(schedule.at(n).values()))) ** degree for n in range(101)]
         nodes = [(1 + np.dot(factors, list(node.values()))) ** degree for node in found.nodes]

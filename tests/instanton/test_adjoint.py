@@ -8,7 +8,7 @@ from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.analysis.instanton import instanton_search
+from tams_hpc.analysis.searches import instanton_search
 from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.keywords import settings_for
 from tams_hpc.instanton import forced

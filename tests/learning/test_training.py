@@ -139,11 +139,11 @@ def test_a_long_horizon(keys):
 
 @pytest.mark.parametrize(
     ("keys", "words"),
-    [({"level": -1.0}, "too few steps"), ({"level": 50.0}, "no pilot reached B")],
+    [({"level": 0.01, "horizon": 0.2}, "too few steps"), ({"level": 50.0}, "no pilot reached B")],
 )
 def test_with_nothing_to_learn_from_it_says_so(keys, words):
     model = tams.SDE(lambda x: -x, 1.0, [0.0], coordinate=lambda x: np.tanh(x[0]))
-    keys = keys | {"horizon": 1.0, "step": 0.2, "trajectories": 8, "realizations": 2}
+    keys = {"horizon": 1.0, "step": 0.2, "trajectories": 8, "realizations": 2} | keys
     result = tams.estimate(model, **keys, score="learned")
     assert result.score == "coordinate"
     assert any(words in line for line in result.warnings)

@@ -12,6 +12,7 @@ from exact import position
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from tams_hpc.clock import Clock
 from tams_hpc.compiling.translate import translate
 from tams_hpc.config.keywords import settings_for
 from tams_hpc.linalg.layout import pattern
@@ -131,7 +132,9 @@ def in_place(x):
 )
 def test_a_function_that_numba_refuses_is_told_what_to_change(function, words):
     """The cause quotes the line of code, and with it the words that are looked for."""
-    cause, remedy = translate(function, N * N, (N * N,), None, False).split("To have it compiled")
+    cause, remedy = translate(function, N * N, (N * N,), None, Clock.of(1.0), False).split(
+        "To have it compiled"
+    )
     assert words in remedy
     assert function is not field or re.search(r"line \d+ of test_fields.py \(around = ", cause)
 

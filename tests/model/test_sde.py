@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
-from exact import Chain, assert_agrees, position, well
+from exact import Chain, assert_agrees, outcomes, position, well
 from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
@@ -79,8 +79,8 @@ def test_every_estimator_gives_the_same_on_both_engines(method):
     compiled, petsc = (
         tams.estimate(model, **KEYS, method=method, engine=e) for e in ("compiled", "petsc")
     )
-    assert compiled.mean > 0
-    assert petsc.estimates == pytest.approx(compiled.estimates, rel=1e-6)
+    assert any(outcomes(compiled))
+    assert outcomes(petsc) == pytest.approx(outcomes(compiled), rel=1e-6)
 
 
 def test_a_drift_that_numba_cannot_compile_runs_with_one_note():
@@ -163,7 +163,7 @@ def test_a_failing_score_or_coordinate_does_too():
 
 
 def test_an_explicit_step_that_blows_up_is_an_error():
-    with pytest.raises(tams.SolverError, match="shorter"):
+    with pytest.raises(tams.InputError, match="unstable"):
         tams.estimate(tams.SDE(well, 0.1, -5.0, 1.0), horizon=100.0, step=1.0, theta=0.0)
 
 
@@ -200,7 +200,7 @@ def test_every_rank_gets_the_result_of_one_rank(world, group, keys):
     keys = KEYS | keys | {"realizations": 5, "discard": 3, "keep_paths": 1}
     shared = tams.estimate(model, **keys, ranks_per_realization=group)
     alone = tams.estimate(model, **keys, comm=MPI.COMM_SELF)
-    assert list(shared.estimates) == list(alone.estimates)
+    np.testing.assert_array_equal(outcomes(shared), outcomes(alone))
     assert shared.steps == alone.steps
     assert list(shared.paths[-1].diagnostics["x0"]) == list(alone.paths[-1].diagnostics["x0"])
 

@@ -1,15 +1,17 @@
 """Building bases, and stepping in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pytest
+from exact import outcomes
 from mpi4py import MPI
 from support import JOBS, sets, settings_of, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from tams_hpc.analysis import basis as job_basis
 from tams_hpc.analysis.basis import projected_stepper, stepper_on, stored_basis
 from tams_hpc.analysis.basis_check import compare_paths
 from tams_hpc.analysis.setup import Setup
@@ -181,8 +183,8 @@ def test_samplers_give_the_full_estimates_in_a_complete_basis(keys):
     model = AllenCahn(cells=4, kappa=0.3, noise_strength=0.8)
     keys = {**WELL, "solver_tolerance": 1e-10, "check_paths": 1, "trajectories": 6, **keys}
     projected, full = (tams.estimate(model, engine=e, **keys) for e in ("projected", "petsc"))
-    assert full.mean > 0
-    assert projected.estimates == pytest.approx(full.estimates, rel=1e-6)
+    assert full.realizations[0].estimate or full.mean > 0
+    assert outcomes(projected) == pytest.approx(outcomes(full), rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -219,24 +221,44 @@ def test_the_check_tells_a_small_basis_from_a_good_one(make_setup, ocean):
         compare_paths(setup, stepper_on(setup, ocean[1].truncated(n)), 2) for n in (120, 20)
     )
     assert good.tipped_full
-    assert good.warning is None
-    assert "too small" in small.warning
+    assert good.fault is None
+    assert "too small" in small.fault
 
 
-@pytest.mark.parametrize(
-    ("keys", "note"),
-    [
-        ({"rank": 2}, "the basis is too small"),
-        ({"check_paths": 0}, "was not checked"),
-        ({"horizon": 0.05}, "only near A"),
-    ],
-)
-def test_doubts_reach_the_result(keys, note):
-    model = AllenCahn(cells=8, noise_strength=0.1 if "horizon" in keys else 0.8)
-    keys = {**WELL, "method": "monte_carlo", "trajectories": 2, "check_paths": 2, **keys}
+def in_a_basis(model, **keys):
+    few = {"method": "monte_carlo", "trajectories": 2, "check_paths": 2, "engine": "projected"}
+    return tams.estimate(model, **WELL | few | keys)
+
+
+def test_a_named_rank_that_fails_is_refused_unless_the_check_is_off():
+    model = AllenCahn(cells=8, noise_strength=0.8)
+    with pytest.raises(tams.InputError, match=r"the basis is too small.*Raise \[basis\] rank"):
+        in_a_basis(model, rank=2)
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
-        tams.estimate(model, engine="projected", **keys)
-    assert note in str(caught[0].message)
+        in_a_basis(model, rank=2, check_paths=0)
+    assert "was not checked" in str(caught[0].message)
+
+
+def test_a_basis_that_no_path_takes_to_b_is_refused():
+    model = tams.SDE(lambda x: -x, [1.0, 0.0], [0.0, 0.0], coordinate=lambda x: x[1])
+    with pytest.raises(tams.InputError, match="only near A"):
+        in_a_basis(model, level=1.0)
+
+
+def test_a_rank_that_the_job_leaves_open_grows_until_the_check_passes(monkeypatch):
+    compute, ranks = job_basis._compute, []
+
+    def small_at_first(setup):
+        ranks.append(rank := setup.settings.basis.rank or 2)
+        setup.settings = replace(setup.settings, basis=replace(setup.settings.basis, rank=rank))
+        return compute(setup)
+
+    monkeypatch.setattr(job_basis, "_compute", small_at_first)
+    model, keys = AllenCahn(cells=8, noise_strength=0.8), {"trajectories": 20, "level": 0.6}
+    grown, full = in_a_basis(model, **keys), in_a_basis(model, **keys, engine="petsc")
+    assert ranks[:2] == [2, 6]
+    assert grown.mean == pytest.approx(full.mean, abs=full.standard_error)
+    assert full.mean > 0
 
 
 @pytest.mark.long

@@ -119,7 +119,8 @@ def test_the_table_has_the_printed_numbers_to_the_last_digit(every_method):
     for row, result in zip(rows, printed["results"], strict=True):
         for name in "mean", "standard_error", "sigma0", "relative_error", "steps", "extinct":
             assert (float(row[name]) if row[name] else None) == result[name]
-        assert [float(row["interval_low"]), float(row["interval_high"])] == result["interval"]
+        ends = row["interval_low"], row["interval_high"]
+        assert [float(end) if end else None for end in ends] == result["interval"]
 
 
 def test_the_figures_hold_the_results(every_method, drawn):
@@ -134,14 +135,16 @@ def test_the_figures_hold_the_results(every_method, drawn):
         lines = [line for line in axes.lines if line.get_marker() in markers]
         return {tuple(xy) for line in lines for xy in line.get_xydata() if np.isfinite(xy[1])}
 
-    hit = [(r["parameters"]["noise"], r) for r in printed["results"] if r["mean"] > 0]
+    hit = [(r["parameters"]["noise"], r) for r in printed["results"] if r["mean"]]
     missed = [(r["parameters"]["noise"], r) for r in printed["results"] if r["mean"] == 0]
     assert hit
     assert missed
     assert dots(probability, "osD^P") == {(x, r["mean"]) for x, r in hit}
     assert dots(probability, "_") == {(x, end) for x, r in hit for end in r["interval"]}
     assert dots(probability, "v") == {(x, r["interval"][1]) for x, r in missed}
-    assert dots(error, "osD^P") == {(x, 100 * r["relative_error"]) for x, r in hit}
+    assert dots(error, "osD^P") == {
+        (x, 100 * r["relative_error"]) for x, r in hit if r["relative_error"]
+    }
     assert dots(sigma0, "osD^P") == {(x, r["sigma0"]) for x, r in hit if r["sigma0"] is not None}
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from exact import position, well
+from exact import outcomes, position, well
 from matplotlib.collections import LineCollection
 from tams_models.allen_cahn import AllenCahn
 
@@ -58,7 +58,7 @@ def test_the_sample_paths_reach_b_and_count_for_nothing(method, tmp_path):
     model = tams.SDE(well, 1.5, -1.0, coordinate=position)
     job = tams.Job(model, **KEYS | {"realizations": 10}, level=0.5, method=method)
     (stored,), (plain,) = job.run(tmp_path, report=False), job.run()
-    assert (list(stored.estimates), stored.steps) == (list(plain.estimates), plain.steps)
+    assert (outcomes(stored), stored.steps) == (outcomes(plain), plain.steps)
     assert stored.paths == []
     assert [len(each.sample_paths) for each in stored.realizations] == [1] * 8 + [0] * 2
     for each in stored.realizations[:8]:

@@ -23,7 +23,7 @@ def test_it_is_the_spread_of_many_and_its_interval_covers(trajectories, discard)
     many = tams.estimate(
         MODEL, **KEYS, trajectories=trajectories, discard=discard, realizations=600
     )
-    singles = [replace(many, realizations=(each,)) for each in many.realizations]
+    singles = [replace(many, realizations=(each,), requested=1) for each in many.realizations]
     variances = [each.standard_error**2 if each.mean else 0.0 for each in singles]
     assert np.mean(variances) == pytest.approx(many.variance, rel=0.2)
     assert np.mean([each.interval[0] < exact < each.interval[1] for each in singles]) > 0.92

@@ -80,6 +80,21 @@ def test_a_missed_precision_is_said():
     assert "not the 0.01 asked for" in result.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("result", "lowest"),
+    [
+        (result_of([0.1, 0.2] + [0.001] * 30), 0.33 / 32 / 20),
+        (result_of([0.1, 0.2] * 4, "importance"), 0.15 / 20),
+        (result_of([0.1, 0.2] * 10, requested=30), 0.0),
+    ],
+    ids=["two realizations carry it", "seven hits do", "unfinished"],
+)
+def test_a_sample_that_cannot_show_its_error_gives_only_a_bound(result, lowest):
+    assert np.isnan(result.standard_error)
+    assert result.interval == pytest.approx((lowest, 1.0))
+    assert "±" not in repr(result)
+
+
 def test_one_realization_claims_no_error_bar():
     result = result_of([0.01])
     assert np.isnan(result.standard_error)
@@ -90,10 +105,10 @@ def test_one_realization_claims_no_error_bar():
     ("result", "words"),
     [
         (result_of([0.1, 0.2] * 10), None),
-        (result_of([0.1, 0.2] * 10, requested=30), "may be biased"),
+        (result_of([0.1, 0.2] * 10, requested=30), "no error bar until all have"),
         (result_of([0.1, 0.2]), "rests on 2 realizations"),
-        (result_of([0.1, 0.2] + [0.001] * 30), "carry the mean"),
-        (result_of([0.1, 0.2] * 10, "importance"), "effective sample size is only 18"),
+        (result_of([0.1, 0.2] + [0.001] * 30), "2 of the 32 realizations carry"),
+        (result_of([0.1, 0.2] * 10, "importance"), "18 of the 20 hits carry"),
     ],
     ids=range(5),
 )

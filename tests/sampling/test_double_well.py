@@ -46,7 +46,7 @@ def test_ams_gives_the_rate_at_which_the_exact_probability_grows():
     rate = np.log((1 - 1.78e-3) / (1 - 8.28e-3)) / 5
     keys = {"horizon": 10.0, "level": 0.95, "step": 0.01, "theta": 0.0, "discard": 60}
     result = tams.estimate(double_well(WEAK), method="ams", realizations=60, **keys)
-    assert result.relative_error < 0.05
-    assert 1 / result.mean_first_passage_time == pytest.approx(
-        rate, rel=3.5 * result.relative_error + 0.02
-    )
+    assert result.rate_error < 0.05 * rate
+    assert result.rate == 1 / result.mean_first_passage_time
+    assert result.rate == pytest.approx(rate, abs=3.5 * result.rate_error + 0.02 * rate)
+    assert np.isnan([result.mean, *result.interval]).all()  # a transition takes a quarter of it

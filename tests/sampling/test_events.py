@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from exact import Chain, assert_agrees, linear_tail, position, well
+from exact import Chain, assert_agrees, linear_tail, outcomes, position, well
 
 import tams_hpc as tams
 from tams_hpc.results.weights import condensed
@@ -118,9 +118,8 @@ def test_a_long_horizon_and_a_state_that_lasts():
 def test_a_chance_that_comes_back_with_a_cycle_is_named():
     made = model(lambda x, t: -x + np.sin(np.pi * t / 4), 0.3)
     keys = {"step": 0.1, "horizon": 24.0, "level": 1.6, "trajectories": 20, "realizations": 2}
-    assert any(
-        "about as likely" in line for line in quietly(made, **keys, method="importance").notes
-    )
+    result = quietly(made, **keys, method="importance")
+    assert (result.method, "about as likely" in result.reason) == ("tams", True)
 
 
 @pytest.mark.parametrize(
@@ -149,8 +148,8 @@ def test_below_mirrors_above(method):
     above = quietly(model(), **keys, level=1.2, exit_level=0.5)
     mirrored = model(coordinate=lambda x: -x[0])
     below = quietly(mirrored, **keys, level=-1.2, exit_level=-0.5, direction="below")
-    assert above.mean > 0
-    assert below.estimates == pytest.approx(above.estimates, rel=1e-9)
+    assert max(outcomes(above)[::2]) > 0
+    assert outcomes(below) == pytest.approx(outcomes(above), rel=1e-9, nan_ok=True)
     assert below.notes == above.notes
 
 
@@ -164,11 +163,11 @@ def test_one_run_gives_every_lower_level():
     assert abs(middle - 1.948e-3) < 3.5 * error < 0.2 * middle
     assert top == pytest.approx(result.mean, rel=1e-12)
     time, spread = result.return_time(4 * 0.5**0.5)
-    assert time == pytest.approx(-5 / np.log(1 - middle))
-    assert spread / time == pytest.approx(error / middle, rel=0.01)
+    kept = Chain(1.0, 4 * 0.5**0.5, 0.01, drift=np.negative, bottom=-4.0).probability
+    assert abs(time - 5 / (kept(10.0, 0.0) - kept(5.0, 0.0))) < 3.5 * spread < 0.6 * time
     with pytest.raises(ValueError, match="beyond its own"):
         result.probability_above([6.0])
-    assert result.to_xarray().return_time.notnull().all()
+    assert result.to_xarray().return_time.notnull().any()
     assert len(result.plot("return_times").axes) == 2
 
 

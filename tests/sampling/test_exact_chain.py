@@ -78,9 +78,9 @@ def test_branching_at_the_level_instead_of_above_it_is_caught(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["tams", "monte_carlo", "gpa", "ams"])
-def test_a_start_in_b_is_certain(method):
-    result = estimate(start=0.7, method=method, trajectories=10, realizations=3)
-    assert (result.mean, result.steps, result.interval[1]) == (pytest.approx(1.0), 0, 1.0)
+def test_a_start_in_b_is_refused(method):
+    with pytest.raises(tams.InputError, match="already in B"):
+        estimate(start=0.7, method=method, trajectories=10, realizations=3)
 
 
 @pytest.mark.long(but=1)
@@ -142,9 +142,24 @@ def test_probability_against_the_horizon():
         result.probability_by([3.0])
 
 
+class Stuck(tams.Simulator):
+    """It never gets above its start."""
+
+    def start(self, rng):
+        return 0.0
+
+    def advance(self, x, time, step, rng):
+        return x - rng.random()
+
+    def coordinate(self, x, time):
+        return x
+
+
 @pytest.mark.parametrize("method", ["monte_carlo", "tams", "gpa"])
 def test_no_hits_give_an_upper_bound(method):
-    result = estimate(0.05, method=method, trajectories=20, realizations=5)
+    """On a black box, since equations would be left to importance sampling."""
+    keys = {"horizon": 2.0, "level": 0.5, "step": 0.1, "trajectories": 20, "realizations": 5}
+    result = tams.estimate(Stuck(), method=method, **keys)
     trials = 5 if method == "gpa" else 100
     assert result.mean == 0
     assert result.interval == (0, pytest.approx(1 - 0.05 ** (1 / trials)))

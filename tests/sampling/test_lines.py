@@ -154,31 +154,40 @@ def test_an_event_that_needs_no_noise():
     assert_agrees(tams.estimate(model, **LINES), chain.probability(1.0, 0.0), precision=0.02)
 
 
-def test_a_route_on_the_opposite_side_is_named_even_if_the_search_misses_it(monkeypatch):
+def test_a_route_on_the_opposite_side_is_followed_even_if_the_search_misses_it(monkeypatch):
     model = decay(0.4, coordinate=lambda x: x[0] ** 2)
     declined = tams.estimate(model, **LINES)
     assert (declined.method, "another route" in declined.reason) == ("importance", True)
-    monkeypatch.setattr("tams_hpc.instanton.search._NEGLIGIBLE", 1e-9)
+    monkeypatch.setattr("tams_hpc.instanton.search.NEGLIGIBLE", 1e-9)
     model = decay(0.4, coordinate=lambda x: (x[0] + 0.01) ** 2)
-    assert says(tams.estimate(model, **LINES), "a weaker or an opposite push")
+    found = tams.estimate(model, **LINES)
+    assert (found.method, "another route" in found.reason) == ("importance", True)
+    sides = (linear_chain(0.4, level).probability(1.0, 0.0) for level in (0.99, 1.01))
+    assert_agrees(found, sum(sides), precision=0.06, slack=0.01)
 
 
-def test_lines_that_leave_b_again_are_allowed_for_and_named():
+def test_lines_that_leave_b_again_decline():
     """B is 1 < x < 1.2 after one step, so a strong push jumps over it."""
     model = decay(1.0, coordinate=lambda x: min(x[0], 2.2 - x[0]))
     result = tams.estimate(model, **LINES | {"horizon": 0.1})
     exact = norm.sf(1 / 0.1**0.5) - norm.sf(1.2 / 0.1**0.5)
-    assert says(result, "cross twice")
+    assert (result.method, "more than once" in result.reason) == ("importance", True)
     assert_agrees(result, exact, precision=0.05)
-    # All these lines cross alike, so two realizations that lack a miss show no spread at all.
-    even = tuple(replace(each, estimate=0.001) for each in result.realizations[:2])
+
+
+def test_lines_that_all_cross_alike_keep_an_error():
+    """One line more might have missed."""
+    result = tams.estimate(decay(1.0), **LINES | {"horizon": 0.1, "realizations": 2})
+    even = tuple(replace(each, estimate=0.001) for each in result.realizations)
     assert replace(result, realizations=even).relative_error == pytest.approx(1 / 200)
 
 
-def test_a_few_lines_that_carry_the_estimate_are_named():
-    """Here the start decides, and lines are not drawn with that in mind."""
+def test_lines_decline_where_the_start_decides():
     model = decay(start=lambda random: random.normal(0.0, 0.5, 1))
-    assert says(tams.estimate(model, **LINES | {"trajectories": 5}), "lines carry the estimate")
+    result, starts = tams.estimate(model, **LINES), norm.ppf((np.arange(2000) + 0.5) / 2000, 0, 0.5)
+    assert "an unusual start" in result.reason
+    exact = norm.sf(2) + norm.cdf(2) * linear_chain().probability(1.0, starts[starts < 1])
+    assert_agrees(result, exact, precision=0.06, slack=0.002)
 
 
 def test_kept_paths_reach_b_and_carry_the_estimate():
@@ -208,10 +217,11 @@ POOR = LINES | {"engine": "projected", "rank": 2, "trajectories": 12, "full_line
 
 def test_a_poor_basis_is_corrected():
     full = tams.estimate(cascade(), **LINES)
-    rough = tams.estimate(cascade(), **POOR | {"full_lines": 0})
+    rough = tams.estimate(cascade(), **POOR | {"full_lines": 0, "check_paths": 0})
     corrected = tams.estimate(cascade(), **POOR | {"realizations": 60})
     assert rough.mean < full.mean / 3
-    assert says(rough, "the basis is too small")
+    with pytest.raises(tams.InputError, match="the basis is too small"):
+        tams.estimate(cascade(), **POOR | {"full_lines": 0})
     assert np.isnan(rough.correction)
     assert_agrees(corrected, full.mean, precision=0.1, slack=3 * full.relative_error)
     assert not says(corrected, "basis is too small")
@@ -235,7 +245,7 @@ def test_a_complete_basis_gives_even_ratios_on_rough_paths():
 
 def test_full_lines_with_another_method_say_that_they_do_nothing():
     keys = POOR | {"method": "importance", "rank": 6, "realizations": 2}
-    assert says(tams.estimate(cascade(), **keys), "full_lines corrects only")
+    assert says(tams.estimate(cascade(), **keys), "full_lines has no effect")
 
 
 @pytest.mark.parametrize("count", [-1, 13])

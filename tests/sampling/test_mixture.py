@@ -63,24 +63,20 @@ def test_lines_and_the_adjoint_score_decline(keys, used, tmp_path):
     assert_agrees(result, EXACT(80.0), precision=0.15)
 
 
-def test_a_run_that_an_earlier_release_began_keeps_its_one_push_and_its_warning(tmp_path):
+def test_a_run_that_an_earlier_release_began_with_one_push_loads_but_does_not_grow(tmp_path):
     keys = LONG | {"method": "importance"}
-    tams.Job(long_well(), **keys | {"realizations": 2}).run(tmp_path, report=False)
+    (before,) = tams.Job(long_well(), **keys | {"realizations": 2}).run(tmp_path, report=False)
     folder = Folder(tmp_path)
     folder.save_status(0, {k: v for k, v in folder.status(0).items() if k != "choice"})
-    for count in 3, 4:
-        (result,) = tams.Job(long_well(), **keys | {"realizations": count}).run(
-            tmp_path, report=False
-        )
-        assert any("follows only the most likely path" in line for line in result.warnings)
-        assert np.ptp(np.percentile(result.realizations[-1].hit_times, [10, 90])) < 20
-    assert np.ptp(np.percentile(result.realizations[0].hit_times, [10, 90])) > 40
+    with pytest.raises(tams.InputError, match="an earlier release began"):
+        tams.Job(long_well(), **keys | {"realizations": 3}).run(tmp_path, report=False)
+    assert list(tams.load(tmp_path)[0].estimates) == list(before.estimates)
 
 
-def test_a_model_that_keeps_changing_gets_a_warning():
+def test_a_model_that_keeps_changing_is_split():
     model = tams.SDE(lambda x, t: well(x) + 1e-4 * t, 0.22, [-1.0], coordinate=position)
     result = tams.estimate(model, **LONG | {"realizations": 2}, method="importance")
-    assert any("keeps changing" in line for line in result.warnings)
+    assert (result.method, "keeps changing" in result.reason) == ("tams", True)
 
 
 def test_a_noise_halts_between_two_pushes_but_not_as_it_oscillates():

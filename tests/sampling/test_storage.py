@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import position, well
+from exact import outcomes, position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
@@ -37,9 +37,9 @@ def test_replay_gives_the_estimates_of_records_in_less_memory(method):
         tams.estimate(model(), **KEYS, method=method, realizations=4, storage=storage)
         for storage in ("records", "replay", "ancestors")
     )
-    assert records.mean > 0
+    assert records.realizations[0].estimate > 0
     for other in replay, ancestors:
-        assert list(other.estimates) == list(records.estimates)
+        np.testing.assert_array_equal(outcomes(other), outcomes(records))
         assert list(other.realizations[0].levels) == list(records.realizations[0].levels)
     assert records.steps < replay.steps < ancestors.steps
     if method == "tams":
@@ -97,7 +97,7 @@ def test_resuming_from_every_snapshot_changes_nothing(keys, monkeypatch):
 def test_paths_run_from_the_start_to_b_and_carry_the_estimate(method):
     keys = KEYS | {"method": method, "realizations": 3, "level": 0.0}
     result = tams.estimate(model(), **keys, keep_paths=1000, path_states=True)
-    assert list(result.estimates) == list(tams.estimate(model(), **keys).estimates)
+    np.testing.assert_array_equal(outcomes(result), outcomes(tams.estimate(model(), **keys)))
     for each in result.realizations:
         assert [path.time[-1] for path in each.paths] == pytest.approx(each.hit_times)
         assert sum(path.weight for path in each.paths) == pytest.approx(each.estimate)

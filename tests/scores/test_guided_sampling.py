@@ -68,13 +68,13 @@ def test_random_starts_and_state_dependent_noise(name, count):
 
 @pytest.mark.parametrize("name", ["coordinate", "tams", "thinning", "importance"])
 def test_two_routes(name):
-    """B is |x| > 1. Each method finds both sides, and importance sampling warns of further ones."""
+    """B is |x| > 1. Each method finds both sides."""
     model = tams.SDE(lambda x: -x, 0.4, [0.0], coordinate=lambda x: x[0] ** 2)
     exact = exact_chain(np.negative, lambda x: 0.4 + 0 * x, -1.0, 0.0)
     result = tams.estimate(model, **CHAIN, **GUIDED.get(name, {}), realizations=60)
     check(result, exact, precision=0.07)
     assert result.reason == ""
-    assert ["often has more" in note for note in result.notes] == [True] * (name == "importance")
+    assert not result.notes
 
 
 def test_thinning_by_a_wrong_score_keeps_the_mean(make_setup):
@@ -93,7 +93,7 @@ def test_thinning_by_a_wrong_score_keeps_the_mean(make_setup):
 def test_tams_carries_the_weights_of_thinning(monkeypatch):
     """A score 100 times too steep thins out many trajectories that would have reached B."""
 
-    def steep(setup, stepper, routes):
+    def steep(setup, stepper):
         score = user_observable(stepper, lambda x, time: 100 * x[0], "score")
         return LogCommittor(score.routine, score.data, steps=20)
 

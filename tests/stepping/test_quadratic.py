@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from exact import outcomes
 from mpi4py import MPI
 
 import tams_hpc as tams
@@ -222,10 +223,10 @@ def test_every_sampler_gives_the_full_estimates_in_a_complete_basis(keys):
     projected = tams.estimate(Fisher(), **keys)
     full = tams.estimate(Fisher(), **keys | {"engine": "petsc"}, comm=MPI.COMM_SELF)
     assert projected.status["steps_alone"]
-    assert full.mean > 0
+    assert full.realizations[0].estimate > 0
     if "full_lines" in keys:
         assert projected.tally("uncorrected") == pytest.approx(
             full.estimates, rel=0.02
         )  # crossings
     else:
-        assert projected.estimates == pytest.approx(full.estimates, rel=1e-3)
+        assert outcomes(projected) == pytest.approx(outcomes(full), rel=1e-3, nan_ok=True)

@@ -45,7 +45,7 @@ def test_a_stopped_run_resumes_from_its_checkpoint(version, tmp_path):
 def test_a_guided_run_goes_on_with_its_own_path_and_basis(is_same_model, tmp_path, monkeypatch):
     """The estimates are those of the release. Its model is not of order one, and is scaled now."""
     guided = shutil.copytree(stored(1) / "guided", tmp_path / "guided")
-    job = tams_hpc.Job.load(guided / "job.toml", {"sampling.realizations": 3})
+    keys = {"sampling.realizations": 3}
     if not is_same_model:
         residual = tams_hpc.SDE.residual
 
@@ -55,10 +55,15 @@ def test_a_guided_run_goes_on_with_its_own_path_and_basis(is_same_model, tmp_pat
 
         monkeypatch.setattr(tams_hpc.SDE, "residual", faster)
         monkeypatch.setattr(tams_hpc.SDE, "kernel", lambda *_: None)
-    (result,) = job.run(guided / "run", report=False)
-    released = [0.0036087744588329525, 0.006356340456526302, 0.014334615951275118]
-    assert (list(result.estimates) == pytest.approx(released, rel=1e-12)) == is_same_model
-    assert any("an earlier release stored" in line for line in result.warnings) != is_same_model
+    with pytest.raises(tams_hpc.InputError, match=r"too small.*check_paths = 0|earlier release"):
+        tams_hpc.Job.load(guided / "job.toml", keys).run(guided / "run", report=False)
+    job = tams_hpc.Job.load(guided / "job.toml", keys | {"basis.check_paths": 0})
+    if is_same_model:
+        released = [0.0036087744588329525, 0.006356340456526302, 0.014334615951275118]
+        assert job.run(guided / "run", report=False)[0].estimates == pytest.approx(released, 1e-12)
+    else:
+        with pytest.raises(tams_hpc.InputError, match="earlier release"):
+            job.run(guided / "run", report=False)
 
 
 def test_the_run_of_a_model_made_in_python_can_be_extended(tmp_path):

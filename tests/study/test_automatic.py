@@ -42,27 +42,27 @@ def test_the_choice_is_right_and_leaves_its_pilots_out(noise, horizon, method):
     assert asked.interval == result.interval
 
 
-def test_a_route_that_the_search_misses_is_found_out():
+def test_a_route_that_the_search_misses_is_followed():
     """Each of four unknowns may pass the level, and the search finds at most three of them."""
     model = tams.SDE(lambda x: -x, 1.0, np.zeros(4), coordinate=lambda x: np.max(x))
     keys = {"level": 2.2, "step": 0.25, "horizon": 1.0, "theta": 0.0, "at_horizon": True}
     exact = 1 - norm.cdf(2.2 / np.sqrt(sum(0.25 * 0.75 ** (2 * k) for k in range(4)))) ** 4
     keys |= AUTO | {"trajectories": 500, "realizations": 10}
     result = tams.estimate(model, **keys)
-    assert result.method == "tams"
-    assert "would miss about" in result.reason
     assert_agrees(result, exact, precision=0.15)
     guided = tams.estimate(model, **keys | {"method": "importance"})
-    assert np.median(guided.estimates) < 0.8 * exact
-    assert any("often has more" in warning for warning in guided.warnings)
+    assert guided.method == "importance"
+    assert_agrees(guided, exact, precision=0.05)
 
 
-def test_a_coordinate_with_no_slope_leaves_splitting():
-    model = tams.SDE(well, 0.45, [-1.0], coordinate=lambda x: np.floor(10 * x[0]) / 10)
+@pytest.mark.parametrize(("unknowns", "method"), [(1, "importance"), (40, "tams")])
+def test_a_coordinate_with_no_slope_leaves_splitting_unless_nudges_find_the_way(unknowns, method):
+    start = -np.ones(unknowns)
+    model = tams.SDE(well, 0.45, start, coordinate=lambda x: np.floor(10 * x[0]) / 10)
     keys = WELL | AUTO | {"horizon": 2.0, "level": 0.45, "realizations": 10, "trajectories": 300}
     result = tams.estimate(model, **keys)
-    assert (result.method, result.score) == ("tams", "coordinate")
-    assert "could not be followed" in result.reason
+    assert (result.method, result.score) == (method, "coordinate")
+    assert ("could not be followed" in result.reason) == (method == "tams")
     assert_agrees(result, Chain(0.45, 0.5, 0.1).probability(2.0), precision=0.2)
 
 

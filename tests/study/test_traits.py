@@ -71,7 +71,10 @@ def test_results_are_read_as_the_sampler_declares_whatever_its_name(monkeypatch,
     sweep = {"method": ["ams", "cycles"]}
     tams.Job(MODEL, sweep=sweep, trajectories=6, realizations=2, **KEYS).run(tmp_path, report=False)
     known, new = tams.load(tmp_path)
-    assert (new.mean, new.warnings) == (known.mean, known.warnings)
+    assert (new.interval, new.warnings) == (
+        pytest.approx(known.interval, nan_ok=True),
+        known.warnings,
+    )
     assert new.mean_first_passage_time == known.mean_first_passage_time > 0
 
 

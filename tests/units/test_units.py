@@ -140,13 +140,14 @@ def test_a_and_b_are_told_apart_by_the_size_of_each_unknown():
         states(np.array([1 + 1e-12, 1 - 1e-12]))
 
 
-def test_the_default_coordinate_says_when_it_adds_up_unlike_units():
-    def warnings(sizes):
+def test_the_default_coordinate_is_refused_when_it_adds_up_unlike_units():
+    def run(sizes):
         model = tams.SDE(np.negative, sizes, -sizes, sizes)
-        return " ".join(tams.estimate(model, horizon=0.2, step=0.1, realizations=1).notes)
+        return tams.estimate(model, horizon=0.2, step=0.1, level=0.9, method="monte_carlo")
 
-    assert "sees only the largest" in warnings(np.array([1e-9, 1e18]))
-    assert warnings(np.array([1e-9, 3e-9])) == ""
+    with pytest.raises(tams.InputError, match="sees only the largest"):
+        run(np.array([1e-9, 1e18]))
+    assert not any("sees only" in note for note in run(np.array([1e-9, 3e-9])).notes)
 
 
 def test_a_front_may_reach_cells_that_the_linearized_model_does_not():
