@@ -54,6 +54,8 @@ __all__ = sorted([*_HOMES, "InputError", "ModelError", "SolverError", "TamsError
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _HOMES[name] == "api.job":
+        bindings.require_posix()
     try:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     except ModuleNotFoundError as error:

@@ -29,7 +29,8 @@ LAYERS = [
     "farm model",
     "compiling",
     "results",
-    "errors bindings clock messages",
+    "bindings",
+    "errors clock messages",
 ]
 """A package may import from those below it, and from none beside it."""
 DEPTH = {package: depth for depth, names in enumerate(LAYERS) for package in names.split()}

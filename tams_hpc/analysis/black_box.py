@@ -4,9 +4,10 @@ Such a model may give other steps each time. So whatever steers the sampling is 
 launches go on from the copy that was stored first.
 """
 
-import time
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import count
@@ -14,11 +15,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..blackbox.engine import BlackBoxEngine
-from ..blackbox.kinds import walker_for
-from ..blackbox.state_files import signature
+from ..blackbox.engine import BlackBoxEngine, afresh_if_lost
+from ..blackbox.kinds import trying, walker_for
+from ..blackbox.state_files import size_of
 from ..blackbox.steering import Steering
-from ..blackbox.trial import Trial, trying
+from ..blackbox.trial import Trial
 from ..blackbox.walker import Habits, Terms
 from ..config.settings import Settings
 from ..errors import InputError
@@ -30,23 +31,22 @@ from ..sampling.sampler import CHOSEN_KEYS, SamplerOptions
 from ..scores.forecast import Relaxation
 from ..stepping.noise import PILOT_STREAM, Stream
 from ..stepping.observable import Observable
+from ..stepping.segments import PathPoints, SegmentOptions
 from ..stepping.target import Target
 from ..storage.fingerprint import Fingerprint
+from ..storage.folder import Folder
 from ..storage.header import digest, is_free
 from .event import require_level, require_resolved_forcing, require_start_outside
+from .identity import Sources, fingerprint_of, is_untried
 from .once import Found, found_once
-from .program_files import file_digests, named_files, neighbours
 from .relaxation import PATHS, measure_relaxation
 
-_TRIAL_SECONDS = 60.0
-"""Past the first two steps, the trial of a run makes only the checks that fit in this time."""
-_CALLS_IN_A_CHECK = 4
-_CHEAP = 0.5
-"""A step of fewer seconds in Python is taken at each launch, to see that the model is the same."""
 _WORTH_A_LOG = 5e-3
 """A step of fewer seconds is taken again if a training is cut off, since logging it costs more."""
-_FIRST = "first step"
 _FEWEST_PILOT_PATHS = 8
+_TRIAL = "trial"
+_FILES = {_TRIAL: "checks"}
+"""The trial's file has a new name in format version 3, since the earlier trials refused nothing."""
 
 
 def terms_of(settings: Settings, failures: Path | None) -> Terms:
@@ -55,6 +55,13 @@ def terms_of(settings: Settings, failures: Path | None) -> Terms:
     return Terms(
         settings.model.family, settings.clock, settings.target, schedule, kicks_clones, failures
     )
+
+
+def trial_of(
+    settings: Settings, terms: Terms, within: Path | None = None
+) -> AbstractContextManager[Trial]:
+    clones = settings.sampling.is_automatic or not settings.sampler.estimator.is_binomial
+    return trying(terms, settings.last_step, clones, within)
 
 
 class BlackBoxSetup:
@@ -67,7 +74,6 @@ class BlackBoxSetup:
 
     Attributes:
         found: By name, each part that has been found so far, in terms that JSON has.
-        notes: Warnings of this launch, besides those of the trial.
     """
 
     def __init__(
@@ -81,7 +87,10 @@ class BlackBoxSetup:
     ) -> None:
         self.settings, self._team, self._folder, self.say = settings, team, folder, say
         self.model, self.found = settings.model.family.describe(), dict(known or {})
-        self._terms, self.notes = terms_of(settings, failures), list[str]()
+        self._terms = terms_of(settings, failures)
+        self._sources: Sources | None = None
+        if _TRIAL in self.found and folder and team.rank == 0:
+            self._sources = Sources(settings.model, self.found[_TRIAL]["files"])
         # A pyREVS model may say for itself what B is.
         is_own = isinstance(self.model, PyrevsModel) and self.model.overrides("check_convergence")
         self.has_level = not is_own
@@ -91,12 +100,23 @@ class BlackBoxSetup:
 
     @property
     def trial(self) -> Found:
-        return self._once("trial", lambda scratch: on_root(self._team, partial(self._try, scratch)))
+        """What the trial has found. One that was stored is first shown to be of this model."""
+        if _TRIAL not in self.found:
+            tried = []
+
+            def compute(scratch: Path | None) -> Found:
+                tried.append(True)
+                return on_root(self._team, partial(self._try, scratch))
+
+            found = self._once(_TRIAL, compute)
+            if not tried and on_root(self._team, partial(self._is_stale, found)):
+                self.found.clear()
+                self._once(_TRIAL, compute)
+        return self.found[_TRIAL]
 
     @cached_property
     def terms(self) -> Terms:
-        generators, *others = self.trial["habits"]
-        return replace(self._terms, habits=Habits(tuple(generators), *others))
+        return replace(self._terms, habits=Habits(*self.trial["habits"]))
 
     def engine(
         self, target: Target, steering: Steering, team: MPI.Comm | None = None
@@ -136,84 +156,129 @@ class BlackBoxSetup:
 
         return replace(options, **self._once("pilot", prepare))
 
+    def bytes_held(self, name: str, engine: BlackBoxEngine, resolution: float) -> float:
+        """What the record highs of a path take, on average, in a pilot of a few."""
+        settings = self.settings
+        stream = Stream(settings.sampling.seed, settings.model.parameter_hash, PILOT_STREAM)
+        options = SegmentOptions(settings.last_step, resolution=resolution)
+
+        def measure(scratch: Path | None) -> Found:
+            self.say("counting the states that a path holds")
+            held = []
+            with engine.keeping(scratch and scratch / "steps"):
+                for number in range(min(_FEWEST_PILOT_PATHS, settings.sampling.trajectories)):
+                    result = engine.run(stream, PathPoints.origins(1), np.array([number]), options)
+                    held.append(engine.bytes_held)
+                    engine.release(result.points.handles)
+            return {"bytes": float(np.mean(held))}
+
+        return float(self._once(f"held-by-{name}", measure)["bytes"])
+
+    def free_disk(self) -> float:
+        """The bytes that a program's states may take, counting those of a run that was stopped."""
+
+        def look() -> int:
+            place = self._terms.failures and self._terms.failures.parent
+            stopped = map(size_of, place.glob("parts/*/checkpoint-*/states")) if place else ()
+            return shutil.disk_usage(place or tempfile.gettempdir()).free + sum(stopped)
+
+        return float(on_root(self._team, look))
+
     def entry_names(self) -> list[str]:
-        """Those of the numbers that a score is learned from. It takes a step or two."""
+        """Those of the numbers that a score is learned from. It takes a step."""
 
         def find() -> Found:
-            with trying(terms, self.settings.last_step, None) as trial:
+            with trial_of(self.settings, terms) as trial:
                 return {"names": trial.entry_names()}
 
         terms = self.terms
         return list(self._once("names", lambda _: on_root(self._team, find))["names"])
 
     def fingerprint(self, stored: Fingerprint | None) -> Fingerprint:
-        """Its files and, if that repeats and is worth a step, the coordinate after the first."""
-        trial, settings = self.trial, self.settings
-
-        def take() -> tuple[Fingerprint, list[str]]:
-            is_program, first = isinstance(self.model, Program), trial["first"]
-            now = neighbours(self.model) if is_program and stored else {}
-            edited = [n for n, then in trial["neighbours"].items() if now.get(n, then) != then]
-            sizes, values = list(stored.sizes if stored else trial["sizes"]), {}
-            if stored is None:
-                values[_FIRST] = [each / sizes[0] for each in first]
-            elif stored.values.get(_FIRST) and (edited or not is_program):
-                with trying(self.terms, settings.last_step, None) as again:
-                    values[_FIRST] = [again.first.coordinate / sizes[0]]
-            digests = file_digests(self.model, trial["outputs"]) if is_program else {}
-            made = replace(settings.model.fingerprint, sizes=sizes, values=values, files=digests)
-            return made, [] if values else edited
-
-        fingerprint, unverified = on_root(self._team, take)
-        if unverified:
-            self.notes.append(
-                f"{', '.join(unverified[:3])} has changed in the program's folder since the run "
-                "began, and its steps cannot be compared with those before. If it reads that, the "
-                "run mixes two models; start again with --overwrite"
+        if is_untried(stored) and self.trial["is_mended"]:
+            raise InputError(
+                "an earlier release stored this run, and copied this model's states or seeded its "
+                "generators wrongly, so its numbers may be wrong. It still loads, and --overwrite "
+                "(in Python: `overwrite=True`) does it again"
             )
-        return fingerprint
+        return fingerprint_of(self.settings.model, self.trial, stored)
 
-    def _try(self, scratch: Path | None) -> Found:
-        self.say("trying the model")
-        settings, is_program = self.settings, isinstance(self.model, Program)
-        before, beside = (self._signatures(), neighbours(self.model)) if is_program else ({}, {})
-        with trying(self._terms, settings.last_step, scratch) as trial:
-            deadline = time.monotonic() + _TRIAL_SECONDS - _CALLS_IN_A_CHECK * trial.seconds
-            findings, is_timed, is_repeatable = [trial.on_seed()], None, False
-            if time.monotonic() < deadline:
-                findings.append(trial.on_repeating())
-                is_repeatable = trial.is_repeatable
-            if time.monotonic() < deadline and is_repeatable:
-                findings.append(trial.on_restart())
-            if time.monotonic() < deadline:
-                is_timed = trial.is_timed()
-            starts = trial.start_values()
-        after = self._signatures() if is_program else {}
-        notes = [each.detail for each in findings if not each.passed]
-        if self.has_level:
-            require_start_outside(settings, starts)
-        notes += _on_method(settings, trial, is_timed)
-        is_compared = is_repeatable and (is_program or trial.seconds < _CHEAP)
-        return {
-            "habits": trial.terms.habits,
-            "notes": notes,
-            "has_score": trial.has_score,
-            "is_timed": bool(is_timed),
-            "state_bytes": trial.first.state.size,
-            "is_dear": is_program or trial.seconds > _WORTH_A_LOG,
-            "first": [trial.first.coordinate] if is_compared else [],
-            "sizes": [max(map(abs, [*starts, trial.first.coordinate])) or 1.0],
-            "neighbours": dict(beside.items() & neighbours(self.model).items()) if beside else {},
-            "outputs": [name for name, each in after.items() if before.get(name) != each],
-        }
-
-    def _signatures(self) -> dict[str, object]:
-        return {name: signature(path) for name, path in named_files(self.model).items()}
+    def require_unchanged(self) -> None:
+        """Refuse work during which one of the model's files has changed. For the first rank."""
+        assert self._sources is not None
+        known = self.trial["files"]
+        now = self._sources.record(self._sources.touched(known), self.trial)["files"]
+        for name in (name for name, each in now.items() if known.get(name, each) != each):
+            raise InputError(
+                f"{name} has changed while the run was going, so the realization under way is not "
+                "stored. Put it back, or start again with --overwrite. If the model itself writes "
+                "that file, delete it before a new run"
+            )
 
     def path_for(self, name: str) -> Path | None:
         """The file for this part of the set-up, if there is a folder."""
-        if self._folder is None:
-            return None
+        return self._folder and self._folder / "setup" / f"{_FILES.get(name, name)}-{self._key}.h5"
+
+    def computed(self, name: str, team: MPI.Comm, compute: Callable[[Path | None], Found]) -> Found:
+        """`found_once`, for work whose checkpoints may turn out to be damaged."""
+        path = self.path_for(name)
+        return found_once(path, team, lambda place: afresh_if_lost(team, partial(compute, place)))
+
+    def _try(self, scratch: Path | None) -> Found:
+        self.say("trying the model")
+        settings = self.settings
+        sources = self._sources = Sources(settings.model) if self._folder else None
+        learning = sources.learning() if sources else nullcontext(lambda: None)
+        with learning as pause, trial_of(settings, self._terms, scratch) as trial:
+            starts = trial.start_values()
+            pause()
+            if self.has_level:
+                require_start_outside(settings, starts)
+            for _, (passed, detail) in trial.findings():
+                if not passed:
+                    raise InputError(detail, key="model")
+            is_timed, habits = trial.is_timed(), trial.terms.habits
+            notes = [*([] if habits.repeats else [detail]), *_on_method(settings, trial, is_timed)]
+            probe = trial.steady_probe() if sources else {}
+        return {
+            "habits": habits,
+            "notes": notes,
+            "has_score": trial.has_score,
+            "is_timed": bool(is_timed),
+            "state_bytes": trial.state_bytes,
+            "is_dear": isinstance(self.model, Program) or trial.seconds > _WORTH_A_LOG,
+            "is_mended": trial.is_mended,
+            "first": trial.first_branch,
+            "probe": probe,
+            "resolution": trial.resolution,
+            **(sources.record() if sources else {"files": {}}),
+        }
+
+    def _is_stale(self, found: Found) -> bool:
+        """Whether a stored trial was of another model, and is gone. Raises if the run is too."""
+        assert self._folder is not None
+        model, folder = self.settings.model, Folder(self._folder)
+        self._sources = Sources(model, found["files"])
+        then = fingerprint_of(model, found, None)
+        now = found | dict(self._sources.record(found["files"], found))
+        if found["probe"] and now["files"] == found["files"]:
+            terms = replace(self._terms, habits=Habits(*found["habits"]))
+            with trial_of(self.settings, terms) as trial:
+                now["probe"] = trial.probe(found["probe"])
+        if not (differences := list(fingerprint_of(model, now, then).differences(then))):
+            return False
+        stored = header.fingerprints if (header := folder.header()) else []
+        for each in (each for each in stored if not is_untried(each)):
+            if not any(fingerprint_of(model, found, each).differences(each)):
+                raise folder.other_run(differences)
+        if stored and (path := self.path_for(_TRIAL)):
+            path.unlink(missing_ok=True)
+        else:
+            folder.discard_setup(self._key)
+        return True
+
+    @cached_property
+    def _key(self) -> str:
         settings = self.settings
         keys = {
             f"{section}.{key}": value
@@ -221,11 +286,11 @@ class BlackBoxSetup:
             for key, value in table.items()
             if not is_free(f"{section}.{key}", settings.model.name)
         }
-        return self._folder / "setup" / f"{name}-{digest([settings.model.identity, keys])}.h5"
+        return digest([settings.model.identity, keys])
 
     def _once(self, name: str, compute: Callable[[Path | None], Found]) -> Found:
         if name not in self.found:
-            self.found[name] = found_once(self.path_for(name), self._team, compute)
+            self.found[name] = self.computed(name, self._team, compute)
         return self.found[name]
 
 

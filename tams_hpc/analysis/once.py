@@ -7,19 +7,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..errors import TamsError
 from ..farm.collective import on_root
 from ..farm.mpi import MPI
 from ..storage import files, step_log
 from ..storage.header import to_json
+from ..storage.tenancy import tenancy
 
 Found = dict[str, Any]
 
 
 def found_once(path: Path | None, team: MPI.Comm, compute: Callable[[Path | None], Found]) -> Found:
-    """What `compute` gives, with a folder for its steps, unless `path` has that. Collective."""
+    """What `compute` gives, with a folder for its steps, unless `path` has that. Collective.
+
+    Where locks do not work, several launches may compute it. Then the first to finish decides.
+    """
     if path is None:
         return dict(json.loads(to_json(compute(None))))
-    scratch = path.parent / f"unfinished-{path.stem}"
+    home = path.parent / f"unfinished-{path.stem}"
 
     def read() -> Found | None:
         with suppress(FileNotFoundError, files.DamagedFileError):
@@ -27,14 +32,21 @@ def found_once(path: Path | None, team: MPI.Comm, compute: Callable[[Path | None
         return None
 
     def write(found: Found) -> Found | None:
-        with files.create(path, "set-up") as file:
-            file["values/found"] = to_json(found)
-        return read()
+        for replace in False, True:  # only a damaged file is replaced
+            with files.create(path, "set-up", replace) as file:
+                file["values/found"] = to_json(found)
+            if (stored := read()) is not None:
+                break
+        return stored
 
     if (found := on_root(team, read)) is None:
-        with ExitStack() as stack:  # another launch may be at it, and is waited for
-            on_root(team, lambda: bool(stack.enter_context(step_log.hold(scratch, lambda: None))))
-            found = on_root(team, read) or on_root(team, partial(write, compute(scratch)))
+        with ExitStack() as stack:
+            scratch = on_root(team, lambda: stack.enter_context(tenancy(home, lambda: None)))
+            try:
+                found = on_root(team, read) or on_root(team, partial(write, compute(scratch)))
+            except TamsError:  # a launch that has finished its run removes all such folders
+                if (found := on_root(team, read)) is None:
+                    raise
             on_root(team, partial(step_log.remove, scratch))
     assert found is not None
     return found

@@ -2,11 +2,13 @@
 
 import shlex
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from ..config.sweep import Sweep
 from ..errors import InputError, TamsError
 from ..farm.collective import on_root
+from ..farm.environment import as_the_user_had_it
 from ..farm.mpi import MPI
 from ..messages import logger
 from ..report.labels import swept_text
@@ -22,7 +24,8 @@ def launch(sweep: Sweep, world: MPI.Comm, how: Launch, report: bool) -> tuple[Re
     if how.overwrite and how.share[1] > 1:
         raise InputError("--overwrite with --share would discard the work of the other tasks")
     study = Study(sweep, world, how)
-    results = Results(study.run())
+    with as_the_user_had_it() if sweep.points[0].model.is_black_box else nullcontext():
+        results = Results(study.run())
     results.stopped = study.stopped
     for point_index, error in study.failures.items() if world.rank == 0 else ():
         logger.error("%s: %s", swept_text(sweep.swept[point_index]), error)

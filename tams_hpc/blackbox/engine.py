@@ -1,6 +1,5 @@
 """The engine of black boxes."""
 
-import tempfile
 import time
 import zlib
 from collections import Counter as Tally
@@ -8,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,28 +16,34 @@ from ..farm.collective import on_root, wait_for_all
 from ..farm.counter import Counter
 from ..farm.mpi import MPI
 from ..farm.stop import Interrupted, Stop
+from ..messages import logger
 from ..stepping.engine import RecordingEngine
 from ..stepping.noise import StepNoise, Stream
 from ..stepping.segments import IN_TARGET, ORIGIN, PathPoints, SegmentOptions, Segments, filled
 from ..stepping.target import Target
-from ..stepping.view import View, require_one_length
+from ..stepping.view import Sieve, View, require_one_length
 from ..storage import step_log
-from .logbook import Logbook, Point, Row, Stretch
+from ..storage.tenancy import clear, temporary_folder, tenancy
+from .logbook import Logbook, Point, Stretch
 from .steering import Steering
-from .walk import Order, Walk
+from .stores import LostStateError
+from .walk import Order, Trace, Walk
 from .walker import Walker
 
 _STEPS_IN_A_BATCH = 10**6
 
+T = TypeVar("T")
 Trouble = TamsError | Interrupted | None
 
 
-class Trace(NamedTuple):
-    """The diagnostics along a segment, and where it branched from another."""
-
-    rows: list[Row]
-    first_step: int
-    parent: "Trace | None"
+def afresh_if_lost(team: MPI.Comm, work: Callable[[], T]) -> T:
+    """What `work` gives. It is begun again if its checkpoint lacks a state for good."""
+    try:
+        return work()
+    except LostStateError as error:
+        if team.rank == 0:
+            logger.warning(f"{error}, and cannot be made again. So that work starts again")
+        return work()
 
 
 class BlackBoxEngine(RecordingEngine):
@@ -71,33 +76,43 @@ class BlackBoxEngine(RecordingEngine):
         """What all launches have spent on the work that is being kept."""
         return self._logbook.seconds
 
-    @contextmanager
-    def keeping(self, folder: Path | None) -> Iterator[None]:
-        """In this block the steps are logged in `folder`, and those found there are not taken.
+    @property
+    def bytes_held(self) -> int:
+        """The size of the states that have handles."""
+        return self._bytes
 
-        If another launch has the folder, this waits for it.
+    @contextmanager
+    def keeping(self, home: Path | None, run: str = "") -> Iterator[Path | None]:
+        """In this block the steps of `run` are logged, and those that were are not taken again.
+
+        It gives their folder, which is the `tenancy` of `home`. A `LostStateError` empties that.
         """
         team, walker = self._team, self._walker
         with ExitStack() as stack:
-            if folder is None and walker.needs_folder:
-                folder = Path(on_root(team, partial(tempfile.mkdtemp, prefix="tams-")))
-                if team.rank == 0:
-                    stack.callback(step_log.remove, folder)
-            entries = [] if folder is None else self._take(folder, stack)
-            self._agree(partial(walker.open, folder, team))
+            folder, entries = (None, []) if home is None else self._take(home, run, stack)
+            place = folder
+            if place is None and walker.needs_folder:
+                place = on_root(team, lambda: stack.enter_context(temporary_folder()))
+            self._agree(partial(walker.open, place, team))
             stack.callback(walker.close)
-            self._logbook = Logbook(walker.store, entries)
+            self._logbook = Logbook(walker.store, entries, None if folder is None else run)
             stack.callback(self._logbook.close)
+            del entries
             if folder is not None:
                 self._agree(partial(walker.store.adopt, self._logbook.wanted_states()))
             if team.size > 1:
                 self._counter = Counter(team)
                 stack.push(self._free_counter)
             self.reset()
-            yield
+            try:
+                yield folder
+            except LostStateError:
+                if folder is not None:
+                    on_root(team, partial(clear, folder))
+                raise
 
     def reset(self) -> None:
-        self._held: dict[int, tuple[Point, Trace | None]] = {}
+        self._held: dict[int, tuple[Point, Trace]] = {}
         self._holders, self._doomed, self._is_logged = Tally[str](), list[str](), True
         self._hits: dict[int, Trace] = {}
         self.steps = self.peak_bytes = self._bytes = self._handles = self._retried = 0
@@ -112,7 +127,7 @@ class BlackBoxEngine(RecordingEngine):
     def run(
         self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
-        return self._run(stream, starts, segments, options, None)[0]
+        return self._run(stream, starts, segments, options, None, None)[0]
 
     def watch(
         self,
@@ -121,8 +136,9 @@ class BlackBoxEngine(RecordingEngine):
         segments: np.ndarray,
         options: SegmentOptions,
         view: View,
+        sieve: Sieve | None = None,
     ) -> tuple[Segments, np.ndarray]:
-        result, points = self._run(stream, starts, segments, options, view)
+        result, points = self._run(stream, starts, segments, options, view, sieve)
         rows = [point.seen for point in points if point.seen is not None]
         require_one_length({len(row) for row in rows})
         seen = np.zeros((len(points), len(rows[0]) if rows else 0))
@@ -136,20 +152,18 @@ class BlackBoxEngine(RecordingEngine):
         segments: np.ndarray,
         options: SegmentOptions,
         view: View | None,
+        sieve: Sieve | None,
     ) -> tuple[Segments, list[Point]]:
         orders = self._orders(stream, starts, segments, options)
         found = {i: o.known for i, o in enumerate(orders) if o.known and o.known.is_finished}
         besides = 0
         if len(found) < len(orders):
-            noise, rules = (
-                StepNoise(stream),
-                (options, self.target, self._steering, view, self.stride),
-            )
-            walk = Walk(self._walker, self._logbook, noise, *rules, self._check)
+            rules = options, self.target, self._steering, view, sieve, self.stride
+            walk = Walk(self._walker, self._logbook, StepNoise(stream), *rules, self._check)
             besides = self._share(walk, orders, found)
         stretches = [found[i] for i in range(len(orders))]
         points = [point for stretch in stretches for point in stretch.points]
-        handles = self._hold(orders, starts.handles.tolist(), stretches, options.keep_states)
+        handles = self._hold(orders, stretches, options.keep_states)
         self.peak_bytes = max(self.peak_bytes, self._bytes + besides)
         end_steps = np.array([stretch.end.step for stretch in stretches], np.int64)
         self.steps += int((end_steps - starts.steps).sum())
@@ -168,13 +182,17 @@ class BlackBoxEngine(RecordingEngine):
         return result, points
 
     def release(self, handles: np.ndarray) -> None:
+        dead = []
         for handle in handles[handles != ORIGIN].tolist():
             if (state := self._held.pop(handle)[0].state) is not None:
-                self._holders[state.name] -= 1
-                if not self._holders[state.name]:
-                    del self._holders[state.name]
-                    self._doomed.append(state.name)
-                    self._bytes -= state.size
+                for name in state.name, *state.folders:
+                    self._holders[name] -= 1
+                    if not self._holders[name]:
+                        del self._holders[name]
+                        dead.append(name)
+                self._bytes -= 0 if state.name in self._holders else state.size
+        self._walker.store.forget(dead)
+        self._doomed += dead
         self._discard()
 
     def recorded(self, segment: int) -> dict[int, dict[str, float]]:
@@ -185,19 +203,22 @@ class BlackBoxEngine(RecordingEngine):
             until, trace = min(trace.first_step, until), trace.parent
         return dict(sorted(rows.items()))
 
-    def _take(self, folder: Path, stack: ExitStack) -> list[object]:
-        """Hold the folder until `stack` is closed, and return the entries of its logs."""
+    def _take(self, home: Path, run: str, stack: ExitStack) -> tuple[Path, list[object]]:
+        """A folder for this launch alone until `stack` is closed, and the entries of its logs."""
 
-        def take() -> list[object] | None:
+        def take() -> tuple[Path, list[object]] | None:
             try:
-                stack.enter_context(step_log.hold(folder, self._walker.meanwhile))
+                folder = stack.enter_context(tenancy(home, self._walker.meanwhile))
             except Interrupted:
                 return None
-            return list(step_log.read_logs(folder))
+            entries, is_damaged = step_log.read_logs(folder, run)
+            if is_damaged:
+                logger.warning(f"a log in {folder} is damaged, so what it has lost starts again")
+            return folder, entries
 
-        if (entries := on_root(self._team, take)) is None:
+        if (taken := on_root(self._team, take)) is None:
             raise Interrupted
-        return entries
+        return taken
 
     def _free_counter(self, _: object, error: BaseException | None, __: object) -> None:
         """That is collective, and any other error may be this rank's alone."""
@@ -216,10 +237,11 @@ class BlackBoxEngine(RecordingEngine):
         last_steps, orders = filled(len(segments), options.last_step), []
         columns = segments, starts.handles, starts.scores, last_steps
         for segment, handle, score, last in zip(*(c.tolist() for c in columns), strict=True):
-            start = None if handle == ORIGIN else self._held[handle][0]._replace(score=score)
+            point, parent = (None, None) if handle == ORIGIN else self._held[handle]
+            start = point and point._replace(score=score)
             label = f"{batch}/{segment}"
             known = self._logbook.recall(label, start.state if start else None)
-            orders.append(Order(segment, label, start, last, known))
+            orders.append(Order(segment, label, start, last, known, parent))
         return orders
 
     def _share(self, walk: Walk, orders: list[Order], found: dict[int, Stretch]) -> int:
@@ -232,6 +254,8 @@ class BlackBoxEngine(RecordingEngine):
             counter.restart()
             team.Barrier()
         mine, logbook.has_written = {}, False
+        if counter is None and self._doomed:  # so the dead are gone before this batch is saved
+            logbook.after_backlog(self._bury)
 
         def work() -> None:
             for place in counter or range(len(queue)):
@@ -266,28 +290,29 @@ class BlackBoxEngine(RecordingEngine):
             found |= share
         return sum(besides)
 
-    def _hold(
-        self, orders: list[Order], starts: list[int], stretches: list[Stretch], keeps: bool
-    ) -> np.ndarray:
+    def _hold(self, orders: list[Order], stretches: list[Stretch], keeps: bool) -> np.ndarray:
         """Note the traces of the hits and, if it `keeps` states, give each point a handle."""
         first = self._handles
-        for order, start, stretch in zip(orders, starts, stretches, strict=True):
-            trace = None
-            if self.stride:
-                parent = self._held[start][1] if order.start else None
-                trace = Trace(stretch.rows, order.start.step if order.start else 0, parent)
-                if stretch.end.score == IN_TARGET:
-                    self._hits[order.segment] = trace
+        for order, stretch in zip(orders, stretches, strict=True):
+            begun = order.start.step if order.start else 0
+            trace = Trace(order.segment, stretch.rows, begun, order.parent)
+            if self.stride and stretch.end.score == IN_TARGET:
+                self._hits[order.segment] = trace
             for point in stretch.points if keeps else ():
                 self._held[self._handles], self._handles = (point, trace), self._handles + 1
                 if (state := point.state) is not None:
                     self._bytes += 0 if state.name in self._holders else state.size
-                    self._holders[state.name] += 1
+                    for name in state.name, *state.folders:
+                        self._holders[name] += 1
         return np.arange(first, self._handles)
 
     def _discard(self) -> None:
-        """A state goes only when all ranks have logged the steps that made it needless."""
-        if self._is_logged and self._doomed:
+        """A state's file goes only when all ranks have logged the steps that made it needless."""
+        if self._is_logged:
+            self._bury()
+
+    def _bury(self) -> None:
+        if self._doomed:
             self._walker.store.discard_together(self._doomed)
             self._doomed = []
 

@@ -2,14 +2,15 @@
 
 import os
 import shlex
-import shutil
 import signal
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ..farm.children import Caller, last_lines
+from ..errors import InputError
+from ..farm.children import Caller
+from ..storage.ownership import require_within
 from . import state_files
 
 _SHOWN_LINES = 5
@@ -26,8 +27,9 @@ def cause_of(status: int | None, timeout: float | None) -> str:
 
 def keep_output(failures: Path | None, caller: Caller, cause: str, command: str) -> Path | None:
     """A new folder within `failures`, with the last call's output; None if there is no room."""
-    with suppress(OSError):
+    with suppress(OSError, InputError):
         if failures is not None:
+            require_within(failures.parent, failures.name)
             failures.mkdir(parents=True, exist_ok=True)
         prefix = "tams-failed-call-" if failures is None else "call-"
         folder = Path(tempfile.mkdtemp(prefix=prefix, dir=failures)).resolve()
@@ -35,8 +37,7 @@ def keep_output(failures: Path | None, caller: Caller, cause: str, command: str)
             log.write(os.fsencode(f"{command}\n{cause}\n"))
             for title, source in ("output", caller.output), ("error", caller.errors):
                 log.write(f"\n--- standard {title} ---\n".encode())
-                source.seek(0)
-                shutil.copyfileobj(source, log)
+                log.write(source.tail)
         return folder
     return None
 
@@ -45,11 +46,11 @@ def evidence(
     kept: Path | None, caller: Caller, state: str, command: Callable[[str, str], str]
 ) -> str:
     """The end of a message: what the call said, and the `command` from `state` that repeats it."""
-    said = last_lines(caller.errors, _SHOWN_LINES) or last_lines(caller.output, _SHOWN_LINES)
+    said = caller.errors.last_lines(_SHOWN_LINES) or caller.output.last_lines(_SHOWN_LINES)
     lines = ["Its last words:", *(f"    {line:.300}" for line in said)] if said else []
     suffix, folder = Path(state).suffix, kept or Path(tempfile.gettempdir())
     if kept is not None:
-        lines.append(f"All its output is in {kept / 'output.txt'}")
+        lines.append(f"Its output is in {kept / 'output.txt'}")
         with suppress(OSError):  # the run may remove its own, so this is a copy
             state_files.copy(state, kept / f"restart_in{suffix}")
             state = str(kept / f"restart_in{suffix}")

@@ -1,19 +1,29 @@
-"""The generators of random numbers that a simulator may draw from, besides the one it is given.
+"""The generators of random numbers that a model may draw from, besides the one it is given.
 
 With a fixed seed, such a generator would give each rank and each launch the same noise, and the
-error bar would be too small. So those that a step uses are seeded anew from its keyed noise.
+error bar would be too small. So each is seeded anew from the keyed noise.
 """
 
+import ctypes
 import pickle
 import random
 import sys
+from collections.abc import Callable, Iterable
+from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
+import numba
 import numpy as np
 
 from ..stepping.noise import KeyedGenerator
+from .reach import follow, is_users, parts_of, reachable
 
-_KINDS = np.random.Generator, np.random.RandomState, random.Random
+KINDS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
+
+GLOBAL = {"numpy.random": np.random.rand.__self__, "random": random.random.__self__}  # type: ignore[attr-defined]
+_MODULE = "module:"
+"""How the name begins of one that is reached only through the modules that have been imported."""
 
 
 class Louder(KeyedGenerator):
@@ -36,29 +46,123 @@ class Louder(KeyedGenerator):
         return Louder(bits, self._factor)
 
 
+def is_generator(value: Any) -> bool:
+    return issubclass(type(value), KINDS) and not isinstance(value, random.SystemRandom)
+
+
 def generators_of(model: object) -> dict[str, Any]:
-    """By name: the global ones, and those among the model's attributes and its file's globals."""
-    found: dict[str, Any] = {"numpy.random": np.random, "random": random}
-    module = sys.modules.get(type(model).__module__)
-    for prefix, owner in ("", module), ("self.", type(model)), ("self.", model):
-        for name, value in getattr(owner, "__dict__", {}).items():
-            if isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom):
-                found[prefix + name] = value
-    return found
+    """By name, all that can be found: in the model, in its file, and in any other module."""
+    found = {name: each for name, each in reachable(_roots(model)) if is_generator(each)}
+    modules = {name: each for name, each in list(sys.modules.items()) if hasattr(each, "__dict__")}
+    users = {_label(name): each for name, each in modules.items() if is_users(name)}
+    found |= {name: each for name, each in reachable(users) if is_generator(each)}
+    for name in modules.keys() - {"__main__"}:
+        scope = list(vars(modules[name]).items()) if not is_users(name) else []
+        found |= {f"{_label(name)}.{key}": each for key, each in scope if is_generator(each)}
+    first: dict[int, str] = {}
+    return {n: each for n, each in (GLOBAL | found).items() if first.setdefault(id(each), n) == n}
+
+
+def is_near(name: str) -> bool:
+    """Whether the model's own code refers to this generator, and so may use it some day."""
+    return not name.startswith(_MODULE)
+
+
+def generator_named(name: str, model: object) -> Any:
+    """One of `generators_of` or of `UNSEEN`; None if the model has not made it yet."""
+    if name in GLOBAL or name in UNSEEN:
+        return (GLOBAL | UNSEEN)[name]
+    if is_near(name):
+        found = follow({"self": model} if name.startswith("self.") else _roots(model), name)
+    else:
+        label, _, rest = name.partition(".")
+        module = sys.modules.get(label.removeprefix(_MODULE).replace("/", "."))
+        found = follow(getattr(module, "__dict__", {}), rest)
+    return found if is_generator(found) else None
+
+
+def _roots(model: object) -> dict[str, Any]:
+    """`model` may be a class, where no instance has been made yet."""
+    kind = model if isinstance(model, type) else type(model)
+    scope = getattr(sys.modules.get(kind.__module__), "__dict__", {})
+    return parts_of(SimpleNamespace(**scope)) | {"self": model}
+
+
+def _label(module: str) -> str:
+    return _MODULE + module.replace(".", "/")
 
 
 def position(generator: Any) -> bytes:
-    """It changes with every draw."""
-    if isinstance(generator, np.random.Generator):
-        return pickle.dumps(generator.bit_generator.state)
-    return pickle.dumps((getattr(generator, "get_state", None) or generator.getstate)())
+    """Where a generator stands. It changes with every draw."""
+    if isinstance(generator, random.Random):
+        return pickle.dumps(generator.getstate())
+    if isinstance(generator, np.random.RandomState):
+        return pickle.dumps(generator.get_state(legacy=False))
+    return pickle.dumps(getattr(generator, "bit_generator", generator).state)
 
 
 def reseed(generator: Any, seed: int) -> None:
-    if isinstance(generator, np.random.Generator):
-        bits = generator.bit_generator
-        bits.state = type(bits)(seed).state
-    elif generator is random or isinstance(generator, random.Random):
-        generator.seed(seed)
-    else:
+    if isinstance(generator, np.random.RandomState):
         generator.seed(divmod(seed, 2**32))
+    elif isinstance(generator, random.Random):
+        generator.seed(seed)
+    elif callable(generator):
+        generator(seed)
+    else:
+        bits = getattr(generator, "bit_generator", generator)
+        bits.state = type(bits)(seed).state
+
+
+def reseed_all(generators: Iterable[Any], rng: np.random.Generator) -> None:
+    for generator in generators:
+        reseed(generator, int(rng.integers(2**62)))
+
+
+def restorer(generators: Iterable[Any]) -> Callable[[], None]:
+    """A function that puts these back where they stand now, since the user's script draws too."""
+    positions = [(each, pickle.loads(position(each))) for each in generators if is_generator(each)]
+
+    def restore() -> None:
+        for generator, state in positions:
+            if isinstance(generator, random.Random):
+                generator.setstate(state)
+            elif isinstance(generator, np.random.RandomState):
+                generator.set_state(state)
+            else:
+                getattr(generator, "bit_generator", generator).state = state
+
+    return restore
+
+
+@cache
+def _numba_seeder() -> Callable[[int], None]:
+    def seed_both(seed: int) -> None:
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+        random.seed(seed >> 30)
+
+    return numba.njit(seed_both)  # type: ignore[no-any-return]
+
+
+@cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
+def _seed_c(seed: int) -> None:
+    library, word = _c_library(), ctypes.c_uint(seed)
+    library.srand(word)
+    library.srandom(word)
+    library.srand48(ctypes.c_long(seed >> 30))
+
+
+def _seed_torch(seed: int) -> None:
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(seed)
+
+
+UNSEEN: dict[str, Callable[[int], None]] = {
+    "(Numba)": lambda seed: _numba_seeder()(seed),
+    "(C)": _seed_c,
+    "(PyTorch)": _seed_torch,
+}
+"""Ways to seed generators that cannot be watched. They serve a model that does not repeat."""

@@ -5,16 +5,17 @@ answered from the logbook until that runs out. No step is taken twice.
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from ..storage import step_log
-from .stores import Store
-from .walker import Kept
+from .stores import Kept, Store
 
 _SHARE_FOR_WRITING = 0.1
 _QUICK_CALL, _LONGEST_GAP = 1e-3, 1.0
 """Calls that take less than the first of these seconds are saved together, after the second."""
+_MUCH = 2**23
+"""States of so many bytes do not wait for that, but are saved as often as the share allows."""
 
 Row = tuple[int, dict[str, float]]
 """A step, and the diagnostics there."""
@@ -73,20 +74,26 @@ class Logbook:
 
     Args:
         entries: Those of the earlier launches.
+        run: The name of the run that they belong to; None if nothing is to be written.
+
+    Attributes:
+        has_lost: Whether the user has been told that a state is lost.
     """
 
-    def __init__(self, store: Store, entries: Iterable[Any] = ()) -> None:
+    def __init__(self, store: Store, entries: Iterable[Any], run: str | None) -> None:
         self._store, self._earlier, seconds = store, dict[str, Stretch](), 0.0
         for entry in entries:
             seconds = max(seconds, entry["seconds"])
             self._earlier |= {key: _stretch(*fields) for key, fields in entry["stretches"]}
         self._written = time.monotonic()
         self._begun, self._costs = self._written - seconds, (0.0, 0.0)
-        path = store.folder and store.folder / (store.writer + step_log.LOG)
-        self._writer = None if path is None else step_log.LogWriter(path)
+        self._writer: step_log.LogWriter | None = None
+        if store.folder is not None and run is not None:
+            self._writer = step_log.LogWriter(store.folder / (store.writer + step_log.LOG), run)
+        self._backlog: tuple[int, Callable[[], None]] | None = None
         self._unwritten: list[tuple[str, Stretch]] = []
         self._passed: list[str] = []
-        self.has_written = False
+        self.has_written = self.has_lost = False
 
     @property
     def seconds(self) -> float:
@@ -98,14 +105,14 @@ class Logbook:
         """Whether all that it was told has been written, or is not to be."""
         return not self._unwritten
 
-    def wanted_states(self) -> set[str]:
-        """Those that a sampler may get, and those from which a segment has to go on."""
-        wanted = set()
+    def wanted_states(self) -> dict[str, Kept]:
+        """By name, the states that a sampler may get, or from which a segment has to go on."""
+        wanted: dict[str, Kept] = {}
         for key, stretch in self._earlier.items():
-            wanted |= {point.state.name for point in stretch.points if point.state}
+            wanted |= {point.state.name: point.state for point in stretch.points if point.state}
             state = stretch.end.state
             if state and _key(key.partition(" ")[0], state) not in self._earlier:
-                wanted.add(state.name)
+                wanted[state.name] = state
         return wanted
 
     def recall(self, segment: str, start: Kept | None) -> Stretch | None:
@@ -122,10 +129,11 @@ class Logbook:
         if self._writer is None:
             return False
         worthwhile = min(self._costs) / _SHARE_FOR_WRITING
+        gap = 0.0 if self._store.unsaved_bytes > _MUCH else _LONGEST_GAP
         return (
             self._store.saves_itself
             or call_seconds > max(_QUICK_CALL, worthwhile)
-            or now - self._written > max(_LONGEST_GAP, worthwhile)
+            or now - self._written > max(gap, worthwhile)
         )
 
     def note(self, segment: str, start: Kept | None, stretch: Stretch, is_passed: bool) -> None:
@@ -135,16 +143,37 @@ class Logbook:
             if is_passed and start is not None:
                 self._passed.append(start.name)
 
+    def pass_over(self, name: str) -> None:
+        """Discard this once all that was noted so far is written."""
+        if self._unwritten:
+            self._passed.append(name)
+        else:
+            self._store.discard([name])
+
+    def after_backlog(self, action: Callable[[], None]) -> None:
+        """Write what was noted so far ahead of the rest, when the time comes, and act between."""
+        self._backlog = len(self._unwritten), action
+
     def write(self, call_seconds: float = 0.0) -> None:
-        if self._writer is None or not self._unwritten:
+        if not self._unwritten:
             return
         begun, to_disk = time.monotonic(), call_seconds > step_log.WORTH_THE_DISK
-        self._store.save(to_disk)
-        self._writer.append({"seconds": self.seconds, "stretches": self._unwritten}, to_disk)
+        if self._backlog is not None:
+            (count, action), self._backlog = self._backlog, None
+            self._append(count, to_disk)
+            action()
+        self._append(len(self._unwritten), to_disk)
         self._store.discard(self._passed)
-        self._unwritten, self._passed, self.has_written = [], [], True
-        self._written = time.monotonic()
+        self._passed, self.has_written, self._written = [], True, time.monotonic()
         self._costs = self._costs[1], self._written - begun
+
+    def _append(self, count: int, to_disk: bool) -> None:
+        """Write the oldest stretches, with their states."""
+        if self._writer is not None and (stretches := self._unwritten[:count]):
+            points = (point for _, each in stretches for point in (*each.points, each.end))
+            self._store.save(to_disk, {point.state.name for point in points if point.state})
+            self._writer.append({"seconds": self.seconds, "stretches": stretches}, to_disk)
+            del self._unwritten[:count]
 
     def close(self) -> None:
         if self._writer is not None:

@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, ModelError
-from ..farm.children import Caller, last_lines
+from ..farm.children import Caller
 from ..farm.mpi import MPI
 from ..model.program import Program
 from ..storage.retries import StorageError
 from ..storage.step_log import WORTH_THE_DISK, remove, writing_to
 from . import failed_calls, state_files
 from .reply import Reply, read_reply
-from .stores import FileStore, LostStateError
-from .walker import Kept, Noise, Terms, Walker
+from .seeds import SEEDS, SeedWatch
+from .stores import FileStore, Kept, LostStateError
+from .walker import Noise, Terms, Walker
 
-_SEEDS = 2**31
-"""A seed is positive, and fits the plain integer of C and Fortran."""
+NO_RETRY = (
+    "The call is not made again, because the program's steps do not repeat: another try would be "
+    "another path, and those that fail would be missing from the estimate"
+)
 
 
 class InputChangedError(ModelError):
@@ -25,7 +28,12 @@ class InputChangedError(ModelError):
 
 
 class ProgramWalker(Walker):
-    """Each step is a call. A trajectory starts from a copy, so the user's own files are safe."""
+    """Each step is a call. A trajectory starts from a copy, so the user's own files are safe.
+
+    Attributes:
+        seed: That of every call, in place of one from the noise.
+        first_failure: The error that the first call which was made again would have raised.
+    """
 
     name, needs_folder = "program", True
     store: FileStore
@@ -36,7 +44,9 @@ class ProgramWalker(Walker):
         self._caller: Caller | None = None
         self._is_kept = self._is_start = False
         self._state: Kept | None = None
-        self._reply = Reply(0.0, {}, None)
+        self._reply, self._watch = Reply(0.0, {}, None), SeedWatch()
+        self.seed: int | None = None
+        self.first_failure: ModelError | None = None
 
     @property
     def path(self) -> str:
@@ -57,28 +67,27 @@ class ProgramWalker(Walker):
     def start(self, noise: Noise) -> None:
         starts, self._noise = self.program.starts, noise
         source = starts[noise(-1).integers(len(starts))]
-        self._become(self.store.new_name() + source.suffix, is_kept=False)
-        self._is_start = True
+        self._become(Kept(self.store.new_name() + source.suffix, 0), is_kept=False)
+        self._is_start, self._origin = True, str(source)
         with writing_to(f"a copy of {source} to {self.path}"):
             state_files.copy(source, self.path)
         self._signature = state_files.signature(self.path)
 
     def load(self, state: Kept, n: int, noise: Noise, is_clone: bool) -> None:
         self._noise = noise
-        self._become(state.name, is_kept=True, size=state.size)
+        self._become(state, is_kept=True)
         self._signature = state_files.signature(self.path)
         if sum(size for size, *_ in self._signature) != state.size:
-            raise LostStateError(
-                f"the state {self.path} is not as it was written, or this rank cannot see it"
-            )
+            raise LostStateError(f"the state {self.path} is missing or damaged")
 
     def advance(self, n: int) -> float:
         terms, source = self.terms, self.path
         name = self.store.new_name() + os.path.splitext(source)[1]
+        seed = self.seed or int(self._noise(n).integers(1, SEEDS))
         values = {
             "time": terms.clock.at(n),
             "step": terms.clock.dt,
-            "seed": int(self._noise(n).integers(1, _SEEDS)),
+            "seed": seed,
             **(terms.schedule.at(n) if terms.schedule else {}),
         }
         try:
@@ -86,8 +95,12 @@ class ProgramWalker(Walker):
         except BaseException:
             remove(self.store.path(name))
             raise
-        self._become(name, is_kept=False, size=sum(size for size, *_ in self._signature))
-        return self._reply.coordinate
+        origin, size = (self._origin, n), sum(size for size, *_ in self._signature)
+        self._become(Kept(name, size, self._checksum), is_kept=False)
+        coordinate = self._reply.coordinate
+        if self.seed is None:
+            self._watch.note(origin, seed, (coordinate, terms.habits.is_exact and self._checksum))
+        return coordinate
 
     def keep(self) -> Kept | None:
         """All starts have the same score, so none is ever above a level of the splitting."""
@@ -107,20 +120,23 @@ class ProgramWalker(Walker):
     def features(self) -> object:
         return self.diagnostics() if self._reply.features is None else self._reply.features
 
-    def digest(self, state: Kept) -> object:
-        return state_files.content_digest(self.store.path(state.name))
+    def digest(self) -> object:
+        return self._checksum
 
     def bytes_besides(self) -> int:
         return 2 * self._largest
 
-    def _become(self, name: str, is_kept: bool, size: int = 0) -> None:
+    def _become(self, state: Kept, is_kept: bool) -> None:
         self.leave()
-        self._state, self._is_kept, self._is_start = Kept(name, size), is_kept, False
-        self._largest = max(self._largest, size)
+        self._state, self._is_kept, self._is_start = state, is_kept, False
+        self._origin, self._largest = state.name, max(self._largest, state.size)
 
     def _call(self, values: dict[str, Any], source: str, target: str) -> Reply:
-        """Only a crash or a time-out is tried again. A new draw for a NaN would be a bias."""
-        program = self.program
+        """Only a crash or a time-out is tried again, and only if steps repeat.
+
+        Else the next try would be a new draw, and the paths that blow up would be missing.
+        """
+        program, repeats = self.program, self.terms.habits.repeats
         words = program.words(values | {"restart_in": source, "restart_out": target})
         for tries in range(1, program.retries + 2):
             begun, (caller, status) = time.monotonic(), self._run(words)
@@ -129,7 +145,7 @@ class ProgramWalker(Walker):
                 if status == 0:
                     return self._read(caller, target, time.monotonic() - begun)
                 failure = ModelError(failed_calls.cause_of(status, program.timeout))
-                is_final = tries > program.retries
+                is_final = tries > program.retries or not repeats
             except ModelError as error:
                 failure, is_final = error, True
             remove(target)
@@ -139,15 +155,16 @@ class ProgramWalker(Walker):
             kept = failed_calls.keep_output(self.terms.failures, caller, str(failure), command)
             if is_final:
                 break
-            self.retried += 1
+            self.retried, self.first_failure = self.retried + 1, self.first_failure or failure
 
         def repeat(state: str, output: str) -> str:
             places = {"restart_in": state, "restart_out": output}
             return failed_calls.in_shell(program.folder, program.words(values | places))
 
         often = f" {tries} times on the same seed" if tries > 1 else ""
+        why = f" {NO_RETRY}." if status != 0 and program.retries and not repeats else ""
         details = failed_calls.evidence(kept, caller, source, repeat)
-        raise type(failure)(f"the program failed{often}: {failure}.\n{details}")
+        raise type(failure)(f"the program failed{often}: {failure}.{why}\n{details}")
 
     def _run(self, words: list[str]) -> tuple[Caller, int | None]:
         if self._caller is None:
@@ -178,13 +195,12 @@ class ProgramWalker(Walker):
             )
 
     def _read(self, caller: Caller, target: str, seconds: float) -> Reply:
-        reply, written = read_reply(last_lines(caller.output, 1)), state_files.signature(target)
+        reply, written = read_reply(caller.output), state_files.signature(target)
         if os.path.islink(target):
             raise ModelError("it made {restart_out} a link, whose state another call may overwrite")
         if not any(size for size, *_ in written):
             raise ModelError("it wrote no state, or an empty one, at {restart_out}")
-        if seconds > WORTH_THE_DISK:
-            with writing_to(target):
-                state_files.write_through(target)
+        with writing_to(target):
+            self._checksum = state_files.checksum(target, seconds > WORTH_THE_DISK)
         self._signature = written
         return reply

@@ -10,53 +10,69 @@ from ..errors import ModelError
 from ..farm.mpi import MPI
 from ..model.simulator import Simulator
 from .features import numbers_in
-from .generators import Louder, generators_of, reseed
-from .pickling import frozen, thawed
-from .stores import MemoryStore
-from .walker import Kept, Noise, Terms, Walker, finite, numbers_by_name
+from .generators import Louder, reseed_all
+from .in_python import PythonWalker
+from .pickling import generators_in, have_common_parts, needs_care
+from .stores import Kept, MemoryStore
+from .walker import ASIDE, Noise, Terms, finite, numbers_by_name
 
 
-class SimulatorWalker(Walker):
+class SimulatorWalker(PythonWalker):
     """The model gets a copy of each state that is kept, so it can harm none.
+
+    A generator within a state is seeded anew wherever a path starts or branches off.
 
     Attributes:
         model: At the values of [model], which the start and the coordinate belong to.
     """
 
     name, can_be_louder = "simulator", True
-    store: MemoryStore
+    model: Simulator
 
     def __init__(self, terms: Terms) -> None:
         super().__init__(terms)
-        self.model: Simulator = terms.family.describe()
+        self.model = self._stepping = terms.family.describe()
         self._coordinate = of_state_and_time(self.model.coordinate, "coordinate", is_expected=True)
         self._score = self.model.score and of_state_and_time(self.model.score, "score")
         self.has_score = self._score is not None
         self._values: dict[str, float] = {}
-        self._stepping, self._foreign = self.model, self._generators_in(self.model)
         self.state: Any = None
-        self._kept: Kept | None = None
-        self._kicks = self._has_numbers = False
+        self._kicks = self._has_numbers = self._has_started = self._is_warm = False
 
     def open(self, folder: Path | None, team: MPI.Comm) -> None:
         self.store = MemoryStore(folder, team)
+        self._find_generators(self._stepping)
 
     def start(self, noise: Noise) -> float:
         self._noise, self._kept, self._kicks = noise, None, not self.terms.kicks_clones
         self._force({})
-        state = _given(self._stepping.start(self._generator(-1)), "start")
-        self.state = thawed(frozen(state), type(self.model))  # it may be the same object each time
+        state = self._started(-1)
+        # A start may be the same object each time, which a step in place would spoil.
+        if self.is_plain and not have_common_parts(state, fresh := self._started(-1), self._shared):
+            self.state, held = fresh, generators_in(fresh, self._shared)
+        else:
+            self.state, held = self._thawed(self._frozen(state), type(self.model))
+        if held:
+            reseed_all(held, noise(2 * ASIDE))
         return finite(self._coordinate(self.state, 0.0), "coordinate")
 
     def load(self, state: Kept, n: int, noise: Noise, is_clone: bool) -> None:
-        self._noise, self._kept = noise, state
-        self._kicks = is_clone or not self.terms.kicks_clones
-        self.state = thawed(self.store.get(state.name), type(self.model))
+        image, self._noise = self.store.get(state.name), noise
+        if not self._has_started:  # a plain loop would have, and it may set the model up
+            self._started(ASIDE - 2)
+        self._kept, self._kicks = state, is_clone or not self.terms.kicks_clones
+        self._shared["rng"] = noise(n)
+        self.state, held = self._thawed(image, type(self.model))
+        self._seed_idle(n, *(held if is_clone else ()))
 
     def advance(self, n: int) -> float:
         terms, state = self.terms, self.state
         if terms.schedule is not None:
             self._force(terms.schedule.at(n))
+        if not self._is_warm:
+            self._warm_up(n)
+        if terms.is_strict:
+            self._seed_idle(n)
         model, rng, self._kept = self._stepping, self._generator(n), None
         if self._kicks and model.perturb is not None:
             state, self._kicks = (
@@ -72,7 +88,7 @@ class SimulatorWalker(Walker):
 
     def keep(self) -> Kept:
         if self._kept is None:
-            image = frozen(self.state)
+            image = self._frozen(self.state)
             self._kept = Kept(self.store.put(image), len(image))
         return self._kept
 
@@ -90,26 +106,50 @@ class SimulatorWalker(Walker):
         self._has_numbers = self._has_numbers or len(numbers_in(self.state)) > 0
         return self.state if self._has_numbers else self.diagnostics()
 
-    def digest(self, state: Kept) -> object:
-        return hash(self.store.get(state.name))
+    def digest(self) -> object:
+        numbers = numbers_in(self.state)
+        return hash(numbers.tobytes() if len(numbers) else self._frozen(self.state))
+
+    def contents(self) -> object:
+        return self.state
+
+    def needs_care(self) -> bool:
+        """Whether a plain pickle would change the current state."""
+        return needs_care(self._frozen(self.state))
+
+    def _started(self, n: int) -> Any:
+        self._seed_idle(n)
+        self._shared["rng"] = rng = self._generator(n)
+        state = _given(self._stepping.start(rng), "start")
+        self._has_started = True
+        self._find_generators(self._stepping)  # it may just have made some
+        return state
 
     def _generator(self, n: int) -> np.random.Generator:
         rng = self._noise(n)
-        for generator in self._foreign:
-            reseed(generator, int(rng.integers(2**62)))
+        if self._used:
+            reseed_all(self._used, rng)
         return rng
 
     def _force(self, values: dict[str, float]) -> None:
         """A factory may keep its arguments in globals, so a model is made for each change."""
         if values != self._values:
             self._values, self._stepping = values, self.terms.family.describe(**values)
-            self._foreign = self._generators_in(self._stepping)
+            self._find_generators(self._stepping)
+            self._is_warm = False
 
-    def _generators_in(self, model: Simulator) -> list[Any]:
-        names = self.terms.habits.generators
-        return (
-            [each for name, each in generators_of(model).items() if name in names] if names else []
-        )
+    def _warm_up(self, n: int) -> None:
+        """A generator that the model makes in its first step is there only after a spare one."""
+        clock, self._is_warm = self.terms.clock, True
+        if len(self._used) < len(self.terms.habits.generators):
+            spare, _ = self._thawed(self._frozen(self.state), type(self.model))
+            self._stepping.advance(spare, clock.at(n), clock.dt, self._noise(ASIDE + n))
+            self._find_generators(self._stepping)
+
+    def _find_generators(self, model: object) -> None:
+        rng = self._shared.get("rng")
+        super()._find_generators(model)
+        self._shared["rng"] = rng
 
 
 def _given(state: Any, method: str) -> Any:

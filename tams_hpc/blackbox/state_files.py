@@ -4,16 +4,21 @@ import hashlib
 import os
 import shutil
 import stat
+import sys
+import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from ..storage.checksums import crc_of
+
 _BLOCK, _MOST_BLOCKS = 2**20, 64
+LARGE = _BLOCK * _MOST_BLOCKS
 
 Place = str | Path
 
 
-def _files(path: Place) -> Iterator[str]:
+def files_in(path: Place) -> Iterator[str]:
     if not os.path.isdir(path):
         yield os.fspath(path)
     for folder, folders, names in os.walk(path):
@@ -26,7 +31,7 @@ def signature(path: Place) -> list[tuple[int, int, int]]:
     found = []
     with suppress(FileNotFoundError):
         if stat.S_ISDIR((status := os.stat(path)).st_mode):
-            found = [os.stat(each) for each in _files(path) if os.path.exists(each)]
+            found = [os.stat(each) for each in files_in(path) if os.path.exists(each)]
         else:
             found = [status]
     return [(each.st_size, each.st_mtime_ns, each.st_ino) for each in found]
@@ -37,9 +42,9 @@ def size_of(path: Place) -> int:
 
 
 def content_digest(path: Place) -> str:
-    """Of a file larger than 64 MiB, only its size and that much of it count."""
+    """A digest for a fingerprint. Of a `LARGE` file, only its size and some blocks count."""
     digest = hashlib.sha256()
-    for name in filter(os.path.isfile, _files(path)):
+    for name in filter(os.path.isfile, files_in(path)):
         size = os.path.getsize(name)
         digest.update(f"{os.path.relpath(name, path)} {size}".encode(errors="replace"))
         with open(name, "rb") as file:
@@ -58,11 +63,15 @@ def copy(source: Place, target: Place) -> None:
         copy(os.path.join(source, name), os.path.join(target, name))
 
 
-def write_through(path: Place) -> None:
-    """Have it on the disk itself, so that it outlasts a loss of power."""
-    for name in filter(os.path.isfile, _files(path)):
-        with open(name, "rb") as file:
-            os.fsync(file.fileno())
+def checksum(path: Place, to_disk: bool = False) -> int:
+    """The CRC-32 of all its bytes and names. If `to_disk`, they outlast a loss of power too."""
+    crc, start = 0, len(os.fspath(path))
+    for name in filter(os.path.isfile, files_in(path)):
+        with open(name, "rb", buffering=0) as file:
+            crc = crc_of(file, sys.maxsize, zlib.crc32(os.fsencode(name[start:]), crc))
+            if to_disk:
+                os.fsync(file.fileno())
+    return crc
 
 
 def is_disk_full(path: Place) -> bool:

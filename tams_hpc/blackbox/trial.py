@@ -1,284 +1,460 @@
-"""A few steps of a black box on one rank, which show whether it keeps its side of the contract."""
+"""A few steps of a black box on one rank, which show whether a run of it would be right.
+
+A model with dear steps is called at most 40 times. A quick one gets more where they tell more.
+"""
 
 import math
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
+from itertools import count, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import ModelError
 from ..farm.mpi import MPI
 from ..stepping.noise import CHECK_STREAM, StepNoise, Stream
-from ..storage.step_log import remove
-from .features import names_in
-from .generators import generators_of, position
-from .kinds import walker_for
-from .pickling import frozen
-from .program import ProgramWalker
-from .pyrevs import PyrevsWalker
-from .simulator import SimulatorWalker
-from .stores import Store
-from .walker import Kept, Noise, Terms, Walker, explained
+from ..stepping.view import entry_stride
+from .features import names_in, numbers_in
+from .stores import Kept, Store
+from .walker import Noise, Terms, Walker, explained
 
-_QUICK = 0.5
-"""A model whose step takes fewer seconds is tried for several steps."""
-_STEPS, _STARTS = 3, 9
+_QUICK = 0.01
+"""The seconds of a step, up to which the trial may take more than its 40."""
+_SEARCH_SECONDS, _SEARCH_STEPS, _DEAR_SEARCH = 2.0, 20_000, 16
+"""How long a quick model, and for how many steps a dear one, is searched for signs of its noise."""
+_BRANCHES, _REPEATS, _STARTS = 4, 5, 9
+PATH, WINDOW = 5, 3
+"""The least steps of the unbroken path, and those that are compared with it after a restart."""
 _LATER = 0.618, 0.236, 0.999
 """Shares of the horizon, at which a step is compared with the first."""
 
 
 class Finding(NamedTuple):
-    """`passed` is None if the trial cannot tell."""
-
-    passed: bool | None
+    passed: bool
     detail: str
 
 
 class Step(NamedTuple):
+    """What a step gave. The `numbers` of its state, and that itself, only where they are needed."""
+
     coordinate: float
-    state: Kept
     digest: object
-
-    def is_like(self, other: "Step") -> bool:
-        return (self.coordinate, self.digest) == (other.coordinate, other.digest)
-
-
-@contextmanager
-def trying(terms: Terms, last_step: int, within: Path | None) -> Iterator["Trial"]:
-    """A trial, whose files are in a folder of their own until the block ends."""
-    with ExitStack() as stack:
-        folder = Path(tempfile.mkdtemp(prefix="tams-trial-", dir=within))
-        stack.callback(remove, folder)
-        yield Trial(terms, last_step, folder, stack)
+    numbers: np.ndarray | None
+    state: Kept | None
 
 
-class Trial:
-    """Constructing it takes a step, and raises if that fails. Each finding takes a few more.
+Steps = Sequence[Step]
+
+
+class Branch(NamedTuple):
+    """A path from the trial's one origin, on the noise with this number."""
+
+    noise: int
+    steps: Steps
+
+
+class Trial(ABC):
+    """Constructing it takes no step. `findings` does, and raises if one fails.
+
+    Args:
+        clones: Whether the job's method goes on from saved states.
 
     Attributes:
         terms: With the habits that the model has shown.
-        first: That step.
-        seconds: What it took.
-        diagnostics: The names of those of its state.
+        calls: The steps so far.
+        seconds: What the quickest took.
+        state_bytes: The size of the largest state so far.
     """
 
-    def __init__(self, terms: Terms, last_step: int, folder: Path, stack: ExitStack) -> None:
+    def __init__(
+        self, terms: Terms, last_step: int, clones: bool, folder: Path, stack: ExitStack
+    ) -> None:
         self.terms, self._last_step = replace(terms, schedule=None), last_step
-        self._folder, self._stack, self._noise = (
-            folder,
-            stack,
-            StepNoise(Stream(0, 0, CHECK_STREAM)),
-        )
+        self._clones, self._folder, self._stack = clones, folder, stack
+        self._noise = StepNoise(Stream(0, 0, CHECK_STREAM))
         self._store: Store | None = None
-        walker = self._fresh()
-        self.has_score, self._is_pyrevs = walker.has_score, isinstance(walker, PyrevsWalker)
-        others = generators_of(walker.model) if isinstance(walker, SimulatorWalker) else {}
-        before = {name: position(each) for name, each in others.items()}
-        try:
-            self._take_first(walker)
-        except ModelError:
-            if not self._is_pyrevs:
-                raise
-            self._learn(id_bits=31)
-        if used := [name for name, each in others.items() if position(each) != before[name]]:
-            self._learn(generators=tuple(used))
+        self._walkers: dict[bool, Any] = {}
+        self._seen: set[float] = set()
+        self._start: Kept | None = None
+        self._start_value: float | None = None
+        self._jitter = 0.0
+        self.calls, self.seconds, self.state_bytes = 0, math.inf, 0
+
+    @cached_property
+    def first(self) -> Step:
+        """The first step that the model takes, which shows its habits."""
+        return self._first_step()
+
+    def findings(self) -> Iterator[tuple[str, Finding]]:
+        """Each check by its name. They build on each other, so none follows one that has failed."""
+        self._explore()
+        checks = {"coordinate": self._on_coordinate, "seed": self._on_seed}
+        checks |= {"restart": self._on_restart, "repeating": self._on_repeating}
+        for name, check in checks.items():
+            yield name, (finding := check())
+            if not finding.passed:
+                return
 
     def start_values(self) -> list[float]:
         """The coordinates of a few starts, or of a program after its first step."""
+        first = self.first
         if self._start_value is None:
-            return [self.first.coordinate]
-        walker, values, begun = self._fresh(), [self._start_value], time.monotonic()
-        while len(values) < _STARTS and time.monotonic() - begun < _QUICK and self._is_quick:
+            return [first.coordinate]
+        walker, values, begun = self._worn(), [self._start_value], time.monotonic()
+        while len(values) < _STARTS and time.monotonic() - begun < _SEARCH_SECONDS / 4:
             with self._explaining(0):
-                values.append(walker.start(lambda n: self._noise.at(len(values), n)) or 0.0)
+                values.append(walker.start(self._noise_of(0, start=len(values))))
                 walker.leave()
         return values
 
-    def on_seed(self) -> Finding:
-        """Noise may act only now and then, so a quick model gets more steps to show it."""
-        differs = not self._second.is_like(self.first)
-        if not differs and self._is_quick:
-            count = min(self._last_step, math.ceil(1.0 / max(self.seconds, 1e-4)))
-            one, other = (self._path(noise, count) for noise in (0, 1))
-            differs = not all(map(Step.is_like, one, other))
-        if not differs and self._is_pyrevs and self.terms.habits.deterministic:
-            self._learn(deterministic=False)
-            return self.on_seed()
-        if differs:
+    def is_timed(self) -> bool | None:
+        """Whether the same step gives another coordinate at a later time; None if unknown."""
+        if not self.terms.habits.repeats:
+            return None
+        now, later = self._branches[0].steps[0].coordinate, map(self._step_at, self._later_steps())
+        for value in later:
+            if value is None:
+                return None
+            if not math.isclose(value, now, rel_tol=1e-11, abs_tol=10 * self._jitter):
+                return True
+        return False
+
+    def probe(self, names: Collection[str] | None = None) -> dict[str, float]:
+        """Coordinates that tell this model from an edited one: these, or all that can be had.
+
+        They are single steps, since a chaotic model's path differs on another processor.
+        """
+        steps = self._path(0, min(self._last_step, 2))
+        found = {f"step {n}": each.coordinate for n, each in enumerate(steps, 1)}
+        later = self._probed_steps()
+        if names is not None:
+            later = [int(name.split()[-1]) for name in names if name.startswith("step from")]
+        if later and self._start is None:
+            self._keep_start()
+        values = {f"step from {n}": self._step_at(n) for n in later}
+        return found | {name: value for name, value in values.items() if value is not None}
+
+    def steady_probe(self) -> dict[str, float]:
+        """The `probe`, if it is the same each time."""
+        if not self.terms.habits.repeats:
+            return {}
+        one = self.probe()
+        other = {f"step {n}": each.coordinate for n, each in enumerate(self._path(0, 2), 1)}
+        common = one.keys() & other.keys()
+        return one if all(abs(one[n] - other[n]) <= self.resolution / 10 for n in common) else {}
+
+    def entry_names(self) -> list[str]:
+        """Those of the numbers that a score is learned from."""
+        names = list[str]()
+        self._path(0, 1, look=lambda walker: names.extend(names_in(walker.features())))
+        return names
+
+    @property
+    def first_branch(self) -> list[float]:
+        """The coordinate by which format version 2 knew a model, if it can be had."""
+        return [self._branches[0].steps[0].coordinate]
+
+    @property
+    def is_mended(self) -> bool:
+        """Whether the model would have been run wrongly up to format version 2."""
+        return False
+
+    @property
+    def resolution(self) -> float:
+        """The least change of a coordinate that is no rounding."""
+        return 1e-4 * self._scale + 1e-9 * max(map(abs, self._seen))
+
+    @abstractmethod
+    def _make(self, terms: Terms) -> Walker: ...
+
+    @abstractmethod
+    def _on_own_noise(self) -> Finding:
+        """The verdict on a model whose steps do not repeat."""
+
+    def _first_step(self) -> Step:
+        def look(walker: Walker) -> None:
+            self.has_score = walker.has_score
+            walker.diagnostics()
+            if walker.has_score:
+                walker.score(1)
+
+        self._keep_start()
+        return self._path(0, 1, keep={1}, look=look)[0]
+
+    def _keep_start(self) -> None:
+        walker = self._worn()
+        with self._explaining(0):
+            self._start_value, self._start = walker.start(self._noise_of(0)), walker.keep()
+            walker.leave()
+
+    def _origin(self) -> tuple[Kept | None, int]:
+        """The state from which the branches go, or None for the start, and its step."""
+        return self._start, 0
+
+    def _branch(self, noise: int, length: int, keep: Container[int] = ()) -> Branch:
+        """Each is on a new model, so that one which remembers its past still repeats."""
+        origin, n = self._origin()
+        steps = self._path(noise, length, origin, n, is_clone=True, keep=keep, is_fresh=True)
+        return Branch(noise, steps)
+
+    def _explore(self) -> None:
+        """Take branches on different noises until they part, and then some of them again."""
+        self._seen.add(self.first.coordinate)
+        n, before, begun = self._origin()[1], self.calls, time.monotonic()
+        self._branches = [self._branch(noise, 1, {n + 1}) for noise in range(_BRANCHES)]
+        self._parted = _parting(self._branches, lambda step: step.coordinate)
+        self._differs = bool(_parting(self._branches, lambda step: step.digest))
+        self._longest, room = 1, self._last_step - n
+        for noise in count(_BRANCHES, 2):
+            length = min(6 * self._longest, room)
+            steps, seconds = self.calls - before + 2 * length, time.monotonic() - begun
+            has_time = self._is_quick and steps < _SEARCH_STEPS and seconds < _SEARCH_SECONDS
+            if self._parted or not (steps <= _DEAR_SEARCH or has_time):
+                break
+            pair = [self._branch(each, length) for each in (noise, noise + 1)]
+            self._parted = _parting(pair, lambda step: step.coordinate)
+            self._differs |= bool(_parting(pair, lambda step: step.digest))
+            self._longest = length
+        self._scale = max(self._seen) - min(self._seen)
+        self._judge_repeating()
+
+    def _judge_repeating(self) -> None:
+        """A die may show the same face again by chance, so its throws are repeated more often."""
+        firsts = [each.steps[0] for each in self._branches]
+        is_rich = len({each.coordinate for each in firsts}) == _BRANCHES
+        pair = self._parted or self._branches[:2]
+        repeats = is_exact = True
+        self._jitter, begun = 0.0, self.calls
+        for _ in range(1 if is_rich or not self._parted else _REPEATS):
+            for branch in pair:
+                again = self._branch(branch.noise, len(branch.steps)).steps
+                self._jitter = max(self._jitter, _distance(again, branch.steps))
+                is_exact &= [s.digest for s in again] == [s.digest for s in branch.steps]
+                if not (repeats := self._agree(again, branch.steps) and repeats):
+                    break
+            if not repeats or (self.calls - begun >= 2 * _REPEATS and not self._is_quick):
+                break
+        self._is_rich = is_rich
+        repeats &= bool(self._parted) or is_exact or not self._differs
+        self._note(repeats=repeats, is_exact=repeats and is_exact)
+
+    def _on_coordinate(self) -> Finding:
+        if len(self._seen) == 1 and not self.has_score:
+            return Finding(
+                False,
+                f"the coordinate never moves: it is {self.first.coordinate:.12g} after each of "
+                f"{self.calls:,} steps. {self._coordinate_remedy}",
+            )
+        is_whole = self._longest == self._last_step - self._origin()[1] and self._is_quick
+        if is_whole and self._differs and not (self._parted or self.has_score):
+            return Finding(
+                False,
+                "the coordinate does not follow the state: on paths whose states differ, it is "
+                f"the same at every step up to the horizon. {self._coordinate_remedy}",
+            )
+        return Finding(True, "it moves with the state")
+
+    _coordinate_remedy = "Let it measure how far the state has come toward B"
+
+    def _on_seed(self) -> Finding:
+        if not self.terms.habits.repeats:
+            return Finding(True, "the model has noise of its own")
+        is_parted = self._parted and _distance(*(b.steps for b in self._parted)) > 10 * self._jitter
+        if is_parted or (self._differs and self.terms.habits.is_exact):
             return Finding(True, "another seed gives another path")
+        if not self._clones:
+            paths = (self._path(0, 1, start=number)[0] for number in range(1, _STARTS))
+            if any(each[:2] != self.first[:2] for each in paths):
+                return Finding(True, "the steps have no noise, but the starts are drawn")
         return Finding(
             False,
-            "the seed does not matter: two paths from the same state were the same. So clones "
-            "never part, and a fixed seed of the model's own would make the error bar false. Let "
-            "it draw its noise from the seed that it is given or, if it is chaotic and has no "
-            "noise, perturb its state with that",
+            "the seed does not matter: all paths from one state were the same. So clones never "
+            "part, and a fixed seed of the model's own would make the error bar false. Let it draw "
+            "its noise from the seed that it is given or, if it is chaotic and has no noise, "
+            'perturb its state with that. If only its start is random, use method = "monte_carlo"',
         )
 
-    @cached_property
-    def is_repeatable(self) -> bool:
-        one, other = (self._path(0, self._count) for _ in range(2))
-        return all(a.coordinate == b.coordinate for a, b in zip(one, other, strict=True))
-
-    def on_repeating(self) -> Finding:
-        if self.is_repeatable:
-            return Finding(True, "the same seed gives the same path")
-        return Finding(
-            None,
-            "the same state and seed gave two different steps, so the run cannot be repeated digit "
-            "for digit. The estimate stands if that comes from rounding or from truly random "
-            "numbers. It does not if the model has a generator with a fixed seed, or remembers "
-            "anything outside its state",
-        )
-
-    def on_restart(self) -> Finding:
-        straight, second = self._path(0, 1 + self._count), self._second
-        if not self.is_repeatable:
-            return Finding(None, "it cannot be compared with an unbroken path, which never repeats")
-        again, other = (self._path(0, self._count, s.state, 1) for s in (straight[0], second))
-        if second.coordinate != straight[0].coordinate and all(map(Step.is_like, again, other)):
+    def _on_restart(self) -> Finding:
+        if self.terms.habits.repeats and (n := self._broken_restart()) is not None:
+            return Finding(
+                False,
+                f"a restart does not continue the path: from its saved state at time "
+                f"{self.terms.clock.at(n):g}, the model went another way than it had on the same "
+                "noise. It remembers something outside its state, or saving that loses a part of "
+                "it. Clones would lack that; keep all its memory in the state, with all its digits",
+            )
+        if not self.terms.habits.repeats:
+            return Finding(True, "steps that never repeat cannot be compared")
+        if self._ignores_state():
             return Finding(
                 False,
                 "a restart does not continue the path: two different states led to the same next "
                 "one. The model must go on from the state that it is given",
             )
-        values = np.array([[each.coordinate for each in path] for path in (straight[1:], again)])
-        scale = np.ptp([each.coordinate for each in (*straight, second)])
-        # A pyREVS model draws other noise after a restart.
-        if not self._is_pyrevs and np.ptp(values, axis=0).max() > 1e-4 * scale:
-            return Finding(
-                False,
-                "a restart does not continue the path: from a saved state, the model went another "
-                "way than it had on the same noise. It remembers something outside its state, "
-                "which clones lose, so the estimate may be wrong; keep all its memory in the state",
-            )
         return Finding(True, "a saved state continues the path")
 
-    def on_input(self) -> Finding:
-        """A program that changes its input fails at any step."""
-        walker = self._fresh()
-        if isinstance(walker, SimulatorWalker):
-            walker.load(self.first.state, 1, self._noise_of(0), is_clone=True)
-            before = frozen(given := walker.state)
-            with self._explaining(1):
-                walker.advance(1)
-            if frozen(given) != before:
-                return Finding(
-                    False,
-                    "a step changes the state that it is given; return a new one. A run is safe "
-                    "all the same, since it copies the states that it keeps",
-                )
-        elif self._is_pyrevs:
-            one, other = (self._path(0, 1, self.first.state, 1)[0] for _ in range(2))
-            if self.is_repeatable and not one.is_like(other):
-                return Finding(False, "a step changes the file of the state that it goes on from")
-        return Finding(True, "a step leaves the state that it is given alone")
+    def _on_repeating(self) -> Finding:
+        if self.terms.habits.repeats:
+            return Finding(True, "the same seed gives the same path")
+        return self._on_own_noise()
 
-    def is_timed(self) -> bool | None:
-        """Whether the same step gives another coordinate at a later time; None if unknown."""
-        walker = self._fresh()
-        if isinstance(walker, ProgramWalker) and "time" not in walker.program.placeholders:
+    def _unbroken_path(self, length: int, look: Callable[[Any], None] | None = None) -> Steps:
+        """A path of the user's own object in a plain loop, with a few of its states saved."""
+        places = {min(2, length - 1)}
+        if length > PATH:
+            places |= {int(share * length) for share in (0.25, 0.5, 0.75, 0.9)}
+        steps = self._path(0, length, keep=places, is_fresh=True, is_strict=True, look=look)
+        changes = np.abs(np.diff([each.coordinate for each in steps]))
+        self._scale = max(self._scale, float(np.median(changes)) if len(changes) else 0.0)
+        return steps
+
+    @cached_property
+    def _unbroken(self) -> Steps:
+        return self._unbroken_path(min(self._last_step, PATH))
+
+    def _broken_restart(self, path: Steps | None = None) -> int | None:
+        """The first step of the `_unbroken` path from which our way of running it goes astray."""
+        path = path or self._unbroken
+        states = {0: None} | {n: each.state for n, each in enumerate(path[:-1], 1) if each.state}
+        for n, state in states.items():
+            expected = path[n : n + (WINDOW if n else 2)]
+            once = self._window(len(expected), state, n)
+            if self._agree(once, expected) and _have_same_numbers(once, expected, once):
+                continue
+            again = self._window(len(expected), state, n)
+            if self._agree(once, again):
+                if not (self._agree(once, expected) and _have_same_numbers(once, expected, again)):
+                    return n
+            elif n or self._start_value is None:  # else only its start is drawn in its own way
+                self._note(repeats=False, is_exact=False)
+                break
+        return None
+
+    def _window(self, length: int, state: Kept | None, n: int) -> Steps:
+        return self._path(0, length, state, n, is_fresh=True, is_strict=True, is_copied=True)
+
+    def _ignores_state(self) -> bool:
+        """Two walks may meet at a wall, so it takes the same on several noises."""
+        n, pair = self._origin()[1] + 1, _parting(self._branches, lambda step: step.coordinate)
+        if pair is None or n >= self._last_step:
             return False
-        if self._is_pyrevs or not self.is_repeatable:
-            return None
-        terms = self.terms
-        # A program may refuse a time that its state does not have, which is no fault.
-        self.terms = replace(terms, failures=self._folder)
+        for noise in range(12 if self._is_quick else 3):
+            one, other = (self._path(noise, 1, each.steps[0].state, n)[0] for each in pair)
+            if one.coordinate != other.coordinate or (
+                self.terms.habits.is_exact and one.digest != other.digest
+            ):
+                return False
+        return True
+
+    def _agree(self, steps: Steps, others: Steps) -> bool:
+        """Whether an error of this size in each window stays a hundredth of a step's change."""
+        share = np.clip(0.01 * WINDOW / self._last_step, 1e-7, 1e-3)
+        return _distance(steps, others) <= share * self._scale + 1e-12 * max(map(abs, self._seen))
+
+    def _later_steps(self) -> list[int]:
+        return sorted({int(share * self._last_step) for share in _LATER} - {0})
+
+    def _probed_steps(self) -> list[int]:
+        return self._later_steps()[-1:]
+
+    def _step_at(self, n: int) -> float | None:
+        """The coordinate after a step from the start, as if that lay at step `n`."""
         try:
-            for share in _LATER[: self._count]:
-                n = int(share * self._last_step)
-                (later,) = self._path(0, 1, n=n, delay=n)
-                if not math.isclose(later.coordinate, self.first.coordinate, rel_tol=1e-11):
-                    return True
-            return False
-        except ModelError:
+            return self._path(0, 1, self._start, n, delay=n, is_clone=True)[0].coordinate
+        except ModelError:  # a model may refuse a time that its state does not have
             return None
-        finally:
-            self.terms = terms
-
-    def entry_names(self) -> list[str]:
-        """Those of the numbers that a score is learned from."""
-        walker, names = self._fresh(), list[str]()
-        self._path(0, 1, walker=walker, at_end=lambda: names.extend(names_in(walker.features())))
-        return names
 
     @property
     def _is_quick(self) -> bool:
         return self.seconds < _QUICK
 
-    @property
-    def _count(self) -> int:
-        return _STEPS if self._is_quick else 1
-
-    @cached_property
-    def _second(self) -> Step:
-        """The first step on other noise."""
-        return self._path(1, 1)[0]
-
-    def _learn(self, **habits: object) -> None:
-        self.terms = replace(self.terms, habits=self.terms.habits._replace(**habits))  # type: ignore[arg-type]
-        vars(self).pop("_second", None)
-        self._take_first(self._fresh())
-
-    def _take_first(self, walker: Walker) -> None:
-        with self._explaining(0):
-            self._start_value, self._start = walker.start(self._noise_of(0)), walker.keep()
-            walker.leave()
-
-        def look() -> None:
-            self.diagnostics = list(walker.diagnostics())
-            if walker.has_score:
-                walker.score(1)
-
-        begun = time.monotonic()
-        (self.first,) = self._path(0, 1, walker=walker, at_end=look)
-        self.seconds = time.monotonic() - begun
+    def _note(self, **habits: Any) -> None:
+        self.terms = replace(self.terms, habits=self.terms.habits._replace(**habits))
 
     def _path(
         self,
         noise: int,
-        count: int,
+        length: int,
         state: Kept | None = None,
         n: int = 0,
+        *,
+        start: int = 0,
         delay: int = 0,
-        walker: Walker | None = None,
-        at_end: Callable[[], None] = lambda: None,
+        keep: Container[int] = (),
+        is_clone: bool = False,
+        is_fresh: bool = False,
+        is_strict: bool = False,
+        is_copied: bool = False,
+        look: Callable[[Any], None] | None = None,
     ) -> list[Step]:
-        """`count` steps from `state` at step `n`, or from the start, on a model that is new.
+        """Up to `length` steps from `state` at step `n`, or from the start with this number.
 
         Args:
             delay: The steps by which the noise comes late.
+            keep: The steps whose states are wanted.
+            is_fresh: Whether to make the model anew.
+            is_strict: As in `Terms`. Unless `is_copied`, that is the plain loop.
+            look: Given the walker after each step.
         """
-        walker, draws, steps = walker or self._fresh(), self._noise_of(noise, delay), []
+        draws, steps = self._noise_of(noise, delay, start), list[Step]()
         with self._explaining(n):
-            if (origin := state or self._start) is None:
-                walker.start(draws)
+            walker = self._worn(is_strict, is_fresh)
+            walker.is_plain = is_strict and not is_copied
+            if state is None:
+                self._seen |= {walker.start(draws)} - {None}
             else:
-                walker.load(origin, n, draws, is_clone=state is None)
-            for step in range(n, n + count):
-                coordinate, kept = walker.advance(step), walker.keep()
-                assert kept is not None
-                steps.append(Step(coordinate, kept, walker.digest(kept)))
-            at_end()
+                walker.load(state, n, draws, is_clone)
+            for now in range(n + 1, min(n + length, self._last_step) + 1):
+                is_compared = is_strict and any(
+                    now - k in keep or now - k == n for k in range(1, 4)
+                )
+                steps.append(self._step(walker, now, now in keep, is_compared))
+                if look is not None:
+                    look(walker)
+                if self._has_ended(walker, steps):
+                    break
             walker.leave()
-        walker.close()
         return steps
 
-    def _noise_of(self, number: int, delay: int = 0) -> Noise:
-        """All have the same start."""
-        return lambda n: self._noise.at(0, n) if n < 0 else self._noise.at(number, n - delay)
+    def _step(self, walker: Walker, n: int, is_kept: bool, is_compared: bool) -> Step:
+        begun, self.calls = time.monotonic(), self.calls + 1
+        coordinate = walker.advance(n - 1)
+        self.seconds = min(self.seconds, time.monotonic() - begun)
+        self._seen.add(coordinate)
+        numbers, state = None, walker.keep() if is_kept else None
+        if is_compared:
+            numbers = numbers_in(walker.contents())
+            numbers = numbers[:: entry_stride(len(numbers))].copy()
+        self.state_bytes = max(self.state_bytes, state.size if state else 0)
+        return Step(coordinate, walker.digest(), numbers, state)
 
-    def _fresh(self) -> Walker:
-        with self._explaining(0):
-            walker = walker_for(self.terms)
-        walker.open(self._folder, MPI.COMM_SELF)
-        self._stack.callback(walker.close)
-        walker.store = self._store = self._store or walker.store
+    def _has_ended(self, walker: Walker, steps: Steps) -> bool:
+        """A model need not work far within B."""
+        target = self.terms.target
+        is_in = target.sign * steps[-1].coordinate > target.height and not target.earliest
+        return bool(walker.verdict or walker.is_over or (is_in and len(steps) >= PATH))
+
+    def _noise_of(self, number: int, delay: int = 0, start: int = 0) -> Noise:
+        return lambda n: self._noise.at(start, n) if n < 0 else self._noise.at(number, n - delay)
+
+    def _worn(self, is_strict: bool = False, is_fresh: bool = False) -> Any:
+        """A walker with the habits so far; the last one, unless it is to be fresh."""
+        terms, walker = replace(self.terms, is_strict=is_strict), self._walkers.get(is_strict)
+        if walker is None or is_fresh or walker.terms != terms:
+            if walker is None:
+                self._stack.callback(lambda: self._walkers[is_strict].close())
+            else:
+                walker.close()
+            with self._explaining(0):
+                self._walkers[is_strict] = walker = self._make(terms)
+            walker.open(self._folder, MPI.COMM_SELF)
+            walker.store = self._store = self._store or walker.store
         return walker
 
     @contextmanager
@@ -288,3 +464,36 @@ class Trial:
         except Exception as error:
             where = f"a trial from time {self.terms.clock.at(n):g}"
             raise explained(error, where)  # noqa: B904  (it has set the cause)
+
+
+def _parting(branches: list[Branch], what: Callable[[Step], object]) -> list[Branch] | None:
+    """The first branch and one that differs from it, both cut off where they do."""
+    first = branches[0]
+    for other in islice(branches, 1, None):
+        for length, (a, b) in enumerate(zip(first.steps, other.steps, strict=False), 1):
+            if what(a) != what(b):
+                return [each._replace(steps=each.steps[:length]) for each in (first, other)]
+    return None
+
+
+def _distance(steps: Steps, others: Steps) -> float:
+    return max(abs(a.coordinate - b.coordinate) for a, b in zip(steps, others, strict=False))
+
+
+def _have_same_numbers(steps: Steps, expected: Steps, again: Steps) -> bool:
+    """Whether two paths have the same states, which may show in the coordinate only much later.
+
+    Counts are left out, and so is what differs even `again`, such as a timing.
+    """
+    rows = [[each.numbers for each in path[: len(steps)]] for path in (steps, expected, again)]
+    if (
+        len({getattr(row, "shape", None) for each in rows for row in each}) > 1
+        or len(set(map(len, rows))) > 1
+    ):
+        return True
+    found, wanted, repeated = (
+        np.nan_to_num(np.array(each, float), posinf=0, neginf=0) for each in rows
+    )
+    room = 1e-3 * np.ptp(wanted, axis=0) + 1e-6 * np.abs(wanted).max(initial=0.0)
+    counts = (found == repeated) & (wanted != np.round(wanted))
+    return not (counts & (np.abs(found - wanted) > room)).any()

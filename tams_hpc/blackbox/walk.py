@@ -10,15 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ..farm.stop import Interrupted
+from ..messages import logger
 from ..stepping.noise import StepNoise
 from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
 from ..stepping.target import HIGHEST, SUMS, Target, noise_in_past
-from ..stepping.view import View
+from ..stepping.view import Sieve, View
 from .logbook import Logbook, Point, Row, Stretch
 from .steering import Steering, entries_of
+from .stores import Kept, LostStateError
 from .walker import Walker, explained
 
 _SECONDS_BETWEEN_CHECKS = 0.05
+
+
+class Trace(NamedTuple):
+    """A segment, the diagnostics along it, and where it branched from another."""
+
+    segment: int
+    rows: list[Row]
+    first_step: int
+    parent: "Trace | None"
 
 
 class Order(NamedTuple):
@@ -28,6 +39,7 @@ class Order(NamedTuple):
         label: What the logbook knows it by.
         start: None for a new trajectory. A score of NaN is yet to be computed.
         known: What an earlier launch has run of it.
+        parent: The segment on which its start lies.
     """
 
     segment: int
@@ -35,6 +47,7 @@ class Order(NamedTuple):
     start: Point | None
     last_step: int
     known: Stretch | None
+    parent: Trace | None
 
     @property
     def resumed(self) -> Point | None:
@@ -48,6 +61,7 @@ class Walk:
 
     Attributes:
         view: Gives the `seen` of each point that a step has led to.
+        sieve: If there is one, only those of these points keep their states that it may want.
         stride: The diagnostics are noted at the steps that this divides; with zero, never.
         check: Told now and then the steps since its last call, and how long the next may take. It
             raises `Interrupted` if the work is to stop.
@@ -60,11 +74,13 @@ class Walk:
     target: Target
     steering: Steering
     view: View | None
+    sieve: Sieve | None
     stride: int
     check: Callable[[int, float], None]
 
     def __post_init__(self) -> None:
         self._n = self._unchecked = 0
+        self._stand_in: Kept | None = None
         self.walker.loudness = self.options.noise_scale
         self._checked, self._call_seconds = -math.inf, 0.0
 
@@ -75,11 +91,18 @@ class Walk:
             self._check(monotonic())
             whole = self._walk(order)
             self.walker.leave()
+            place = self.walker.workplace
+            if place and not any(p.state and place in p.state.folders for p in whole.points):
+                self.logbook.pass_over(place)
         except Interrupted:
             raise
         except Exception as error:
             where = f"{self.noise.stream.purpose}, at time {self.walker.terms.clock.at(self._n):g}"
             raise explained(error, where)  # noqa: B904  (it has set the cause)
+        finally:
+            if self._stand_in is not None:
+                self.walker.store.discard([self._stand_in.name])
+                self._stand_in = None
         return whole
 
     def _walk(self, order: Order) -> Stretch:
@@ -94,20 +117,28 @@ class Walk:
         first = n = self._n
         known, origin = order.known, order.resumed and order.resumed.state
         peak, margin = (known.end.score, known.margin) if known else (-math.inf, -math.inf)
+        best = -math.inf
         points: list[Point] = []
         rows: list[Row] = []
         retried, score, before, has_ended = walker.retried, peak, monotonic(), False
 
         def here(score: float, with_state: bool) -> Point:
             state = walker.keep() if with_state else None
+            if state and state is self._stand_in:
+                state = origin
             return Point(n, score, coordinate, state, past.tolist() if earliest else None, is_over)
 
-        def watched(point: Point, height: float) -> Point:
+        def saved(height: float) -> Point:
+            nonlocal best
             if self.view is None or n == first:
-                return point
-            entries = entries_of(walker)[np.newaxis]
-            (seen,) = self.view(entries, past[np.newaxis], np.array([height]), np.array([n]))
-            return point._replace(seen=seen.tolist())
+                return here(score, options.keep_states)
+            entries, steps = entries_of(walker)[np.newaxis], np.array([n])
+            rows = self.view(entries, past[np.newaxis], np.array([height]), steps)
+            with_state = options.keep_states
+            if with_state and self.sieve is not None and not has_ended:
+                worth = self.sieve(rows, steps, np.array([score])).item()
+                with_state, best = worth >= best, max(worth, best)
+            return here(score, with_state)._replace(seen=rows[0].tolist())
 
         def note(end: Point, is_finished: bool) -> Stretch:
             nonlocal points, rows, retried, origin
@@ -141,7 +172,7 @@ class Walk:
                     is_saved = has_ended or (wants_path and (is_first or n % options.stride == 0))
                 if is_saved:
                     peak = score
-                    points.append(watched(here(score, options.keep_states), height))
+                    points.append(saved(height))
                 if stride and (has_ended or n % stride == 0) and not (is_first and order.start):
                     rows += self._row(n, coordinate)
             now = monotonic()
@@ -173,10 +204,46 @@ class Walk:
         """Set the walker on the path; return the coordinate, the past, and whether it is over."""
         noise, point = partial(self.noise.at, order.segment), order.resumed
         if point is None or point.state is None:
+            assert point is None or point.step == 0, "a path goes on only from a kept state"
             coordinate = self.walker.start(noise)
             return coordinate, np.zeros(noise_in_past(self.target)), self.walker.is_over
-        self.walker.load(point.state, point.step, noise, is_clone=order.known is None)
+        try:
+            self.walker.load(point.state, point.step, noise, is_clone=order.known is None)
+        except LostStateError as error:
+            if not self.walker.terms.habits.repeats:
+                raise
+            self._stand_in = self._retraced(order, point, error)
+            self.walker.load(self._stand_in, point.step, noise, is_clone=order.known is None)
         return point.coordinate, np.array(point.past or ()), point.is_over
+
+    def _retraced(self, order: Order, point: Point, loss: LostStateError) -> Kept:
+        """The lost state of `point`, from the steps of its own path alone."""
+        walker, trace, end = self.walker, order.parent, point.step
+        if not self.logbook.has_lost:
+            logger.warning(f"{loss}, so its path starts again, and gives the same numbers")
+            self.logbook.has_lost = True
+        if order.known is not None:
+            trace = Trace(order.segment, [], order.start.step if order.start else 0, trace)
+        legs = []
+        while trace is not None:
+            legs.append((partial(self.noise.at, trace.segment), range(trace.first_step, end)))
+            end, trace = trace.first_step, trace.parent
+        coordinate, passed = walker.start(legs[-1][0]), list[str]()
+        for noise, steps in reversed(legs):
+            if steps and noise is not legs[-1][0] and (state := walker.keep()):
+                passed += [state.name, *state.folders]
+                walker.leave()
+                walker.load(state, steps.start, noise, is_clone=True)
+            for n in steps:
+                self._check(monotonic())
+                coordinate = walker.advance(n)
+        state = walker.keep()
+        walker.leave()
+        assert state is not None
+        walker.store.discard(set(passed) - {state.name, *state.folders})
+        if coordinate != point.coordinate:
+            raise loss
+        return state
 
     def _score(self, height: float, past: np.ndarray, n: int) -> float:
         if self.steering.is_active(self.walker):

@@ -3,7 +3,7 @@
 import math
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,24 +16,35 @@ from ..farm.mpi import MPI
 from ..forcing.schedule import Schedule
 from ..model.family import Family
 from ..stepping.target import Target
-from .stores import Store
+from .stores import Kept, Store
 
 Noise = Callable[[int], np.random.Generator]
 """The generator of a segment's step from n, and with -1 that of its start."""
 
+ASIDE = 2**50
+"""Added to a step's number, it gives a noise that is no step's own."""
+
 
 class Habits(NamedTuple):
-    """What the set-up has found out about how a model draws its random numbers.
+    """What the trial has found out about a model. Generators have the names of `generators.py`.
 
     Attributes:
-        generators: Those that a simulator draws from besides `rng`. They get keyed seeds too.
+        generators: Those that a simulator was seen to draw from. They are seeded in each step.
         id_bits: The size of a pyREVS model's ids. NumPy's old `seed` refuses large ones.
         deterministic: What a pyREVS model is told. If true, it is to seed itself by its id.
+        idle: The other generators that it might draw from. They are seeded for each segment.
+        carried: The attributes in which a pyREVS model remembers what its state lacks.
+        repeats: Whether the same state and seed are known to give the same step.
+        is_exact: Whether they also give the same bytes as the next state.
     """
 
-    generators: tuple[str, ...] = ()
+    generators: Sequence[str] = ()
     id_bits: int = 62
     deterministic: bool = True
+    idle: Sequence[str] = ()
+    carried: Sequence[str] = ()
+    repeats: bool = True
+    is_exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,8 @@ class Terms:
         schedule: That of the [forcing], if any. A step has the values of its start.
         kicks_clones: Whether `perturb` acts only where a segment branches off.
         failures: The folder for the output of calls that fail.
+        is_strict: Whether the idle generators are seeded in each step too, so that a path does not
+            depend on where its segments begin.
     """
 
     family: Family
@@ -53,13 +66,7 @@ class Terms:
     kicks_clones: bool = False
     failures: Path | None = None
     habits: Habits = field(default_factory=Habits)
-
-
-class Kept(NamedTuple):
-    """A state in the store, and its size in bytes."""
-
-    name: str
-    size: int
+    is_strict: bool = False
 
 
 class Walker(ABC):
@@ -70,6 +77,7 @@ class Walker(ABC):
         has_score: Whether the model has a `score` of its own.
         verdict: Whether the current state is in B, if the model says so in place of the level.
         is_over: Whether the model has ended the path there.
+        workplace: The name of the segment's own folder, if a kept state may need that.
         retried: How many calls it has made again.
         loudness: The factor on the model's noise, if it `can_be_louder`.
         meanwhile: To be called now and then during a long step. It may raise.
@@ -79,6 +87,7 @@ class Walker(ABC):
     store: Store
     needs_folder = has_score = is_over = can_be_louder = False
     verdict: bool | None = None
+    workplace: str | None = None
     retried, loudness = 0, 1.0
 
     def __init__(self, terms: Terms) -> None:
@@ -121,12 +130,16 @@ class Walker(ABC):
         """What a score is learned from: the numbers in this, after a step."""
         return self.diagnostics()
 
-    def digest(self, state: Kept) -> object:
-        """What tells a state from another with the same coordinate, if anything does."""
+    @abstractmethod
+    def digest(self) -> object:
+        """What tells the current state from another with the same coordinate."""
+
+    def contents(self) -> object:
+        """The current state, if its numbers can be seen."""
         return None
 
     def bytes_besides(self) -> int:
-        """What this rank may hold at once, apart from the states that are kept."""
+        """What this rank holds, or may at once, apart from the states that are kept."""
         return 0
 
 

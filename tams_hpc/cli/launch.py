@@ -8,7 +8,8 @@ import sys
 from contextlib import suppress
 
 from ..errors import InputError
-from ..farm.launcher import in_step, launcher, without_step
+from ..farm.environment import change
+from ..farm.launcher import in_step, launcher, step_variables
 from ..farm.startup import YIELDING, has_own_cores
 from ..farm.stop import SIGNALS, STOPPED
 from . import pipes, signalling
@@ -42,10 +43,13 @@ def local_cores() -> int:
     return min(cores or 1, int(granted)) if granted.isdecimal() else cores or 1
 
 
+def mpirun_program() -> str | None:
+    return shutil.which("mpiexec") or shutil.which("mpirun")
+
+
 def mpirun(ranks: int) -> tuple[list[str], dict[str, str]]:
     """The start of a command that runs a program on `ranks` local ranks, and its environment."""
-    program = shutil.which("mpiexec") or shutil.which("mpirun")
-    if program is None:
+    if (program := mpirun_program()) is None:
         raise InputError(
             f"found no mpiexec or mpirun to start {ranks} ranks; pass -n 1, or use srun"
         )
@@ -59,15 +63,16 @@ def mpirun(ranks: int) -> tuple[list[str], dict[str, str]]:
     }
     if ranks > local_cores() or not has_own_cores():
         settings |= YIELDING
-    if os.geteuid() == 0:
-        settings |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     environment = dict(os.environ)
+    if os.geteuid() == 0:
+        environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     if in_step():
         # The step holds the job's cores, so a step that mpiexec asked for would wait for ever.
         spreads = ranks > local_cores() and environment.get("SLURM_JOB_NUM_NODES", "1") != "1"
-        environment = without_step(environment, keep_allocation=spreads)
+        change(environment, dict.fromkeys(step_variables(keep_allocation=spreads)))
         settings["SLURM_OVERLAP"] = "1"
-    return [program, "-n", str(ranks)], settings | environment
+    change(environment, {name: each for name, each in settings.items() if name not in environment})
+    return [program, "-n", str(ranks)], environment
 
 
 def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:

@@ -6,7 +6,7 @@ import os
 import sys
 from importlib import import_module
 
-from ..bindings import is_installed, missing_bindings
+from ..bindings import is_installed, missing_bindings, require_posix
 from ..errors import TamsError
 from ..farm.launcher import (
     UnconnectedError,
@@ -47,10 +47,12 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
         name = arguments.command
         module = "folder_commands" if name in ("status", "report") else name
         return int(getattr(import_module(f".{module}", __package__), name)(arguments))
+    require_posix()
     is_run = arguments.command == "run"
     # Only sampling gains from every core on a small model; `doctor` compares two ranks with one.
     default = {"run": launch.local_cores(), "doctor": 2}.get(arguments.command, 1)
-    ranks = launch.ranks_to_start(arguments.ranks, default if is_installed("mpi4py") else 1)
+    has_mpi = is_installed("mpi4py") and launch.mpirun_program() is not None
+    ranks = launch.ranks_to_start(arguments.ranks, default if has_mpi else 1)
     if ranks > 1 and arguments.command != "slurm":
         if not is_installed("mpi4py"):
             raise TamsError(f"cannot start {ranks} ranks: {missing_bindings()}")

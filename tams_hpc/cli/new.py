@@ -2,13 +2,17 @@
 
 import argparse
 import json
+import re
 import shlex
 from pathlib import Path
 
 from ..errors import InputError
 
 _TEMPLATES = Path(__file__).with_name("templates")
-"""Each file is named KIND.ENDING.txt. In that of a job, $name stands for the model's name."""
+"""Each file is named KIND.ENDING.txt.
+
+In that of a job, $name stands for the model's name, and $word for the same in a program's command.
+"""
 
 
 def new(arguments: argparse.Namespace) -> int:
@@ -16,11 +20,12 @@ def new(arguments: argparse.Namespace) -> int:
     if not name.strip("."):
         raise InputError(f"{str(arguments.name)!r} is no name for a model; try `tams new my_model`")
     quoted, texts = json.dumps(name, ensure_ascii=False)[1:-1], {}
+    names = {"name": quoted, "word": re.sub(r"\{\w+\}", r"{\g<0>}", quoted)}
     for template in sorted(_TEMPLATES.glob(f"{arguments.kind}.*.txt")):
         path = arguments.name.with_name(name + template.suffixes[0])
-        if path.exists():
+        if path.exists() or path.is_symlink():
             raise InputError(f"{path} exists already; choose another name")
-        texts[path] = template.read_text("utf-8").replace("$name", quoted)
+        texts[path] = re.sub(r"\$(name|word)", lambda m: names[m[1]], template.read_text("utf-8"))
     try:
         arguments.name.parent.mkdir(parents=True, exist_ok=True)
         for path, text in texts.items():

@@ -35,6 +35,11 @@ def check_black_box(
         raise InputError(f"[{section}] {name} {words}", key=key)
 
 
+def default_level(family: Family) -> float | None:
+    """The level of a job that gives none. A pyREVS model has that of pyREVS's `targetscore`."""
+    return 0.95 if isinstance(family.describe(), PyrevsModel) else None
+
+
 def _on_stepping(model: object, stepping: Stepping) -> Iterator[Objection]:
     if stepping.engine != "auto":
         yield "stepping.engine", 'must be "auto": a black box takes its own steps'

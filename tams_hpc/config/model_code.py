@@ -12,6 +12,7 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 from ..compiling.frozen import frozen_digest, frozen_values, names_in
+from ..farm.environment import as_the_user_had_it
 from ..model.base import REASSIGNED, AnyModel
 from ..model.instances import is_set_up
 from .imports import is_installed
@@ -21,6 +22,7 @@ _LABELS = REASSIGNED, "time_unit", "diagnostic_labels", "state_labels"
 """Attributes that change no result."""
 
 
+@as_the_user_had_it()
 def code_digests(model: AnyModel, step: float) -> dict[str, str]:
     """A digest of each of the user's functions in `model`, and of each value that they read.
 

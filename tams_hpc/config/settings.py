@@ -10,11 +10,12 @@ import numpy as np
 from ..clock import Clock
 from ..compiling.time_argument import takes_time
 from ..errors import InputError
+from ..farm.environment import as_the_user_had_it
 from ..forcing.schedule import Ramp, Schedule, changing_steps
 from ..sampling.sampler import Sampler
 from ..stepping.kinds import ENGINES, EngineKind
 from ..stepping.target import Target
-from .black_box import check_black_box
+from .black_box import check_black_box, default_level
 from .choice import Choice
 from .forcing import checked_forcing
 from .keys import bind, suggest
@@ -59,6 +60,7 @@ class Settings:
     forcing: Mapping[str, Ramp] = field(default_factory=dict)
 
     @classmethod
+    @as_the_user_had_it()  # making a model may start a program
     def check(cls, tables: Tables, choose: Choose) -> "Settings":
         for name in tables:
             if name not in (known := ["model", "forcing", *SECTIONS]):
@@ -75,6 +77,8 @@ class Settings:
         may_grow = "realizations" not in tables.get("sampling", {})
         may_grow &= made["sampling"].relative_error is None
         has_level = "level" in tables.get("event", {})
+        if not has_level and model.is_black_box and (level := default_level(model.family)):
+            made["event"], has_level = replace(made["event"], level=level), True
         return cls(model, **made, has_level=has_level, may_grow=may_grow, forcing=forcing)
 
     def __post_init__(self) -> None:

@@ -1,12 +1,11 @@
-"""Checks that a black box keeps the contract. They take about twenty steps, or ten dear ones."""
+"""Checks that a black box keeps the contract. They are those of a run's own trial."""
 
-from collections.abc import Callable
 from functools import partial
 
-from ..analysis.black_box import terms_of
+from ..analysis.black_box import terms_of, trial_of
 from ..analysis.event import require_start_outside
 from ..blackbox.program import InputChangedError
-from ..blackbox.trial import Finding, Trial, trying
+from ..blackbox.trial import Trial
 from ..config.settings import Settings
 from ..errors import TamsError
 from ..farm.collective import on_root
@@ -20,21 +19,19 @@ def check_black_box(settings: Settings, world: MPI.Comm) -> list[Check]:
 
 
 def _checks(settings: Settings) -> list[Check]:
+    checks = []
     try:
-        with trying(terms_of(settings, None), settings.last_step, None) as trial:
-            size = trial.first.state.size
-            step = f"it took {trial.seconds:.2g} s, and gave a state of {size:,} bytes"
-            return [
-                Check("time step", True, step),
-                attempt("event", partial(_event, settings, trial)),
-                attempt("seed", partial(_verdict, trial.on_seed)),
-                attempt("repeating", partial(_verdict, trial.on_repeating)),
-                attempt("restart", partial(_verdict, trial.on_restart)),
-                attempt("input state", partial(_verdict, trial.on_input)),
-            ]
+        with trial_of(settings, terms_of(settings, None)) as trial:
+            trial.start_values()
+            step = f"it took {trial.seconds:.2g} s, and gave a state of {trial.state_bytes:,} bytes"
+            checks += [Check("time step", True, step)]
+            checks += [attempt("event", partial(_event, settings, trial))]
+            for name, finding in trial.findings():
+                checks.append(Check(name, *finding))
     except TamsError as error:
         name = "input state" if isinstance(error, InputChangedError) else "time step"
-        return [Check(name, False, str(error))]
+        return [*(each for each in checks if each.name != name), Check(name, False, str(error))]
+    return checks
 
 
 def _event(settings: Settings, trial: Trial) -> Verdict:
@@ -43,9 +40,3 @@ def _event(settings: Settings, trial: Trial) -> Verdict:
     what = f", for its mean over {event.average_over:g}" if event.average_over else ""
     value = f"the coordinate is {trial.first.coordinate:.4g} after a step"
     return True, f"{value}; the level is {event.level:g}{what}"
-
-
-def _verdict(find: Callable[[], Finding]) -> Verdict:
-    """What the trial cannot tell is said, and is no failure."""
-    passed, detail = find()
-    return passed is not False, detail

@@ -1,48 +1,54 @@
 """Calling a program from a rank: with no shell, within a time limit, and leaving no process."""
 
 import os
-import re
 import select
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import IO
 
 from . import reaper
-from .launcher import in_step, without_step
+from .environment import users_environment
 
-_OF_A_RANK = re.compile(
-    r"(OMPI|ORTE|PRTE|PMIX|HYDRA|HYDI|PALS|I_MPI_INFO|I_MPI_HYDRA_UUID|MPI_LOCAL|TAMS_LAUNCHED).*"
-    r"|SLURM_(PROCID|LOCALID|NODEID|GTIDS|TASK_PID|MPI_TYPE|(STEP|SRUN|PMI|CPU_BIND|PTY).*)"
-    r"|MPIR_CVAR_CH3_INTERFACE_HOSTNAME"
-)
-"""The variables by which a launcher tells a process that it is a rank."""
-_OF_THE_USER = re.compile(
-    r"OMPI_ALLOW_RUN_AS_ROOT.*|OMPI_(CC|CXX|FC)|HYDRA_(LAUNCHER|BOOTSTRAP|IFACE).*|PMIX_.*PREFIX"
-    r"|(OMPI|PRTE)_MCA_(btl|pml|mtl|osc|coll|io|rmaps|hwloc|oob_tcp|plm_rsh|mpi_yield).*"
-)
-"""Those among them that are settings, which a program's own mpiexec may need."""
+MOST_OUTPUT = 2**24
+"""The bytes at the end of a call's output that are sure to be kept."""
 
 _POLL_SECONDS = 0.05
-_TAIL_BYTES = 2**20
+_LATE_SECONDS = 2.0
+"""How long output may take to come after its program has ended, as it does through `tee`."""
 
 
-def own_environment() -> dict[str, str]:
-    """This process's environment, as it would be if no launcher had started it as a rank."""
-    kept = without_step(dict(os.environ), keep_allocation=True)
-    kept = {n: v for n, v in kept.items() if _OF_THE_USER.match(n) or not _OF_A_RANK.fullmatch(n)}
-    # This rank's step holds the job's cores, so a step that the program asked for would wait.
-    return kept | {"SLURM_OVERLAP": "1"} if in_step() else kept
+class Output:
+    """The end of what a call has written to one of its streams.
+
+    Attributes:
+        is_cut: Whether there was more before.
+    """
+
+    def __init__(self) -> None:
+        self.tail, self.is_cut = bytearray(), False
+
+    def add(self, data: bytes) -> None:
+        self.tail += data
+        if len(self.tail) > 2 * MOST_OUTPUT:
+            del self.tail[:-MOST_OUTPUT]
+            self.is_cut = True
+
+    def last_lines(self, count: int) -> list[str]:
+        """Its last lines that are not blank."""
+        lines = self.tail.decode(errors="replace").splitlines()
+        return [line.strip() for line in lines if line.strip()][-count:]
 
 
 class Caller:
     """Runs one command at a time in `folder`. Whatever it started ends at `close`, or with us.
+
+    The output comes through pipes. A file could fill its disk, and a program that opened
+    /dev/stdout would write over the start of it.
 
     Attributes:
         output, errors: What the last command wrote to its standard output and its standard error.
@@ -50,10 +56,10 @@ class Caller:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._mark = os.fspath(folder), uuid.uuid4().hex
-        variables = own_environment() | {reaper.MARK: self._mark, "PWD": self._folder}
+        variables = users_environment() | {reaper.MARK: self._mark, "PWD": self._folder}
         self._environment = {os.fsencode(n): os.fsencode(v) for n, v in variables.items()}
-        # Files, since a pipe would block a talkative program, and be held open by its children.
-        self.output, self.errors = (tempfile.TemporaryFile(buffering=0) for _ in range(2))  # noqa: SIM115
+        self.output, self.errors = Output(), Output()
+        self._patience = _LATE_SECONDS
         self._reaper = subprocess.Popen(
             [sys.executable, "-I", "-S", reaper.__file__, self._mark],
             bufsize=0,
@@ -70,37 +76,55 @@ class Caller:
 
         `meanwhile` is called now and then, and may raise to end the command.
         """
-        for file in self.output, self.errors:
-            if file.tell():
-                file.seek(0)
-                file.truncate()
-        child = subprocess.Popen(
-            words,
-            cwd=self._folder,
-            env=self._environment,
-            stdin=subprocess.DEVNULL,
-            stdout=self.output,
-            stderr=self.errors,
-            start_new_session=True,
-        )
-        try:
+        self.output, self.errors = Output(), Output()
+        with ExitStack() as stack:
+            (output, outlet), (errors, error_outlet) = os.pipe(), os.pipe()
+            stack.callback(os.close, output)
+            stack.callback(os.close, errors)
+            try:
+                child = subprocess.Popen(
+                    words,
+                    cwd=self._folder,
+                    env=self._environment,
+                    stdin=subprocess.DEVNULL,
+                    stdout=outlet,
+                    stderr=error_outlet,
+                    start_new_session=True,
+                )
+            finally:
+                os.close(outlet)
+                os.close(error_outlet)
+            stack.callback(self._end, child)
             self._tell_reaper(b"%d\n" % child.pid)
-            status = _wait(child, timeout, meanwhile)
-        finally:
-            if child.returncode != 0:
-                reaper.end_children(self._mark, child.pid)
-            with suppress(OSError):  # it may have left something running in the background
-                os.killpg(child.pid, signal.SIGKILL)
-            child.wait()
-            self._tell_reaper(b"\n")
-        return status
+            streams = _Streams({output: self.output, errors: self.errors})
+            if (status := _wait(child, streams, timeout, meanwhile)) is not None:
+                self._drain(streams, output)
+            return status
 
     def close(self) -> None:
         reaper.end_children(self._mark, None)
         self._reaper.kill()
         self._reaper.communicate()
-        self.output.close()
-        self.errors.close()
+
+    def _drain(self, streams: "_Streams", output: int) -> None:
+        """Read to the end. A helper that stays in the background may hold the pipe for ever."""
+        deadline = time.monotonic() + self._patience
+        while streams.read(0.0) and time.monotonic() < deadline:
+            pass
+        length = len(self.output.tail)
+        while output in streams.open and (left := deadline - time.monotonic()) > 0:
+            streams.read(left)
+        if output in streams.open:
+            is_idle = len(self.output.tail) == length and self.output.tail.endswith(b"\n")
+            self._patience = _POLL_SECONDS if is_idle else _LATE_SECONDS
+
+    def _end(self, child: subprocess.Popen[bytes]) -> None:
+        if child.returncode != 0:
+            reaper.end_children(self._mark, child.pid)
+        with suppress(OSError):  # it may have left something running in the background
+            os.killpg(child.pid, signal.SIGKILL)
+        child.wait()
+        self._tell_reaper(b"\n")
 
     def _tell_reaper(self, line: bytes) -> None:
         assert self._reaper.stdin is not None
@@ -108,30 +132,49 @@ class Caller:
             self._reaper.stdin.write(line)
 
 
-def last_lines(file: IO[bytes], count: int) -> list[str]:
-    """The last lines of a `Caller`'s output that are not blank."""
-    end = file.tell()
-    tail = os.pread(file.fileno(), min(end, _TAIL_BYTES), max(end - _TAIL_BYTES, 0))
-    lines = tail.decode(errors="replace").splitlines()
-    return [line.strip() for line in lines if line.strip()][-count:]
+class _Streams:
+    """The pipes of a call that are still `open`, each with the `Output` that it fills."""
+
+    def __init__(self, pipes: dict[int, Output]) -> None:
+        self.open, self.poller = pipes, select.poll()
+        for descriptor in pipes:
+            self.poller.register(descriptor, select.POLLIN)
+
+    def read(self, seconds: float) -> bool:
+        """Wait for the `poller` so long, and take what has come. False if nothing happened."""
+        events = self.poller.poll(1000 * seconds)
+        for descriptor in (each for each, _ in events if each in self.open):
+            if data := os.read(descriptor, 2**16):
+                self.open[descriptor].add(data)
+            else:
+                self.poller.unregister(descriptor)
+                del self.open[descriptor]
+        return bool(events)
 
 
 def _wait(
-    child: subprocess.Popen[bytes], timeout: float | None, meanwhile: Callable[[], None]
+    child: subprocess.Popen[bytes],
+    streams: _Streams,
+    timeout: float | None,
+    meanwhile: Callable[[], None],
 ) -> int | None:
     """`Popen.wait` with a time limit sleeps in steps, which would double a quick call's time."""
-    deadline, poller, handle = time.monotonic() + (timeout or float("inf")), select.poll(), None
+    looked, handle = time.monotonic(), None
+    deadline = looked + (timeout or float("inf"))
     with suppress(AttributeError, OSError):  # only Linux has it, from 5.3 on
-        poller.register(handle := os.pidfd_open(child.pid), select.POLLIN)
+        streams.poller.register(handle := os.pidfd_open(child.pid), select.POLLIN)
     try:
-        while (left := deadline - time.monotonic()) > 0:
-            if handle is None:
+        while child.poll() is None and (now := time.monotonic()) < deadline:
+            if now - looked >= _POLL_SECONDS:
+                meanwhile()
+                looked = now
+            if handle is None and not streams.open:
                 with suppress(subprocess.TimeoutExpired):
-                    return child.wait(min(left, _POLL_SECONDS))
-            elif poller.poll(1000 * min(left, _POLL_SECONDS)):
-                return child.wait()
-            meanwhile()
-        return child.poll()
+                    child.wait(_POLL_SECONDS)
+            else:
+                streams.read(min(deadline - now, _POLL_SECONDS))
+        return child.returncode
     finally:
         if handle is not None:
+            streams.poller.unregister(handle)
             os.close(handle)

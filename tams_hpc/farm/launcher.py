@@ -9,6 +9,7 @@ from pathlib import Path
 from ..bindings import is_installed
 from ..errors import InputError
 from . import library
+from .environment import change
 
 _STEP_VARIABLES = re.compile(r"SLURM_(STEP_?ID|STEP_NUM_TASKS)|PMI_.*|PMIX_(?!MCA_|.*PREFIX).*")
 """They tell an MPI library that it is a task of a step, and where to find the others."""
@@ -65,20 +66,19 @@ def can_connect() -> bool:
     return library.may_speak(offered)
 
 
-def without_step(environment: dict[str, str], keep_allocation: bool = False) -> dict[str, str]:
-    """An `environment` in which MPI starts as it does outside any launcher."""
-    return {
-        name: value
-        for name, value in environment.items()
-        if not _STEP_VARIABLES.fullmatch(name)
-        and (keep_allocation or name not in _ALLOCATION_VARIABLES)
-    }
+def step_variables(keep_allocation: bool = False) -> list[str]:
+    """The variables without which MPI starts as it does outside any launcher."""
+    return [
+        name
+        for name in os.environ
+        if _STEP_VARIABLES.fullmatch(name)
+        or (name in _ALLOCATION_VARIABLES and not keep_allocation)
+    ]
 
 
 def start_alone() -> None:
     """Make MPI, which has not started yet, start with this process as its only rank."""
-    for name in os.environ.keys() - without_step(dict(os.environ)).keys():
-        del os.environ[name]
+    change(os.environ, dict.fromkeys(step_variables()))
 
 
 class UnconnectedError(InputError, SystemExit):

@@ -2,7 +2,7 @@
 
 try:
     from mpi4py import MPI
-except ModuleNotFoundError:
+except (ImportError, RuntimeError):  # a wheel of mpi4py may find no MPI library
     from . import one_process as MPI  # type: ignore[no-redef]
 
 __all__ = ["MPI"]

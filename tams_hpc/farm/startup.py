@@ -4,6 +4,7 @@ import os
 import sys
 
 from . import library
+from .environment import change
 from .launcher import can_connect, in_step, launcher, start_alone
 
 YIELDING = {
@@ -42,8 +43,7 @@ def prepare_mpi(apart: bool = False) -> None:
         return
     if {"PMI_RANK", "PMIX_RANK"} <= os.environ.keys() and not library.may_speak({"pmix"}):
         # MPICH's mpiexec ran within srun --mpi=pmix, and MPICH aborts if it is offered both.
-        for name in [name for name in os.environ if name.startswith("PMIX_")]:
-            del os.environ[name]
+        change(os.environ, {name: None for name in os.environ if name.startswith("PMIX_")})
     is_lone_task = started.name == "srun" and started.size == 1
     # SLURM's PMIx lets a task start MPI once, but a task that is a script may run many commands.
     if (is_lone_task and "PMIX_RANK" in os.environ) or (
@@ -51,8 +51,7 @@ def prepare_mpi(apart: bool = False) -> None:
     ):
         start_alone()
     elif not has_own_cores() and _is_on_one_machine(started.size):
-        for name, value in YIELDING.items():
-            os.environ.setdefault(name, value)
+        change(os.environ, {n: value for n, value in YIELDING.items() if n not in os.environ})
 
 
 def _is_on_one_machine(ranks: int | None) -> bool:

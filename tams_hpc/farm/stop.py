@@ -2,11 +2,14 @@
 
 import signal
 import time
+from collections.abc import Callable
 
-SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+SIGNALS = tuple(getattr(signal, n) for n in ("SIGTERM", "SIGUSR1", "SIGINT") if hasattr(signal, n))
 
 STOPPED = 75
 """The exit status of a run that stopped early and can be resumed (EX_TEMPFAIL)."""
+
+_SECONDS_BETWEEN_LOOKS = 2.0
 
 
 class Interrupted(Exception):
@@ -19,6 +22,12 @@ class Stop:
     def __init__(self, walltime: float | None = None) -> None:
         self._deadline = time.monotonic() + (float("inf") if walltime is None else walltime)
         self._signalled = self.is_listening = False
+        self._reason: Callable[[], bool] = bool
+        self._looked = 0.0
+
+    def heed(self, reason: Callable[[], bool]) -> None:
+        """Also stop once `reason` holds. It is asked only now and then."""
+        self._reason, self._looked = reason, time.monotonic()
 
     def listen(self) -> None:
         """Catch the stop signals from now on. A second Ctrl-C interrupts at once."""
@@ -32,6 +41,10 @@ class Stop:
 
     def wanted(self, next_chance: float = 0.0) -> bool:
         """Whether to stop now, if the next chance to do so comes in `next_chance` seconds."""
+        if (now := time.monotonic()) > self._looked + _SECONDS_BETWEEN_LOOKS:
+            self._looked = now
+            if self._reason():
+                self._deadline = now
         return self._signalled or next_chance > self.seconds_left()
 
     def _note(self, number: int, _: object) -> None:

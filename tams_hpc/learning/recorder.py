@@ -81,7 +81,8 @@ class Recorder(Engine):
         self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
         whole = replace(options, save_at=SaveAt.PATH, stride=self._stride)
-        result, features = self._inner.watch(stream, starts, segments, whole, self._features)
+        watching = self._features, self._scores
+        result, features = self._inner.watch(stream, starts, segments, whole, *watching)
         steps, heights, handles = result.points
         if not features.size:  # all began in B
             features = np.zeros((len(steps), self._features.count))

@@ -16,7 +16,10 @@ from .base import BlackBox
 NAME = "program"
 OWN_KEYS = ("command", "start", "timeout", "retries", "time_unit")
 
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+_MOST_RETRIES = 100
+
+_PLACEHOLDER = re.compile(r"\{(\{\w+\})\}|\{(\w+)\}")
+"""A name in double braces stands for itself in single ones."""
 _OURS = ("restart_in", "restart_out", "time", "step", "seed", "python")
 
 
@@ -43,8 +46,9 @@ class Program(BlackBox):
     def __post_init__(self) -> None:
         if self.timeout is not None and self.timeout <= 0:
             raise _fault("timeout", f"must be positive, not {self.timeout:g}")
-        if self.retries < 0:
-            raise _fault("retries", f"must be zero or positive, not {self.retries}")
+        if not 0 <= self.retries <= _MOST_RETRIES:
+            rule = f"zero or positive, and at most {_MOST_RETRIES}"
+            raise _fault("retries", f"must be {rule}, not {self.retries}")
         if not self.start:
             raise _fault("start", "must name at least one state")
         if any("\0" in word for word in (*self.command, *self.start)):
@@ -54,7 +58,7 @@ class Program(BlackBox):
     @cached_property
     def placeholders(self) -> set[str]:
         """The names that stand in braces. Those that mean nothing to us are left as they are."""
-        return {name for word in self.command for name in _PLACEHOLDER.findall(word)}
+        return {name for word in self.command for _, name in _PLACEHOLDER.findall(word) if name}
 
     @cached_property
     def starts(self) -> list[Path]:
@@ -74,15 +78,17 @@ class Program(BlackBox):
         known = {"python": sys.executable, **self.parameters, **values}
 
         def fill(found: re.Match[str]) -> str:
-            return _text(known[found[1]]) if found[1] in known else found[0]
+            return _text(known[found[2]]) if found[2] in known else found[1] or found[0]
 
         return [_PLACEHOLDER.sub(fill, word) if "{" in word else word for word in self.command]
 
     def _check_placeholders(self) -> None:
         known = [*_OURS, *self.parameters]
         for name in sorted(self.placeholders.difference(known)):
-            if close := difflib.get_close_matches(name.lower(), known, 1, 0.75):
-                raise _fault("command", f"has {{{name}}}; did you mean {{{close[0]}}}?")
+            is_shells = any(f"${{{name}}}" in word for word in self.command)
+            if not is_shells and (close := difflib.get_close_matches(name.lower(), known, 1, 0.75)):
+                escape = f"To keep the braces, write {{{{{name}}}}}"
+                raise _fault("command", f"has {{{name}}}; did you mean {{{close[0]}}}? {escape}")
         for name, what in ("restart_in", "reads"), ("restart_out", "writes"):
             if name not in self.placeholders:
                 raise _fault("command", f"lacks {{{name}}}, the state that the program {what}")

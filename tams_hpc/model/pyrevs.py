@@ -23,6 +23,13 @@ class PyrevsModel(BlackBox):
 
 def as_factory(target: Callable[..., Any]) -> Callable[..., Any]:
     """`target` itself or, if it is a pyREVS model, a factory that takes its parameters."""
+    if isinstance(target, type) and _base(target, "pytams"):
+        raise InputError(
+            f"{target.__name__} was written for pyTAMS 1.0, which has since become pyREVS. Models "
+            "of pyREVS 1.1 and later run unchanged: derive it from "
+            "pyrevs.core.ForwardModelBaseClass, whose params are the keys of [model] alone",
+            key="model.name",
+        )
     if not isinstance(target, type) or _base(target) is None:
         return target
     if inspect.isabstract(target):
@@ -43,6 +50,6 @@ def as_factory(target: Callable[..., Any]) -> Callable[..., Any]:
     return factory
 
 
-def _base(kind: type) -> type | None:
-    theirs = (each for each in kind.__mro__ if each.__module__.partition(".")[0] == "pyrevs")
+def _base(kind: type, package: str = "pyrevs") -> type | None:
+    theirs = (each for each in kind.__mro__ if each.__module__.partition(".")[0] == package)
     return next((each for each in theirs if each.__name__ == "ForwardModelBaseClass"), None)

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..errors import TamsError
 from ..model.picture import Picture
-from ..storage.atomic import write_bytes
+from ..storage.ownership import Ledger
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "png": {"pil_kwargs": {"compress_level": 3}},
@@ -113,9 +113,9 @@ def render(figure: Figure, kind: str, dpi: int) -> bytes:
 
 def save_figure(figure: Figure, path: Path) -> Path:
     """Write `path` with the endings .png and .pdf, and name the first."""
+    images = {f"{path.stem}.{kind}": render(figure, kind, 150) for kind in ("png", "pdf")}
     try:
-        for kind in "png", "pdf":
-            write_bytes(path.with_suffix(f".{kind}"), render(figure, kind, 150))
+        Ledger(path.parent).write(images)
     except OSError as error:
         raise TamsError(f"cannot write the figure {path}: {error.strerror}") from None
     return path.with_suffix(".png")

@@ -4,12 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import InputError, TamsError
+from ..errors import TamsError
 from ..results.statistics import Statistics
 from ..storage.atomic import write_bytes
 from ..storage.folder import Folder
+from ..storage.ownership import in_the_way
 from .data import RenderedFigure, ReportData, is_complete
-from .filenames import FIGURES, JOB, PAGE, TABLE, all_files, figure_file, has_foreign_page
+from .filenames import (
+    FIGURES,
+    JOB,
+    PAGE,
+    TABLE,
+    figure_file,
+    has_foreign_page,
+    ledger_of,
+    part_names,
+)
 from .repeat import job_text
 from .table import csv_text
 
@@ -41,8 +51,6 @@ def write_report(
 def _write(data: ReportData, out: Path) -> Report:
     from .page import render_page  # here, so that reading a run does not wait for Jinja
 
-    if has_foreign_page(out):
-        raise InputError(f"{out / PAGE} was not written by tams, and stays; move it away")
     figures, failures = {}, []
     for name in FIGURES:
         try:
@@ -56,20 +64,21 @@ def _write(data: ReportData, out: Path) -> Report:
         for name, figure in figures.items()
         for kind, image in figure.images.items()
     }
-    texts = {
-        TABLE: csv_text(data.results),
-        JOB: job,
-        PAGE: render_page(data, figures, failures, job),
-    }
+    drawn = [out / name for name in contents]
+    texts = {TABLE: csv_text(data.results), JOB: job}
     contents |= {name: text.encode(errors="replace") for name, text in texts.items()}
+    parts = {Path(name).name: content for name, content in contents.items()}
+    page = render_page(data, figures, failures, job).encode(errors="replace")
+    if data.folder is not None:
+        data.folder.require_run()
     try:
-        for name, content in contents.items():
-            write_bytes(out / name, content)
-        for name in set(all_files()) - set(contents):
-            (out / name).unlink(missing_ok=True)
+        if has_foreign_page(out):
+            raise in_the_way(out / PAGE)
+        (ledger := ledger_of(out)).write(parts)
+        write_bytes(out / PAGE, page)
+        ledger.remove(set(part_names()) - parts.keys())
     except OSError as error:
         raise TamsError(f"cannot write the report in {out}: {error.strerror}") from None
-    drawn = [out / name for name in contents if name not in texts]
     return Report(out / PAGE, out / TABLE, out / JOB, drawn, failures)
 
 

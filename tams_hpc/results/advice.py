@@ -144,12 +144,12 @@ def _on_solver(result: Statistics) -> Iterator[str]:
 
 
 def _on_calls(result: Statistics) -> Iterator[str]:
+    is_tried = "probe" in result.status.get("black_box", {}).get("trial", ())
     if retried := int(result.tally("retried_calls").sum()):
         yield (
             f"{retried} of {result.steps + retried} calls of the program crashed or timed out, and "
-            "were made again on the same seed. The estimate stands if the machine was at fault. If "
-            "the path was, as when a model blows up, such paths are missing; see the output in the "
-            "folder failed"
+            "were made again on the same seed; their output is in the folder failed. The estimate "
+            f"stands {'because' if is_tried else 'only if'} the program's steps repeat"
         )
 
 

@@ -5,11 +5,14 @@ from .statistics import Statistics, sign_of
 
 _MOST_SECOND_CROSSINGS, _FEWEST = 0.25, 4
 """The share of the lines that may leave B again, once so many do."""
+_FEWEST_PEAKS = 20
 
 
 def refusal_of(result: Statistics) -> InputError | None:
     if result.missing or not result.realizations:
         return None
+    if (twins := _of_twins(result)) is not None:
+        return twins
     if not result.tally("touches").sum() or any(each.estimate for each in result.realizations):
         return _of_lines(result)
     level = result.settings["event"]["level"]
@@ -20,6 +23,22 @@ def refusal_of(result: Statistics) -> InputError | None:
         f"{level:g}; for a count, halfway to the next value",
         key="event.level",
     )
+
+
+def _of_twins(result: Statistics) -> InputError | None:
+    """Two realizations that agree in many different numbers had the same noise."""
+    first: dict[tuple[bytes, int], int] = {}
+    for each in result.realizations if "black_box" in result.status else ():
+        if len(set(each.peaks.tolist())) > _FEWEST_PEAKS:
+            twin = first.setdefault((each.peaks.tobytes(), each.steps), each.index)
+            if twin != each.index:
+                return InputError(
+                    f"realizations {twin} and {each.index} took the very same paths, so the "
+                    "model's seeds repeat, and the error bar would be false. Let it draw all its "
+                    "noise from the seed that it is given, and start again with --overwrite",
+                    key="model",
+                )
+    return None
 
 
 def _of_lines(result: Statistics) -> InputError | None:

@@ -16,7 +16,7 @@ from .noise import Stream
 from .runner import Runner
 from .segments import ORIGIN, PathPoints, SegmentOptions, Segments, filled
 from .target import noise_in_past
-from .view import View
+from .view import Sieve, View
 
 Start = np.ndarray | Callable[[Stream, int, np.ndarray | None], np.ndarray]
 """The stored state from which trajectories start, or a function that draws that of a segment. It
@@ -81,6 +81,7 @@ class ArrayEngine(ReplayingEngine):
         segments: np.ndarray,
         options: SegmentOptions,
         view: View,
+        sieve: Sieve | None = None,
     ) -> tuple[Segments, np.ndarray]:
         result = self.run(stream, starts, segments, replace(options, keep_states=True))
         (steps, scores, handles), size = result.points, self.runner.stepper.size

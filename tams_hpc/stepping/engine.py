@@ -10,7 +10,7 @@ from ..clock import Clock
 from .noise import Stream
 from .segments import PathPoints, SegmentOptions, Segments
 from .target import Target
-from .view import View
+from .view import Sieve, View
 
 
 class Engine(ABC):
@@ -59,6 +59,7 @@ class Engine(ABC):
         segments: np.ndarray,
         options: SegmentOptions,
         view: View,
+        sieve: Sieve | None = None,
     ) -> tuple[Segments, np.ndarray]:
         """`run`, and a row from the `view` for each point. That of a start means nothing."""
         raise TypeError(f"the {self.name} engine does not show its states")

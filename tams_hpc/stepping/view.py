@@ -18,6 +18,10 @@ The entries and the pasts have a row for each point. A past is laid out as `targ
 the red noise, which is among the entries. If there is one, it stands in for the height.
 """
 
+Sieve = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Rates points by their rows, steps and scores. Of the states within a segment, the caller will use
+only those that are rated at least as high as all before them."""
+
 
 class UnlearnableError(ModelError):
     """No score can be learned from what the model shows."""

@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Iterator
@@ -43,7 +44,7 @@ def remove_abandoned(folder: Path) -> None:
         for path in folder.rglob(f".*.{'[0-9a-f]' * 32}.tmp"):
             with suppress(OSError):
                 if time.time() - path.stat().st_mtime > 86400:
-                    path.unlink()
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 class Scratch(io.FileIO):

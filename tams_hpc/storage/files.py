@@ -15,12 +15,16 @@ from typing import IO, Any, Self, TypeVar
 import h5py
 
 from ..errors import InputError, TamsError
-from . import atomic, retries
+from . import atomic, checksums, retries
+from .ownership import in_the_way, is_foreign
 from .retries import StorageError
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+_INTERNAL = "job", "status", "realization", "checkpoint", "set-up"
+"""The kinds of files that only we read. From version 3 on, each ends with its checksum."""
 
 LIBRARY_VERSIONS = ("v108", "v110")
 """The releases of HDF5 whose layouts a file may use."""
@@ -40,6 +44,8 @@ def create(
     path: Path, kind: str, replace: bool = True, start: IO[bytes] | None = None
 ) -> Iterator[h5py.File]:
     """A new file of this `kind`, which begins as a copy of the HDF5 file `start`, if any."""
+    if kind not in _INTERNAL and is_foreign(path):
+        raise in_the_way(path)
     try:
         with atomic.writing(path, replace) as raw:
             if start is not None:
@@ -50,6 +56,8 @@ def create(
                 file.attrs["format"] = f"tams_hpc {kind}"
                 file.attrs["format_version"] = FORMAT_VERSION
                 yield file
+            if kind in _INTERNAL:
+                checksums.seal(raw)
     except OSError as error:
         raise StorageError(
             f"cannot write {path}: {error.strerror or error}. What had finished is safe; "
@@ -140,10 +148,15 @@ class Reader:
         if self._whole and watched.seek(0, os.SEEK_END) <= LARGEST_WHOLE:
             watched.seek(0)
             watched = _Watched(io.BytesIO(watched.read()), self._errors)
+        is_intact = checksums.is_intact(watched) if self._kind in _INTERNAL else True
+        if is_intact is False:
+            raise KeyError("it does not match its checksum")
         file = self._opened.enter_context(h5py.File(watched, "r"))
         if file.attrs["format"] != f"tams_hpc {self._kind}":
             raise KeyError(f"it is no {self._kind} file")
         require_readable(self._path, file.attrs["format_version"])
+        if not is_intact and file.attrs["format_version"] > 2:
+            raise KeyError("its end is missing")
         self._file = file
         return file
 

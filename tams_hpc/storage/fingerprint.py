@@ -1,11 +1,11 @@
 """Which model stored work belongs to."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 """The values may differ by this on another machine, rank count or release. It is about relative."""
 _OF_TIME = {"equations at later times", "coordinate at later times"}
 
@@ -22,7 +22,7 @@ class Fingerprint:
             It is empty until the model has been set up.
         code: For a model made in Python, digests of its functions and of the values that they
             read, and which "python" compiled them.
-        files: For a program, digests of its starts and of the files that its command names.
+        files: For a black box, digests of the files that it reads, as far as they are known.
     """
 
     chosen: Sequence[str] = ()
@@ -31,6 +31,14 @@ class Fingerprint:
     values: Mapping[str, Sequence[float]] = field(default_factory=dict)
     code: Mapping[str, str] = field(default_factory=dict)
     files: Mapping[str, str] = field(default_factory=dict)
+
+    def completed_by(self, new: "Fingerprint") -> "Fingerprint":
+        """This stored one, with what a `new` one of the same model has besides."""
+        if not self.values:
+            return new
+        values, files = {**new.values, **self.values}, {**new.files, **self.files}
+        sizes = [*self.sizes, *new.sizes[len(self.sizes) :]]
+        return replace(self, sizes=sizes, values=values, files=files)
 
     def differences(self, stored: "Fingerprint") -> Iterator[str]:
         """How this model differs from the `stored` one, as far as both are known."""
@@ -62,6 +70,6 @@ def changed_parts(
         if part in stored
         and not (
             len(values[part]) == len(stored[part])
-            and np.allclose(values[part], stored[part], rtol=0, atol=_ROUNDING)
+            and np.allclose(values[part], stored[part], rtol=0, atol=ROUNDING)
         )
     ]

@@ -1,7 +1,8 @@
 """A run's folder. docs/results.md gives the layout.
 
 No file is ever changed in place, and whoever computes a realization writes the same numbers. So
-any number of launches can share a folder with no locks. Nothing here is collective.
+any number of launches can share a folder with no locks. Each file names its run, so that none of a
+run that `--overwrite` has discarded is ever counted. Nothing here is collective.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ import json
 import os
 import re
 import tempfile
+import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -26,10 +28,13 @@ from ..results.realization import Realization, TransitionPath
 from ..results.sizing import assemble
 from ..results.statistics import Statistics
 from . import atomic, files, retries
+from .checksums import put_text, text_in
 from .files import DamagedFileError
 from .header import Header, to_json
 from .merge import IncrementalMerge
+from .ownership import in_the_way, is_foreign, remove_own, require_within
 from .realizations import read_realization, write_realization
+from .retries import StorageError
 from .step_log import remove
 
 T = TypeVar("T")
@@ -38,17 +43,35 @@ _LARGEST_IMAGE = 2**20
 """A realization with a larger file is merged from the disk, not from a message."""
 
 
+_COPY = r"(\.\d+)?"
+"""How the name of a folder of steps may end; see `tenancy.py`."""
+
+
+class TakenOverError(StorageError):
+    """The run that a launch was working on is no longer in its folder."""
+
+
+class _OtherRunError(Exception):
+    """A file was written for a run that has been discarded."""
+
+
 def run_folder(path: Path) -> Path:
     """`path` is a run's folder, or the `results.h5` in it."""
     return path.parent if path.name == "results.h5" else path
 
 
 class Folder:
-    """The files of one run. `warn` is told of damaged ones, whose work is then done again."""
+    """The files of one run. `warn` is told of damaged ones, whose work is then done again.
+
+    Attributes:
+        claimed: The `run` of the header that this launch works on, once it has one.
+    """
 
     def __init__(self, path: Path, warn: Callable[[str], None] = warnings.warn) -> None:
         self.path, self._warn = path, warn
         self.merged, self._parts = path / "results.h5", path / "parts"
+        self.claimed: str | None = None
+        self._run: str | None = None
         self._damaged: set[str] = set()
         # A finished realization never changes, so it is read once. These have no paths.
         self._known: dict[int, dict[int, Realization]] = defaultdict(dict)
@@ -58,38 +81,107 @@ class Folder:
     def header(self) -> Header | None:
         """What the folder holds a run of, if anything."""
         damage = None
-        for path, kind in (self._parts / "job.h5", "job"), (self.merged, "results"):
+        for path, kind in self._headers():
             try:
-                return files.fetch(path, kind, Header.read)
+                header = files.fetch(path, kind, Header.read)
             except retries.ABSENT:
                 continue
             except DamagedFileError as error:
-                damage = error
+                damage = in_the_way(path) if is_foreign(path) else error
+                continue
+            if self._run not in (None, header.run):
+                self._known.clear()
+            self._run = header.run
+            return header
+        if isinstance(damage, DamagedFileError):
+            raise InputError(f"{damage}; move it away, or choose another folder with --out")
         if damage is not None:
-            raise InputError(f"{damage}; choose another folder with --out, or pass --overwrite")
+            raise damage
         return None
+
+    def _headers(self) -> Iterator[tuple[Path, str]]:
+        yield self._parts / "job.h5", "job"
+        yield from ((path, "job") for path in self._spares())
+        yield self.merged, "results"
+
+    def _spares(self) -> list[Path]:
+        return _matching(self._parts, r"job-([0-9a-f]{32})?\.h5")
+
+    def _spare(self, run: str) -> Path:
+        """A second copy of the header. While it is there, the folder is still that run's."""
+        return self._parts / f"job-{run}.h5"
+
+    def is_taken_over(self) -> bool:
+        return self.claimed is not None and not retries.exists(self._spare(self.claimed))
+
+    def require_run(self) -> None:
+        """Raise if the folder has been taken from this launch."""
+        if self.is_taken_over():
+            raise self._loss()
+
+    def _loss(self) -> TakenOverError:
+        return TakenOverError(
+            f"the run in {self.path} was discarded while this launch worked on it, as by another "
+            "launch with --overwrite. This one has stopped, and has stored nothing more"
+        )
+
+    @contextmanager
+    def _creating(self, path: Path, kind: str, **options: Any) -> Iterator[h5py.File]:
+        self.require_run()
+        with files.create(path, kind, **options) as file:
+            file.attrs["run"] = self._own_run()
+            yield file
+            self.require_run()
+
+    def _own_run(self) -> str:
+        if self.claimed is None and self._run is None:
+            self.header()
+        return (self._run if self.claimed is None else self.claimed) or ""
+
+    def _fetch(
+        self, path: Path, kind: str, take: Callable[[h5py.File], T], whole: bool = False
+    ) -> T:
+        """`files.fetch`, for which a file of another run is not there."""
+        return files.fetch(path, kind, self._of_run(take), whole)
+
+    def _of_run(self, take: Callable[[h5py.File], T]) -> Callable[[h5py.File], T]:
+        run = self._own_run()
+
+        def checked(file: h5py.File) -> T:
+            if file.attrs.get("run", "") != run:
+                raise _OtherRunError
+            return take(file)
+
+        return checked
 
     def check(self, header: Header) -> Header | None:
         """The stored header. Raises if it is not that of the same run."""
         stored = self.header()
         if stored is not None and (differences := list(dict.fromkeys(header.differences(stored)))):
-            raise InputError(
-                f"{self.path} holds a run with other settings: now {'; '.join(differences)}. "
-                "Choose another folder with --out, or pass --overwrite to discard that run "
-                "(in Python: `out` and `overwrite=True`)"
-            )
+            raise self.other_run(differences)
         return stored
+
+    def other_run(self, differences: list[str]) -> InputError:
+        return InputError(
+            f"{self.path} holds a run with other settings: now {'; '.join(differences)}. "
+            "Choose another folder with --out, or pass --overwrite to discard that run "
+            "(in Python: `out` and `overwrite=True`)"
+        )
 
     def claim(self, header: Header) -> None:
         """Make this the folder of `header`'s run. Of two launches that differ, one is refused."""
+        path = self._parts / "job.h5"
         if self.check(header) is None:
-            with files.create(self._parts / "job.h5", "job", replace=False) as file:
+            with files.create(path, "job", replace=False) as file:
+                dataclasses.replace(header, run=uuid.uuid4().hex).write(file)
+        header = header.continuing(self.check(header) or header)
+        for each in self._spare(header.run), path:
+            with files.create(each, "job") as file:
                 header.write(file)
-        stored = self.check(header) or header
-        with files.create(self._parts / "job.h5", "job") as file:
-            header.continuing(stored).write(file)
+        self.claimed = header.run
 
     def require_writable(self) -> None:
+        """Refuse a folder that cannot be written, or only through a link."""
         try:
             if not retries.exists(self.path):
                 self.path.mkdir(parents=True, exist_ok=True)
@@ -98,30 +190,41 @@ class Folder:
             raise InputError(
                 f"cannot write to {self.path}: {error.strerror}; choose another folder with --out"
             ) from None
+        require_within(self.path, "setup", "parts")
+        require_within(self.path, *(f"parts/{each.name}" for each in self._points()))
+
+    def require_room(self) -> None:
+        """Refuse a folder in which a run would replace a file of the user's, or one in doubt."""
+        for path in self.merged, self._parts / "job.h5":
+            if is_foreign(path):
+                raise in_the_way(path)
+        if not retries.exists(self._parts):
+            self.header()  # a results.h5 that cannot be read may be anybody's
 
     def discard_run(self) -> None:
         """Remove the results and the checkpoints. Other files stay."""
-        points = _matching(self._parts, r"point-.*")
-        parts = [path for point in points for path in _matching(point, r"[^.].*\.h5")]
-        for path in self.merged, *parts, self._parts / "job.h5":
-            path.unlink(missing_ok=True)
-        for path in (path for point in points for path in _matching(point, r"checkpoint-\d+")):
+        points, kinds = self._points(), r"(status|(realization|checkpoint)-\d+)\.h5"
+        parts = [path for point in points for path in _matching(point, kinds)]
+        steps = [path for point in points for path in _matching(point, rf"checkpoint-\d+{_COPY}")]
+        remove_own([*self._spares(), self.merged, *parts, self._parts / "job.h5"])
+        for path in steps:
             remove(path)
         self._known.clear()
+        self._run = self.claimed = None
 
-    def discard_setup(self) -> None:
-        for path in _matching(self.path / "setup", r".*-[0-9a-f]{16}\.h5"):
-            path.unlink(missing_ok=True)
-        for path in _matching(self.path / "setup", r"unfinished-.*-[0-9a-f]{16}"):
-            remove(path)  # the steps of a black box's pilot
+    def discard_setup(self, key: str = "[0-9a-f]{16}") -> None:
+        """Remove the files of the set-up, or those with this key."""
+        remove_own(_matching(self.path / "setup", rf".*-{key}\.h5"))
+        for path in _matching(self.path / "setup", rf"unfinished-.*-{key}{_COPY}"):
+            remove(path)  # the steps of a pilot
 
     def save_status(self, point_index: int, status: dict[str, Any]) -> None:
         """Store a point's "notes", its "error" and what its set-up found."""
-        with files.create(self._point(point_index) / "status.h5", "status") as file:
-            file["status"] = to_json(status)
+        with self._creating(self._point(point_index) / "status.h5", "status") as file:
+            put_text(file, "status", to_json(status))
 
     def save(self, point_index: int, realization: Realization) -> None:
-        with files.create(self._own(point_index, realization.index), "realization") as file:
+        with self._creating(self._own(point_index, realization.index), "realization") as file:
             write_realization(file.create_group("realization"), realization)
         checkpoint = self._checkpoint(point_index, realization.index)
         if checkpoint in self._used_checkpoints:
@@ -151,7 +254,7 @@ class Folder:
 
     def save_checkpoint(self, point_index: int, index: int, snapshot: dict[str, Any]) -> None:
         self._used_checkpoints.add(path := self._checkpoint(point_index, index))
-        with files.create(path, "checkpoint") as file:
+        with self._creating(path, "checkpoint") as file:
             for name, value in snapshot.items():
                 array = np.asarray(value)
                 file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
@@ -159,8 +262,8 @@ class Folder:
     def load_checkpoint(self, point_index: int, index: int) -> dict[str, Any] | None:
         self._used_checkpoints.add(path := self._checkpoint(point_index, index))
         try:
-            return files.fetch(path, "checkpoint", lambda file: {n: file[n][()] for n in file})
-        except FileNotFoundError:
+            return self._fetch(path, "checkpoint", lambda file: {n: file[n][()] for n in file})
+        except (FileNotFoundError, _OtherRunError):
             return None
         except DamagedFileError as error:
             self._warn(f"{error}; realization {index} starts again, and gives the same numbers")
@@ -172,13 +275,13 @@ class Folder:
 
     def checkpointed(self, point_index: int) -> list[int]:
         """The realizations that have a checkpoint."""
-        return self._listed(point_index, "checkpoint", r"(\.h5)?")
+        return self._listed(point_index, "checkpoint", rf"(\.h5|{_COPY})")
 
     def realization(self, point_index: int, index: int) -> Realization | None:
         """One that another launch may just have finished, without its paths."""
         with self._sparing():
             path = self._own(point_index, index)
-            return files.fetch(
+            return self._fetch(
                 path, "realization", lambda f: read_realization(f["realization"], False)
             )
         return None
@@ -192,6 +295,8 @@ class Folder:
         header = self.header()
         if header is None:
             raise InputError(f"{self.path} holds no run; give the folder that `tams run` named")
+        if header.run != self._own_run():
+            raise self._loss()
         points = range(len(header.settings))
         return [self._result(header, n, self.finished(n, paths)) for n in points]
 
@@ -201,8 +306,9 @@ class Folder:
 
     def merge(self) -> list[Statistics]:
         """Gather all that has finished into `results.h5`, and return it without the paths."""
-        header = self.header()
-        assert header is not None
+        self.require_run()
+        if (header := self.header()) is None or header.run != self._own_run():
+            raise self._loss()
         points = range(len(header.settings))
         # Another launch may finish, and merge, while this one writes. The last to write must not
         # leave an older state behind, so it looks again afterwards.
@@ -213,24 +319,32 @@ class Folder:
             # While some are still missing, whoever finishes them will merge.
             if finished == before or any(each.missing for each in self.results(paths=False)):
                 break
-        for point_index in points:
-            for index in set(self.checkpointed(point_index)).intersection(finished[point_index]):
-                remove(self._checkpoint(point_index, index))
-                remove(self.steps_of(point_index, index))
-        atomic.remove_abandoned(self.path)
+        self._tidy(results)
         return results
+
+    def _tidy(self, results: list[Statistics]) -> None:
+        """Remove what launches that were killed have left of work that has finished since."""
+        for point_index, result in enumerate(results):
+            done = {str(each.index) for each in result.realizations}
+            for path in _matching(self._point(point_index), rf"checkpoint-\d+(\.h5|{_COPY})"):
+                if re.split(r"[-.]", path.name)[1] in done:
+                    remove(path)
+        for path in _matching(self.path / "setup", rf"unfinished-.*-[0-9a-f]{{16}}{_COPY}"):
+            if retries.exists(path.with_name(path.stem.removeprefix("unfinished-") + ".h5")):
+                remove(path)
+        atomic.remove_abandoned(self.path)
 
     def _write_merged(self, header: Header) -> list[Statistics]:
         merge, self._merge = self._merge, None
         start, merged_early = merge.finish() if merge else (None, {})
         results = []
-        with start or nullcontext(), files.create(self.merged, "results", start=start) as file:
+        with start or nullcontext(), self._creating(self.merged, "results", start=start) as file:
             header.write(file)
             for n in range(len(header.settings)):
                 group = file.require_group(f"points/{n}")
                 finished = self._copy_realizations(n, group, merged_early.get(n, ()))
                 results.append(self._result(header, n, finished))
-                group["status"] = to_json(results[-1].status)
+                put_text(group, "status", to_json(results[-1].status))
                 _write_summary(group, results[-1])
         return results
 
@@ -254,6 +368,9 @@ class Folder:
         known.update(finished)
         return finished
 
+    def _points(self) -> list[Path]:
+        return _matching(self._parts, r"point-\d+")
+
     def _point(self, point_index: int) -> Path:
         return self._parts / f"point-{point_index}"
 
@@ -268,15 +385,16 @@ class Folder:
 
     def status(self, point_index: int) -> dict[str, Any]:
         own = self._point(point_index) / "status.h5", "status", "status"
-        return self._either(own, f"points/{point_index}/status", lambda s: json.loads(s[()])) or {}
+        text = self._either(own, f"points/{point_index}/status", text_in)
+        return dict(json.loads(text or "{}"))
 
     def _either(
         self, own: tuple[Path, str, str], merged: str, read: Callable[[Any], T]
     ) -> T | None:
         """Read an entry of a file of its `own` (path, kind, name), or else that of `results.h5`."""
         for path, kind, name in own, (self.merged, "results", merged):
-            with suppress(FileNotFoundError, DamagedFileError):
-                return files.fetch(path, kind, lambda file: read(file[name]))  # noqa: B023
+            with suppress(FileNotFoundError, DamagedFileError, _OtherRunError):
+                return self._fetch(path, kind, lambda file: read(file[name]))  # noqa: B023
         return None
 
     def _complete(
@@ -302,7 +420,7 @@ class Folder:
             if index not in found:
                 with self._sparing():
                     path, read = self._own(point_index, index), take_from("realization", index)
-                    found[index] = files.fetch(path, "realization", read, whole)
+                    found[index] = self._fetch(path, "realization", read, whole)
         return found
 
     def _from_merged(self, merged: files.Reader, take: Callable[[h5py.File], T]) -> T:
@@ -314,7 +432,7 @@ class Folder:
 
         def attempt() -> T:
             try:
-                return merged.get(take)
+                return merged.get(self._of_run(take))
             except FileNotFoundError as error:
                 if self.merged.name in retries.names(self.path):
                     raise OSError(errno.ESTALE, error.strerror) from None
@@ -326,7 +444,7 @@ class Folder:
         """The numbers of the realizations that have a file of this kind."""
         names = retries.names(self._point(point_index))
         pattern = re.compile(rf"{kind}-(\d+){ending}")
-        return sorted(int(found[1]) for found in map(pattern.fullmatch, names) if found)
+        return sorted({int(found[1]) for found in map(pattern.fullmatch, names) if found})
 
     def _own(self, point_index: int, index: int) -> Path:
         return self._point(point_index) / f"realization-{index}.h5"
@@ -336,7 +454,7 @@ class Folder:
         """Pass over a file that is missing or damaged."""
         try:
             yield
-        except FileNotFoundError:
+        except (FileNotFoundError, _OtherRunError):
             pass
         except DamagedFileError as error:
             if str(error) not in self._damaged:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..compiling.frozen import without_addresses
 from ..results.estimator import Estimator
+from .checksums import put_text, text_in
 from .fingerprint import Fingerprint
 
 _FREE_SECTIONS = ("parallel", "slurm", "branch")
@@ -65,6 +66,7 @@ class Header:
         versions: Of the libraries with which the run began.
         fingerprints: For each point, that of its model. Format version 1 has none.
         estimators: For each point, how to read its realizations. Format version 1 has none.
+        run: Tells this run from any other that its folder has held. Empty up to version 2.
     """
 
     settings: list[dict[str, dict[str, Any]]]
@@ -73,16 +75,18 @@ class Header:
     versions: dict[str, str]
     fingerprints: list[Fingerprint] = field(default_factory=list)
     estimators: list[Estimator] = field(default_factory=list)
+    run: str = ""
 
     def write(self, file: h5py.File) -> None:
         for name, value in asdict(self).items():
-            file[name] = to_json(value)
+            put_text(file, name, to_json(value))
 
     @classmethod
     def read(cls, file: h5py.File) -> "Header":
         later = {"fingerprints": Fingerprint, "estimators": Estimator}
-        names = [name for name in cls.__dataclass_fields__ if name not in later or name in file]
-        values = {name: json.loads(file[name][()]) for name in names}
+        optional = {*later, "run"}
+        names = [name for name in cls.__dataclass_fields__ if name not in optional or name in file]
+        values = {name: json.loads(text_in(file[name])) for name in names}
         for name, kind in later.items():
             values[name] = [kind(**each) for each in values.get(name, ())]
         return cls(**values)
@@ -92,8 +96,8 @@ class Header:
         fingerprints = self.fingerprints or stored.fingerprints
         if self.fingerprints and stored.fingerprints:
             pairs = zip(stored.fingerprints, self.fingerprints, strict=True)
-            fingerprints = [old if old.values else new for old, new in pairs]
-        return replace(self, versions=stored.versions, fingerprints=fingerprints)
+            fingerprints = [old.completed_by(new) for old, new in pairs]
+        return replace(self, versions=stored.versions, fingerprints=fingerprints, run=stored.run)
 
     def differences(self, stored: "Header") -> Iterator[str]:
         """How this run differs from `stored` in anything that changes a realization."""

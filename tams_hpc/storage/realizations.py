@@ -9,6 +9,8 @@ from ..results.realization import Realization, TransitionPath
 
 _PATHS = ("paths", "sample_paths")
 _TALLY = "tally_"
+_WHOLE_NAMES = {"": "%", ".": "%2E"}
+"""HDF5 takes neither as a name, and no slash or null character within one."""
 
 
 def write_realization(group: h5py.Group, realization: Realization) -> None:
@@ -45,15 +47,24 @@ def read_realization(group: h5py.Group, paths: bool = True) -> Realization:
 
 
 def _write_path(group: h5py.Group, path: TransitionPath) -> None:
-    group.attrs["weight"], group["time"] = path.weight, path.time
-    diagnostics = group.create_group("diagnostics")
-    for name, values in path.diagnostics.items():
-        diagnostics[name.replace("/", "%2F")] = values  # HDF5 would make a group of it
-    if path.states is not None:
-        group["states"] = path.states
+    group.attrs["weight"] = path.weight
+    group.create_group("diagnostics")
+    arrays = {f"diagnostics/{_escaped(name)}": each for name, each in path.diagnostics.items()}
+    for name, values in ({"time": path.time, "states": path.states} | arrays).items():
+        if values is not None:
+            group.create_dataset(name, data=values, fletcher32=np.size(values) > 0)
 
 
 def _read_path(group: h5py.Group) -> TransitionPath:
-    series = {name.replace("%2F", "/"): each[()] for name, each in group["diagnostics"].items()}
+    series = {_unescaped(name): each[()] for name, each in group["diagnostics"].items()}
     states = group["states"][()] if "states" in group else None
     return TransitionPath(float(group.attrs["weight"]), group["time"][()], series, states)
+
+
+def _escaped(name: str) -> str:
+    return _WHOLE_NAMES.get(name) or name.replace("/", "%2F").replace("\0", "%00")
+
+
+def _unescaped(name: str) -> str:
+    whole = {escaped: own for own, escaped in _WHOLE_NAMES.items()}
+    return whole.get(name, name.replace("%2F", "/").replace("%00", "\0"))

@@ -4,12 +4,11 @@ A call may take hours and cannot be made again, so each rank appends to a log of
 docs/architecture.md gives the format.
 """
 
-import fcntl
 import json
 import os
 import shutil
-import time
-from collections.abc import Callable, Iterator, Mapping
+import zlib
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -20,7 +19,6 @@ from .retries import StorageError
 
 LOG, BUNDLE = ".log", ".states"
 """The endings of a log, and of a file of pickled states."""
-LOCK = "lock"
 WORTH_THE_DISK = 1.0
 """What a call of this many seconds gave is made to outlast a loss of power too."""
 
@@ -36,32 +34,6 @@ def writing_to(path: Path | str) -> Iterator[None]:
         ) from None
 
 
-def hold(folder: Path, meanwhile: Callable[[], None]) -> IO[bytes]:
-    """Make `folder`, and have it to this launch alone until the returned file is closed.
-
-    Two launches would delete each other's states. `meanwhile` is called while another has it.
-    """
-    while True:
-        with writing_to(folder), suppress(FileNotFoundError):  # the other has just removed it
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = (folder / LOCK).open("ab")
-            if _is_ours(lock, folder / LOCK):
-                return lock
-            lock.close()
-        meanwhile()
-        time.sleep(0.1)
-
-
-def _is_ours(lock: IO[bytes], path: Path) -> bool:
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return os.path.samestat(os.fstat(lock.fileno()), path.stat())
-    except (BlockingIOError, FileNotFoundError):
-        return False
-    except OSError:
-        return True  # this file system has no locks
-
-
 def remove(path: Path | str) -> None:
     """A file or a folder, if it is there. What cannot be removed now goes with its checkpoint."""
     try:
@@ -73,10 +45,10 @@ def remove(path: Path | str) -> None:
 
 
 class LogWriter:
-    """Appends entries to a new log, each as one line of JSON."""
+    """Appends entries to a new log of a `run`, each as a line with a checksum and JSON."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, run: str) -> None:
+        self._path, self._run = path, run
         self._file: IO[bytes] | None = None
         self._failure: StorageError | None = None
 
@@ -88,8 +60,8 @@ class LogWriter:
             with writing_to(self._path):
                 if self._file is None:
                     self._file = self._path.open("xb")
-                    self._file.write(_heading("steps"))
-                self._file.write(_line(entry))
+                    self._file.write(_heading("steps", run=self._run))
+                self._file.write(_summed(_line(entry)))
                 self._file.flush()
                 if to_disk:
                     os.fsync(self._file.fileno())
@@ -103,47 +75,78 @@ class LogWriter:
                 self._file.close()
 
 
-def read_logs(folder: Path) -> Iterator[Any]:
-    """The entries of all logs, each up to a line that a kill has torn."""
-    for name in retries.names(folder):
-        if name.endswith(LOG):
-            _, rest = _read(folder / name, "steps")
-            with suppress(ValueError):
-                yield from map(json.loads, rest.split(b"\n")[:-1])
+def read_logs(folder: Path, run: str) -> tuple[list[Any], bool]:
+    """The sound entries of the logs of `run`, and whether any are damaged.
+
+    A last line that a kill has torn is no damage.
+    """
+    entries, is_damaged = [], False
+    for path in (folder / name for name in retries.names(folder) if name.endswith(LOG)):
+        first, *lines = retries.patiently(path, path.read_bytes).split(b"\n")
+        heading = _checked_heading(path, first, "steps")
+        if heading is None or heading.get("run", "") != run:
+            is_damaged |= heading is None and bool(lines or b"\0" in first)
+            continue
+        is_damaged |= bool(lines) and b"\0" in lines[-1]
+        for line in (each + b"\n" for each in lines[:-1]):
+            line = _summed(line) if heading["format_version"] < 3 else line
+            try:
+                entries.append(json.loads(line[9:] if _summed(line[9:]) == line else b""))
+            except ValueError:
+                is_damaged = True
+    return entries, is_damaged
 
 
 def write_bundle(path: Path, states: Mapping[str, bytes], to_disk: bool) -> None:
+    sizes = {name: len(each) for name, each in states.items()}
+    sums = {name: zlib.crc32(each) for name, each in states.items()}
     with writing_to(path), path.open("xb") as file:
-        file.write(_heading("states", sizes={name: len(each) for name, each in states.items()}))
+        file.write(_heading("states", sizes=sizes, crc32=sums))
         file.writelines(states.values())
         if to_disk:
             file.flush()
             os.fsync(file.fileno())
 
 
-def read_bundle(path: Path) -> dict[str, bytes]:
-    """Its states by name; none if it is cut short."""
-    heading, rest = _read(path, "states")
-    states, end = {}, 0
+def read_bundle(path: Path, wanted: Container[str]) -> dict[str, bytes]:
+    """By name, those of its states that are `wanted`, and sound."""
+    try:
+        first, _, rest = retries.patiently(path, path.read_bytes).partition(b"\n")
+    except FileNotFoundError:
+        return {}
+    heading, states, end = _checked_heading(path, first, "states") or {}, {}, 0
     for name, size in heading.get("sizes", {}).items():
-        states[name], end = rest[end : end + size], end + size
-    return states if end == len(rest) else {}
+        image, end = rest[end : end + size], end + size
+        if heading["format_version"] < 3:  # with no checksum, a pickle's last byte has to serve
+            is_sound = len(image) == size and image.endswith(b".")
+        else:
+            is_sound = heading.get("crc32", {}).get(name) == zlib.crc32(image)
+        if is_sound and name in wanted:
+            states[name] = image
+    return states
 
 
-def _read(path: Path, kind: str) -> tuple[dict[str, Any], bytes]:
-    """Its heading and what follows that; both are empty if it is no file of this kind."""
-    line, _, rest = retries.patiently(path, path.read_bytes).partition(b"\n")
-    heading = None
-    with suppress(ValueError):
-        heading = json.loads(line)
-    if not isinstance(heading, dict) or heading.get("format") != f"tams_hpc {kind}":
-        return {}, b""
-    require_readable(path, heading["format_version"])
-    return heading, rest
+def _checked_heading(path: Path, line: bytes, kind: str) -> dict[str, Any] | None:
+    """None if the line is not that of a sound file of this kind."""
+    try:
+        heading = dict(json.loads(line))
+        stated, version = heading.pop("check", None), int(heading["format_version"])
+    except (ValueError, TypeError, KeyError):
+        return None
+    is_sound = stated == zlib.crc32(_line(heading)) or (stated is None and version != 3)
+    if not is_sound or heading.get("format") != f"tams_hpc {kind}":
+        return None
+    require_readable(path, version)
+    return heading
 
 
 def _heading(kind: str, **more: Any) -> bytes:
-    return _line({"format": f"tams_hpc {kind}", "format_version": FORMAT_VERSION, **more})
+    heading = {"format": f"tams_hpc {kind}", "format_version": FORMAT_VERSION, **more}
+    return _line(heading | {"check": zlib.crc32(_line(heading))})
+
+
+def _summed(line: bytes) -> bytes:
+    return b"%08x %b" % (zlib.crc32(line), line)
 
 
 def _line(value: Any) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..analysis.black_box import BlackBoxSetup
 from ..analysis.memory import in_bytes
-from ..analysis.once import Found, found_once
+from ..analysis.once import Found
 from ..blackbox.engine import BlackBoxEngine
 from ..blackbox.steering import Steering
 from ..config.choice import Choice
@@ -29,6 +29,8 @@ from .point import PointContext, Preparer, Site, Status, sampler_keys
 
 FAILURES = "failed"
 """The folder, within that of a run, for the output of a program's calls that failed."""
+_SLACK = 1.25
+"""A realization of TAMS holds somewhat more than its first trajectories do."""
 
 
 class BlackBoxContext(PointContext):
@@ -68,8 +70,7 @@ class BlackBoxContext(PointContext):
             "is_timed": self.settings.is_timed or trial["is_timed"],
             "time_unit": model.time_unit,
             "labels": dict(model.diagnostic_labels),
-            "notes": trial["notes"] + self.setup.notes,
-            "black_box": self.setup.found,
+            **_of_trial(self.setup),
             "states_on_disk": isinstance(model, Program),
             **self._settled(with_pictures),
         }
@@ -84,7 +85,7 @@ class BlackBoxContext(PointContext):
             with engine.keeping(scratch / "steps" if scratch and trial["is_dear"] else None):
                 return decided(settings, workshop, earlier, None, trial["has_score"]).as_data()
 
-        return Decision.of_data(found_once(setup.path_for("choice"), crew.ranks, compute))
+        return Decision.of_data(setup.computed("choice", crew.ranks, compute))
 
     def following(self, decision: Decision) -> "BlackBoxContext":
         return BlackBoxContext(self.setup, decision)
@@ -121,25 +122,42 @@ class BlackBoxPreparer(Preparer):
         return BlackBoxContext(_setup(settings, site, status.get("black_box")), decision)
 
     def check_fit(self, context: BlackBoxContext) -> int:
-        """Only the least that it needs is known: counting records would take a pilot."""
-        setup, sampling = context.setup, context.settings.sampling
-        if isinstance(setup.model, Program):
-            return 1
-        states = sampling.trajectories * context.settings.sampler.states_held(sampling.storage, 2.0)
-        needed, room = states * setup.trial["state_bytes"], self.largest * self._memory
-        if needed > room:
+        """A pilot counts what a path holds, unless a state at every step would fit."""
+        setup, settings, sampler = context.setup, context.settings, context.settings.sampler
+        size, count = setup.trial["state_bytes"], settings.sampling.trajectories
+        is_on_disk = isinstance(setup.model, Program)
+        room = at_hand = setup.free_disk() if is_on_disk else self._memory
+        room *= 1 if is_on_disk else self.largest
+        each = size * sampler.states_held(settings.sampling.storage, settings.last_step + 1.0)
+        if sampler.splits and _SLACK * count * each > at_hand:
+            each = size  # so much is certain, and may spare the pilot
+            if count * each <= room:
+                is_coarse = settings.sampling.storage == "intervals"
+                interval = (context.options.score_interval or 0.0) if is_coarse else 0.0
+                each = _SLACK * setup.bytes_held(
+                    context.decision.choice.score, context.engine, interval
+                )
+        if (needed := count * each) > room:
+            where = "the disk has" if is_on_disk else "its ranks have"
+            remedy = "more ranks, or make the model a program, whose states are on the disk"
+            remedy = "another folder" if is_on_disk else remedy
             raise InputError(
-                f"[sampling] trajectories: the stored states of a realization need at least "
-                f"{in_bytes(needed)}, but its ranks have {in_bytes(room)}; use fewer trajectories "
-                "or more ranks, or make the model a program, whose states are on the disk",
+                f"[sampling] trajectories: the stored states of a realization need about "
+                f"{in_bytes(needed)}, but {where} {in_bytes(room)}; use fewer trajectories, "
+                f'storage = "intervals", method = "gpa", or {remedy}',
                 key="sampling.trajectories",
             )
-        return max(math.ceil(needed / self._memory), 1)
+        return 1 if is_on_disk else max(math.ceil(needed / self._memory), 1)
 
     def revisit(
         self, settings: Settings, site: Site, engine: str, stored: Fingerprint, with_pictures: bool
     ) -> tuple[Fingerprint, Status]:
-        return _setup(settings, site, None).fingerprint(stored), {}
+        setup = _setup(settings, site, None)
+        return setup.fingerprint(stored), _of_trial(setup)
+
+
+def _of_trial(setup: BlackBoxSetup) -> Status:
+    return {"notes": list(setup.trial["notes"]), "black_box": setup.found}
 
 
 def _setup(settings: Settings, site: Site, known: Any) -> BlackBoxSetup:

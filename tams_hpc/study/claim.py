@@ -3,14 +3,15 @@
 For the first rank alone.
 """
 
-import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 from ..config.choice import Choice
 from ..config.sweep import Sweep
+from ..errors import InputError
 from ..farm.versions import library_versions
 from ..report.filenames import discard_report
 from ..results.realization import Realization
@@ -18,6 +19,7 @@ from ..storage import retries
 from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
 from ..storage.header import Header
+from ..storage.ownership import require_within
 from .tasks import TaskTracker
 
 _STAGE = ".overwrite"
@@ -62,6 +64,9 @@ class Claim:
         """Check the folder as far as the job's settings and files allow."""
         if self.folder is not None:
             self.folder.require_writable()
+            self.folder.require_room()
+            if self.overwrite:
+                require_within(self.folder.path, _STAGE, f"{_STAGE}/setup")
         self.abandon()
         if self.folder is None or self.overwrite:
             return Backlog(self.tracker.left(afresh=True))
@@ -96,7 +101,7 @@ class Claim:
             retries.patiently(self.folder.path, partial(discard_report, self.folder.path))
             self.folder.discard_run()
             self.folder.discard_setup()
-            for path in self.folder.path.glob(f"{_STAGE}/setup/*.h5"):
+            for path in self.folder.path.glob(f"{_STAGE}/setup/*-{'[0-9a-f]' * 16}.h5"):
                 (self.folder.path / "setup").mkdir(exist_ok=True)
                 path.replace(self.folder.path / "setup" / path.name)
         self.folder.claim(self._header(fingerprints))
@@ -104,7 +109,12 @@ class Claim:
     def abandon(self) -> None:
         """Remove the set-up of an `overwrite` that did not come about, or its empty folder."""
         if self.folder is not None and self.overwrite:
-            shutil.rmtree(self.folder.path / _STAGE, ignore_errors=True)
+            with suppress(OSError, InputError):
+                require_within(self.folder.path, _STAGE, f"{_STAGE}/setup")
+                Folder(stage := self.folder.path / _STAGE).discard_setup()
+                with suppress(FileNotFoundError):
+                    (stage / "setup").rmdir()
+                stage.rmdir()
 
     def _choice(self, folder: Folder, point_index: int) -> Choice | None:
         """That of a point which has begun. An earlier release stored none, and had no pilots."""

@@ -2,8 +2,10 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 
-from ..blackbox.stores import LostStateError
+from ..blackbox.engine import afresh_if_lost
+from ..errors import TamsError
 from ..farm.collective import on_root
 from ..farm.stop import Interrupted
 from ..messages import logger
@@ -31,14 +33,7 @@ class LoggedRealizer(Realizer):
             is_brief = settings.sampler.estimator.is_rate  # beside the horizon
             engine.stride = 1 if is_brief else max(settings.last_step // SAMPLE_POINTS, 1)
         try:
-            try:
-                return self._logged(index)
-            except LostStateError as error:
-                if not resume or self.folder is None:
-                    raise
-                if self.group.rank == 0:
-                    logger.warning(f"{error}, so it starts again")
-                return self._logged(index)
+            return afresh_if_lost(self.group, partial(self._logged, index))
         except Interrupted:
             return None
 
@@ -47,18 +42,30 @@ class LoggedRealizer(Realizer):
         if folder is None:
             with engine.keeping(None):
                 return self._finish(self.context.sampler(index))
-        steps = folder.steps_of(point, index)
-        with engine.keeping(steps):
-            # The launch that had the checkpoint before may have finished it.
-            realization = on_root(self.group, lambda: folder.realization(point, index))
-            if realization is None:
+
+        def stored() -> Realization | None:
+            folder.require_run()
+            return folder.realization(point, index)
+
+        def store(made: Realization) -> Realization:
+            self.context.setup.require_unchanged()
+            if (first := stored()) is None:
+                folder.save(point, made)
+            return first or made
+
+        on_root(self.group, folder.require_run)
+        with engine.keeping(folder.steps_of(point, index), folder.claimed or "") as steps:
+            # Another launch may have finished it, and with no locks even while this one works.
+            if (realization := on_root(self.group, stored)) is None:
                 try:
-                    made = realization = self._finish(self.context.sampler(index))
-                except LostStateError:
-                    on_root(self.group, lambda: remove(steps))
-                    raise
-                on_root(self.group, lambda: folder.save(point, made))
-            on_root(self.group, lambda: remove(steps))
+                    made = self._finish(self.context.sampler(index))
+                except TamsError:
+                    if (realization := on_root(self.group, stored)) is None:
+                        raise
+                else:
+                    realization = on_root(self.group, partial(store, made))
+            assert steps is not None
+            on_root(self.group, partial(remove, steps))
         return realization
 
     def _finish(self, sampler: Sampler) -> Realization:

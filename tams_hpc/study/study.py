@@ -122,14 +122,18 @@ class Study:
             )
             if not (had_work and may_grow):
                 break
+        if self._folder is not None:
+            on_root(self._world, self._folder.require_run)
         self._refuse()
 
     def _refuse(self) -> None:
         """Make the points fail whose realizations show that their estimate would be wrong."""
 
+        status = self._full_status
+
         def find() -> dict[int, TamsError]:
             points = (n for n in range(len(self._sweep.points)) if n not in self.failures)
-            found = {n: e for n in points if (e := refusal_of(self._tracker.result(n, {})))}
+            found = {n: e for n in points if (e := refusal_of(self._tracker.result(n, status(n))))}
             for n, error in found.items() if self._folder else ():
                 assert self._folder is not None
                 self._folder.save_status(n, self._folder.status(n) | {"error": str(error)})
@@ -158,6 +162,9 @@ class Study:
             self._tracker.estimators[n] = SAMPLERS[choice.method].estimator
         on_root(self._world, self._take_folder)
         self._claimed = True
+        if self._folder is not None:
+            self._folder.claimed = self._world.bcast(self._folder.claimed)
+            self._launch.stop.heed(self._folder.is_taken_over)
 
     def _set_up(self, backlog: Backlog) -> None:
         """Deal the points' set-up out over the groups, so that each is done once."""
@@ -315,9 +322,12 @@ class Study:
         """In a sweep, note that a point has failed and go on."""
         try:
             action(*arguments)
-        except StorageError:
-            raise  # no fault of the point, and the next would fare no better
         except TamsError as error:
+            if self._folder is not None and self._folder.is_taken_over():
+                self.stopped = True  # whatever failed, that is why; all ranks will be told
+                return
+            if isinstance(error, StorageError):
+                raise  # no fault of the point, and the next would fare no better
             self.failures[point_index] = error
             # A spread model's exception may have struck one rank while the others wait for it.
             spread = self._preparer.may_fail_alone(self._current and self._current[1])

@@ -12,6 +12,7 @@ from support import JOBS
 
 import tams_hpc
 from tams_hpc.config.jobfile import JobFile
+from tams_hpc.storage.files import FORMAT_VERSION
 from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.realizations import read_realization
 from tams_hpc.study.progress import Progress
@@ -103,4 +104,4 @@ def test_the_merge_needs_no_draft(stored, tmp_path, fault):
     assert_merged(path, folder.merge()[0], 6)
     assert sorted(each.name for each in path.iterdir()) == ["parts", "results.h5", "setup"]
     with h5py.File(path / "results.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == FORMAT_VERSION

@@ -1,0 +1,309 @@
+"""The trials of a `Simulator` and of a pyREVS model."""
+
+import multiprocessing
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from .features import numbers_in
+from .generators import GLOBAL, UNSEEN, generators_of, is_generator, is_near, position, restorer
+from .pickling import frozen
+from .pyrevs import PyrevsWalker
+from .reach import reachable
+from .simulator import SimulatorWalker
+from .stores import Kept
+from .trial import PATH, Finding, Step, Steps, Trial
+from .walker import Terms
+
+_PATH_SECONDS, _LONGEST_PATH = 0.3, 2000
+"""The unbroken path of a quick model goes on toward the horizon for so long."""
+_PROBED_TIMES = 12
+
+_OWN_NOISE = Finding(
+    True,
+    "the model has truly random numbers of its own, so a run cannot be repeated digit for digit",
+)
+
+
+class PythonTrial(Trial):
+    """The trial of a model that runs in this process.
+
+    Attributes:
+        _seeded: The habit that lists the generators which are seeded before they are used.
+    """
+
+    _seeded: str
+
+    def _explore(self) -> None:
+        super()._explore()
+        if not self.terms.habits.repeats:
+            names = getattr(self.terms.habits, self._seeded)
+            self._note(**{self._seeded: (*names, *UNSEEN)})
+            self._branches, self._parted = [self._branch(0, 1)], None
+            if self._agree(self._branches[0].steps, self._branch(0, 1).steps):
+                self._keep_start()
+                super()._explore()
+            if not self.terms.habits.repeats:
+                self._note(**{self._seeded: names})
+
+    @property
+    def _path_length(self) -> int:
+        affordable = int(_PATH_SECONDS / max(self.seconds, 1e-5)) if self._is_quick else 0
+        return min(self._last_step, _LONGEST_PATH, max(PATH, affordable))
+
+    def _on_own_noise(self) -> Finding:
+        """A copy of this process has the same hidden generators, but not the same true noise."""
+        origin, n = self._origin()
+        length = 2 if self._is_rich else 200 if self._is_quick else 8
+
+        def throws() -> list[object]:
+            return [self._path(0, 1, origin, n, is_clone=True)[0][:2] for _ in range(length)]
+
+        def in_copy() -> list[object]:
+            assert self._store is not None
+            self._store.writer = uuid.uuid4().hex[:12]
+            return throws()
+
+        self._worn()
+        answer = _forked(in_copy)
+        begun, ours = time.monotonic(), throws()
+        theirs = answer(10 + 10 * (time.monotonic() - begun))
+        if theirs is not None and (theirs != ours or (len(set(ours)) == 1 and not self._is_rich)):
+            return _OWN_NOISE
+        cause = "it has a generator that cannot be seeded from here, or a memory outside its state"
+        if theirs is None:
+            cause = "it could not be shown that its noise is truly random"
+        elif len(set(ours)) == 1:
+            cause = "its constructor makes another model each time"
+        return Finding(
+            False,
+            f"the same state and seed gave different steps: {cause}. Ranks would share their "
+            "noise, or clones lose their past. Keep all its memory in the state, and seed any "
+            "generator of its own in each step, from the noise that it is given",
+        )
+
+
+class SimulatorTrial(PythonTrial):
+    """The unbroken path never passes through a pickle, so it shows what that would lose."""
+
+    _seeded, _needs_care = "generators", False
+
+    @property
+    def is_mended(self) -> bool:
+        is_far = (n.removeprefix("self.").count(".") or n in UNSEEN for n in self._used())
+        return self._needs_care or any(is_far)
+
+    def _used(self) -> list[str]:
+        return [name for name in self.terms.habits.generators if name not in GLOBAL]
+
+    def _make(self, terms: Terms) -> SimulatorWalker:
+        return SimulatorWalker(terms)
+
+    def _first_step(self) -> Step:
+        model = self._worn().model
+        found = generators_of(model)
+        self._stack.callback(restorer(found.values()))
+        before = {name: position(each) for name, each in found.items()}
+        first = super()._first_step()
+        found = generators_of(model)
+        used = [name for name, each in found.items() if position(each) != before.get(name)]
+        idle = [name for name in found if name not in used and is_near(name)]
+        self._note(generators=tuple(used), idle=tuple(idle))
+        self._keep_start()
+        return self._path(0, 1)[0] if used else first
+
+    @cached_property
+    def _unbroken(self) -> Steps:
+        path = self._unbroken_path(self._path_length)
+        self._needs_care = self._worn(is_strict=True).needs_care()
+        return path
+
+    def _probed_steps(self) -> list[int]:
+        if not self._is_quick:
+            return super()._probed_steps()
+        return sorted({*np.linspace(0, self._last_step - 1, _PROBED_TIMES, dtype=int)} - {0})
+
+    def _on_own_noise(self) -> Finding:
+        """With no steps to compare, any number that it changes outside its state is suspect."""
+        model = self._worn().model
+        before = _floats_of(model)
+        self._path(0, 2)
+        changed = [name for name, now in _floats_of(model).items() if before.get(name) != now]
+        if not changed:
+            return super()._on_own_noise()
+        return Finding(
+            False,
+            f"the same state and seed gave different steps, and a step changes {changed[0]}, which "
+            "is outside the state, so that clones would lose it. Keep all the model's memory in "
+            "the state, and draw its noise from rng",
+        )
+
+
+class PyrevsTrial(PythonTrial):
+    """A start is never loaded, since its file may not be there yet."""
+
+    _seeded = "idle"
+    _noises: dict[int, Any] | None = None
+
+    def is_timed(self) -> bool | None:
+        return None
+
+    @property
+    def first_branch(self) -> list[float]:
+        return []
+
+    @property
+    def is_mended(self) -> bool:
+        return bool(self.terms.habits.carried)
+
+    def _make(self, terms: Terms) -> PyrevsWalker:
+        if terms.is_strict:
+            idle = tuple(dict.fromkeys([*terms.habits.idle, *self._generators]))
+            terms = replace(terms, habits=terms.habits._replace(idle=idle))
+        walker = PyrevsWalker(terms)
+        walker.noises = (terms.is_strict and self._noises) or {}
+        return walker
+
+    def _first_step(self) -> Step:
+        self._stack.callback(restorer(generators_of(self.terms.family.describe().kind).values()))
+        try:
+            super()._first_step()
+        except ModelError:
+            self._note(id_bits=31)
+            super()._first_step()
+        own = self._positions(1, 1)
+        if own == self._positions(2, 1) and own.keys() - GLOBAL.keys():
+            self._note(deterministic=self._path(0, 1, start=1)[0][:2] != self._path(0, 1)[0][:2])
+        self._note(idle=self._unkeyed())
+        return super()._first_step()
+
+    def _positions(self, number: int, seed: int) -> dict[str, bytes]:
+        """Where the generators stand that a new model with this id can reach."""
+        walker = self._worn()
+        with self._explaining(0):
+            walker.make(number, seed)
+            found = {n: position(g) for n, g in generators_of(walker.model).items() if is_near(n)}
+            walker.leave()
+        return found
+
+    def _unkeyed(self) -> tuple[str, ...]:
+        """The generators that the id does not seed, or not with all its digits."""
+        limit = 2**self.terms.habits.id_bits
+        # This one is a multiple of the numbers by which seeds are usually cut down.
+        alias = 2**20 * 5**7 * 3 * 32767 if limit > 2**31 else 2**16 * 5**6
+        numbers = 1, 1 + alias, limit - 1, limit - 2
+        again, *found = (self._positions(number, number) for number in (1, *numbers))
+        self._generators = tuple(again)
+        return tuple(
+            name
+            for name, first in again.items()
+            if first != found[0].get(name) or len({each.get(name) for each in found}) < len(found)
+        )
+
+    def _origin(self) -> tuple[Kept | None, int]:
+        return (self.first.state, 1) if self._last_step > 1 else (None, 0)
+
+    def _noise_of(self, number: int, delay: int = 0, start: int = 0) -> Any:
+        """A path that starts has its noise from the id, which comes with its start."""
+        return super()._noise_of(number, delay, start or number)
+
+    def _probed_steps(self) -> list[int]:
+        return []
+
+    def _on_restart(self) -> Finding:
+        """What `set_current_state` does not restore, a clone gets from us, if that is enough."""
+        habits, drawn, ending = self.terms.habits, dict[int, Any](), dict[str, Any]()
+
+        def look(walker: PyrevsWalker) -> None:
+            drawn.update(walker.drawn)
+            ending.update(vars(walker.model))
+
+        plain = self._unbroken_path(self._path_length, look)
+        for carried, is_replayed in self._ways(ending):
+            self._note(carried=carried, repeats=True)
+            self._noises = None
+            path = self._unbroken_path(len(plain), look) if carried else plain
+            self._noises = dict(drawn) if is_replayed else None
+            is_sound = self._broken_restart(path) is None and self.terms.habits.repeats
+            if is_sound and (not carried or self._clones_part(path)):
+                self._note(repeats=habits.repeats)
+                also = f", with its attributes {', '.join(carried)}" if carried else ""
+                if habits.repeats and not carried and self._ignores_state():
+                    break
+                return Finding(True, f"a saved state continues the path{also}")
+        self._noises, self._unbroken = None, plain
+        self._note(carried=(), repeats=habits.repeats)
+        return super()._on_restart()
+
+    def _ways(self, ending: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], bool]]:
+        """Attributes to carry, and whether to repeat the noise of a path and not only its seeds."""
+        yield (), False
+        carried = self._memory(ending)
+        yield from [(carried, False), ((), True), (carried, True)] if carried else [((), True)]
+
+    def _memory(self, ending: dict[str, Any]) -> tuple[str, ...]:
+        """The attributes with numbers that differ between a path's end and a new model."""
+        walker, names = self._worn(), []
+        with self._explaining(0):
+            walker.make(1, 1)
+            fresh, place = dict(vars(walker.model)), ending["_workdir"].name.encode()
+            walker.leave()
+        for name, value in ending.items():
+            is_id = isinstance(value, int) and value == ending["_id"]
+            if not (name in ("_step", "_time", "_noise") or is_id or is_generator(value)):
+                with suppress(ModelError):
+                    image = frozen(value, GLOBAL)
+                    is_new = name not in fresh or image != frozen(fresh[name], GLOBAL)
+                    names += [name] * (is_new and place not in image and len(numbers_in(value)) > 0)
+        return tuple(names)
+
+    def _clones_part(self, path: Steps) -> bool:
+        """They would not if noise that was drawn ahead of time were carried along."""
+        n, state = next(((n, s.state) for n, s in enumerate(path, 1) if s.state), (0, None))
+        ends = (self._path(noise, 2, state, n, is_clone=True)[-1][:2] for noise in range(1, 9))
+        first = next(ends)
+        return any(each != first for each in ends)
+
+
+def _floats_of(model: object) -> dict[str, bytes]:
+    """By name, the real numbers and arrays of them that a model holds or refers to."""
+    return {
+        name: np.asarray(value).tobytes()
+        for name, value in reachable({"self": model})
+        if isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype.kind in "fc")
+    }
+
+
+def _forked(work: Callable[[], Any]) -> Callable[[float], Any]:
+    """Begin `work` in a copy of this process. The function waits for its result, or gives None."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+
+    def answer() -> None:
+        with suppress(Exception):
+            sender.send(work())
+
+    process = context.Process(target=answer, daemon=True)
+    with warnings.catch_warnings(action="ignore"):  # of threads, which the wait allows for
+        process.start()
+    sender.close()
+
+    def result(seconds: float) -> Any:
+        try:
+            return receiver.recv() if receiver.poll(seconds) else None
+        except EOFError:
+            return None
+        finally:
+            process.kill()
+            process.join()
+            receiver.close()
+
+    return result

@@ -1,0 +1,236 @@
+"""The trial of an external program, whose every path passes through its restart files."""
+
+import math
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import ModelError
+from ..farm.mpi import MPI
+from . import state_files
+from .digits import nudge
+from .program import NO_RETRY, ProgramWalker
+from .seeds import SEEDS, repeated_seeds
+from .sources import program_files
+from .stores import Kept
+from .trial import PATH, WINDOW, Finding, Step, Steps, Trial
+from .walker import Terms
+
+_CONVINCING = 11
+"""So many seeds must bear a suspicion out. A sound model's do so once in a hundred thousand."""
+_ALIAS = 2**16 * 5**6
+"""A multiple of the numbers by which seeds are usually cut down."""
+_ROUNDS = 7
+"""A test that a die passes at most one time in four is passed so often before it counts."""
+_LOUDER_NUDGE = 300
+_LARGEST_MEMORY = 2**24
+
+
+class ProgramTrial(Trial):
+    """Until its steps are known to repeat, a call that fails is made again only on probation."""
+
+    _coordinate_remedy = (
+        "The last line that the program prints must be the coordinate, and not a status or a time"
+    )
+    _failure: ModelError | None = None
+
+    def findings(self) -> Iterator[tuple[str, Finding]]:
+        for name, finding in super().findings():
+            self._worn()
+            if self._failure is not None and not self.terms.habits.repeats:
+                raise ModelError(f"the program failed in its trial: {self._failure}. {NO_RETRY}")
+            yield name, finding
+
+    def is_timed(self) -> bool | None:
+        return "time" in self._worn().program.placeholders and super().is_timed()
+
+    def _make(self, terms: Terms) -> ProgramWalker:
+        return ProgramWalker(terms)
+
+    def _worn(self, is_strict: bool = False, is_fresh: bool = False) -> ProgramWalker:
+        """Each call is a new process anyway, so one walker serves."""
+        walker: ProgramWalker = self._walkers.get(False) or super()._worn()
+        walker.terms, self._failure = self.terms, walker.first_failure
+        return walker
+
+    def _probed_steps(self) -> list[int]:
+        return super()._probed_steps() if "time" in self._worn().program.placeholders else []
+
+    def _step_at(self, n: int) -> float | None:
+        terms = self.terms
+        self.terms = replace(
+            terms, failures=self._folder, habits=terms.habits._replace(repeats=False)
+        )
+        try:
+            return super()._step_at(n)
+        finally:
+            self.terms = terms
+
+    def _on_seed(self) -> Finding:
+        finding = super()._on_seed()
+        if finding.passed and self.terms.habits.repeats and (how := self._lost_seeds()):
+            return Finding(False, repeated_seeds(how))
+        return finding
+
+    def _lost_seeds(self) -> str | None:
+        """Small seeds all give different steps. Do the largest too, and those far apart?"""
+        small, largest = [self._on(1009)], self._on(SEEDS - 1)
+        suspicions = {
+            "all the largest do": lambda k: self._on(SEEDS - 100_003 * k) == largest,
+            "only their last digits matter": lambda k: self._on(1009 * k + _ALIAS) == small[k - 1],
+        }
+        for how, holds in suspicions.items():
+            for k in range(1, _CONVINCING + 1):
+                if not holds(k):
+                    break
+                if len(small) == k:
+                    small.append(self._on(1009 * (k + 1)))
+                if len(set(small)) < len(small):
+                    return None
+            else:
+                return how
+        return None
+
+    def _on(self, seed: int) -> object:
+        """What the first step gives on this seed."""
+        walker = self._worn()
+        walker.seed = seed
+        try:
+            (step,) = self._path(0, 1)
+        finally:
+            walker.seed = None
+        return step.coordinate, self.terms.habits.is_exact and step.digest
+
+    def _on_restart(self) -> Finding:
+        finding = super()._on_restart()
+        if finding.passed and (loss := self._lost_digits()):
+            return Finding(
+                False,
+                f"the restart file loses digits: {loss}. A slow change is rounded away at each "
+                'call. Write all 17 digits, as "%.17g" or ES24.16 do, or binary doubles',
+            )
+        return finding
+
+    @cached_property
+    def _unbroken(self) -> Steps:
+        length = min(self._last_step, PATH)
+        path = self._path(0, length, keep=range(PATH + 1), is_strict=True)
+        changes = np.abs(np.diff([each.coordinate for each in path]))
+        self._scale = max(self._scale, float(np.median(changes)) if len(changes) else 0.0)
+        return path
+
+    def _broken_restart(self, path: Steps | None = None) -> int | None:
+        n = min(2, self._last_step - 1)
+        steps = enumerate(self._unbroken, 1)
+        return super()._broken_restart([s if k == n else s._replace(state=None) for k, s in steps])
+
+    def _lost_digits(self) -> str | None:
+        """Raise the numbers that hardly move by their last digit, and see what that does."""
+        if self._last_step < 2:
+            return None
+        store, path = self._worn().store, self._unbroken
+        along, across = (
+            [store.path(step.state.name) for step in steps if step.state]
+            for steps in (path, [each.steps[0] for each in self._branches])
+        )
+        units = 1 if self.terms.habits.repeats else _LOUDER_NUDGE
+        for is_alternating in False, True:
+            name = store.new_name() + os.path.splitext(along[0])[1]
+            example = nudge(along, across, store.path(name), units, is_alternating)
+            if example is None:
+                continue
+            nudged, terms = Kept(name, state_files.size_of(store.path(name))), self.terms
+            quiet = terms.habits._replace(repeats=False)
+            self.terms = replace(terms, failures=self._folder, habits=quiet)
+            try:
+                steps = self._path(0, WINDOW - is_alternating, nudged, 1)
+            except ModelError:  # it checks its file, or that was no number
+                continue
+            finally:
+                self.terms = terms
+            effect = max(
+                abs(a.coordinate - b.coordinate) for a, b in zip(steps, path[1:], strict=False)
+            )
+            is_certain = units == 1 or effect > 8 * self._scale
+            # Rounding that is always the same way grows with the steps, and noise with their root.
+            if is_certain and effect / units * math.sqrt(self._last_step) > 0.05 * self._scale:
+                return (
+                    f"the last digit of a number like {example} moves the coordinate by "
+                    f"{effect / units:.2g}, and a whole step by about {self._scale:.2g}"
+                )
+        return None
+
+    def _on_own_noise(self) -> Finding:
+        if self._is_seeded_by_clock():
+            return Finding(
+                False,
+                "calls that are made within the same second give the same step, so the program "
+                "seeds itself by the clock, and paths would share their noise. Seed it with {seed}",
+            )
+        if memory := self._memory_on_disk():
+            return Finding(
+                False,
+                f"a step depends on {memory}, which the call before has written. Paths would "
+                "get each other's past; keep all the program's memory in {restart_out}",
+            )
+        return Finding(
+            True,
+            "the program has random numbers of its own, so a run cannot be repeated digit for "
+            "digit, and a call that fails is not made again",
+        )
+
+    def _is_seeded_by_clock(self) -> bool:
+        """Whether two calls at once give the same step, and one a second later gives another."""
+        twin, last = ProgramWalker(self.terms), None
+        twin.open(self._folder, MPI.COMM_SELF)
+        self._stack.callback(twin.close)
+
+        def step(walker: ProgramWalker, seed: int) -> float:
+            walker.start(lambda _: np.random.default_rng(0))
+            walker.seed = seed
+            try:
+                return walker.advance(0)
+            finally:
+                walker.seed = None
+
+        with ThreadPoolExecutor(2) as pool, self._explaining(0):
+            for number in range(1, _ROUNDS + 1):
+                self.calls += 2
+                one, other = pool.map(step, (self._worn(), twin), (2 * number, 2 * number + 1))
+                if one != other or one == last:
+                    return False
+                last = one
+                time.sleep(1.05 - time.time() % 1)
+        return True
+
+    def _memory_on_disk(self) -> str | None:
+        """A file beside the program, with whose old content a step does repeat."""
+        found = program_files(self._worn().program, with_outputs=True)
+        files = found.sure | {path.name: path for path in found.possible}
+        files = {n: p for n, p in files.items() if state_files.size_of(p) < _LARGEST_MEMORY}
+        last, name = None, None
+        for _ in range(3 if self._is_rich else _ROUNDS):
+            before = {name: _content(path) for name, path in files.items()}
+            step: Step = self._path(0, 1)[0]
+            # A log only grows, and nothing that the program has not just replaced is touched.
+            written = [n for n, then in before.items() if not _content(files[n]).startswith(then)]
+            if not written or step.coordinate == last:
+                return None
+            for name in written:
+                files[name].write_bytes(before[name])
+            if (last := self._path(0, 1)[0].coordinate) != step.coordinate:
+                return None
+        return name
+
+
+def _content(path: Path) -> bytes:
+    with suppress(OSError):
+        return path.read_bytes()
+    return b""
