@@ -5,11 +5,14 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
+import pytest
 import tomli_w
 from exact import Chain
 from support import JOBS
 
 import tams_hpc as tams
+from tams_hpc.blackbox import logbook
+from tams_hpc.storage.step_log import LogWriter
 
 CHAIN = Chain(noise=0.6, level=0.5, step=0.1)
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.1}
@@ -59,6 +62,10 @@ def shell_job(folder, before="", after="", last="echo $x", **sections):
     return folder / "job.toml"
 
 
+PROBE = 2
+"""The calls by which a later launch sees that a program with no {time} is still the same."""
+
+
 def calls(folder):
     """The seed of each call so far."""
     return (folder / "calls").read_text().split() if (folder / "calls").exists() else []
@@ -95,6 +102,25 @@ def processes_in(folder):
         except OSError:
             continue
     return found
+
+
+class Killed(BaseException):
+    pass
+
+
+def run_until(job, out, writes, monkeypatch):
+    """Kill the run after so many entries of its logs."""
+    append, left = LogWriter.append, iter(range(writes))
+
+    def fragile(self, entry, to_disk):
+        append(self, entry, to_disk)
+        if next(left, None) is None:
+            raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):  # noqa: PT012
+        patch.setattr(LogWriter, "append", fragile)
+        patch.setattr(logbook.Logbook, "is_due", lambda self, *_: self._writer is not None)
+        job.run(out, report=False)
 
 
 def result_of(done):

@@ -261,7 +261,7 @@ class BlackBoxSetup:
         self._sources = Sources(model, found["files"])
         then = fingerprint_of(model, found, None)
         now = found | dict(self._sources.record(found["files"], found))
-        if found["probe"] and now["files"] == found["files"]:
+        if found["probe"] and now["files"].items() <= found["files"].items():
             terms = replace(self._terms, habits=Habits(*found["habits"]))
             with trial_of(self.settings, terms) as trial:
                 now["probe"] = trial.probe(found["probe"])

@@ -6,6 +6,7 @@ that moves by less loses its whole change. Those are found in text, and in singl
 
 import os
 import re
+import string
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -20,6 +21,7 @@ _STILL = 3
 """A number hardly moves if it does so by no more than this many of its last digits."""
 _FEWEST_DIGITS, _ALL_DIGITS = 4, 15
 
+_TEXT = string.printable.encode()
 _NUMBER = re.compile(rb"(?<![\w.])([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d{1,3}))?(?![\w.])")
 
 Nudged = tuple[bytes, str] | None
@@ -44,7 +46,8 @@ def nudge(
         paths = [Path(each + inner) for each in (*along, *across)]
         if all(each.is_file() and each.stat().st_size < _LARGEST for each in paths):
             contents = [each.read_bytes() for each in paths]
-            change = _in_text if re.fullmatch(rb"[^\0-\x08]*", b"".join(contents)) else _in_floats
+            whole = b"".join(contents)
+            change = _in_text if len(whole.translate(None, _TEXT)) < len(whole) / 20 else _in_floats
             if found := change(contents, len(along), pattern):
                 if not os.path.lexists(target):
                     state_files.copy(along[0], target)

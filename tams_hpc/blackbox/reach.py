@@ -66,7 +66,11 @@ def _parts(value: Any) -> dict[str, Any]:
         return held | _named(vars(value)) | {"(wrapped)": vars(value).get("__wrapped__")}
     if issubclass(kind, type):
         owners = [each for each in reversed(value.__mro__) if is_users(each.__module__)]
-        return {name: part for each in owners for name, part in _named(vars(each)).items()}
+        members = [(name, part) for each in owners for name, part in _named(vars(each)).items()]
+        own = dict(members)
+        return own | {
+            f"({n}){name}": p for n, (name, p) in enumerate(members) if p is not own[name]
+        }
     if issubclass(kind, dict | list | tuple):
         items = value.values() if isinstance(value, dict) else value
         return {str(number): each for number, each in enumerate(islice(items, _WIDEST))}

@@ -87,7 +87,7 @@ class _Search:
     def __init__(self, folders: list[Path], known: Iterable[str], with_outputs: bool) -> None:
         self._with_outputs, self._listing = with_outputs, cache(_listing)
         self._folders, self._files = dict.fromkeys(folders, 0), dict[Path, None]()
-        self._words: dict[str, None] = {}
+        self._words: set[tuple[str, bool]] = set()
         self._names: list[list[str]] = []  # the parts of each relative name
         self._waiting: list[Path] = []
         self._possible: set[Path] = set()
@@ -108,8 +108,10 @@ class _Search:
             self._folders.setdefault(folder, 0)
 
     def mention(self, words: Iterable[str], are_commands: bool) -> None:
-        for word in (each for each in words if each not in self._words and "\0" not in each):
-            self._words[word] = None
+        for word in words:
+            if "\0" in word or (word, are_commands) in self._words:
+                continue
+            self._words.add((word, are_commands))
             if "$" in word or word[:1] == "~":
                 word = os.path.expanduser(os.path.expandvars(word))
             parts = _BLANK.sub("*", word).split("/")

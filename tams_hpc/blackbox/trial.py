@@ -77,6 +77,7 @@ class Trial(ABC):
     ) -> None:
         self.terms, self._last_step = replace(terms, schedule=None), last_step
         self._clones, self._folder, self._stack = clones, folder, stack
+        self._at_last = stack.enter_context(ExitStack())
         self._noise = StepNoise(Stream(0, 0, CHECK_STREAM))
         self._store: Store | None = None
         self._walkers: dict[bool, Any] = {}
@@ -102,10 +103,13 @@ class Trial(ABC):
                 return
 
     def start_values(self) -> list[float]:
-        """The coordinates of a few starts, or of a program after its first step."""
-        first = self.first
+        """The coordinates of a few starts. A program has one only after a step, maybe a far one."""
+        value, target = self.first.coordinate, self.terms.target
         if self._start_value is None:
-            return [first.coordinate]
+            for noise in range(1, _STARTS):
+                if target.sign * value > target.height and not target.earliest:
+                    value = self._path(noise, 1)[0].coordinate
+            return [value]
         walker, values, begun = self._worn(), [self._start_value], time.monotonic()
         while len(values) < _STARTS and time.monotonic() - begun < _SEARCH_SECONDS / 4:
             with self._explaining(0):

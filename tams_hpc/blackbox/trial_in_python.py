@@ -110,7 +110,7 @@ class SimulatorTrial(PythonTrial):
     def _first_step(self) -> Step:
         model = self._worn().model
         found = generators_of(model)
-        self._stack.callback(restorer(found.values()))
+        self._at_last.callback(restorer(found.values()))
         before = {name: position(each) for name, each in found.items()}
         first = super()._first_step()
         found = generators_of(model)
@@ -173,7 +173,7 @@ class PyrevsTrial(PythonTrial):
         return walker
 
     def _first_step(self) -> Step:
-        self._stack.callback(restorer(generators_of(self.terms.family.describe().kind).values()))
+        self._at_last.callback(restorer(generators_of(self.terms.family.describe().kind).values()))
         try:
             super()._first_step()
         except ModelError:

@@ -84,7 +84,7 @@ def _run_file(
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
         ]
         where = f"{path.name}, line {lines[-1]}," if lines else path.name
-        is_old = isinstance(error, ModuleNotFoundError) and error.name == "pytams"
+        is_old = isinstance(error, ImportError) and str(error.name).startswith("pytams")
         age = ". pyTAMS 1.0 has become pyREVS, and only models of pyREVS 1.1 and later run here"
         raise _fault(f"{where} raised {type(error).__name__}: {error}{age * is_old}") from error
     return module, imported_files(source, is_local)  # the file may have added to the import path

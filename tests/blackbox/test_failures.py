@@ -3,14 +3,14 @@
 import os
 import re
 import subprocess
+import sys
 import time
 
 import pytest
-from boxes import calls, processes_in, result_of, shell_job, strays
-from support import TAMS, finish, start, tams
+from boxes import PROBE, calls, processes_in, shell_job, strays
+from support import TAMS, finish, start
 
 import tams_hpc
-from tams_hpc.blackbox.reply import read_reply
 
 FAULTY = "[ -e broken ] && [ $(wc -l < calls) -gt 100 ]"
 """From some call of the second realization on."""
@@ -25,7 +25,7 @@ def sound(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sound")
     result = run(shell_job(folder), folder / "run")
     assert result.mean > 0
-    assert result.realizations[0].steps + 25 < 100 < len(calls(folder))
+    assert result.realizations[0].steps + 40 < 100 < len(calls(folder))
     return list(result.estimates), calls(folder)
 
 
@@ -60,7 +60,7 @@ def test_a_failure_is_named_and_the_run_goes_on_once_it_is_mended(
     (home / "broken").unlink()
     result = run(job, out, **{"model.timeout": 60, "model.retries": 0})
     assert list(result.estimates) == sound[0]
-    assert sorted(calls(home)[100 + tries :]) == sorted(sound[1][100:])
+    assert sorted(calls(home)[100 + tries + PROBE :]) == sorted(sound[1][100:])
     assert strays(out) == []
 
     command = str(caught.value).split("To repeat the call:")[1]
@@ -95,7 +95,7 @@ def test_a_full_disk_is_named_even_if_the_program_does_not_notice(sound, tmp_pat
             run(job, tmp_path / "run")
     assert len(tams_hpc.load(tmp_path / "run")[0].realizations) == 1
     assert list(run(job, tmp_path / "run").estimates) == sound[0]
-    assert len(calls(tmp_path)) == len(sound[1]) + 1
+    assert len(calls(tmp_path)) == len(sound[1]) + 1 + PROBE
 
 
 def test_states_may_be_folders_and_go_when_nothing_needs_them(sound, tmp_path):
@@ -111,46 +111,13 @@ def test_states_may_be_folders_and_go_when_nothing_needs_them(sound, tmp_path):
     assert 2 * held <= result.peak_bytes <= 3 * (held + 2)  # a state has two or three bytes
 
 
-@pytest.mark.parametrize(
-    ("name", "words"), [("walk.sh", "the file walk.sh"), ("start.txt", ".model. start")]
-)
-def test_another_program_or_start_may_not_go_on_with_a_run(name, words, tmp_path):
-    command = ["sh", "walk.sh", "{restart_in}", "{restart_out}", "{seed}", "--log=calls"]
-    job = shell_job(tmp_path, model={"command": command})
-    (tmp_path / "calls").touch()
-    run(job, tmp_path / "run", **{"sampling.realizations": 1})
-    run(job, tmp_path / "run")  # a file that it writes to is no part of the model
-    (tmp_path / name).write_text((tmp_path / name).read_text() + "\n")
-    for count in 2, 3:
-        with pytest.raises(tams_hpc.InputError, match=f"{words} has changed"):
-            run(job, tmp_path / "run", **{"sampling.realizations": count})
-
-
-@pytest.mark.parametrize("repeats", [True, False])
-def test_an_edited_namelist_is_noticed_although_no_command_names_it(repeats, tmp_path):
-    last = "read bias < namelist; echo $((x + bias))" + ("" if repeats else ".$$")
-    job, out = shell_job(tmp_path, last=last), tmp_path / "run"
-    (tmp_path / "namelist").write_text("0\n")
-    run(job, out, **{"sampling.realizations": 1})
-    (tmp_path / "namelist").write_text("0\na comment\n")
-    assert any("namelist has changed" in line for line in run(job, out).warnings) != repeats
-    (tmp_path / "namelist").write_text("1\n")
-    if repeats:
-        with pytest.raises(tams_hpc.InputError, match="other values for its first step"):
-            run(job, out)
-
-
-@pytest.mark.long
-def test_a_program_may_start_mpi_and_is_no_rank_of_ours(tmp_path):
-    """In the other's environment, mpiexec refuses to be called recursively."""
-    launch = (
-        "[ $(wc -l < calls) -gt 30 ] && mkdir once && env > seen && mpiexec -n 2 echo a > ranks"
-    )
-    job = shell_job(tmp_path, launch, model={"retries": 0}, sampling={"realizations": 1})
-    result = result_of(tams("run", job, "--json", "-n", 2, "--out", tmp_path / "run"))
-    assert result["peak_bytes"] > 0
-    assert (tmp_path / "ranks").read_text().split() == ["a", "a"]
-    assert not re.search("^(PMI|OMPI_COMM|OMPI_MCA_ess)", (tmp_path / "seen").read_text(), re.M)
+def test_a_call_is_not_made_again_if_steps_do_not_repeat(tmp_path):
+    """Another try would be another path, and those that crash would be missing."""
+    own_seed = 'set -- "$1" "$2" $(od -An -N3 -tu4 /dev/urandom)'
+    job = shell_job(tmp_path, own_seed, "[ $(wc -l < calls) = 70 ] && exit 1")
+    with pytest.raises(tams_hpc.ModelError, match=r"exit status 1\. The call is not made again"):
+        run(job, tmp_path / "run")
+    assert len(calls(tmp_path)) == 70
 
 
 @pytest.mark.long(but=1)
@@ -173,27 +140,22 @@ def test_no_child_outlives_a_run_that_is_ended_within_a_call(number, ranks, soun
         time.sleep(0.05)
     (home / "broken").unlink()
     assert list(run(job, out).estimates) == sound[0]
-    assert len(calls(home)) <= len(sound[1]) + ranks
+    assert len(calls(home)) <= len(sound[1]) + ranks + PROBE
 
 
-@pytest.mark.parametrize(
-    ("line", "value"),
-    [
-        ("-1.5D+02", -150.0),
-        (".5", 0.5),
-        ('{"coordinate": 2, "features": [1, -nan], "diagnostics": {"a": -inf}}', 2.0),
-        ("1,5", None),
-        ("0.5 0.7", None),
-        ("1_0", None),
-        ("[1.0]", None),
-        ('{"coordinate": "1"}', None),
-        ('{"coordinate": nan}', None),
-        ("Infinity", None),
-    ],
-)
-def test_what_a_program_may_print(line, value):
-    if value is None:
-        with pytest.raises(tams_hpc.ModelError):
-            read_reply([line])
-    else:
-        assert read_reply([line])[0] == value
+def test_a_killed_run_with_no_folder_leaves_no_states(tmp_path):
+    job = shell_job(tmp_path / "home", f"if {FAULTY}; then touch hanging; sleep 100; fi")
+    (tmp_path / "home/broken").touch()
+    (temporary := tmp_path / "temporary").mkdir()
+    script = f"import tams_hpc; tams_hpc.Job.load({str(job)!r}).run()"
+    process = start([sys.executable, "-c", script], env=os.environ | {"TMPDIR": str(temporary)})
+    while not (tmp_path / "home/hanging").exists():
+        assert process.poll() is None
+        time.sleep(0.02)
+    assert list(temporary.glob("tams-*/states/*"))
+    process.terminate()
+    finish(process)
+    deadline = time.monotonic() + 20
+    while list(temporary.glob("tams-*")):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)

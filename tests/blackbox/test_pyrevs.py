@@ -4,11 +4,12 @@ import sys
 
 import numpy as np
 import pytest
-from boxes import CHAIN, KEYS, strays
+from boxes import CHAIN, KEYS, run_until, strays
 from exact import Chain, assert_agrees
 from support import finish, start
 
 import tams_hpc as tams
+from tams_hpc.blackbox.pyrevs import PyrevsWalker
 
 pytest.importorskip("pyrevs")
 
@@ -71,6 +72,59 @@ class Clipped(Well):
     def score(self):
         return min(float(self._x[0]), 0.5)
 
+class Private(Well):
+    '''It integrates a variable that `set_current_state` does not restore.'''
+
+    _hidden = -1.0
+
+    def _advance(self, step, time, dt, noise, need_end_state):
+        self._x = np.array([self._hidden])
+        super()._advance(step, time, dt, noise, need_end_state)
+        self._hidden = float(self._x[0])
+        return dt
+
+class FewIds(Well):
+    def _init_model(self, m_id, params):
+        super()._init_model(m_id % 16, params)
+
+class DrawnAhead(Well):
+    def _init_model(self, m_id, params):
+        super()._init_model(m_id, params)
+        self._ahead = list(self._rng.standard_normal(50))
+
+    def make_noise(self):
+        return self._ahead.pop()
+
+class Unseeded(Well):
+    def make_noise(self):
+        return np.random.default_rng().standard_normal()
+
+SHELF = {}
+
+class Shelved(Well):
+    '''Its memory is where no clone can be given it.'''
+
+    def _advance(self, step, time, dt, noise, need_end_state):
+        SHELF[self._id] = 0.9 * SHELF.get(self._id, 0.0) + noise
+        return super()._advance(step, time, dt, SHELF[self._id], need_end_state)
+
+class Told(Well):
+    def tell(self, *words):
+        print(*words, file=open(self._workdir.parents[5] / "told", "a"))
+
+    def _trajectory_branching_hook(self, *folder):
+        self.tell("branch", *folder)
+
+    def _trajectory_restore_hook(self):
+        self.tell("restore")
+
+class Later(Told):
+    '''As under the releases after 1.1.'''
+
+    def post_trajectory_branching_hook(self, step, time, ancestor_workdir):
+        self._step, self._time = step, time
+        self._trajectory_branching_hook(ancestor_workdir)
+
 class OnDisk(Well):
     def _init_model(self, m_id, params):
         super()._init_model(m_id, params)
@@ -92,6 +146,13 @@ class OnDisk(Well):
     def set_current_state(self, state):
         self._file = state
         self._x = np.array([float((self._workdir.parents[1] / state).read_text())])
+
+class Lazy(OnDisk):
+    '''The file of its start is never there.'''
+
+    def _init_model(self, m_id, params):
+        super()._init_model(m_id, params)
+        (self._workdir / "start").unlink()
 """
 
 
@@ -105,6 +166,7 @@ def job(folder, name, size=0.6, **keys):
 @pytest.mark.parametrize(
     ("name", "keys"),
     [
+        ("Private", {}),
         ("Well", {}),
         ("OwnTarget", {"level": 0.95}),
         ("OldSeed", {}),
@@ -112,6 +174,8 @@ def job(folder, name, size=0.6, **keys):
         ("Impatient", {"horizon": 4.0}),
         ("Impatient", {"horizon": 4.0, "method": "gpa", "selections": 7, "trajectories": 80}),
         ("Clipped", {}),
+        ("FewIds", {}),
+        ("DrawnAhead", {}),
     ],
     ids=str,
 )
@@ -125,9 +189,68 @@ def test_a_fixed_seed_is_avoided(tmp_path):
     assert not any("seed does not matter" in note for note in result.notes)
 
 
-def test_states_that_are_files(tmp_path):
+def test_a_memory_that_no_clone_can_get_is_refused_but_true_noise_is_not(tmp_path):
+    with pytest.raises(tams.InputError, match="outside its state"):
+        job(tmp_path, "Shelved").run()
+    assert job(tmp_path, "Unseeded").doctor().passed
+
+
+def test_the_level_is_that_of_pyrevs_unless_the_job_gives_one(tmp_path):
+    (tmp_path / "theirs.py").write_text(WELL)
+    keys = {"horizon": 0.5, "step": 0.1, "trajectories": 4, "realizations": 1}
+    made = tams.Job(f"{tmp_path}/theirs.py:Well", parameters={"noise": {"size": 1.0}}, **keys)
+    assert made.run()[0].settings["event"]["level"] == 0.95
+
+
+def test_a_model_for_pytams_is_told_its_age(tmp_path, monkeypatch):
+    (tmp_path / "old.py").write_text(OLD := "from pytams.fmodel import ForwardModelBaseClass as A")
+    monkeypatch.setitem(sys.modules, "pytams", None)
+    with pytest.raises(tams.InputError, match=r"pyTAMS 1\.0"):
+        tams.Job(f"{tmp_path}/old.py:A", **KEYS)
+    base = type("ForwardModelBaseClass", (), {"__module__": OLD.split()[1]})
+    with pytest.raises(tams.InputError, match=r"written for pyTAMS 1\.0"):
+        tams.Job(type("Old", (base,), {}), **KEYS)
+
+
+@pytest.mark.parametrize("name", ["Told", "Later"])
+def test_a_resumed_path_is_restored_and_a_clone_is_branched(name, tmp_path, monkeypatch):
+    made, out = job(tmp_path, name, trajectories=6, realizations=1, level=0.0), tmp_path / "run"
+    run_until(made, out, 10, monkeypatch)
+    for path in tmp_path.rglob("told"):
+        path.unlink()
+    made.run(out, report=False)
+    restore, *others = (out / "told").read_text().splitlines()
+    assert (restore, {line.split()[0] for line in others}) == ("restore", {"branch"})
+    assert all("/trajectories/path-" in line for line in others) == (name == "Later")
+
+
+def test_a_damaged_file_of_a_state_is_seen(tmp_path, monkeypatch, caplog):
+    keys = {"trajectories": 10, "realizations": 1, "level": 0.0}
+    made, out = job(tmp_path, "OnDisk", **keys), tmp_path / "run"
+    run_until(made, out, 230, monkeypatch)
+    for path in out.rglob("step-*"):
+        path.write_text("9" * path.stat().st_size)
+    (result,) = made.run(out, report=False)
+    assert ("starts again" in caplog.text, result.mean < 0.5, strays(out)) == (True, True, [])
+
+
+def test_a_folder_goes_when_no_state_needs_it(tmp_path, monkeypatch):
+    most, leave = [], PyrevsWalker.leave
+
+    def counting(self):
+        leave(self)
+        most.append(sum(path.is_dir() for path in self.store.places.iterdir()))
+
+    monkeypatch.setattr(PyrevsWalker, "leave", counting)
+    keys = {"method": "gpa", "selections": 19, "trajectories": 10, "realizations": 1, "level": 2.0}
+    job(tmp_path, "OnDisk", **keys).run()
+    assert max(most) <= 2 * 10 < len(most) / 10
+
+
+@pytest.mark.parametrize("name", ["OnDisk", "Lazy"])
+def test_states_that_are_files(name, tmp_path):
     keys = {"trajectories": 10, "realizations": 2, "level": 0.0}
-    on_disk = job(tmp_path, "OnDisk", **keys)
+    on_disk = job(tmp_path, name, **keys)
     assert on_disk.doctor().passed
     (result,) = on_disk.run(tmp_path / "run", report=False)
     assert list(result.estimates) == list(job(tmp_path, "Well", **keys).run()[0].estimates)

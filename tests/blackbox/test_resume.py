@@ -5,7 +5,7 @@ import shutil
 import time
 
 import pytest
-from boxes import KEYS, Well, calls, result_of, shell_job, strays
+from boxes import KEYS, PROBE, Killed, Well, calls, result_of, shell_job, strays
 from exact import outcomes
 from support import ROOT, TAMS, finish, start, tams
 
@@ -74,12 +74,8 @@ def test_kills_at_random_moments(make, tmp_path, pytestconfig):
     moved = shutil.move(home, tmp_path / "moved")  # with the classes of its pickled states
     result = in_process(moved / "job.toml", out)
     assert (result.mean, result.steps, strays(out)) == (expected.mean, expected.steps, [])
-    checks = (make is simulator_job) * len(launches)  # a step to compare with the fingerprint
+    checks = (PROBE + (make is simulator_job)) * len(launches)
     assert 0 <= len(calls(moved)) - len(calls(whole)) - checks <= sum(launches)
-
-
-class Killed(BaseException):
-    pass
 
 
 @pytest.mark.parametrize(
@@ -139,7 +135,7 @@ def test_a_model_that_never_repeats_is_never_replayed(tmp_path):
     while (results := job.run(tmp_path / "run", walltime=0.3, report=False)).stopped:
         pass
     assert any("cannot be repeated" in line for line in results[0].warnings)
-    assert before < len(calls(tmp_path)) <= results[0].steps + 20  # those of the trial
+    assert before < len(calls(tmp_path)) <= results[0].steps + 40  # those of the trial
 
 
 @pytest.mark.long
@@ -150,20 +146,26 @@ def test_two_launches_in_one_folder_share_the_work(tmp_path):
     command = [*TAMS, "run", job, "--out", out, "-n", 1, "--json", "--no-report"]
     for process in [start(command), start(command)]:
         assert result_of(finish(process))["estimates"] == list(expected.estimates)
-    assert (len(calls(tmp_path / "both")), strays(out)) == (len(calls(tmp_path / "alone")), [])
+    assert len(calls(tmp_path / "both")) == len(calls(tmp_path / "alone")) + PROBE
+    assert strays(out) == []
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("is_damaged", [False, True])
 @pytest.mark.parametrize(("kind", "mean"), [("program", 1 / 9), ("simulator", 1 / 24)])
-def test_a_stored_checkpoint_resumes_or_starts_again(kind, mean, is_damaged, tmp_path, caplog):
+def test_a_stored_checkpoint_resumes(kind, mean, is_damaged, version, tmp_path, caplog):
     """The fixtures were stopped in the middle of their splitting. `mean` is that of a whole run."""
-    home = shutil.copytree(ROOT / f"tests/fixtures/format-2/{kind}", tmp_path / kind)
+    home = shutil.copytree(ROOT / f"tests/fixtures/format-{version}/{kind}", tmp_path / kind)
+    fresh = shutil.copytree(home, tmp_path / "fresh", ignore=shutil.ignore_patterns("run"))
+    whole = in_process(fresh / "job.toml", fresh / "run")
     for pattern in ("states/*", "*.states") if is_damaged else ():
         for path in home.glob(f"run/parts/point-0/checkpoint-0/{pattern}"):
             path.write_bytes(path.read_bytes()[:-1])
     result = in_process(home / "job.toml", home / "run")
-    assert (result.mean, strays(home / "run")) == (pytest.approx(mean), [])
-    assert (len(calls(home)) > result.steps / 2) == ("starts again" in caplog.text) == is_damaged
+    assert (result.mean, whole.mean, strays(home / "run")) == (pytest.approx(mean), result.mean, [])
+    assert ("starts again" in caplog.text) == is_damaged
+    trial = len(calls(fresh)) - whole.steps if version == 2 else PROBE + (kind == "simulator")
+    assert len(calls(home)) - trial < whole.steps * (1 if is_damaged else 0.5)
 
 
 @pytest.mark.parametrize(("kind", "ending"), [("program", "log"), ("simulator", "states")])

@@ -18,6 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from boxes import shell_job
 from support import JOBS, TAMS, finish, sets, start, tams_json
 
 import tams_hpc
@@ -329,6 +330,28 @@ def test_an_array_with_one_rank_in_a_task_starts_no_mpiexec(slurm, tmp_path):
     path = with_programs(tmp_path, mpiexec="exit 1")["PATH"]
     slurm("env", f"PATH={path}", "sbatch", "--wait", script)
     assert is_complete(tmp_path / "run")
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("launcher", ["mpiexec -n 2", "srun -n 1"])
+def test_a_program_in_an_array_may_call_a_launcher_itself(slurm, tmp_path, launcher, ranks):
+    """A few of its calls start an MPI program, which says how many ranks it has."""
+    count = "from mpi4py import MPI; print(MPI.COMM_WORLD.allreduce(1))"
+    plugin = "" if "mpiexec" in launcher else " --mpi=pmix"
+    launch = f'{launcher}{plugin} {sys.executable} -c "{count}" >> ranks-$SLURM_ARRAY_TASK_ID'
+    root = "export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
+    sampling = {"sampling": {"trajectories": 8, "discard": 2, "realizations": 2}}
+    options = {"tasks": 2, "ranks": ranks, "options": [f"--cpus-per-task={2 // ranks}"]}
+    oversubscribe = "export OMPI_MCA_rmaps_base_oversubscribe=1" if ranks == 1 else ""
+    before = f"{root}; {oversubscribe}\nif [ $(($3 % 16)) = 0 ]; then {launch} || exit 1; fi"
+    job = shell_job(tmp_path, before, model={"retries": 0}, slurm=options, **sampling)
+    script = tams_json("slurm", job, "--out", tmp_path / "run")["script"]
+    slurm("sbatch", "--wait", script)
+    for task in 0, 1:
+        assert set((tmp_path / f"ranks-{task}").read_text()) == {launcher[-1], "\n"}
+    (alone,) = tams_hpc.Job.load(shell_job(tmp_path / "alone", **sampling)).run()
+    assert list(tams_hpc.load(tmp_path / "run")[0].estimates) == list(alone.estimates)
 
 
 @pytest.mark.slurm
