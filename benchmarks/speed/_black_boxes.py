@@ -1,4 +1,4 @@
-"""The simulators of the benchmark `black_boxes`."""
+"""The simulators of the benchmarks `black_boxes` and `live_states`."""
 
 from typing import Any
 
@@ -32,3 +32,18 @@ class DearWell(Well):
         for normals in rng.normal(size=(500, 2)):
             state = euler(state, step / 500, normals)
         return state
+
+
+class Heavy(tams.Simulator):
+    """An Ornstein–Uhlenbeck process in the first number of a state of 1 MB."""
+
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return np.zeros(125_000)
+
+    def advance(self, state: Any, time: float, step: float, rng: np.random.Generator) -> Any:
+        state = state.copy()
+        state[0] += step**0.5 * rng.normal() - step * state[0]
+        return state
+
+    def coordinate(self, state: Any, time: float) -> float:
+        return float(state[0])

@@ -12,7 +12,7 @@ from tams_hpc.cli.launch import local_cores, mpirun
 GROUPS = {
     "speed": "busy kernel lyapunov peers projected startup steps tolerance",
     "scaling": "farm_scaling grid_growth handout ocean3d_cost strong_scaling",
-    "memory": "growth lyapunov_growth storage",
+    "memory": "growth live_states lyapunov_growth storage",
     "accuracy": "convection folds guidance interval_coverage kills methods validation",
 }
 
