@@ -1,8 +1,8 @@
 """A black box's memory and disk must follow its live states. About three minutes; Linux only.
 
-Each job has states of 1 MB, and is run again with ten times shorter steps. Memory is the peak of the
-whole process. The disk is looked at 50 times a second. GPA has the same live states at any step.
-A path of TAMS sets more records in shorter steps, so it is held to the growth of those.
+Each job has states of 1 MB, and is run again with ten times shorter steps. Memory is the peak of
+the whole process. The disk is looked at 50 times a second. GPA has the same live states at any
+step. A path of TAMS sets more records in shorter steps, so it is held to the growth of those.
 """
 
 import argparse

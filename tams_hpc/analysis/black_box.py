@@ -36,6 +36,7 @@ from ..stepping.target import Target
 from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
 from ..storage.header import digest, is_free
+from ..storage.ownership import remove_own
 from .event import require_level, require_resolved_forcing, require_start_outside
 from .identity import Sources, fingerprint_of, is_untried
 from .once import Found, found_once
@@ -112,6 +113,8 @@ class BlackBoxSetup:
             if not tried and on_root(self._team, partial(self._is_stale, found)):
                 self.found.clear()
                 self._once(_TRIAL, compute)
+            if tried and (path := self.path_for(_TRIAL)):  # the old one names unrelated files
+                on_root(self._team, partial(remove_own, [path.with_stem(f"{_TRIAL}-{self._key}")]))
         return self.found[_TRIAL]
 
     @cached_property

@@ -182,6 +182,9 @@ class ProgramWalker(Walker):
 
     def _require_soundness(self, source: str) -> None:
         if state_files.signature(source) != self._signature:
+            time.sleep(0.1)  # another launch may be in the middle of removing the whole folder
+            if not os.path.isdir(folder := os.path.dirname(source)):
+                raise StorageError(f"{folder} was removed while the program worked in it")
             if self._is_kept:
                 remove(source)  # so that no later launch goes on from it
             raise InputChangedError(

@@ -291,7 +291,7 @@ def _forked(work: Callable[[], Any]) -> Callable[[float], Any]:
         with suppress(Exception):
             sender.send(work())
 
-    process = context.Process(target=answer, daemon=True)
+    process = context.Process(target=answer)
     with warnings.catch_warnings(action="ignore"):  # of threads, which the wait allows for
         process.start()
     sender.close()

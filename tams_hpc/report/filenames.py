@@ -46,8 +46,16 @@ def ledger_of(folder: Path) -> Ledger:
     require_within(folder, PARTS)
     ledger = Ledger(folder / PARTS)
     if not ledger.exists() and (page := own_page(folder)):
-        ledger.adopt(name for name in part_names() if f'"{PARTS}/{name}"'.encode() in page)
+        ledger.adopt(name for name in part_names() if _belongs_to(page, folder, name))
     return ledger
+
+
+def _belongs_to(page: bytes, folder: Path, name: str) -> bool:
+    """Whether an old page links to this file. That of return times it only came with."""
+    path = folder / PARTS / name
+    if name.startswith("return_times.") and path.is_file():
+        return abs(path.stat().st_mtime - (folder / PAGE).stat().st_mtime) < 10
+    return f'"{PARTS}/{name}"'.encode() in page
 
 
 def discard_report(folder: Path) -> None:

@@ -134,7 +134,15 @@ class Statistics:
     @property
     def lacks_error_bar(self) -> bool:
         """Whether the run is unfinished, or too few carry its mean to show its error."""
-        return len(self.realizations) < self.requested or self._is_thin(3, _CARRYING, _HITS)
+        estimates = {each.estimate for each in self.realizations}
+        # Splitting has few values to give with few trajectories, so realizations may tie by chance.
+        is_tie = len(estimates) == 1 < len(self.realizations) and 0 < min(estimates) < 1
+        is_unfinished = len(self.realizations) < self.requested
+        return (
+            is_unfinished
+            or (is_tie and self.estimator.is_steered)
+            or self._is_thin(3, _CARRYING, _HITS)
+        )
 
     @property
     def is_skewed(self) -> bool:

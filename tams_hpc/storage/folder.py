@@ -198,8 +198,8 @@ class Folder:
         for path in self.merged, self._parts / "job.h5":
             if is_foreign(path):
                 raise in_the_way(path)
-        if not retries.exists(self._parts):
-            self.header()  # a results.h5 that cannot be read may be anybody's
+        if retries.exists(self.merged):
+            self.header()  # if it cannot be read, only our `parts` can show that it is ours
 
     def discard_run(self) -> None:
         """Remove the results and the checkpoints. Other files stay."""

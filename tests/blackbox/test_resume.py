@@ -164,6 +164,7 @@ def test_a_stored_checkpoint_resumes(kind, mean, is_damaged, version, tmp_path, 
     result = in_process(home / "job.toml", home / "run")
     assert (result.mean, whole.mean, strays(home / "run")) == (pytest.approx(mean), result.mean, [])
     assert ("starts again" in caplog.text) == is_damaged
+    assert not any(b"neighbours" in path.read_bytes() for path in home.rglob("*.h5"))
     trial = len(calls(fresh)) - whole.steps if version == 2 else PROBE + (kind == "simulator")
     assert len(calls(home)) - trial < whole.steps * (1 if is_damaged else 0.5)
 

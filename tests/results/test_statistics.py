@@ -95,6 +95,10 @@ def test_a_sample_that_cannot_show_its_error_gives_only_a_bound(result, lowest):
     assert "±" not in repr(result)
 
 
+def test_realizations_that_tie_by_chance_claim_no_error_bar():
+    assert np.isnan(result_of([0.8**11] * 2).standard_error)
+
+
 def test_one_realization_claims_no_error_bar():
     result = result_of([0.01])
     assert np.isnan(result.standard_error)
