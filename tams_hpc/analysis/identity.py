@@ -1,5 +1,6 @@
 """What tells a black box from an edited one: the digests of its files, and a few of its steps."""
 
+import re
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from ..storage.retries import patiently
 Record = Mapping[str, Any]
 """The "files", the "large" ones among them, the "probe" and its "resolution", as a trial found."""
 
+_PAUSE = 0.3
 _FILE, _STARTS, _FIRST = "the file ", "[model] start", "first step"
 
 
@@ -40,14 +42,19 @@ class Sources:
         """Add the files that the model opens in this block, which the function cuts in two.
 
         Another program may open any of them once, so a file that nothing names has to be opened in
-        both parts.
+        both parts, and not in a pause after them.
         """
         begun, parts = time.time_ns(), list[set[Path]]()
-        with watching(self._files.folders) as opened:
+        home, *others = self._files.folders
+        with watching(home, others) as opened:
             yield lambda: parts.append(opened() if opened else set())
             early, late = parts[0], opened() if opened else set()
+            unnamed = (early & late) - set(self._files.sure.values())
+            if opened and unnamed:
+                time.sleep(_PAUSE)
+                unnamed -= opened()
         named = self._files.possible & (early | late) if opened else self._files.possible
-        self._find(map(str, named | (early & late)))
+        self._find(map(str, named | unnamed))
         for name, each in self._look().items():
             is_new = any(changed >= begun for signature in each for _, changed, _ in signature)
             self._signatures.setdefault(name, [] if is_new else each)
@@ -73,7 +80,8 @@ class Sources:
         A large file is read whole only if its size or its time differs from the `earlier` record.
         """
         if among is None:
-            among = self._paths.keys() - set(self.touched())
+            outputs = set(map(_series_of, self.touched()))
+            among = [name for name in self._paths if _series_of(name) not in outputs]
         files, large = dict[str, str](), {}
         for name in (each for each in self._paths if each in among):
             paths = [path for path in self._paths[name] if path.exists()]
@@ -100,6 +108,11 @@ def fingerprint_of(model: ModelChoice, record: Record, stored: Fingerprint | Non
     if is_untried(stored) and record["first"] and stored and stored.values.get(_FIRST):
         values[_FIRST] = [record["first"][0] / sizes[0]]
     return replace(model.fingerprint, sizes=sizes, values=values, files=record["files"])
+
+
+def _series_of(name: str) -> str:
+    """A model that writes one of some numbered files will write the others."""
+    return re.sub(r"(?<=[_.-])\d+", "", name)
 
 
 def is_untried(stored: Fingerprint | None) -> bool:

@@ -294,8 +294,7 @@ class BlackBoxEngine(RecordingEngine):
         """Note the traces of the hits and, if it `keeps` states, give each point a handle."""
         first = self._handles
         for order, stretch in zip(orders, stretches, strict=True):
-            begun = order.start.step if order.start else 0
-            trace = Trace(order.segment, stretch.rows, begun, order.parent)
+            trace = order.trace._replace(rows=stretch.rows)
             if self.stride and stretch.end.score == IN_TARGET:
                 self._hits[order.segment] = trace
             for point in stretch.points if keeps else ():

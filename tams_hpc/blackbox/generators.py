@@ -9,13 +9,15 @@ import pickle
 import random
 import sys
 from collections.abc import Callable, Iterable
+from enum import Enum
 from functools import cache
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
 
+from ..compiling.frozen import names_in
 from ..stepping.noise import KeyedGenerator
 from .reach import follow, is_users, parts_of, reachable
 
@@ -73,12 +75,31 @@ def generator_named(name: str, model: object) -> Any:
     if name in GLOBAL or name in UNSEEN:
         return (GLOBAL | UNSEEN)[name]
     if is_near(name):
-        found = follow({"self": model} if name.startswith("self.") else _roots(model), name)
+        found = object_named(name, model)
     else:
         label, _, rest = name.partition(".")
         module = sys.modules.get(label.removeprefix(_MODULE).replace("/", "."))
         found = follow(getattr(module, "__dict__", {}), rest)
     return found if is_generator(found) else None
+
+
+def constants_of(model: object) -> list[str]:
+    """The names of the objects, of the user's own classes, that the model's steps refer to."""
+    found = dict(reachable({"self": model}))
+    functions = (each for each in found.values() if type(each) is FunctionType)
+    steps = (each.__code__ for each in functions if each.__name__ != "start")
+    used = {name for code in steps for name in names_in(code)}
+    return [
+        name
+        for name, each in found.items()
+        if (type(each) is object or is_users(type(each).__module__))
+        and next(key for key in reversed(name.split(".")) if not key.isdecimal()) in used
+        and not (each is model or isinstance(each, type | Enum))
+    ]
+
+
+def object_named(name: str, model: object) -> Any:
+    return follow({"self": model} if name.startswith("self.") else _roots(model), name)
 
 
 def _roots(model: object) -> dict[str, Any]:

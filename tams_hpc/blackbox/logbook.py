@@ -77,6 +77,7 @@ class Logbook:
         run: The name of the run that they belong to; None if nothing is to be written.
 
     Attributes:
+        is_resumed: Whether an earlier launch has written anything.
         has_lost: Whether the user has been told that a state is lost.
     """
 
@@ -85,7 +86,7 @@ class Logbook:
         for entry in entries:
             seconds = max(seconds, entry["seconds"])
             self._earlier |= {key: _stretch(*fields) for key, fields in entry["stretches"]}
-        self._written = time.monotonic()
+        self._written, self.is_resumed = time.monotonic(), bool(self._earlier)
         self._begun, self._costs = self._written - seconds, (0.0, 0.0)
         self._writer: step_log.LogWriter | None = None
         if store.folder is not None and run is not None:

@@ -13,8 +13,11 @@ _OPEN, _EVENT = 0x20, struct.Struct("iIII")
 
 
 @contextmanager
-def watching(folders: Iterable[Path]) -> Iterator[Callable[[], set[Path]] | None]:
-    """A function that gives what was opened within these since its last call; None if unknown."""
+def watching(home: Path, others: Iterable[Path]) -> Iterator[Callable[[], set[Path]] | None]:
+    """A function that gives the files that were opened since its last call; None if unknown.
+
+    It sees those at any depth within `home`, and those that lie in the `others` themselves.
+    """
     library = ctypes.CDLL(None)
     queue = library.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC) if os.uname()[0] == "Linux" else -1
     if queue < 0:
@@ -33,16 +36,16 @@ def watching(folders: Iterable[Path]) -> Iterator[Callable[[], set[Path]] | None
         return found
 
     try:
-        tree = _tree(folders)
+        tree = [*_tree(home), *others]
         places = {library.inotify_add_watch(queue, bytes(each), _OPEN): each for each in tree}
         yield opened
     finally:
         os.close(queue)
 
 
-def _tree(folders: Iterable[Path]) -> list[Path]:
-    """These and those within them, the nearest first, but for hidden ones and those of runs."""
-    waiting, found = deque(folders), dict[Path, None]()
+def _tree(home: Path) -> list[Path]:
+    """A folder and those within it, the nearest first, but for hidden ones and those of runs."""
+    waiting, found = deque([home]), dict[Path, None]()
     while waiting and len(found) < _MOST_FOLDERS:
         if (folder := waiting.popleft()) not in found:
             found[folder] = None

@@ -1,14 +1,16 @@
 """Python's states as bytes, which no later step can change and any rank can load.
 
-A plain pickle would change a model in two ways. It cuts an array loose from its views, and it
-copies a generator, so that all clones would draw the same numbers.
+A plain pickle would change a model in three ways. It cuts an array loose from its views. It copies
+a generator, so that all clones would draw the same numbers. And it copies an object of the model's
+own, which is then no longer the one that the model compares it with.
 """
 
 import ctypes
 import io
 import pickle
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +23,11 @@ _IMMUTABLE = str, bytes, int, float, complex, tuple, frozenset, type(None), np.g
 
 Placement = tuple[bytearray, int]
 """The memory that an array shares with others, and where in that it begins."""
+Layout = tuple[int, tuple[int, ...], tuple[int, ...]]
 
 
 def frozen(state: Any, shared: Mapping[str, Any]) -> bytes:
-    """The `shared` generators belong to no state, and are stored by their names."""
+    """The `shared` objects belong to no state, and are stored by their names."""
     try:
         if type(state) is float or (type(state) is np.ndarray and not state.dtype.hasobject):
             return pickle.dumps(state, _PROTOCOL)
@@ -57,24 +60,38 @@ def needs_care(image: bytes) -> bool:
     return __name__.encode() in image
 
 
-def have_common_parts(state: Any, other: Any, shared: Mapping[str, Any]) -> bool:
-    """Whether a change of one state in place might change the other."""
+def backup_of_common_parts(state: Any, other: Any, shared: Mapping[str, Any]) -> Callable[[], None]:
+    """A function that undoes any change in place to what two states have in common."""
     ours, theirs = (_Collector(shared, {}) for _ in range(2))
     ours.bytes_of(state)
     theirs.bytes_of(other)
-    pairs = ((a, b) for a in ours.arrays for b in theirs.arrays if a.flags.writeable)
-    return bool(ours.parts.keys() & theirs.parts.keys()) or any(
-        np.may_share_memory(*each) for each in pairs
-    )
+    arrays = [
+        (each, each.copy())
+        for each in ours.arrays
+        if each.flags.writeable and any(np.may_share_memory(each, b) for b in theirs.arrays)
+    ]
+    parts = (part for key, part in ours.parts.items() if key in theirs.parts)
+    held = (getattr(part, "__dict__", part) for part in parts)
+    containers = [(each, each.copy()) for each in held if isinstance(each, dict | list | set)]
+
+    def undo() -> None:
+        for array, values in arrays:
+            array[...] = values
+        for container, items in containers:
+            container.clear()
+            container.extend(items) if isinstance(container, list) else container.update(items)
+
+    return undo
 
 
 class _Pickler(pickle.Pickler):
     """Notes the `arrays` and the `generators` that it meets."""
 
-    def __init__(self, shared: Mapping[str, Any], placements: dict[int, Placement]) -> None:
+    def __init__(self, shared: Mapping[str, Any], placements: dict[Layout, Placement]) -> None:
         self._file = io.BytesIO()
         super().__init__(self._file, _PROTOCOL)
-        self._shared, self._placements = shared, placements
+        self._names = {id(each): name for name, each in shared.items()}
+        self._placements = placements
         self.arrays: list[np.ndarray] = []
         self.generators: list[Any] = []
 
@@ -83,15 +100,19 @@ class _Pickler(pickle.Pickler):
         return self._file.getvalue()
 
     def reducer_override(self, value: Any) -> Any:
-        if type(value) is np.ndarray:
-            if placement := self._placements.get(id(value)):
+        if (kind := type(value)) is np.ndarray:
+            if self._placements and (placement := self._placements.get(_layout(value))):
                 return _view, (*placement, value.shape, value.dtype, value.strides)
             if value.size and not value.dtype.hasobject:
                 self.arrays.append(value)
+        elif id(value) in self._names:
+            return _shared, (self._names[id(value)],)
+        elif kind is np.ma.MaskedArray:
+            make = partial(np.ma.MaskedArray, fill_value=value.fill_value, hard_mask=value.hardmask)
+            return make, (value.data, np.ma.getmask(value))
+        elif kind is np.recarray or kind is np.matrix:
+            return np.ndarray.view, (np.asarray(value), kind)
         elif is_generator(value):
-            for name, each in self._shared.items():
-                if each is value:
-                    return _shared_generator, (name,)
             self.generators.append(value)
             return _own_generator, (pickle.dumps(value, _PROTOCOL),)
         return NotImplemented
@@ -100,13 +121,13 @@ class _Pickler(pickle.Pickler):
 class _Collector(_Pickler):
     """Also notes all `parts` that could be changed in place."""
 
-    def __init__(self, shared: Mapping[str, Any], placements: dict[int, Placement]) -> None:
+    def __init__(self, shared: Mapping[str, Any], placements: dict[Layout, Placement]) -> None:
         super().__init__(shared, placements)
         self.parts: dict[int, Any] = {}
 
     def persistent_id(self, value: Any) -> None:
         is_fixed = isinstance(value, _IMMUTABLE) or callable(value)
-        if not is_fixed and not any(value is each for each in self._shared.values()):
+        if not is_fixed and id(value) not in self._names:
             self.parts[id(value)] = value
 
 
@@ -120,7 +141,7 @@ class _Unpickler(pickle.Unpickler):
         if module.startswith("tams_user_") and module not in sys.modules:
             module = self._model.__module__  # it is named after its file's place, which may change
         if module.startswith("tams_hpc.") and name in _MAKERS:
-            ours = {"_shared_generator": self._shared.__getitem__, "_own_generator": self._own}
+            ours = {"_shared": self._shared.__getitem__, "_own_generator": self._own}
             return ours.get(name, _view)
         return super().find_class(module, name)
 
@@ -129,7 +150,7 @@ class _Unpickler(pickle.Unpickler):
         return generator
 
 
-_MAKERS = "_view", "_shared_generator", "_own_generator"
+_MAKERS = "_view", "_shared", "_own_generator"
 """Stored pickles call these by name, so the names are part of the format."""
 
 
@@ -137,16 +158,16 @@ def _view(memory: bytearray, offset: int, shape: Any, dtype: Any, strides: Any) 
     return np.ndarray(shape, dtype, memory, offset, strides)
 
 
-def _shared_generator(name: str) -> Any:
-    raise pickle.UnpicklingError(f"only `thawed` knows the generator {name}")
+def _shared(name: str) -> Any:
+    raise pickle.UnpicklingError(f"only `thawed` knows {name}")
 
 
 def _own_generator(image: bytes) -> Any:
     return pickle.loads(image)
 
 
-def _overlaps(arrays: list[np.ndarray]) -> dict[int, Placement]:
-    """By their ids, the arrays whose spans of memory overlap. No byte outside those is stored."""
+def _overlaps(arrays: list[np.ndarray]) -> dict[Layout, Placement]:
+    """The arrays whose spans of memory overlap. No byte outside those is stored."""
     if len(arrays) < 2 or all(each.base is None for each in arrays):
         return {}
     groups: list[tuple[int, int, list[np.ndarray]]] = []
@@ -156,11 +177,15 @@ def _overlaps(arrays: list[np.ndarray]) -> dict[int, Placement]:
             groups.append((low, max(end, high), [*members, array]))
         else:
             groups.append((low, high, [array]))
-    placements: dict[int, Placement] = {}
+    placements: dict[Layout, Placement] = {}
     for low, high, members in (each for each in groups if len(each[2]) > 1):
         memory = bytearray((ctypes.c_char * (high - low)).from_address(low))
-        placements |= {id(each): (memory, each.ctypes.data - low) for each in members}
+        placements |= {_layout(each): (memory, each.ctypes.data - low) for each in members}
     return placements
+
+
+def _layout(array: np.ndarray) -> Layout:
+    return array.ctypes.data, array.shape, array.strides
 
 
 def _span(array: np.ndarray) -> tuple[int, int]:

@@ -95,11 +95,13 @@ class ProgramWalker(Walker):
         except BaseException:
             remove(self.store.path(name))
             raise
-        origin, size = (self._origin, n), sum(size for size, *_ in self._signature)
+        origin, size = self._origin, sum(size for size, *_ in self._signature)
         self._become(Kept(name, size, self._checksum), is_kept=False)
         coordinate = self._reply.coordinate
         if self.seed is None:
-            self._watch.note(origin, seed, (coordinate, terms.habits.is_exact and self._checksum))
+            self._watch.note(
+                origin, n, seed, (coordinate, terms.habits.is_exact and self._checksum)
+            )
         return coordinate
 
     def keep(self) -> Kept | None:

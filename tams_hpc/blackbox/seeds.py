@@ -32,15 +32,17 @@ class SeedWatch:
     """Remembers the outcomes of recent calls, and the pairs of seeds that gave the same one."""
 
     def __init__(self) -> None:
-        self._seen: OrderedDict[Hashable, dict[Hashable, int]] = OrderedDict()
+        self._starts: dict[Hashable, dict[Hashable, int]] = {}
+        self._recent: OrderedDict[Hashable, dict[Hashable, int]] = OrderedDict()
         self._pairs: deque[tuple[int, int]] = deque(maxlen=_PAIRS)
 
-    def note(self, origin: Hashable, seed: int, outcome: Hashable) -> None:
-        """Take in a call from the state and time `origin`. Raises if seeds repeat."""
-        outcomes = self._seen.setdefault(origin, {})
-        self._seen.move_to_end(origin)
-        if len(self._seen) > _ORIGINS:
-            self._seen.popitem(last=False)
+    def note(self, state: str, n: int, seed: int, outcome: Hashable) -> None:
+        """Take in a call from this state at step `n`. Raises if seeds repeat."""
+        outcomes = (self._recent if n else self._starts).setdefault(state, {})
+        if n:
+            self._recent.move_to_end(state)
+            if len(self._recent) > _ORIGINS:
+                self._recent.popitem(last=False)
         earlier = outcomes.get(outcome, seed)
         if outcome in outcomes or len(outcomes) < _OUTCOMES:
             outcomes[outcome] = seed

@@ -1,5 +1,6 @@
 """Walking the paths of a `Simulator`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..model.simulator import Simulator
 from .features import numbers_in
 from .generators import Louder, reseed_all
 from .in_python import PythonWalker
-from .pickling import generators_in, have_common_parts, needs_care
+from .pickling import backup_of_common_parts, generators_in, needs_care
 from .stores import Kept, MemoryStore
 from .walker import ASIDE, Noise, Terms, finite, numbers_by_name
 
@@ -37,6 +38,7 @@ class SimulatorWalker(PythonWalker):
         self.has_score = self._score is not None
         self._values: dict[str, float] = {}
         self.state: Any = None
+        self._undo: Callable[[], None] | None = None
         self._kicks = self._has_numbers = self._has_started = self._is_warm = False
 
     def open(self, folder: Path | None, team: MPI.Comm) -> None:
@@ -48,8 +50,10 @@ class SimulatorWalker(PythonWalker):
         self._force({})
         state = self._started(-1)
         # A start may be the same object each time, which a step in place would spoil.
-        if self.is_plain and not have_common_parts(state, fresh := self._started(-1), self._shared):
-            self.state, held = fresh, generators_in(fresh, self._shared)
+        if self.is_plain:
+            self.state = self._started(-1)
+            self._undo = backup_of_common_parts(self.state, state, self._shared)
+            held = generators_in(self.state, self._shared)
         else:
             self.state, held = self._thawed(self._frozen(state), type(self.model))
         if held:
@@ -91,6 +95,18 @@ class SimulatorWalker(PythonWalker):
             image = self._frozen(self.state)
             self._kept = Kept(self.store.put(image), len(image))
         return self._kept
+
+    def leave(self) -> None:
+        if self._undo is not None:
+            self._undo()
+            self._undo = None
+
+    def close(self) -> None:
+        self.leave()
+        super().close()
+
+    def twin(self) -> "SimulatorWalker":
+        return SimulatorWalker(self.terms)
 
     def score(self, n: int) -> float:
         assert self._score is not None

@@ -11,6 +11,7 @@ import os
 import re
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -20,14 +21,20 @@ from types import CodeType, FunctionType
 from typing import NamedTuple
 
 from ..model.program import Program
+from ..storage.header import digest
 from .reach import is_users, reachable
 
 _SYSTEM = "/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc", "/dev", "/proc", "/sys", "/run"
 """An upgrade of an interpreter, a launcher or a library in these folders leaves the model alone."""
+_NO_INPUTS = ".log .err .out .md .rst .html .pdf .tex .ipynb .c .h .cpp .f .f90".split()  # noqa: SIM905
+"""Logs, documents and the sources of a binary, which names them."""
 _MOST_FILES, _MOST_FOLDERS, _LARGEST_TEXT, _LARGEST_PROGRAM = 2000, 100, 2**20, 2**28
 
 _WORD = re.compile(r"[\w./~${}%*+-]{2,255}")
 _JOB = re.compile(rb"(?s)\A(?=.*\[model\])(?=.*\[event\])")
+_NUMBERED = re.compile(r"(.{2,}[_.-])\d+(\.\w+)?")
+_WRITE_MODES = "w", "wb", "a", "ab"
+_WRITING = re.compile(r"save\w*|to_\w+|tofile")
 _QUOTED = re.compile(r"""(["'])([^"'\n]{2,255})\1""")
 _COMMENT = re.compile(r"(?m)(^|\s)[#!](?!!).*")
 _REDIRECTION = re.compile(r"""(>|\btee( -a)?)\s*["']?[\w./~${}+-]+""")
@@ -76,6 +83,7 @@ def python_files(held: object, folder: Path, has_file: bool, known: Iterable[str
             files[Path(value.__code__.co_filename)] = None
     for file in filter(os.path.isfile, files):
         search.add_folder(file.parent)
+        search.outputs.update(_written_names(file))
         if has_file:  # its code is told by other means
             search.mention(_with_words(_python_texts(file, False)), are_commands=True)
     return search.files({}, (path for path in search.run([]) if path not in files))
@@ -90,6 +98,7 @@ class _Search:
         self._words: set[tuple[str, bool]] = set()
         self._names: list[list[str]] = []  # the parts of each relative name
         self._waiting: list[Path] = []
+        self.outputs: set[str] = set()
         self._possible: set[Path] = set()
         self._known = set(known)
         self._commands = [folders[0] / each for each in _folders_in("PATH")]
@@ -100,6 +109,7 @@ class _Search:
 
     def files(self, named: dict[str, Path], others: Iterable[Path]) -> Files:
         folders = list(self._folders)
+        others = (each for each in others if self._with_outputs or each.name not in self.outputs)
         return Files(_by_name(named, others, folders[0]), self._possible, folders)
 
     def add_folder(self, folder: Path) -> None:
@@ -128,6 +138,7 @@ class _Search:
 
     def run(self, roots: Iterable[Path]) -> list[Path]:
         self._waiting += roots
+        seen: set[Path] = set()
         while True:
             for folder, done in self._folders.items():
                 for parts in self._names[done:]:
@@ -140,14 +151,28 @@ class _Search:
                         else:
                             self._waiting.append(path)
                 self._folders[folder] = len(self._names)
-            paths, self._waiting = self._waiting, []
-            if not paths:
+            home = next(iter(self._folders))
+            beside = (p for parts in self._names for p in self._matches(home.parent, parts[:1]))
+            self._waiting += (p for p in beside if p not in seen and os.path.isdir(p))
+            paths, self._waiting = [each for each in self._waiting if each not in seen], []
+            if not (paths := paths or [each for each in self._series() if each not in seen]):
                 return list(self._files)
+            seen.update(paths)
             for path in (Path(os.path.normpath(each)) for each in paths):
                 if os.path.isfile(path):
                     self._add_file(path)
                 elif os.path.isdir(path) and not any(path in f.parents for f in self._folders):
                     self.add_folder(path)
+
+    def _series(self) -> Iterator[Path]:
+        """Numbered files, such as co2_2005.dat, of which only the beginning is named."""
+        words = {word for word, _ in self._words}
+        ends = {word[n:] for word in words if word[-1:] in "_-." for n in range(len(word))}
+        stems = words | ends | {word.partition(".")[0] for word in words}
+        for folder in list(self._folders):
+            for name in self._listing(folder):
+                if (found := _NUMBERED.fullmatch(name)) and found[1] in stems:
+                    yield folder / name
 
     def words_in(self, text: str) -> list[str]:
         """The possible names in a script or a namelist."""
@@ -157,7 +182,7 @@ class _Search:
 
     def _add_file(self, path: Path) -> None:
         is_program = os.access(path, os.X_OK) or ".so" in path.suffixes
-        is_log = path.suffix in (".log", ".err", ".out") and not is_program
+        is_log = path.suffix.lower() in _NO_INPUTS and not is_program
         if is_log or path in self._files or len(self._files) >= _MOST_FILES or _is_systems(path):
             return
         is_installed = path.parent in (*self._commands, *self._libraries)
@@ -171,6 +196,7 @@ class _Search:
             if status.st_size > (_LARGEST_PROGRAM if is_program else _LARGEST_TEXT):
                 return
             if path.suffix == ".py":
+                self.outputs.update(_written_names(path))
                 self.mention(_with_words(_python_texts(path, True)), are_commands=True)
             elif path.suffix == ".toml" and _JOB.search(path.read_bytes()):
                 del self._files[path]  # its keys are compared one by one
@@ -215,10 +241,13 @@ def _is_systems(path: Path) -> bool:
 def _by_name(named: dict[str, Path], others: Iterable[Path], folder: Path) -> dict[str, Path]:
     """A name says nothing of where the job lies, so that it can be moved and shared."""
     found, known = dict(named), {os.path.normpath(each) for each in named.values()}
-    for path in sorted(each for each in others if str(each) not in known):
-        name = str(path.relative_to(folder)) if path.is_relative_to(folder) else path.name
-        while name in found:
-            name += "'"
+    paths = sorted(each for each in others if str(each) not in known)
+    counts = Counter(each.name for each in paths)
+    for path in paths:
+        name = os.path.relpath(path, folder)
+        if not path.is_relative_to(folder):
+            is_unique = counts[path.name] == 1 and path.name not in named
+            name = path.name if is_unique else f"{path.name} ({digest(name)[:4]})"
         found[name] = path
     return found
 
@@ -233,6 +262,18 @@ def _constants(code: CodeType) -> Iterator[str]:
 
 def _with_words(texts: Iterable[str]) -> list[str]:
     return [word for text in texts for word in (text, *_WORD.findall(text))]
+
+
+def _written_names(path: Path) -> Iterator[str]:
+    """The names of the files that a Python file plainly opens for writing."""
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Call) and node.args:
+            function = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
+            modes = [*node.args[1:2], *(each.value for each in node.keywords if each.arg == "mode")]
+            is_written = any(getattr(each, "value", None) in _WRITE_MODES for each in modes)
+            if is_written or _WRITING.fullmatch(function):
+                texts = (n.value for n in ast.walk(node.args[0]) if isinstance(n, ast.Constant))
+                yield from (os.path.basename(each) for each in texts if isinstance(each, str))
 
 
 def _python_texts(path: Path, with_imports: bool) -> Iterator[str]:

@@ -84,7 +84,7 @@ class Trial(ABC):
         self._seen: set[float] = set()
         self._start: Kept | None = None
         self._start_value: float | None = None
-        self._jitter = 0.0
+        self._jitter, self._is_seamless = 0.0, True
         self.calls, self.seconds, self.state_bytes = 0, math.inf, 0
 
     @cached_property
@@ -291,7 +291,8 @@ class Trial(ABC):
                 f"a restart does not continue the path: from its saved state at time "
                 f"{self.terms.clock.at(n):g}, the model went another way than it had on the same "
                 "noise. It remembers something outside its state, or saving that loses a part of "
-                "it. Clones would lack that; keep all its memory in the state, with all its digits",
+                "it. Clones would lack that; keep all its memory in the state, with all its "
+                "digits, and none of it in an array that the model holds too",
             )
         if not self.terms.habits.repeats:
             return Finding(True, "steps that never repeat cannot be compared")
@@ -329,6 +330,7 @@ class Trial(ABC):
         for n, state in states.items():
             expected = path[n : n + (WINDOW if n else 2)]
             once = self._window(len(expected), state, n)
+            self._is_seamless &= not _distance(once, expected)
             if self._agree(once, expected) and _have_same_numbers(once, expected, once):
                 continue
             again = self._window(len(expected), state, n)
@@ -465,7 +467,7 @@ class Trial(ABC):
     def _explaining(self, n: int) -> Iterator[None]:
         try:
             yield
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             where = f"a trial from time {self.terms.clock.at(n):g}"
             raise explained(error, where)  # noqa: B904  (it has set the cause)
 

@@ -1,7 +1,6 @@
 """The trials of a `Simulator` and of a pyREVS model."""
 
 import multiprocessing
-import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,7 +13,16 @@ import numpy as np
 
 from ..errors import ModelError
 from .features import numbers_in
-from .generators import GLOBAL, UNSEEN, generators_of, is_generator, is_near, position, restorer
+from .generators import (
+    GLOBAL,
+    UNSEEN,
+    constants_of,
+    generators_of,
+    is_generator,
+    is_near,
+    position,
+    restorer,
+)
 from .pickling import frozen
 from .pyrevs import PyrevsWalker
 from .reach import reachable
@@ -26,6 +34,8 @@ from .walker import Terms
 _PATH_SECONDS, _LONGEST_PATH = 0.3, 2000
 """The unbroken path of a quick model goes on toward the horizon for so long."""
 _PROBED_TIMES = 12
+_ID_BITS = 62, 31, 20
+"""Old generators refuse a large seed, and a model may multiply its id to get one."""
 
 _OWN_NOISE = Finding(
     True,
@@ -73,9 +83,7 @@ class PythonTrial(Trial):
             return throws()
 
         self._worn()
-        answer = _forked(in_copy)
-        begun, ours = time.monotonic(), throws()
-        theirs = answer(10 + 10 * (time.monotonic() - begun))
+        theirs, ours = _forked(in_copy, 20 + 10 * length * self.seconds), throws()
         if theirs is not None and (theirs != ours or (len(set(ours)) == 1 and not self._is_rich)):
             return _OWN_NOISE
         cause = "it has a generator that cannot be seeded from here, or a memory outside its state"
@@ -108,6 +116,7 @@ class SimulatorTrial(PythonTrial):
         return SimulatorWalker(terms)
 
     def _first_step(self) -> Step:
+        self._note(constants=tuple(constants_of(self.terms.family.describe())))
         model = self._worn().model
         found = generators_of(model)
         self._at_last.callback(restorer(found.values()))
@@ -123,8 +132,19 @@ class SimulatorTrial(PythonTrial):
     @cached_property
     def _unbroken(self) -> Steps:
         path = self._unbroken_path(self._path_length)
-        self._needs_care = self._worn(is_strict=True).needs_care()
+        if self._worn(is_strict=True).needs_care():
+            self._worn(is_strict=True, is_fresh=True).is_naive = True
+            with suppress(ModelError):
+                self._needs_care = True
+                naive = self._path(0, PATH - 1, is_strict=True, is_copied=True)
+                self._needs_care = not self._agree(naive, path)
         return path
+
+    def _on_restart(self) -> Finding:
+        """A memory may show only near B, so a run takes a few hits again if that is cheap."""
+        finding = super()._on_restart()
+        self._note(is_audited=self._is_quick and self.terms.habits.is_exact and self._is_seamless)
+        return finding
 
     def _probed_steps(self) -> list[int]:
         if not self._is_quick:
@@ -174,11 +194,14 @@ class PyrevsTrial(PythonTrial):
 
     def _first_step(self) -> Step:
         self._at_last.callback(restorer(generators_of(self.terms.family.describe().kind).values()))
-        try:
-            super()._first_step()
-        except ModelError:
-            self._note(id_bits=31)
-            super()._first_step()
+        for bits in _ID_BITS:
+            self._note(id_bits=bits)
+            try:
+                super()._first_step()
+                break
+            except ModelError:
+                if bits == _ID_BITS[-1]:
+                    raise
         own = self._positions(1, 1)
         if own == self._positions(2, 1) and own.keys() - GLOBAL.keys():
             self._note(deterministic=self._path(0, 1, start=1)[0][:2] != self._path(0, 1)[0][:2])
@@ -200,6 +223,9 @@ class PyrevsTrial(PythonTrial):
         # This one is a multiple of the numbers by which seeds are usually cut down.
         alias = 2**20 * 5**7 * 3 * 32767 if limit > 2**31 else 2**16 * 5**6
         numbers = 1, 1 + alias, limit - 1, limit - 2
+        if limit < alias:  # so few ids would repeat
+            self._generators = tuple(self._positions(1, 1))
+            return self._generators
         again, *found = (self._positions(number, number) for number in (1, *numbers))
         self._generators = tuple(again)
         return tuple(
@@ -282,8 +308,8 @@ def _floats_of(model: object) -> dict[str, bytes]:
     }
 
 
-def _forked(work: Callable[[], Any]) -> Callable[[float], Any]:
-    """Begin `work` in a copy of this process. The function waits for its result, or gives None."""
+def _forked(work: Callable[[], Any], seconds: float) -> Any:
+    """What `work` gives in a copy of this process; None if it fails, or takes longer than this."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
 
@@ -292,18 +318,11 @@ def _forked(work: Callable[[], Any]) -> Callable[[float], Any]:
             sender.send(work())
 
     process = context.Process(target=answer)
-    with warnings.catch_warnings(action="ignore"):  # of threads, which the wait allows for
+    with warnings.catch_warnings(action="ignore"), sender:  # of threads, hence the time limit
         process.start()
-    sender.close()
-
-    def result(seconds: float) -> Any:
-        try:
+    try:
+        with receiver, suppress(EOFError):
             return receiver.recv() if receiver.poll(seconds) else None
-        except EOFError:
-            return None
-        finally:
-            process.kill()
-            process.join()
-            receiver.close()
-
-    return result
+    finally:
+        process.kill()
+        process.join()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +25,8 @@ from .walker import Terms
 
 _CONVINCING = 11
 """So many seeds must bear a suspicion out. A sound model's do so once in a hundred thousand."""
-_ALIAS = 2**16 * 5**6
-"""A multiple of the numbers by which seeds are usually cut down."""
+_ALIASES = 2**16 * 5**6, 30081 * 31328, 30082 * 31329, 32767 * 30000
+"""Multiples of the numbers by which seeds are usually cut down, as for the generator RANMAR."""
 _ROUNDS = 7
 """A test that a die passes at most one time in four is passed so often before it counts."""
 _LOUDER_NUDGE = 300
@@ -82,11 +82,15 @@ class ProgramTrial(Trial):
     def _lost_seeds(self) -> str | None:
         """Small seeds all give different steps. Do the largest too, and those far apart?"""
         small, largest = [self._on(1009)], self._on(SEEDS - 1)
-        suspicions = {
-            "all the largest do": lambda k: self._on(SEEDS - 100_003 * k) == largest,
-            "only their last digits matter": lambda k: self._on(1009 * k + _ALIAS) == small[k - 1],
-        }
-        for how, holds in suspicions.items():
+
+        def is_capped(k: int) -> bool:
+            return self._on(SEEDS - 100_003 * k) == largest
+
+        def is_cut(alias: int, k: int) -> bool:
+            return self._on(1009 * k + alias) == small[k - 1]
+
+        cuts = [("only their last digits matter", partial(is_cut, each)) for each in _ALIASES]
+        for how, holds in ("all the largest do", partial(is_capped)), *cuts:
             for k in range(1, _CONVINCING + 1):
                 if not holds(k):
                     break

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from time import monotonic
@@ -9,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
+from ..farm.mpi import MPI
 from ..farm.stop import Interrupted
 from ..messages import logger
 from ..stepping.noise import StepNoise
@@ -21,6 +24,8 @@ from .stores import Kept, LostStateError
 from .walker import Walker, explained
 
 _SECONDS_BETWEEN_CHECKS = 0.05
+_AUDITS = 12
+"""How many hits a rank takes again."""
 
 
 class Trace(NamedTuple):
@@ -48,6 +53,11 @@ class Order(NamedTuple):
     last_step: int
     known: Stretch | None
     parent: Trace | None
+
+    @property
+    def trace(self) -> Trace:
+        """That of this segment, without its diagnostics."""
+        return Trace(self.segment, [], self.start.step if self.start else 0, self.parent)
 
     @property
     def resumed(self) -> Point | None:
@@ -94,9 +104,11 @@ class Walk:
             place = self.walker.workplace
             if place and not any(p.state and place in p.state.folders for p in whole.points):
                 self.logbook.pass_over(place)
+            if whole.end.score == IN_TARGET and self.walker.terms.habits.is_audited:
+                self._audit(order, whole.end)
         except Interrupted:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             where = f"{self.noise.stream.purpose}, at time {self.walker.terms.clock.at(self._n):g}"
             raise explained(error, where)  # noqa: B904  (it has set the cause)
         finally:
@@ -218,12 +230,34 @@ class Walk:
 
     def _retraced(self, order: Order, point: Point, loss: LostStateError) -> Kept:
         """The lost state of `point`, from the steps of its own path alone."""
-        walker, trace, end = self.walker, order.parent, point.step
         if not self.logbook.has_lost:
             logger.warning(f"{loss}, so its path starts again, and gives the same numbers")
             self.logbook.has_lost = True
-        if order.known is not None:
-            trace = Trace(order.segment, [], order.start.step if order.start else 0, trace)
+        last = order.parent if order.known is None else order.trace
+        coordinate, state = self._retrace(self.walker, last, point.step)
+        if coordinate != point.coordinate:
+            raise loss
+        return state
+
+    def _audit(self, order: Order, end: Point) -> None:
+        """Refuse a model that, made anew, does not take the path that has just reached B."""
+        walker = self.walker
+        if walker.audited >= _AUDITS or self.logbook.is_resumed or walker.loudness != 1:
+            return
+        walker.audited += 1
+        with closing(walker.twin()) as twin:
+            twin.open(None, MPI.COMM_SELF)
+            found, _ = self._retrace(twin, order.trace, end.step)
+        if not math.isclose(found or 0.0, end.coordinate or 0.0, rel_tol=1e-6):
+            raise InputError(
+                f"a path reached B with the coordinate {end.coordinate:.6g}, but on the same noise "
+                f"a new model ends at {found:.6g}. So the model remembers something outside its "
+                "state, such as a switch that is thrown near B; keep all its memory in the state",
+                key="model",
+            )
+
+    def _retrace(self, walker: Walker, trace: Trace | None, end: int) -> tuple[float | None, Kept]:
+        """Take the path that ends with this segment up to a step; give its coordinate and state."""
         legs = []
         while trace is not None:
             legs.append((partial(self.noise.at, trace.segment), range(trace.first_step, end)))
@@ -234,16 +268,16 @@ class Walk:
                 passed += [state.name, *state.folders]
                 walker.leave()
                 walker.load(state, steps.start, noise, is_clone=True)
+                walker.store.forget([state.name])
             for n in steps:
-                self._check(monotonic())
+                if walker is self.walker:  # an audit is quick
+                    self._check(monotonic())
                 coordinate = walker.advance(n)
         state = walker.keep()
         walker.leave()
         assert state is not None
         walker.store.discard(set(passed) - {state.name, *state.folders})
-        if coordinate != point.coordinate:
-            raise loss
-        return state
+        return coordinate, state
 
     def _score(self, height: float, past: np.ndarray, n: int) -> float:
         if self.steering.is_active(self.walker):

@@ -36,6 +36,8 @@ class Habits(NamedTuple):
         carried: The attributes in which a pyREVS model remembers what its state lacks.
         repeats: Whether the same state and seed are known to give the same step.
         is_exact: Whether they also give the same bytes as the next state.
+        constants: The objects of a simulator's own that its steps refer to. No state copies them.
+        is_audited: Whether a few paths that reach B are to be taken again, on a new model.
     """
 
     generators: Sequence[str] = ()
@@ -45,6 +47,8 @@ class Habits(NamedTuple):
     carried: Sequence[str] = ()
     repeats: bool = True
     is_exact: bool = False
+    constants: Sequence[str] = ()
+    is_audited: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class Walker(ABC):
         is_over: Whether the model has ended the path there.
         workplace: The name of the segment's own folder, if a kept state may need that.
         retried: How many calls it has made again.
+        audited: How many of its paths a `twin` has taken again.
         loudness: The factor on the model's noise, if it `can_be_louder`.
         meanwhile: To be called now and then during a long step. It may raise.
     """
@@ -88,7 +93,7 @@ class Walker(ABC):
     needs_folder = has_score = is_over = can_be_louder = False
     verdict: bool | None = None
     workplace: str | None = None
-    retried, loudness = 0, 1.0
+    retried, audited, loudness = 0, 0, 1.0
 
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
@@ -119,6 +124,10 @@ class Walker(ABC):
 
     def leave(self) -> None:  # noqa: B027
         """The segment has ended."""
+
+    def twin(self) -> "Walker":
+        """A walker with a new model, if its habits say that it `is_audited`."""
+        raise TypeError("only a simulator is audited")
 
     def score(self, n: int) -> float:
         raise TypeError("only a model that has a score is asked for it")
@@ -165,7 +174,7 @@ def numbers_by_name(given: Any) -> dict[str, float]:
     raise ModelError(f"the diagnostics must be a dictionary of numbers, not {given!r:.200}")
 
 
-def explained(error: Exception, where: str) -> TamsError:
+def explained(error: BaseException, where: str) -> TamsError:
     """An error of the model or of its walker, as the user is to see it."""
     if isinstance(error, InputError):
         return error

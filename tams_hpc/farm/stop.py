@@ -1,5 +1,6 @@
 """Requests to save and stop: signals, and a limit on wall time. Importing this starts no MPI."""
 
+import os
 import signal
 import time
 from collections.abc import Callable
@@ -14,6 +15,11 @@ _SECONDS_BETWEEN_LOOKS = 2.0
 
 class Interrupted(Exception):
     """Work was left off on request, at a point from which it can be resumed."""
+
+
+def _stop_listening() -> None:
+    """A model's pool of workers is ended by SIGTERM, and would else be waited for in vain."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 class Stop:
@@ -34,6 +40,7 @@ class Stop:
         for number in SIGNALS:
             signal.signal(number, self._note)
         self.is_listening = True
+        os.register_at_fork(after_in_child=_stop_listening)
 
     def seconds_left(self) -> float:
         """Until the limit on wall time."""

@@ -43,6 +43,8 @@ def test_another_program_or_start_may_not_go_on_with_a_run(name, words, tmp_path
         ("job/input/year_3.txt", "cd input; cat year_$x.txt 2> /dev/null || echo 0"),
         ("elsewhere/bias.nml", '[ $x -gt 2 ] && cat "$DATA/bias.nml" || echo 0'),
         ("elsewhere/bias.nml", "[ $x -gt 2 ] && cat ../elsewhere/bias.nml || echo 0"),
+        ("job/co2_2005.dat", "[ $x -gt 2 ] && cat $(printf co2_; echo 2005.dat) || echo 0"),
+        ("shared/melt.txt", "[ $x -gt 2 ] && cd .. && cd shared && cat melt.txt || echo 0"),
         ("bin/helper", "[ $x -gt 2 ] && helper || echo 0"),
         pytest.param(
             "job/deep/down/secret",
@@ -124,6 +126,20 @@ def test_the_data_of_a_slow_simulator_count_at_every_time(tmp_path):
     (tmp_path / "job/data/push.csv").write_text("0\n" * 9 + "1\n" + "0\n" * 10)
     with pytest.raises(tams_hpc.InputError, match=r"push.csv has changed"):
         job.run(tmp_path / "run", report=False)
+
+
+def test_a_file_that_a_simulator_writes_now_and_then_is_no_part_of_it(tmp_path):
+    note = 'print(x, file=open(Path(__file__).with_name("events.csv"), "a")) if x > 3 else None'
+    text = READING.replace("time.sleep(0.011)", note).replace(
+        "PUSH = np.loadtxt", "PUSH = [0] * 9 #"
+    )
+    (tmp_path / "model.py").write_text(text)
+    (tmp_path / "events.csv").touch()
+    keys = {"horizon": 3.0, "step": 1.0, "level": 4.0, "trajectories": 50, "realizations": 2}
+    (result,) = tams_hpc.Job(f"{tmp_path}/model.py:Pushed", **keys).run(
+        tmp_path / "run", report=False
+    )
+    assert (len(result.realizations), bool((tmp_path / "events.csv").read_text())) == (2, True)
 
 
 def test_an_edit_in_the_middle_of_a_run_stops_it(tmp_path):

@@ -154,6 +154,20 @@ def test_a_child_has_the_users_environment_and_may_start_mpi(kind, ranks, tmp_pa
     assert variables_in((tmp_path / "seen").read_text()) == had
 
 
+def test_a_simulator_may_end_a_pool_of_workers(tmp_path):
+    pool = "with multiprocessing.get_context('fork').Pool(1) as pool: pool.apply_async(os.wait)"
+    text = re.sub(
+        r"subprocess\.run.*", pool, NESTED.replace("subprocess\n", "multiprocessing, os, signal\n")
+    )
+    (tmp_path / "nested.py").write_text(text.replace("os.wait", "signal.pause"))
+    job = shell_job(tmp_path, event={"horizon": 1.0}, sampling={"realizations": 1})
+    job.write_text(
+        '[model]\nname = "nested.py:Nested"\n[event]' + job.read_text().split("[event]")[1]
+    )
+    done = tams("run", job, "--json", "-n", 1, cwd=tmp_path, env=dict(os.environ))
+    assert (result_of(done)["steps"], "stopped" in done.stderr) == (8, False)
+
+
 def test_a_child_keeps_the_allocation_of_a_task_that_starts_mpi_alone(tmp_path):
     job = shell_job(tmp_path, "env > seen", sampling={"realizations": 1})
     allocation = {"SLURM_JOBID": "7", "SLURM_NODELIST": "n[1-2]", "SLURM_MPI_TYPE": "pmix"}

@@ -87,6 +87,11 @@ class FewIds(Well):
     def _init_model(self, m_id, params):
         super()._init_model(m_id % 16, params)
 
+class Multiplied(Well):
+    def _init_model(self, m_id, params):
+        super()._init_model(m_id, params)
+        self._rng = np.random.RandomState(1000 * m_id + 7)
+
 class DrawnAhead(Well):
     def _init_model(self, m_id, params):
         super()._init_model(m_id, params)
@@ -175,6 +180,7 @@ def job(folder, name, size=0.6, **keys):
         ("Impatient", {"horizon": 4.0, "method": "gpa", "selections": 7, "trajectories": 80}),
         ("Clipped", {}),
         ("FewIds", {}),
+        ("Multiplied", {}),
         ("DrawnAhead", {}),
     ],
     ids=str,

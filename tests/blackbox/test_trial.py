@@ -126,6 +126,23 @@ class Hidden(Well):
         return x + step * (x - x**3) + 0.2 * next(self.draws)
 
 
+class Linked(Well):
+    """Its state is the array that it also reads from itself."""
+
+    def start(self, rng):
+        self.field[:] = -1.0
+        return {"x": self.field}
+
+    field = np.zeros(1)
+
+    def advance(self, s, time, step, rng):
+        s["x"] += step * (self.field - self.field**3 - s["x"]) + 0.2 * rng.standard_normal()
+        return s
+
+    def coordinate(self, s, time):
+        return s["x"]
+
+
 class Still(Well):
     def coordinate(self, x, time):
         return -0.5
@@ -217,6 +234,7 @@ FAULTY = [
     (RememberingWild, "repeating", "a step changes self.wind"),
     (RememberingInModule, "repeating", "a step changes .*WIND"),
     (DrawingAtStart, "restart", "remembers something outside"),
+    (Linked, "restart", "an array that the model holds too"),
     (Lossy, "restart", "all its digits"),
     (Hidden, "repeating", "a generator that cannot be seeded"),
     (Still, "coordinate", "never moves: it is -0.5"),
@@ -231,6 +249,20 @@ def test_a_simulator_that_fails_a_check_is_refused(kind, check, words):
     job = tams_hpc.Job(kind(), **SMALL)
     assert failed(job) == {check}
     with pytest.raises(tams_hpc.InputError, match=words):
+        job.run()
+
+
+def test_a_switch_outside_the_state_that_is_thrown_only_near_b_stops_the_run():
+    class Melting(Well):
+        is_melted = False
+
+        def advance(self, x, time, step, rng):
+            self.is_melted |= x > 0.3
+            return super().advance(x, time, step, rng) + 0.03 * self.is_melted
+
+    job = tams_hpc.Job(Melting(), **KEYS, trajectories=30, realizations=3)
+    assert failed(job) == set()
+    with pytest.raises(tams_hpc.InputError, match="such as a switch that is thrown near B"):
         job.run()
 
 
@@ -379,6 +411,33 @@ class Viewed(tams_hpc.Simulator):
         return s.all[0, 0]
 
 
+class Masked(Viewed):
+    def start(self, rng):
+        s = Fields()
+        s.all = np.ma.masked_array(s.all, [[0, 0, 1], [0, 0, 0]])
+        s.heat, s.salt = s.all[0, ::-1], s.all[1]
+        return s
+
+
+class Regime:
+    pass
+
+
+DAMPED = Regime()
+
+
+class Comparing(tams_hpc.Simulator):
+    def start(self, rng):
+        return 0.0, DAMPED
+
+    def advance(self, state, time, step, rng):
+        x, regime = state
+        return x - step * x * (regime == DAMPED) + step**0.5 * rng.standard_normal(), regime
+
+    def coordinate(self, state, time):
+        return state[0]
+
+
 class Holding(tams_hpc.Simulator):
     """Its state holds what it draws from."""
 
@@ -399,7 +458,9 @@ class Holding(tams_hpc.Simulator):
 
 
 @pytest.mark.long(but=2)
-@pytest.mark.parametrize("model", [Viewed(), Holding("own"), Holding("given"), Holding("scipy")])
+@pytest.mark.parametrize(
+    "model", [Viewed(), Holding("own"), Comparing(), Masked(), Holding("given"), Holding("scipy")]
+)
 def test_saving_a_state_leaves_the_model_as_it_is(model):
     keys = {"horizon": 1.0, "step": 0.2, "level": 1.6, "at_horizon": True, "trajectories": 50}
     result = tams_hpc.estimate(model, **keys, realizations=25)
@@ -425,6 +486,7 @@ def test_a_dependence_on_time_is_found():
         ({"advance": lambda *_: None}, "advance returned None"),
         ({"advance": lambda *_: np.inf}, "coordinate is inf"),
         ({"coordinate": lambda *_: np.zeros(2)}, "must be one real number"),
+        ({"advance": lambda *_: sys.exit()}, "raised SystemExit"),
         ({"coordinate": lambda *_: 1j}, "must be one real number"),
         ({"start": lambda *_: lambda: 0}, "cannot be pickled"),
         ({"diagnostics": lambda *_: [1.0]}, "dictionary of numbers"),

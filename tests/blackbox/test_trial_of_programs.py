@@ -85,6 +85,7 @@ def written(form):
         ({"SEED": "seed > 2100000000 ? 1 : seed"}, "all the largest do"),
         ({"SEED": "(uint16_t) seed"}, "only their last digits matter"),
         ({"SEED": "seed % 100000"}, "only their last digits matter"),
+        ({"SEED": "seed % 30081"}, "only their last digits matter"),
         ({"SEED": "7"}, "the seed does not matter"),
         (written("%g"), "loses digits: the last digit of a number like 288.15 "),
         (written("%.3f"), "loses digits"),
@@ -161,7 +162,8 @@ def test_a_die_may_repeat_but_seeds_may_not(outcome, is_sound):
 
     def feed():
         for seed in (chance.randrange(1, SEEDS) for _ in range(5000)):
-            watch.note("start", seed, outcome(seed))
+            watch.note("start", 0, seed, outcome(seed))
+            watch.note(str(seed), 1, seed, seed)
 
     if is_sound:
         assert feed() is None
