@@ -71,9 +71,15 @@ def program_files(program: Program, known: Iterable[str] = (), with_outputs: boo
     return search.files(named, others)
 
 
-def python_files(held: object, folder: Path, has_file: bool, known: Iterable[str] = ()) -> Files:
+def python_files(
+    held: object,
+    folder: Path,
+    has_file: bool,
+    known: Iterable[str] = (),
+    with_outputs: bool = False,
+) -> Files:
     """The data that a model names, of which `held` is all. If it `has_file`, all of that counts."""
-    search, files = _Search([folder.resolve(), Path.cwd()], known, False), dict[Path, None]()
+    search, files = _Search([folder.resolve(), Path.cwd()], known, with_outputs), dict[Path, None]()
     for _, value in reachable({"model": held}):
         if issubclass(type(value), str | PurePath) and len(text := str(value)) < 4096:
             search.mention(_with_words([text]), are_commands=False)

@@ -5,10 +5,9 @@ A model with dear steps is called at most 40 times. A quick one gets more where 
 
 import math
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Container, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Container, Iterator
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from itertools import count, islice
 from pathlib import Path
@@ -17,20 +16,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import ModelError
-from ..farm.mpi import MPI
-from ..stepping.noise import CHECK_STREAM, StepNoise, Stream
-from ..stepping.view import entry_stride
-from .features import names_in, numbers_in
-from .stores import Kept, Store
-from .walker import Noise, Terms, Walker, explained
+from .features import names_in
+from .state_files import size_of
+from .stores import Kept
+from .trial_paths import PATH, WINDOW, Step, Steps, TrialPaths
+from .walker import Terms, Walker
 
-_QUICK = 0.01
-"""The seconds of a step, up to which the trial may take more than its 40."""
 _SEARCH_SECONDS, _SEARCH_STEPS, _DEAR_SEARCH = 2.0, 20_000, 16
 """How long a quick model, and for how many steps a dear one, is searched for signs of its noise."""
 _BRANCHES, _REPEATS, _STARTS = 4, 5, 9
-PATH, WINDOW = 5, 3
-"""The least steps of the unbroken path, and those that are compared with it after a restart."""
+ROUNDS = 7
+"""A test that a die passes at most one time in four is passed so often before it counts."""
+_LARGEST_MEMORY = 2**24
 _LATER = 0.618, 0.236, 0.999
 """Shares of the horizon, at which a step is compared with the first."""
 
@@ -40,18 +37,6 @@ class Finding(NamedTuple):
     detail: str
 
 
-class Step(NamedTuple):
-    """What a step gave. The `numbers` of its state, and that itself, only where they are needed."""
-
-    coordinate: float
-    digest: object
-    numbers: np.ndarray | None
-    state: Kept | None
-
-
-Steps = Sequence[Step]
-
-
 class Branch(NamedTuple):
     """A path from the trial's one origin, on the noise with this number."""
 
@@ -59,33 +44,21 @@ class Branch(NamedTuple):
     steps: Steps
 
 
-class Trial(ABC):
+class Trial(TrialPaths):
     """Constructing it takes no step. `findings` does, and raises if one fails.
 
     Args:
         clones: Whether the job's method goes on from saved states.
-
-    Attributes:
-        terms: With the habits that the model has shown.
-        calls: The steps so far.
-        seconds: What the quickest took.
-        state_bytes: The size of the largest state so far.
     """
 
     def __init__(
         self, terms: Terms, last_step: int, clones: bool, folder: Path, stack: ExitStack
     ) -> None:
-        self.terms, self._last_step = replace(terms, schedule=None), last_step
-        self._clones, self._folder, self._stack = clones, folder, stack
-        self._at_last = stack.enter_context(ExitStack())
-        self._noise = StepNoise(Stream(0, 0, CHECK_STREAM))
-        self._store: Store | None = None
-        self._walkers: dict[bool, Any] = {}
-        self._seen: set[float] = set()
+        super().__init__(terms, last_step, folder, stack)
+        self._clones, self._at_last = clones, stack.enter_context(ExitStack())
         self._start: Kept | None = None
         self._start_value: float | None = None
         self._jitter, self._is_seamless = 0.0, True
-        self.calls, self.seconds, self.state_bytes = 0, math.inf, 0
 
     @cached_property
     def first(self) -> Step:
@@ -173,9 +146,6 @@ class Trial(ABC):
     def resolution(self) -> float:
         """The least change of a coordinate that is no rounding."""
         return 1e-4 * self._scale + 1e-9 * max(map(abs, self._seen))
-
-    @abstractmethod
-    def _make(self, terms: Terms) -> Walker: ...
 
     @abstractmethod
     def _on_own_noise(self) -> Finding:
@@ -309,6 +279,28 @@ class Trial(ABC):
             return Finding(True, "the same seed gives the same path")
         return self._on_own_noise()
 
+    def _on_memory_in(self, files: list[Path]) -> Finding | None:
+        """A failure, if a step does repeat once these files have their old content again."""
+        files = [each for each in files if size_of(each) < _LARGEST_MEMORY]
+        (origin, n), last = self._origin(), None
+        for _ in range(3 if self._is_rich else ROUNDS):
+            before = {path: _content(path) for path in files}
+            value = self._path(0, 1, origin, n, is_clone=True)[0].coordinate
+            # A log only grows, and nothing is touched that the model has not just replaced.
+            written = [path for path, then in before.items() if not _content(path).startswith(then)]
+            if not written or value == last:
+                return None
+            for path in written:
+                path.write_bytes(before[path])
+            if (last := self._path(0, 1, origin, n, is_clone=True)[0].coordinate) != value:
+                return None
+        return Finding(
+            False,
+            f"a step depends on {written[0].name}, which the step before has written. Paths would "
+            "get each other's past. Keep all the model's memory in its state, and if that is a "
+            "file, write a new one in each step",
+        )
+
     def _unbroken_path(self, length: int, look: Callable[[Any], None] | None = None) -> Steps:
         """A path of the user's own object in a plain loop, with a few of its states saved."""
         places = {min(2, length - 1)}
@@ -376,101 +368,6 @@ class Trial(ABC):
         except ModelError:  # a model may refuse a time that its state does not have
             return None
 
-    @property
-    def _is_quick(self) -> bool:
-        return self.seconds < _QUICK
-
-    def _note(self, **habits: Any) -> None:
-        self.terms = replace(self.terms, habits=self.terms.habits._replace(**habits))
-
-    def _path(
-        self,
-        noise: int,
-        length: int,
-        state: Kept | None = None,
-        n: int = 0,
-        *,
-        start: int = 0,
-        delay: int = 0,
-        keep: Container[int] = (),
-        is_clone: bool = False,
-        is_fresh: bool = False,
-        is_strict: bool = False,
-        is_copied: bool = False,
-        look: Callable[[Any], None] | None = None,
-    ) -> list[Step]:
-        """Up to `length` steps from `state` at step `n`, or from the start with this number.
-
-        Args:
-            delay: The steps by which the noise comes late.
-            keep: The steps whose states are wanted.
-            is_fresh: Whether to make the model anew.
-            is_strict: As in `Terms`. Unless `is_copied`, that is the plain loop.
-            look: Given the walker after each step.
-        """
-        draws, steps = self._noise_of(noise, delay, start), list[Step]()
-        with self._explaining(n):
-            walker = self._worn(is_strict, is_fresh)
-            walker.is_plain = is_strict and not is_copied
-            if state is None:
-                self._seen |= {walker.start(draws)} - {None}
-            else:
-                walker.load(state, n, draws, is_clone)
-            for now in range(n + 1, min(n + length, self._last_step) + 1):
-                is_compared = is_strict and any(
-                    now - k in keep or now - k == n for k in range(1, 4)
-                )
-                steps.append(self._step(walker, now, now in keep, is_compared))
-                if look is not None:
-                    look(walker)
-                if self._has_ended(walker, steps):
-                    break
-            walker.leave()
-        return steps
-
-    def _step(self, walker: Walker, n: int, is_kept: bool, is_compared: bool) -> Step:
-        begun, self.calls = time.monotonic(), self.calls + 1
-        coordinate = walker.advance(n - 1)
-        self.seconds = min(self.seconds, time.monotonic() - begun)
-        self._seen.add(coordinate)
-        numbers, state = None, walker.keep() if is_kept else None
-        if is_compared:
-            numbers = numbers_in(walker.contents())
-            numbers = numbers[:: entry_stride(len(numbers))].copy()
-        self.state_bytes = max(self.state_bytes, state.size if state else 0)
-        return Step(coordinate, walker.digest(), numbers, state)
-
-    def _has_ended(self, walker: Walker, steps: Steps) -> bool:
-        """A model need not work far within B."""
-        target = self.terms.target
-        is_in = target.sign * steps[-1].coordinate > target.height and not target.earliest
-        return bool(walker.verdict or walker.is_over or (is_in and len(steps) >= PATH))
-
-    def _noise_of(self, number: int, delay: int = 0, start: int = 0) -> Noise:
-        return lambda n: self._noise.at(start, n) if n < 0 else self._noise.at(number, n - delay)
-
-    def _worn(self, is_strict: bool = False, is_fresh: bool = False) -> Any:
-        """A walker with the habits so far; the last one, unless it is to be fresh."""
-        terms, walker = replace(self.terms, is_strict=is_strict), self._walkers.get(is_strict)
-        if walker is None or is_fresh or walker.terms != terms:
-            if walker is None:
-                self._stack.callback(lambda: self._walkers[is_strict].close())
-            else:
-                walker.close()
-            with self._explaining(0):
-                self._walkers[is_strict] = walker = self._make(terms)
-            walker.open(self._folder, MPI.COMM_SELF)
-            walker.store = self._store = self._store or walker.store
-        return walker
-
-    @contextmanager
-    def _explaining(self, n: int) -> Iterator[None]:
-        try:
-            yield
-        except (Exception, SystemExit) as error:
-            where = f"a trial from time {self.terms.clock.at(n):g}"
-            raise explained(error, where)  # noqa: B904  (it has set the cause)
-
 
 def _parting(branches: list[Branch], what: Callable[[Step], object]) -> list[Branch] | None:
     """The first branch and one that differs from it, both cut off where they do."""
@@ -480,6 +377,12 @@ def _parting(branches: list[Branch], what: Callable[[Step], object]) -> list[Bra
             if what(a) != what(b):
                 return [each._replace(steps=each.steps[:length]) for each in (first, other)]
     return None
+
+
+def _content(path: Path) -> bytes:
+    with suppress(OSError):
+        return path.read_bytes()
+    return b""
 
 
 def _distance(steps: Steps, others: Steps) -> float:

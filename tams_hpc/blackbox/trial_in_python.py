@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,10 @@ from .pickling import frozen
 from .pyrevs import PyrevsWalker
 from .reach import reachable
 from .simulator import SimulatorWalker
+from .sources import python_files
 from .stores import Kept
-from .trial import PATH, Finding, Step, Steps, Trial
+from .trial import Finding, Trial
+from .trial_paths import PATH, Step, Steps
 from .walker import Terms
 
 _PATH_SECONDS, _LONGEST_PATH = 0.3, 2000
@@ -158,7 +161,11 @@ class SimulatorTrial(PythonTrial):
         self._path(0, 2)
         changed = [name for name, now in _floats_of(model).items() if before.get(name) != now]
         if not changed:
-            return super()._on_own_noise()
+            walker = self._worn()
+            walker.load(self._start, 0, self._noise_of(0), is_clone=False)
+            found = python_files((model, walker.state), Path.cwd(), False, with_outputs=True)
+            files = [*found.sure.values(), *found.possible]
+            return self._on_memory_in(files) or super()._on_own_noise()
         return Finding(
             False,
             f"the same state and seed gave different steps, and a step changes {changed[0]}, which "

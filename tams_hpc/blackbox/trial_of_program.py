@@ -5,10 +5,8 @@ import os
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from pathlib import Path
 
 import numpy as np
 
@@ -20,17 +18,15 @@ from .program import NO_RETRY, ProgramWalker
 from .seeds import SEEDS, repeated_seeds
 from .sources import program_files
 from .stores import Kept
-from .trial import PATH, WINDOW, Finding, Step, Steps, Trial
+from .trial import ROUNDS, Finding, Trial
+from .trial_paths import PATH, WINDOW, Steps
 from .walker import Terms
 
 _CONVINCING = 11
 """So many seeds must bear a suspicion out. A sound model's do so once in a hundred thousand."""
 _ALIASES = 2**16 * 5**6, 30081 * 31328, 30082 * 31329, 32767 * 30000
 """Multiples of the numbers by which seeds are usually cut down, as for the generator RANMAR."""
-_ROUNDS = 7
-"""A test that a die passes at most one time in four is passed so often before it counts."""
 _LOUDER_NUDGE = 300
-_LARGEST_MEMORY = 2**24
 
 
 class ProgramTrial(Trial):
@@ -178,12 +174,9 @@ class ProgramTrial(Trial):
                 "calls that are made within the same second give the same step, so the program "
                 "seeds itself by the clock, and paths would share their noise. Seed it with {seed}",
             )
-        if memory := self._memory_on_disk():
-            return Finding(
-                False,
-                f"a step depends on {memory}, which the call before has written. Paths would "
-                "get each other's past; keep all the program's memory in {restart_out}",
-            )
+        found = program_files(self._worn().program, with_outputs=True)
+        if failure := self._on_memory_in([*found.sure.values(), *found.possible]):
+            return failure
         return Finding(
             True,
             "the program has random numbers of its own, so a run cannot be repeated digit for "
@@ -205,7 +198,7 @@ class ProgramTrial(Trial):
                 walker.seed = None
 
         with ThreadPoolExecutor(2) as pool, self._explaining(0):
-            for number in range(1, _ROUNDS + 1):
+            for number in range(1, ROUNDS + 1):
                 self.calls += 2
                 one, other = pool.map(step, (self._worn(), twin), (2 * number, 2 * number + 1))
                 if one != other or one == last:
@@ -213,28 +206,3 @@ class ProgramTrial(Trial):
                 last = one
                 time.sleep(1.05 - time.time() % 1)
         return True
-
-    def _memory_on_disk(self) -> str | None:
-        """A file beside the program, with whose old content a step does repeat."""
-        found = program_files(self._worn().program, with_outputs=True)
-        files = found.sure | {path.name: path for path in found.possible}
-        files = {n: p for n, p in files.items() if state_files.size_of(p) < _LARGEST_MEMORY}
-        last, name = None, None
-        for _ in range(3 if self._is_rich else _ROUNDS):
-            before = {name: _content(path) for name, path in files.items()}
-            step: Step = self._path(0, 1)[0]
-            # A log only grows, and nothing that the program has not just replaced is touched.
-            written = [n for n, then in before.items() if not _content(files[n]).startswith(then)]
-            if not written or step.coordinate == last:
-                return None
-            for name in written:
-                files[name].write_bytes(before[name])
-            if (last := self._path(0, 1)[0].coordinate) != step.coordinate:
-                return None
-        return name
-
-
-def _content(path: Path) -> bytes:
-    with suppress(OSError):
-        return path.read_bytes()
-    return b""

@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 import sys
+import tempfile
 import time
 from types import ModuleType
 
@@ -264,6 +265,23 @@ def test_a_switch_outside_the_state_that_is_thrown_only_near_b_stops_the_run():
     assert failed(job) == set()
     with pytest.raises(tams_hpc.InputError, match="such as a switch that is thrown near B"):
         job.run()
+
+
+def test_a_state_that_names_a_file_which_each_step_rewrites_is_refused(tmp_path):
+    class Rewriting(Well):
+        def start(self, rng):
+            np.save(name := tempfile.mktemp(".npy", dir=tmp_path), -1.0)
+            return name
+
+        def advance(self, name, time, step, rng):
+            np.save(name, super().advance(np.load(name), time, step, rng))
+            return name
+
+        def coordinate(self, name, time):
+            return np.load(name)
+
+    with pytest.raises(tams_hpc.InputError, match="which the step before has written"):
+        tams_hpc.estimate(Rewriting(), **SMALL)
 
 
 def test_a_constructor_that_makes_another_model_each_time_is_refused():

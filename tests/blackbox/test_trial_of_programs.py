@@ -92,7 +92,7 @@ def written(form):
         (written("%13.5E"), "loses digits"),
         (written("%g") | {"SEED": "entropy()"}, "loses digits"),
         (FLOATS | {"STEP": "x = 0.5 * x + 1e-4 * normal(); y += 1e-5"}, "in single precision"),
-        ({"STEP": BESIDE}, "depends on red.txt, which the call before has written"),
+        ({"STEP": BESIDE}, "depends on red.txt, which the step before has written"),
     ],
     ids=str,
 )
