@@ -21,7 +21,7 @@ from tams_hpc.cli.arguments import make_parser
 from tams_hpc.config.keys import defaults
 from tams_hpc.config.settings import SECTIONS
 from tams_hpc.model.program import OWN_KEYS
-from tams_hpc.report.filenames import all_files
+from tams_hpc.report.filenames import part_names
 from tams_hpc.report.summary import as_data
 from tams_hpc.report.table import row
 from tams_hpc.results.realization import Realization
@@ -162,8 +162,8 @@ def test_the_attributes_of_a_result_and_its_json():
 def test_the_files_and_columns_of_a_report():
     text = read("results.md")
     assert sorted(listed(text, "Column")) == sorted(row(tams_hpc.load(STORED)[0]))
-    written = {re.sub(r"^report/|\.p(ng|df)$", "", name) for name in all_files()}
-    assert {*listed(text, "File"), "report.html"} == written
+    written = {re.sub(r"\.p(ng|df)$", "", name) for name in part_names()}
+    assert set(listed(text, "File")) - {"report.html"} == written
 
 
 def test_the_layout_of_the_results_file(tmp_path):

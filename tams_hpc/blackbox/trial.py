@@ -236,6 +236,8 @@ class Trial(TrialPaths):
 
     _coordinate_remedy = "Let it measure how far the state has come toward B"
 
+    _if_memoryless = ""
+
     def _on_seed(self) -> Finding:
         if not self.terms.habits.repeats:
             return Finding(True, "the model has noise of its own")
@@ -270,7 +272,7 @@ class Trial(TrialPaths):
             return Finding(
                 False,
                 "a restart does not continue the path: two different states led to the same next "
-                "one. The model must go on from the state that it is given",
+                f"one. The model must go on from the state that it is given{self._if_memoryless}",
             )
         return Finding(True, "a saved state continues the path")
 

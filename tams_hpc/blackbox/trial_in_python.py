@@ -106,6 +106,7 @@ class SimulatorTrial(PythonTrial):
     """The unbroken path never passes through a pickle, so it shows what that would lose."""
 
     _seeded, _needs_care = "generators", False
+    _if_memoryless = '. If its steps are meant to be independent, use method = "monte_carlo"'
 
     @property
     def is_mended(self) -> bool:
@@ -148,6 +149,10 @@ class SimulatorTrial(PythonTrial):
         finding = super()._on_restart()
         self._note(is_audited=self._is_quick and self.terms.habits.is_exact and self._is_seamless)
         return finding
+
+    def _ignores_state(self) -> bool:
+        """Plain paths are the user's own loop, whatever that does with its state."""
+        return self._clones and super()._ignores_state()
 
     def _probed_steps(self) -> list[int]:
         if not self._is_quick:

@@ -1,11 +1,9 @@
 """Every method is held to the routes to B, which are found with no help from the coordinate."""
 
-import json
 import sys
 import warnings
 from functools import cache
 
-import h5py
 import numpy as np
 import pytest
 from exact import Chain, assert_agrees, position
@@ -14,6 +12,7 @@ from support import ROOT
 
 import tams_hpc as tams
 from tams_hpc.stepping.start_noise import DrivenGenerator
+from tams_hpc.storage.folder import Folder
 
 sys.path.append(str(ROOT))
 from benchmarks.accuracy._problems import problems
@@ -168,10 +167,9 @@ def test_nothing_is_added_to_an_earlier_run_that_missed_a_route(tmp_path, monkey
     with monkeypatch.context() as patch:
         patch.setattr("tams_hpc.study.context.checked", lambda _, __, choice, ___: choice)
         before = run(with_a_threshold(False), tmp_path, **keys)
-    with h5py.File(tmp_path / "parts/point-0/status.h5", "r+") as file:
-        status = json.loads(file.pop("status")[()])
-        del status["choice"]["standing"]
-        file["status"] = json.dumps(status)
+    status = Folder(tmp_path).status(0)
+    del status["choice"]["standing"]
+    Folder(tmp_path).save_status(0, status)
     with pytest.raises(tams.InputError, match="nothing can be added"):
         run(with_a_threshold(False), tmp_path, **keys | {"realizations": 3})
     assert list(tams.load(tmp_path)[0].estimates) == list(before.estimates)

@@ -56,7 +56,7 @@ def test_json_the_file_and_load_agree(tmp_path):
         assert printed[name] == getattr(loaded, name)
     assert len(loaded.paths) == 8
     with h5py.File(tmp_path / "results.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert json.loads(file["settings"][()])[0]["sampling"]["discard"] == 1
         assert {"petsc", "mpi", "numba"} <= json.loads(file["versions"][()]).keys()
         assert list(file["points/0/estimates"]) == printed["estimates"]

@@ -93,7 +93,7 @@ def test_a_run_ends_with_a_page_that_needs_no_other_file(every_method):
     assert printed["report"] == str(folder.path / "report.html")
     page = Page(folder.path / "report.html")
     names = [
-        "probability", "precision", "states", "paths", "times", "spread", "levels",
+        "probability", "precision", "states", "paths", "times", "return_times", "spread", "levels",
     ]  # fmt: skip
     assert page.all("figure", "id") == names
     for name, source in zip(names, page.all("img", "src"), strict=True):
@@ -249,7 +249,7 @@ def test_a_report_that_cannot_be_written_loses_no_result(stored):
     arguments = FIRST / "job.toml", *sets("sampling.realizations=3"), "--out", stored.path
     done = tams("run", *arguments, "-n", 1, "--json", env=environment, report=True)
     assert done.returncode == 0
-    assert "no report: cannot write the report" in done.stderr
+    assert "report is not a file that tams wrote" in done.stderr
     assert "Traceback" not in done.stderr
     printed = json.loads(done.stdout)
     assert printed["report"] is None
@@ -262,7 +262,7 @@ def test_a_discarded_run_takes_its_report_along_but_not_the_users_page(stored, d
     job.run(stored.path, overwrite=True, report=False)
     assert not any(path.exists() for path in (report.page, report.table, *report.figures))
     report.page.write_text("<p>Mine</p>")
-    with pytest.raises(tams_hpc.InputError, match="was not written by tams"):
+    with pytest.raises(tams_hpc.InputError, match="is not a file that tams wrote"):
         writer.write_report(stored)
     job.run(stored.path, overwrite=True, report=False)
     assert report.page.read_text() == "<p>Mine</p>"
