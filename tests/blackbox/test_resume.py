@@ -131,9 +131,9 @@ def test_a_model_that_never_repeats_is_never_replayed(tmp_path):
         realizations=1,
     )
     assert job.run(tmp_path / "run", walltime=0.5, report=False).stopped
-    before = len(calls(tmp_path))
-    while (results := job.run(tmp_path / "run", walltime=0.3, report=False)).stopped:
-        pass
+    before, seconds = len(calls(tmp_path)), 0.3
+    while (results := job.run(tmp_path / "run", walltime=seconds, report=False)).stopped:
+        seconds *= 1.5  # the set-up of each launch takes some of that
     assert any("cannot be repeated" in line for line in results[0].warnings)
     assert before < len(calls(tmp_path)) <= results[0].steps + 40  # those of the trial
 
