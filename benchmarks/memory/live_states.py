@@ -2,7 +2,7 @@
 
 Each job has states of 1 MB, and is run again with ten times shorter steps. Memory is the peak of
 the whole process. The disk is looked at 50 times a second. GPA has the same live states at any
-step. A path of TAMS sets more records in shorter steps, so it is held to the growth of those.
+step. A path of TAMS sets more records in shorter steps, and so holds more live states.
 """
 
 import argparse
@@ -80,5 +80,5 @@ def main(arguments: argparse.Namespace) -> None:
         growth = long.memory / short.memory, long.disk / short.disk
         pairs = (f"{a:,.0f} and {b:,.0f}" for a, b in zip(short, long, strict=True))
         print_row(name, *pairs, "{:.2f}, {:.2f}".format(*growth), f"{stored:.2f}")
-        met &= max(growth) <= 1.3 * long.live / short.live and stored <= 1.5
-    verdict(met, "at most 1.3 times the growth of the live states, and 1.5 times with a folder")
+        met &= max(growth) <= 1.3 and stored <= 1.5
+    verdict(met, "at most 1.3 times as much for ten times the steps, and 1.5 times with a folder")

@@ -1,7 +1,7 @@
 """What the segments of a realization have given so far, as far as it outlasts a kill.
 
 A sampler is a function of what its segments give. So a resumed one simply starts again, and is
-answered from the logbook until that runs out. No step is taken twice.
+answered from the logbook until that runs out.
 """
 
 import time

@@ -89,9 +89,9 @@ def python_files(
             files[Path(value.__code__.co_filename)] = None
     for file in filter(os.path.isfile, files):
         search.add_folder(file.parent)
-        search.outputs.update(_written_names(file))
+        search.outputs.update(_written_names(nodes := _nodes_of(file)))
         if has_file:  # its code is told by other means
-            search.mention(_with_words(_python_texts(file, False)), are_commands=True)
+            search.mention(_with_words(_python_texts(nodes, False)), are_commands=True)
     return search.files({}, (path for path in search.run([]) if path not in files))
 
 
@@ -192,7 +192,7 @@ class _Search:
         if is_log or path in self._files or len(self._files) >= _MOST_FILES or _is_systems(path):
             return
         is_installed = path.parent in (*self._commands, *self._libraries)
-        with suppress(OSError, SyntaxError, ValueError):
+        with suppress(OSError, ValueError):
             status = path.stat()
             if is_installed and status.st_uid == 0 != os.getuid():  # a site's tool or library
                 return
@@ -202,8 +202,8 @@ class _Search:
             if status.st_size > (_LARGEST_PROGRAM if is_program else _LARGEST_TEXT):
                 return
             if path.suffix == ".py":
-                self.outputs.update(_written_names(path))
-                self.mention(_with_words(_python_texts(path, True)), are_commands=True)
+                self.outputs.update(_written_names(nodes := _nodes_of(path)))
+                self.mention(_with_words(_python_texts(nodes, True)), are_commands=True)
             elif path.suffix == ".toml" and _JOB.search(path.read_bytes()):
                 del self._files[path]  # its keys are compared one by one
             elif b"\0" not in (content := path.read_bytes()):
@@ -270,9 +270,16 @@ def _with_words(texts: Iterable[str]) -> list[str]:
     return [word for text in texts for word in (text, *_WORD.findall(text))]
 
 
-def _written_names(path: Path) -> Iterator[str]:
+def _nodes_of(path: Path) -> list[ast.AST]:
+    """The syntax of a Python file. A notebook, or a file in the middle of an edit, has none."""
+    with suppress(OSError, SyntaxError, ValueError):
+        return list(ast.walk(ast.parse(path.read_bytes())))
+    return []
+
+
+def _written_names(nodes: list[ast.AST]) -> Iterator[str]:
     """The names of the files that a Python file plainly opens for writing."""
-    for node in ast.walk(ast.parse(path.read_bytes())):
+    for node in nodes:
         if isinstance(node, ast.Call) and node.args:
             function = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
             modes = [*node.args[1:2], *(each.value for each in node.keywords if each.arg == "mode")]
@@ -282,9 +289,8 @@ def _written_names(path: Path) -> Iterator[str]:
                 yield from (os.path.basename(each) for each in texts if isinstance(each, str))
 
 
-def _python_texts(path: Path, with_imports: bool) -> Iterator[str]:
+def _python_texts(nodes: list[ast.AST], with_imports: bool) -> Iterator[str]:
     """The strings of a file but for its docstrings, and perhaps the files that it imports."""
-    nodes = list(ast.walk(ast.parse(path.read_bytes())))
     remarks = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
     for node in nodes:
         if isinstance(node, ast.JoinedStr):

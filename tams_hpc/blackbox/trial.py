@@ -6,7 +6,7 @@ A model with dear steps is called at most 40 times. A quick one gets more where 
 import math
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Container, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, suppress
 from functools import cached_property
 from itertools import count, islice
@@ -107,7 +107,7 @@ class Trial(TrialPaths):
 
         They are single steps, since a chaotic model's path differs on another processor.
         """
-        steps = self._path(0, min(self._last_step, 2))
+        steps = self._opening_steps()
         found = {f"step {n}": each.coordinate for n, each in enumerate(steps, 1)}
         later = self._probed_steps()
         if names is not None:
@@ -122,6 +122,8 @@ class Trial(TrialPaths):
         if not self.terms.habits.repeats:
             return {}
         one = self.probe()
+        if self.terms.habits.is_exact and self._is_seamless:  # the check of restarts has shown it
+            return one
         other = {f"step {n}": each.coordinate for n, each in enumerate(self._path(0, 2), 1)}
         common = one.keys() & other.keys()
         return one if all(abs(one[n] - other[n]) <= self.resolution / 10 for n in common) else {}
@@ -171,17 +173,21 @@ class Trial(TrialPaths):
         """The state from which the branches go, or None for the start, and its step."""
         return self._start, 0
 
-    def _branch(self, noise: int, length: int, keep: Container[int] = ()) -> Branch:
+    def _branch(self, noise: int, length: int, **how: Any) -> Branch:
         """Each is on a new model, so that one which remembers its past still repeats."""
         origin, n = self._origin()
-        steps = self._path(noise, length, origin, n, is_clone=True, keep=keep, is_fresh=True)
+        steps = self._path(noise, length, origin, n, is_clone=True, is_fresh=True, **how)
         return Branch(noise, steps)
+
+    def _long_branch(self, noise: int, length: int) -> Branch:
+        """The first of two branches that are searched for a sign of noise."""
+        return self._branch(noise, length)
 
     def _explore(self) -> None:
         """Take branches on different noises until they part, and then some of them again."""
         self._seen.add(self.first.coordinate)
         n, before, begun = self._origin()[1], self.calls, time.monotonic()
-        self._branches = [self._branch(noise, 1, {n + 1}) for noise in range(_BRANCHES)]
+        self._branches = [self._branch(noise, 1, keep={n + 1}) for noise in range(_BRANCHES)]
         self._parted = _parting(self._branches, lambda step: step.coordinate)
         self._differs = bool(_parting(self._branches, lambda step: step.digest))
         self._longest, room = 1, self._last_step - n
@@ -191,7 +197,8 @@ class Trial(TrialPaths):
             has_time = self._is_quick and steps < _SEARCH_STEPS and seconds < _SEARCH_SECONDS
             if self._parted or not (steps <= _DEAR_SEARCH or has_time):
                 break
-            pair = [self._branch(each, length) for each in (noise, noise + 1)]
+            one = self._long_branch(noise, length)
+            pair = [one, self._branch(noise + 1, length, beside=one.steps)]
             self._parted = _parting(pair, lambda step: step.coordinate)
             self._differs |= bool(_parting(pair, lambda step: step.digest))
             self._longest = length
@@ -208,11 +215,12 @@ class Trial(TrialPaths):
         for _ in range(1 if is_rich or not self._parted else _REPEATS):
             for branch in pair:
                 again = self._branch(branch.noise, len(branch.steps)).steps
-                self._jitter = max(self._jitter, _distance(again, branch.steps))
+                self._jitter = max(self._jitter, distance(again, branch.steps))
                 is_exact &= [s.digest for s in again] == [s.digest for s in branch.steps]
                 if not (repeats := self._agree(again, branch.steps) and repeats):
                     break
-            if not repeats or (self.calls - begun >= 2 * _REPEATS and not self._is_quick):
+            after_another = self.calls - begun + 2 * len(pair[0].steps)
+            if not repeats or (after_another > 2 * _REPEATS and not self._is_quick):
                 break
         self._is_rich = is_rich
         repeats &= bool(self._parted) or is_exact or not self._differs
@@ -223,7 +231,7 @@ class Trial(TrialPaths):
             return Finding(
                 False,
                 f"the coordinate never moves: it is {self.first.coordinate:.12g} after each of "
-                f"{self.calls:,} steps. {self._coordinate_remedy}",
+                f"{self.calls:,} steps. {self._coordinate_remedy}{self._if_late}",
             )
         is_whole = self._longest == self._last_step - self._origin()[1] and self._is_quick
         if is_whole and self._differs and not (self._parted or self.has_score):
@@ -241,7 +249,7 @@ class Trial(TrialPaths):
     def _on_seed(self) -> Finding:
         if not self.terms.habits.repeats:
             return Finding(True, "the model has noise of its own")
-        is_parted = self._parted and _distance(*(b.steps for b in self._parted)) > 10 * self._jitter
+        is_parted = self._parted and distance(*(b.steps for b in self._parted)) > 10 * self._jitter
         if is_parted or (self._differs and self.terms.habits.is_exact):
             return Finding(True, "another seed gives another path")
         if not self._clones:
@@ -253,7 +261,18 @@ class Trial(TrialPaths):
             "the seed does not matter: all paths from one state were the same. So clones never "
             "part, and a fixed seed of the model's own would make the error bar false. Let it draw "
             "its noise from the seed that it is given or, if it is chaotic and has no noise, "
-            'perturb its state with that. If only its start is random, use method = "monte_carlo"',
+            'perturb its state with that. If only its start is random, use method = "monte_carlo"'
+            + self._if_late,
+        )
+
+    @property
+    def _if_late(self) -> str:
+        """The remedy for a sound model that was not followed far enough to show its noise."""
+        if self._longest >= self._last_step - self._origin()[1]:
+            return ""
+        return (
+            f". The trial followed it for {self._longest:,} steps from the start; if its noise "
+            "comes only later, or seldom, start later or let each step cover more time"
         )
 
     def _on_restart(self) -> Finding:
@@ -309,6 +328,10 @@ class Trial(TrialPaths):
         if length > PATH:
             places |= {int(share * length) for share in (0.25, 0.5, 0.75, 0.9)}
         steps = self._path(0, length, keep=places, is_fresh=True, is_strict=True, look=look)
+        return self._measured(steps)
+
+    def _measured(self, steps: Steps) -> Steps:
+        """The same path, whose usual change in a step now counts toward the scale."""
         changes = np.abs(np.diff([each.coordinate for each in steps]))
         self._scale = max(self._scale, float(np.median(changes)) if len(changes) else 0.0)
         return steps
@@ -324,7 +347,7 @@ class Trial(TrialPaths):
         for n, state in states.items():
             expected = path[n : n + (WINDOW if n else 2)]
             once = self._window(len(expected), state, n)
-            self._is_seamless &= not _distance(once, expected)
+            self._is_seamless &= not distance(once, expected)
             if self._agree(once, expected) and _have_same_numbers(once, expected, once):
                 continue
             again = self._window(len(expected), state, n)
@@ -355,7 +378,11 @@ class Trial(TrialPaths):
     def _agree(self, steps: Steps, others: Steps) -> bool:
         """Whether an error of this size in each window stays a hundredth of a step's change."""
         share = np.clip(0.01 * WINDOW / self._last_step, 1e-7, 1e-3)
-        return _distance(steps, others) <= share * self._scale + 1e-12 * max(map(abs, self._seen))
+        return distance(steps, others) <= share * self._scale + 1e-12 * max(map(abs, self._seen))
+
+    def _opening_steps(self) -> Steps:
+        """The first two steps from the start, on the first noise."""
+        return self._path(0, 2)
 
     def _later_steps(self) -> list[int]:
         return sorted({int(share * self._last_step) for share in _LATER} - {0})
@@ -387,7 +414,7 @@ def _content(path: Path) -> bytes:
     return b""
 
 
-def _distance(steps: Steps, others: Steps) -> float:
+def distance(steps: Steps, others: Steps) -> float:
     return max(abs(a.coordinate - b.coordinate) for a, b in zip(steps, others, strict=False))
 
 

@@ -30,7 +30,7 @@ from .reach import reachable
 from .simulator import SimulatorWalker
 from .sources import python_files
 from .stores import Kept
-from .trial import Finding, Trial
+from .trial import ROUNDS, Finding, Trial
 from .trial_paths import PATH, Step, Steps
 from .walker import Terms
 
@@ -110,11 +110,12 @@ class SimulatorTrial(PythonTrial):
 
     @property
     def is_mended(self) -> bool:
-        is_far = (n.removeprefix("self.").count(".") or n in UNSEEN for n in self._used())
-        return self._needs_care or any(is_far)
-
-    def _used(self) -> list[str]:
-        return [name for name in self.terms.habits.generators if name not in GLOBAL]
+        """A generator that was not found then did no harm if each new model seeds it afresh."""
+        used = set(self.terms.habits.generators) - GLOBAL.keys()
+        far = [name for name in used if "." in name.removeprefix("self.") or name in UNSEEN]
+        one, other = (generators_of(self.terms.family.describe()) if far else {} for _ in range(2))
+        unseeded = {n for n in one.keys() & other.keys() if position(one[n]) != position(other[n])}
+        return self._needs_care or not unseeded.issuperset(far)
 
     def _make(self, terms: Terms) -> SimulatorWalker:
         return SimulatorWalker(terms)
@@ -143,6 +144,17 @@ class SimulatorTrial(PythonTrial):
                 naive = self._path(0, PATH - 1, is_strict=True, is_copied=True)
                 self._needs_care = not self._agree(naive, path)
         return path
+
+    def _on_seed(self) -> Finding:
+        plain = (self._path(number, 1, start=number)[0] for number in range(1, ROUNDS + 1))
+        if self.terms.kicks_clones and all(each[:2] == self.first[:2] for each in plain):
+            return Finding(
+                False,
+                'with [stepping] perturb = "clones", all plain paths are the same, so the answer '
+                "would depend on the method. Draw the start from rng, such as from a long run of "
+                'the model, or use perturb = "all"',
+            )
+        return super()._on_seed()
 
     def _on_restart(self) -> Finding:
         """A memory may show only near B, so a run takes a few hits again if that is cheap."""

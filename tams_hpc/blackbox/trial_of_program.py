@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -18,7 +19,7 @@ from .program import NO_RETRY, ProgramWalker
 from .seeds import SEEDS, repeated_seeds
 from .sources import program_files
 from .stores import Kept
-from .trial import ROUNDS, Finding, Trial
+from .trial import ROUNDS, Branch, Finding, Trial, distance
 from .trial_paths import PATH, WINDOW, Steps
 from .walker import Terms
 
@@ -59,13 +60,27 @@ class ProgramTrial(Trial):
     def _probed_steps(self) -> list[int]:
         return super()._probed_steps() if "time" in self._worn().program.placeholders else []
 
+    def _opening_steps(self) -> Steps:
+        """Those of the unbroken path, if it has been taken."""
+        return self._unbroken[:2] if "_unbroken" in vars(self) else super()._opening_steps()
+
     def _step_at(self, n: int) -> float | None:
-        terms = self.terms
-        self.terms = replace(
-            terms, failures=self._folder, habits=terms.habits._replace(repeats=False)
-        )
+        if n not in self._at_later_steps:
+            with self._expecting_failure():
+                self._at_later_steps[n] = super()._step_at(n)
+        return self._at_later_steps[n]
+
+    @cached_property
+    def _at_later_steps(self) -> dict[int, float | None]:
+        return {}
+
+    @contextmanager
+    def _expecting_failure(self) -> Iterator[None]:
+        """Within it a call that fails is not made again, and its output is not kept."""
+        terms, habits = self.terms, self.terms.habits._replace(repeats=False)
+        self.terms = replace(terms, failures=self._folder, habits=habits)
         try:
-            return super()._step_at(n)
+            yield
         finally:
             self.terms = terms
 
@@ -88,12 +103,12 @@ class ProgramTrial(Trial):
         cuts = [("only their last digits matter", partial(is_cut, each)) for each in _ALIASES]
         for how, holds in ("all the largest do", partial(is_capped)), *cuts:
             for k in range(1, _CONVINCING + 1):
+                if len({*small, largest}) <= len(small):  # a die's throws agree by chance
+                    return None
                 if not holds(k):
                     break
                 if len(small) == k:
                     small.append(self._on(1009 * (k + 1)))
-                if len(set(small)) < len(small):
-                    return None
             else:
                 return how
         return None
@@ -118,13 +133,16 @@ class ProgramTrial(Trial):
             )
         return finding
 
+    def _long_branch(self, noise: int, length: int) -> Branch:
+        """The first serves as the unbroken path too, since any path passes through the files."""
+        if "_unbroken" in vars(self):
+            return super()._long_branch(noise, length)
+        self._unbroken = self._path(0, length, keep=range(length + 1), is_strict=True)
+        return Branch(0, self._unbroken)
+
     @cached_property
     def _unbroken(self) -> Steps:
-        length = min(self._last_step, PATH)
-        path = self._path(0, length, keep=range(PATH + 1), is_strict=True)
-        changes = np.abs(np.diff([each.coordinate for each in path]))
-        self._scale = max(self._scale, float(np.median(changes)) if len(changes) else 0.0)
-        return path
+        return self._measured(self._path(0, PATH, keep=range(PATH + 1), is_strict=True))
 
     def _broken_restart(self, path: Steps | None = None) -> int | None:
         n = min(2, self._last_step - 1)
@@ -146,18 +164,13 @@ class ProgramTrial(Trial):
             example = nudge(along, across, store.path(name), units, is_alternating)
             if example is None:
                 continue
-            nudged, terms = Kept(name, state_files.size_of(store.path(name))), self.terms
-            quiet = terms.habits._replace(repeats=False)
-            self.terms = replace(terms, failures=self._folder, habits=quiet)
+            nudged = Kept(name, state_files.size_of(store.path(name)))
             try:
-                steps = self._path(0, WINDOW - is_alternating, nudged, 1)
+                with self._expecting_failure():
+                    steps = self._path(0, WINDOW - is_alternating, nudged, 1)
             except ModelError:  # it checks its file, or that was no number
                 continue
-            finally:
-                self.terms = terms
-            effect = max(
-                abs(a.coordinate - b.coordinate) for a, b in zip(steps, path[1:], strict=False)
-            )
+            effect = distance(steps, path[1:])
             is_certain = units == 1 or effect > 8 * self._scale
             # Rounding that is always the same way grows with the steps, and noise with their root.
             if is_certain and effect / units * math.sqrt(self._last_step) > 0.05 * self._scale:

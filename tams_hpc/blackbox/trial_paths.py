@@ -75,6 +75,7 @@ class TrialPaths(ABC):
         start: int = 0,
         delay: int = 0,
         keep: Container[int] = (),
+        beside: Steps = (),
         is_clone: bool = False,
         is_fresh: bool = False,
         is_strict: bool = False,
@@ -86,6 +87,7 @@ class TrialPaths(ABC):
         Args:
             delay: The steps by which the noise comes late.
             keep: The steps whose states are wanted.
+            beside: Another path. This one ends where their coordinates part.
             is_fresh: Whether to make the model anew.
             is_strict: As in `Terms`. Unless `is_copied`, that is the plain loop.
             look: Given the walker after each step.
@@ -105,7 +107,8 @@ class TrialPaths(ABC):
                 steps.append(self._step(walker, now, now in keep, is_compared))
                 if look is not None:
                     look(walker)
-                if self._has_ended(walker, steps):
+                twin = beside[len(steps) - 1] if len(steps) <= len(beside) else steps[-1]
+                if self._has_ended(walker, steps) or twin.coordinate != steps[-1].coordinate:
                     break
             walker.leave()
         return steps

@@ -14,7 +14,7 @@ from .sections import Sampling, Stepping
 Objection = tuple[str, str]
 """A "section.key", and the words that follow it in a message."""
 
-_NO_REPLAY = "would replay paths, but a black box never takes a step twice"
+_NO_REPLAY = "would replay paths, which is too dear for a black box"
 
 
 def check_black_box(

@@ -22,10 +22,10 @@ def _checks(settings: Settings) -> list[Check]:
     checks = []
     try:
         with trial_of(settings, terms_of(settings, None)) as trial:
-            trial.start_values()
+            starts = trial.start_values()
             step = f"it took {trial.seconds:.2g} s, and gave a state of {trial.state_bytes:,} bytes"
             checks += [Check("time step", True, step)]
-            checks += [attempt("event", partial(_event, settings, trial))]
+            checks += [attempt("event", partial(_event, settings, trial, starts))]
             for name, finding in trial.findings():
                 checks.append(Check(name, *finding))
     except TamsError as error:
@@ -34,9 +34,9 @@ def _checks(settings: Settings) -> list[Check]:
     return checks
 
 
-def _event(settings: Settings, trial: Trial) -> Verdict:
+def _event(settings: Settings, trial: Trial, starts: list[float]) -> Verdict:
     event = settings.event
-    require_start_outside(settings, trial.start_values())
+    require_start_outside(settings, starts)
     what = f", for its mean over {event.average_over:g}" if event.average_over else ""
     value = f"the coordinate is {trial.first.coordinate:.4g} after a step"
     return True, f"{value}; the level is {event.level:g}{what}"

@@ -89,7 +89,7 @@ class ReplayingEngine(Engine):
 
 
 class RecordingEngine(Engine):
-    """One that never takes a step twice, and so notes the diagnostics of its paths as it goes."""
+    """An engine that replays no path, and so notes the diagnostics of its paths as it goes."""
 
     @abstractmethod
     def recorded(self, segment: int) -> dict[int, dict[str, float]]:

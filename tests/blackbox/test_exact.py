@@ -135,12 +135,49 @@ def test_a_mean_at_the_horizon_under_a_ramp(method, window):
     )
 
 
-def test_kicking_only_clones_warns_and_kicks_nothing_else():
+@dataclass
+class Logistic(tams.Simulator):
+    """A chaotic map, which drives a slow unknown."""
+
+    spread: float = 0.1
+
+    def start(self, rng):
+        return 0.3 + self.spread * rng.random(), 0.0
+
+    def advance(self, state, time, step, rng):
+        fast, slow = state
+        for _ in range(3):
+            fast = 4 * fast * (1 - fast)
+        return fast, 0.8 * slow + fast - 0.5
+
+    def perturb(self, state, rng):
+        return (state[0] + 1e-3 * rng.standard_normal()) % 1, state[1]
+
+    def coordinate(self, state, time):
+        return state[1]
+
+
+def test_kicking_only_clones_needs_plain_paths_that_differ():
+    keys = {"horizon": 20.0, "step": 1.0, "level": 1.5, "perturb": "clones", "method": "gpa"}
+    state, highest = (np.linspace(0.3, 0.4, 200_000), 0.0), 0.0
+    for _ in range(20):
+        state = Logistic().advance(state, 0.0, 1.0, None)
+        highest = np.maximum(highest, state[1])
+    result = tams.estimate(Logistic(), **keys, trajectories=100, realizations=20)
+    assert_agrees(result, np.mean(highest > 1.5), precision=0.15)
+    assert any("nothing proves" in line for line in result.warnings)
+    with pytest.raises(tams.InputError, match="all plain paths are the same"):
+        tams.estimate(Logistic(spread=0.0), **keys)
+
+
+def test_kicking_only_clones_kicks_nothing_else():
+    class Spread(Kicked):
+        def start(self, rng):
+            return rng.uniform(-1.001, -0.999)
+
     keys = KEYS | {"perturb": "clones", "trajectories": 5, "realizations": 2, "level": -0.99}
-    plain = tams.estimate(Kicked(), **keys, method="monte_carlo")
-    assert plain.mean == 0
-    assert any("nothing proves" in line for line in plain.warnings)
-    assert tams.estimate(Kicked(), **keys, method="gpa").mean > 0
+    assert tams.estimate(Spread(), **keys, method="monte_carlo").mean == 0
+    assert tams.estimate(Spread(), **keys, method="gpa").mean > 0
 
 
 def test_kept_paths_are_those_that_were_walked():

@@ -320,6 +320,12 @@ def test_the_trial_of_a_slow_model_takes_at_most_forty_steps_once(kind, tmp_path
     assert Slow.taken <= 3
 
 
+def test_a_slow_model_whose_noise_comes_late_is_told_how_far_the_trial_went():
+    with pytest.raises(tams_hpc.InputError, match="followed it for 6 steps from the start"):
+        tams_hpc.estimate(slow(Rare)(), **SMALL)
+    assert failed(tams_hpc.Job(slow(Rare)(), **SMALL | {"step": 0.2})) == set()
+
+
 def test_a_model_with_no_noise_may_draw_its_starts_for_monte_carlo():
     class Scattered(Deaf):
         def start(self, rng):
@@ -409,6 +415,28 @@ def test_a_generator_with_a_fixed_seed_gets_keyed_noise(source, monkeypatch):
     assert one == again
     assert len(set(one + other)) > 0.7 * len(one + other)
     assert (SHARED.bit_generator.state, random.getstate()) == before
+
+
+class Unseeded(Own):
+    def __init__(self, source):
+        super().__init__(source)
+        self.parts = {"deep": [np.random.default_rng()]}
+
+
+@pytest.mark.parametrize("kind", [Own, Unseeded])
+def test_a_run_of_format_2_grows_unless_its_ranks_shared_a_generator(kind, tmp_path, monkeypatch):
+    def run(count):
+        job = tams_hpc.Job(kind, parameters={"source": "deep"}, **SMALL | {"realizations": count})
+        return job.run(tmp_path, report=False)[0]
+
+    before = run(1)
+    monkeypatch.setattr("tams_hpc.analysis.black_box.is_untried", lambda stored: bool(stored))
+    if kind is Own:
+        with pytest.raises(tams_hpc.InputError, match="seeded its generators wrongly"):
+            run(2)
+        assert tams_hpc.load(tmp_path)[0].mean == before.mean
+    else:
+        assert run(2).estimates[0] == before.mean
 
 
 class Fields:
@@ -523,8 +551,8 @@ def test_a_simulator_that_breaks(methods, words):
 @pytest.mark.parametrize(
     ("key", "words"),
     [
-        ("sampling.storage=replay", "never takes a step twice"),
-        ("sampling.storage=ancestors", "never takes a step twice"),
+        ("sampling.storage=replay", "too dear for a black box"),
+        ("sampling.storage=ancestors", "too dear for a black box"),
         ("sampling.method=lines", "needs an adjoint"),
         ("sampling.score=adjoint", "has none"),
         ("stepping.engine=petsc", 'must be "auto"'),

@@ -8,6 +8,7 @@ import pytest
 from boxes import calls, shell_job
 
 import tams_hpc
+from tams_hpc.blackbox import trial_paths
 from tams_hpc.blackbox.seeds import SEEDS, SeedWatch
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -125,6 +126,20 @@ def test_a_program_that_seeds_itself_by_the_clock_is_refused(tmp_path):
 def test_a_sound_program_passes_within_forty_calls(parts, tmp_path):
     (result,) = program(tmp_path, {"realizations": 1}, **parts).run(tmp_path / "run", report=False)
     assert 0 < len(calls(tmp_path)) - result.steps <= 40
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        "x += uniform() < 0.5 ? 0.001 : -0.001",
+        "x = 0.5 * x + (uniform() < 0.8 ? 0 : 0.001 * normal())",
+        "x = 0.9 * x + (uniform() < 0.9 ? 0.0001 : 0.001 * normal())",
+        "x = 0.5 * x + (t > 0 ? 0.001 * normal() : 0)",
+    ],
+)
+def test_a_dear_program_with_coarse_or_seldom_noise_takes_forty_calls(step, tmp_path, monkeypatch):
+    monkeypatch.setattr(trial_paths, "_QUICK", 0.0)
+    test_a_sound_program_passes_within_forty_calls({"STEP": step}, tmp_path)
 
 
 @pytest.mark.parametrize(
