@@ -122,6 +122,13 @@ def position(generator: Any) -> bytes:
     return pickle.dumps(getattr(generator, "bit_generator", generator).state)
 
 
+def entropy(generator: Any) -> int:
+    """The seed of a NumPy generator, if it is as long as those that the system gives; else 0."""
+    sequence = getattr(getattr(generator, "bit_generator", generator), "seed_seq", None)
+    seed = getattr(sequence, "entropy", 0)
+    return seed if isinstance(seed, int) and seed >= 2**64 else 0
+
+
 def reseed(generator: Any, seed: int) -> None:
     if isinstance(generator, np.random.RandomState):
         generator.seed(divmod(seed, 2**32))

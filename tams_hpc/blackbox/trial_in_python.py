@@ -18,6 +18,7 @@ from .generators import (
     GLOBAL,
     UNSEEN,
     constants_of,
+    entropy,
     generators_of,
     is_generator,
     is_near,
@@ -110,11 +111,11 @@ class SimulatorTrial(PythonTrial):
 
     @property
     def is_mended(self) -> bool:
-        """A generator that was not found then did no harm if each new model seeds it afresh."""
+        """A generator that was not found then did no harm if the system seeds it for each model."""
         used = set(self.terms.habits.generators) - GLOBAL.keys()
         far = [name for name in used if "." in name.removeprefix("self.") or name in UNSEEN]
         one, other = (generators_of(self.terms.family.describe()) if far else {} for _ in range(2))
-        unseeded = {n for n in one.keys() & other.keys() if position(one[n]) != position(other[n])}
+        unseeded = {n for n in one.keys() & other.keys() if entropy(one[n]) != entropy(other[n])}
         return self._needs_care or not unseeded.issuperset(far)
 
     def _make(self, terms: Terms) -> SimulatorWalker:

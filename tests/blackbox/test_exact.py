@@ -176,7 +176,9 @@ def test_kicking_only_clones_kicks_nothing_else():
             return rng.uniform(-1.001, -0.999)
 
     keys = KEYS | {"perturb": "clones", "trajectories": 5, "realizations": 2, "level": -0.99}
-    assert tams.estimate(Spread(), **keys, method="monte_carlo").mean == 0
+    plain = tams.estimate(Spread(), **keys, method="monte_carlo")
+    assert plain.mean == 0
+    assert any("nothing proves" in line for line in plain.warnings)
     assert tams.estimate(Spread(), **keys, method="gpa").mean > 0
 
 

@@ -423,7 +423,17 @@ class Unseeded(Own):
         self.parts = {"deep": [np.random.default_rng()]}
 
 
-@pytest.mark.parametrize("kind", [Own, Unseeded])
+class Numbered(Own):
+    """Each new model has another seed, but every rank counts alike."""
+
+    seeds = iter(range(10**6))
+
+    def __init__(self, source):
+        super().__init__(source)
+        self.parts = {"deep": [np.random.default_rng(next(self.seeds))]}
+
+
+@pytest.mark.parametrize("kind", [Own, Numbered, Unseeded])
 def test_a_run_of_format_2_grows_unless_its_ranks_shared_a_generator(kind, tmp_path, monkeypatch):
     def run(count):
         job = tams_hpc.Job(kind, parameters={"source": "deep"}, **SMALL | {"realizations": count})
@@ -431,7 +441,7 @@ def test_a_run_of_format_2_grows_unless_its_ranks_shared_a_generator(kind, tmp_p
 
     before = run(1)
     monkeypatch.setattr("tams_hpc.analysis.black_box.is_untried", lambda stored: bool(stored))
-    if kind is Own:
+    if kind is not Unseeded:
         with pytest.raises(tams_hpc.InputError, match="seeded its generators wrongly"):
             run(2)
         assert tams_hpc.load(tmp_path)[0].mean == before.mean
