@@ -18,33 +18,33 @@ if TYPE_CHECKING:
     from .api.job import Job, estimate
     from .api.result import Result
     from .api.stored import load
+    from .blackbox.models import Simulator
     from .compiling.jit import jit
     from .compiling.kernel import Kernel, routine
     from .model.contract import ConstraintSolver, Model, StateSearch
     from .model.grid import Grid, Term
     from .model.picture import Picture
     from .model.sde import SDE
-    from .model.simulator import Simulator
-    from .reduction.iteration import Covariance
-    from .reduction.lyapunov import lyapunov
+    from .projection.iteration import Covariance
+    from .projection.lyapunov import lyapunov
 
 _HOMES = {
     "SDE": "model.sde",
     "ConstraintSolver": "model.contract",
-    "Covariance": "reduction.iteration",
+    "Covariance": "projection.iteration",
     "Grid": "model.grid",
     "Job": "api.job",
     "Kernel": "compiling.kernel",
     "Model": "model.contract",
     "Picture": "model.picture",
     "Result": "api.result",
-    "Simulator": "model.simulator",
+    "Simulator": "blackbox.models",
     "StateSearch": "model.contract",
     "Term": "model.grid",
     "estimate": "api.job",
     "jit": "compiling.jit",
     "load": "api.stored",
-    "lyapunov": "reduction.lyapunov",
+    "lyapunov": "projection.lyapunov",
     "routine": "compiling.kernel",
 }
 

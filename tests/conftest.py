@@ -104,7 +104,7 @@ def make_setup(world, shared_folder):
     """`make_setup("amoc", "model.beta=0.2", compiled=True)` sets a job up on all ranks."""
     from support import settings_of
 
-    from tams_hpc.analysis.setup import Setup
+    from tams_hpc.problem.equations import Setup
 
     def make(job, *overrides, compiled=False):
         settings = settings_of(job, *overrides)

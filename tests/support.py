@@ -14,8 +14,8 @@ from unittest.mock import patch
 import pytest
 
 from tams_hpc.cli.main import main
-from tams_hpc.config.jobfile import JobFile
 from tams_hpc.farm.stop import SIGNALS
+from tams_hpc.loading.jobfile import JobFile
 
 ROOT = Path(__file__).parents[1]
 JOBS = ROOT / "jobs"

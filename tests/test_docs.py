@@ -34,9 +34,9 @@ from support import JOBS, ROOT, finish, sets, start, tams
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc
+from tams_hpc.blackbox.program_model import Program
 from tams_hpc.cli.arguments import JOB_COMMANDS, make_parser, parse
-from tams_hpc.config.jobfile import JobFile
-from tams_hpc.model.program import Program
+from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.sampling.methods import SAMPLERS
 
 FOLDERS = ("benchmarks/", "docs/", "jobs/", "models/", "tams_hpc/", "tests/", ".ci/")

@@ -12,7 +12,7 @@ from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
 from tams_hpc.compiling.kernel import invoke
-from tams_hpc.study.context import SamplingContext
+from tams_hpc.equations.problem import SamplingContext
 
 from ..harness import OCEAN, add_parts, print_row, print_table, verdict
 from ..harness.timing import context_for

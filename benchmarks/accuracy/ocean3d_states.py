@@ -13,10 +13,10 @@ from tams_models.ocean2d import Ocean2D
 from tams_models.ocean3d import Ocean3D
 
 from tams_hpc import Model
-from tams_hpc.analysis.setup import Setup
-from tams_hpc.analysis.stability import leading_eigenvalues
-from tams_hpc.config.keywords import settings_for
+from tams_hpc.checks.stability import leading_eigenvalues
 from tams_hpc.linalg.linear import largest, residual
+from tams_hpc.loading.keywords import settings_for
+from tams_hpc.problem.equations import Setup
 
 from ..harness import OCEAN, print_row, print_table, verdict
 from ._folds import fold

@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import tams_hpc as tams
 from tams_hpc.compiling.kernel import call
-from tams_hpc.config.keywords import settings_for
+from tams_hpc.equations.problem import SamplingContext, build_context
+from tams_hpc.loading.keywords import settings_for
 from tams_hpc.stepping.noise import FIRST, Stream, fill_normals
-from tams_hpc.study.context import SamplingContext, build_context
 
 Work = Callable[[int], int]
 """Does the piece of work with this number, and returns how many steps it took."""

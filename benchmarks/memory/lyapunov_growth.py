@@ -37,8 +37,8 @@ class Cost(NamedTuple):
 def set_up(grid: tuple[int, int], folder: Path, kind: str = "auto") -> Any:
     from mpi4py import MPI  # not at the top: the parent must not start MPI
 
-    from tams_hpc.analysis.setup import Setup
-    from tams_hpc.config.jobfile import JobFile
+    from tams_hpc.loading.jobfile import JobFile
+    from tams_hpc.problem.equations import Setup
 
     overrides = f"model.ny={grid[0]}", f"model.nz={grid[1]}", "model.beta=0.205"
     job = JobFile.read(JOBS / "amoc.toml", (*overrides, f"solver.kind={kind}"))
@@ -67,9 +67,9 @@ def load_state(grid: tuple[int, int], folder: Path, kind: str = "auto") -> tuple
 def measure(grid: tuple[int, int], folder: Path, kind: str) -> Cost:
     from tams_hpc.linalg.ksp import LinearSolver
     from tams_hpc.linalg.preconditioners import Direct
-    from tams_hpc.reduction.block import Block
-    from tams_hpc.reduction.candidates import linearize
-    from tams_hpc.reduction.lyapunov import approximate
+    from tams_hpc.projection.block import Block
+    from tams_hpc.projection.candidates import linearize
+    from tams_hpc.projection.lyapunov import approximate
 
     model, state = load_state(grid, folder, kind)
     pencil, noise = linearize(model, state)

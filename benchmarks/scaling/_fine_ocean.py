@@ -5,10 +5,10 @@ from functools import cache
 from mpi4py import MPI
 from tams_models.ocean2d import Ocean2D
 
-from tams_hpc.analysis.setup import Setup
-from tams_hpc.config.keywords import settings_for
 from tams_hpc.equilibria.newton import completed
 from tams_hpc.linalg.resampling import interpolate
+from tams_hpc.loading.keywords import settings_for
+from tams_hpc.problem.equations import Setup
 
 from ..harness import OCEAN
 from ._walker import Walker

@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from tams_hpc.config.jobfile import JobFile
 from tams_hpc.farm import counter, groups
+from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.messages import showing_messages
 from tams_hpc.storage.folder import Folder
 from tams_hpc.study.progress import Progress

@@ -17,9 +17,9 @@ from unittest.mock import patch
 
 from mpi4py import MPI
 
-from tams_hpc.config.jobfile import JobFile
 from tams_hpc.errors import InputError
 from tams_hpc.farm.collective import on_root, wait_for_all
+from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.storage.folder import Folder
 from tams_hpc.study.progress import Progress
 from tams_hpc.study.study import Launch, Study

@@ -37,10 +37,10 @@ def measure(ny: int) -> None:
     from mpi4py import MPI  # not at the top: the parent must not start MPI
     from tams_models.ocean2d import Ocean2D
 
-    from tams_hpc.analysis.setup import Setup
-    from tams_hpc.analysis.stability import leading_eigenvalues
-    from tams_hpc.config.keywords import settings_for
+    from tams_hpc.checks.stability import leading_eigenvalues
     from tams_hpc.linalg.ksp import LinearSolver
+    from tams_hpc.loading.keywords import settings_for
+    from tams_hpc.problem.equations import Setup
 
     world, counts, solve = MPI.COMM_WORLD, list[int](), LinearSolver.solve
 

@@ -31,8 +31,8 @@ def measure(folder: str, cells: list[int], steps: int) -> dict[str, float]:
     from mpi4py import MPI  # not at the top: the parent must not start MPI
     from tams_models.ocean3d import Ocean3D
 
-    from tams_hpc.analysis.setup import Setup
-    from tams_hpc.config.keywords import settings_for
+    from tams_hpc.loading.keywords import settings_for
+    from tams_hpc.problem.equations import Setup
 
     from ._walker import Walker
 

@@ -39,7 +39,9 @@ def main() -> None:
         print_row(f"{n} × {n}", f"{each / 1e3:.1f}", f"{each / n**2:.2f}")
     with (
         patch("tams_hpc.model.sde_parts.found_sparsity", return_value=None),
-        patch("tams_hpc.study.context.settle_functions", return_value=None),  # it takes dense steps
+        patch(
+            "tams_hpc.equations.problem.settle_functions", return_value=None
+        ),  # it takes dense steps
     ):
         dense, begun = path(DENSE_SIDE, 2), time.process_time()
         slow = 1e6 / dense(0) * (time.process_time() - begun)

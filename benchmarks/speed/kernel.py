@@ -17,7 +17,7 @@ from tams_models.ocean2d.kernel.step import evaluate
 
 from tams_hpc import routine
 from tams_hpc.compiling.kernel import call, invoke
-from tams_hpc.study.context import SamplingContext
+from tams_hpc.equations.problem import SamplingContext
 
 from ..harness import OCEAN, print_table, verdict
 from ..harness.catalog import catalog

@@ -16,12 +16,12 @@ import numpy as np
 from mpi4py import MPI
 from scipy.stats import sem
 
-from tams_hpc.analysis.basis import stepper_on, stored_basis
-from tams_hpc.analysis.basis_check import compare_paths
-from tams_hpc.analysis.instanton import instantons
-from tams_hpc.analysis.setup import Setup
-from tams_hpc.config.jobfile import JobFile
-from tams_hpc.reduction.basis import Basis
+from tams_hpc.guidance.routes import instantons
+from tams_hpc.loading.jobfile import JobFile
+from tams_hpc.problem.equations import Setup
+from tams_hpc.projection.basis import stepper_on, stored_basis
+from tams_hpc.projection.basis_check import compare_paths
+from tams_hpc.projection.pod import Basis
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions, Segments

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from tams_hpc.analysis.basis import stepper_on, stored_basis
-from tams_hpc.analysis.guidance import guide_of
-from tams_hpc.analysis.setup import Setup
-from tams_hpc.config.jobfile import JobFile
+from tams_hpc.guidance.guide import guide_of
+from tams_hpc.loading.jobfile import JobFile
+from tams_hpc.problem.equations import Setup
+from tams_hpc.projection.basis import stepper_on, stored_basis
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions

@@ -42,9 +42,9 @@ def seconds_of_checks(job: Path, out: Path) -> float:
     """
     from mpi4py import MPI
 
-    from tams_hpc.analysis.suitability import check_suitability
-    from tams_hpc.config.jobfile import JobFile
-    from tams_hpc.study.context import choose_setup
+    from tams_hpc.checks.suitability import check_suitability
+    from tams_hpc.equations.problem import choose_setup
+    from tams_hpc.loading.jobfile import JobFile
 
     settings = JobFile.read(job).expand(sweep=False).points[0]
     for _ in range(2):

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 from tams_models.ocean2d import Ocean2D
 
-from tams_hpc.study.context import SamplingContext
+from tams_hpc.equations.problem import SamplingContext
 
 from ..harness import GUIDED, OCEAN, print_row, print_table, verdict
 from ..harness.timing import Work, context_for, microseconds, sampling, walk

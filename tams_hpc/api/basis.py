@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..analysis.basis import verified_basis
-from ..analysis.drawing import Painter
-from ..analysis.level import settle_level
-from ..analysis.setup import Setup
+from ..checks.level import settle_level
+from ..equations.drawing import Painter
 from ..model.picture import Picture
+from ..problem.equations import Setup
+from ..projection.basis import verified_basis
 from ..report.basis import spectrum_figure
 from ..report.figures import for_notebook, picture_table, save_figure
-from ..units.scaled import gather_own, to_own
+from ..system.system import gather_own, to_own
 from .datasets import DatasetBuilder
 
 _DRAWN = 4

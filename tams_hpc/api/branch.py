@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.branch import trace_diagram
-from ..analysis.setup import Setup
 from ..equilibria.samples import columns_of
+from ..problem.branch import trace_diagram
+from ..problem.equations import Setup
 from ..report.diagram import draw_diagram
 from ..report.figures import for_notebook, save_figure
 from ..storage.exports import write_diagram

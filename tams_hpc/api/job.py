@@ -10,18 +10,18 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..config.examples import job_path
-from ..config.jobfile import JobFile
+from ..checks.checkup import Checkup
 from ..config.keys import brief, plain
-from ..config.keywords import PythonJob, settings_for
-from ..config.model_code import code_digests
 from ..config.sweep import Sweep
-from ..doctor.checkup import Checkup
 from ..errors import InputError
 from ..farm.collective import all_or_abort, first_rank_first, on_root
 from ..farm.launcher import require_connected
 from ..farm.mpi import MPI
 from ..farm.stop import Stop
+from ..loading.examples import job_path
+from ..loading.jobfile import JobFile
+from ..loading.keywords import PythonJob, settings_for
+from ..loading.model_code import code_digests
 from ..messages import logger, showing_messages
 from ..model.base import AnyModel
 from ..report.labels import swept_text
@@ -34,7 +34,7 @@ from .run import launch
 from .stored import Place, report_on
 
 if TYPE_CHECKING:  # they import PETSc and Matplotlib, which a run may not need, or only at its end
-    from ..analysis.setup import Setup
+    from ..problem.equations import Setup
     from .basis import ProjectionBasis
     from .branch import Branches
     from .path import MostLikelyPath
@@ -260,8 +260,8 @@ class Job:
         on_engine: bool = False,
     ) -> Found:
         """What `find` makes of the job's one point, with its files written and warnings logged."""
-        from ..analysis.setup import Setup
-        from ..study.context import choose_setup
+        from ..equations.problem import choose_setup
+        from ..problem.equations import Setup
 
         world, folder = self._comm, None if out is None else Path(out)
         with self._working():

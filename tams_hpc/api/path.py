@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.drawing import Painter
-from ..analysis.instanton import instantons
-from ..analysis.portraits import noise_picture, series_of, snapshots
-from ..analysis.setup import Setup
-from ..analysis.suitability import check_suitability
-from ..analysis.vector_files import created, write_vectors
+from ..checks.suitability import check_suitability
+from ..equations.drawing import Painter
+from ..equations.findings import noise_picture, series_of, snapshots
+from ..guidance.routes import instantons
+from ..problem.equations import Setup
+from ..problem.vector_files import created, write_vectors
 from ..report.figures import for_notebook, picture_table, save_figure
 from ..report.instanton import path_figure
 from ..storage.exports import instanton_file
-from ..units.scaled import gather_own, to_own
+from ..system.system import gather_own, to_own
 from .datasets import DatasetBuilder
 
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.drawing import Painter
-from ..analysis.setup import Setup
-from ..analysis.stability import describe_growth, leading_eigenvalues
-from ..analysis.states_file import write_states
-from ..analysis.suitability import on_states_file
+from ..checks.stability import describe_growth, leading_eigenvalues
+from ..checks.suitability import on_states_file
+from ..equations.drawing import Painter
 from ..equilibria.newton import is_steady, polish
 from ..equilibria.spectrum import unstable
 from ..errors import SolverError
 from ..model.picture import Picture
+from ..problem.equations import Setup
+from ..problem.states_file import write_states
 from ..report.figures import for_notebook, picture_table, save_figure
-from ..units.scaled import gather_own
+from ..system.system import gather_own
 from .datasets import DatasetBuilder
 
 _SHOWN = 3

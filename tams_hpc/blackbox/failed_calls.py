@@ -9,9 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-from ..farm.children import Caller
 from ..storage.ownership import require_within
 from . import state_files
+from .children import Caller
 
 _SHOWN_LINES = 5
 

@@ -6,13 +6,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ..farm.environment import as_the_user_had_it
-from ..model.program import Program
-from ..model.pyrevs import PyrevsModel
-from ..model.simulator import Simulator
 from ..storage.step_log import remove, writing_to
 from ..storage.tenancy import temporary_folder
+from .models import Simulator
 from .program import ProgramWalker
+from .program_model import Program
 from .pyrevs import PyrevsWalker
+from .pyrevs_model import PyrevsModel
 from .simulator import SimulatorWalker
 from .trial import Trial
 from .trial_in_python import PyrevsTrial, SimulatorTrial

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, ModelError
-from ..farm.children import Caller
 from ..farm.mpi import MPI
-from ..model.program import Program
 from ..storage.retries import StorageError
 from ..storage.step_log import WORTH_THE_DISK, remove, writing_to
 from . import failed_calls, state_files
+from .children import Caller
+from .program_model import Program
 from .reply import Reply, read_reply
 from .seeds import SEEDS, SeedWatch
 from .stores import FileStore, Kept, LostStateError

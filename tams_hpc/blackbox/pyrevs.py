@@ -11,10 +11,10 @@ from typing import Any
 
 from ..errors import ModelError
 from ..farm.mpi import MPI
-from ..model.pyrevs import PyrevsModel
 from .features import numbers_in
 from .generators import GLOBAL, reseed, reseed_all, restorer
 from .in_python import PythonWalker
+from .pyrevs_model import PyrevsModel
 from .state_files import size_of
 from .stores import Kept, LostStateError, WorkplaceStore
 from .walker import ASIDE, Noise, Terms, finite

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ..errors import ModelError
-from ..farm.children import MOST_OUTPUT, Output
+from .children import MOST_OUTPUT, Output
 from .walker import finite, numbers_by_name
 
 _EXPECTED = 'the coordinate, or a JSON object like {"coordinate": 0.5}'

@@ -9,10 +9,10 @@ import numpy as np
 from ..compiling.time_argument import of_state_and_time
 from ..errors import ModelError
 from ..farm.mpi import MPI
-from ..model.simulator import Simulator
 from .features import numbers_in
 from .generators import Louder, reseed_all
 from .in_python import PythonWalker
+from .models import Simulator
 from .pickling import backup_of_common_parts, generators_in, needs_care
 from .stores import Kept, MemoryStore
 from .walker import ASIDE, Noise, Terms, finite, numbers_by_name

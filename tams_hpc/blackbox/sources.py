@@ -20,8 +20,8 @@ from pathlib import Path, PurePath
 from types import CodeType, FunctionType
 from typing import NamedTuple
 
-from ..model.program import Program
 from ..storage.header import digest
+from .program_model import Program
 from .reach import is_users, reachable
 
 _SYSTEM = "/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc", "/dev", "/proc", "/sys", "/run"

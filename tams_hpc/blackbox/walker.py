@@ -13,9 +13,9 @@ import numpy as np
 from ..clock import Clock
 from ..errors import InputError, ModelError, TamsError
 from ..farm.mpi import MPI
-from ..forcing.schedule import Schedule
 from ..model.family import Family
 from ..stepping.target import Target
+from ..system.schedule import Schedule
 from .stores import Kept, Store
 
 Noise = Callable[[int], np.random.Generator]

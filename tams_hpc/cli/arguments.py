@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from ..config.examples import job_path
+from ..loading.examples import job_path
 
 JOB_COMMANDS = {
     "run": "estimate the transition probability; the same command resumes a stopped run",

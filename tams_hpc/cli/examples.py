@@ -4,8 +4,8 @@ import argparse
 import os
 import shlex
 
-from ..config.examples import FOLDER
 from ..errors import InputError
+from ..loading.examples import FOLDER
 
 _ENDINGS = "toml", "py", "c", "txt"
 

@@ -4,7 +4,7 @@ import shlex
 from dataclasses import asdict
 
 from ..api.run import launch
-from ..doctor.checkup import Checkup
+from ..checks.checkup import Checkup
 from ..farm.interrupt import exit_at_once
 from ..farm.stop import STOPPED
 from ..messages import logger

@@ -13,11 +13,11 @@ from functools import cached_property
 from pathlib import Path
 
 from ..api.job import Job, job_from
-from ..config.jobfile import JobFile
 from ..errors import InputError
 from ..farm.collective import all_or_abort, describe, on_root
 from ..farm.mpi import MPI
 from ..farm.stop import Stop
+from ..loading.jobfile import JobFile
 from ..storage.header import digest, is_free
 from ..study.progress import Progress
 from .answer import Answer

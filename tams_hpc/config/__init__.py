@@ -1,1 +1,1 @@
-"""From a job file, or from keywords, to checked settings."""
+"""The checked settings of a job."""

@@ -6,8 +6,8 @@ from itertools import pairwise
 from typing import Any
 
 from ..errors import InputError, TamsError
-from ..forcing.schedule import Ramp
 from ..model.family import Family
+from ..system.schedule import Ramp
 from .keys import bind, brief, defaults, plain, require, suggest
 
 _EXAMPLE = "{ times = [0, 500], values = [0.1, 0.2] }"

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..bindings import BINDINGS, missing_bindings
+from ..blackbox import program_model
+from ..blackbox.pyrevs_model import as_factory
 from ..errors import InputError, TamsError
-from ..model import program
+from ..loading.imports import imported_files
+from ..loading.model_files import from_file
 from ..model.base import AnyModel, BlackBox
 from ..model.family import Family
 from ..model.instances import factory_of, parameters_of
-from ..model.pyrevs import as_factory
 from ..storage.fingerprint import Fingerprint
 from ..storage.header import digest
-from .imports import imported_files
 from .keys import bind, defaults, suggest
-from .model_files import from_file
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class ModelChoice:
                 '[model] needs a name, such as "ocean2d" or "my_model.py:make_model"', key="model"
             )
         found: Found
-        if name == program.NAME:
-            found = program.programs_in(folder), {}
+        if name == program_model.NAME:
+            found = program_model.programs_in(folder), {}
         else:
             found = from_file(name, folder, own_packages()) if ".py" in name else _installed(name)
         factory = as_factory(found[0])
@@ -142,7 +142,7 @@ class ModelChoice:
             key: float(value) if isinstance(value, int) else value
             for key, value in self.family.parameters.items()
             if (key not in standard or not np.array_equal(value, standard[key]))
-            and not (self.name == program.NAME and key in program.OWN_KEYS)
+            and not (self.name == program_model.NAME and key in program_model.OWN_KEYS)
         }
 
 
@@ -161,7 +161,7 @@ def _installed(name: str) -> Found:
     if name not in known.names:
         raise InputError(
             f"[model] name {name!r} is no installed model and no 'file.py:function'; "
-            f"{suggest(name, sorted({*known.names, program.NAME}))}",
+            f"{suggest(name, sorted({*known.names, program_model.NAME}))}",
             key="model.name",
         )
     module = known[name].module

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..blackbox.keys import check_black_box, default_level
 from ..clock import Clock
 from ..compiling.time_argument import takes_time
 from ..errors import InputError
 from ..farm.environment import as_the_user_had_it
-from ..forcing.schedule import Ramp, Schedule, changing_steps
 from ..sampling.sampler import Sampler
 from ..stepping.kinds import ENGINES, EngineKind
 from ..stepping.target import Target
-from .black_box import check_black_box, default_level
+from ..system.schedule import Ramp, Schedule, changing_steps
 from .choice import Choice
 from .forcing import checked_forcing
 from .keys import bind, suggest
@@ -158,7 +158,7 @@ class Settings:
         """Whether the equations or the coordinate change with time. A black box does not tell."""
         if self.model.is_black_box:
             return bool(self.forcing)
-        from ..model.timing import is_timed  # here, since it imports PETSc
+        from ..system.timing import is_timed  # here, since it imports PETSc
 
         model = self.model.family.describe()
         return bool(self.forcing) or is_timed(model) or takes_time(model.coordinate)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..model.family import Family
-from ..units.scaled import from_own, in_units, steady_units
+from ..system.system import from_own, in_units, steady_units
 from .continuation import Branch, ContinuationPoint, turns
 from .newton import is_converged
 from .samples import Diagram, Kind, Sample, Stop

@@ -15,8 +15,8 @@ from ..linalg.resampling import interpolate
 from ..model.contract import Model
 from ..model.family import Family
 from ..model.real import refusing_complex
-from ..units.scaled import from_own, in_units, steady_units
-from ..units.sizes import groups_of, measure_sizes
+from ..system.sizes import groups_of, measure_sizes
+from ..system.system import from_own, in_units, steady_units
 from .newton import is_converged, is_steady
 from .search import Search
 

@@ -18,7 +18,7 @@ from ..linalg.linear import free_dropped
 from ..linalg.resampling import interpolate
 from ..model.contract import Model
 from ..model.family import Family
-from ..units.scaled import from_own, in_units, steady_units, to_own
+from ..system.system import from_own, in_units, steady_units, to_own
 from .continuation import Branch, ContinuationPoint, turns
 from .newton import MOST_ITERATIONS, newton, rate_at, relax
 

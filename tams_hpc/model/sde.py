@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..compiling.kernel import Kernel
 from ..compiling.time_argument import of_state_and_time, takes_time, time_place
 from ..errors import InputError, SolverError
+from ..system.wrapped import Wrapped
 from .contract import Model, StateSearch
 from .functions import UserFunction
 from .grid import Grid
@@ -20,7 +21,6 @@ from .real import ComplexError, real_array
 from .sde_kernel import build_kernel
 from .sde_parts import MOST_DENSE, SdeParts
 from .sparse_noise import NoisePattern
-from .wrapped import Wrapped
 
 _MOST_DIAGNOSTICS = 8
 _EQUATIONS = "residual", "noise", "mass", "set_time", "distance_weights", "kernel"

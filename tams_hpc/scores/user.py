@@ -10,10 +10,10 @@ from ..compiling.time_argument import of_state_and_time
 from ..model.contract import Model
 from ..model.real import real_array
 from ..model.sde import parts_of
-from ..model.wrapped import original, rest
 from ..stepping.observable import Observable
 from ..stepping.stepper import Stepper
-from ..units.scaled import to_own
+from ..system.system import to_own
+from ..system.wrapped import original, rest
 
 Role = Literal["coordinate", "score"]
 

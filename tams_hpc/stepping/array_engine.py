@@ -8,8 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import TamsError
-from ..model.timing import at_time
-from ..units.scaled import gather_own
+from ..system.system import gather_own
+from ..system.timing import at_time
 from .engine import ReplayingEngine
 from .entries import EntryPicker
 from .noise import Stream

@@ -29,15 +29,17 @@ class EngineKind:
 
 def _on_demand(module: str, name: str) -> Callable[..., "Stepper"]:
     """Steppers import PETSc, and a job is to be checked where there is none."""
-    return lambda *given: getattr(import_module(f".{module}", __package__), name)(*given)
+    return lambda *given: getattr(import_module(f"..{module}", __package__), name)(*given)
 
 
-ON_KERNEL = EngineKind(_on_demand("compiled", "CompiledStepper"), needs_kernel=True)
-ON_MATRICES = EngineKind(_on_demand("petsc", "PetscStepper"))
+ON_KERNEL = EngineKind(_on_demand("stepping.compiled", "CompiledStepper"), needs_kernel=True)
+ON_MATRICES = EngineKind(_on_demand("stepping.petsc", "PetscStepper"))
 """`auto` chooses between these two."""
 
 ENGINES = {
     "compiled": ON_KERNEL,
     "petsc": ON_MATRICES,
-    "projected": EngineKind(_on_demand("constrained", "stepper_in_basis"), needs_basis=True),
+    "projected": EngineKind(
+        _on_demand("projection.constrained", "stepper_in_basis"), needs_basis=True
+    ),
 }

@@ -25,8 +25,8 @@ from ..linalg.shifted import ShiftedSolver
 from ..linalg.split import Split
 from ..model.contract import Model
 from ..model.jumps import bisected
-from ..model.timing import at_time, is_timed
-from ..units.scaled import to_own
+from ..system.system import to_own
+from ..system.timing import at_time, is_timed
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""

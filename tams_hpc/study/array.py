@@ -5,7 +5,6 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..config.jobfile import JobFile
 from ..config.keys import require
 from ..config.settings import Settings
 from ..config.slurm import Slurm
@@ -14,9 +13,10 @@ from ..farm import library, site
 from ..farm.collective import on_root
 from ..farm.mpi import MPI
 from ..farm.slurm import ArrayScript, placement
+from ..loading.jobfile import JobFile
+from ..problem.problem import DEFAULT_GROUP
 from ..storage import atomic, retries
 from ..storage.folder import Folder
-from .point import DEFAULT_GROUP
 
 _PLACING_OPTIONS = ("nodes", "nodelist", "nodefile", "ntasks", "ntasks-per-node", "spread-job")
 """With any of these options of sbatch, the user has decided where the ranks go."""

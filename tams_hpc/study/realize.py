@@ -12,12 +12,12 @@ from ..farm.collective import on_root
 from ..farm.mpi import MPI
 from ..farm.stop import Stop
 from ..messages import logger
+from ..problem.problem import PointContext
 from ..results.realization import Realization, TransitionPath
 from ..sampling.genealogy import ReplayError
 from ..sampling.paths import transition_paths
 from ..sampling.sampler import Outcome, Sampler
 from ..storage.folder import Folder
-from .point import PointContext
 
 _SECONDS_BETWEEN_CHECKS = 0.05
 _MOST_RESTARTS = 2

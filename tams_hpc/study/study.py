@@ -6,16 +6,17 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from ..analysis.memory import memory_per_rank
-from ..analysis.sharing import SetupCache, share_setup
 from ..config.choice import Choice
 from ..config.sweep import Sweep
 from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
 from ..farm.groups import Farm
 from ..farm.interrupt import exit_at_once
+from ..farm.memory import memory_per_rank
 from ..farm.mpi import MPI
 from ..farm.stop import Stop
+from ..problem.plan import Decision
+from ..problem.problem import PointContext, Site, Status
 from ..report.labels import method_in_words, swept_text
 from ..results.realization import Realization
 from ..results.refusals import refusal_of
@@ -24,11 +25,10 @@ from ..sampling.methods import SAMPLERS
 from ..storage.files import StorageError
 from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
+from ..storage.sharing import SetupCache, share_setup
 from .claim import Backlog, Claim
 from .crew import Crew, crew_of
-from .decision import Decision
 from .kinds import tools_for
-from .point import PointContext, Site, Status
 from .progress import Progress
 from .tasks import Task, TaskTracker
 

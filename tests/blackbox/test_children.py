@@ -12,8 +12,8 @@ from boxes import result_of, shell_job
 from support import finish, start, tams, tams_json
 
 import tams_hpc
+from tams_hpc.blackbox.children import MOST_OUTPUT, Caller
 from tams_hpc.blackbox.reply import read_reply
-from tams_hpc.farm.children import MOST_OUTPUT, Caller
 
 
 def reply_of(script, folder):

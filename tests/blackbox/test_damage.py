@@ -13,9 +13,9 @@ from exact import outcomes
 from support import TAMS, finish, start
 
 import tams_hpc
-from tams_hpc.analysis.once import found_once
 from tams_hpc.blackbox import logbook, stores
 from tams_hpc.farm.mpi import MPI
+from tams_hpc.storage.cache import found_once
 
 SAMPLING = {"trajectories": 12, "discard": 3, "realizations": 1}
 

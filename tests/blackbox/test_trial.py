@@ -440,7 +440,7 @@ def test_a_run_of_format_2_grows_unless_its_ranks_shared_a_generator(kind, tmp_p
         return job.run(tmp_path, report=False)[0]
 
     before = run(1)
-    monkeypatch.setattr("tams_hpc.analysis.black_box.is_untried", lambda stored: bool(stored))
+    monkeypatch.setattr("tams_hpc.blackbox.problem.is_untried", lambda stored: bool(stored))
     if kind is not Unseeded:
         with pytest.raises(tams_hpc.InputError, match="seeded its generators wrongly"):
             run(2)

@@ -7,7 +7,7 @@ import pytest
 from boxes import result_of
 from support import JOBS, ROOT, finish, sets, start, tams
 
-from tams_hpc.config.examples import job_path
+from tams_hpc.loading.examples import job_path
 
 ADVICE = "conda create"
 

@@ -11,11 +11,11 @@ from mpi4py import MPI
 from support import JOBS, sets, settings_of, tams
 
 from tams_hpc import SDE, InputError
-from tams_hpc.analysis.branch import continuation_options, trace_diagram
-from tams_hpc.analysis.setup import Setup
 from tams_hpc.config.models import ModelChoice
 from tams_hpc.config.sections import Branch
 from tams_hpc.model.family import Family
+from tams_hpc.problem.branch import continuation_options, trace_diagram
+from tams_hpc.problem.equations import Setup
 from tams_hpc.report.diagram import draw_diagram
 
 FOLD = 2 / 27**0.5

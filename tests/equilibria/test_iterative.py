@@ -5,13 +5,13 @@ import pytest
 from mpi4py import MPI
 from support import settings_of
 
-from tams_hpc.analysis.branch import trace_diagram
-from tams_hpc.analysis.setup import Setup
 from tams_hpc.equilibria.spectrum import Spectrum
 from tams_hpc.farm.collective import on_root
 from tams_hpc.linalg import preconditioners
 from tams_hpc.linalg.layout import gather
-from tams_hpc.reduction.candidates import covariance_at
+from tams_hpc.problem.branch import trace_diagram
+from tams_hpc.problem.equations import Setup
+from tams_hpc.projection.candidates import covariance_at
 
 
 @pytest.fixture

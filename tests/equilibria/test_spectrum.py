@@ -7,10 +7,10 @@ from mpi4py import MPI
 from support import JOBS, sets, tams_json
 
 from tams_hpc import SDE, Grid, Model, Term
-from tams_hpc.analysis.setup import Setup
-from tams_hpc.analysis.stability import check_start
-from tams_hpc.config.keywords import settings_for
+from tams_hpc.checks.stability import check_start
 from tams_hpc.equilibria.spectrum import Spectrum
+from tams_hpc.loading.keywords import settings_for
+from tams_hpc.problem.equations import Setup
 
 # The leading eigenvalues of A, B and C, per year, from an independent implementation.
 REFERENCE = {

@@ -12,18 +12,18 @@ from scipy.special import log_ndtr, ndtri
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.analysis.learned import learned_score
-from tams_hpc.config.keywords import settings_for
+from tams_hpc.equations.learned import learned_score
+from tams_hpc.equations.problem import build_context
 from tams_hpc.learning import training
 from tams_hpc.learning.committor import KNOTS, Committor, Shapes
 from tams_hpc.learning.features import Features, event_of
 from tams_hpc.learning.pilots import Workshop
 from tams_hpc.learning.score import LearnedScore
+from tams_hpc.loading.keywords import settings_for
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.storage.header import to_json
-from tams_hpc.study.context import build_context
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

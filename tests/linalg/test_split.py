@@ -13,7 +13,7 @@ from tams_models.ocean2d import Ocean2D
 from tams_models.ocean3d import Ocean3D
 
 import tams_hpc as tams
-from tams_hpc.instanton.adjoint import ThetaAdjoint
+from tams_hpc.guidance.adjoint import ThetaAdjoint
 from tams_hpc.linalg import coarsening, split
 from tams_hpc.linalg.choice import preconditioners
 from tams_hpc.linalg.layout import from_pieces, gather

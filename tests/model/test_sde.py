@@ -10,7 +10,7 @@ from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.config.keywords import settings_for
+from tams_hpc.loading.keywords import settings_for
 from tams_hpc.model.functions import SlowModelWarning
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.theta import Scheme, ThetaSolver

@@ -5,9 +5,9 @@ import pytest
 from support import JOBS
 
 import tams_hpc as tams
-from tams_hpc.analysis.basis import stepper_on, stored_basis
+from tams_hpc.projection.basis import stepper_on, stored_basis
+from tams_hpc.projection.stepper import ProjectedStepper
 from tams_hpc.stepping.noise import Stream
-from tams_hpc.stepping.projected import ProjectedStepper
 from tams_hpc.stepping.segments import SaveAt, SegmentOptions
 
 TINY = {

@@ -9,8 +9,8 @@ from tams_models.ocean2d import Ocean2D
 
 from tams_hpc import InputError, estimate
 from tams_hpc.compiling.kernel import invoke
+from tams_hpc.equations.problem import build_context
 from tams_hpc.linalg.linear import largest, residual
-from tams_hpc.study.context import build_context
 
 SMALL = "model.convective_adjustment=true", "model.ny=12", "model.nz=4"
 

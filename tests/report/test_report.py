@@ -18,7 +18,7 @@ from matplotlib.text import Text
 from support import JOBS, ROOT, finish, sets, start, tams
 
 import tams_hpc
-from tams_hpc.config.jobfile import JobFile
+from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.report import charts, labels, writer
 from tams_hpc.report.data import ReportData, exceedance, time_density, time_quantiles
 from tams_hpc.report.figures import picture_table, render

@@ -13,10 +13,10 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 
 import tams_hpc as tams
-from tams_hpc.config.keywords import settings_for
+from tams_hpc.equations.problem import build_context
+from tams_hpc.loading.keywords import settings_for
 from tams_hpc.sampling import lines
 from tams_hpc.sampling.crossings import CrossingSearch, Response, log_tail
-from tams_hpc.study.context import build_context
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -158,7 +158,7 @@ def test_a_route_on_the_opposite_side_is_followed_even_if_the_search_misses_it(m
     model = decay(0.4, coordinate=lambda x: x[0] ** 2)
     declined = tams.estimate(model, **LINES)
     assert (declined.method, "another route" in declined.reason) == ("importance", True)
-    monkeypatch.setattr("tams_hpc.instanton.search.NEGLIGIBLE", 1e-9)
+    monkeypatch.setattr("tams_hpc.guidance.search.NEGLIGIBLE", 1e-9)
     model = decay(0.4, coordinate=lambda x: (x[0] + 0.01) ** 2)
     found = tams.estimate(model, **LINES)
     assert (found.method, "another route" in found.reason) == ("importance", True)

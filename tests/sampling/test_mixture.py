@@ -6,7 +6,7 @@ from exact import Chain, assert_agrees, position, well
 from scipy.stats import sem
 
 import tams_hpc as tams
-from tams_hpc.instanton.moments import halts
+from tams_hpc.guidance.moments import halts
 from tams_hpc.sampling.mixture import Mixture
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.storage.folder import Folder

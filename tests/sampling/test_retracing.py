@@ -6,9 +6,9 @@ from exact import position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
-from tams_hpc.config.keywords import settings_for
 from tams_hpc.config.sweep import Sweep
 from tams_hpc.farm.stop import Stop
+from tams_hpc.loading.keywords import settings_for
 from tams_hpc.storage.folder import Folder
 from tams_hpc.study.progress import Progress
 from tams_hpc.study.study import Launch, Study

@@ -6,8 +6,8 @@ from exact import outcomes, position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
-from tams_hpc.config.keywords import settings_for
-from tams_hpc.study.context import build_context
+from tams_hpc.equations.problem import build_context
+from tams_hpc.loading.keywords import settings_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

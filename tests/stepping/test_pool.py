@@ -5,8 +5,8 @@ import pytest
 from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
-from tams_hpc.analysis.setup import Setup
-from tams_hpc.config.keywords import settings_for
+from tams_hpc.loading.keywords import settings_for
+from tams_hpc.problem.equations import Setup
 from tams_hpc.stepping import runner as running
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Stream

@@ -11,7 +11,7 @@ import pytest
 from support import JOBS
 
 import tams_hpc
-from tams_hpc.config.jobfile import JobFile
+from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.storage.files import FORMAT_VERSION
 from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.realizations import read_realization

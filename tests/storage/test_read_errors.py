@@ -12,8 +12,8 @@ import pytest
 from support import JOBS
 
 import tams_hpc
-from tams_hpc.analysis import cache
-from tams_hpc.config.jobfile import JobFile
+from tams_hpc.loading.jobfile import JobFile
+from tams_hpc.problem import cache
 from tams_hpc.storage import files, retries
 from tams_hpc.storage.files import StorageError
 from tams_hpc.storage.folder import Folder

@@ -12,7 +12,7 @@ from support import sets, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.study import decision
+from tams_hpc.problem import plan as decision
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -9,9 +9,9 @@ from support import settings_of
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.analysis.setup import Setup
-from tams_hpc.study import grouping
-from tams_hpc.study.grouping import group_for_setup, is_small
+from tams_hpc.equations import grouping
+from tams_hpc.equations.grouping import group_for_setup, is_small
+from tams_hpc.problem.equations import Setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

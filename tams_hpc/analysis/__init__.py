@@ -1,1 +1,0 @@
-"""What is computed and checked once for a parameter point, and its cache."""

@@ -1,0 +1,234 @@
+"""Whether the job's steps resolve the model. If not, it is refused with a step or theta that does.
+
+A step always has some error, and the answer is that of the steps. These checks refuse only steps
+that behave as the equation does not. Every call is collective.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import InputError, survivable
+from ..linalg.layout import pattern
+from ..linalg.linear import residual
+from ..model.sde import parts_of
+from ..problem.equations import Setup
+from ..problem.fast_paths import affordable_steps, fastest, variant
+from ..problem.loud import impatient
+from ..problem.probes import evaluated, tolerated
+from ..problem.starts import one_start, start_of
+from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.segments import SaveAt, SegmentOptions
+from ..system.pulses import require_resolved
+from ..system.timing import at_time, is_timed
+from .amplification import growing_modes
+from .time_signals import time_signals
+
+_NOISE = Stream(0, 3, CHECK_STREAM)
+_DIVISORS = 2, 4, 10, 20, 50, 100, 1000
+_RINGING = 0.1
+"""The share of the way to the level by which ringing may move the coordinate."""
+_FINER = 4
+"""An even number, so that finer steps which still ring do so out of phase with the job's."""
+_ALLOWED_NOISE = 1.5
+"""Finer steps may need this factor more or less noise to reach B. Euler's steps of a decay pass
+up to about the length at which they begin to ring."""
+_LOUDEST, _AT_HORIZON = 24.0, 0.2
+"""A path is tried from about the job's own noise up to the first factor. If only the horizon
+counts, the trial's event is the easier one, and the second factor stands for the job's noise."""
+_SMALL_STEPS = 30_000
+"""So many steps fit into the time below, in a compiled model of up to about twenty unknowns."""
+_SECONDS = 0.01
+"""Of one path. A longer horizon is cut short."""
+
+
+def check_step(setup: Setup) -> None:
+    settings = setup.settings
+    require_resolved(time_signals(setup), settings.clock, settings.last_step, setup.own.time_unit)
+    if (fault := _fault(setup := fastest(setup))) is None:
+        return
+    step, theta, remedy = settings.stepping.step, settings.stepping.theta, "a far shorter step"
+    others = [{"theta": each} for each in (0.5, 1.0) if each != theta]
+    for keys in *others, *({"step": float(f"{step / each:.15g}")} for each in _DIVISORS):
+        try:
+            changed = replace(settings, stepping=replace(settings.stepping, **keys))  # type: ignore[arg-type]
+        except InputError:  # it has too many steps
+            break
+        if _fault(variant(setup, changed)) is None:
+            (remedy,) = (f"{key} = {value:.15g}" for key, value in keys.items())
+            break
+    raise InputError(f"{fault}. Use [stepping] {remedy}", key="stepping.step")
+
+
+def _fault(setup: Setup) -> str | None:
+    return _instability(setup) or _ringing(setup) or _wrong_response(setup)
+
+
+def _instability(setup: Setup) -> str | None:
+    """An explicit step may make a disturbance grow that the equation damps, or lets oscillate."""
+    scheme, model, start = setup.scheme, setup.model, setup.states["A"]
+    if scheme.theta >= 0.5:
+        return None
+    rows = start.getLocalSize()
+    if evaluated(model.comm, lambda x: residual(model, x).array_r.copy(), [start], rows) is None:
+        return None  # a drift with randomness of its own has no slope
+
+    def factor(time: float, nudge: float) -> float:
+        with at_time(model, time):
+            state = start + nudge * pattern(model, 1)
+            factors = tolerated(model.comm, partial(growing_modes, model, scheme, state))
+        if factors is None or not len(factors):
+            return 0.0
+        rates = (factors - 1) / (scheme.dt * (scheme.theta * factors + 1 - scheme.theta))
+        excess = np.log(abs(factors)) - scheme.dt * np.maximum(rates.real, 0.0)
+        is_unstable = excess.max() * setup.settings.last_step > np.log(2)
+        return float(abs(factors[excess.argmax()])) if is_unstable else 0.0
+
+    for time in (0.0, setup.settings.event.horizon)[: 1 + is_timed(model)]:
+        # A jump of the drift at the start itself looks like a steep slope.
+        if (found := factor(time, 0.0)) and factor(time, 1e-3):
+            return (
+                f"the time step is unstable at the start{' state, late on' if time else ''}: "
+                f"each step multiplies a disturbance by {found:.5g}, which the equation does not"
+            )
+    return None
+
+
+def _ringing(setup: Setup) -> str | None:
+    """With no noise, an unknown that decays within a step may be thrown back and forth instead."""
+    stepper, target = impatient(setup.full_stepper()), setup.settings.target
+    runner, start, comm = setup.runner(stepper), start_of(setup, stepper), stepper.comm
+    steps = min(max(affordable_steps(setup, 3 * _SECONDS), 8), setup.settings.last_step)
+    if target.earliest - target.window > steps:
+        return None
+    options = SegmentOptions(steps, SaveAt.PATH, noise_scale=0.0)
+
+    def calm_states(first: np.ndarray) -> np.ndarray:
+        """Beyond the level too, unless the model fails there: ringing may have led there."""
+        for each in setup.runner(stepper, target=target.unreachable()), runner:
+            with suppress(*survivable(each.is_collective)):
+                handles = each.path(_NOISE, first, 0, options).points.handles
+                return each.states(handles)
+        return np.empty(0)
+
+    def height(state: np.ndarray, n: int) -> float:
+        stepper.load(state, n)
+        return target.sign * runner.coordinate.value(stepper, n)
+
+    for number in range(4 if callable(start) else 1):
+        if len(states := calm_states(one_start(start, _NOISE, number))) < 4:
+            continue
+        moves = np.diff(states, axis=0)
+        into, out, after = moves[:-2], moves[1:-1], moves[2:]
+        # Aitken's formula gives how far a state is from the centre of a decaying swing.
+        is_swing = (np.sign(into) * np.sign(out) < 0) & (np.sign(out) * np.sign(after) < 0)
+        swings = np.divide(into, out - into, out=np.zeros(into.shape), where=is_swing) * out
+        sizes = comm.allreduce(abs(swings).sum(axis=1))
+        sizes[: min(max(target.earliest - target.window, 0), len(sizes) - 2)] = 0.0
+        for n in (n for n in np.argsort(-sizes, kind="stable")[:6].tolist() if sizes[n]):
+            rung, calm = (height(x, n + 1) for x in (states[n + 1], states[n + 1] - swings[n]))
+            if abs(rung - calm) / target.window > _RINGING * (target.height - calm) > 0:
+                return (
+                    "the time step rings: it is too long for a fast unknown, which it throws back "
+                    f"and forth. That moves the coordinate by {abs(rung - calm):.3g} at time "
+                    f"{setup.scheme.clock.at(n + 1):g}, of {target.height - calm:.3g} to the level"
+                )
+    return None
+
+
+def _wrong_response(setup: Setup) -> str | None:
+    """Finer steps on the same Wiener paths may need far more noise to reach B, or far less.
+
+    Each path votes, and the verdict comes once either side has a clear lead. The trapezoidal rule
+    gives any decay its right variance, so only a small model is tried with that.
+    """
+    parts = parts_of(setup.own)
+    if setup.scheme.theta == 0.5 and not (setup.compiled and parts and parts.is_dense):
+        return None
+    steps = min(max(affordable_steps(setup, _SECONDS), 30), setup.settings.last_step)
+    is_cheap = affordable_steps(setup, _SECONDS) >= 10 * steps
+    cleared, lead = (4, 12) if is_cheap else (2, 8)
+    leads = {"more": 0, "less": 0}
+    for vote in _votes(setup, steps, 100 if is_cheap else 3):
+        leads = {way: n + (1 if way == vote else -1) for way, n in leads.items() if n > -cleared}
+        for way in (way for way, n in leads.items() if n >= lead):
+            return (
+                f"the time step is too long for the model: steps {_FINER} times shorter need over "
+                f"{_ALLOWED_NOISE:g} times {way} noise to reach B, as when a step is unstable or "
+                "misjudges a fast unknown"
+            )
+        if all(n <= -cleared for n in leads.values()):
+            break
+    return None
+
+
+def _votes(setup: Setup, steps: int, patience: int) -> Iterator[str]:
+    """For each Wiener path, whether finer steps need "more" or "less" noise, or about the "same".
+
+    It ends after `patience` paths that no noise takes to B.
+    """
+    settings = setup.settings
+    theta = settings.stepping.theta
+    if _is_small(setup):  # finer explicit steps may be unstable as well
+        theta = max(theta, 0.5)
+    try:
+        stepping = replace(settings.stepping, step=settings.stepping.step / _FINER, theta=theta)
+        finer = variant(setup, replace(settings, stepping=stepping))
+    except InputError:  # it has too many steps
+        return
+    own, fine = _Reach(setup, steps), _Reach(finer, _FINER * steps)
+    unit = _AT_HORIZON if settings.event.at_horizon else 1.0
+    for number in range(300):
+        normals = _NOISE.normals(number, 0, _FINER * steps * own.width).reshape(-1, own.width)
+        summed = normals.reshape(steps, _FINER, -1).sum(axis=1) / _FINER**0.5
+        low = high = unit / _ALLOWED_NOISE
+        while (is_hit := own(number, high * summed)) is False and high < _LOUDEST:
+            low, high = high, 2 * high
+        while is_hit is not False and high > 1.1 * low:
+            middle = (low * high) ** 0.5
+            if (there := own(number, middle * summed)) is False:
+                low = middle
+            else:
+                high, is_hit = middle, there
+        if not is_hit and high > unit:  # it is too loud for the model, or never reaches B
+            if (patience := patience - 1) <= 0:
+                return
+        elif all(fine(number, s * high * normals) is False for s in (_ALLOWED_NOISE, 1.0)):
+            yield "more"
+        elif low > unit * _ALLOWED_NOISE and fine(number, low / _ALLOWED_NOISE * normals):
+            yield "less"
+        else:
+            yield "same"
+
+
+def _is_small(setup: Setup) -> bool:
+    """Whether an implicit step costs little more than an explicit one."""
+    return setup.compiled and affordable_steps(setup, _SECONDS) >= _SMALL_STEPS
+
+
+class _Reach:
+    """Tells whether a noise takes the model to B within so many `steps`; None if a step fails."""
+
+    def __init__(self, setup: Setup, steps: int) -> None:
+        stepper, target = impatient(setup.full_stepper()), setup.settings.target
+        if setup.own.coordinate is None and target.sign > 0:
+            # A loud noise keeps a field from the ball about B, but not from B's side.
+            target = target._replace(level=min(target.level, setup.eta))
+        # Whether the last step alone hits is too much a matter of chance.
+        window = min(target.window, steps)
+        target = target._replace(
+            window=window, earliest=min(target.earliest, max(steps // 2, window))
+        )
+        self._runner, self._start = setup.runner(stepper, target=target), start_of(setup, stepper)
+        self._options = SegmentOptions(steps, SaveAt.END, keep_states=False, noise_scale=0.0)
+        self.width = stepper.noise_size
+
+    def __call__(self, number: int, noise: np.ndarray) -> bool | None:
+        start, options = one_start(self._start, _NOISE, number), replace(self._options, tilt=noise)
+        try:
+            return bool(self._runner.path(_NOISE, start, 0, options).reached[0])
+        except survivable(self._runner.is_collective):
+            return None

@@ -1,0 +1,1 @@
+"""Sampling a model with equations: the choice of its engine, its ranks and its findings."""

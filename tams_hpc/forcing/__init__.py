@@ -1,1 +1,0 @@
-"""A model whose keys change with time, as the job's [forcing] says."""

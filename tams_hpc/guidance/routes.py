@@ -1,0 +1,257 @@
+"""The most likely path of a parameter point, and the score that follows from it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError, SolverError
+from ..farm.collective import first_rank_first
+from ..problem.cache import Artifact
+from ..problem.coarse import on_coarser_grid
+from ..problem.equations import Setup
+from ..problem.inherited import inherited_path
+from ..stepping.observable import Observable
+from ..stepping.stepper import Stepper
+from .adjoint import MOST_DIFFERENCED
+from .moments import rival_delay, tips_out_of_phase
+from .score import FOR_RECORDS, FOR_SELECTION, linearized_score
+from .search import NEGLIGIBLE, Instanton
+from .searches import as_stored, forced_paths, instanton_search, routes_in, searcher, spread
+from .surveyed import surveyed
+
+_POORLY_ALIGNED = 0.99
+_MOST_OTHER_MOMENTS = 2.0
+"""How many more pushes like that of the most likely noise may fit into the horizon unremarked."""
+
+
+class Push(NamedTuple):
+    """A `noise` that just reaches B, with the normals that drive its `start`."""
+
+    noise: np.ndarray
+    start: np.ndarray
+
+    @property
+    def length(self) -> float:
+        return float(np.hypot(np.linalg.norm(self.noise), np.linalg.norm(self.start)))
+
+
+class Routes(NamedTuple):
+    """The ways to B that matter.
+
+    Attributes:
+        instantons: Those from A, the most likely first.
+        pushes: Those that begin with an unusual start, or pass a switch that no adjoint sees.
+        new: How many of all these the search alone has missed.
+        seen: How many were seen, the unlikely ones too.
+        doubt: A clause, if there may be more.
+        rare_start: Whether the probability rests on starts that cannot be pushed.
+        is_exact: Whether the adjoint was.
+        failure: The search's message, if there are only pushes.
+    """
+
+    instantons: list[Instanton]
+    pushes: list[Push]
+    new: int
+    seen: int
+    doubt: str
+    rare_start: bool
+    is_exact: bool
+    failure: str
+
+
+_unstored: WeakKeyDictionary[Setup, Routes] = WeakKeyDictionary()
+
+
+def instantons(setup: Setup) -> list[Instanton]:
+    """The stored routes from A to B, the most likely first, found if need be. Collective."""
+    if not (routes := all_routes(setup)).instantons:
+        raise InputError(routes.failure, key="event.level")
+    setup.note(*notes_on(routes))
+    return routes.instantons
+
+
+def all_routes(setup: Setup) -> Routes:
+    """The stored routes, found if need be. Collective."""
+    if setup in _unstored:
+        return _unstored[setup]
+    twin = searcher(setup)
+    with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
+        searched = twin.artifact("path", partial(_search, twin), *setup.question)
+        found = twin.artifact("routes", partial(_survey, twin, searched), *setup.question)
+    more, values = _own(setup, twin, found), found.values
+    routes = sorted(_own(setup, twin, searched) + more, key=lambda route: route.noise_norm)
+    numbers = sorted(int(name[5:]) for name in values if name.startswith("push_"))
+    pushes = [Push(values[f"push_{n}"], values[f"start_{n}"]) for n in numbers]
+    failure = "" if routes else str(searched.values["failure"])
+    if failure and not pushes:
+        raise InputError(failure, key="event.level")
+    made = Routes(
+        [each for each in routes if each.noise_norm**2 <= routes[0].noise_norm ** 2 + NEGLIGIBLE],
+        pushes,
+        len(more) + len(pushes),
+        int(values["others"]),
+        str(values["doubt"]),
+        bool(values["rare_start"]),
+        bool(searched.values["is_exact"]),
+        failure,
+    )
+    if setup.folder is None:
+        _unstored[setup] = made
+    return made
+
+
+def stored_instanton(setup: Setup) -> Instanton | None:
+    """The most likely route, if the folder has it already. Collective."""
+    twin = setup if setup.twin is None else searcher(setup)
+    names = [name for name in ("path", "routes") if twin.has_artifact(name, *setup.question)]
+    stored = (
+        twin.artifact(name, Artifact, *setup.question) for name in setup.model.comm.bcast(names)
+    )
+    routes = [route for each in stored for route in _own(setup, twin, each)]
+    return min(routes, key=lambda route: route.noise_norm, default=None)
+
+
+def adjoint_score(
+    setup: Setup, stepper: Stepper, routes: list[Instanton] | None = None
+) -> Observable | None:
+    """None, which stands for the default score, if the path needs no noise."""
+    routes = routes or instantons(setup)
+    ending = FOR_RECORDS if setup.settings.sampler.splits else FOR_SELECTION
+    if not routes[0].noise.any():
+        return None
+    return linearized_score(stepper, routes, ending, setup.settings.target)
+
+
+def _own(setup: Setup, twin: Setup, stored: Artifact) -> list[Instanton]:
+    """The routes that `twin` has stored, in the vectors of `setup`."""
+    if twin is not setup:
+        vectors = {name: [spread(setup, x) for x in each] for name, each in stored.vectors.items()}
+        stored = replace(stored, vectors=vectors)
+    return routes_in(stored)
+
+
+def _search(setup: Setup) -> Artifact:
+    """It has no routes, but a "failure", if the search finds no way to B. The survey still may."""
+    if (old := inherited_path(setup)) is not None:
+        return old
+    starts = on_coarser_grid(setup, lambda coarse: [each.noise for each in instantons(coarse)])
+    search = instanton_search(setup)
+    try:
+        return as_stored(search.find(starts or ()), is_exact=search.adjoint.is_exact)
+    except InputError as error:
+        if error.key != "event.level":
+            raise
+        return as_stored([], is_exact=search.adjoint.is_exact, failure=str(error))
+
+
+def _survey(setup: Setup, searched: Artifact) -> Artifact:
+    """A model with a coarser grid is surveyed there, unless its start is a part of the noise."""
+    rough = None if setup.model.draw_start else on_coarser_grid(setup, all_routes)
+    if rough is None:
+        return surveyed(setup, routes_in(searched), None)
+    lent = [each.noise for each in rough.instantons] + [each.noise for each in rough.pushes]
+    found = surveyed(setup, routes_in(searched), lent if rough.new else [])
+    found.values["doubt"] = found.values["doubt"] or rough.doubt
+    found.values["others"] = max(found.values["others"], rough.seen)
+    return found
+
+
+def timing(setup: Setup, path: Instanton, route: int = 0) -> tuple[float, float]:
+    """For how long the noise of `path` pushes, and how long the transition then takes in all.
+
+    The path itself may linger at the saddle for as long as the horizon allows. Real transitions
+    have about 1 / |z*| more noise than it, so that is what is timed. Collective.
+
+    Args:
+        route: Its place among the `instantons`.
+    """
+
+    def compute() -> Artifact:
+        spent, twin = np.cumsum((path.noise**2).sum(axis=1)), searcher(setup)
+        first, last = np.searchsorted(spent, [0.05 * spent[-1], 0.95 * spent[-1]])
+        arrival = len(spent)
+        with suppress(SolverError):
+            louder = (1 + 1 / max(spent[-1], 2.0)) * path.noise
+            approach = forced_paths(twin, twin.full_stepper()).approach(louder)
+            arrival = approach.step if approach.margin > 0 else arrival
+        return Artifact(values={"steps": [last + 1 - first, max(arrival - first, 1)]})
+
+    push, whole = setup.artifact(_named("timing", route), compute, *setup.question).values["steps"]
+    return push * setup.scheme.dt, whole * setup.scheme.dt
+
+
+def on_horizon(setup: Setup, routes: list[Instanton], first: int = 0) -> Iterator[str]:
+    """A clause, if a transition could as well happen at many other moments. Collective.
+
+    Args:
+        first: The number under which the findings on the first route are stored.
+    """
+    horizon, unit = setup.settings.event.horizon, setup.model.time_unit
+    for route, path in enumerate(routes if routes and routes[0].noise.any() else (), first):
+        push, duration = timing(setup, path, route)
+        if setup.settings.is_timed or setup.settings.event.at_horizon:
+            if (delay := _rival_delay(setup, path, route, push)) is not None:
+                yield (
+                    f"a transition is about as likely {abs(delay):.3g} {unit} "
+                    f"{'later' if delay > 0 else 'earlier'} than on the most likely path"
+                )
+                return
+        elif horizon - duration > _MOST_OTHER_MOMENTS * push:
+            yield (
+                f"the horizon is {horizon / duration:.1f} times as long as a transition, which "
+                f"takes about {duration:.3g} {unit}"
+            )
+            return
+        if _tips_out_of_phase(setup, path, route):
+            yield "the most likely noise oscillates, and tips about as easily in another phase"
+            return
+
+
+def _tips_out_of_phase(setup: Setup, path: Instanton, route: int) -> bool:
+    def compute() -> Artifact:
+        paths = forced_paths(twin := searcher(setup), twin.full_stepper())
+        return Artifact(values={"found": tips_out_of_phase(paths, path.noise)})
+
+    return bool(setup.artifact(_named("phase", route), compute, *setup.question).values["found"])
+
+
+def _rival_delay(setup: Setup, path: Instanton, route: int, push: float) -> float | None:
+    """By how long the noise of `path` can be moved well out of its own time, and still tip."""
+    dt = setup.scheme.dt
+
+    def compute() -> Artifact:
+        paths = forced_paths(twin := searcher(setup), twin.full_stepper())
+        return Artifact(values={"delay": rival_delay(paths, path.noise, round(push / dt))})
+
+    found = setup.artifact(_named("rival", route), compute, *setup.question)
+    return float(found.values["delay"]) * dt or None
+
+
+def _named(name: str, route: int) -> str:
+    return f"{name}{route or ''}"
+
+
+def notes_on(routes: Routes) -> Iterator[str]:
+    if not routes.instantons:
+        return
+    path = routes.instantons[0]
+    if not path.noise.any():
+        why = "the start is already in B" if path.steps[-1] == 0 else "B is reached with no noise"
+        yield f"{why}, so the most likely path does not guide the sampling"
+    if not routes.is_exact:
+        yield (
+            f"the noise depends on the state, and with over {MOST_DIFFERENCED} unknowns the "
+            "adjoint leaves its derivative out. The path is not quite the most likely one, which "
+            "widens the error bar"
+        )
+    if path.alignment < _POORLY_ALIGNED:
+        yield (
+            f"the search for the most likely path stalled at an alignment of {path.alignment:.3f}, "
+            "so |z*| is an upper bound, and the error bar is wider than it could be"
+        )

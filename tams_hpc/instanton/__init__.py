@@ -1,1 +1,0 @@
-"""The most likely path to B, and the adjoint that finds it."""

@@ -1,0 +1,133 @@
+"""From a job to its bifurcation diagram."""
+
+import numbers
+from contextlib import suppress
+
+from petsc4py import PETSc
+
+from ..config.keys import bind, defaults, suggest
+from ..config.settings import Settings
+from ..equilibria.diagram import ContinuationOptions, Tracer
+from ..equilibria.newton import model_errors_as_failures, polish
+from ..equilibria.samples import Diagram
+from ..equilibria.search import LenientSearch
+from ..errors import InputError, SolverError
+from ..model.family import Family
+from ..system.system import from_own, in_units, steady_units, to_own
+from .equations import Setup
+
+
+def trace_diagram(setup: Setup) -> Diagram:
+    """The branches through the model's states. Collective over the model's ranks."""
+    options = continuation_options(setup.settings)
+    name, ends = options.parameter, (options.low, options.high)
+    with suppress(InputError, SolverError), model_errors_as_failures(setup.own):
+        setup.jacobian_fault  # noqa: B018  (A may not exist at the job's own value)
+    if not setup.has_true_jacobian:
+        setup.require_true_jacobian()
+    tracer = Tracer(setup.family, setup.own.comm, options, setup.say)
+    diagram = tracer.diagram
+    diagram.warnings += setup.notes
+    first = float(min(max(setup.family.parameters[name], options.low), options.high))
+    # Branches that end early or do not exist at the first value may be reached from the ends.
+    for value in dict.fromkeys((first, *ends)):
+        has_turned = bool(diagram.special("fold")) or len(diagram.branches) > 1
+        if not (diagram.reaches(value) and has_turned):
+            try:
+                with model_errors_as_failures(setup.own):
+                    states = _starts(setup, name, value)
+            except (InputError, SolverError) as error:
+                if value == first or not diagram.branches:
+                    diagram.warnings.append(f"found no start at {name} = {value:g}: {error}")
+                continue
+            tracer.trace(states, value)
+    if not diagram.branches:
+        causes = [*diagram.warnings, *(stop.reason for stop in diagram.stops)]
+        raise SolverError(f"there is no branch to draw; {causes[0]}")
+    return diagram
+
+
+def continuation_options(settings: Settings) -> ContinuationOptions:
+    """The [branch] section, checked against the model and with its defaults filled in."""
+    family, keys = settings.model.family, settings.branch
+    ranges = family.describe().branch_ranges
+    name = _parameter(family, keys.parameter or next(iter(ranges), None))
+    value = family.parameters[name]
+    if keys.range is not None:
+        ends = keys.range
+    elif name in ranges:
+        ends = (*ranges[name], value)
+    else:
+        ends = (value / 2, 2 * value) if value else (-1.0, 1.0)
+    low, high = float(min(ends)), float(max(ends))
+    for end in (low, high) if keys.range is not None else ():
+        try:
+            family.describe(**{name: end})
+        except (ValueError, ArithmeticError) as error:
+            raise InputError(
+                f"[branch] range reaches {name} = {end:g}, which the model refuses: {error}",
+                key="branch.range",
+            ) from None
+    return ContinuationOptions(name, low, high, keys.max_step, keys.max_points, keys.eigenvalues)
+
+
+def _parameter(family: Family, name: str | None) -> str:
+    choices = [key for key in family.parameters if _is_continuous(family, key)]
+    if not choices:
+        raise InputError(
+            "[branch] parameter: the model has no parameter that can vary continuously; "
+            "give its function or class an argument like `forcing: float = 0.0`",
+            key="branch.parameter",
+        )
+    if name is None and len(choices) > 1:
+        raise InputError(
+            f"[branch] parameter is needed; choose from {', '.join(choices)}",
+            key="branch.parameter",
+        )
+    if name is not None and name not in choices:
+        fault = "cannot vary continuously" if name in family.parameters else "is no model key"
+        raise InputError(
+            f"[branch] parameter {name!r} {fault}; {suggest(name, choices)}", key="branch.parameter"
+        )
+    return name or choices[0]
+
+
+def _is_continuous(family: Family, key: str) -> bool:
+    value = family.parameters[key]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return False
+    if isinstance(value, float):
+        return True
+    # A whole number may be a count, or stand for any number.
+    optional = defaults(family.factory)
+    required = {name: each for name, each in family.parameters.items() if name not in optional}
+    changed = {key: float(value) + 1e-6}
+    try:
+        bind("model", family.factory, required | changed)
+        family.describe(**changed)
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
+def _starts(setup: Setup, name: str, value: float) -> list[PETSc.Vec]:
+    """Steady states at this value of the parameter, whether or not the model is bistable there."""
+    family, comm = setup.family.at(**{name: value}), setup.own.comm
+    states = None
+    if value == setup.family.parameters[name]:
+        with suppress(InputError):
+            states = setup.own_states
+    own = family.on(comm)
+    if states is None:
+        setup.say(f"looking for any steady state at {name} = {value:g}")
+        states = own.find_states(LenientSearch(family, comm))
+    model = in_units(own, steady_units(own, list(states.values())))
+    steady, failure = [], None
+    for state in states.values():
+        try:
+            steady.append(to_own(model, polish(model, from_own(model, state))))
+        except SolverError as error:
+            failure = error
+    if not steady:
+        raise SolverError(f"no steady state lies near the model's states: {failure}")
+    return steady

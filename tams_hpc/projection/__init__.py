@@ -1,0 +1,1 @@
+"""Covariances, the bases that are made from them, and time steps in a basis."""

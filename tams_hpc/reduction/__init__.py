@@ -1,1 +1,0 @@
-"""Low-rank covariances, and the bases that the `projected` engine steps in."""

@@ -1,1 +1,0 @@
-"""Scaling a model so that no answer depends on the units that its author chose."""
