@@ -10,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 from . import bindings
 from .errors import InputError, ModelError, SolverError, TamsError
-from .farm.crash import end_job_on_crash as _end_job_on_crash
+from .farm.collective import end_job_on_crash as _end_job_on_crash
 
 _end_job_on_crash()
 
 if TYPE_CHECKING:
     from .api.job import Job, estimate
-    from .api.result import Result
-    from .api.stored import load
+    from .api.result import Result, load
     from .blackbox.models import Simulator
-    from .compiling.jit import jit
+    from .compiling.code_cache import jit
     from .compiling.kernel import Kernel, routine
+    from .model.base import Picture
     from .model.contract import ConstraintSolver, Model, StateSearch
     from .model.grid import Grid, Term
-    from .model.picture import Picture
     from .model.sde import SDE
     from .projection.iteration import Covariance
     from .projection.lyapunov import lyapunov
@@ -36,14 +35,14 @@ _HOMES = {
     "Job": "api.job",
     "Kernel": "compiling.kernel",
     "Model": "model.contract",
-    "Picture": "model.picture",
+    "Picture": "model.base",
     "Result": "api.result",
     "Simulator": "blackbox.models",
     "StateSearch": "model.contract",
     "Term": "model.grid",
     "estimate": "api.job",
-    "jit": "compiling.jit",
-    "load": "api.stored",
+    "jit": "compiling.code_cache",
+    "load": "api.result",
     "lyapunov": "projection.lyapunov",
     "routine": "compiling.kernel",
 }

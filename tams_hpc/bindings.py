@@ -1,6 +1,8 @@
-"""Whether the bindings that pip does not bring are there. Importing them would start MPI."""
+"""Which libraries are installed, and in which versions."""
 
+import platform
 import signal
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -32,3 +34,22 @@ def missing_bindings() -> str | None:
             f"need MPI, PETSc and SLEPc, and several ranks need MPI.\n{advice}"
         )
     return None
+
+
+def library_versions() -> dict[str, str]:
+    """A black box may run without some of them."""
+    packages = ("tams_hpc", "numpy", "scipy", "numba", "h5py")
+    versions = {
+        "python": platform.python_version(),
+        **{name: version(name) for name in packages},
+        **{name: __import__(name).__version__ for name in BINDINGS if is_installed(name)},
+    }
+    if "petsc4py" in versions:
+        from petsc4py import PETSc
+
+        versions["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    if "mpi4py" in versions:
+        from mpi4py import MPI
+
+        versions["mpi"] = MPI.Get_library_version().split("\n")[0].split(",")[0].strip("\0 ")
+    return versions

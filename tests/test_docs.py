@@ -34,7 +34,7 @@ from support import JOBS, ROOT, finish, sets, start, tams
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc
-from tams_hpc.blackbox.program_model import Program
+from tams_hpc.blackbox.models import Program
 from tams_hpc.cli.arguments import JOB_COMMANDS, make_parser, parse
 from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.sampling.methods import SAMPLERS

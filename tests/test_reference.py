@@ -17,13 +17,13 @@ from tams_models.ocean3d import Ocean3D
 from test_layout import LAYERS
 
 import tams_hpc
-from tams_hpc.blackbox.program_model import OWN_KEYS
+from tams_hpc.blackbox.models import OWN_KEYS
 from tams_hpc.cli.arguments import make_parser
 from tams_hpc.config.keys import defaults
 from tams_hpc.config.settings import SECTIONS
 from tams_hpc.report.filenames import part_names
+from tams_hpc.report.page import row
 from tams_hpc.report.summary import as_data
-from tams_hpc.report.table import row
 from tams_hpc.results.realization import Realization
 from tams_hpc.sampling.sampler import Sampler
 from tams_hpc.storage.folder import Folder

@@ -2,7 +2,7 @@
 
 import os
 
-from tams_hpc.farm.library import likely_protocols
+from tams_hpc.farm.launcher import likely_protocols
 
 if __name__ == "__main__":
     # The shell of salloc sets "none", and a batch script inherits that.

@@ -49,7 +49,7 @@ def set_up(grid: tuple[int, int], folder: Path, kind: str = "auto") -> Any:
 def store_state(grid: tuple[int, int], folder: Path) -> None:
     """B by Newton's method from the coarsest grid's B, which is far quicker than a search."""
     from tams_hpc.equilibria.newton import newton
-    from tams_hpc.linalg.resampling import interpolate
+    from tams_hpc.linalg.layout import interpolate
 
     coarse, model = set_up(GRIDS[0], folder), set_up(grid, folder).model
     guess = interpolate(coarse.states["B"], coarse.model, model)
@@ -65,11 +65,10 @@ def load_state(grid: tuple[int, int], folder: Path, kind: str = "auto") -> tuple
 
 
 def measure(grid: tuple[int, int], folder: Path, kind: str) -> Cost:
-    from tams_hpc.linalg.ksp import LinearSolver
-    from tams_hpc.linalg.preconditioners import Direct
-    from tams_hpc.projection.block import Block
-    from tams_hpc.projection.candidates import linearize
+    from tams_hpc.linalg.ksp import Direct, LinearSolver
     from tams_hpc.projection.lyapunov import approximate
+    from tams_hpc.projection.pencil import Block
+    from tams_hpc.projection.pod import linearize
 
     model, state = load_state(grid, folder, kind)
     pencil, noise = linearize(model, state)

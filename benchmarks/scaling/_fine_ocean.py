@@ -6,7 +6,7 @@ from mpi4py import MPI
 from tams_models.ocean2d import Ocean2D
 
 from tams_hpc.equilibria.newton import completed
-from tams_hpc.linalg.resampling import interpolate
+from tams_hpc.linalg.layout import interpolate
 from tams_hpc.loading.keywords import settings_for
 from tams_hpc.problem.equations import Setup
 

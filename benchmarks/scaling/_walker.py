@@ -13,9 +13,9 @@ from tams_hpc.scores.coordinate import reaction_coordinate
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.observable import Observable
-from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
+from tams_hpc.stepping.stepper import PetscStepper
 from tams_hpc.stepping.target import Target
 from tams_hpc.stepping.theta import Scheme
 

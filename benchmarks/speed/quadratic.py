@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from tams_hpc.guidance.guide import guide_of
+from tams_hpc.guidance.routes import guide_of
 from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.basis import stepper_on, stored_basis

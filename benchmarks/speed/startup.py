@@ -42,7 +42,7 @@ def seconds_of_checks(job: Path, out: Path) -> float:
     """
     from mpi4py import MPI
 
-    from tams_hpc.checks.suitability import check_suitability
+    from tams_hpc.checks.model import check_suitability
     from tams_hpc.equations.problem import choose_setup
     from tams_hpc.loading.jobfile import JobFile
 

@@ -8,11 +8,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..checks.level import settle_level
-from ..equations.drawing import Painter
-from ..model.picture import Picture
+from ..equations.findings import Painter
+from ..model.base import Picture
 from ..problem.equations import Setup
 from ..projection.basis import verified_basis
-from ..report.basis import spectrum_figure
+from ..report.analyses import spectrum_figure
 from ..report.figures import for_notebook, picture_table, save_figure
 from ..system.system import gather_own, to_own
 from .datasets import DatasetBuilder

@@ -10,7 +10,7 @@ import numpy as np
 from ..equilibria.samples import columns_of
 from ..problem.branch import trace_diagram
 from ..problem.equations import Setup
-from ..report.diagram import draw_diagram
+from ..report.analyses import draw_diagram
 from ..report.figures import for_notebook, save_figure
 from ..storage.exports import write_diagram
 from .datasets import DatasetBuilder

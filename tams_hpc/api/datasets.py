@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import TamsError
-from ..model.picture import Picture, split_label
+from ..model.base import Picture, split_label
 
 Variable = tuple[tuple[str, ...], np.ndarray, dict[str, str]]
 

@@ -2,8 +2,9 @@
 
 import numbers
 import os
+import shlex
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -13,25 +14,26 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from ..checks.checkup import Checkup
 from ..config.keys import brief, plain
 from ..config.sweep import Sweep
-from ..errors import InputError
+from ..errors import InputError, TamsError
 from ..farm.collective import all_or_abort, first_rank_first, on_root
+from ..farm.environment import as_the_user_had_it
 from ..farm.launcher import require_connected
 from ..farm.mpi import MPI
 from ..farm.stop import Stop
 from ..loading.examples import job_path
+from ..loading.identity import code_digests
 from ..loading.jobfile import JobFile
 from ..loading.keywords import PythonJob, settings_for
-from ..loading.model_code import code_digests
 from ..messages import logger, showing_messages
 from ..model.base import AnyModel
 from ..report.labels import swept_text
+from ..report.writer import write_report
+from ..results.statistics import Statistics
 from ..storage.folder import Folder
-from ..study.array import write_array_script
 from ..study.progress import Progress
-from ..study.study import Launch
-from .result import Result, Results
-from .run import launch
-from .stored import Place, report_on
+from ..study.slurm import write_array_script
+from ..study.study import Launch, Study
+from .result import Place, Result, Results, report_on
 
 if TYPE_CHECKING:  # they import PETSc and Matplotlib, which a run may not need, or only at its end
     from ..problem.equations import Setup
@@ -313,3 +315,32 @@ def _check_launch(out: Place | None, walltime: Any, share: Any) -> None:
         raise InputError(
             "walltime and share leave work to be done later, so they need a folder `out`"
         )
+
+
+def launch(sweep: Sweep, world: MPI.Comm, how: Launch, report: bool) -> tuple[Results, list[int]]:
+    """The results as `Study.run` gives them, and the exit status of each point that failed."""
+    if how.overwrite and how.share[1] > 1:
+        raise InputError("--overwrite with --share would discard the work of the other tasks")
+    study = Study(sweep, world, how)
+    with as_the_user_had_it() if sweep.points[0].model.is_black_box else nullcontext():
+        results = Results(study.run())
+    results.stopped = study.stopped
+    for point_index, error in study.failures.items() if world.rank == 0 else ():
+        logger.error("%s: %s", swept_text(sweep.swept[point_index]), error)
+    if report and (folder := how.folder) is not None:
+        results.report = on_root(world, lambda: _report(folder, results))
+    return results, [error.exit_status for error in study.failures.values()]
+
+
+def _report(folder: Folder, results: Sequence[Statistics]) -> Path | None:
+    """The results are stored by now. Nothing that goes wrong here may keep them from the user."""
+    try:
+        report = write_report(folder, results)
+    except Exception as error:
+        cause = error if isinstance(error, TamsError) else f"{type(error).__name__}: {error}"
+        command = f"`tams report {shlex.quote(str(folder.path))}`"
+        logger.warning("no report: %s. The results are safe, and %s tries again", cause, command)
+        return None
+    for failure in report.failures:
+        logger.warning(failure)
+    return report.page

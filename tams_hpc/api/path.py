@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checks.suitability import check_suitability
-from ..equations.drawing import Painter
-from ..equations.findings import noise_picture, series_of, snapshots
+from ..checks.model import check_suitability
+from ..equations.findings import Painter, noise_picture, series_of, snapshots
 from ..guidance.routes import instantons
+from ..problem.cache import created, write_vectors
 from ..problem.equations import Setup
-from ..problem.vector_files import created, write_vectors
+from ..report.analyses import path_figure
 from ..report.figures import for_notebook, picture_table, save_figure
-from ..report.instanton import path_figure
 from ..storage.exports import instanton_file
 from ..system.system import gather_own, to_own
 from .datasets import DatasetBuilder

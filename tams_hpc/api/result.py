@@ -1,5 +1,6 @@
-"""The results of a run, as a script gets them. Nothing here needs MPI."""
+"""The results of a run, as a script gets or loads them. Nothing here needs MPI."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -8,11 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from ..errors import InputError
+from ..messages import logger
 from ..report.data import ReportData, curve_levels, sweep_of
 from ..report.filenames import FIGURES
 from ..report.labels import setting_text, swept_text
+from ..report.writer import Report, write_report
 from ..results.advice import warnings_of
 from ..results.statistics import Statistics, has_curve
+from ..storage.folder import Folder, run_folder
 from .datasets import DatasetBuilder
 
 _NUMBERS = {
@@ -182,3 +186,28 @@ def _plot(results: Sequence[Result], wanted: str | None) -> Any:
             return for_notebook(chart[0])
     others = ", ".join(name for name in FIGURES if draw(data, name)) or "none"
     raise InputError(f"this run has nothing to show in that figure; it has: {others}")
+
+
+Place = str | os.PathLike[str]
+
+
+def load(folder: Place) -> Results:
+    """The results in a run's folder so far, one for each parameter point."""
+    return Results(Folder(run_folder(Path(folder))).results())
+
+
+def progress_of(folder: Place) -> tuple[Results, list[list[int]]]:
+    """The results without their paths, and each point's realizations that have a checkpoint."""
+    stored = Folder(run_folder(Path(folder)), logger.warning)
+    results = Results(stored.results(paths=False))
+    begun = [set(stored.checkpointed(n)) & set(each.missing) for n, each in enumerate(results)]
+    return results, list(map(sorted, begun))
+
+
+def report_on(folder: Place, out: Place | None = None) -> Report:
+    """Write the report of a stored run, in `out` or in its own folder."""
+    stored = Folder(run_folder(Path(folder)), logger.warning)
+    report = write_report(stored, out=None if out is None else Path(out))
+    for failure in report.failures:
+        logger.warning(failure)
+    return report

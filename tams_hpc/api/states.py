@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..checks.model import on_states_file
 from ..checks.stability import describe_growth, leading_eigenvalues
-from ..checks.suitability import on_states_file
-from ..equations.drawing import Painter
+from ..equations.findings import Painter
 from ..equilibria.newton import is_steady, polish
 from ..equilibria.spectrum import unstable
 from ..errors import SolverError
-from ..model.picture import Picture
+from ..model.base import Picture
 from ..problem.equations import Setup
 from ..problem.states_file import write_states
 from ..report.figures import for_notebook, picture_table, save_figure

@@ -17,17 +17,15 @@ from ..farm.counter import Counter
 from ..farm.mpi import MPI
 from ..farm.stop import Interrupted, Stop
 from ..messages import logger
-from ..stepping.engine import RecordingEngine
+from ..stepping.engine import RecordingEngine, Sieve, View, require_one_length
 from ..stepping.noise import StepNoise, Stream
 from ..stepping.segments import IN_TARGET, ORIGIN, PathPoints, SegmentOptions, Segments, filled
 from ..stepping.target import Target
-from ..stepping.view import Sieve, View, require_one_length
 from ..storage import step_log
 from ..storage.tenancy import clear, temporary_folder, tenancy
 from .logbook import Logbook, Point, Stretch
-from .steering import Steering
 from .stores import LostStateError
-from .walk import Order, Trace, Walk
+from .walk import Order, Steering, Trace, Walk
 from .walker import Walker
 
 _STEPS_IN_A_BATCH = 10**6

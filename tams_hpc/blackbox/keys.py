@@ -7,9 +7,7 @@ from ..errors import InputError
 from ..model.family import Family
 from ..stepping.segments import Ability
 from ..stepping.target import Target
-from .models import Simulator
-from .program_model import Program
-from .pyrevs_model import PyrevsModel
+from .models import Program, PyrevsModel, Simulator
 
 Objection = tuple[str, str]
 """A "section.key", and the words that follow it in a message."""

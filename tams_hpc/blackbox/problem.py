@@ -4,43 +4,63 @@ Such a model may give other steps each time. So whatever steers the sampling is 
 launches go on from the copy that was stored first.
 """
 
+import math
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import replace
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..checks.check import Check, Verdict, attempt
+from ..config.choice import Choice
 from ..config.settings import Settings
-from ..errors import InputError
+from ..errors import InputError, TamsError
 from ..farm.collective import on_root
+from ..farm.environment import as_the_user_had_it
+from ..farm.groups import Crew
+from ..farm.memory import in_bytes
 from ..farm.mpi import MPI
+from ..farm.stop import Interrupted
+from ..learning.features import MOST_PLAIN
+from ..learning.pilots import Workshop
+from ..learning.score import LearnedScore
+from ..messages import logger
 from ..problem.event import require_level, require_resolved_forcing, require_start_outside
-from ..sampling.sampler import CHOSEN_KEYS, SamplerOptions
-from ..scores.forecast import Relaxation
-from ..scores.relaxation import PATHS, measure_relaxation
+from ..problem.plan import Decision, decided
+from ..problem.problem import PointContext, Preparer, Site, Status, sampler_keys
+from ..results.realization import Realization
+from ..sampling.sampler import CHOSEN_KEYS, Outcome, Sampler, SamplerOptions
+from ..scores.forecast import PATHS, Relaxation, forecast_score, measure_relaxation
 from ..stepping.noise import PILOT_STREAM, Stream
 from ..stepping.observable import Observable
 from ..stepping.segments import PathPoints, SegmentOptions
 from ..stepping.target import Target
 from ..storage.cache import Found, found_once
-from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
-from ..storage.header import digest, is_free
+from ..storage.header import Fingerprint, digest, is_free
 from ..storage.ownership import remove_own
+from ..storage.step_log import remove, writing_to
+from ..storage.tenancy import temporary_folder
+from ..study.realize import SAMPLE_POINTS, Realizer
 from .engine import BlackBoxEngine, afresh_if_lost
 from .identity import Sources, fingerprint_of, is_untried
-from .kinds import trying, walker_for
-from .program_model import Program
-from .pyrevs_model import PyrevsModel
+from .models import Program, PyrevsModel, Simulator
+from .program import InputChangedError, ProgramWalker
+from .pyrevs import PyrevsWalker
+from .simulator import SimulatorWalker
 from .state_files import size_of
-from .steering import Steering
 from .trial import Trial
-from .walker import Habits, Terms
+from .trial_in_python import PyrevsTrial, SimulatorTrial
+from .trial_of_program import ProgramTrial
+from .walk import Steering
+from .walker import Habits, Terms, Walker
 
 _WORTH_A_LOG = 5e-3
 """A step of fewer seconds is taken again if a training is cut off, since logging it costs more."""
@@ -311,3 +331,269 @@ def _on_method(settings: Settings, trial: Trial, is_timed: bool | None) -> Itera
             "plain paths follow different laws, and nothing proves that the estimate is unbiased; "
             'check it with perturb = "all"'
         )
+
+
+FAILURES = "failed"
+"""The folder, within that of a run, for the output of a program's calls that failed."""
+_SLACK = 1.25
+"""A realization of TAMS holds somewhat more than its first trajectories do."""
+
+
+class BlackBoxContext(PointContext):
+    """That of a black box."""
+
+    engine: BlackBoxEngine
+
+    def __init__(self, setup: BlackBoxSetup, decision: Decision | None) -> None:
+        self.setup, self.decision = setup, decision or Decision(setup.settings.choice)
+        self._settings = settings = setup.settings.with_choice(self.decision.choice)
+        estimator, steering = settings.sampler.estimator, Steering()
+        if self.decision.score is not None:
+            steering = Steering(learned=self.decision.score)
+        elif estimator.is_steered:
+            steering = Steering(wants_own=True) if setup.trial["has_score"] else self._default()
+        self.engine = setup.engine(settings.target, steering)
+        has_score = steering.wants_own or steering.learned is not None
+        self.options = SamplerOptions(
+            **sampler_keys(settings),
+            last_step=settings.last_step,
+            keeps_peaks=setup.has_level and not (estimator.is_rate or has_score),
+        )
+        if decision is not None or not setup.settings.sampling.needs_pilots:
+            self.options = setup.prepared(settings, self.engine, self.options)
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    def fingerprint(self, stored: Fingerprint | None) -> Fingerprint:
+        return self.setup.fingerprint(stored)
+
+    def status(self, with_pictures: bool) -> Status:
+        model, trial = self.setup.model, self.setup.trial
+        return {
+            "engine": self.engine.name,
+            "is_timed": self.settings.is_timed or trial["is_timed"],
+            "time_unit": model.time_unit,
+            "labels": dict(model.diagnostic_labels),
+            **_of_trial(self.setup),
+            "states_on_disk": isinstance(model, Program),
+            **self._settled(with_pictures),
+        }
+
+    def decide(self, settings: Settings, crew: Crew, earlier: Choice | None) -> Decision:
+        setup, trial = self.setup, self.setup.trial
+
+        def compute(scratch: Path | None) -> Found:
+            engine = setup.engine(settings.target, self._default(), crew.ranks)
+            size = max(trial["state_bytes"], 1)
+            workshop = Workshop(engine, crew.ranks, self.options, size, setup.say)
+            with engine.keeping(scratch / "steps" if scratch and trial["is_dear"] else None):
+                return decided(settings, workshop, earlier, None, trial["has_score"]).as_data()
+
+        return Decision.of_data(setup.computed("choice", crew.ranks, compute))
+
+    def following(self, decision: Decision) -> "BlackBoxContext":
+        return BlackBoxContext(self.setup, decision)
+
+    def _about_pattern(self, score: LearnedScore, pattern: np.ndarray) -> Status:
+        return {"names": self.setup.entry_names()} if len(pattern) <= MOST_PLAIN else {}
+
+    def _default(self) -> Steering:
+        """That of a model with no score of its own."""
+        target, last_step = self.settings.target, self.settings.last_step
+        if not target.earliest:
+            return Steering()
+        return Steering(forecast=forecast_score(self.setup.relaxation(), target, last_step))
+
+
+class BlackBoxPreparer(Preparer):
+    """Its steps are dear and its realizations few, so a group may have any number of ranks."""
+
+    def __init__(self, world: MPI.Comm, memory: float, given: int | None) -> None:
+        super().__init__(world, memory, given)
+        self.largest = min(given or world.size, world.size)
+
+    def group_for_setup(self, points: Sequence[Settings], group: MPI.Comm) -> int:
+        return max(self._world.size // max(len(points), 1), 1)
+
+    def group_for_sampling(
+        self, points: Sequence[tuple[Settings, Mapping[str, Any]]], realizations: int, fewest: int
+    ) -> int:
+        return max(self._world.size // max(realizations, 1), fewest, 1)
+
+    def context(
+        self, settings: Settings, site: Site, status: Status, decision: Decision | None
+    ) -> BlackBoxContext:
+        return BlackBoxContext(_setup(settings, site, status.get("black_box")), decision)
+
+    def check_fit(self, context: BlackBoxContext) -> int:
+        """A pilot counts what a path holds, unless a state at every step would fit."""
+        setup, settings, sampler = context.setup, context.settings, context.settings.sampler
+        size, count = setup.trial["state_bytes"], settings.sampling.trajectories
+        is_on_disk = isinstance(setup.model, Program)
+        room = at_hand = setup.free_disk() if is_on_disk else self._memory
+        room *= 1 if is_on_disk else self.largest
+        each = size * sampler.states_held(settings.sampling.storage, settings.last_step + 1.0)
+        if sampler.splits and _SLACK * count * each > at_hand:
+            each = size  # so much is certain, and may spare the pilot
+            if count * each <= room:
+                is_coarse = settings.sampling.storage == "intervals"
+                interval = (context.options.score_interval or 0.0) if is_coarse else 0.0
+                each = _SLACK * setup.bytes_held(
+                    context.decision.choice.score, context.engine, interval
+                )
+        if (needed := count * each) > room:
+            where = "the disk has" if is_on_disk else "its ranks have"
+            remedy = "more ranks, or make the model a program, whose states are on the disk"
+            remedy = "another folder" if is_on_disk else remedy
+            raise InputError(
+                f"[sampling] trajectories: the stored states of a realization need about "
+                f"{in_bytes(needed)}, but {where} {in_bytes(room)}; use fewer trajectories, "
+                f'storage = "intervals", method = "gpa", or {remedy}',
+                key="sampling.trajectories",
+            )
+        return 1 if is_on_disk else max(math.ceil(needed / self._memory), 1)
+
+    def revisit(
+        self, settings: Settings, site: Site, engine: str, stored: Fingerprint, with_pictures: bool
+    ) -> tuple[Fingerprint, Status]:
+        setup = _setup(settings, site, None)
+        return setup.fingerprint(stored), _of_trial(setup)
+
+
+def _of_trial(setup: BlackBoxSetup) -> Status:
+    return {"notes": list(setup.trial["notes"]), "black_box": setup.found}
+
+
+def _setup(settings: Settings, site: Site, known: Any) -> BlackBoxSetup:
+    failures = site.run_folder and site.run_folder / FAILURES
+    return BlackBoxSetup(settings, site.group, site.setup_folder, failures, site.say, known)
+
+
+_SECONDS_BETWEEN_LINES = 60.0
+
+
+@dataclass(frozen=True)
+class LoggedRealizer(Realizer):
+    """The engine itself heeds a stop, and saves each step, so the sampler needs no snapshot."""
+
+    context: BlackBoxContext
+
+    def run(self, index: int, resume: bool) -> Realization | None:
+        engine, settings = self.context.engine, self.context.settings
+        engine.stop, engine.pulse, engine.stride = self.stop, self.pulse, 0
+        if settings.sampling.keep_paths:
+            engine.stride = settings.sampling.path_stride
+        elif self._has_sample(index):
+            is_brief = settings.sampler.estimator.is_rate  # beside the horizon
+            engine.stride = 1 if is_brief else max(settings.last_step // SAMPLE_POINTS, 1)
+        try:
+            return afresh_if_lost(self.group, partial(self._logged, index))
+        except Interrupted:
+            return None
+
+    def _logged(self, index: int) -> Realization:
+        engine, folder, point = self.context.engine, self.folder, self.point_index
+        if folder is None:
+            with engine.keeping(None):
+                return self._finish(self.context.sampler(index))
+
+        def stored() -> Realization | None:
+            folder.require_run()
+            return folder.realization(point, index)
+
+        def store(made: Realization) -> Realization:
+            self.context.setup.require_unchanged()
+            if (first := stored()) is None:
+                folder.save(point, made)
+            return first or made
+
+        on_root(self.group, folder.require_run)
+        with engine.keeping(folder.steps_of(point, index), folder.claimed or "") as steps:
+            # Another launch may have finished it, and with no locks even while this one works.
+            if (realization := on_root(self.group, stored)) is None:
+                try:
+                    made = self._finish(self.context.sampler(index))
+                except TamsError:
+                    if (realization := on_root(self.group, stored)) is None:
+                        raise
+                else:
+                    realization = on_root(self.group, partial(store, made))
+            assert steps is not None
+            on_root(self.group, partial(remove, steps))
+        return realization
+
+    def _finish(self, sampler: Sampler) -> Realization:
+        begun, iterations = time.monotonic() - self.context.engine.seconds, sampler.run()
+        said = time.monotonic()
+        try:
+            while True:
+                next(iterations)
+                if self.group.rank == 0 and time.monotonic() - said > _SECONDS_BETWEEN_LINES:
+                    logger.info(f"{sampler.stream.purpose}: {sampler.progress()}")
+                    said = time.monotonic()
+        except StopIteration as end:
+            outcome: Outcome = end.value
+        return self._realization(sampler, outcome, begun)
+
+    def _stride_for(self, wanted: int) -> int:
+        return self.context.engine.stride
+
+
+def check_black_box(settings: Settings, world: MPI.Comm) -> list[Check]:
+    """Collective; the first rank does the work."""
+    return on_root(world, partial(_checks, settings))
+
+
+def _checks(settings: Settings) -> list[Check]:
+    checks = []
+    try:
+        with trial_of(settings, terms_of(settings, None)) as trial:
+            starts = trial.start_values()
+            step = f"it took {trial.seconds:.2g} s, and gave a state of {trial.state_bytes:,} bytes"
+            checks += [Check("time step", True, step)]
+            checks += [attempt("event", partial(_event, settings, trial, starts))]
+            for name, finding in trial.findings():
+                checks.append(Check(name, *finding))
+    except TamsError as error:
+        name = "input state" if isinstance(error, InputChangedError) else "time step"
+        return [*(each for each in checks if each.name != name), Check(name, False, str(error))]
+    return checks
+
+
+def _event(settings: Settings, trial: Trial, starts: list[float]) -> Verdict:
+    event = settings.event
+    require_start_outside(settings, starts)
+    what = f", for its mean over {event.average_over:g}" if event.average_over else ""
+    value = f"the coordinate is {trial.first.coordinate:.4g} after a step"
+    return True, f"{value}; the level is {event.level:g}{what}"
+
+
+KINDS: dict[type, tuple[Callable[[Terms], Walker], type[Trial]]] = {
+    Simulator: (SimulatorWalker, SimulatorTrial),
+    Program: (ProgramWalker, ProgramTrial),
+    PyrevsModel: (PyrevsWalker, PyrevsTrial),
+}
+
+
+def walker_for(terms: Terms) -> Walker:
+    return _kind_of(terms)[0](terms)
+
+
+@contextmanager
+def trying(terms: Terms, last_step: int, clones: bool, within: Path | None) -> Iterator[Trial]:
+    """A trial, whose files are in a folder of their own until the block ends."""
+    with as_the_user_had_it(), ExitStack() as stack:
+        if within is None:
+            folder = stack.enter_context(temporary_folder())
+        else:
+            with writing_to(within):
+                folder = Path(tempfile.mkdtemp(prefix="trial-", dir=within))
+            stack.callback(remove, folder)
+        yield _kind_of(terms)[1](terms, last_step, clones, folder, stack)
+
+
+def _kind_of(terms: Terms) -> tuple[Callable[[Terms], Walker], type[Trial]]:
+    model = terms.family.describe()
+    return next(classes for kind, classes in KINDS.items() if isinstance(model, kind))

@@ -1,26 +1,41 @@
-"""Walking the paths of an external program."""
+"""Walking the paths of an external program: its calls, its replies and its failures."""
 
+import json
 import os
+import re
+import shlex
+import signal
+import tempfile
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InputError, ModelError
 from ..farm.mpi import MPI
+from ..storage.ownership import require_within
 from ..storage.retries import StorageError
 from ..storage.step_log import WORTH_THE_DISK, remove, writing_to
-from . import failed_calls, state_files
-from .children import Caller
-from .program_model import Program
-from .reply import Reply, read_reply
+from . import state_files
+from .children import MOST_OUTPUT, Caller, Output
+from .models import Program
 from .seeds import SEEDS, SeedWatch
 from .stores import FileStore, Kept, LostStateError
-from .walker import Noise, Terms, Walker
+from .walker import Noise, Terms, Walker, finite, numbers_by_name
 
 NO_RETRY = (
     "The call is not made again, because the program's steps do not repeat: another try would be "
     "another path, and those that fail would be missing from the estimate"
 )
+
+
+class Reply(NamedTuple):
+    """What a call says of the state that it has written."""
+
+    coordinate: float
+    diagnostics: dict[str, float]
+    features: object = None
 
 
 class InputChangedError(ModelError):
@@ -146,26 +161,26 @@ class ProgramWalker(Walker):
                 self._require_soundness(source)
                 if status == 0:
                     return self._read(caller, target, time.monotonic() - begun)
-                failure = ModelError(failed_calls.cause_of(status, program.timeout))
+                failure = ModelError(cause_of(status, program.timeout))
                 is_final = tries > program.retries or not repeats
             except ModelError as error:
                 failure, is_final = error, True
             remove(target)
             if status != 0:
                 self.meanwhile()  # the signal that is to stop the run may have ended the program
-            command = failed_calls.in_shell(program.folder, words)
-            kept = failed_calls.keep_output(self.terms.failures, caller, str(failure), command)
+            command = in_shell(program.folder, words)
+            kept = keep_output(self.terms.failures, caller, str(failure), command)
             if is_final:
                 break
             self.retried, self.first_failure = self.retried + 1, self.first_failure or failure
 
         def repeat(state: str, output: str) -> str:
             places = {"restart_in": state, "restart_out": output}
-            return failed_calls.in_shell(program.folder, program.words(values | places))
+            return in_shell(program.folder, program.words(values | places))
 
         often = f" {tries} times on the same seed" if tries > 1 else ""
         why = f" {NO_RETRY}." if status != 0 and program.retries and not repeats else ""
-        details = failed_calls.evidence(kept, caller, source, repeat)
+        details = evidence(kept, caller, source, repeat)
         raise type(failure)(f"the program failed{often}: {failure}.{why}\n{details}")
 
     def _run(self, words: list[str]) -> tuple[Caller, int | None]:
@@ -209,3 +224,123 @@ class ProgramWalker(Walker):
             self._checksum = state_files.checksum(target, seconds > WORTH_THE_DISK)
         self._signature = written
         return reply
+
+
+_EXPECTED = 'the coordinate, or a JSON object like {"coordinate": 0.5}'
+
+_NUMBER = (
+    r"[-+]?(?:(?:\d+\.\d*|\.\d+)[-+]\d{3}|(?:\d+(?:\.\d*)?|\.\d+)(?:[edq][-+]?\d+)?"
+    r"|nan|inf(?:inity)?)"
+)
+"""Fortran may write an exponent with a D or a Q, and drops the letter before three digits."""
+_PLAIN = re.compile(_NUMBER, re.I | re.A)
+_IN_JSON = re.compile(rf'"(?:[^"\\]|\\.)*"|(?<=[:,\[])\s*({_NUMBER})(?=\s*[],}}])', re.I | re.A)
+_UNSEEN = re.compile("\x1b\\[[0-9;?]*[A-Za-z]|[\0\ufeff]")
+"""A terminal's colours, the padding of a C string, and a byte order mark."""
+_FAREWELL = re.compile(r"(FORTRAN )?STOP( 0)?|")
+"""What a Fortran compiler adds to the output of a program that ends well, and a blank line."""
+
+_CAUSES = {
+    r"\*{2,}": "Fortran prints stars for a number that is too wide for its format",
+    r"(^|[\s:])[-+]?\d+,\d": "a comma may be a decimal point or not; print with LC_NUMERIC=C",
+    r"^\{'": "JSON has double quotes, so print it with json.dumps",
+}
+
+
+def read_reply(output: Output) -> Reply:
+    """Its last line or, if that closes a JSON object, the lines from the one that opens it."""
+    lines = _UNSEEN.sub("", output.tail.decode(errors="replace")).splitlines()
+    while lines and _FAREWELL.fullmatch(lines[-1].strip()):
+        lines.pop()
+    if not lines:
+        raise ModelError(f"it printed no number; its last line of output must be {_EXPECTED}")
+    if len(line := lines[-1].strip()) > MOST_OUTPUT or (output.is_cut and len(lines) == 1):
+        raise ModelError(
+            f"its last line is longer than {MOST_OUTPUT // 2**20} MiB, which is the limit for a "
+            "reply; print fewer features"
+        )
+    if _PLAIN.fullmatch(line):
+        return Reply(finite(_value(line), "coordinate"), {})
+    reply = _last_object(lines) if line.endswith("}") else None
+    if not isinstance(reply, dict) or "coordinate" not in reply:
+        causes = (f": {cause}" for sign, cause in _CAUSES.items() if re.search(sign, line[:200]))
+        raise ModelError(
+            f"it printed no number; its last line of output must be {_EXPECTED}, not "
+            f"{line!r:.200}{next(causes, '')}"
+        )
+    coordinate, diagnostics = reply["coordinate"], reply.get("diagnostics", {})
+    return Reply(
+        finite(coordinate, "coordinate"), numbers_by_name(diagnostics), reply.get("features")
+    )
+
+
+def _last_object(lines: list[str]) -> object:
+    """The JSON with which `lines` end, or None. Its numbers may be spelled as C or Fortran do."""
+    depth = 0
+    for first in reversed(range(len(lines))):
+        bare = re.sub(r'"(?:[^"\\]|\\.)*"', "", lines[first])
+        if (depth := depth + bare.count("}") - bare.count("{")) <= 0:
+            break
+    text = "\n".join(lines[first:])
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)
+    with suppress(ValueError, RecursionError):
+        return json.loads(_IN_JSON.sub(_respelled, text))
+    return None
+
+
+def _respelled(found: re.Match[str]) -> str:
+    return found[0] if found[1] is None else json.dumps(_value(found[1]))
+
+
+def _value(number: str) -> float:
+    return float(re.sub(r"(?<=[\d.])(?:[dq]|(?=[-+]))", "e", number.lower()))
+
+
+_SHOWN_LINES = 5
+
+
+def cause_of(status: int | None, timeout: float | None) -> str:
+    """Why a call with this outcome of `Caller.call` failed."""
+    if status is None:
+        return f"it timed out, at [model] timeout = {timeout:g} seconds"
+    if status < 0:
+        return f"it crashed with signal {-status} ({signal.strsignal(-status)})"
+    return f"it crashed with exit status {status}"
+
+
+def keep_output(failures: Path | None, caller: Caller, cause: str, command: str) -> Path | None:
+    """A new folder within `failures`, with the last call's output; None if there is no room."""
+    with suppress(OSError, InputError):
+        if failures is not None:
+            require_within(failures.parent, failures.name)
+            failures.mkdir(parents=True, exist_ok=True)
+        prefix = "tams-failed-call-" if failures is None else "call-"
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=failures)).resolve()
+        with (folder / "output.txt").open("wb") as log:
+            log.write(os.fsencode(f"{command}\n{cause}\n"))
+            for title, source in ("output", caller.output), ("error", caller.errors):
+                log.write(f"\n--- standard {title} ---\n".encode())
+                log.write(source.tail)
+        return folder
+    return None
+
+
+def evidence(
+    kept: Path | None, caller: Caller, state: str, command: Callable[[str, str], str]
+) -> str:
+    """The end of a message: what the call said, and the `command` from `state` that repeats it."""
+    said = caller.errors.last_lines(_SHOWN_LINES) or caller.output.last_lines(_SHOWN_LINES)
+    lines = ["Its last words:", *(f"    {line:.300}" for line in said)] if said else []
+    suffix, folder = Path(state).suffix, kept or Path(tempfile.gettempdir())
+    if kept is not None:
+        lines.append(f"Its output is in {kept / 'output.txt'}")
+        with suppress(OSError):  # the run may remove its own, so this is a copy
+            state_files.copy(state, kept / f"restart_in{suffix}")
+            state = str(kept / f"restart_in{suffix}")
+    lines += ["To repeat the call:", "    " + command(state, str(folder / f"restart_out{suffix}"))]
+    return "\n".join(lines)
+
+
+def in_shell(folder: Path, words: list[str]) -> str:
+    return f"cd {shlex.quote(str(folder))} && {shlex.join(words)}"

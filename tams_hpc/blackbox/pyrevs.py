@@ -11,13 +11,12 @@ from typing import Any
 
 from ..errors import ModelError
 from ..farm.mpi import MPI
-from .features import numbers_in
 from .generators import GLOBAL, reseed, reseed_all, restorer
-from .in_python import PythonWalker
-from .pyrevs_model import PyrevsModel
+from .models import PyrevsModel
+from .simulator import PythonWalker
 from .state_files import size_of
 from .stores import Kept, LostStateError, WorkplaceStore
-from .walker import ASIDE, Noise, Terms, finite
+from .walker import ASIDE, Noise, Terms, finite, numbers_in
 
 _SLACK = 1e-6
 """The share of a step by which the model's clock, a long sum, may fall short of ours."""

@@ -21,8 +21,8 @@ from types import CodeType, FunctionType
 from typing import NamedTuple
 
 from ..storage.header import digest
-from .program_model import Program
-from .reach import is_users, reachable
+from .generators import is_users, reachable
+from .models import Program
 
 _SYSTEM = "/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc", "/dev", "/proc", "/sys", "/run"
 """An upgrade of an interpreter, a launcher or a library in these folders leaves the model alone."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from ..storage.checksums import crc_of
+from ..storage.files import crc_of
 
 _BLOCK, _MOST_BLOCKS = 2**20, 64
 LARGE = _BLOCK * _MOST_BLOCKS

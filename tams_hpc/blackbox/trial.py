@@ -16,11 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import ModelError
-from .features import names_in
 from .state_files import size_of
 from .stores import Kept
 from .trial_paths import PATH, WINDOW, Step, Steps, TrialPaths
-from .walker import Terms, Walker
+from .walker import Terms, Walker, names_in
 
 _SEARCH_SECONDS, _SEARCH_STEPS, _DEAR_SEARCH = 2.0, 20_000, 16
 """How long a quick model, and for how many steps a dear one, is searched for signs of its noise."""

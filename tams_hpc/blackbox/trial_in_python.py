@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from .features import numbers_in
 from .generators import (
     GLOBAL,
     UNSEEN,
@@ -23,17 +22,17 @@ from .generators import (
     is_generator,
     is_near,
     position,
+    reachable,
     restorer,
 )
 from .pickling import frozen
 from .pyrevs import PyrevsWalker
-from .reach import reachable
 from .simulator import SimulatorWalker
 from .sources import python_files
 from .stores import Kept
 from .trial import ROUNDS, Finding, Trial
 from .trial_paths import PATH, Step, Steps
-from .walker import Terms
+from .walker import Terms, numbers_in
 
 _PATH_SECONDS, _LONGEST_PATH = 0.3, 2000
 """The unbroken path of a quick model goes on toward the horizon for so long."""

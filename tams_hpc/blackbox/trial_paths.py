@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..farm.mpi import MPI
+from ..stepping.engine import entry_stride
 from ..stepping.noise import CHECK_STREAM, StepNoise, Stream
-from ..stepping.view import entry_stride
-from .features import numbers_in
 from .stores import Kept, Store
-from .walker import Noise, Terms, Walker, explained
+from .walker import Noise, Terms, Walker, explained, numbers_in
 
 _QUICK = 0.01
 """The seconds of a step, up to which the trial may take more than its 40."""

@@ -1,27 +1,67 @@
-"""The loop over the steps of one segment. It is `stepping/loop.py` in plain Python."""
+"""The loop over the steps of one segment of a black box, and its scores."""
 
 import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
 
+from ..compiling.kernel import invoke
 from ..errors import InputError
 from ..farm.mpi import MPI
 from ..farm.stop import Interrupted
 from ..messages import logger
+from ..stepping.engine import Sieve, View, entry_stride
 from ..stepping.noise import StepNoise
+from ..stepping.observable import Observable
 from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
 from ..stepping.target import HIGHEST, SUMS, Target, noise_in_past
-from ..stepping.view import Sieve, View
 from .logbook import Logbook, Point, Row, Stretch
-from .steering import Steering, entries_of
 from .stores import Kept, LostStateError
-from .walker import Walker, explained
+from .walker import Walker, explained, numbers_in
+
+_stride = cache(entry_stride)
+
+Learned = Callable[[np.ndarray, np.ndarray, float, int], float]
+"""A score of what a `View` gets of one point. At the start it needs no entries."""
+
+
+@dataclass(frozen=True)
+class Steering:
+    """The first of these that there is gives the score.
+
+    Attributes:
+        wants_own: Whether the model's own score is wanted, if it has one.
+        forecast: A score of the path's past.
+    """
+
+    learned: Learned | None = None
+    wants_own: bool = False
+    forecast: Observable | None = None
+
+    def is_active(self, walker: Walker) -> bool:
+        return bool(self.learned or self.forecast or (self.wants_own and walker.has_score))
+
+    def score(self, walker: Walker, past: np.ndarray, height: float, n: int) -> float:
+        if self.learned is not None:
+            return self.learned(entries_of(walker) if n else np.empty(0), past, height, n)
+        if self.wants_own and walker.has_score:
+            return walker.score(n)
+        assert self.forecast is not None
+        assert self.forecast.recall is not None
+        invoke(self.forecast.recall, past, self.forecast.data, n)
+        return self.forecast.data.item(0)
+
+
+def entries_of(walker: Walker) -> np.ndarray:
+    """Those of its current state, as a `View` gets them."""
+    numbers = numbers_in(walker.features())
+    return np.ascontiguousarray(numbers[:: _stride(len(numbers))])
+
 
 _SECONDS_BETWEEN_CHECKS = 0.05
 _AUDITS = 12

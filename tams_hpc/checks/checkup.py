@@ -1,6 +1,6 @@
 """All checks together, as `tams doctor` and `Job.doctor` give them."""
 
-from ..blackbox.doctor import check_black_box
+from ..blackbox.problem import check_black_box
 from ..config.settings import Settings
 from ..farm.mpi import MPI
 from .check import Check

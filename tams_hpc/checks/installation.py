@@ -1,11 +1,10 @@
-"""Checks of the installation."""
+"""The checks of an installation: its libraries, MPI, PETSc and Numba."""
 
 import numpy as np
 
-from ..bindings import is_installed, missing_bindings
+from ..bindings import is_installed, library_versions, missing_bindings
 from ..farm.launcher import launcher
 from ..farm.mpi import MPI
-from ..farm.versions import library_versions
 from ..stepping.noise import Stream
 from .check import Check
 
@@ -14,7 +13,7 @@ def check_installation(world: MPI.Comm, with_petsc: bool = True) -> list[Check]:
     """Whether the libraries, MPI, Numba and, if asked, PETSc's solver work. Collective."""
     checks = [_libraries(with_petsc), _launch(world)]
     if with_petsc and checks[0].passed:
-        from .petsc import check_petsc
+        from .model import check_petsc  # here, since it imports PETSc
 
         checks += check_petsc(world)
     return [*checks, _compiler()]

@@ -17,13 +17,13 @@ from ..problem.cache import Artifact
 from ..problem.equations import Setup
 from ..problem.event import require_level
 from ..problem.fast_paths import affordable_steps, fastest, variant
-from ..problem.loud import impatient, loud_hits
+from ..problem.starts import impatient, loud_hits
 from ..scores.coordinate import coordinate_value, reaction_coordinate
 from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.target import Target
-from ..system.timing import is_timed
+from ..system.system import is_timed
 
 _NOISE = Stream(0, 2, CHECK_STREAM)
 _RADII = 0.25, 0.18, 0.125, 0.09, 0.06, 0.04

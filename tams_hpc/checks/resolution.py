@@ -10,21 +10,22 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..errors import InputError, survivable
 from ..linalg.layout import pattern
-from ..linalg.linear import residual
+from ..linalg.linear import largest, residual
+from ..model.contract import Model
 from ..model.sde import parts_of
 from ..problem.equations import Setup
 from ..problem.fast_paths import affordable_steps, fastest, variant
-from ..problem.loud import impatient
 from ..problem.probes import evaluated, tolerated
-from ..problem.starts import one_start, start_of
+from ..problem.starts import impatient, one_start, start_of
 from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.segments import SaveAt, SegmentOptions
-from ..system.pulses import require_resolved
-from ..system.timing import at_time, is_timed
-from .amplification import growing_modes
+from ..stepping.theta import Scheme, ThetaSolver
+from ..system.schedule import require_resolved
+from ..system.system import at_time, is_timed
 from .time_signals import time_signals
 
 _NOISE = Stream(0, 3, CHECK_STREAM)
@@ -232,3 +233,41 @@ class _Reach:
             return bool(self._runner.path(_NOISE, start, 0, options).reached[0])
         except survivable(self._runner.is_collective):
             return None
+
+
+_MOST_VECTORS = 60
+_NUDGE = 1e-5
+
+
+def growing_modes(model: Model, scheme: Scheme, state: PETSc.Vec) -> np.ndarray:
+    """The factors above one in size by which a step multiplies some disturbance. Collective.
+
+    They are the outer eigenvalues of (M - Δt Θ J)⁻¹ (M + Δt (I - Θ) J), by Arnoldi's method. An
+    explicit step needs no Jacobian for this.
+    """
+    theta, mass = ThetaSolver(model, scheme, state), model.mass()
+    solver = theta.fallbacks[0]
+    solver.tolerance = 1e-10
+    theta.linearize(solver)
+
+    def stepped(vector: PETSc.Vec) -> PETSc.Vec:
+        nudge = _NUDGE / largest(vector)
+        ahead, behind = (residual(model, state + h * vector) for h in (nudge, -nudge))
+        return solver.solve(mass * vector + theta.explicit * (ahead - behind) / (2 * nudge))
+
+    count = min(state.getSize(), _MOST_VECTORS)
+    first = pattern(model, 0) - 0.9
+    basis, hessenberg = [first / first.norm()], np.zeros((count + 1, count))
+    with solver:
+        for column in range(count):
+            new = stepped(basis[-1])
+            for _ in range(2):
+                overlaps = np.array([new.dot(each) for each in basis])
+                new.maxpy(-overlaps, basis)
+                hessenberg[: column + 1, column] += overlaps
+            hessenberg[column + 1, column] = rest = new.norm()
+            if rest < 1e-10:
+                break
+            basis.append(new / rest)
+    factors, vectors = np.linalg.eig(hessenberg[: column + 1, : column + 1])
+    return np.asarray(factors[abs(factors) - 1 > 1e-6 + rest * abs(vectors[-1])])

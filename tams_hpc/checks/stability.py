@@ -1,7 +1,8 @@
-"""The linear stability of a parameter point's states."""
+"""Whether a model's start is linearly stable, and whether paths near it are stationary."""
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.special import ndtri
 
 from ..equilibria.newton import is_steady
 from ..equilibria.spectrum import Spectrum
@@ -9,6 +10,9 @@ from ..errors import SolverError
 from ..linalg.linear import free_dropped
 from ..problem.cache import Artifact
 from ..problem.equations import Setup
+from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
+from ..stepping.stepper import Stepper
 
 
 def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray:
@@ -65,3 +69,85 @@ def describe_growth(eigenvalue: complex, unit: str) -> str:
 
 def _rounded(time: float) -> str:
     return f"{float(f'{time:.3g}'):,g}"
+
+
+_NOISE = Stream(0, 1, CHECK_STREAM)
+_TIMES = 17
+"""Paths are looked at this often. A prime, so that a periodic forcing is met in several phases."""
+_FEWEST_PATHS, _HORIZONS = 16, (1, 8, 64)
+_FALSE_ALARMS = 1e-5
+_SUSPICION = 1.8
+"""An unknown that has changed over a shorter horizon needs so many fewer standard deviations."""
+_NOTICEABLE = 1e-4
+"""A smaller change of an unknown, relative to its size, may be a start that was typed short."""
+
+
+def drifting_unknown(setup: Setup, stepper: Stepper) -> int | None:
+    """An unknown whose distribution over plain paths changes with time, if any. Collective."""
+
+    def compute() -> Artifact:
+        return Artifact(values={"unknown": _find(setup, stepper)})
+
+    depends_on = *setup.question, setup.settings.stepping.engine
+    found = int(setup.artifact("stationarity", compute, *depends_on).values["unknown"])
+    return None if found < 0 else found
+
+
+def _find(setup: Setup, stepper: Stepper) -> int:
+    """-1 for none. A short horizon may show only how paths spread from their start."""
+    most = int(2e6 / (stepper.size + 10)) + 1000 if stepper.is_compiled else 400
+    found = -1
+    for steps in sorted({min(each * setup.settings.last_step, most) for each in _HORIZONS}):
+        ensembles = _ensembles(setup, stepper, steps)
+        if found >= 0 and sum(len(each) >= _FEWEST_PATHS for each in ensembles) < _TIMES // 2:
+            break
+        if (found := _changing(setup, ensembles, found)) < 0:
+            break
+    return found
+
+
+def _changing(setup: Setup, ensembles: list[np.ndarray], suspect: int) -> int:
+    """Each later time is compared with the first by ranks, which need no unit."""
+    comm, start = setup.model.comm, setup.states["A"]
+    first, *later = ensembles
+    bonus = _SUSPICION * (np.arange(*start.owner_range) == suspect)
+    tests = 2 * _TIMES * start.getSize()
+    worst = float(-ndtri(_FALSE_ALARMS / 2 / tests)), -1
+    for ensemble in later:
+        if min(len(first), len(ensemble)) < _FEWEST_PATHS:
+            break
+        spreads = [abs(each - np.median(each, axis=0)) for each in (first, ensemble)]
+        for early, late in (first, ensemble), spreads:
+            change = abs(np.median(late, axis=0) - np.median(early, axis=0))
+            scores = np.append((_separation(early, late) + bonus) * (change > _NOTICEABLE), 0.0)
+            worst = max(worst, (float(scores.max()), start.owner_range[0] + int(scores.argmax())))
+    return int(max(comm.allgather(worst))[1])
+
+
+def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """Mann and Whitney's statistic of each column, in standard deviations.
+
+    It is infinite if the two samples do not overlap at all, which chance hardly ever does.
+    """
+    pairs = len(early) * len(late)
+    lead = sum(np.sign(row - early).sum(axis=0) for row in late) / 2
+    deviation = np.sqrt(pairs * (len(early) + len(late) + 1) / 12)
+    return np.where(abs(lead) == pairs / 2, np.inf, abs(lead) / deviation)
+
+
+def _ensembles(setup: Setup, stepper: Stepper, last_step: int) -> list[np.ndarray]:
+    """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
+    paths, model, runner = 64 if stepper.is_compiled else 24, setup.model, setup.runner(stepper)
+    options = SegmentOptions(last_step, SaveAt.PATH, stride=max(last_step // _TIMES, 1))
+    rows: dict[int, list[np.ndarray]] = {}
+    for number in range(paths):
+        draw = model.draw_start
+        start = setup.states["A"] if draw is None else draw(_NOISE.generator(number))
+        path = runner.path(_NOISE, stepper.pack(start), number, options)
+        for step, score, handle in zip(*path.points, strict=True):
+            if step and score < IN_TARGET:
+                state = stepper.unpack(runner.states(handle))
+                rows.setdefault(int(step), []).append(state.array_r.astype(np.float64))
+                state.destroy()
+        runner.pool.clear()
+    return [np.array(rows[step]) for step in sorted(rows)] or [np.empty((0, 0))]

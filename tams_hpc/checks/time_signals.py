@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..clock import TICKS, Clock
-from ..compiling.jit import jit
+from ..compiling.code_cache import jit
 from ..compiling.kernel import call
 from ..compiling.time_argument import takes_time
 from ..linalg.layout import natural_numbers, scattered
@@ -17,9 +17,9 @@ from ..model.functions import StateFunction
 from ..model.sde import is_plain_sde, parts_of
 from ..problem.equations import Setup
 from ..problem.probes import noise_push, probe_states, tolerated
-from ..scores.user import on_vector
-from ..system.pulses import MOST_STEPS, Signal, Signals
-from ..system.timing import at_time, is_timed
+from ..scores.coordinate import on_vector
+from ..system.schedule import MOST_STEPS, Signal, Signals
+from ..system.system import at_time, is_timed
 
 _MOST_COLUMNS = 32
 """A function with more values is summed, with irregular weights, into about so many."""

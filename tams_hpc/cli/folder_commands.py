@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import asdict
 
-from ..api.stored import progress_of, report_on
+from ..api.result import progress_of, report_on
 from ..report.summary import as_data, as_text, ranges
 from .answer import Answer
 

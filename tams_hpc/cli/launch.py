@@ -1,18 +1,20 @@
 """Starting a command under mpirun. A process that has started MPI cannot safely do this."""
 
+import ctypes
 import os
 import shutil
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from ..errors import InputError
 from ..farm.environment import change
-from ..farm.launcher import in_step, launcher, step_variables
-from ..farm.startup import YIELDING, has_own_cores
+from ..farm.launcher import YIELDING, has_own_cores, in_step, launcher, step_variables
 from ..farm.stop import SIGNALS, STOPPED
-from . import pipes, signalling
+from . import pipes
 
 _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
 
@@ -90,7 +92,7 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
         stdout=subprocess.PIPE if pipes.is_pipe(1) else None,
         stderr=subprocess.PIPE if pipes.is_pipe(2) else None,
         start_new_session=True,
-        preexec_fn=signalling.end_with_parent,
+        preexec_fn=end_with_parent,
     )
     outputs = (child.stdout, 1), (child.stderr, 2)
     relays = [pipes.relay(source, descriptor) for source, descriptor in outputs if source]
@@ -103,11 +105,11 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
                 os.write(2, b"\ntams: saving and stopping; Ctrl-C again stops at once\n")
         received.append(number)
         if child.returncode is None:
-            signalling.send(child.pid, signal.SIGUSR1 if gently else signal.SIGTERM)
+            send(child.pid, signal.SIGUSR1 if gently else signal.SIGTERM)
 
     for number in SIGNALS:
         signal.signal(number, forward)
-    with signalling.group_ends_with_us(child.pid):
+    with group_ends_with_us(child.pid):
         status = child.wait()
         for relay in relays:
             relay.join()
@@ -115,3 +117,64 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
     if received and resumable and status not in (0, 2) and (status != 1 or len(received) > 1):
         return STOPPED
     return status if status >= 0 else 128 - status
+
+
+# Getting signals to a launcher that may hide behind a script, as Intel's `mpirun` does.
+#
+# A script that does not `exec` dies of a signal, and leaves the launcher and its ranks running.
+# `study/slurm.py` does the same as `send` in the batch script's own language.
+
+
+def send(leader: int, number: int) -> None:
+    """Signal the first programs from `leader` down that listen, or else its whole process group."""
+    # Without /proc, or while the launcher is still starting, none is found.
+    for process in list(_listeners(leader, number, _statuses())) or [-leader]:
+        with suppress(ProcessLookupError):
+            os.kill(process, number)
+
+
+def end_with_parent() -> None:
+    """So that killing the command leaves no ranks behind."""
+    if sys.platform == "linux":
+        set_parent_death_signal = 1
+        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
+
+
+@contextmanager
+def group_ends_with_us(leader: int) -> Iterator[None]:
+    """If this process is killed within the block, so is the process group of `leader`."""
+    watch = ["/bin/sh", "-c", f"read -r line || kill -s KILL -- -{leader}"]
+    with subprocess.Popen(
+        watch,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as watcher:
+        yield
+        watcher.communicate(b"\n")
+
+
+def _listeners(process: int, number: int, statuses: dict[int, dict[str, str]]) -> Iterator[int]:
+    try:
+        is_shell = os.readlink(f"/proc/{process}/exe").endswith("sh")
+        heeded = int(statuses[process]["SigCgt"], 16) | int(statuses[process]["SigBlk"], 16)
+    except (OSError, KeyError):
+        return
+    if not is_shell and heeded >> (number - 1) & 1:
+        yield process
+        return
+    for child, status in statuses.items():
+        if int(status["PPid"]) == process:
+            yield from _listeners(child, number, statuses)
+
+
+def _statuses() -> dict[int, dict[str, str]]:
+    """The fields of /proc/PID/status, for each process."""
+    statuses = {}
+    with suppress(OSError):
+        for name in filter(str.isdecimal, os.listdir("/proc")):
+            with suppress(OSError):
+                lines = Path("/proc", name, "status").read_text(errors="replace").splitlines()
+                statuses[int(name)] = dict(line.partition(":")[::2] for line in lines)
+    return statuses

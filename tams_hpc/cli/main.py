@@ -12,13 +12,13 @@ from ..farm.launcher import (
     UnconnectedError,
     can_connect,
     launcher,
+    prepare_mpi,
     refuse_unconnected,
     require_connected,
 )
-from ..farm.startup import prepare_mpi
 from ..farm.stop import Stop
 from ..messages import showing_messages
-from . import launch, pipes, signalling
+from . import launch, pipes
 from .arguments import JOB_COMMANDS, parse
 
 _IF_MEANT = "pass -n 1 to each"
@@ -45,7 +45,7 @@ def main() -> None:
 def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     if arguments.command not in JOB_COMMANDS:
         name = arguments.command
-        module = "folder_commands" if name in ("status", "report") else name
+        module = "folder_commands" if name in ("status", "report") else "starters"
         return int(getattr(import_module(f".{module}", __package__), name)(arguments))
     require_posix()
     is_run = arguments.command == "run"
@@ -58,17 +58,17 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
             raise TamsError(f"cannot start {ranks} ranks: {missing_bindings()}")
         return launch.relaunch(ranks, argv, resumable=is_run)
     if "TAMS_LAUNCHED_FROM" in os.environ:
-        signalling.end_with_parent()
+        launch.end_with_parent()
     stop = Stop(arguments.walltime if is_run else None)
     if is_run:
         stop.listen()
     gc.disable()  # the modules stay for good, so no collection need ever look at them
     _start_mpi(arguments.petsc_options, apart=arguments.ranks == 1)
-    from . import job_commands, session
+    from . import job_commands
 
     gc.freeze()
     gc.enable()
-    return session.execute(getattr(job_commands, arguments.command), arguments, stop)
+    return job_commands.execute(getattr(job_commands, arguments.command), arguments, stop)
 
 
 def _start_mpi(petsc_options: list[str], apart: bool) -> None:

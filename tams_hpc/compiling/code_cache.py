@@ -10,6 +10,7 @@ from typing import Any
 from weakref import WeakSet
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.ccallback import CFunc
 
@@ -82,3 +83,20 @@ class _DigestCache(NullCache):
         with suppress(Exception):  # a function that refers to very odd objects is not kept
             return frozen_digest(self.function)
         return None
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile `function` with Numba on its first call, keeping the code on disk if possible."""
+    # Sums may be reordered, so that they vectorize; NaN and infinity keep their meaning.
+    return cached_jit(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+@jit
+def largest_entry(values: np.ndarray) -> float:
+    """The largest magnitude in contiguous doubles, or infinity if one is not finite."""
+    # Magnitudes are ordered like their bits, NaN above all, and a maximum of integers vectorizes.
+    bits, highest = values.view(np.int64), 0
+    for i in range(len(bits)):
+        highest = max(highest, bits[i] & 0x7FFF_FFFF_FFFF_FFFF)
+    size = float(np.int64(highest).view(np.float64))
+    return size if size < np.inf else np.inf

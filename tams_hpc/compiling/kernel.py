@@ -17,6 +17,9 @@ SIGNATURE = types.int64(types.CPointer(types.float64), types.CPointer(types.floa
 TRUSTED_DEFECT = 10.0
 """A step whose defect is within this many tolerances has converged, whatever the Jacobian says."""
 
+JUMP_MARGIN = 4.0
+"""The jump must show between two states that lie this many last moves to either side."""
+
 # Fused multiply-adds and reordered sums let loops vectorize; NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 

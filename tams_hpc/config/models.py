@@ -3,23 +3,20 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from importlib.metadata import EntryPoints, entry_points
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..bindings import BINDINGS, missing_bindings
-from ..blackbox import program_model
-from ..blackbox.pyrevs_model import as_factory
+from ..blackbox import models
+from ..blackbox.models import as_factory
 from ..errors import InputError, TamsError
-from ..loading.imports import imported_files
+from ..loading.identity import _entry_points, _top, imported_files, own_packages
 from ..loading.model_files import from_file
 from ..model.base import AnyModel, BlackBox
-from ..model.family import Family
-from ..model.instances import factory_of, parameters_of
-from ..storage.fingerprint import Fingerprint
-from ..storage.header import digest
+from ..model.family import Family, factory_of, parameters_of
+from ..storage.header import Fingerprint, digest
 from .keys import bind, defaults, suggest
 
 
@@ -55,8 +52,8 @@ class ModelChoice:
                 '[model] needs a name, such as "ocean2d" or "my_model.py:make_model"', key="model"
             )
         found: Found
-        if name == program_model.NAME:
-            found = program_model.programs_in(folder), {}
+        if name == models.NAME:
+            found = models.programs_in(folder), {}
         else:
             found = from_file(name, folder, own_packages()) if ".py" in name else _installed(name)
         factory = as_factory(found[0])
@@ -142,7 +139,7 @@ class ModelChoice:
             key: float(value) if isinstance(value, int) else value
             for key, value in self.family.parameters.items()
             if (key not in standard or not np.array_equal(value, standard[key]))
-            and not (self.name == program_model.NAME and key in program_model.OWN_KEYS)
+            and not (self.name == models.NAME and key in models.OWN_KEYS)
         }
 
 
@@ -151,17 +148,12 @@ Found = tuple[Callable[..., AnyModel], dict[str, Any]]
 
 
 @cache
-def _entry_points() -> EntryPoints:
-    return entry_points(group="tams_hpc.models")
-
-
-@cache
 def _installed(name: str) -> Found:
     known = _entry_points()
     if name not in known.names:
         raise InputError(
             f"[model] name {name!r} is no installed model and no 'file.py:function'; "
-            f"{suggest(name, sorted({*known.names, program_model.NAME}))}",
+            f"{suggest(name, sorted({*known.names, models.NAME}))}",
             key="model.name",
         )
     module = known[name].module
@@ -172,12 +164,3 @@ def _installed(name: str) -> Found:
         if error.name in BINDINGS:
             raise TamsError(f"the model {name} cannot run: {missing_bindings()}") from None
         raise
-
-
-def _top(module: str) -> str:
-    return module.partition(".")[0]
-
-
-def own_packages() -> set[str]:
-    """This package, and those of the installed models."""
-    return {_top(__name__), *(_top(each.module) for each in _entry_points())}

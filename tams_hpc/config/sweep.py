@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
-from .keys import brief
-from .limits import MOST_IN_A_SWEEP, MOST_POINTS, require_at_most
+from .keys import MOST_IN_A_SWEEP, MOST_POINTS, brief, require_at_most
 from .settings import Choose, Settings, Tables
 
 _UNSWEEPABLE = ("parallel", "slurm", "branch")

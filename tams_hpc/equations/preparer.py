@@ -12,18 +12,24 @@ from ..checks.level import settle_level
 from ..config.settings import Settings
 from ..farm.collective import on_root
 from ..guidance.routes import stored_instanton
-from ..model.anchor import release
+from ..model.contract import release
 from ..problem.equations import Setup
 from ..problem.plan import Decision
 from ..problem.problem import DEFAULT_GROUP, Preparer, Site, Status
 from ..results.realization import Realization
 from ..stepping.kinds import ENGINES
-from ..storage.fingerprint import Fingerprint
+from ..storage.header import Fingerprint
 from .findings import findings
-from .grouping import group_for_setup, group_for_whole_models, is_small, is_spread
-from .memory import check_fit, check_floor
 from .old_runs import recheck
 from .problem import SamplingContext, build_context
+from .resources import (
+    check_fit,
+    check_floor,
+    group_for_setup,
+    group_for_whole_models,
+    is_small,
+    is_spread,
+)
 
 
 class EquationsPreparer(Preparer):

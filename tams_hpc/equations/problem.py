@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..checks.suitability import check_suitability
+from ..checks.model import check_suitability
 from ..config.choice import Choice
-from ..config.limits import require_room_for_path
+from ..config.keys import require_room_for_path
 from ..config.settings import Settings
 from ..errors import InputError
 from ..farm.collective import first_rank_first
-from ..guidance.lines import line_options
+from ..farm.groups import Crew
+from ..guidance.pushes import line_options
 from ..guidance.steering import checked, pushes_for, score_for
 from ..guidance.trial import guided_verdict
 from ..learning.pilots import Workshop
@@ -39,12 +40,9 @@ from ..stepping.runner import Runner
 from ..stepping.segments import Ability
 from ..stepping.stepper import Stepper
 from ..storage.cache import Found, found_once
-from ..storage.fingerprint import Fingerprint
-from ..storage.header import is_free
+from ..storage.header import Fingerprint, is_free
 from ..study.automatic import Scouting, Verdict
-from ..study.crew import Crew
-from .findings import findings
-from .learned import pattern_of
+from .findings import findings, pattern_of
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from types import TracebackType
 from typing import TypeVar
 
 from ..errors import TamsError
@@ -144,3 +145,22 @@ def abort_unless_all_crashed(comm: MPI.Comm) -> None:
     if not _completes(word, _GRACE_SECONDS):
         print(f"(on rank {comm.rank} of {comm.size})", file=sys.stderr, flush=True)
         comm.Abort(1)
+
+
+def end_job_on_crash() -> None:
+    """Make an exception that nobody catches end the whole MPI job.
+
+    Otherwise that rank would wait for the others as it exits, and they for it in their next
+    collective call. This does not start MPI.
+    """
+    show = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        show(kind, error, trace)
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi is None or hasattr(sys, "ps1") or sys.flags.inspect:
+            return
+        if mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+            abort_unless_all_crashed(mpi.COMM_WORLD)
+
+    sys.excepthook = hook

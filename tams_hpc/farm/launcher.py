@@ -1,15 +1,76 @@
-"""What started this process, as its environment tells. Nothing here starts MPI."""
+"""What started this process, and the environment that MPI then needs. Nothing here starts MPI."""
 
+import ctypes
 import os
 import re
+import subprocess
+import sys
 import time
 from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 from ..bindings import is_installed
 from ..errors import InputError
-from . import library
 from .environment import change
+
+_LONGEST_VERSION = 2**16
+
+
+def may_speak(offered: set[str]) -> bool:
+    """False if the library is known to speak none of the protocols that a launcher offers."""
+    if "pmix" in offered and _version().startswith("Open MPI"):
+        return True  # the usual case, in which no rank should have to run ompi_info
+    spoken = _protocols()
+    return spoken is None or not offered.isdisjoint(spoken)
+
+
+def likely_protocols() -> tuple[str, ...]:
+    """The protocols that are worth asking srun for. With none, the site's choice is best."""
+    return _protocols() or (("pmix", "pmi2") if _version().startswith("Open MPI") else ())
+
+
+@cache
+def _protocols() -> tuple[str, ...] | None:
+    """The protocols in which the library talks to a launcher, the best first; None if unknown.
+
+    They have the names of srun's `--mpi`.
+    """
+    version = _version()
+    if found := re.match(r"Open MPI v((\d+)[.\d]*)", version):
+        return ("pmix",) if int(found[2]) >= 5 or _has_only_pmix(found[1]) else None
+    if version.startswith("MPICH Version") and "MPICH configure" in version:
+        if re.search(r"--with-pmix(?!=no)|--with-pmi(lib)?=pmix", version):
+            return ("pmix", "pmi2")
+        return None if "--with-pmi" in version else ("pmi2",)
+    return None
+
+
+@cache
+def _version() -> str:
+    """What MPI_Get_library_version says. Importing `mpi4py.MPI` to ask would start MPI."""
+    text = ctypes.create_string_buffer(_LONGEST_VERSION)
+    try:
+        module = find_spec("mpi4py.MPI")
+        if module is not None:
+            ctypes.CDLL(module.origin).MPI_Get_library_version(text, ctypes.byref(ctypes.c_int()))
+    except (AttributeError, ImportError, OSError, RuntimeError):
+        return ""
+    return text.value.decode(errors="replace")
+
+
+def _has_only_pmix(release: str) -> bool:
+    """Up to version 4, Open MPI may have been built with SLURM's or Cray's own protocols too."""
+    try:
+        listing = subprocess.run(
+            ["ompi_info", "--parsable"], capture_output=True, text=True, timeout=60
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    is_ours = f"ompi:version:full:{release}" in listing
+    return is_ours and not re.search(r"^mca:pmix:(s1|s2|cray):", listing, re.MULTILINE)
+
 
 _STEP_VARIABLES = re.compile(r"SLURM_(STEP_?ID|STEP_NUM_TASKS)|PMI_.*|PMIX_(?!MCA_|.*PREFIX).*")
 """They tell an MPI library that it is a task of a step, and where to find the others."""
@@ -63,7 +124,7 @@ def can_connect() -> bool:
     offered = {protocol for protocol, names in variables.items() if _number(*names) is not None}
     if "FLUX_JOB_ID" in os.environ or not (in_step() or "pmix" in offered):
         return True  # if the launcher is foreign, the library will start alone
-    return library.may_speak(offered)
+    return may_speak(offered)
 
 
 def step_variables(keep_allocation: bool = False) -> list[str]:
@@ -101,7 +162,7 @@ def refuse_unconnected(started: Launcher, if_meant: str) -> None:
     if not is_installed("mpi4py"):
         remedy = "This Python has no mpi4py; install it, or start one rank"
     elif started.name == "srun":
-        protocol = (*library.likely_protocols(), "pmix")[0]
+        protocol = (*likely_protocols(), "pmix")[0]
         remedy = (
             f"Pass --mpi={protocol} to srun (`srun --mpi=list` shows the choices), or use mpiexec; "
             "for `tams slurm`, put either in [slurm] launcher"
@@ -149,3 +210,55 @@ def _number(*names: str) -> int | None:
     """The value of the first of these variables that holds a whole number."""
     values = (os.environ.get(name, "") for name in names)
     return next((int(value) for value in values if value.isdecimal()), None)
+
+
+YIELDING = {
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+}
+"""With these, a rank of Open MPI or MPICH that waits for another gives its core away.
+
+Otherwise it polls for all of its time slice. Where another process is busy too, the rank that it
+waits for may need that very core, and then every message takes milliseconds.
+"""
+
+_SCHEDULER_VARIABLES = (
+    "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE", "FLUX_JOB_ID", "OAR_JOB_ID",
+)  # fmt: skip
+
+
+def has_own_cores() -> bool:
+    """Whether a batch system has set cores aside for this process."""
+    return any(name in os.environ for name in _SCHEDULER_VARIABLES)
+
+
+def prepare_mpi(apart: bool = False) -> None:
+    """Fit the environment to the way in which this process was started, unless MPI has started.
+
+    Args:
+        apart: Whether the user has asked for one rank, however many the launcher started.
+    """
+    if "mpi4py.MPI" in sys.modules or "petsc4py.PETSc" in sys.modules:
+        return
+    started = launcher()
+    if started is None:
+        if in_step():
+            start_alone()
+        return
+    if {"PMI_RANK", "PMIX_RANK"} <= os.environ.keys() and not may_speak({"pmix"}):
+        # MPICH's mpiexec ran within srun --mpi=pmix, and MPICH aborts if it is offered both.
+        change(os.environ, {name: None for name in os.environ if name.startswith("PMIX_")})
+    is_lone_task = started.name == "srun" and started.size == 1
+    # SLURM's PMIx lets a task start MPI once, but a task that is a script may run many commands.
+    if (is_lone_task and "PMIX_RANK" in os.environ) or (
+        (apart or started.size == 1) and not can_connect()
+    ):
+        start_alone()
+    elif not has_own_cores() and _is_on_one_machine(started.size):
+        change(os.environ, {n: value for n, value in YIELDING.items() if n not in os.environ})
+
+
+def _is_on_one_machine(ranks: int | None) -> bool:
+    here = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS")
+    return here in (None, str(ranks))

@@ -22,10 +22,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import Callback, routine
-from ..stepping.compiled import CompiledStepper
+from ..stepping.noise import reddened
 from ..stepping.observable import LogCommittor, Observable
-from ..stepping.red_noise import reddened
-from ..stepping.stepper import Stepper, packed
+from ..stepping.stepper import CompiledStepper, Stepper, packed
 from ..stepping.target import SUMS, Target, noise_in_past
 from ..system.system import from_own
 from .search import Instanton

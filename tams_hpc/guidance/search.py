@@ -16,10 +16,9 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..farm.journal import UNWATCHED, Journal
-from ..stepping.noise import Stream
-from ..stepping.red_noise import carried_back, reddened
+from ..stepping.noise import Stream, carried_back, reddened
 from ..stepping.target import running_sums
-from .dense import adjoint_of
+from .adjoint import adjoint_of
 from .forced import ForcedPaths
 
 Gradient = Callable[[PETSc.Vec, int], PETSc.Vec]

@@ -1,26 +1,30 @@
-"""The tools with which a parameter point's routes to B are found, and their stored form."""
+"""Setting up the search and the survey for a problem's routes to B. Every call is collective."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..config.limits import require_room_for_path
-from ..errors import InputError
+from ..config.keys import require_room_for_path
+from ..errors import InputError, survivable
 from ..linalg.layout import from_pieces
 from ..problem.cache import Artifact
 from ..problem.equations import Setup
-from ..problem.fast_paths import fastest
-from ..problem.loud import NOISE
-from ..problem.starts import one_start, start_of, start_size
-from ..scores.coordinate import coordinate_gradient
-from ..scores.user import on_vector
+from ..problem.fast_paths import affordable_steps, fastest
+from ..problem.starts import NOISE, impatient, loud_hits, one_start, start_of, start_size
+from ..results.weights import effective_size
+from ..sampling.crossings import log_tail
+from ..scores.coordinate import coordinate_gradient, on_vector
+from ..stepping.noise import CHECK_STREAM, DrivenGenerator, Stream
 from ..stepping.stepper import Stepper
 from .adjoint import difference_gradient
 from .forced import ForcedPaths
-from .search import Gradient, Instanton, InstantonSearch
+from .search import NEGLIGIBLE, Gradient, Instanton, InstantonSearch
+from .survey import Surveyor
 
 
 def searcher(setup: Setup) -> Setup:
@@ -98,3 +102,110 @@ def _coordinate_slope(setup: Setup) -> Gradient:
         return found
 
     return lambda state, n: difference_gradient(partial(value, n), state)
+
+
+_SECONDS, _FEWEST_PATHS, _CHEAP, _MOST_PATHS = 1.0, 36, 300, 1000
+_HITS, _LEAST_SHARE, _MOST_SHARE = 100, 0.1, 1 / 3
+"""The share of the paths that is to hit is as low as still gives so many hits."""
+_FEWEST_HITS = 4
+_MOST_NUMBERS = 2**25
+"""In the noises of all hits together."""
+_DRAWS, _FEWEST_STARTS = 4096, 20
+"""Of so many drawn starts, so many must carry the probability, or else the draws be pushed."""
+
+
+def is_cheap(setup: Setup) -> bool:
+    """Whether hundreds of paths take under a second."""
+    return affordable_steps(setup, _SECONDS) >= _CHEAP * setup.settings.last_step
+
+
+def surveyed(
+    setup: Setup, routes: Sequence[Instanton], lent: Sequence[np.ndarray] | None
+) -> Artifact:
+    """More routes than the search's `routes`, as `searches.as_stored` has them, and these values:
+
+    - "doubt": why there may be yet more; it is empty if there is no sign of any.
+    - "others": how many routes were seen in all, the unlikely ones too.
+    - "push_N", "start_N": noises that only importance sampling can follow, with their starts.
+    - "rare_start": whether the probability rests on starts that no noise drives.
+
+    Args:
+        lent: What a survey on a coarser grid has found. These noises then stand for the hits.
+    """
+    if routes and not routes[0].noise.any():
+        return as_stored([], doubt="", others=1, rare_start=False)
+    paths = forced_paths(setup, setup.full_stepper(), with_start=True)
+    surveyor = Surveyor(paths, instanton_search(setup, paths), is_cheap(setup))
+    if lent is None:
+        setup.say("looking for other routes to B, among paths in a raised noise")
+        hits = _hits(setup, paths.shape, routes[0].noise_norm if routes else 1.0)
+    else:
+        whole = (np.pad(each, ((0, paths.shape[0] - len(each)), (0, 0))) for each in lent)
+        hits = [hit for each in whole if (hit := paths.just_enough(each, 1e-2)) is not None]
+    survey = surveyor.survey([route.noise for route in routes], hits)
+    if lent is None and len(hits) < _FEWEST_HITS:
+        survey.doubt = "too few paths in a raised noise reach B to show any other route"
+    most = min((np.vdot(each, each) for each in survey.known), default=0.0) + NEGLIGIBLE
+    found, pushes, steps = list[Instanton](), dict[str, np.ndarray](), paths.last_step
+    for number, noise in survey.routes.items():
+        is_plain = number not in survey.rough and not surveyor.has_own_start(noise)
+        if np.vdot(noise, noise) > most or (is_plain and number < len(routes)):
+            continue
+        if is_plain and (route := _from_fixed_start(setup, noise[:steps])) is not None:
+            found.append(route)
+        else:
+            start = noise[steps:].ravel()[: paths.start_size] * surveyor.has_own_start(noise)
+            end = paths.approach(noise).step
+            pushes |= {f"push_{number}": noise[:end], f"start_{number}": start}
+    rare_start = any(
+        _rests_on_rare_starts(setup, route)
+        for route in (*routes, *found)
+        if route.noise_norm**2 < most
+    )
+    values = {"doubt": survey.doubt, "others": len(survey.routes), "rare_start": rare_start}
+    return as_stored(found, **values, **pushes)
+
+
+def _hits(setup: Setup, shape: tuple[int, int], length: float) -> list[np.ndarray]:
+    """The noises of loud paths, up to their entry into B. `length` is that of a known route."""
+    last_step, size = setup.settings.last_step, start_size(setup)
+    count = int(np.clip(affordable_steps(setup, _SECONDS) // last_step, _FEWEST_PATHS, _MOST_PATHS))
+    share = float(np.clip(_HITS / count, _LEAST_SHARE, _MOST_SHARE))
+    runner, noises = setup.runner(impatient(setup.full_stepper())), []
+    # If too few hit, as when the noise has to rise a long way, more paths are run.
+    hits = loud_hits(setup, runner, share, 3 * count, max(length / 2, 1.0), is_cheap(setup))
+    for hit in islice(hits, max(min(round(share * count), _MOST_NUMBERS // math.prod(shape)), 6)):
+        noise, used = np.zeros(shape), hit.step * shape[1]
+        noise.ravel()[:used] = NOISE.normals(hit.number, 0, used)
+        noise[last_step:].ravel()[:size] = NOISE.start_normals(hit.number, size)
+        noises.append(hit.loudness * noise)
+    return noises
+
+
+def _from_fixed_start(setup: Setup, noise: np.ndarray) -> Instanton | None:
+    paths = forced_paths(setup, setup.full_stepper())
+    try:
+        if (noise_found := paths.just_enough(noise, 1e-3)) is not None:
+            return instanton_search(setup, paths).finished(noise_found)
+    except survivable(setup.model.comm.size > 1):
+        pass
+    return None
+
+
+def _rests_on_rare_starts(setup: Setup, route: Instanton) -> bool:
+    """Whether few drawn starts carry the probability by `route`, apart from what normals drive."""
+    if (draw := setup.model.draw_start) is None:
+        return False
+    stream, fixed = Stream(0, 5, CHECK_STREAM), np.zeros(start_size(setup))
+
+    def gain(number: int) -> float:
+        state = draw(DrivenGenerator(stream.generator(number).bit_generator, fixed))
+        found = route.sensitivities[0].dot(state) / route.noise_norm
+        state.destroy()
+        return float(found)
+
+    if len(set(map(gain, range(16)))) == 1 and len(fixed):
+        return False
+    gains = np.array(list(map(gain, range(_DRAWS))))
+    chances = log_tail(route.noise_norm - (gains - gains.mean()))
+    return effective_size(np.exp(chances - chances.max())) < _FEWEST_STARTS

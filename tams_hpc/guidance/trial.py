@@ -17,7 +17,7 @@ from ..sampling.mixture import Mixture
 from ..sampling.sampler import Outcome, SamplerOptions, finished
 from ..stepping.noise import Stream
 from ..study.automatic import Scouting, Verdict
-from .guide import Guide, guide_of
+from .routes import Guide, guide_of
 
 _TRIAL_SHARE, _FEWEST, _MOST = 1 / 20, {"lines": 50, "importance": 200}, 2000
 _MOST_MISSED = 0.03

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..compiling.jit import jit
-from .paths import Paths
+from ..compiling.code_cache import jit
+from .committor import Paths
 
 RISE = 5.0
 NEGLIGIBLE = 100.0

@@ -10,9 +10,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..compiling.jit import jit
+from ..compiling.code_cache import jit
+from ..stepping.engine import require_one_length
 from ..stepping.target import SUMS, Target
-from ..stepping.view import require_one_length
 
 MOST_PLAIN = 24
 """Up to so many entries are features as they are."""

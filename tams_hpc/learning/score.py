@@ -13,10 +13,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..compiling.jit import jit
+from ..compiling.code_cache import jit
 from ..compiling.kernel import routine
+from ..stepping.engine import require_one_length
 from ..stepping.observable import LogCommittor
-from ..stepping.view import require_one_length
 from .committor import Committor, Shapes, index_at
 from .examples import NEGLIGIBLE
 from .features import Features, event_features, state_features

@@ -11,8 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..model.base import SOLVER_KIND
 from ..model.contract import Model
+from .ksp import Algebraic, Direct, Preconditioner, Schwarz
 from .linear import differential_rows
-from .preconditioners import Algebraic, Direct, Preconditioner, Schwarz
 from .split import Split
 
 MOST_DIRECT = {1: np.inf, 2: 100_000, 3: 20_000}

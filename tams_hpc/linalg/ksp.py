@@ -1,12 +1,123 @@
-"""PETSc's Krylov solver, on one preconditioner."""
+"""PETSc's Krylov solver, and the preconditioners that need nothing but a matrix."""
 
 import shlex
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from ..errors import SolverError
-from .preconditioners import Direct, Preconditioner
+
+LONG_RECURRENCE = {"ksp_gmres_restart": "100", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
+"""For solves of many iterations. A restart would forget the few slow modes that GMRES has found."""
+
+_BLOCK = 5000
+"""About how many unknowns of a rank are factored together by `Schwarz`."""
+
+
+class Preconditioner:
+    """How to set up a KSP's preconditioner. This base leaves it to the user's options.
+
+    Attributes:
+        is_exact: Whether it is a factorization of the whole matrix.
+    """
+
+    is_exact = False
+
+    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+        """PETSc's options, to go with those that the user has `given`."""
+        return {}
+
+    def suits(self, matrix: PETSc.Mat) -> bool:
+        """Whether it can be built from this matrix at all. Collective."""
+        return True
+
+    def has_memory(self, given: PETSc.Options) -> bool:
+        """Whether it may keep anything of earlier matrices but their pattern."""
+        return True
+
+    def adapt(self, given: PETSc.Options, matrix: PETSc.Mat) -> bool:
+        """Prepare for this matrix, and say if that needs a KSP set up anew. Collective."""
+        return False
+
+    def attach(self, ksp: PETSc.KSP, options: PETSc.Options) -> Callable[[], None]:
+        """Do to `ksp` what options cannot. Call the result before destroying that."""
+        return lambda: None
+
+    def set_up(self, ksp: PETSc.KSP) -> None:
+        """Set up the inner solvers that PETSc would leave until the first solve."""
+
+    def rescale(self, factor: float) -> None:
+        """Note that the matrix's algebraic rows are now this multiple of the Jacobian's."""
+
+
+@dataclass
+class Direct(Preconditioner):
+    """The best LU factorization that this PETSc has.
+
+    Args:
+        many_solves: Whether one factorization serves so many solves that their cost matters most.
+    """
+
+    many_solves: bool = False
+    is_exact = True
+
+    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+        comm = matrix.comm
+        small = comm.size == 1 and matrix.size[0] <= 20_000
+        if small and self.many_solves and has_package("suitesparse"):
+            return {"pc_type": "lu", "pc_factor_mat_solver_type": "klu"}
+        if has_package("mumps"):
+            return {
+                "pc_type": "lu",
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_7": "0",  # an ordering with no randomness in it
+                "mat_mumps_icntl_14": "100",  # room for the pivoting that algebraic equations cause
+                "mat_mumps_icntl_20": "0",  # MPICH can hang on distributed right-hand sides
+            }
+        inner = "redundant_" if comm.size > 1 else ""
+        return {"pc_type": "redundant" if inner else "lu"} | _own_lu(inner)
+
+
+class Algebraic(Preconditioner):
+    """Smoothed aggregation, which every PETSc has, with a smoother that needs no symmetry."""
+
+    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+        return LONG_RECURRENCE | {
+            "pc_type": "gamg",
+            "pc_gamg_coarse_eq_limit": "1000",  # enough to resolve the modes that are unstable
+            "pc_gamg_esteig_ksp_type": "gmres",
+            "pc_gamg_threshold": "0.005",
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": "1",
+            "mg_levels_pc_type": "bjacobi",
+        }
+
+    def suits(self, matrix: PETSc.Mat) -> bool:
+        return bool(abs(matrix.getDiagonal()).min()[1] > 0)
+
+
+class Schwarz(Preconditioner):
+    """LU on overlapping blocks of a fixed size. It takes any matrix, but has no coarse grid."""
+
+    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+        blocks = max(matrix.size[0] // (_BLOCK * matrix.comm.size), 1) * matrix.comm.size
+        options = {"pc_type": "asm", "pc_asm_blocks": str(blocks), "pc_asm_overlap": "2"}
+        return LONG_RECURRENCE | options | {"sub_pc_type": "lu"} | _own_lu("sub_")
+
+    def set_up(self, ksp: PETSc.KSP) -> None:
+        ksp.setUpOnBlocks()
+
+
+def has_package(name: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def _own_lu(prefix: str) -> dict[str, str]:
+    """PETSc's own LU is serial and does not pivot; GMRES makes up for the shifted zero pivots."""
+    options = {"mat_ordering_type": "rcm", "shift_type": "inblocks", "shift_amount": "1e-8"}
+    return {f"{prefix}pc_factor_{name}": value for name, value in options.items()}
+
 
 _REASONS = {
     code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)

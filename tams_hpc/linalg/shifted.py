@@ -14,10 +14,8 @@ from ..errors import SolverError
 from ..messages import logger
 from ..model.contract import Model
 from .choice import preconditioners
-from .conserved import Conserved
-from .ksp import LinearSolver
-from .linear import differential_rows, largest, typical_rate
-from .preconditioners import Preconditioner
+from .ksp import LinearSolver, Preconditioner
+from .linear import Conserved, differential_rows, largest, typical_rate
 
 
 class ShiftedSolver:

@@ -12,8 +12,7 @@ from typing import Any
 
 import tomli_w
 
-from ..config.keys import brief, plain
-from ..config.limits import MOST_FILE_BYTES, MOST_POINTS
+from ..config.keys import MOST_FILE_BYTES, MOST_POINTS, brief, plain
 from ..config.models import ModelChoice
 from ..config.sweep import Sweep, expand
 from ..errors import InputError

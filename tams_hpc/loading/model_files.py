@@ -15,7 +15,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..storage.header import digest
-from .imports import file_digest, imported_files, is_installed
+from .identity import file_digest, imported_files, is_installed
 
 _folders: list[str] = []
 """Those that were added to the import path for a model's file."""

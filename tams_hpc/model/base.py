@@ -1,8 +1,11 @@
-"""What models with equations and black boxes share. Nothing here needs PETSc."""
+"""What all kinds of model share. Nothing here needs MPI or PETSc."""
 
+import re
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 REASSIGNED = "_tams_reassigned"
 """The attribute in which a model notes those of its others that were set more than once."""
@@ -27,3 +30,16 @@ class BlackBox(AnyModel):
     time_unit: str = "time units"
     diagnostic_labels: Mapping[str, str] = MappingProxyType({})
     """What a report's figures call each diagnostic, with its unit. Default: its name."""
+
+
+class Picture(NamedTuple):
+    """Values on up to two axes. `axes` maps each one's label to its coordinates, x first."""
+
+    values: np.ndarray
+    axes: dict[str, np.ndarray]
+
+
+def split_label(label: str) -> tuple[str, str | None]:
+    """The name and the unit in a label like "z (m)"."""
+    found = re.fullmatch(r"(.+?) \((.+)\)", label.strip())
+    return (found[1], found[2]) if found else (label.strip(), None)

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from ctypes import POINTER, c_double
 from typing import Any, Protocol
 
@@ -13,7 +14,36 @@ from ..clock import Clock
 from ..compiling.kernel import Routine
 from ..compiling.time_argument import takes_time, time_place, with_time
 from ..compiling.translate import translate, uncompiled
-from .real import real_array
+from ..errors import InputError
+
+_REMEDY = (
+    "Write a complex unknown as two real ones; if the imaginary part is only rounding, as after "
+    "an inverse FFT, take .real"
+)
+_ComplexWarning = getattr(np, "exceptions", np).ComplexWarning
+
+
+class ComplexError(InputError):
+    """A model has a complex value."""
+
+
+def real_array(value: Any, role: str) -> np.ndarray:
+    """A new array of doubles. `role` says what the value is, for the message."""
+    array = np.asarray(value)
+    if array.dtype.kind == "c":
+        raise ComplexError(f"the {role} is complex, but it must be real. {_REMEDY}")
+    return np.array(array, float)
+
+
+@contextmanager
+def refusing_complex() -> Iterator[None]:
+    """Raise where a model's own code writes complex values into a real array."""
+    try:
+        with warnings.catch_warnings(action="error", category=_ComplexWarning):
+            yield
+    except _ComplexWarning:
+        raise ComplexError(f"the model has complex values, but must be real. {_REMEDY}") from None
+
 
 Probe = tuple[np.ndarray, int]
 """A state, and the number of the step at which a path is there."""

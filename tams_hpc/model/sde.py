@@ -12,15 +12,12 @@ from petsc4py import PETSc
 from ..compiling.kernel import Kernel
 from ..compiling.time_argument import of_state_and_time, takes_time, time_place
 from ..errors import InputError, SolverError
-from ..system.wrapped import Wrapped
+from .base import Picture, split_label
 from .contract import Model, StateSearch
-from .functions import UserFunction
+from .functions import ComplexError, UserFunction, real_array
 from .grid import Grid
-from .picture import Picture, split_label
-from .real import ComplexError, real_array
 from .sde_kernel import build_kernel
-from .sde_parts import MOST_DENSE, SdeParts
-from .sparse_noise import NoisePattern
+from .sde_parts import MOST_DENSE, NoisePattern, SdeParts
 
 _MOST_DIAGNOSTICS = 8
 _EQUATIONS = "residual", "noise", "mass", "set_time", "distance_weights", "kernel"
@@ -237,9 +234,7 @@ class SDE(Model):
 
 def parts_of(model: Model) -> SdeParts | None:
     """The functions that `model` is made of, if it is an `SDE`."""
-    if isinstance(model, Wrapped):
-        return model.parts
-    return model._parts if isinstance(model, SDE) else None
+    return model._parts if isinstance(model, SDE) else getattr(model, "parts", None)
 
 
 def is_plain_sde(model: Model) -> bool:

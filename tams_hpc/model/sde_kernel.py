@@ -14,10 +14,9 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from ..clock import Clock
-from ..compiling.kernel import TRUSTED_DEFECT, Callback, Kernel, Routine, call, routine
+from ..compiling.kernel import JUMP_MARGIN, TRUSTED_DEFECT, Callback, Kernel, Routine, call, routine
 from .differences import step_length
 from .functions import StateFunction, dense
-from .jumps import JUMP_MARGIN
 from .sde_parts import SdeParts
 
 # The work array is preceded by a header, which the routines reach by these negative indices.

@@ -1,23 +1,95 @@
-"""Stored set-up: steady states, bases and the like, readable on any rank count."""
+"""A model's stored set-up, such as steady states and bases, readable on any rank count."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..farm.collective import on_root
-from ..farm.journal import Vectors
+from ..farm.journal import Entry, Journal, Vectors
 from ..linalg.choice import size_of
-from ..linalg.layout import MOST_WHOLE
+from ..linalg.layout import MOST_WHOLE, from_pieces, natural_piece
 from ..model.contract import Model
 from ..storage import files, retries
-from ..storage.sharing import cache_in_use
-from .vector_files import created, read_vector, write_vectors
+from ..storage.cache import cache_in_use
+from ..storage.files import DamagedFileError
+from ..storage.header import digest
+
+# A model's vectors in HDF5 files. Every call is collective.
+#
+# Only the first rank opens a file, and it holds no more than one other rank's share at a time.
+
+_TAG = 71
+
+
+@contextmanager
+def created(comm: MPI.Comm, create: Callable[[], AbstractContextManager[Any]]) -> Iterator[Any]:
+    """The file that `create` makes on the first rank, and None on the others."""
+    with ExitStack() as stack:
+        files = []
+        on_root(comm, lambda: files.append(stack.enter_context(create())))
+        yield files[0] if files else None
+        on_root(comm, stack.close)
+
+
+def write_vectors(
+    file: h5py.File | None,
+    name: str,
+    model: Model,
+    vectors: Iterable[PETSc.Vec],
+    shape: tuple[int, ...],
+) -> None:
+    """Make a dataset of this `shape` out of `vectors`, one after the other, in natural order."""
+    comm, size = model.comm, size_of(model).unknowns
+    dataset = None if file is None else file.create_dataset(name, shape, float)
+    for row, vector in enumerate(vectors):
+        piece = natural_piece(model, vector)
+        if dataset is None:
+            comm.ssend(piece, 0, _TAG)
+            continue
+        for rank in range(comm.size):
+            position, values = comm.recv(source=rank, tag=_TAG) if rank else piece
+            for index, part in _boxes(shape, row * size + position, len(values)):
+                dataset[index] = values[part].reshape(-1, *shape[len(index) :])
+
+
+def read_vector(model: Model, read: Callable[[slice], np.ndarray], length: int) -> PETSc.Vec:
+    """The vector of which `read` gives parts of the first axis, which has this `length`."""
+    comm, stride = model.comm, -(-length // model.comm.size)
+    pieces = (
+        (size_of(model).unknowns // length * first, on_root(comm, partial(read, part)).ravel())
+        for first in range(0, length, stride)
+        for part in [slice(first, first + stride)]
+    )
+    return from_pieces(model, pieces)
+
+
+def _boxes(
+    shape: tuple[int, ...], first: int, count: int
+) -> Iterator[tuple[tuple[Any, ...], slice]]:
+    """The boxes that make up a run of entries of a C array, each with its part of that run."""
+    done = 0
+    while done < count:
+        index = [int(n) for n in np.unravel_index(first + done, shape)]
+        axis = next(
+            n
+            for n in range(len(shape))
+            if not any(index[n + 1 :]) and prod(shape[n + 1 :]) <= count - done
+        )
+        each = prod(shape[axis + 1 :])
+        length = min((count - done) // each, shape[axis] - index[axis])
+        box = *index[:axis], slice(index[axis], index[axis] + length)
+        yield box, slice(done, done + length * each)
+        done += length * each
 
 
 @dataclass(frozen=True)
@@ -99,3 +171,88 @@ def _values_and_shapes(file: h5py.File) -> tuple[dict[str, Any], dict[str, tuple
 
 def _value(data: h5py.Dataset) -> Any:
     return data.asstr()[()] if h5py.check_string_dtype(data.dtype) else data[()]
+
+
+_SECONDS_BETWEEN_LINES = 10.0
+_WORK_PER_SAVE = 10.0
+"""Between two checkpoints, the work goes on for at least this many times what the last one took."""
+_SHORT = 0.05
+"""An iteration that took less than this share of the time between checkpoints is not kept."""
+
+
+@dataclass
+class _Clock:
+    """When the next line and the next checkpoint are due. The parts of a journal share one."""
+
+    line: float
+    checkpoint: float
+    has_resumed: bool = False
+
+
+@dataclass
+class SetupJournal(Journal):
+    """Keeps iterates beside `path`, the file that is to hold their outcome, if there is one.
+
+    Args:
+        model: The one that the vectors belong to.
+        seconds: The time between checkpoints.
+    """
+
+    model: Model
+    path: Path | None
+    say: Callable[[str], None]
+    seconds: float
+    _key: tuple[Any, ...] = ()
+    _clock: _Clock | None = None
+    _begun: float = field(default_factory=time.monotonic, init=False)
+    _is_kept: bool = field(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        now = self._begun
+        self._due = self._clock or _Clock(now + _SECONDS_BETWEEN_LINES, now + self.seconds)
+
+    def part(self, *key: Any, model: Model | None = None) -> "SetupJournal":
+        return replace(self, model=model or self.model, _key=(*self._key, *key), _clock=self._due)
+
+    def recall(self) -> Entry | None:
+        if self.path is None or not on_root(self.model.comm, self._file.exists):
+            return None
+        try:
+            found = load(self._file, self.model, is_shared=False)
+        except DamagedFileError:  # or another launch has finished this part, and removed it
+            return None
+        if not self._due.has_resumed:
+            self.say("going on from the checkpoints of the set-up")
+        self._is_kept = self._due.has_resumed = True
+        return Entry(found.vectors["iterate"], found.values)
+
+    def note(self, line: str | None, vectors: Vectors = (), **values: Any) -> None:
+        now = time.monotonic()
+        if line is not None and now >= self._due.line:
+            self._due.line = now + _SECONDS_BETWEEN_LINES
+            self.say(line)
+        if len(vectors) or values:
+            self._keep_if(now >= self._due.checkpoint, vectors, values)
+
+    def close(self, vectors: Vectors = (), **values: Any) -> None:
+        is_long = time.monotonic() - self._begun >= _SHORT * self.seconds
+        self._keep_if(is_long or self._is_kept, vectors, values)
+
+    def discard(self) -> None:
+        """Remove the checkpoints of all parts."""
+        if self.path is not None and self.model.comm.rank == 0:
+            for file in self.path.parent.glob(f"unfinished-{self.path.stem}-*.h5"):
+                with suppress(OSError):
+                    file.unlink()
+
+    @property
+    def _file(self) -> Path:
+        assert self.path is not None
+        return self.path.with_name(f"unfinished-{self.path.stem}-{digest(self._key)}.h5")
+
+    def _keep_if(self, is_wanted: bool, vectors: Vectors, values: dict[str, Any]) -> None:
+        if self.path is not None and self.model.comm.bcast(is_wanted):
+            begun = time.monotonic()
+            write(self._file, self.model, {"iterate": vectors}, values, replace=True)
+            now, self._is_kept = time.monotonic(), True
+            self._due.checkpoint = now + max(self.seconds, _WORK_PER_SAVE * (now - begun))

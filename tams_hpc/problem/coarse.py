@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from ..equilibria.nested import levels
+from ..equilibria.search import levels
 from ..errors import InputError, SolverError
 from ..linalg.choice import size_of
 from .equations import Setup

@@ -16,32 +16,34 @@ from petsc4py import PETSc
 
 from ..compiling.kernel import Kernel
 from ..config.settings import Settings
-from ..equilibria.nested import find_states, require_distinct
+from ..equilibria.search import find_states, require_distinct
 from ..errors import InputError, SolverError
 from ..farm.collective import on_root
 from ..linalg.layout import from_pieces, gather
 from ..linalg.slope_check import jacobian_fault
 from ..model.contract import Model
 from ..model.sde import given_states, is_plain_sde, parts_of
-from ..scores.coordinate import coordinate_value, reaction_coordinate, saddle_distance
-from ..scores.user import on_vector, user_observable
-from ..stepping.compiled import CompiledStepper
+from ..scores.coordinate import (
+    coordinate_value,
+    on_vector,
+    reaction_coordinate,
+    saddle_distance,
+    user_observable,
+)
 from ..stepping.kinds import ON_KERNEL, ON_MATRICES
 from ..stepping.observable import Observable
 from ..stepping.runner import Runner
-from ..stepping.stepper import Stepper
+from ..stepping.stepper import CompiledStepper, Stepper
 from ..stepping.target import Target
 from ..stepping.theta import Scheme
 from ..storage.files import DamagedFileError
-from ..storage.fingerprint import Fingerprint, changed_parts
-from ..storage.header import digest
+from ..storage.header import Fingerprint, changed_parts, digest
 from ..system.sizes import Sizes, measure_sizes, tell_sizes
 from ..system.system import from_own, in_units, units_for
 from . import cache
-from .cache import Artifact
+from .cache import Artifact, SetupJournal
 from .event import require_resolved_forcing
 from .forcing import forced, later_models, some_steps
-from .journal import SetupJournal
 from .probes import later_values, model_values, probe_states, score_values, tolerated
 from .room import require_room_for_solver
 from .states_file import file_digest, read_states

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..config.settings import Settings
 from ..errors import InputError
-from ..system.pulses import ramp_signals, require_resolved
+from ..system.schedule import ramp_signals, require_resolved
 
 
 def require_level(settings: Settings) -> None:

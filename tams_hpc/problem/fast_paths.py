@@ -22,17 +22,16 @@ from ..linalg.linear import differential_rows
 from ..model.functions import Probe, UserFunction
 from ..model.grid import COLUMNS_FOLLOW_RANKS
 from ..model.sde import is_plain_sde, parts_of
-from ..stepping.compiled import CompiledStepper
 from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.segments import SaveAt, SegmentOptions
-from ..stepping.stepper import Stepper
+from ..stepping.stepper import CompiledStepper, Stepper
 from ..stepping.theta import ThetaSolver
-from ..system.routines import BlendedFunction
+from ..system.forcing import BlendedFunction
 from ..system.system import Scaled, to_own
 from .equations import Setup
 from .forcing import require_true_blend, some_steps
-from .loud import impatient
 from .probes import model_values, probe_states, score_values, tolerated
+from .starts import impatient
 
 _NOISE = Stream(0, 0, CHECK_STREAM)
 _LOUDNESS = 1.0, 2.0, 4.0, 8.0, 16.0

@@ -18,7 +18,7 @@ from ..linalg.linear import differential_rows, free_dropped, residual
 from ..model.contract import Model
 from ..system.forcing import Blend, Rebuilt
 from ..system.schedule import Interpolation, Values
-from ..system.timing import at_time, is_timed
+from ..system.system import at_time, is_timed
 from .probes import evaluated, noise_push
 
 _TESTS, _TESTS_IF_LARGE = 11, 3

@@ -2,8 +2,7 @@
 
 from mpi4py import MPI
 
-from ..scores.forecast import Relaxation, forecast_score
-from ..scores.relaxation import measure_relaxation
+from ..scores.forecast import Relaxation, forecast_score, measure_relaxation
 from ..stepping.array_engine import ArrayEngine
 from ..stepping.observable import Observable
 from ..stepping.runner import Runner

@@ -17,10 +17,10 @@ from ..farm.collective import errors_of_all
 from ..linalg.layout import natural_numbers, pattern, scattered
 from ..linalg.linear import residual
 from ..model.contract import Model
-from ..model.real import ComplexError, refusing_complex
-from ..scores.user import Role, on_vector
+from ..model.functions import ComplexError, refusing_complex
+from ..scores.coordinate import Role, on_vector
 from ..stepping.noise import Stream
-from ..system.timing import at_time, is_timed
+from ..system.system import at_time, is_timed
 
 T = TypeVar("T")
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..config.choice import Choice
 from ..config.settings import Settings
+from ..farm.groups import Crew
 from ..farm.mpi import MPI
 from ..learning.score import LearnedScore
 from ..results.realization import Realization
 from ..sampling.sampler import CHOSEN_KEYS, Sampler, SamplerKeys, SamplerOptions
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..storage.fingerprint import Fingerprint
-from ..study.crew import Crew
+from ..storage.header import Fingerprint
 from .plan import Decision
 
 DEFAULT_GROUP = 4

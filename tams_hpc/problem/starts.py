@@ -1,12 +1,20 @@
-"""Where trajectories start."""
+"""Where trajectories start, and trial paths from there in a raised noise."""
+
+import copy
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiling.kernel import Callback, Routine
+from ..errors import SolverError, survivable
 from ..linalg.layout import from_pieces, gather
 from ..stepping.array_engine import Start
-from ..stepping.noise import CHECK_STREAM, Stream
-from ..stepping.start_noise import DrivenGenerator
+from ..stepping.noise import CHECK_STREAM, LOUD_STREAM, DrivenGenerator, Stream
+from ..stepping.runner import Runner
+from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.stepper import Stepper
 from .equations import Setup
 
@@ -49,3 +57,71 @@ def start_size(setup: Setup) -> int:
     generator = DrivenGenerator(Stream(0, 0, CHECK_STREAM).generator(0).bit_generator, np.empty(0))
     unknowns = draw(generator).getSize()
     return generator.used if generator.used * unknowns <= _MOST_NUMBERS else 0
+
+
+NOISE = Stream(0, 0, LOUD_STREAM)
+_RISE, _LOUDEST = 1.3, 1e4
+"""The noise rises by the first factor with each path, until one reaches B or the second."""
+
+
+class Hit(NamedTuple):
+    """A path that entered B at `step` in the stored `state`.
+
+    Its noise, and the normals of its start, are those of the segment `number` times `loudness`.
+    """
+
+    number: int
+    loudness: float
+    step: int
+    state: np.ndarray
+
+
+def loud_hits(
+    setup: Setup,
+    runner: Runner,
+    share: float,
+    paths: int,
+    loudness: float = 1.0,
+    is_patient: bool = False,
+) -> Iterator[Hit]:
+    """The hits among so many `paths`, whose noise is steered until about this `share` hit.
+
+    The factor on the noise begins at `loudness`, and is never below one. If it rises in vain, that
+    is the end, unless the search `is_patient`. Collective.
+    """
+    start, size, hits = start_of(setup, runner.stepper), start_size(setup), 0
+    first, rise = loudness, np.log(_RISE)
+    for number in range(paths):
+        options = SegmentOptions(setup.settings.last_step, SaveAt.END, noise_scale=loudness)
+        normals = loudness * NOISE.start_normals(number, size) if size else None
+        try:
+            path = runner.path(NOISE, one_start(start, NOISE, number, normals), number, options)
+        except survivable(runner.is_collective):
+            path = None  # the noise is too loud for the model, or the sampling will say what fails
+        if path is not None and path.reached[0]:
+            state = runner.states(path.points.handles[0])
+            yield Hit(number, loudness, int(path.end_steps[0]), state)
+        runner.pool.clear()
+        # As in the method of Robbins and Monro (1951), with a gain that stays above zero.
+        is_enough = path is None or bool(path.reached[0])
+        hits += is_enough
+        change = max(hits**-0.5, 0.3) * (share - is_enough) / 2 if hits else rise
+        if (loudness := max(loudness * np.exp(change), 1.0)) > _LOUDEST:
+            if not is_patient:
+                return
+            loudness, hits, rise = first, 0, rise / 4  # a loud path may jump over a thin B
+
+
+def impatient(stepper: Stepper) -> Stepper:
+    """A copy of `stepper` that gives a failed step up, since trying again may take seconds."""
+    stepper = copy.copy(stepper)
+    stepper.rescue = Callback(partial(_give_up, stepper.advance))
+    return stepper
+
+
+def _give_up(advance: Routine, _: int) -> None:
+    """An error of the model's own must not pass for the solver's."""
+    error = getattr(advance, "error", None)
+    if isinstance(advance, Callback):
+        advance.error = None
+    raise error or SolverError("the step does not converge")

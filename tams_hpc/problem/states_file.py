@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..farm.collective import on_root
 from ..model.contract import Model
 from ..storage import files
-from .vector_files import created, read_vector, write_vectors
+from .cache import created, read_vector, write_vectors
 
 _NAMES = "A", "B", "C"
 

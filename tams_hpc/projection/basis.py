@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
-from ..guidance.guide import guide_of, tipping_ratio
+from ..guidance.routes import guide_of, tipping_ratio
 from ..guidance.searches import searcher
 from ..linalg.linear import free_dropped
 from ..model.contract import Model
@@ -22,13 +22,21 @@ from ..stepping.noise import Stream
 from ..stepping.stepper import Stepper
 from ..system.system import Scaled, to_own
 from .basis_check import BasisCheck, compare_paths
-from .block import Block
-from .candidates import covariance_at, covariance_factor, linearize, noise_patterns, unit_total
 from .constrained import stepper_in_basis
 from .iteration import Covariance
 from .operators import Operators
 from .path_basis import emptying, forced_response, path_snapshots, sensitive_states
-from .pod import Basis, decompose, field_weights
+from .pencil import Block
+from .pod import (
+    Basis,
+    covariance_at,
+    covariance_factor,
+    decompose,
+    field_weights,
+    linearize,
+    noise_patterns,
+    unit_total,
+)
 from .quadratic import operators_of, pays, quadratic_stepper
 
 _DEFAULT_TOLERANCE = 1e-6

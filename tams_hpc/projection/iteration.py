@@ -19,9 +19,8 @@ from petsc4py import PETSc
 
 from ..errors import SolverError
 from ..farm.journal import Entry, Journal
-from .block import Block
-from .dense import solve_dense
-from .krylov import Projection
+from .galerkin import Projection, solve_dense
+from .pencil import Block
 
 _WIDTH = 32
 """The most vectors that a round adds."""

@@ -12,12 +12,11 @@ from petsc4py import PETSc
 
 from ..errors import InputError, SolverError
 from ..farm.journal import UNWATCHED, Journal
+from ..linalg.ksp import Direct
 from ..linalg.linear import local_rows
-from ..linalg.preconditioners import Direct
 from ..model.contract import diagonal_matrix
-from .bilinear import BilinearTerm, Slope, slope_of_matrices
+from .galerkin import BilinearTerm, Projection, Slope, slope_of_matrices
 from .iteration import Covariance, Iteration
-from .krylov import Projection
 from .pencil import Pencil
 
 

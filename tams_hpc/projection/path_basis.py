@@ -5,16 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from ..guidance.guide import guide_of
+from ..guidance.routes import guide_of
 from ..guidance.searches import forced_paths, searcher, spread
 from ..linalg.choice import size_of
 from ..linalg.linear import free_dropped
 from ..problem.equations import Setup
 from ..stepping.noise import SCATTER_STREAM, Stream
-from ..system.timing import is_timed
-from .block import Block
-from .candidates import unit_total
-from .pencil import Pencil
+from ..system.system import is_timed
+from .pencil import Block, Pencil
+from .pod import unit_total
 
 _MOST_PATHS, _FEWEST_PATHS, _SNAPSHOTS = 20, 6, 50
 _PATH_UNKNOWNS = 600_000

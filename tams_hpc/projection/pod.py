@@ -1,16 +1,20 @@
-"""Proper orthogonal decomposition of a stream of a model's vectors."""
+"""A basis by proper orthogonal decomposition, and the vectors that go into it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
+from ..farm.journal import UNWATCHED, Journal
+from ..linalg.choice import preconditioners
 from ..linalg.linear import free_dropped
 from ..model.contract import Model
-from .block import Block
-from .pencil import Pencil
+from .galerkin import slope_of_model
+from .iteration import Covariance
+from .lyapunov import approximate
+from .pencil import Block, Pencil
 
 _CHUNK = 384
 _DEPENDENT = 1e-10
@@ -132,3 +136,57 @@ def _orthonormal(block: Block, scaled: Block, weights: PETSc.Vec, importance: np
         coefficients[:count] = np.linalg.inv(triangle[:count, :count])
     block.reduce_to(coefficients)
     return Basis(block.into_vectors(), weights, importance[:count])
+
+
+_MOST_PATTERNS = 512
+"""Noise with more processes than this is represented by random combinations of them."""
+
+
+def linearize(model: Model, state: PETSc.Vec) -> tuple[Pencil, PETSc.Mat]:
+    """The pencil and the noise at `state`, safe from later calls to the model. Collective."""
+    noise = model.noise(state).copy()
+    jacobian, ladder = model.jacobian(state).copy(), preconditioners(model, many_solves=True)
+    return Pencil(jacobian, model.mass(), model.conserved(), noise, ladder), noise
+
+
+def covariance_at(
+    model: Model,
+    state: PETSc.Vec,
+    tolerance: float,
+    horizon: float,
+    max_rank: int,
+    journal: Journal = UNWATCHED,
+) -> Covariance:
+    """The covariance near `state`, as close to the tolerance as `max_rank` allows. Collective."""
+    pencil, noise = linearize(model, state)
+    slope = slope_of_model(model, state)
+    return approximate(pencil, noise, slope, tolerance, 0.0, horizon, max_rank, journal)
+
+
+def covariance_factor(covariance: Covariance) -> Iterator[PETSc.Vec]:
+    """The columns of a factor of the covariance, scaled to a total variance of one."""
+    shares = covariance.variances / covariance.variances.sum()
+    for vector, share in zip(covariance.vectors, shares, strict=True):
+        yield vector * float(np.sqrt(share))
+
+
+def noise_patterns(pencil: Pencil, noise: PETSc.Mat) -> list[PETSc.Vec]:
+    """The jump that each Wiener process causes, scaled to a total variance of one. Collective.
+
+    `pencil` must be factored at a large shift, so that its solve only completes the algebraic
+    unknowns.
+    """
+    processes = noise.createVecRight()
+    first, last = processes.getOwnershipRange()
+    if processes.getSize() > _MOST_PATTERNS:
+        mixtures = Block.random(processes, _MOST_PATTERNS, seed=0)
+    else:
+        mixtures = Block.from_rows(processes, np.eye(last - first, processes.getSize(), first))
+    jumps = pencil.solve(mixtures.map(noise.mult, pencil.template))
+    return unit_total(pencil.mass, jumps.into_vectors())
+
+
+def unit_total(mass: PETSc.Mat, vectors: list[PETSc.Vec]) -> list[PETSc.Vec]:
+    """`vectors`, scaled alike to make Σ ‖Mv‖² one; none if they are all zero. Collective."""
+    total = float(np.linalg.norm([(mass * vector).norm() for vector in vectors]))
+    return [vector / total for vector in vectors] if total else []

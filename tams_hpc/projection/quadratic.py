@@ -17,11 +17,10 @@ from ..linalg.linear import residual
 from ..problem.equations import Setup
 from ..problem.forcing import some_steps
 from ..problem.probes import tolerated
-from ..scores.user import on_vector
+from ..scores.coordinate import on_vector
 from ..stepping.noise import CHECK_STREAM, Stream
 from ..stepping.segments import SaveAt, SegmentOptions
-from ..system.timing import at_time, is_timed
-from ..system.wrapped import original
+from ..system.system import at_time, is_timed, original
 from .constrained import meets_constraints
 from .operators import Operators, Projection
 from .pod import Basis

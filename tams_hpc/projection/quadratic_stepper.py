@@ -14,8 +14,8 @@ from ..stepping.observable import Observable
 from ..stepping.stepper import Lanes, Stepper
 from ..stepping.theta import Scheme, lengthen
 from . import quadratic_step
-from .contraction import LANES, tiled
 from .operators import Operators
+from .quadratic_step import LANES, tiled
 
 _LEAST_SINGLE_TOLERANCE = 1e-6
 _NEWTON_ITERATIONS = 20

@@ -9,13 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from . import learned, return_times, science, sweep_charts
+from . import curves, science, sweep_charts
 from .curves import Curves, thinned
 from .data import RenderedFigure, ReportData, exceedance, has_times, is_complete, time_density
-from .figures import render
+from .figures import COLOURS, STYLE, label_axes, logarithmic, new_figure, render
 from .filenames import KINDS
 from .labels import power_of_ten
-from .style import COLOURS, STYLE, label_axes, logarithmic, new_figure
 
 
 def draw(data: ReportData, name: str) -> tuple[Figure, str] | None:
@@ -128,8 +127,8 @@ _CHARTS = {
     "spread": _spread,
     "levels": _levels,
     "times": _times,
-    "return_times": return_times.chart,
+    "return_times": curves.chart,
     "paths": science.paths,
-    "calibration": learned.calibration,
-    "early_warning": learned.early_warning,
+    "calibration": science.calibration,
+    "early_warning": science.early_warning,
 }

@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 
 from ..results.statistics import Statistics
 from .data import ReportData, sweep_of
+from .figures import COLOURS, label_axes, logarithmic, new_figure, shorten
 from .labels import setting_text
-from .style import COLOURS, label_axes, logarithmic, new_figure, shorten
 
 _MARKERS = "osD^P"
 _MOST_DOTS = 300

@@ -1,8 +1,43 @@
-"""The record of one finished realization."""
+"""The record of one finished realization, and how those of a method are to be read."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """What a sampler declares about its estimates. It is stored with the run.
+
+    Attributes:
+        title: The method's name in a report.
+        is_steered: Whether a score steers it.
+        is_binomial: Whether an estimate is the share of independent, plain paths that hit B.
+        is_tilted: Whether the noise is shifted, and each hit weighted by its likelihood ratio.
+        is_rate: Whether an estimate is for one excursion from A, and gives a rate of tipping.
+        follows_lines: Whether an estimate is a mean over lines of noise, and has their tallies.
+    """
+
+    title: str
+    is_steered: bool = False
+    is_binomial: bool = False
+    is_tilted: bool = False
+    is_rate: bool = False
+    follows_lines: bool = False
+
+
+_OF_FORMAT_1 = {
+    "tams": Estimator("TAMS", is_steered=True),
+    "gpa": Estimator("GPA", is_steered=True),
+    "monte_carlo": Estimator("Monte Carlo", is_binomial=True),
+    "importance": Estimator("importance sampling", is_tilted=True),
+    "ams": Estimator("AMS", is_rate=True),
+}
+
+
+def estimator_named(method: str) -> Estimator:
+    """That of a run which stores only its method's name, as format version 1 does."""
+    return _OF_FORMAT_1[method]
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from .estimator import Estimator
-from .realization import Realization
+from .realization import Estimator, Realization
 from .statistics import Statistics
 
 PILOT = range(2**40, 2**40 + 20)

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import family_tree, intervals
-from .estimator import Estimator, estimator_named
+from . import intervals
 from .rates import Rate, late_rate
-from .realization import Realization, TransitionPath
+from .realization import Estimator, Realization, TransitionPath, estimator_named
 from .weights import effective_size
 
 _CARRYING, _AMPLE = 8, 20
@@ -128,7 +127,7 @@ class Statistics:
         if self.estimator.is_rate and 0 < self.mean < 1:
             unseen = (1 - self.mean) * self._centre * self.transition_time / 4
         if tree := self._tree:
-            return float(self.mean * np.sqrt(tree[family_tree.VARIANCE]))
+            return float(self.mean * np.sqrt(tree[intervals.VARIANCE]))
         return float(np.sqrt(self.variance / max(len(self.realizations), 1) + unseen**2))
 
     @property
@@ -429,7 +428,7 @@ class Statistics:
     def _tree(self) -> dict[str, float]:
         """The tallies of a lone realization, if they give its error."""
         tallies = self.realizations[0].tallies if len(self.realizations) == 1 else {}
-        return tallies if family_tree.VARIANCE in tallies else {}
+        return tallies if intervals.VARIANCE in tallies else {}
 
     @property
     def _trials(self) -> int:
@@ -489,7 +488,7 @@ class Statistics:
         if self.lacks_error_bar:
             return by_markov
         if tree := self._tree:
-            return family_tree.tree_interval(self._centre, tree)
+            return intervals.tree_interval(self._centre, tree)
         if self._unseen and len(values) > 1:
             is_even = not np.ptp(values) > 1e-9 * self._centre
             ends = np.array((self._centre,) * 2 if is_even else intervals.widest(values))
@@ -528,7 +527,7 @@ def _with_estimate(realization: Realization, estimate: float) -> Realization:
     """For another event. The family tree gives the error of its own alone."""
     tallies = dict(realization.tallies)
     if not np.isclose(estimate, realization.estimate, rtol=1e-12, atol=0):
-        tallies.pop(family_tree.VARIANCE, None)
+        tallies.pop(intervals.VARIANCE, None)
     return replace(realization, estimate=estimate, tallies=tallies)
 
 

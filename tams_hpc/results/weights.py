@@ -1,4 +1,4 @@
-"""Samples whose members have unequal weights."""
+"""Weighted samples, and picking a few of many values."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,3 +43,8 @@ def resample(weights: ArrayLike, count: int, offset: float = 0.5) -> tuple[np.nd
         return np.empty(0, np.int64), 0.0
     drawn = np.searchsorted(running, (offset + np.arange(count)) / count * running[-1])
     return drawn, float(running[-1])
+
+
+def evenly_spread(count: int, most: int) -> np.ndarray:
+    """Up to `most` of the indices below `count`, evenly spaced from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

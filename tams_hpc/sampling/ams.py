@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError, TamsError
-from ..results.estimator import Estimator
+from ..results.realization import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments

@@ -8,7 +8,7 @@ its weight to the estimate and leaves.
 
 import numpy as np
 
-from ..results.estimator import Estimator
+from ..results.realization import Estimator
 from ..results.weights import resample
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream

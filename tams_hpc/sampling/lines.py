@@ -7,18 +7,189 @@ mean of that chance over random lines is the probability.
 
 from collections.abc import Callable, Generator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..results.estimator import Estimator
+from ..errors import survivable
+from ..results.realization import Estimator
 from ..results.weights import resample
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
-from ..stepping.segments import Ability
-from .crossings import CrossingSearch, log_tail
+from ..stepping.segments import Ability, PathPoints, SaveAt, SegmentOptions
+from .crossings import CrossingSearch, Frame, Response, line_uniforms, log_tail, push_with
 from .genealogy import Genealogy
-from .line_paths import TOLERANCE, Hits, LinePaths
 from .sampler import Outcome, Run, Sampler, SamplerOptions
+
+TOLERANCE = 0.1
+"""That of a `CrossingSearch`. It changes the variance a little, and the mean not at all."""
+
+_PILOT_LINES = 6
+_BEYOND, _LOTTERY, _BETWEEN, _BEFORE = range(1, 5)
+"""What a line's uniform numbers are for. The frame takes the next."""
+
+Work = Generator[None, None, np.ndarray]
+"""Yields between paths."""
+
+
+class Hits(NamedTuple):
+    """Paths that reached B: their lines, their pushes, their steps and their weights."""
+
+    lines: np.ndarray
+    pushes: np.ndarray
+    steps: np.ndarray
+    weights: np.ndarray
+
+
+class LinePaths:
+    """Runs paths on some `lines` of a realization. Every call is collective over the group.
+
+    A line is the noise of the segment with its number, changed as the `frame` says.
+
+    Args:
+        log: The margins and the steps of the paths that were run, two numbers for each. Those
+            that it holds from the start are not run again.
+
+    Attributes:
+        count: How many paths it has been asked for.
+        log_ratios: Of the likelihood of each line, which undoes the frame's favour.
+        offsets: By how much each is expected to cross later than a plain one.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        stream: Stream,
+        frame: Frame,
+        last_step: int,
+        lines: np.ndarray,
+        log: list[float],
+    ) -> None:
+        self._engine, self._stream, self._frame = engine, stream, frame
+        self._last_step, self._lines, self._log, self.count = last_step, lines, log, 0
+        self._factors, self.log_ratios, self.offsets = frame.lines(stream, lines)
+
+    def search(self, search: CrossingSearch) -> Generator[None, None, None]:
+        while len(search.lines):
+            search.enter((yield from self.run(search.lines, search.pushes))[0])
+
+    def weigh(self, search: CrossingSearch) -> Generator[None, None, tuple[Hits, int]]:
+        """Hits whose weights add up, on average, to each line's chance of B above its known miss.
+
+        One push is drawn from beyond the crossing, and counts with the chance of those pushes if it
+        reaches B. The gap from the miss to the crossing gets a draw of that weight too, on as many
+        lines as its own chance calls for. So a crossing that is a little off biases nothing.
+
+        Returns:
+            The hits, and on how many lines a push beyond the crossing was seen to leave B again.
+        """
+        beyond = log_tail(search.crossings)
+        gaps = np.expm1(log_tail(search.misses) - beyond)
+        lucky = np.flatnonzero(self._uniforms(_LOTTERY) < gaps)
+        shares = np.append(self._uniforms(_BEYOND), 1 + (gaps * self._uniforms(_BETWEEN))[lucky])
+        which = np.append(np.arange(len(beyond)), lucky)
+        pushes = push_with(beyond[which] + np.log(shares))
+        margins, steps = yield from self.run(which, pushes)
+        is_hit = margins > 0
+        weights = np.exp(beyond + self.log_ratios)[which]
+        columns = self._lines[which], pushes, steps.astype(np.int64), weights
+        is_further = (margins < search.shortfalls[which]) & (gaps[which] > 0)
+        has_left = ~is_hit & (is_further | (pushes > search.hits[which]))
+        return Hits(*(column[is_hit] for column in columns)), int(has_left.sum())
+
+    def look_before(
+        self, search: CrossingSearch, chosen: np.ndarray
+    ) -> Generator[None, None, tuple[Hits, int]]:
+        """Try each `chosen` line once with a push below its known miss.
+
+        A third are pushed the opposite way, and the others less, by an amount that is even in its
+        logarithm. A push that the model cannot take shows nothing, and is passed over.
+
+        Returns:
+            The hits, whose weights add up on average to the lines' chance of B down there, and how
+            many lines were tried.
+        """
+        chosen = chosen[search.misses[chosen] > -np.inf]
+        low, draws = search.misses[chosen], 3 * self._uniforms(_BEFORE)[chosen]
+        scale, depths = np.maximum(low, 1.0), 3 - np.maximum(draws, 2)
+        less = low - 0.25 / scale * (8 * scale**2) ** (draws / 2)
+        pushes = np.where(draws < 2, less, -push_with(log_tail(abs(low)) + 3 * np.log(depths)))
+        density = np.exp(-(less**2) / 2) / np.sqrt(2 * np.pi) * (less > -abs(low))
+        near = 1.5 * density * (low - less) * np.log(8 * scale**2)
+        weights = np.where(draws < 2, near, 9 * depths**2 * np.exp(log_tail(abs(low))))
+        is_spread, before = self._engine.is_collective, self.count
+        try:
+            margins, steps = yield from self.run(chosen, pushes)
+        except survivable(is_spread):
+            del self._log[2 * before :]
+            margins = steps = np.zeros(len(chosen))
+            tried = 0
+        else:
+            tried = len(chosen)
+        weights *= np.exp(self.log_ratios[chosen])
+        columns = self._lines[chosen], pushes, steps.astype(np.int64), weights
+        return Hits(*(column[margins > 0] for column in columns)), tried
+
+    def run(self, which: np.ndarray, pushes: np.ndarray) -> Work:
+        """The margins, and the steps taken, of a path on each of the lines at these places."""
+        first, self.count = self.count, self.count + len(which)
+        factors = self.factors(which, pushes)
+        while (done := len(self._log) // 2 - first) < len(which):
+            part = slice(done, done + self._engine.batch_size(self._last_step))
+            options = SegmentOptions(
+                self._last_step,
+                SaveAt.END,
+                keep_states=False,
+                tilt=self._frame.directions,
+                tilt_factors=factors[part],
+            )
+            lines = self._lines[which[part]]
+            paths = self._engine.run(self._stream, PathPoints.origins(len(lines)), lines, options)
+            self._log += np.column_stack([paths.margins, paths.end_steps]).ravel().tolist()
+            yield
+        return np.reshape(self._log[2 * first : 2 * self.count], (-1, 2)).T
+
+    def ceilings(self, centre: float, negligible: float) -> np.ndarray:
+        """The pushes from which the lines count for this share of a plain one at `centre`."""
+        least = log_tail(centre) + np.log(negligible) - self.log_ratios
+        return np.asarray(np.maximum(push_with(least), 0.0))
+
+    def factors(self, which: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+        """Those of `SegmentOptions.tilt_factors` for these pushes."""
+        factors = self._factors[which]
+        factors[:, 0] += pushes
+        return factors
+
+    def _uniforms(self, use: int) -> np.ndarray:
+        return line_uniforms(self._stream, self._lines, use)
+
+
+def pilot_response(
+    engine: Engine, stream: Stream, frame: Frame, length: float, last_step: int
+) -> Response:
+    """The response of a few lines, whose crossings are expected near `length`. Collective."""
+    lines = np.arange(_PILOT_LINES)
+    paths = LinePaths(engine, stream, frame, last_step, lines, [])
+    guesses = length + np.linspace(-1, 1, len(lines)) / max(length, 2.0)
+    search, tried = CrossingSearch(guesses, None, TOLERANCE, paths.ceilings(length, 1e-12)), []
+    while len(search.lines):
+        margins = _finished(paths.run(search.lines, search.pushes))[0]
+        tried.append([search.lines, search.pushes, margins])
+        search.enter(margins)
+    which, pushes, margins = np.hstack(tried)
+    crossings = np.maximum(search.crossings, -length - 8)
+    return Response.fitted(
+        float(np.median(crossings)), margins, pushes - crossings[which.astype(int)]
+    )
+
+
+def _finished(work: Work) -> np.ndarray:
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return np.asarray(end.value)
+
 
 _BLOCK = 2000
 """How many lines are followed together."""

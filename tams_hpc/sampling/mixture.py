@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ..compiling.jit import jit
+from ..compiling.code_cache import jit
 from ..stepping.noise import Stream
 from ..stepping.segments import SegmentOptions
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..results.estimator import Estimator
+from ..results.realization import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import Ability, SaveAt, SegmentOptions, Segments

@@ -7,13 +7,12 @@ from typing import Any, ClassVar, Literal, TypeVar, cast
 
 import numpy as np
 
-from ..results.estimator import Estimator
+from ..results.realization import Estimator
 from ..results.weights import condensed
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import Ability
-from .crossings import Response
-from .frame import Frame
+from .crossings import Frame, Response
 from .genealogy import Genealogy
 from .mixture import Mixture
 

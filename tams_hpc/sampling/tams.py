@@ -13,8 +13,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..results.estimator import Estimator
-from ..results.family_tree import tree_tallies
+from ..results.intervals import tree_tallies
+from ..results.realization import Estimator
 from ..stepping.engine import Engine
 from ..stepping.noise import Stream
 from ..stepping.segments import IN_TARGET, PathPoints, SegmentOptions, Segments

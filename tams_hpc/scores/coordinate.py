@@ -1,4 +1,4 @@
-"""The reaction coordinate of Baars et al. (2020).
+"""The reaction coordinate of Baars et al. (2020), and a model's own coordinate and score.
 
     φ(x) = η - η exp(-8 d_A²) + (1 - η) exp(-8 d_B²)
 
@@ -6,17 +6,21 @@ d_A and d_B are the distances from x to A and to B over that from A to B. η is 
 or 1/2 if none is known.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
 
 import numba
 import numpy as np
 from petsc4py import PETSc
 
 from ..compiling.kernel import routine
+from ..compiling.time_argument import of_state_and_time
 from ..model.contract import Model
+from ..model.functions import real_array
+from ..model.sde import parts_of
 from ..stepping.observable import Observable
 from ..stepping.stepper import Stepper, packed
+from ..system.system import original, rest, to_own
 
 _SHARPNESS = 8.0
 _ETA, _OFFSET, _LENGTH, _ARRAYS = range(1, 5)
@@ -99,3 +103,57 @@ def _evenly(work: Any, data: Any, _: int) -> int:
     weight = data[_ARRAYS + 2 * length]
     data[0] = _value(data[_ETA], weight * from_start, weight * from_end)
     return 1
+
+
+Role = Literal["coordinate", "score"]
+
+
+def on_vector(
+    model: Model, function: Callable[..., float], role: Role = "coordinate"
+) -> Callable[..., float]:
+    """A coordinate or a score as a function of a state and the time, which defaults to zero.
+
+    An `SDE`'s function gets an array, and any other model's its distributed vector, both in the
+    author's units. The job's [forcing] does not act on them.
+    """
+    author = original(model)
+    parts, in_order = parts_of(author), of_state_and_time(function, role)
+
+    def evaluate(state: PETSc.Vec, time: float = 0.0) -> float:
+        own = to_own(model, state)
+        author.set_time(time)
+        try:
+            if parts is not None:
+                value = parts.observed(function, role)(own.array_r, time)
+            else:
+                value = real_array(in_order(own, time), role)
+        finally:
+            rest(author)
+        own.destroy()
+        return float(value.item())
+
+    return evaluate
+
+
+def user_observable(stepper: Stepper, function: Callable[..., float], role: Role) -> Observable:
+    """`function` of the stepper's current state, and of the time if it takes that."""
+    model, stored, clock = stepper.model, stepper.work[: stepper.size], stepper.scheme.clock
+    if (parts := parts_of(original(model))) is not None and stepper.is_compiled:
+        on_array = parts.observed(function, role)
+
+        def on_stored(number: int) -> float:
+            return float(on_array(stored, clock.at(number)))
+
+        if (compiled := on_array.compile(stepper.size, clock)) is None:
+            return Observable.from_python(on_stored)
+        return Observable(compiled, np.zeros(1), explain=on_stored)
+
+    evaluate = on_vector(model, function, role)
+
+    def on_unpacked(number: int) -> float:
+        state = stepper.unpack(stored.copy())
+        value = evaluate(state, clock.at(number))
+        state.destroy()
+        return value
+
+    return Observable.from_python(on_unpacked)

@@ -1,16 +1,50 @@
 """The one seam between samplers and stepping."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
 from ..clock import Clock
+from ..errors import ModelError
 from .noise import Stream
 from .segments import PathPoints, SegmentOptions, Segments
 from .target import Target
-from .view import Sieve, View
+
+MOST_ENTRIES = 4096
+"""Of a longer state, only evenly spaced entries are shown."""
+
+View = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Makes a row for each of some points, from their entries, their pasts, their heights and steps.
+
+The entries and the pasts have a row for each point. A past is laid out as `target.py` says, without
+the red noise, which is among the entries. If there is one, it stands in for the height.
+"""
+
+Sieve = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Rates points by their rows, steps and scores. Of the states within a segment, the caller will use
+only those that are rated at least as high as all before them."""
+
+
+class UnlearnableError(ModelError):
+    """No score can be learned from what the model shows."""
+
+
+def require_one_length(lengths: Collection[int]) -> None:
+    if len(lengths) > 1:
+        raise UnlearnableError(
+            "the count of numbers in the model's state or features changes along a path; a learned "
+            "score needs features of a fixed length"
+        )
+
+
+def entry_stride(length: int) -> int:
+    """It shares no factor with `length`, so that no field or column of a grid is left out."""
+    least = max(-(-length // MOST_ENTRIES), 1)
+    return next(stride for stride in count(least) if stride == 1 or math.gcd(stride, length) == 1)
 
 
 class Engine(ABC):

@@ -32,8 +32,8 @@ def _on_demand(module: str, name: str) -> Callable[..., "Stepper"]:
     return lambda *given: getattr(import_module(f"..{module}", __package__), name)(*given)
 
 
-ON_KERNEL = EngineKind(_on_demand("stepping.compiled", "CompiledStepper"), needs_kernel=True)
-ON_MATRICES = EngineKind(_on_demand("stepping.petsc", "PetscStepper"))
+ON_KERNEL = EngineKind(_on_demand("stepping.stepper", "CompiledStepper"), needs_kernel=True)
+ON_MATRICES = EngineKind(_on_demand("stepping.stepper", "PetscStepper"))
 """`auto` chooses between these two."""
 
 ENGINES = {

@@ -13,8 +13,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types, uint64
 from numba.extending import intrinsic
+from scipy.special import log_ndtr, ndtr
 
-from ..compiling.code_cache import cached_jit
+from ..compiling.code_cache import cached_jit, jit
 from ..compiling.kernel import call, invoke, routine
 
 # The last word of the counter keeps the uses of one segment's key apart.
@@ -235,3 +236,103 @@ def _find_components(
 
 
 _uniforms, _components = cached_jit(_draw_uniforms), cached_jit(_find_components)
+
+
+class DrivenGenerator(KeyedGenerator):
+    """A generator that makes its normal, uniform and exponential draws from given `normals`.
+
+    Any other draw, and any beyond those normals, comes from its `bits` as usual.
+
+    Attributes:
+        used: How many normals it has been asked for.
+    """
+
+    def __init__(self, bits: np.random.BitGenerator, normals: np.ndarray) -> None:
+        super().__init__(bits)
+        self._normals, self.used = normals, 0
+
+    def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+        """NumPy's `multivariate_normal` draws through this too."""
+        return _delivered(self._next(size, out), dtype, out)
+
+    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+        inside = ndtr(self._next(size, out)).clip(1e-300, 1 - np.finfo(dtype).epsneg)
+        return _delivered(inside, dtype, out)
+
+    def standard_exponential(
+        self, size: Any = None, dtype: Any = np.float64, method: Any = None, out: Any = None
+    ) -> Any:
+        return _delivered(-log_ndtr(-self._next(size, out)), dtype, out)
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return loc + np.multiply(scale, self.standard_normal(_shape(size, loc, scale)))
+
+    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+        return np.exp(self.normal(mean, sigma, size))
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        return low + np.subtract(high, low) * self.random(_shape(size, low, high))
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+        return np.multiply(scale, self.standard_exponential(_shape(size, scale)))
+
+    def _next(self, size: Any, out: Any) -> np.ndarray:
+        shape = out.shape if out is not None else () if size is None else size
+        drawn = np.asarray(super().standard_normal(shape))
+        given = self._normals[self.used : self.used + drawn.size]
+        drawn.reshape(-1)[: len(given)] = given
+        self.used += drawn.size
+        return drawn
+
+
+def _shape(size: Any, *parameters: Any) -> Any:
+    return np.broadcast(*parameters).shape if size is None else size
+
+
+def _delivered(values: np.ndarray, dtype: Any, out: Any) -> Any:
+    if out is None:
+        found = np.asarray(values, dtype)
+        return found if found.ndim else float(found)
+    out[...] = values
+    return out
+
+
+# Red noise as a filter on the standard normals ξ of a path.
+#
+# A step gets u = √((1 - ρ)/(1 + ρ)) z, where z is a stationary AR(1) series of unit variance. So
+#
+#     u₀ = √((1 - ρ)/(1 + ρ)) ξ₀,    uₙ = ρ uₙ₋₁ + (1 - ρ) ξₙ.
+#
+# The ξ stay independent. Tilts, lines and likelihood ratios act on them, and need not know of this.
+
+
+def first_gain(correlation: float) -> float:
+    return float(np.sqrt((1 - correlation) / (1 + correlation)))
+
+
+def reddened(normals: np.ndarray, correlation: float) -> np.ndarray:
+    """u, a row for each step."""
+    if not correlation:
+        return normals
+    return _summed(_gains(len(normals), correlation) * normals, correlation)
+
+
+def carried_back(gradient: np.ndarray, correlation: float) -> np.ndarray:
+    """The gradient of a function with respect to ξ, from that with respect to u."""
+    if not correlation:
+        return gradient
+    return _gains(len(gradient), correlation) * _summed(gradient[::-1].copy(), correlation)[::-1]
+
+
+def _gains(steps: int, correlation: float) -> np.ndarray:
+    gains = np.full((steps, 1), 1 - correlation)
+    gains[:1] = first_gain(correlation)
+    return gains
+
+
+@jit
+def _summed(rows: np.ndarray, correlation: float) -> np.ndarray:
+    for n in range(1, len(rows)):
+        for j in range(rows.shape[1]):
+            rows[n, j] += correlation * rows[n - 1, j]
+    return rows

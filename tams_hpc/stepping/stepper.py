@@ -1,4 +1,4 @@
-"""What the segment loop needs from a way of stepping."""
+"""What the segment loop needs from a way of stepping, and the two ways that use no basis."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,11 +9,12 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..compiling.kernel import Callback, Routine, invoke
+from ..compiling.kernel import Callback, Kernel, Routine, invoke
 from ..errors import SolverError
 from ..model.contract import Model
+from .noise import Stream
 from .observable import Observable
-from .theta import Scheme
+from .theta import Scheme, ThetaSolver
 
 
 class Lanes(NamedTuple):
@@ -115,3 +116,80 @@ def packed(header: ArrayLike, *arrays: np.ndarray) -> np.ndarray:
     first = -(room.ctypes.data // 8 + np.size(header)) % 8
     room[first : first + len(data)] = data
     return room[first : first + len(data)]
+
+
+class CompiledStepper(Stepper):
+    """Steps `model`, which is set up on one rank, with its `kernel`."""
+
+    name = "compiled"
+    is_compiled = True
+
+    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec, kernel: Kernel) -> None:
+        self.model, self.scheme, self._kernel = model, scheme, kernel
+        self._solver = ThetaSolver(model, scheme, start)
+        self.work, self.size = kernel.work, kernel.size
+        self.noise_size = self._solver.normals.getSize()
+        self.noise_range, self.normals = (0, self.noise_size), np.zeros(self.noise_size)
+        self.metric = kernel.metric
+        self.weights = np.ones(len(kernel.work[kernel.metric]))
+        self.begin, self.advance = kernel.begin, kernel.step
+        self.rescue = Callback(self._rescue)
+        self.adjoint = kernel.adjoint
+        self.steps_per_second = 1e8 / (self.size + 10)
+
+    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+        return np.array(self._kernel.pack(vector.array_r))
+
+    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+        vector = self.model.dm.createGlobalVec()
+        vector.setArray(self._kernel.unpack(state))
+        return vector
+
+    def converges_from(self, state: PETSc.Vec, steps: int = 10) -> bool:
+        """Whether the kernel takes some noisy steps from `state` with no help."""
+        self.load(self.pack(state))
+        noise = Stream(0, 0, 0).normals(0, 0, steps * self.noise_size).reshape(steps, -1)
+        return all(invoke(self.advance, self.work, normals, n) for n, normals in enumerate(noise))
+
+    def _rescue(self, n: int) -> None:
+        self._solver.state.setArray(self._kernel.unpack(self.work[: self.size].copy()))
+        self._solver.normals.setArray(self.normals)
+        self._solver.advance_carefully(n)
+        self.load(self.pack(self._solver.state), n + 1)
+
+
+class PetscStepper(Stepper):
+    name = "petsc"
+
+    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
+        self.model, self.scheme = model, scheme
+        self.solver = solver = ThetaSolver(model, scheme, start)
+        solver.forget()  # which names a mistake in the constraint solver now
+        self.work, self.normals = np.array(start.array_r), np.zeros(solver.normals.getLocalSize())
+        self.size = len(self.work)
+        self.noise_range = solver.normals.getOwnershipRange()
+        self.noise_size = solver.normals.getSize()
+        self.metric, self.weights = slice(0, self.size), model.distance_weights().array_r.copy()
+        self.steps_per_second = min(self.steps_per_second, 2e6 / start.getSize())
+        self.begin = Callback(lambda _: solver.forget())
+        self.advance, self.rescue = python_steps(self._advance)
+
+    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+        return np.array(vector.array_r)
+
+    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+        vector = self.model.dm.createGlobalVec()
+        vector.setArray(state)
+        return vector
+
+    def expect_failures(self, is_on_trial: bool) -> None:
+        self.solver.is_on_trial = is_on_trial
+
+    def _advance(self, n: int, carefully: bool) -> None:
+        self.solver.state.setArray(self.work)
+        self.solver.normals.setArray(self.normals)
+        if carefully:
+            self.solver.advance_carefully(n)
+        else:
+            self.solver.advance(n=n)
+        self.work[:] = self.solver.state.array_r

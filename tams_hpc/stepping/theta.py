@@ -11,22 +11,20 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..clock import Clock
-from ..compiling.kernel import TRUSTED_DEFECT
+from ..compiling.kernel import JUMP_MARGIN, TRUSTED_DEFECT
 from ..errors import NotFiniteError, SharedModelError, SolverError
 from ..farm.collective import errors_of_all
 from ..linalg.choice import preconditioners
-from ..linalg.conserved import Conserved
-from ..linalg.linear import differential_rows, largest, largest_of, residual
-from ..linalg.preconditioners import Preconditioner
+from ..linalg.ksp import Preconditioner
+from ..linalg.linear import Conserved, differential_rows, largest, largest_of, residual
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.split import Split
 from ..model.contract import Model
-from ..model.jumps import bisected
-from ..system.system import to_own
-from ..system.timing import at_time, is_timed
+from ..system.system import at_time, is_timed, to_own
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
@@ -356,3 +354,35 @@ class ThetaSolver:
             self._update.waxpy(-1.0, self._old, self.state)
             pushed = [weights.dot(self._push) for weights in conserved.weights]
             conserved.remove(self.state, conserved.amounts(self._update) - pushed, self._carriers)
+
+
+# The end of an implicit step on a jump of the drift, as in dry friction.
+#
+# If the drift points at the jump from both sides, the step's equation has no solution with either
+# side's value, and Newton's method leaps across the jump for ever. The solution then lies on the
+# jump, with a drift between the two values (Filippov 1988).
+
+
+def bisected(
+    update: Callable[[np.ndarray], np.ndarray], state: np.ndarray, tolerance: float, comm: MPI.Comm
+) -> np.ndarray | None:
+    """The state at which Newton's `update` turns round with a jump; None if it does not.
+
+    Each unknown follows its update, by at most half as far as it was allowed the time before.
+    Arrays are this rank's part, and the call is collective.
+    """
+
+    def largest(values: np.ndarray) -> float:
+        return float(comm.allreduce(np.nan_to_num(abs(values), nan=np.inf).max(initial=0), MPI.MAX))
+
+    reach = wanted = update(state)
+    if (widest := largest(reach)) > 1e300:
+        return None
+    while largest(reach) > tolerance / 2:
+        reach = reach / 2
+        state = state + np.clip(wanted, -abs(reach), abs(reach))
+        wanted = update(state)
+    ahead, behind = (update(state + side * JUMP_MARGIN * reach) for side in (1, -1))
+    left = np.where(ahead * behind <= 0, 0.0, np.minimum(abs(ahead), abs(behind)))
+    is_solved = largest(left) <= TRUSTED_DEFECT * tolerance
+    return state if is_solved and largest(ahead - behind) > widest / 2 else None

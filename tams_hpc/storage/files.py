@@ -7,6 +7,7 @@ import errno
 import io
 import os
 import shutil
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import IO, Any, Self, TypeVar
 import h5py
 
 from ..errors import InputError, TamsError
-from . import atomic, checksums, retries
+from . import atomic, retries
 from .ownership import in_the_way, is_foreign
 from .retries import StorageError
 
@@ -57,7 +58,7 @@ def create(
                 file.attrs["format_version"] = FORMAT_VERSION
                 yield file
             if kind in _INTERNAL:
-                checksums.seal(raw)
+                seal(raw)
     except OSError as error:
         raise StorageError(
             f"cannot write {path}: {error.strerror or error}. What had finished is safe; "
@@ -148,14 +149,14 @@ class Reader:
         if self._whole and watched.seek(0, os.SEEK_END) <= LARGEST_WHOLE:
             watched.seek(0)
             watched = _Watched(io.BytesIO(watched.read()), self._errors)
-        is_intact = checksums.is_intact(watched) if self._kind in _INTERNAL else True
-        if is_intact is False:
+        is_sealed = is_intact(watched) if self._kind in _INTERNAL else True
+        if is_sealed is False:
             raise KeyError("it does not match its checksum")
         file = self._opened.enter_context(h5py.File(watched, "r"))
         if file.attrs["format"] != f"tams_hpc {self._kind}":
             raise KeyError(f"it is no {self._kind} file")
         require_readable(self._path, file.attrs["format_version"])
-        if not is_intact and file.attrs["format_version"] > 2:
+        if not is_sealed and file.attrs["format_version"] > 2:
             raise KeyError("its end is missing")
         self._file = file
         return file
@@ -200,3 +201,45 @@ class _Watched:
 def _is_from_file_system(error: Exception) -> bool:
     """HDF5's own errors have no number, and a damaged file may send it to an invalid address."""
     return isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL, errno.EISDIR)
+
+
+_MARK = b"tams crc"
+_SEAL = len(_MARK) + 4
+_BLOCK = 2**16
+
+
+def crc_of(file: IO[bytes], length: int, crc: int = 0) -> int:
+    """The CRC-32 of the next `length` bytes, or of as many as there are, continued from `crc`."""
+    while length > 0 and (block := file.read(min(length, _BLOCK))):
+        crc, length = zlib.crc32(block, crc), length - len(block)
+    return crc
+
+
+def seal(file: IO[bytes]) -> None:
+    """Add the checksum of a whole file to its end, where HDF5 ignores it."""
+    length = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    file.write(_MARK + crc_of(file, length).to_bytes(4))
+
+
+def is_intact(file: Any) -> bool | None:
+    """Whether a file matches its seal; None if it has none."""
+    length = file.seek(0, os.SEEK_END) - _SEAL
+    file.seek(max(length, 0))
+    if not (end := file.read(_SEAL)).startswith(_MARK):
+        return None
+    file.seek(0)
+    return bool(end == _MARK + crc_of(file, length).to_bytes(4))
+
+
+def put_text(group: h5py.Group, name: str, text: str) -> None:
+    group[name] = text
+    group[name].attrs["crc32"] = zlib.crc32(text.encode())
+
+
+def text_in(dataset: h5py.Dataset) -> bytes:
+    """What `put_text` stored. Damage is a KeyError, as it may be for HDF5 itself."""
+    text = bytes(dataset[()])
+    if dataset.attrs.get("crc32", crc := zlib.crc32(text)) != crc:
+        raise KeyError(f"{dataset.name} does not match its checksum")
+    return text

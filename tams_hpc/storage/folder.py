@@ -28,12 +28,10 @@ from ..results.realization import Realization, TransitionPath
 from ..results.sizing import assemble
 from ..results.statistics import Statistics
 from . import atomic, files, retries
-from .checksums import put_text, text_in
-from .files import DamagedFileError
+from .files import DamagedFileError, put_text, text_in
 from .header import Header, to_json
-from .merge import IncrementalMerge
 from .ownership import in_the_way, is_foreign, remove_own, require_within
-from .realizations import read_realization, write_realization
+from .realizations import IncrementalMerge, read_realization, write_realization
 from .retries import StorageError
 from .step_log import remove
 

@@ -9,16 +9,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+from ..bindings import library_versions
 from ..config.choice import Choice
 from ..config.sweep import Sweep
 from ..errors import InputError
-from ..farm.versions import library_versions
 from ..report.filenames import discard_report
 from ..results.realization import Realization
 from ..storage import retries
-from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
-from ..storage.header import Header
+from ..storage.header import Fingerprint, Header
 from ..storage.ownership import require_within
 from .tasks import TaskTracker
 

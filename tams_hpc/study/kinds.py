@@ -1,7 +1,6 @@
 """What sets a job's points up and runs their realizations, for its kind of model."""
 
-from ..blackbox.context import BlackBoxPreparer
-from ..blackbox.logged import LoggedRealizer
+from ..blackbox.problem import BlackBoxPreparer, LoggedRealizer
 from ..config.settings import Settings
 from ..problem.problem import Preparer
 from .realize import Realizer

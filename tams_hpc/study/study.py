@@ -10,7 +10,7 @@ from ..config.choice import Choice
 from ..config.sweep import Sweep
 from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
-from ..farm.groups import Farm
+from ..farm.groups import Crew, Farm, crew_of
 from ..farm.interrupt import exit_at_once
 from ..farm.memory import memory_per_rank
 from ..farm.mpi import MPI
@@ -18,16 +18,15 @@ from ..farm.stop import Stop
 from ..problem.plan import Decision
 from ..problem.problem import PointContext, Site, Status
 from ..report.labels import method_in_words, swept_text
+from ..results.advice import refusal_of
 from ..results.realization import Realization
-from ..results.refusals import refusal_of
 from ..results.statistics import Statistics
 from ..sampling.methods import SAMPLERS
+from ..storage.cache import SetupCache, share_setup
 from ..storage.files import StorageError
-from ..storage.fingerprint import Fingerprint
 from ..storage.folder import Folder
-from ..storage.sharing import SetupCache, share_setup
+from ..storage.header import Fingerprint
 from .claim import Backlog, Claim
-from .crew import Crew, crew_of
 from .kinds import tools_for
 from .progress import Progress
 from .tasks import Task, TaskTracker

@@ -14,10 +14,8 @@ from petsc4py import PETSc
 
 from ..linalg.layout import natural_numbers, pattern
 from ..linalg.linear import local_rows, residual
-from ..model.coloured import set_sizes
-from ..model.contract import Model
+from ..model.contract import Model, set_sizes
 from ..model.sde import parts_of
-from .wrapped import Wrapped
 
 _MOST_APART = 2000
 """In a model with more unknowns, those of one field share a size."""
@@ -47,15 +45,6 @@ def groups_of(model: Model) -> np.ndarray:
     numbers = natural_numbers(model)
     is_small = model.comm.allreduce(len(numbers)) <= _MOST_APART
     return numbers if is_small else numbers % model.dm.getDof()
-
-
-def tell_sizes(model: Model, sizes: np.ndarray) -> None:
-    """Have the differences and the kernel of `model` follow the sizes of this rank's unknowns."""
-    if (parts := parts_of(model)) is not None:
-        parts.sizes = sizes
-    set_sizes(model.dm, sizes)
-    for member in model.members if isinstance(model, Wrapped) else ():
-        tell_sizes(member, sizes)
 
 
 def measure_sizes(
@@ -232,3 +221,12 @@ def _spread_out(own: np.ndarray, gains: scipy.sparse.csr_matrix) -> np.ndarray:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def tell_sizes(model: Model, sizes: np.ndarray) -> None:
+    """Have the differences and the kernel of `model` follow the sizes of this rank's unknowns."""
+    if (parts := parts_of(model)) is not None:
+        parts.sizes = sizes
+    set_sizes(model.dm, sizes)
+    for member in getattr(model, "members", ()):
+        tell_sizes(member, sizes)

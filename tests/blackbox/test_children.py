@@ -13,7 +13,7 @@ from support import finish, start, tams, tams_json
 
 import tams_hpc
 from tams_hpc.blackbox.children import MOST_OUTPUT, Caller
-from tams_hpc.blackbox.reply import read_reply
+from tams_hpc.blackbox.program import read_reply
 
 
 def reply_of(script, folder):

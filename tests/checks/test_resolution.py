@@ -12,8 +12,7 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.clock import Clock
-from tams_hpc.system.pulses import ramp_signals, require_resolved
-from tams_hpc.system.schedule import Ramp
+from tams_hpc.system.schedule import Ramp, ramp_signals, require_resolved
 
 FEW = {"method": "monte_carlo", "trajectories": 2, "realizations": 1}
 LINES = {"method": "lines", "trajectories": 10, "realizations": 10}

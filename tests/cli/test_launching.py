@@ -14,7 +14,9 @@ from tams_models.double_well import double_well
 
 import tams_hpc
 from tams_hpc.cli import launch
-from tams_hpc.farm import launcher, library, startup
+from tams_hpc.farm import launcher
+from tams_hpc.farm import launcher as library
+from tams_hpc.farm import launcher as startup
 from tams_hpc.farm.launcher import Launcher
 
 SMALL = "double_well", *sets("sampling.realizations=2", "sampling.trajectories=20")

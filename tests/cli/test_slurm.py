@@ -24,13 +24,14 @@ from support import JOBS, TAMS, finish, sets, start, tams_json
 import tams_hpc
 from tams_hpc.cli import job_commands
 from tams_hpc.cli.arguments import parse
-from tams_hpc.cli.session import Context
-from tams_hpc.config.slurm import Slurm
-from tams_hpc.farm import library, site
-from tams_hpc.farm.slurm import ArrayScript, placement
-from tams_hpc.farm.startup import YIELDING
+from tams_hpc.cli.job_commands import Context
+from tams_hpc.config.sections import Slurm
+from tams_hpc.farm import launcher as library
+from tams_hpc.farm.launcher import YIELDING
 from tams_hpc.farm.stop import Stop
+from tams_hpc.study import slurm as site
 from tams_hpc.study.progress import Progress
+from tams_hpc.study.slurm import ArrayScript, placement
 
 CONFIGURATION = """\
 ClusterName=test

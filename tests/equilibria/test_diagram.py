@@ -16,7 +16,7 @@ from tams_hpc.config.sections import Branch
 from tams_hpc.model.family import Family
 from tams_hpc.problem.branch import continuation_options, trace_diagram
 from tams_hpc.problem.equations import Setup
-from tams_hpc.report.diagram import draw_diagram
+from tams_hpc.report.analyses import draw_diagram
 
 FOLD = 2 / 27**0.5
 

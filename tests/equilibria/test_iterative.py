@@ -7,11 +7,11 @@ from support import settings_of
 
 from tams_hpc.equilibria.spectrum import Spectrum
 from tams_hpc.farm.collective import on_root
-from tams_hpc.linalg import preconditioners
+from tams_hpc.linalg import ksp as preconditioners
 from tams_hpc.linalg.layout import gather
 from tams_hpc.problem.branch import trace_diagram
 from tams_hpc.problem.equations import Setup
-from tams_hpc.projection.candidates import covariance_at
+from tams_hpc.projection.pod import covariance_at
 
 
 @pytest.fixture

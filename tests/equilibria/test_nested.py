@@ -9,9 +9,8 @@ from mpi4py import MPI
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
-from tams_hpc.equilibria.nested import find_states
 from tams_hpc.equilibria.newton import newton
-from tams_hpc.equilibria.search import Search
+from tams_hpc.equilibria.search import Search, find_states
 from tams_hpc.linalg.layout import gather
 from tams_hpc.model.family import Family
 

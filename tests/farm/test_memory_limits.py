@@ -3,7 +3,8 @@
 import pytest
 
 from tams_hpc.config.settings import Parallel
-from tams_hpc.farm import memory, memory_limits
+from tams_hpc.farm import memory
+from tams_hpc.farm import memory as memory_limits
 
 V1, V2 = "cgroup cgroup rw,cpu,memory", "cgroup2 cgroup2 rw"
 

@@ -9,14 +9,14 @@ from petsc4py import PETSc
 from scipy.stats import sem
 
 import tams_hpc as tams
-from tams_hpc.guidance import guide as guidance
-from tams_hpc.guidance.curvature import soft_directions
+from tams_hpc.guidance import routes as guidance
+from tams_hpc.guidance.pushes import soft_directions
 from tams_hpc.guidance.routes import instantons
 from tams_hpc.guidance.search import InstantonSearch
 from tams_hpc.guidance.searches import instanton_search
 from tams_hpc.loading.keywords import settings_for
 from tams_hpc.problem.equations import Setup
-from tams_hpc.sampling.frame import Frame
+from tams_hpc.sampling.crossings import Frame
 from tams_hpc.stepping.noise import Stream
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

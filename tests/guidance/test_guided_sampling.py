@@ -9,7 +9,7 @@ from tams_models.double_well import double_well
 
 import tams_hpc as tams
 from tams_hpc.guidance import steering
-from tams_hpc.scores.user import user_observable
+from tams_hpc.scores.coordinate import user_observable
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.observable import LogCommittor

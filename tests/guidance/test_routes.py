@@ -11,7 +11,7 @@ from scipy.stats import chi2, expon, norm
 from support import ROOT
 
 import tams_hpc as tams
-from tams_hpc.stepping.start_noise import DrivenGenerator
+from tams_hpc.stepping.noise import DrivenGenerator
 from tams_hpc.storage.folder import Folder
 
 sys.path.append(str(ROOT))

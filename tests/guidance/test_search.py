@@ -14,12 +14,12 @@ from tams_models.allen_cahn import AllenCahn
 import tams_hpc as tams
 from tams_hpc.guidance import adjoint
 from tams_hpc.guidance import routes as guidance
-from tams_hpc.guidance.guide import tipping_ratio
+from tams_hpc.guidance.routes import tipping_ratio
 from tams_hpc.guidance.score import FOR_RECORDS
 from tams_hpc.loading.keywords import settings_for
 from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.path_basis import tilted_states
-from tams_hpc.stepping.compiled import CompiledStepper
+from tams_hpc.stepping.stepper import CompiledStepper
 
 
 def set_up(model, compiled=False, folder=None, **keys):

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, ndtri
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.equations.learned import learned_score
+from tams_hpc.equations.findings import learned_score
 from tams_hpc.equations.problem import build_context
 from tams_hpc.learning import training
 from tams_hpc.learning.committor import KNOTS, Committor, Shapes
@@ -195,7 +195,7 @@ def random_score(event, entries, random):
 @pytest.mark.parametrize("most_entries", [4096, 40])
 def test_the_loop_computes_the_score_that_was_fitted(world, monkeypatch, keys, most_entries):
     """On a grid that is spread over the ranks, the entries are also those of one rank."""
-    monkeypatch.setattr("tams_hpc.stepping.view.MOST_ENTRIES", most_entries)
+    monkeypatch.setattr("tams_hpc.stepping.engine.MOST_ENTRIES", most_entries)
     keys = keys | {"horizon": 1.0, "step": 0.1, "engine": "petsc"}
     keys["method"] = "monte_carlo"  # splitting would set up a score, which is replaced below
     options = SegmentOptions(10, SaveAt.PATH, keep_states=False)

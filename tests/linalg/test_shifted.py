@@ -10,13 +10,13 @@ from petsc4py import PETSc
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
-from tams_hpc.linalg import choice, preconditioners, split
-from tams_hpc.linalg.coarsening import grids, transfers
-from tams_hpc.linalg.conserved import Conserved
-from tams_hpc.linalg.layout import gather, pattern
-from tams_hpc.linalg.preconditioners import Algebraic, Direct, Schwarz
-from tams_hpc.linalg.resampling import interpolate
+from tams_hpc.linalg import choice, split
+from tams_hpc.linalg import ksp as preconditioners
+from tams_hpc.linalg.ksp import Algebraic, Direct, Schwarz
+from tams_hpc.linalg.layout import gather, interpolate, pattern
+from tams_hpc.linalg.linear import Conserved
 from tams_hpc.linalg.shifted import ShiftedSolver
+from tams_hpc.linalg.split import grids, transfers
 from tams_hpc.model.family import Family
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
 

@@ -14,13 +14,14 @@ from tams_models.ocean3d import Ocean3D
 
 import tams_hpc as tams
 from tams_hpc.guidance.adjoint import ThetaAdjoint
-from tams_hpc.linalg import coarsening, split
+from tams_hpc.linalg import split
+from tams_hpc.linalg import split as coarsening
 from tams_hpc.linalg.choice import preconditioners
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import differential_rows
 from tams_hpc.linalg.shifted import ShiftedSolver
 from tams_hpc.stepping.noise import Stream
-from tams_hpc.stepping.petsc import PetscStepper
+from tams_hpc.stepping.stepper import PetscStepper
 from tams_hpc.stepping.theta import Scheme
 
 SCHEME = Scheme(dt=2.0, theta=0.5, tolerance=1e-8)

@@ -5,7 +5,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from tams_models.allen_cahn import AllenCahn
 
-from tams_hpc.model.anchor import release
+from tams_hpc.model.contract import release
 
 
 @pytest.mark.ranks(2)

@@ -17,8 +17,8 @@ from tams_hpc.compiling.translate import translate
 from tams_hpc.linalg.layout import pattern
 from tams_hpc.linalg.linear import largest
 from tams_hpc.loading.keywords import settings_for
+from tams_hpc.model.differences import found_sparsity
 from tams_hpc.model.sde import parts_of
-from tams_hpc.model.sparsity import found_sparsity
 from tams_hpc.stepping.noise import Stream
 
 pytestmark = pytest.mark.filterwarnings(

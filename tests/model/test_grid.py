@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import tams_hpc as tams
 from tams_hpc.linalg.layout import from_pieces, gather
-from tams_hpc.model.partition import parts_for
+from tams_hpc.model.grid import parts_for
 
 
 class Holder:

@@ -13,12 +13,11 @@ from tams_models.ocean3d import Ocean3D
 import tams_hpc
 from tams_hpc.checks.stability import leading_eigenvalues
 from tams_hpc.equilibria.continuation import Branch, turns
-from tams_hpc.equilibria.nested import find_states
-from tams_hpc.equilibria.search import Search
+from tams_hpc.equilibria.search import Search, find_states
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.model.family import Family
-from tams_hpc.projection.candidates import covariance_at
+from tams_hpc.projection.pod import covariance_at
 from tams_hpc.scores.coordinate import saddle_distance
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.theta import Scheme, ThetaSolver

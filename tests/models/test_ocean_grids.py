@@ -11,8 +11,7 @@ from tams_models.ocean2d import Ocean2D
 
 from tams_hpc import InputError
 from tams_hpc.equilibria.continuation import Branch, turns
-from tams_hpc.equilibria.nested import find_states
-from tams_hpc.equilibria.search import Search
+from tams_hpc.equilibria.search import Search, find_states
 from tams_hpc.farm.collective import on_root
 from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.model.family import Family

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tams_hpc.equilibria.nested import find_states
+from tams_hpc.equilibria.search import find_states
 from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.scores.coordinate import saddle_distance
 

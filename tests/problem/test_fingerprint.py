@@ -19,9 +19,8 @@ from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.loading.keywords import settings_for
 from tams_hpc.problem.equations import Setup
 from tams_hpc.problem.probes import evaluated
-from tams_hpc.storage.fingerprint import Fingerprint
 from tams_hpc.storage.folder import Folder
-from tams_hpc.storage.header import Header, to_json
+from tams_hpc.storage.header import Fingerprint, Header, to_json
 from tams_hpc.study.progress import Progress
 from tams_hpc.study.study import Launch, Study
 

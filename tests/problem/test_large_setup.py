@@ -14,10 +14,9 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
-from tams_hpc.equations import drawing
-from tams_hpc.problem import journal as checkpoints
-from tams_hpc.problem.journal import SetupJournal
-from tams_hpc.problem.vector_files import _boxes
+from tams_hpc.equations import findings as drawing
+from tams_hpc.problem import cache as checkpoints
+from tams_hpc.problem.cache import SetupJournal, _boxes
 
 RUN = {"horizon": 0.4, "step": 0.2, "method": "monte_carlo", "trajectories": 2, "realizations": 1}
 

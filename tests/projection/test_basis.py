@@ -20,8 +20,7 @@ from tams_hpc.problem.equations import Setup
 from tams_hpc.projection import basis as job_basis
 from tams_hpc.projection.basis import projected_stepper, stepper_on, stored_basis
 from tams_hpc.projection.basis_check import compare_paths
-from tams_hpc.projection.candidates import linearize
-from tams_hpc.projection.pod import decompose, field_weights
+from tams_hpc.projection.pod import decompose, field_weights, linearize
 from tams_hpc.projection.stepper import ProjectedStepper
 from tams_hpc.stepping.noise import Stream
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import tams_hpc as tams
 from tams_hpc.linalg.layout import gather
-from tams_hpc.projection.candidates import covariance_at
+from tams_hpc.projection.pod import covariance_at
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 

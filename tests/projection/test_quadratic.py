@@ -13,8 +13,7 @@ from tams_hpc.linalg.layout import gather
 from tams_hpc.loading.keywords import settings_for
 from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.basis import stepper_on, stored_basis
-from tams_hpc.projection.contraction import LANES, add_products, tiled
-from tams_hpc.projection.quadratic_step import FIRST_INVERSE
+from tams_hpc.projection.quadratic_step import FIRST_INVERSE, LANES, add_products, tiled
 from tams_hpc.projection.quadratic_stepper import QuadraticStepper
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Stream

@@ -22,8 +22,8 @@ from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.report import charts, labels, writer
 from tams_hpc.report.data import ReportData, exceedance, time_density, time_quantiles
 from tams_hpc.report.figures import picture_table, render
-from tams_hpc.report.repeat import job_text
-from tams_hpc.report.table import csv_text
+from tams_hpc.report.page import csv_text
+from tams_hpc.report.writer import job_text
 from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.header import Header, to_json
 

@@ -12,7 +12,7 @@ from tams_models.allen_cahn import AllenCahn
 import tams_hpc as tams
 from tams_hpc.report import charts
 from tams_hpc.report.data import ReportData
-from tams_hpc.report.event import target_in_words
+from tams_hpc.report.page import target_in_words
 
 KEYS = {"horizon": 2.0, "step": 0.1, "theta": 0.0, "trajectories": 10, "realizations": 3}
 

@@ -8,7 +8,7 @@ from exact import Chain, position, well
 
 import tams_hpc as tams
 from tams_hpc.report.summary import as_text
-from tams_hpc.results.family_tree import tree_tallies
+from tams_hpc.results.intervals import tree_tallies
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

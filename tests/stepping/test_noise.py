@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from tams_hpc.stepping.noise import Stream
-from tams_hpc.stepping.pool import Pool
+from tams_hpc.stepping.runner import Pool
 
 
 @pytest.mark.parametrize("seed", range(5))

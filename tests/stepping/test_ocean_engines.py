@@ -11,12 +11,11 @@ from tams_models.ocean2d import Ocean2D
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.compiled import CompiledStepper
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.observable import Observable
-from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
+from tams_hpc.stepping.stepper import CompiledStepper, PetscStepper
 from tams_hpc.stepping.target import Target
 from tams_hpc.stepping.theta import Scheme
 

@@ -9,8 +9,8 @@ from support import settings_of
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.equations import grouping
-from tams_hpc.equations.grouping import group_for_setup, is_small
+from tams_hpc.equations import resources as grouping
+from tams_hpc.equations.resources import group_for_setup, is_small
 from tams_hpc.problem.equations import Setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

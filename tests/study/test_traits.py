@@ -7,13 +7,13 @@ import pytest
 from exact import Chain, position, well
 
 import tams_hpc as tams
-from tams_hpc.results.estimator import Estimator, estimator_named
+from tams_hpc.results.realization import Estimator, estimator_named
 from tams_hpc.sampling.ams import Ams
 from tams_hpc.sampling.methods import SAMPLERS
 from tams_hpc.sampling.sampler import Outcome, Sampler
 from tams_hpc.stepping.kinds import ENGINES, EngineKind
-from tams_hpc.stepping.petsc import PetscStepper
 from tams_hpc.stepping.segments import SaveAt, SegmentOptions
+from tams_hpc.stepping.stepper import PetscStepper
 
 MODEL = tams.SDE(well, 0.9, -1.0, coordinate=position)
 KEYS = {"horizon": 1.0, "level": 0.0, "step": 0.25, "theta": 0.0}

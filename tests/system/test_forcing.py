@@ -18,12 +18,12 @@ from tams_hpc.equations.problem import choose_setup
 from tams_hpc.guidance.searches import instanton_search
 from tams_hpc.linalg.layout import gather
 from tams_hpc.loading.keywords import PythonJob
-from tams_hpc.problem import loud
+from tams_hpc.problem import starts as loud
 from tams_hpc.problem.equations import Setup
 from tams_hpc.problem.fast_paths import check_forcing
 from tams_hpc.projection.basis import projected_stepper
 from tams_hpc.projection.quadratic_stepper import QuadraticStepper
-from tams_hpc.report.repeat import job_text
+from tams_hpc.report.writer import job_text
 from tams_hpc.stepping.noise import Stream
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import SaveAt, SegmentOptions

@@ -1,12 +1,14 @@
-"""tams new"""
+"""`tams new` and `tams examples`, which write files to start from."""
 
 import argparse
 import json
+import os
 import re
 import shlex
 from pathlib import Path
 
 from ..errors import InputError
+from ..loading.examples import FOLDER
 
 _TEMPLATES = Path(__file__).with_name("templates")
 """Each file is named KIND.ENDING.txt.
@@ -36,4 +38,24 @@ def new(arguments: argparse.Namespace) -> int:
     target = shlex.quote(job)
     print(f"wrote {', '.join(others)} and {job}")
     print(f"check them:  tams doctor {target}\nrun them:    tams run {target}")
+    return 0
+
+
+_ENDINGS = "toml", "py", "c", "txt"
+
+
+def examples(arguments: argparse.Namespace) -> int:
+    folder = arguments.folder
+    try:
+        for source in sorted(path for each in _ENDINGS for path in FOLDER.rglob(f"*.{each}")):
+            target = folder / source.relative_to(FOLDER)
+            if os.path.lexists(target):
+                print(f"kept  {target}, which was there already")
+                continue
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(source.read_bytes())
+            print(f"wrote {target}")
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
+    print(f"try:  tams run {shlex.quote(str(folder / 'double_well.toml'))}")
     return 0

@@ -1,25 +1,28 @@
-"""The pushes that importance sampling draws from, if one would miss too many transitions.
+"""What importance sampling and line sampling add to the noise. None of it depends on the seed.
 
 They are copies of each route's noise at all moments. A route may also halt on the way, as in a
 shallow well, and real paths then wait for a random time. So its beginning is a route too, after
 which the ordinary noise has to do the rest.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import SolverError
 from ..problem.cache import Artifact
 from ..problem.equations import Setup
+from ..sampling.crossings import Frame, Response
+from ..sampling.lines import pilot_response
 from ..sampling.mixture import Mixture
+from ..stepping.array_engine import ArrayEngine
+from ..stepping.noise import CHECK_STREAM, PILOT_STREAM, Stream
 from .forced import ForcedPaths
-from .guide import guide_of
-from .moments import halts, has_a_far_rival, is_a_copy, spacing, timed_copies
-from .routes import Push
-from .search import NEGLIGIBLE
-from .searches import forced_paths, searcher
-from .surveyed import is_cheap
+from .moments import halts, has_a_far_rival, is_a_copy, other_moments, spacing, timed_copies
+from .routes import Push, guide_of
+from .search import NEGLIGIBLE, InstantonSearch
+from .searches import forced_paths, instanton_search, is_cheap, searcher
 
 _EVEN_SHARE = 0.5
 """So much is shared evenly among the routes, since |z| alone misjudges which carries the most."""
@@ -70,10 +73,10 @@ def comes_to_rest(setup: Setup) -> bool:
 def _stored(setup: Setup) -> dict[str, Any]:
     basis = vars(setup.settings.basis) if setup.settings.in_basis else None
     keys = *setup.question, basis, *guide_of(setup).key
-    return setup.artifact("mixture", lambda: _compute(setup), *keys).values
+    return setup.artifact("mixture", lambda: _find_mixture(setup), *keys).values
 
 
-def _compute(setup: Setup) -> Artifact:
+def _find_mixture(setup: Setup) -> Artifact:
     setup.say("moving the most likely noise to other moments")
     guide, twin, is_at_rest = guide_of(setup), searcher(setup), comes_to_rest(setup)
     paths, last_step = forced_paths(twin, twin.full_stepper()), setup.settings.last_step
@@ -133,3 +136,89 @@ def _joined(families: list[_Copies]) -> Mixture:
     shifts = np.array([start if start.any() else np.zeros(size) for start in starts])
     routes, delays, factors, shares = map(np.concatenate, zip(*columns, strict=True))
     return Mixture(stack, lengths, routes, delays, factors, shares, shifts)
+
+
+def line_options(setup: Setup, engine: ArrayEngine) -> dict[str, Any]:
+    """The `frame` and the `response` of lines on `engine`. Collective."""
+    settings = setup.settings
+    basis = vars(settings.basis) if settings.in_basis else None
+    keys = *setup.question, basis, *guide_of(setup).key
+    values = setup.artifact("lines", lambda: _find_frame(setup, engine), *keys).values
+    return {
+        name: kind(*(values[each.name] for each in fields(kind)))
+        for name, kind in (("frame", Frame), ("response", Response))
+    }
+
+
+def _find_frame(setup: Setup, engine: ArrayEngine) -> Artifact:
+    guide, last_step = guide_of(setup), setup.settings.last_step
+    noise = guide.noise
+    soft, spreads = np.empty((0, *noise.shape)), np.empty(0)
+    setup.say("finding the ways in which transitions differ most")
+    if not guide.is_borrowed:  # else an adjoint would cost more than all the lines in the basis
+        soft, spreads = soft_directions(instanton_search(searcher(setup)), noise)
+    rest = (0, last_step - len(noise)), (0, 0)
+    frame = Frame.along(np.pad(noise, rest), np.pad(soft, ((0, 0), *rest)), spreads)
+
+    length = float(np.linalg.norm(noise))
+    stream = Stream(0, setup.settings.model.parameter_hash, PILOT_STREAM)
+    response = pilot_response(engine, stream, frame, length, last_step)
+
+    paths = forced_paths(setup, engine.runner.stepper)
+    if setup.settings.in_basis and (own := paths.just_enough(noise, 1e-3)) is not None:
+        noise, length = own, float(np.linalg.norm(own))
+    for other in other_moments(paths, noise):
+        frame = frame.covering(other, length)
+    return Artifact(values=asdict(frame) | asdict(response))
+
+
+# The directions in which the edge of B bends toward the origin of the noise.
+#
+# Near z*, a noise with a small part e along such a direction needs a push that is shorter by
+# μ e² / (2 |z*|). So transitions have the variance 1 / (1 - μ) along it, and not one. The μ are the
+# eigenvalues of the Hessian of the final coordinate, across z*, scaled by |z*| over its gradient.
+
+_VECTORS = 6
+_NUDGE = 0.25
+_LEAST, _MOST = 0.08, 0.75
+"""A smaller μ is not worth following, and a larger one is not to be trusted."""
+
+
+def soft_directions(search: InstantonSearch, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal noises across the most likely `noise`, and the spread of transitions along each.
+
+    They come from a few steps of Lanczos's method, on differences of the adjoint's gradient.
+    Collective.
+    """
+    length, end = float(np.linalg.norm(noise)), len(noise)
+    basis, images = [noise.ravel() / (length or 1.0)], list[np.ndarray]()
+
+    def normal(nudge: np.ndarray) -> np.ndarray:
+        gradient = search.gradient(noise + nudge.reshape(noise.shape), end)[:end].ravel()
+        with np.errstate(all="ignore"):
+            return np.asarray(gradient / (gradient @ basis[0]))
+
+    def across(vector: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            vector = vector - (basis @ vector) @ basis
+        return vector
+
+    try:
+        if length:
+            centre = normal(0 * noise)
+            rough = across(Stream(0, 0, CHECK_STREAM).normals(0, 0, noise.size))
+            image = length * (normal(_NUDGE * rough) - centre) / _NUDGE
+            while len(images) < _VECTORS and 1e-3 < np.linalg.norm(new := across(image)) < np.inf:
+                vector = new / np.linalg.norm(new)
+                image = length * (normal(_NUDGE * vector) - centre) / _NUDGE
+                if np.isfinite(image).all():
+                    basis.append(vector)
+                    images.append(image)
+    except SolverError:  # those that were found so far will do
+        pass
+    vectors = np.reshape(basis[1:], (len(images), noise.size))
+    small = vectors @ np.reshape(images, vectors.shape).T
+    values, mixtures = np.linalg.eigh((small + small.T) / 2)
+    kept = values > _LEAST
+    directions = (mixtures[:, kept].T @ vectors).reshape(kept.sum(), *noise.shape)
+    return directions, 1 / np.sqrt(1 - np.minimum(values[kept], _MOST))

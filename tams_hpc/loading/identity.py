@@ -1,22 +1,94 @@
-"""What tells one model that was made in Python from another, where there is no file to read.
+"""What tells one model's code from another's: the files that it imports, and its functions."""
 
-Its values at a few states are compared as well, but two models may differ only between them.
-"""
-
+import ast
+import hashlib
 import sys
-from collections.abc import Iterator
+import sysconfig
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.metadata import EntryPoints, entry_points
+from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 from ..compiling.frozen import frozen_digest, frozen_values, names_in
-from ..config.models import own_packages
 from ..farm.environment import as_the_user_had_it
 from ..model.base import REASSIGNED, AnyModel
-from ..model.instances import is_set_up
-from .imports import is_installed
+from ..model.family import is_set_up
+
+
+def file_digest(source: bytes) -> str:
+    """SHA-256, the same for either kind of line ending."""
+    return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def is_installed(path: Path) -> bool:
+    """Whether a file belongs to Python or to a package in its library folders."""
+    folders = (Path(sysconfig.get_path(name)) for name in ("stdlib", "platstdlib"))
+    in_library = {"site-packages", "dist-packages"} & set(path.parts)
+    return bool(in_library) or any(map(path.is_relative_to, folders))
+
+
+def imported_files(source: bytes, follow: Callable[[str, Path], bool]) -> dict[str, str]:
+    """The digest of each file that `source` imports, at any depth and in functions too.
+
+    `follow(module, path)` says which count. They are named as in their package, with no folder.
+    """
+    digests: dict[str, str] = {}
+    waiting, seen = list(_imports(source, "")), set()
+    while waiting:
+        if (name := waiting.pop()) in seen:
+            continue
+        seen.add(name)
+        spec = _find(name)
+        if spec is None or not spec.has_location or not follow(name, Path(spec.origin or "")):
+            continue
+        path, is_package = Path(spec.origin or ""), spec.submodule_search_locations is not None
+        with suppress(OSError):
+            text = path.read_bytes()
+            stem = name.replace(".", "/") + ("/__init__" if is_package else "")
+            digests[stem + path.suffix] = file_digest(text)
+            if path.suffix == ".py":
+                waiting += _imports(text, spec.parent or "")
+    return digests
+
+
+def _imports(source: bytes, package: str) -> Iterator[str]:
+    """Every name that may be a module which `source` imports, with the packages above it."""
+    try:
+        nodes = list(ast.walk(ast.parse(source)))
+    except (SyntaxError, ValueError):  # a file that is never imported may be broken
+        return
+    for node in nodes:
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            with suppress(ImportError):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                names = [f"{module}.{alias.name}" for alias in node.names]
+        for parts in (name.split(".") for name in names):
+            yield from (".".join(parts[: n + 1]) for n in range(len(parts)))
+
+
+def _find(name: str) -> ModuleSpec | None:
+    """Where a module is, without running it or its package."""
+    parent = name.rpartition(".")[0]
+    with suppress(ImportError, ValueError, KeyError):
+        if not parent:
+            return find_spec(name)
+        above = _find(parent)
+        if above is not None and above.submodule_search_locations is not None:
+            return PathFinder.find_spec(name, list(above.submodule_search_locations))
+    return None
+
+
+# What tells one model that was made in Python from another, where there is no file to read.
+#
+# Its values at a few states are compared as well, but two models may differ only between them.
 
 _LABELS = REASSIGNED, "time_unit", "diagnostic_labels", "state_labels"
 """Attributes that change no result."""
@@ -93,3 +165,17 @@ def _is_users(module: str | None) -> bool:
         return False
     file = getattr(sys.modules.get(module or ""), "__file__", None)
     return top == "__main__" or not file or not is_installed(Path(file))
+
+
+@cache
+def _entry_points() -> EntryPoints:
+    return entry_points(group="tams_hpc.models")
+
+
+def _top(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def own_packages() -> set[str]:
+    """This package, and those of the installed models."""
+    return {_top(__name__), *(_top(each.module) for each in _entry_points())}
