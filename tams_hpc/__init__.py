@@ -1,7 +1,7 @@
 """Transition probabilities of large stochastic models by multilevel splitting.
 
 The names in `__all__` are the public interface; the submodules are internal. Names are loaded
-on first use, because importing PETSc starts MPI.
+on first use, so that `tams --help` and `load` need not wait for Numba.
 """
 
 # ruff: noqa: F401
@@ -10,9 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from . import bindings
 from .errors import InputError, ModelError, SolverError, TamsError
-from .farm.collective import end_job_on_crash as _end_job_on_crash
-
-_end_job_on_crash()
 
 if TYPE_CHECKING:
     from .api.job import Job, estimate
@@ -55,12 +52,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if _HOMES[name] == "api.job":
         bindings.require_posix()
-    try:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    except ModuleNotFoundError as error:
-        if error.name in bindings.BINDINGS and (lack := bindings.missing_bindings()):
-            raise ModuleNotFoundError(lack, name=error.name) from None
-        raise
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:

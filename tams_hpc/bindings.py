@@ -1,12 +1,22 @@
-"""Which libraries are installed, and in which versions."""
+"""MPI and PETSc, which start at their first use, and what is installed of them."""
 
 import platform
 import signal
-from importlib.metadata import version
+import sys
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 from .errors import TamsError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+    from petsc4py.PETSc import DMDA, Mat, Vec
+else:
+    Comm = DMDA = Mat = Vec = Any
 
 BINDINGS = ("mpi4py", "petsc4py", "slepc4py")
 
@@ -37,19 +47,74 @@ def missing_bindings() -> str | None:
 
 
 def library_versions() -> dict[str, str]:
-    """A black box may run without some of them."""
+    """The versions of Python and of the libraries in use. A black box may run without some."""
     packages = ("tams_hpc", "numpy", "scipy", "numba", "h5py")
     versions = {
         "python": platform.python_version(),
-        **{name: version(name) for name in packages},
+        **{name: metadata.version(name) for name in packages},
         **{name: __import__(name).__version__ for name in BINDINGS if is_installed(name)},
     }
-    if "petsc4py" in versions:
-        from petsc4py import PETSc
-
+    if "petsc4py.PETSc" in sys.modules:
         versions["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
     if "mpi4py" in versions:
-        from mpi4py import MPI
-
         versions["mpi"] = MPI.Get_library_version().split("\n")[0].split(",")[0].strip("\0 ")
     return versions
+
+
+class _OneProcess:
+    """As much of `mpi4py.MPI` and of its communicators as a job on a single process calls."""
+
+    COMM_TYPE_SHARED = LOR = MAX = MIN = None
+    rank, size = 0, 1
+
+    def __init__(self) -> None:
+        self.COMM_WORLD = self.COMM_SELF = self
+
+    def bcast(self, value: Any, op: Any = None) -> Any:
+        return value
+
+    def allgather(self, value: Any) -> list[Any]:
+        return [value]
+
+    def Split(self, *_: Any) -> Self:
+        return self
+
+    def Test(self) -> bool:
+        return True
+
+    allreduce = bcast
+    Split_type = Ibarrier = Barrier = Free = Split
+
+
+class _OnDemand:
+    """A module that is imported when one of its names is first used."""
+
+    def __init__(self, load: Callable[[], Any]) -> None:
+        self._load = load
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # as when `inspect` or Numba looks at a module's globals
+            raise AttributeError(name)
+        vars(self)[name] = value = getattr(self._load(), name)
+        return value
+
+
+@cache
+def _start_mpi() -> Any:
+    try:
+        return import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError):  # a wheel of mpi4py may find no MPI library
+        return _OneProcess()
+
+
+@cache
+def start_petsc() -> Any:
+    """PETSc's module. The first call is collective over all ranks."""
+    if lack := missing_bindings():
+        raise TamsError(lack)
+    _start_mpi()
+    return import_module("petsc4py.PETSc")
+
+
+MPI: Any = _OnDemand(_start_mpi)
+PETSc: Any = _OnDemand(start_petsc)

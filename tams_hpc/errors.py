@@ -40,6 +40,10 @@ class NotFiniteError(SolverError):
         return "the {} is not finite at {}".format(*self.args)
 
 
+class ReplayError(TamsError):
+    """A path did not retrace itself on the same noise."""
+
+
 def survivable(is_spread: bool) -> tuple[type[TamsError], ...]:
     """The failures of a trial path after which the work can go on.
 

@@ -4,8 +4,29 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 logger = logging.getLogger("tams_hpc")
+
+
+_prefix: ContextVar[str | None] = ContextVar("prefix", default="")
+
+
+def say(line: str) -> None:
+    """Log a line of progress."""
+    if (prefix := _prefix.get()) is not None:
+        logger.info("%s%s", prefix, line)
+
+
+@contextmanager
+def saying(prefix: str | None) -> Iterator[None]:
+    """In this block, lines of progress also get this prefix. With None, they are dropped."""
+    outer = _prefix.get()
+    token = _prefix.set(None if outer is None or prefix is None else outer + prefix)
+    try:
+        yield
+    finally:
+        _prefix.reset(token)
 
 
 class _ToTerminal(logging.Handler):

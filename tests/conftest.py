@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.harness.problems import problem_of
 from tams_hpc.cli.launch import limit_threads
 
 limit_threads()
@@ -104,10 +105,8 @@ def make_setup(world, shared_folder):
     """`make_setup("amoc", "model.beta=0.2", compiled=True)` sets a job up on all ranks."""
     from support import settings_of
 
-    from tams_hpc.problem.equations import Setup
-
     def make(job, *overrides, compiled=False):
         settings = settings_of(job, *overrides)
-        return Setup(settings, world, shared_folder, lambda line: None, compiled)
+        return problem_of(settings, world, shared_folder, compiled)
 
     return make

@@ -7,15 +7,16 @@ import signal
 import subprocess
 import sys
 import warnings
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
 
 from tams_hpc.cli.main import main
-from tams_hpc.farm.stop import SIGNALS
+from tams_hpc.farm.stop import SIGNALS, Interrupted
 from tams_hpc.loading.jobfile import JobFile
+from tams_hpc.stepping.engine import drive
 
 ROOT = Path(__file__).parents[1]
 JOBS = ROOT / "jobs"
@@ -83,3 +84,13 @@ def tams_json(command, *arguments, **options):
     done = tams(command, "--json", *arguments, **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def until_paused(sampler):
+    """Run a sampler to its next pause, and return None; or to its end, and return its outcome."""
+
+    def pause():
+        raise Interrupted
+
+    with suppress(Interrupted):
+        return drive(sampler.run(), pause)

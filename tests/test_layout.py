@@ -1,12 +1,14 @@
 """Which package may import which."""
 
 import ast
-from functools import cache
+import re
+import sys
+import textwrap
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
-from support import ROOT
+from support import ROOT, finish, start
 
 import tams_hpc
 
@@ -15,18 +17,19 @@ LAYERS = [
     "cli",
     "__init__",
     "api",
-    "doctor",
     "study",
-    "report",
-    "analysis",
-    "config learning",
-    "blackbox sampling scores",
-    "instanton",
-    "equilibria forcing reduction stepping",
-    "units",
+    "report loading",
+    "blackbox equations",
+    "checks projection",
+    "guidance",
+    "problem",
+    "config learning scores",
+    "equilibria sampling",
+    "stepping",
+    "storage system",
     "linalg",
-    "storage",
-    "farm model",
+    "model",
+    "farm",
     "compiling",
     "results",
     "bindings",
@@ -100,20 +103,41 @@ def test_an_import_the_wrong_way_is_caught(files):
         check_direction(files)
 
 
-def test_results_storage_and_the_report_import_no_mpi():
-    files, bindings = sources("tams_hpc"), {"mpi4py", "petsc4py", "slepc4py"}
+def test_no_module_outside_their_package_knows_of_black_boxes():
+    """Only the loading of a job has to find them by name."""
+    for parts, text in sources("tams_hpc").items():
+        if parts[0] not in ("blackbox", "__init__") and parts != ("loading", "models"):
+            assert not any("blackbox" in name for name in imports("tams_hpc", parts, text)), parts
+            assert not re.search(r"is_black_box|BlackBox|\"black_box\"|== \"program\"", text), parts
 
-    def reaches_mpi(parts):
-        return any(
-            top in bindings
-            or (top == "tams_hpc" and any(map(reaches_mpi, files.keys() & {(*n,), (*n[:-1],)})))
-            for top, *n in imports("tams_hpc", parts, files[parts])
-        )
 
-    reaches_mpi = cache(reaches_mpi)
-    free = [parts for parts in files if parts[0] in ("results", "storage", "report")]
-    assert list(filter(reaches_mpi, [*free, ("api", "result"), ("api", "stored")])) == []
-    assert reaches_mpi(("config", "sweep"))  # through several other files
+def test_an_import_starts_compiles_and_patches_nothing():
+    script = """
+        import pkgutil, sys, importlib
+        from numba.core.ccallback import CFunc
+        from numba.core.dispatcher import Dispatcher
+        CFunc.compile = Dispatcher.compile = None
+        hook = sys.excepthook
+        from tams_hpc import *
+        import tams_hpc.cli.job_commands, tams_hpc.blackbox.problem, tams_hpc.report.charts
+        assert not {"mpi4py.MPI", "petsc4py.PETSc"} & sys.modules.keys()
+        import tams_hpc
+        for module in pkgutil.walk_packages(tams_hpc.__path__, "tams_hpc."):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)
+        assert not {"mpi4py.MPI", "petsc4py.PETSc"} & sys.modules.keys()
+        assert sys.excepthook is hook
+    """
+    done = finish(start([sys.executable, "-c", textwrap.dedent(script)]))
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_first_line_of_each_docstring_names_its_subject():
+    for parts, text in sources("tams_hpc").items():
+        for line in re.findall(r'^ *"""(.*)', text, re.MULTILINE):
+            assert not re.match(
+                r"(That|Those|These|This|It|Its|They|One|Some|None|The same) ", line
+            ), (parts, line)
 
 
 def test_the_tests_mirror_the_packages():

@@ -17,7 +17,7 @@ from tams_models.ocean3d import Ocean3D
 from test_layout import LAYERS
 
 import tams_hpc
-from tams_hpc.blackbox.models import OWN_KEYS
+from tams_hpc.blackbox.models import PROGRAM_KEYS
 from tams_hpc.cli.arguments import make_parser
 from tams_hpc.config.keys import defaults
 from tams_hpc.config.settings import SECTIONS
@@ -132,7 +132,7 @@ def test_what_a_model_provides():
 def test_what_a_black_box_provides():
     shown = listed(read("black-boxes.md"), "Part of a `Simulator`")
     assert {name.split("(")[0] for name in shown} == members(tams_hpc.Simulator)
-    assert tuple(listed(read("programs.md"), "In `[model]`")) == OWN_KEYS
+    assert tuple(listed(read("programs.md"), "In `[model]`")) == PROGRAM_KEYS
 
 
 def test_the_arguments_of_an_sde_and_of_a_run():

@@ -9,7 +9,7 @@ from tams_models.ocean2d import Ocean2D
 
 from tams_hpc.equilibria.continuation import Branch, turns
 from tams_hpc.equilibria.search import LenientSearch
-from tams_hpc.model.family import Family
+from tams_hpc.system.family import Family
 
 
 def folds(ny: int, kind: str = "auto", **keys: Any) -> list[float]:

@@ -12,7 +12,7 @@ from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
 from tams_hpc.compiling.kernel import invoke
-from tams_hpc.equations.problem import SamplingContext
+from tams_hpc.study.realize import Prepared
 
 from ..harness import OCEAN, add_parts, print_row, print_table, verdict
 from ..harness.timing import context_for
@@ -20,7 +20,7 @@ from ._problems import problems
 
 
 @cache
-def ocean(beta: float) -> SamplingContext:
+def ocean(beta: float) -> Prepared:
     return context_for(Ocean2D(beta=beta), **OCEAN)
 
 
@@ -32,7 +32,7 @@ class SealedOcean(tams.Simulator):
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         context = ocean(self.beta)
-        return context.engine.runner.stepper.pack(context.setup.states["A"])
+        return context.engine.runner.stepper.pack(context.problem.states["A"])
 
     def advance(self, state: Any, time: float, step: float, rng: np.random.Generator) -> Any:
         stepper = ocean(self.beta).engine.runner.stepper

@@ -15,10 +15,9 @@ from tams_models.ocean3d import Ocean3D
 from tams_hpc import Model
 from tams_hpc.checks.stability import leading_eigenvalues
 from tams_hpc.linalg.linear import largest, residual
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 
 from ..harness import OCEAN, print_row, print_table, verdict
+from ..harness.problems import problem_of, settings_for
 from ._folds import fold
 
 INDEPENDENT = {
@@ -35,9 +34,9 @@ DISPUTED = 16, 32, 16
 
 def measure(model: Model, with_folds: bool) -> list[float]:
     """As in `INDEPENDENT`, and then the southern fold."""
-    setup = Setup(settings_for(model, **OCEAN), MPI.COMM_WORLD, None, lambda _: None)
+    setup = problem_of(settings_for(model, **OCEAN), MPI.COMM_WORLD)
     north, south = setup.states["A"], setup.states["B"]
-    found = list(setup.model.diagnostics(north).values())
+    found = list(setup.system.diagnostics(north).values())
     if with_folds:
         found.append(leading_eigenvalues(setup, "A", north)[0].real)
         found += fold(setup.family, north, +1), fold(setup.family, south, -1)
@@ -45,9 +44,9 @@ def measure(model: Model, with_folds: bool) -> list[float]:
 
 
 def is_steady_and_stable(model: Model) -> bool:
-    setup = Setup(settings_for(model, **OCEAN), MPI.COMM_WORLD, None, lambda _: None)
+    setup = problem_of(settings_for(model, **OCEAN), MPI.COMM_WORLD)
     north = setup.states["A"]
-    is_steady = largest(residual(setup.model, north)) < 1e-9
+    is_steady = largest(residual(setup.system, north)) < 1e-9
     return is_steady and leading_eigenvalues(setup, "A", north)[0].real < 0
 
 

@@ -10,29 +10,26 @@ from mpi4py import MPI
 
 import tams_hpc as tams
 from tams_hpc.compiling.kernel import call
-from tams_hpc.equations.problem import SamplingContext, build_context
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.stepping.noise import FIRST, Stream, fill_normals
+from tams_hpc.stepping.engine import drive
+from tams_hpc.stepping.noise import FIRST, Noise, fill_normals
+from tams_hpc.study.realize import Prepared
+
+from .problems import prepared_for, settings_for
 
 Work = Callable[[int], int]
 """Does the piece of work with this number, and returns how many steps it took."""
 
 
-def context_for(model: tams.Model, comm: MPI.Comm = MPI.COMM_SELF, **keys: Any) -> SamplingContext:
-    return build_context(settings_for(model, **keys), comm, None, lambda _: None)
+def context_for(model: tams.Model, comm: MPI.Comm = MPI.COMM_SELF, **keys: Any) -> Prepared:
+    return prepared_for(settings_for(model, **keys), comm)
 
 
-def realize(context: SamplingContext, index: int) -> float:
+def realize(context: Prepared, index: int) -> float:
     """Run a realization, and return its estimate."""
-    iterations = context.sampler(index).run()
-    try:
-        while True:
-            next(iterations)
-    except StopIteration as end:
-        return float(end.value.estimate)
+    return drive(context.sampler(index).run()).estimate
 
 
-def sampling(context: SamplingContext) -> Work:
+def sampling(context: Prepared) -> Work:
     """Whole realizations."""
 
     def work(index: int) -> int:
@@ -42,20 +39,18 @@ def sampling(context: SamplingContext) -> Work:
     return work
 
 
-def stepping(context: SamplingContext, paths: int, steps: int = 1000) -> Work:
+def stepping(context: Prepared, paths: int, steps: int = 1000) -> Work:
     """Paths from A that only draw their noise and step: no score, no test for B, nothing kept."""
-    start = context.engine.runner.stepper.pack(context.setup.states["A"])
+    start = context.engine.runner.stepper.pack(context.problem.states["A"])
 
     def walks(index: int) -> int:
-        stream = context.stream(index)
+        stream = context.problem.noise(index)
         return sum(walk(context, stream, start, path, 0, steps) for path in range(paths))
 
     return walks
 
 
-def walk(
-    context: SamplingContext, stream: Stream, state: Any, segment: int, first: int, last: int
-) -> int:
+def walk(context: Prepared, stream: Noise, state: Any, segment: int, first: int, last: int) -> int:
     """Bare steps from `state`, on the noise of one segment."""
     stepper = context.engine.runner.stepper
     stepper.work[: stepper.size] = state

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..harness import JOBS, kibibytes, print_row, print_table, verdict
+from ..harness.problems import problem_of
 
 GRIDS = (32, 16), (64, 32), (128, 64)
 FINEST = 256, 128
@@ -38,12 +39,13 @@ def set_up(grid: tuple[int, int], folder: Path, kind: str = "auto") -> Any:
     from mpi4py import MPI  # not at the top: the parent must not start MPI
 
     from tams_hpc.loading.jobfile import JobFile
-    from tams_hpc.problem.equations import Setup
+
+    pass
 
     overrides = f"model.ny={grid[0]}", f"model.nz={grid[1]}", "model.beta=0.205"
     job = JobFile.read(JOBS / "amoc.toml", (*overrides, f"solver.kind={kind}"))
     settings = job.expand(sweep=False).points[0]
-    return Setup(settings, MPI.COMM_SELF, folder, lambda line: None)
+    return problem_of(settings, MPI.COMM_SELF, folder)
 
 
 def store_state(grid: tuple[int, int], folder: Path) -> None:

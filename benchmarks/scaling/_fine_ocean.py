@@ -5,12 +5,12 @@ from functools import cache
 from mpi4py import MPI
 from tams_models.ocean2d import Ocean2D
 
+from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.equilibria.newton import completed
 from tams_hpc.linalg.layout import interpolate
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 
 from ..harness import OCEAN
+from ..harness.problems import problem_of, settings_for
 from ._walker import Walker
 
 BETA = 0.1
@@ -18,10 +18,10 @@ BETA = 0.1
 
 
 @cache
-def coarse_setup() -> Setup:
+def coarse_setup() -> EquationsProblem:
     """Finding the steady states of a fine grid would take far longer than timing its steps."""
     settings = settings_for(Ocean2D(beta=BETA, ny=64, nz=32), **OCEAN)
-    return Setup(settings, MPI.COMM_SELF, None, lambda _: None)
+    return problem_of(settings)
 
 
 class FineOcean(Walker):

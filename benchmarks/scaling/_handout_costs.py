@@ -23,8 +23,7 @@ from tams_hpc.farm import counter, groups
 from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.messages import showing_messages
 from tams_hpc.storage.folder import Folder
-from tams_hpc.study.progress import Progress
-from tams_hpc.study.realize import Realizer
+from tams_hpc.study.realize import Prepared
 from tams_hpc.study.study import Launch, Study
 
 from .handout import Costs
@@ -39,11 +38,11 @@ def measure(job_path: Path, overrides: list[str], out: Path) -> None:
     sweep = JobFile.read(job_path, keys).expand(sweep=False)
     if world.rank == 0:
         folder.discard_run()
-    runs, additions = _watch(Realizer, "run"), _watch(counter, "_add")
+    runs, additions = _watch(Prepared, "realize"), _watch(counter, "_add")
     messages, polls = _watch(groups.Farm, "_send"), _watch(groups.Farm, "poll")
     requests = _watch_files(folder.path)
     with showing_messages():
-        Study(sweep, world, Launch(Progress(silent=world.rank > 0), folder)).run()
+        Study(sweep, world, Launch(folder)).run()
 
     setup = [path for path in requests if path.parent.name == "setup"]
     opened = sum(requests[path] for path in requests if path.name.startswith("realization"))

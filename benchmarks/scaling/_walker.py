@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from tams_hpc import Model
 from tams_hpc.scores.coordinate import reaction_coordinate
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.observable import Observable
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
@@ -52,7 +52,7 @@ class Walker:
         options = SegmentOptions(steps, SaveAt.END, keep_states=False)
         self.model.comm.Barrier()
         note(0)
-        engine.run(Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), options)
+        engine.run(Noise(1, 0, 0), PathPoints.origins(1), np.arange(1), options)
         seconds, iterations = np.diff([log[n] for n in range(steps + 1)], axis=0).T
         squares = self.model.comm.allreduce(np.square(stepper.work - self._start).sum())
         return Walk(seconds, iterations, (squares / self.model.unknowns()) ** 0.5, runner.rescued)

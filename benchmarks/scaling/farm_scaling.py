@@ -21,7 +21,6 @@ from tams_hpc.errors import InputError
 from tams_hpc.farm.collective import on_root, wait_for_all
 from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.storage.folder import Folder
-from tams_hpc.study.progress import Progress
 from tams_hpc.study.study import Launch, Study
 
 from ..harness import add_job, add_out, count, print_table, verdict, write_csv
@@ -52,7 +51,7 @@ def sample(comm: MPI.Comm, arguments: argparse.Namespace, realizations: int) -> 
     folder = Folder(arguments.out / "run")
     on_root(comm, folder.discard_run)
     begun = time.perf_counter()
-    results = Study(sweep, comm, Launch(Progress(silent=comm.rank > 0), folder)).run()
+    results = Study(sweep, comm, Launch(folder)).run()
     return sum(result.steps for result in results), time.perf_counter() - begun
 
 
@@ -106,7 +105,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> None:
     # Sample paths are a fixed cost, which would weigh most on one group and flatter the speed-up.
-    with timed_ranks(arguments.out) as world, patch("tams_hpc.study.realize._SAMPLE_PATHS", 0):
+    with timed_ranks(arguments.out) as world, patch("tams_hpc.study.study.SAMPLE_PATHS", 0):
         timings = measure(world, arguments)
     if world.rank == 0:
         layouts = "d", ",", ",", ".1f", ".2f", ".0%"

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from tams_hpc.cli.launch import mpirun
 
 from ..harness import OCEAN, kibibytes, print_row, print_table, verdict
+from ..harness.problems import problem_of, settings_for
 
 GRIDS = 32, 64, 128, 256, 512
 MOST_MEGABYTES, MOST_TIME, MOST_ITERATIONS, MOST_SHARE = 4000, 30, 2, 0.35
@@ -39,8 +40,9 @@ def measure(ny: int) -> None:
 
     from tams_hpc.checks.stability import leading_eigenvalues
     from tams_hpc.linalg.ksp import LinearSolver
-    from tams_hpc.loading.keywords import settings_for
-    from tams_hpc.problem.equations import Setup
+
+    pass
+    pass
 
     world, counts, solve = MPI.COMM_WORLD, list[int](), LinearSolver.solve
 
@@ -53,7 +55,7 @@ def measure(ny: int) -> None:
         counts.clear()
         model, before = Ocean2D(beta=0.1, ny=cells, nz=cells // 2), kibibytes("VmHWM")
         begun = time.process_time()
-        setup = Setup(settings_for(model, **OCEAN, solver="iterative"), world, None, lambda _: None)
+        setup = problem_of(settings_for(model, **OCEAN, solver="iterative"), world)
         assert setup.states.keys() == set("ABC")
         found = time.process_time()
         leading = leading_eigenvalues(setup, "A", setup.states["A"])[0]

@@ -20,6 +20,7 @@ import numpy as np
 from tams_hpc.cli.launch import mpirun
 
 from ..harness import count, kibibytes, print_row, print_table, verdict
+from ..harness.problems import problem_of, settings_for
 
 GRIDS = (8, 16, 8), (16, 32, 16), (32, 64, 12), (32, 64, 32), (64, 128, 24)
 SPREAD = 32, 64, 32
@@ -31,15 +32,15 @@ def measure(folder: str, cells: list[int], steps: int) -> dict[str, float]:
     from mpi4py import MPI  # not at the top: the parent must not start MPI
     from tams_models.ocean3d import Ocean3D
 
-    from tams_hpc.loading.keywords import settings_for
-    from tams_hpc.problem.equations import Setup
+    pass
+    pass
 
     from ._walker import Walker
 
     world, (nx, ny, nz), begun = MPI.COMM_WORLD, cells, time.perf_counter()
     settings = settings_for(Ocean3D(nx=nx, ny=ny, nz=nz), horizon=2000.0, step=5.0)
-    setup = Setup(settings, world, Path(folder), lambda _: None)
-    model, states = setup.model, setup.states
+    setup = problem_of(settings, world, Path(folder))
+    model, states = setup.system, setup.states
     if not steps:
         assert states.keys() == set("ABC")
         return {"seconds": time.perf_counter() - begun, "gigabytes": 1024e-9 * kibibytes("VmHWM")}

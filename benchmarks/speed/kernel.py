@@ -17,7 +17,7 @@ from tams_models.ocean2d.kernel.step import evaluate
 
 from tams_hpc import routine
 from tams_hpc.compiling.kernel import call, invoke
-from tams_hpc.equations.problem import SamplingContext
+from tams_hpc.study.realize import Prepared
 
 from ..harness import OCEAN, print_table, verdict
 from ..harness.catalog import catalog
@@ -55,10 +55,10 @@ def multiplying(kind: type) -> Work:
     return lambda _: sum(2 * len(matrix @ matrix) ** 3 for _ in range(5))
 
 
-def flops(context: SamplingContext) -> tuple[float, float]:
+def flops(context: Prepared) -> tuple[float, float]:
     """The mean count for a step, in double and in single precision."""
     stepper, views = context.engine.runner.stepper, memory.Memory(NY, NZ)
-    stepper.load(stepper.pack(context.setup.states["A"]))
+    stepper.load(stepper.pack(context.problem.states["A"]))
     counts = []
     for normals in np.random.default_rng(0).normal(size=(1000, NY)):
         invoke(stepper.advance, stepper.work, normals, 0)

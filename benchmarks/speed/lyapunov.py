@@ -21,7 +21,7 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import tams_hpc as tams
-from tams_hpc.projection.galerkin import local_rows
+from tams_hpc.linalg.linear import local_rows
 
 from ..harness import print_table, verdict
 from ..memory.lyapunov_growth import load_state, store_state

@@ -16,30 +16,31 @@ import numpy as np
 from mpi4py import MPI
 from scipy.stats import sem
 
+from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.guidance.routes import instantons
 from tams_hpc.loading.jobfile import JobFile
-from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.basis import stepper_on, stored_basis
 from tams_hpc.projection.basis_check import compare_paths
 from tams_hpc.projection.pod import Basis
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions, Segments
 from tams_hpc.stepping.stepper import Stepper
 
 from ..harness import JOBS, add_parts, print_table, verdict
+from ..harness.problems import problem_of
 
 PAPER_STATE_BYTES = 8 * 12_288
 TIMED_PATHS, TIMED_RANK = 8, 250
 PAIRS, TILTED_PAIRS = 150, 300
 
 
-def set_up(*overrides: str, compiled: bool = False) -> Setup:
+def set_up(*overrides: str, compiled: bool = False) -> EquationsProblem:
     settings = JobFile.read(JOBS / "amoc_projected.toml", overrides).expand(sweep=False).points[0]
-    return Setup(settings, MPI.COMM_SELF, None, lambda line: None, compiled)
+    return problem_of(settings, MPI.COMM_SELF, None, compiled)
 
 
-def engine_of(setup: Setup, stepper: Stepper) -> ArrayEngine:
+def engine_of(setup: EquationsProblem, stepper: Stepper) -> ArrayEngine:
     return ArrayEngine(setup.runner(stepper), stepper.pack(setup.states["A"]), MPI.COMM_SELF)
 
 
@@ -47,7 +48,7 @@ def run(
     engine: ArrayEngine, numbers: np.ndarray, last_step: int, tilt: np.ndarray | None = None
 ) -> Segments:
     options = SegmentOptions(last_step, SaveAt.END, keep_states=False, tilt=tilt)
-    return engine.run(Stream(1, 0, 0), PathPoints.origins(len(numbers)), numbers, options)
+    return engine.run(Noise(1, 0, 0), PathPoints.origins(len(numbers)), numbers, options)
 
 
 def seconds_per_step(engines: list[ArrayEngine], last_step: int) -> np.ndarray:
@@ -61,24 +62,24 @@ def seconds_per_step(engines: list[ArrayEngine], last_step: int) -> np.ndarray:
     return seconds / [engine.steps for engine in engines]
 
 
-def stepper_in(setup: Setup, basis: Basis | None) -> Stepper:
+def stepper_in(setup: EquationsProblem, basis: Basis | None) -> Stepper:
     return setup.full_stepper() if basis is None else stepper_on(setup, basis)
 
 
-def solver_error(setup: Setup, basis: Basis | None, steps: int = 300) -> float:
+def solver_error(setup: EquationsProblem, basis: Basis | None, steps: int = 300) -> float:
     """The most that any unknown moves along a path, when the tolerance is tightened to 1e-11."""
     tight, paths = copy(setup), []
     tight.scheme = replace(setup.scheme, tolerance=1e-11)
     for each in setup, tight:
         engine = engine_of(each, stepper_in(each, basis))
         path = engine.run(
-            Stream(1, 0, 0), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
+            Noise(1, 0, 0), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
         )
         paths.append(np.array([x for _, x in engine.describe(path.points, whole=True)]))
     return float(np.abs(np.subtract(*paths)).max())
 
 
-def check(setup: Setup, basis: Basis, rank: int) -> bool:
+def check(setup: EquationsProblem, basis: Basis, rank: int) -> bool:
     """a warning at rank 80 and none at the job's rank"""
     ranks = sorted({80, 120, rank, 300})
     checks = {n: compare_paths(setup, stepper_on(setup, basis.truncated(n)), 8) for n in ranks}
@@ -90,7 +91,7 @@ def check(setup: Setup, basis: Basis, rank: int) -> bool:
     return checks[80].warning is not None and checks[rank].warning is None
 
 
-def speed(setup: Setup, basis: Basis, rank: int) -> bool:
+def speed(setup: EquationsProblem, basis: Basis, rank: int) -> bool:
     """twice the speed of petsc at rank 250, and states of at most 3% of the paper's"""
     bases = [None, *map(basis.truncated, (rank, TIMED_RANK, 300))]
     errors = [solver_error(setup, each) for each in bases]  # which also compiles
@@ -107,7 +108,9 @@ def speed(setup: Setup, basis: Basis, rank: int) -> bool:
     return seconds[0] >= 2 * seconds[2] and engines[3].state_bytes <= 0.03 * PAPER_STATE_BYTES
 
 
-def common_noise(setup: Setup, basis: Basis, full: Setup, tilt: np.ndarray | None) -> np.ndarray:
+def common_noise(
+    setup: EquationsProblem, basis: Basis, full: EquationsProblem, tilt: np.ndarray | None
+) -> np.ndarray:
     """Print and return what each path adds to the full and to the projected probability."""
     engines = engine_of(full, full.full_stepper()), engine_of(setup, stepper_on(setup, basis))
     count = PAIRS if tilt is None else TILTED_PAIRS
@@ -123,7 +126,7 @@ def common_noise(setup: Setup, basis: Basis, full: Setup, tilt: np.ndarray | Non
     return values
 
 
-def probability(setup: Setup, basis: Basis, rank: int) -> bool:
+def probability(setup: EquationsProblem, basis: Basis, rank: int) -> bool:
     """the full probability within one standard error, on common noise"""
     full, projected = common_noise(setup, basis.truncated(rank), set_up(compiled=True), None)
     return bool(abs(projected.mean() - full.mean()) <= sem(full))
@@ -134,7 +137,7 @@ def path_basis() -> None:
     with TemporaryDirectory() as folder:  # so that the path is searched for only once
         settings = JobFile.read(JOBS / "amoc_path_basis.toml").expand().points[0]
         setup, compiled = (
-            Setup(settings, MPI.COMM_SELF, Path(folder), print, c) for c in (False, True)
+            problem_of(settings, MPI.COMM_SELF, Path(folder), c) for c in (False, True)
         )
         basis = stored_basis(setup).basis
         full, projected = common_noise(setup, basis, compiled, instantons(compiled)[0].noise)

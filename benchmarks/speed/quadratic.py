@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.guidance.routes import guide_of
 from tams_hpc.loading.jobfile import JobFile
-from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.basis import stepper_on, stored_basis
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import Stepper
 
 from ..harness import JOBS, add_out, print_row, print_table, verdict
+from ..harness.problems import problem_of
 from ..harness.timing import Work, microseconds
 
 RANK, FULL_STEPS = 100, 8
@@ -30,31 +31,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_out(parser, "quadratic")
 
 
-def set_up(grid: tuple[int, ...], folder: Path) -> Setup:
+def set_up(grid: tuple[int, ...], folder: Path) -> EquationsProblem:
     keys = [f"model.{name}={cells}" for name, cells in zip(("nx", "ny", "nz"), grid, strict=True)]
     file = JobFile.read(JOBS / "amoc3d_fine.toml", [*keys, f"basis.rank={RANK}"])
-    return Setup(file.expand().points[0], MPI.COMM_SELF, folder, print)
+    return problem_of(file.expand().points[0], MPI.COMM_SELF, folder)
 
 
-def paths(setup: Setup, stepper: Stepper, count: int, steps: int | None = None) -> Work:
+def paths(setup: EquationsProblem, stepper: Stepper, count: int, steps: int | None = None) -> Work:
     """Paths that are pushed toward B, `count` at a time."""
     engine = ArrayEngine(setup.runner(stepper), stepper.pack(setup.states["A"]), MPI.COMM_SELF)
     last_step, tilt = steps or setup.settings.last_step, guide_of(setup).noises[0]
     options = SegmentOptions(last_step, SaveAt.END, keep_states=False, tilt=tilt)
 
     def work(index: int) -> int:
-        ends = engine.run(Stream(1, 0, index), PathPoints.origins(count), np.arange(count), options)
+        ends = engine.run(Noise(1, 0, index), PathPoints.origins(count), np.arange(count), options)
         return int(ends.end_steps.sum())
 
     return work
 
 
-def difference(setup: Setup, steppers: list[Stepper]) -> float:
+def difference(setup: EquationsProblem, steppers: list[Stepper]) -> float:
     """The largest in any unknown, after the first steps of both on one noise."""
     options, ends = SegmentOptions(FULL_STEPS, SaveAt.END, tilt=guide_of(setup).noises[0]), []
     for stepper in steppers:
         runner = setup.runner(stepper)
-        path = runner.path(Stream(1, 0, 0), stepper.pack(setup.states["A"]), 0, options)
+        path = runner.path(Noise(1, 0, 0), stepper.pack(setup.states["A"]), 0, options)
         ends.append(stepper.unpack(runner.pool.rows[path.points.handles[0]]).array_r.copy())
     return float(abs(ends[0] - ends[1]).max())
 

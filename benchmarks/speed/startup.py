@@ -12,9 +12,11 @@ from pathlib import Path
 from statistics import median
 from subprocess import DEVNULL, PIPE, Popen, run
 
+from tams_hpc.checks.model import checked_job
 from tams_hpc.cli.launch import local_cores
 
 from ..harness import JOBS, LAUNCHER, print_table, verdict, wait_for
+from ..harness.problems import on_engine
 
 HELP_TARGET, JOB_TARGET, CHECKS_TARGET = 0.5, 5.0, 1.0
 
@@ -42,15 +44,15 @@ def seconds_of_checks(job: Path, out: Path) -> float:
     """
     from mpi4py import MPI
 
-    from tams_hpc.checks.model import check_suitability
-    from tams_hpc.equations.problem import choose_setup
+    pass
+    pass
     from tams_hpc.loading.jobfile import JobFile
 
     settings = JobFile.read(job).expand(sweep=False).points[0]
     for _ in range(2):
         begun = time.perf_counter()
-        setup = choose_setup(settings, MPI.COMM_SELF, out, print)
-        check_suitability(setup, setup.full_stepper())
+        setup = on_engine(settings, MPI.COMM_SELF, out)
+        checked_job(setup, setup.full_stepper())
         setup.fingerprint()
     return time.perf_counter() - begun
 

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 from tams_models.ocean2d import Ocean2D
 
-from tams_hpc.equations.problem import SamplingContext
+from tams_hpc.study.realize import Prepared
 
 from ..harness import GUIDED, OCEAN, print_row, print_table, verdict
 from ..harness.timing import Work, context_for, microseconds, sampling, walk
@@ -20,7 +20,7 @@ CASES = {
 }
 
 
-def retracing(context: SamplingContext) -> Work:
+def retracing(context: Prepared) -> Work:
     """The steps of the first realization, with no score, no test for B and nothing kept."""
     runner, run = context.engine.runner, context.engine.runner.run
     segments: list[tuple[Any, int, int, int]] = []
@@ -33,7 +33,7 @@ def retracing(context: SamplingContext) -> Work:
 
     with patch.object(runner, "run", logged):
         sampling(context)(0)
-    stream = context.stream(0)
+    stream = context.problem.noise(0)
     return lambda _: sum(walk(context, stream, *segment) for segment in segments)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from tams_models.ocean2d import Ocean2D
 
-from tams_hpc.config.settings import Stepping
+from tams_hpc.config.sections import Stepping
 
 from ..harness import OCEAN, print_row, print_table, verdict
 from ..harness.timing import context_for, realize

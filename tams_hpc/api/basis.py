@@ -5,16 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..checks.level import settle_level
-from ..equations.findings import Painter
+from ..bindings import Vec
+from ..checks.level import with_level
+from ..equations.findings import PictureMaker
 from ..model.base import Picture
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..projection.basis import verified_basis
 from ..report.analyses import spectrum_figure
 from ..report.figures import for_notebook, picture_table, save_figure
-from ..system.system import gather_own, to_own
 from .datasets import DatasetBuilder
 
 _DRAWN = 4
@@ -26,30 +25,31 @@ class ProjectionBasis:
     Constructing it computes the basis and gathers its first `count` vectors, and is collective.
     """
 
-    def __init__(self, setup: Setup, count: int | None) -> None:
-        setup.runner(setup.full_stepper())  # a level out of reach is to be named before long work
-        settle_level(setup)
-        self._wanted = setup.settings.basis.rank
-        model, (stored, _, check, fault) = setup.model, verified_basis(setup, is_wanted=True)
-        setup.note(*filter(None, [fault]))
+    def __init__(self, problem: Equations, count: int | None) -> None:
+        problem.runner(
+            problem.full_stepper()
+        )  # a level out of reach is to be named before long work
+        model, self._wanted = problem.system, problem.settings.basis.rank
+        problem, stored, _, check, fault = verified_basis(with_level(problem), is_wanted=True)
+        problem.note(*filter(None, [fault]))
         basis, covariances = stored.basis, stored.covariances
         self._check = check
         self.check = None if check is None else {**asdict(check), "passed": check.passed}
         self.rank, self.singular_values = basis.rank, basis.importance
-        self.vectors = np.array([gather_own(model, vector) for vector in basis.vectors[:count]])
+        self.vectors = np.array([model.whole(vector) for vector in basis.vectors[:count]])
         self.pictures = [model.pictures(vector) for vector in self.vectors]
         self.variances = {name: each.variances for name, each in covariances.items()}
         self.residuals = {name: each.residual for name, each in covariances.items()}
         self.discounts = {name: each.discount for name, each in covariances.items()}
         self.tipping_ratio = stored.tipping_ratio
-        self.warnings, self.files = setup.notes, list[Path]()
+        self.warnings, self.files = problem.notes, list[Path]()
         self._unit = model.time_unit
         self._unknowns = basis.weights.getSize()
 
-        paint = Painter(setup)
+        paint = PictureMaker(problem)
 
-        def drawn(vector: PETSc.Vec) -> dict[str, Picture]:
-            own = to_own(model, vector)
+        def drawn(vector: Vec) -> dict[str, Picture]:
+            own = model.to_user(vector)
             return paint(vector if own.max()[1] >= -own.min()[1] else -vector)
 
         self._patterns: dict[str, dict[str, dict[str, Picture]]] = {}

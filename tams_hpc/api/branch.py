@@ -9,7 +9,7 @@ import numpy as np
 
 from ..equilibria.samples import columns_of
 from ..problem.branch import trace_diagram
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..report.analyses import draw_diagram
 from ..report.figures import for_notebook, save_figure
 from ..storage.exports import write_diagram
@@ -26,10 +26,10 @@ class Branches:
     Constructing it traces them, and is collective.
     """
 
-    def __init__(self, setup: Setup) -> None:
-        self._diagram = diagram = trace_diagram(setup)
-        self._settings = setup.settings.as_tables()
-        self._labels, self._unit = dict(setup.own.diagnostic_labels), setup.own.time_unit
+    def __init__(self, problem: Equations) -> None:
+        self._diagram = diagram = trace_diagram(problem)
+        self._settings = problem.settings.as_tables()
+        self._labels, self._unit = dict(problem.own.diagnostic_labels), problem.own.time_unit
         self.parameter, self.range = diagram.parameter, diagram.range
         self.folds, self.hopf, self.branch_points = (np.array(diagram.values(k)) for k in _NAMES)
         self.branches = list(map(columns_of, diagram.branches))

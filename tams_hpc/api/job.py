@@ -11,32 +11,33 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..checks.checkup import Checkup
+from ..bindings import MPI, Comm
+from ..checks.installation import Checkup
 from ..config.keys import brief, plain
 from ..config.sweep import Sweep
 from ..errors import InputError, TamsError
 from ..farm.collective import all_or_abort, first_rank_first, on_root
-from ..farm.environment import as_the_user_had_it
+from ..farm.interrupt import exit_at_once
 from ..farm.launcher import require_connected
-from ..farm.mpi import MPI
 from ..farm.stop import Stop
 from ..loading.examples import job_path
 from ..loading.identity import code_digests
 from ..loading.jobfile import JobFile
-from ..loading.keywords import PythonJob, settings_for
-from ..messages import logger, showing_messages
+from ..loading.keywords import PythonJob, no_model
+from ..messages import logger, saying, showing_messages
 from ..model.base import AnyModel
+from ..problem.problem import Site
 from ..report.labels import swept_text
 from ..report.writer import write_report
 from ..results.statistics import Statistics
+from ..storage.cache import Shelf
 from ..storage.folder import Folder
-from ..study.progress import Progress
 from ..study.slurm import write_array_script
 from ..study.study import Launch, Study
 from .result import Place, Result, Results, report_on
 
 if TYPE_CHECKING:  # they import PETSc and Matplotlib, which a run may not need, or only at its end
-    from ..problem.equations import Setup
+    from ..problem.equations import Equations
     from .basis import ProjectionBasis
     from .branch import Branches
     from .path import MostLikelyPath
@@ -47,7 +48,7 @@ Found = TypeVar("Found", bound=Any)
 
 
 def estimate(
-    model: AnyModel, *, comm: MPI.Comm | None = None, progress: bool = False, **keys: Any
+    model: AnyModel, *, comm: Comm | None = None, progress: bool = False, **keys: Any
 ) -> Result:
     """The probability that `model` reaches B within the horizon. Nothing is stored.
 
@@ -61,9 +62,12 @@ def estimate(
             `forcing` is a dictionary like the section [forcing].
     """
     world = _connected(comm)
-    with all_or_abort(world), showing_messages() if progress else nullcontext():
-        how = Launch(Progress(silent=world.rank > 0, bar=progress))
-        (result,), _ = launch(Sweep((settings_for(model, **keys),)), world, how, report=False)
+    with working(world, progress=progress):
+        if not isinstance(model, AnyModel):
+            raise no_model(model)
+        (result,) = launch(
+            PythonJob.of("estimate()", model, keys, {}, {}), world, Launch(bar=progress)
+        )
     if world.rank == 0:
         for line in result.warnings:
             warnings.warn(line, stacklevel=2)
@@ -92,7 +96,7 @@ class Job:
         *,
         parameters: Mapping[str, Any] | None = None,
         sweep: Mapping[str, Any] | None = None,
-        comm: MPI.Comm | None = None,
+        comm: Comm | None = None,
         **keys: Any,
     ) -> None:
         self._comm = _connected(comm)
@@ -106,7 +110,7 @@ class Job:
         path: Place,
         overrides: Mapping[str, Any] | None = None,
         *,
-        comm: MPI.Comm | None = None,
+        comm: Comm | None = None,
     ) -> "Job":
         """The job of a job file, with other values for some keys, such as {"model.beta": 0.21}."""
         world = _connected(comm)
@@ -141,14 +145,12 @@ class Job:
             report: Whether to end by writing the report.
             progress: Whether to show progress on standard error.
         """
-        world, shown = self._comm, showing_messages() if progress else nullcontext()
+        world = self._comm
         _check_launch(out, walltime, share)
-        with self._working(), shown:
-            sweep = self._expand(self._source, out)
-            folder = None if out is None else Folder(Path(out), logger.warning)
-            telling = Progress(silent=world.rank > 0, bar=progress)
-            how = Launch(telling, folder, overwrite, share, Stop(walltime))
-            results, _ = launch(sweep, world, how, report)
+        folder = None if out is None else Folder(Path(out), logger.warning)
+        with working(world, self._source, progress):
+            how = Launch(folder, overwrite, share, Stop(walltime), report, progress)
+            results = launch(self._source, world, how)
             if folder is not None:
                 results[:] = on_root(world, lambda: Results(folder.results()))
         for result in results if world.rank == 0 else ():
@@ -164,29 +166,26 @@ class Job:
 
         Unless `whole`, no rank gets their vectors, and large ones are drawn more coarsely.
         """
-        self._require_equations("states")
         from .states import states_of
 
-        return self._analyse(partial(states_of, whole=whole), out, {}, steady=True)
+        return self._analyse("states", partial(states_of, whole=whole), out, {}, steady=True)
 
     def branch(self, out: Place | None = None, **keys: Any) -> "Branches":
         """The bifurcation diagram. `keys` are those of [branch]."""
-        self._require_equations("branch")
         from .branch import Branches
 
-        return self._analyse(Branches, out, _under("branch", keys), steady=True)
+        return self._analyse("branch", Branches, out, _under("branch", keys), steady=True)
 
     def path(self, out: Place | None = None, *, whole: bool = True) -> "MostLikelyPath":
         """The most likely path from A to B within the horizon. `whole` is as for `states`."""
-        self._require_equations("path")
         from .path import MostLikelyPath
 
-        def find(setup: "Setup") -> MostLikelyPath:
-            is_spread = setup.model.comm.size == self._comm.size
+        def find(problem: "Equations") -> MostLikelyPath:
+            is_spread = problem.own.comm.size == self._comm.size
             with first_rank_first(MPI.COMM_SELF if is_spread else self._comm):
-                return MostLikelyPath(setup, whole)
+                return MostLikelyPath(problem, whole)
 
-        return self._analyse(find, out, {}, on_engine=True)
+        return self._analyse("path", find, out, {}, on_engine=True)
 
     def basis(
         self, out: Place | None = None, *, vectors: int | None = None, **keys: Any
@@ -195,16 +194,15 @@ class Job:
 
         `keys` are those of [basis].
         """
-        self._require_equations("basis")
         from .basis import ProjectionBasis
 
         return self._analyse(
-            lambda each: ProjectionBasis(each, vectors), out, _under("basis", keys)
+            "basis", lambda each: ProjectionBasis(each, vectors), out, _under("basis", keys)
         )
 
     def doctor(self) -> Checkup:
         """Check the installation and the model."""
-        with self._working():
+        with working(self._comm, self._source):
             return Checkup(self._comm, self._source.expand(sweep=False).points[0])
 
     def slurm(self, out: Place, **keys: Any) -> Path:
@@ -214,85 +212,66 @@ class Job:
                 "only a job file can be run by the generated array; for a model made in Python, "
                 "have task i of n in your own array call job.run(out, share=(i, n))"
             )
-        with self._working():
+        with working(self._comm, self._source):
             file = self._source.changed(_under("slurm", keys))
             return write_array_script(file, Path(out), self._comm)
 
     def report(self, folder: Place, out: Place | None = None) -> Path:
         """Write the report of the run in `folder` again, there or in `out`, and name its page."""
-        with self._working():
+        with working(self._comm, self._source):
             return on_root(self._comm, lambda: report_on(folder, out).page)
-
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        with all_or_abort(self._comm), self._source.locating():
-            yield
 
     def _check(self) -> None:
         """Name a mistake now. Each call checks again, since the model's globals may change."""
-        with self._working():
+        with working(self._comm, self._source):
             self._source.expand(steady=True)
-
-    def _require_equations(self, command: str) -> None:
-        with self._working():
-            if self._source.expand(sweep=False, steady=True).points[0].model.is_black_box:
-                raise InputError(
-                    f"`{command}` needs the model's equations, but a black box offers only its "
-                    "steps; it has `run`, `doctor` and `slurm`"
-                )
-
-    def _expand(self, source: Source, out: Place | None, **options: bool) -> Sweep:
-        """The checked points. If they are to be stored, a model made in Python is digested."""
-        sweep = source.expand(**options)
-        if out is None or sweep.points[0].model.code is None:
-            return sweep
-        models = [(settings.model.family, settings.stepping.step) for settings in sweep.points]
-        codes = on_root(self._comm, lambda: [code_digests(m.describe(), dt) for m, dt in models])
-        points = zip(sweep.points, codes, strict=True)
-        return replace(
-            sweep, points=tuple(replace(s, model=replace(s.model, code=c)) for s, c in points)
-        )
 
     def _analyse(
         self,
-        find: Callable[["Setup"], Found],
+        command: str,
+        find: Callable[["Equations"], Found],
         out: Place | None,
         changes: Mapping[str, Any],
         steady: bool = False,
         on_engine: bool = False,
     ) -> Found:
         """What `find` makes of the job's one point, with its files written and warnings logged."""
-        from ..equations.problem import choose_setup
-        from ..problem.equations import Setup
-
-        world, folder = self._comm, None if out is None else Path(out)
-        with self._working():
-            sweep = self._expand(self._source.changed(changes), out, sweep=False, steady=steady)
+        world, folder, source = self._comm, None if out is None else Path(out), self._source
+        with working(world, source):
+            kind = source.expand(sweep=False, steady=True).points[0].model.kind
+            if not hasattr(kind, "on_engine"):
+                raise InputError(
+                    f"`{command}` needs the model's equations, but this one offers only its steps; "
+                    "it has `run`, `doctor` and `slurm`"
+                )
+            sweep = _expanded(
+                source.changed(changes), world, out is not None, sweep=False, steady=steady
+            )
             if folder is not None:
                 on_root(world, Folder(folder).require_writable)
-            where = sweep.points[0], world, folder, Progress(silent=world.rank > 0).say
-            setup = choose_setup(*where) if on_engine else Setup(*where, steady=steady)
-            found = find(setup)
+            where = sweep.points[0], Site(world, Shelf(folder))
+            problem = kind.on_engine(*where) if on_engine else kind(*where, steady=steady)
+            found = find(problem)
             if folder is not None:
                 # Vectors are written by all the ranks that share them, and the rest by the first.
                 store: Callable[[], list[Path]] = list
                 if hasattr(found, "_store"):
-                    store = partial(found._store, setup, folder)
-                stored = store() if setup.model.comm.size > 1 else on_root(world, store)
+                    store = partial(found._store, problem, folder)
+                stored = store() if problem.own.comm.size > 1 else on_root(world, store)
                 found.files = stored + on_root(world, lambda: found._save(folder))
         for line in found.warnings if world.rank == 0 else ():
             logger.warning(line)
         return found
 
 
-def job_from(source: Source, comm: MPI.Comm) -> Job:
+def job_from(source: Source, comm: Comm) -> Job:
     """A job that nothing has checked yet. The commands check only what they need."""
     job = object.__new__(Job)
     job._source, job._comm = source, comm
     return job
 
 
-def _connected(comm: MPI.Comm | None) -> MPI.Comm:
+def _connected(comm: Comm | None) -> Comm:
     world = MPI.COMM_WORLD if comm is None else comm
     if world == MPI.COMM_WORLD:
         require_connected(world.size, "pass comm=MPI.COMM_SELF")
@@ -317,19 +296,46 @@ def _check_launch(out: Place | None, walltime: Any, share: Any) -> None:
         )
 
 
-def launch(sweep: Sweep, world: MPI.Comm, how: Launch, report: bool) -> tuple[Results, list[int]]:
-    """The results as `Study.run` gives them, and the exit status of each point that failed."""
+@contextmanager
+def working(world: Comm, source: Source | None = None, progress: bool = False) -> Iterator[None]:
+    """The context of every call: no rank hangs, only the first speaks, errors name their line."""
+    with (
+        all_or_abort(world),
+        source.locating() if source else nullcontext(),
+        showing_messages() if progress else nullcontext(),
+        saying(None if world.rank else ""),
+    ):
+        yield
+
+
+def launch(source: Source, world: Comm, how: Launch) -> Results:
+    """Run a job, for the command, `Job.run` and `estimate` alike."""
     if how.overwrite and how.share[1] > 1:
         raise InputError("--overwrite with --share would discard the work of the other tasks")
+    with exit_at_once(how.stop, speaks=world.rank == 0):
+        sweep = _expanded(source, world, how.folder is not None)
     study = Study(sweep, world, how)
-    with as_the_user_had_it() if sweep.points[0].model.is_black_box else nullcontext():
-        results = Results(study.run())
+    results = Results(study.run())
     results.stopped = study.stopped
+    results._exit_status = min((each.exit_status for each in study.failures.values()), default=0)
     for point_index, error in study.failures.items() if world.rank == 0 else ():
         logger.error("%s: %s", swept_text(sweep.swept[point_index]), error)
-    if report and (folder := how.folder) is not None:
+    if how.report and (folder := how.folder) is not None:
         results.report = on_root(world, lambda: _report(folder, results))
-    return results, [error.exit_status for error in study.failures.values()]
+    return results
+
+
+def _expanded(source: Source, world: Comm, is_stored: bool, **options: bool) -> Sweep:
+    """The checked points. If they are to be stored, a model made in Python is digested."""
+    sweep = source.expand(**options)
+    if not is_stored or sweep.points[0].model.code is None:
+        return sweep
+    models = [(settings.model.family, settings.stepping.step) for settings in sweep.points]
+    codes = on_root(world, lambda: [code_digests(m.describe(), dt) for m, dt in models])
+    points = zip(sweep.points, codes, strict=True)
+    return replace(
+        sweep, points=tuple(replace(s, model=replace(s.model, code=c)) for s, c in points)
+    )
 
 
 def _report(folder: Folder, results: Sequence[Statistics]) -> Path | None:

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..checks.model import check_suitability
-from ..equations.findings import Painter, noise_picture, series_of, snapshots
+from ..checks.model import checked_job
+from ..equations.findings import PictureMaker, noise_picture, series_of, snapshots
 from ..guidance.routes import instantons
 from ..problem.cache import created, write_vectors
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..report.analyses import path_figure
 from ..report.figures import for_notebook, picture_table, save_figure
 from ..storage.exports import instanton_file
-from ..system.system import gather_own, to_own
 from .datasets import DatasetBuilder
 
 
@@ -24,21 +23,21 @@ class MostLikelyPath:
     Constructing it finds the path, and is collective.
     """
 
-    def __init__(self, setup: Setup, whole: bool) -> None:
-        check_suitability(setup, setup.full_stepper())
-        model, (path, *others) = setup.model, instantons(setup)
-        self.diagnostics = series_of(setup, path)
+    def __init__(self, problem: Equations, whole: bool) -> None:
+        problem = checked_job(problem, problem.full_stepper())
+        model, (path, *others) = problem.system, instantons(problem)
+        self.diagnostics = series_of(problem, path)
         self.time = self.diagnostics.pop("time")
         self.coordinate = self.diagnostics.pop("coordinate")
-        self.states = np.array([gather_own(model, state) for state in path.states if whole])
-        self.pictures = list(map(Painter(setup, whole), path.states))
+        self.states = np.array([model.whole(state) for state in path.states if whole])
+        self.pictures = list(map(PictureMaker(problem, whole), path.states))
         self._spread = path.states
         self.noise, self.noise_norm, self.alignment = path.noise, path.noise_norm, path.alignment
         self.arrival_time, self.time_unit = float(self.time[-1]), model.time_unit
         self.other_routes = [other.noise_norm for other in others]
-        self.warnings, self.files = setup.notes, list[Path]()
-        self._noise_picture, self._shown = noise_picture(setup, path), snapshots(path)
-        self._labels, self._dt = dict(model.diagnostic_labels), setup.scheme.dt
+        self.warnings, self.files = problem.notes, list[Path]()
+        self._noise_picture, self._shown = noise_picture(problem, path), snapshots(path)
+        self._labels, self._dt = dict(model.diagnostic_labels), problem.scheme.dt
 
     def __repr__(self) -> str:
         arrival = f"it enters B after {self.arrival_time:g} {self.time_unit}"
@@ -73,12 +72,12 @@ class MostLikelyPath:
     def _series(self) -> dict[str, np.ndarray]:
         return self.diagnostics | {"time": self.time, "coordinate": self.coordinate}
 
-    def _store(self, setup: Setup, folder: Path) -> list[Path]:
-        model, path = setup.model, folder / "path.h5"
+    def _store(self, problem: Equations, folder: Path) -> list[Path]:
+        model, path = problem.system, folder / "path.h5"
         shape = len(self._spread), self._spread[0].getSize()
         create = partial(instanton_file, path, self._dt, self.noise, self._series)
         with created(model.comm, create) as file:
-            write_vectors(file, "states", model, map(partial(to_own, model), self._spread), shape)
+            write_vectors(file, "states", model, map(model.to_user, self._spread), shape)
         return [path]
 
     def _save(self, folder: Path) -> list[Path]:

@@ -126,7 +126,7 @@ class Results(list[Result]):
 
     def __init__(self, results: Iterable[Statistics] = ()) -> None:
         super().__init__(map(Result._of, results))
-        self.stopped = False
+        self.stopped, self._exit_status = False, 0
         self.report: Path | None = None
 
     def __repr__(self) -> str:

@@ -8,15 +8,14 @@ import numpy as np
 
 from ..checks.model import on_states_file
 from ..checks.stability import describe_growth, leading_eigenvalues
-from ..equations.findings import Painter
+from ..equations.findings import PictureMaker
 from ..equilibria.newton import is_steady, polish
 from ..equilibria.spectrum import unstable
 from ..errors import SolverError
 from ..model.base import Picture
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..problem.states_file import write_states
 from ..report.figures import for_notebook, picture_table, save_figure
-from ..system.system import gather_own
 from .datasets import DatasetBuilder
 
 _SHOWN = 3
@@ -62,28 +61,28 @@ class States:
             data.add("vector", [state, "unknown"], list(self.vectors.values()), "all unknowns")
         return data.build()
 
-    def _store(self, setup: Setup, folder: Path) -> list[Path]:
-        if setup.settings.states_file is not None:  # which may be this very file
+    def _store(self, problem: Equations, folder: Path) -> list[Path]:
+        if problem.settings.states_file is not None:  # which may be this very file
             return []
-        write_states(path := folder / "states.h5", setup.own, setup.own_states)
+        write_states(path := folder / "states.h5", problem.own, problem.own_states)
         return [path]
 
     def _save(self, folder: Path) -> list[Path]:
         return [save_figure(self.plot(), folder / "states.png")]
 
 
-def states_of(setup: Setup, whole: bool) -> States:
+def states_of(problem: Equations, whole: bool) -> States:
     """Find the states and their leading eigenvalues. Collective."""
-    model, is_scaled = setup.model, setup.model is not setup.own
-    found = States(setup.eta, model.time_unit, dict(model.diagnostic_labels))
-    lines, paint = found._lines, Painter(setup, whole)
-    for name, state in setup.states.items():
+    model, is_scaled = problem.system, problem.system.units is not None
+    found = States(problem.eta, model.time_unit, dict(model.diagnostic_labels))
+    lines, paint = found._lines, PictureMaker(problem, whole)
+    for name, state in problem.states.items():
         if whole:
-            found.vectors[name] = gather_own(model, state)
+            found.vectors[name] = model.whole(state)
         found.pictures[name] = paint(state)
         found.diagnostics[name] = model.diagnostics(state)
         lines.append(f"{name}  {_numbers(found.diagnostics[name], is_scaled)}")
-        if not setup.settings.solver.check_stability:
+        if not problem.settings.solver.check_stability:
             found.eigenvalues[name] = None
             continue
         try:
@@ -91,15 +90,15 @@ def states_of(setup: Setup, whole: bool) -> States:
             if not is_steady(model, state):
                 found.nearest_steady[name] = nearest = model.diagnostics(steady)
                 lines.append(f"   not steady; what follows holds at {_numbers(nearest, is_scaled)}")
-            eigenvalues = leading_eigenvalues(setup, name, steady)
+            eigenvalues = leading_eigenvalues(problem, name, steady)
         except SolverError as error:
             found.eigenvalues[name] = None
             lines.append(f"   stability not known: {error}")
             continue
-        count = max(unstable(eigenvalues), setup.settings.branch.eigenvalues)
+        count = max(unstable(eigenvalues), problem.settings.branch.eigenvalues)
         found.eigenvalues[name] = eigenvalues[:count]
         lines += _stability(eigenvalues, model.time_unit)
-    found.warnings += [*setup.notes, *on_states_file(setup)]
+    found.warnings += [*problem.notes, *on_states_file(problem)]
     return found
 
 

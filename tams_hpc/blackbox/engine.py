@@ -7,18 +7,20 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..bindings import Comm
 from ..errors import TamsError
 from ..farm.collective import on_root, wait_for_all
 from ..farm.counter import Counter
-from ..farm.mpi import MPI
 from ..farm.stop import Interrupted, Stop
 from ..messages import logger
-from ..stepping.engine import RecordingEngine, Sieve, View, require_one_length
-from ..stepping.noise import StepNoise, Stream
+from ..results.realization import Realization
+from ..stepping.checkpoint import Checkpoint, Slot
+from ..stepping.engine import Engine, Sieve, View, require_one_length
+from ..stepping.noise import Noise, StepNoise
 from ..stepping.segments import IN_TARGET, ORIGIN, PathPoints, SegmentOptions, Segments, filled
 from ..stepping.target import Target
 from ..storage import step_log
@@ -29,12 +31,13 @@ from .walk import Order, Steering, Trace, Walk
 from .walker import Walker
 
 _STEPS_IN_A_BATCH = 10**6
+_SECONDS_BETWEEN_LINES = 60.0
 
 T = TypeVar("T")
 Trouble = TamsError | Interrupted | None
 
 
-def afresh_if_lost(team: MPI.Comm, work: Callable[[], T]) -> T:
+def afresh_if_lost(team: Comm, work: Callable[[], T]) -> T:
     """What `work` gives. It is begun again if its checkpoint lacks a state for good."""
     try:
         return work()
@@ -44,19 +47,22 @@ def afresh_if_lost(team: MPI.Comm, work: Callable[[], T]) -> T:
         return work()
 
 
-class BlackBoxEngine(RecordingEngine):
+class BlackBoxEngine(Engine):
     """Hands each segment to whichever rank of `team` is free. It runs only within `keeping`.
 
     Attributes:
         stride: The diagnostics are recorded at the steps that this divides; with zero, never.
         stop: Says when to raise `Interrupted`.
         pulse: Called now and then with the steps that this rank has taken since.
+        before_storing: Called on the first rank with each finished realization. It may raise.
     """
+
+    replays = False
 
     def __init__(
         self,
         walker: Walker,
-        team: MPI.Comm,
+        team: Comm,
         target: Target,
         steering: Steering | None = None,
     ) -> None:
@@ -66,6 +72,7 @@ class BlackBoxEngine(RecordingEngine):
         self.stride, self.stop = 0, Stop()
         self._counter: Counter | None = None
         self.pulse: Callable[[int], None] = lambda _: None
+        self.before_storing: Callable[[], None] = lambda: None
         walker.meanwhile = partial(self._check, 0, 0.0)
         self.reset()
 
@@ -115,6 +122,10 @@ class BlackBoxEngine(RecordingEngine):
         self._hits: dict[int, Trace] = {}
         self.steps = self.peak_bytes = self._bytes = self._handles = self._retried = 0
 
+    def checkpoint(self, slot: Slot) -> Checkpoint:
+        self.stop, self.pulse, self.stride = slot.stop, slot.pulse, slot.stride
+        return _StepLog(slot, self)
+
     def tallies(self) -> dict[str, float]:
         return {"retried_calls": self._retried} if self._retried else {}
 
@@ -123,13 +134,13 @@ class BlackBoxEngine(RecordingEngine):
         return self._team.size * int(np.clip(_STEPS_IN_A_BATCH // max(steps, 1), 64, 10_000))
 
     def run(
-        self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
+        self, stream: Noise, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
         return self._run(stream, starts, segments, options, None, None)[0]
 
     def watch(
         self,
-        stream: Stream,
+        stream: Noise,
         starts: PathPoints,
         segments: np.ndarray,
         options: SegmentOptions,
@@ -145,7 +156,7 @@ class BlackBoxEngine(RecordingEngine):
 
     def _run(
         self,
-        stream: Stream,
+        stream: Noise,
         starts: PathPoints,
         segments: np.ndarray,
         options: SegmentOptions,
@@ -225,7 +236,7 @@ class BlackBoxEngine(RecordingEngine):
             counter.free()
 
     def _orders(
-        self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
+        self, stream: Noise, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> list[Order]:
         # Pilots use the same noise with different options.
         limits = map(float, (options.floor, options.ceiling, options.resolution))
@@ -323,6 +334,57 @@ class BlackBoxEngine(RecordingEngine):
         self.pulse(steps)
         if self.stop.wanted(2 * next_call) or (self._counter and self._counter.is_exhausted):
             raise Interrupted
+
+
+class _StepLog(Checkpoint):
+    """The checkpoint of a black box. The engine itself heeds a stop, and logs each step."""
+
+    def __init__(self, slot: Slot, engine: BlackBoxEngine) -> None:
+        super().__init__(slot)
+        self._engine = engine
+
+    def kept(self, realize: Callable[[], Realization]) -> Realization:
+        return afresh_if_lost(self.slot.group, partial(self._logged, realize))
+
+    def resume(self, sampler: Any) -> None:
+        self._said = time.monotonic()
+        self.begun = self._said - self._engine.seconds
+
+    def pause(self, sampler: Any, is_last: bool = False) -> None:
+        if self.slot.group.rank == 0 and time.monotonic() - self._said > _SECONDS_BETWEEN_LINES:
+            logger.info(f"{sampler.stream.purpose}: {sampler.progress()}")
+            self._said = time.monotonic()
+
+    def _logged(self, realize: Callable[[], Realization]) -> Realization:
+        (group, folder, point, number), engine = self.slot[:4], self._engine
+        if folder is None:
+            with engine.keeping(None):
+                return realize()
+
+        def stored() -> Realization | None:
+            folder.require_run()
+            return folder.realization(point, number)
+
+        def store(made: Realization) -> Realization:
+            engine.before_storing()
+            if (first := stored()) is None:
+                folder.save(point, made)
+            return first or made
+
+        on_root(group, folder.require_run)
+        with engine.keeping(folder.steps_of(point, number), folder.claimed or "") as steps:
+            # Another launch may have finished it, and with no locks even while this one works.
+            if (realization := on_root(group, stored)) is None:
+                try:
+                    made = realize()
+                except TamsError:
+                    if (realization := on_root(group, stored)) is None:
+                        raise
+                else:
+                    realization = on_root(group, partial(store, made))
+            assert steps is not None
+            on_root(group, partial(step_log.remove, steps))
+        return realization
 
 
 def _attempt(action: Callable[[], object]) -> Trouble:

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator
 
 from ..config.sections import Sampling, Stepping
+from ..config.settings import Settings
 from ..errors import InputError
-from ..model.family import Family
 from ..stepping.segments import Ability
 from ..stepping.target import Target
 from .models import Program, PyrevsModel, Simulator
@@ -15,27 +15,21 @@ Objection = tuple[str, str]
 _NO_REPLAY = "would replay paths, which is too dear for a black box"
 
 
-def check_black_box(
-    family: Family, stepping: Stepping, sampling: Sampling, target: Target, forced: Collection[str]
-) -> None:
+def check_black_box(settings: Settings) -> None:
     """Refuse what would need the model's equations, its noise or a replay of its paths."""
+    family, sampling, forced = settings.model.family, settings.sampling, settings.forcing
     model = family.describe()
     if family.attributes and not isinstance(model, Simulator):
         raise InputError(f"only a Simulator's {min(family.attributes)} can be replaced in Python")
-    objections = [*_on_stepping(model, stepping), *_on_sampling(sampling)]
+    objections = [*_on_stepping(model, settings.stepping), *_on_sampling(sampling)]
     if isinstance(model, Program):
         for key in sorted(set(forced) - model.parameters.keys()):
             objections.append((f"forcing.{key}", "is no placeholder of the command"))
     if isinstance(model, PyrevsModel):
-        objections += _on_pyrevs(model, sampling, target, forced)
+        objections += _on_pyrevs(model, sampling, settings.target, forced)
     for key, words in objections:
         section, name = key.split(".", 1)
         raise InputError(f"[{section}] {name} {words}", key=key)
-
-
-def default_level(family: Family) -> float | None:
-    """The level of a job that gives none. A pyREVS model has that of pyREVS's `targetscore`."""
-    return 0.95 if isinstance(family.describe(), PyrevsModel) else None
 
 
 def _on_stepping(model: object, stepping: Stepping) -> Iterator[Objection]:

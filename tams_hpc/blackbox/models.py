@@ -12,12 +12,22 @@ from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..model.base import BlackBox
+from ..model.base import AnyModel
+
+
+class BlackBox(AnyModel):
+    """A model that offers no equations, but only takes a state one step on."""
+
+    problem_type = "tams_hpc.blackbox.problem:BlackBoxProblem"
+    time_unit: str = "time units"
+    diagnostic_labels: Mapping[str, str] = MappingProxyType({})
+    """What a report's figures call each diagnostic, with its unit. Default: its name."""
 
 
 class Simulator(BlackBox, ABC):
@@ -69,6 +79,7 @@ class PyrevsModel(BlackBox):
 
     kind: type
     params: Mapping[str, Any]
+    _default_level = 0.95  # as pyREVS's own `targetscore`
 
     def overrides(self, method: str) -> bool:
         return getattr(self.kind, method, None) is not getattr(_base(self.kind), method, None)
@@ -108,8 +119,9 @@ def _base(kind: type, package: str = "pyrevs") -> type | None:
     return next((each for each in theirs if each.__name__ == "ForwardModelBaseClass"), None)
 
 
-NAME = "program"
-OWN_KEYS = ("command", "start", "timeout", "retries", "time_unit")
+PROGRAM = "program"
+FREE_PROGRAM_KEYS = "timeout", "retries", "time_unit"
+PROGRAM_KEYS = "command", "start", *FREE_PROGRAM_KEYS
 
 _MOST_RETRIES = 100
 
@@ -191,7 +203,7 @@ class Program(BlackBox):
             if key in _OURS:
                 raise _fault(key, f"cannot be set here: the run itself fills in {{{key}}}")
             if key not in self.placeholders:
-                close = difflib.get_close_matches(key, OWN_KEYS, 1)
+                close = difflib.get_close_matches(key, PROGRAM_KEYS, 1)
                 advice = f"did you mean {close[0]!r}?" if close else "add it, or remove the key"
                 raise _fault(key, f"is not used: command has no {{{key}}}; {advice}")
             if not isinstance(value, str | int | float):

@@ -12,8 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..bindings import Comm
 from ..errors import InputError, ModelError
-from ..farm.mpi import MPI
 from ..storage.ownership import require_within
 from ..storage.retries import StorageError
 from ..storage.step_log import WORTH_THE_DISK, remove, writing_to
@@ -22,7 +22,7 @@ from .children import MOST_OUTPUT, Caller, Output
 from .models import Program
 from .seeds import SEEDS, SeedWatch
 from .stores import FileStore, Kept, LostStateError
-from .walker import Noise, Terms, Walker, finite, numbers_by_name
+from .walker import Generators, Terms, Walker, finite, numbers_by_name
 
 NO_RETRY = (
     "The call is not made again, because the program's steps do not repeat: another try would be "
@@ -69,7 +69,7 @@ class ProgramWalker(Walker):
         assert self._state is not None
         return self.store.path(self._state.name)
 
-    def open(self, folder: Path | None, team: MPI.Comm) -> None:
+    def open(self, folder: Path | None, team: Comm) -> None:
         assert folder is not None
         self.store, self._largest, self._state = FileStore(folder, team), 0, None
 
@@ -79,7 +79,7 @@ class ProgramWalker(Walker):
             self._caller.close()
             self._caller = None
 
-    def start(self, noise: Noise) -> None:
+    def start(self, noise: Generators) -> None:
         starts, self._noise = self.program.starts, noise
         source = starts[noise(-1).integers(len(starts))]
         self._become(Kept(self.store.new_name() + source.suffix, 0), is_kept=False)
@@ -88,7 +88,7 @@ class ProgramWalker(Walker):
             state_files.copy(source, self.path)
         self._signature = state_files.signature(self.path)
 
-    def load(self, state: Kept, n: int, noise: Noise, is_clone: bool) -> None:
+    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
         self._noise = noise
         self._become(state, is_kept=True)
         self._signature = state_files.signature(self.path)

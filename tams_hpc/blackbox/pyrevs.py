@@ -9,14 +9,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from ..bindings import Comm
 from ..errors import ModelError
-from ..farm.mpi import MPI
 from .generators import GLOBAL, reseed, reseed_all, restorer
 from .models import PyrevsModel
 from .simulator import PythonWalker
 from .state_files import size_of
 from .stores import Kept, LostStateError, WorkplaceStore
-from .walker import ASIDE, Noise, Terms, finite, numbers_in
+from .walker import ASIDE, Generators, Terms, finite, numbers_in
 
 _SLACK = 1e-6
 """The share of a step by which the model's clock, a long sum, may fall short of ours."""
@@ -46,7 +46,7 @@ class PyrevsWalker(PythonWalker):
         self._steps, self._time, self._has_noise = 0, 0.0, False
         self._inherited: tuple[str, ...] = ()
 
-    def open(self, folder: Path | None, team: MPI.Comm) -> None:
+    def open(self, folder: Path | None, team: Comm) -> None:
         assert folder is not None
         self.store, self._sizes = WorkplaceStore(folder, team), dict[str, int]()
 
@@ -57,12 +57,12 @@ class PyrevsWalker(PythonWalker):
                 model.clear()
         super().close()
 
-    def start(self, noise: Noise) -> float:
+    def start(self, noise: Generators) -> float:
         self._begin(noise, -1)
         self._draw()
         return self._look(is_start=True)
 
-    def load(self, state: Kept, n: int, noise: Noise, is_clone: bool) -> None:
+    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
         image = self.store.get(state.name)
         self._begin(noise, n)
         stored, held = self._thawed(image, self._spec.kind)
@@ -152,7 +152,7 @@ class PyrevsWalker(PythonWalker):
         params, deterministic = deepcopy(self._spec.params), self.terms.habits.deterministic
         self.model = self._spec.kind(number, deterministic, params, self._folder)
 
-    def _begin(self, noise: Noise, n: int) -> None:
+    def _begin(self, noise: Generators, n: int) -> None:
         self._noise, habits = noise, self.terms.habits
         if habits.idle:  # the constructor may draw a start from one of its module's
             self._find_generators(self._spec.kind)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..bindings import Comm
 from ..compiling.time_argument import of_state_and_time
 from ..errors import ModelError
-from ..farm.mpi import MPI
 from .generators import GLOBAL, Louder, generator_named, object_named, reseed_all, restorer
 from .models import Simulator
 from .pickling import backup_of_common_parts, frozen, generators_in, needs_care, thawed
 from .stores import Kept, MemoryStore
-from .walker import ASIDE, Noise, Terms, Walker, finite, numbers_by_name, numbers_in
+from .walker import ASIDE, Generators, Terms, Walker, finite, numbers_by_name, numbers_in
 
 
 class PythonWalker(Walker):
@@ -32,7 +32,7 @@ class PythonWalker(Walker):
 
     def __init__(self, terms: Terms) -> None:
         super().__init__(terms)
-        self._noise: Noise
+        self._noise: Generators
         self._kept: Kept | None = None
         self._shared: dict[str, Any] = dict(GLOBAL)
         self._used: list[Any] = []
@@ -89,11 +89,11 @@ class SimulatorWalker(PythonWalker):
         self._undo: Callable[[], None] | None = None
         self._kicks = self._has_numbers = self._has_started = self._is_warm = False
 
-    def open(self, folder: Path | None, team: MPI.Comm) -> None:
+    def open(self, folder: Path | None, team: Comm) -> None:
         self.store = MemoryStore(folder, team)
         self._find_generators(self._stepping)
 
-    def start(self, noise: Noise) -> float:
+    def start(self, noise: Generators) -> float:
         self._noise, self._kept, self._kicks = noise, None, not self.terms.kicks_clones
         self._force({})
         state = self._started(-1)
@@ -108,7 +108,7 @@ class SimulatorWalker(PythonWalker):
             reseed_all(held, noise(2 * ASIDE))
         return finite(self._coordinate(self.state, 0.0), "coordinate")
 
-    def load(self, state: Kept, n: int, noise: Noise, is_clone: bool) -> None:
+    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
         image, self._noise = self.store.get(state.name), noise
         if not self._has_started:  # a plain loop would have, and it may set the model up
             self._started(ASIDE - 2)

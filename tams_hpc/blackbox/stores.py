@@ -10,8 +10,8 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from ..bindings import Comm
 from ..errors import TamsError
-from ..farm.mpi import MPI
 from ..storage import retries, step_log
 from . import state_files
 
@@ -49,7 +49,7 @@ class Store(ABC):
 
     saves_itself, unsaved_bytes = False, 0
 
-    def __init__(self, folder: Path | None, team: MPI.Comm) -> None:
+    def __init__(self, folder: Path | None, team: Comm) -> None:
         self.folder, self._team = folder, team
         self.writer, self._numbers = uuid.uuid4().hex[:12], count()
 
@@ -83,7 +83,7 @@ class Store(ABC):
 class MemoryStore(Store):
     """Pickled states, each on the rank that made it."""
 
-    def __init__(self, folder: Path | None, team: MPI.Comm) -> None:
+    def __init__(self, folder: Path | None, team: Comm) -> None:
         super().__init__(folder, team)
         self._own: dict[str, bytes] = {}
         self._borrowed: dict[str, bytes] = {}
@@ -161,7 +161,7 @@ class WorkplaceStore(MemoryStore):
 
     _PREFIX, _SUMS = "path-", ".sums"
 
-    def __init__(self, folder: Path, team: MPI.Comm) -> None:
+    def __init__(self, folder: Path, team: Comm) -> None:
         super().__init__(folder, team)
         self.places = folder.resolve() / "work" / "trajectories"
         self.inherited: Collection[str] = ()
@@ -223,7 +223,7 @@ class FileStore(Store):
 
     saves_itself = True
 
-    def __init__(self, folder: Path, team: MPI.Comm) -> None:
+    def __init__(self, folder: Path, team: Comm) -> None:
         super().__init__(folder, team)
         self._states = folder.resolve() / "states"
         self._prefix = os.path.join(self._states, "")

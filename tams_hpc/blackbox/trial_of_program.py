@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..bindings import MPI
 from ..errors import ModelError
-from ..farm.mpi import MPI
 from . import state_files
 from .program import NO_RETRY, ProgramWalker
 from .seeds import SEEDS, repeated_seeds

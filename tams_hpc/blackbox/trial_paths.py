@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..farm.mpi import MPI
+from ..bindings import MPI
 from ..stepping.engine import entry_stride
-from ..stepping.noise import CHECK_STREAM, StepNoise, Stream
+from ..stepping.noise import CHECK_STREAM, Noise, StepNoise
 from .stores import Kept, Store
-from .walker import Noise, Terms, Walker, explained, numbers_in
+from .walker import Generators, Terms, Walker, explained, numbers_in
 
 _QUICK = 0.01
 """The seconds of a step, up to which the trial may take more than its 40."""
@@ -48,7 +48,7 @@ class TrialPaths(ABC):
     def __init__(self, terms: Terms, last_step: int, folder: Path, stack: ExitStack) -> None:
         self.terms, self._last_step = replace(terms, schedule=None), last_step
         self._folder, self._stack = folder, stack
-        self._noise = StepNoise(Stream(0, 0, CHECK_STREAM))
+        self._noise = StepNoise(Noise(0, 0, CHECK_STREAM))
         self._store: Store | None = None
         self._walkers: dict[bool, Any] = {}
         self._seen: set[float] = set()
@@ -130,7 +130,7 @@ class TrialPaths(ABC):
         is_in = target.sign * steps[-1].coordinate > target.height and not target.earliest
         return bool(walker.verdict or walker.is_over or (is_in and len(steps) >= PATH))
 
-    def _noise_of(self, number: int, delay: int = 0, start: int = 0) -> Noise:
+    def _noise_of(self, number: int, delay: int = 0, start: int = 0) -> Generators:
         return lambda n: self._noise.at(start, n) if n < 0 else self._noise.at(number, n - delay)
 
     def _worn(self, is_strict: bool = False, is_fresh: bool = False) -> Any:

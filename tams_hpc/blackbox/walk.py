@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..bindings import MPI
 from ..compiling.kernel import invoke
 from ..errors import InputError
-from ..farm.mpi import MPI
 from ..farm.stop import Interrupted
 from ..messages import logger
 from ..stepping.engine import Sieve, View, entry_stride
 from ..stepping.noise import StepNoise
 from ..stepping.observable import Observable
 from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
-from ..stepping.target import HIGHEST, SUMS, Target, noise_in_past
+from ..stepping.target import Target, judged, noise_in_past
 from .logbook import Logbook, Point, Row, Stretch
 from .stores import Kept, LostStateError
 from .walker import Walker, explained, numbers_in
@@ -159,7 +159,7 @@ class Walk:
 
     def _walk(self, order: Order) -> Stretch:
         walker, options, stride = self.walker, self.options, self.stride
-        level, sign, earliest = self.target.height, self.target.sign, self.target.earliest
+        _, sign, window, earliest = self.target
         floor, ceiling, last_step = options.floor, options.ceiling, order.last_step
         wants_highs, wants_path = options.save_at == SaveAt.HIGHS, options.save_at == SaveAt.PATH
         is_plain = not (earliest or options.resolution or self.steering.is_active(walker))
@@ -167,6 +167,7 @@ class Walk:
 
         coordinate, past, is_over = self._begin(order)
         first = n = self._n
+        pasts, rule = past[np.newaxis], (self.target.height, window, earliest)
         known, origin = order.known, order.resumed and order.resumed.state
         peak, margin = (known.end.score, known.margin) if known else (-math.inf, -math.inf)
         best = -math.inf
@@ -204,15 +205,10 @@ class Walk:
             is_first = n == first
             if not (is_first and known):
                 height = -math.inf if coordinate is None else sign * coordinate
-                if earliest:
-                    height = _remember(past, self.target, n, height, is_first)
-                    margin = past.item(HIGHEST)
-                elif height - level > margin:
-                    margin = height - level
-                is_hit = walker.verdict
+                height, margin, is_hit = judged(pasts, 0, rule, n, is_first, height, margin)
                 if is_first and order.start and not math.isnan(order.start.score):
                     score = order.start.score  # a clone must tie with its parent exactly
-                elif (height > level and n >= earliest) if is_hit is None else is_hit:
+                elif is_hit if walker.verdict is None else walker.verdict:
                     score = IN_TARGET
                 else:
                     score = height if is_plain else self._score(height, past, n)
@@ -343,17 +339,3 @@ class Walk:
         if now - self._checked > _SECONDS_BETWEEN_CHECKS:
             steps, self._unchecked, self._checked = self._unchecked, 0, now
             self.check(steps, self._call_seconds)
-
-
-def _remember(past: np.ndarray, target: Target, n: int, height: float, is_first: bool) -> float:
-    """Enter the height at step `n` in the path's past, and return the mean that decides."""
-    level, window, ring = target.height, target.window, target.window + 1
-    if not n:
-        past[HIGHEST] = -math.inf
-    elif not is_first:  # else the stored past has this state already
-        past[SUMS + n % ring] = past[SUMS + (n - 1) % ring] + (height - level)
-    if window > 1:
-        height = level + (past.item(SUMS + n % ring) - past.item(SUMS + (n + 1) % ring)) / window
-    if n >= target.earliest:
-        past[HIGHEST] = max(past[HIGHEST], height - level)
-    return height

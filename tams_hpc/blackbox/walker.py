@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..bindings import Comm
 from ..clock import Clock
 from ..errors import InputError, ModelError, TamsError
-from ..farm.mpi import MPI
-from ..model.family import Family
 from ..stepping.target import Target
+from ..system.family import Family
 from ..system.schedule import Schedule
 from .stores import Kept, Store
 
-Noise = Callable[[int], np.random.Generator]
+Generators = Callable[[int], np.random.Generator]
 """The generator of a segment's step from n, and with -1 that of its start."""
 
 ASIDE = 2**50
@@ -100,18 +100,18 @@ class Walker(ABC):
         self.meanwhile: Callable[[], None] = lambda: None
 
     @abstractmethod
-    def open(self, folder: Path | None, team: MPI.Comm) -> None:
+    def open(self, folder: Path | None, team: Comm) -> None:
         """Get a new `store`, in this folder."""
 
     def close(self) -> None:  # noqa: B027
         """End whatever `open` and the steps have started."""
 
     @abstractmethod
-    def start(self, noise: Noise) -> float | None:
+    def start(self, noise: Generators) -> float | None:
         """Begin a trajectory. Returns the coordinate, or None if that is not known."""
 
     @abstractmethod
-    def load(self, state: Kept, n: int, noise: Noise, is_clone: bool) -> None:
+    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
         """Go on from a state at step `n`, as a new segment if `is_clone`."""
 
     @abstractmethod

@@ -4,28 +4,25 @@ With the default coordinate and no level in the job, the level is chosen so that
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Vec
 from ..errors import InputError, survivable
-from ..model.sde import parts_of
-from ..problem.cache import Artifact
-from ..problem.equations import Setup
+from ..messages import say
+from ..problem.equations import E, Equations
 from ..problem.event import require_level
 from ..problem.fast_paths import affordable_steps, fastest, variant
 from ..problem.starts import impatient, loud_hits
 from ..scores.coordinate import coordinate_value, reaction_coordinate
-from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.target import Target
-from ..system.system import is_timed
 
-_NOISE = Stream(0, 2, CHECK_STREAM)
+_NOISE = Noise(0, 2, CHECK_STREAM)
 _RADII = 0.25, 0.18, 0.125, 0.09, 0.06, 0.04
 """After the usual level, those of balls about B with these shares of the distance from A to B."""
 _MARGIN = 1.15
@@ -39,45 +36,45 @@ _RARELY_INSIDE = 0.02
 _REMEDY = "Give the model a coordinate that says what tipping is, and the job an [event] level"
 
 
-def settle_level(setup: Setup) -> None:
-    """Give the set-up its level if the job has none, or refuse. Collective."""
-    settings = setup.settings
-    if setup.own.coordinate is not None:
+def with_level(problem: E) -> E:
+    """The problem with a level, which is chosen if the job has none, or a refusal. Collective."""
+    settings = problem.settings
+    if problem.own.coordinate is not None:
         require_level(settings)
-    elif not settings.has_level and "B" in setup.states and settings.target.sign > 0:
-        found = setup.artifact("level", partial(_chosen, setup), *setup.question)
-        if (level := float(found.values["level"])) != settings.event.level:
-            setup.say(f"the level is {level:g}, since paths may turn back from a lower one")
-        for each in setup, setup.twin or setup:
-            each.settings = each.settings.with_level(level)
+    elif not settings.has_level and "B" in problem.states and settings.target.sign > 0:
+        level = float(problem.answer("level", partial(_chosen, problem))["level"])
+        if level != settings.event.level:
+            say(f"the level is {level:g}, since paths may turn back from a lower one")
+        return problem.changed(level=level)
+    return problem
 
 
-def on_hits(setup: Setup) -> str | None:
+def on_hits(problem: Equations) -> str | None:
     """A note if paths that pass the job's own level do not go on to B. Collective."""
-    if "B" not in setup.states:
+    if "B" not in problem.states:
         return None
 
-    def compute() -> Artifact:
-        trial = _Trial(fastest(setup))
-        level, sign = setup.settings.target[:2]
+    def compute() -> dict[str, int]:
+        trial = _Trial(fastest(problem))
+        level, sign = problem.settings.target[:2]
         states = trial.hits(Target(level, sign), _HITS_OF_OWN_LEVEL, 0) or trial.crossing()
         fates = [fate for fate in map(trial.goes_on, states) if fate is not None]
-        return Artifact(values={"tried": len(fates), "astray": fates.count(False)})
+        return {"tried": len(fates), "astray": fates.count(False)}
 
-    found = setup.artifact("hits", compute, *setup.question).values
+    found = problem.answer("hits", compute)
     if not found["astray"]:
         return None
     return (
-        f"passing the level {setup.settings.event.level:g} is not always a transition: with the "
+        f"passing the level {problem.settings.event.level:g} is not always a transition: with the "
         f"noise turned off there, {found['astray']} of {found['tried']} trial paths did not go on "
         "to the state B. The probability is that of passing the level; for that of a transition, "
         "put [event] level nearer to B"
     )
 
 
-def _chosen(setup: Setup) -> Artifact:
-    trial, eta = _Trial(fastest(setup)), setup.eta
-    usual, highest = setup.settings.event.level, coordinate_value(eta, 1.0, 0.0)
+def _chosen(problem: Equations) -> dict[str, float]:
+    trial, eta = _Trial(fastest(problem)), problem.eta
+    usual, highest = problem.settings.event.level, coordinate_value(eta, 1.0, 0.0)
     balls = [(round(coordinate_value(eta, (1 - r) ** 2, r**2), 5), _MARGIN) for r in _RADII]
     for level, margin in (usual, 1.0), *(ball for ball in balls if ball[0] > usual):
         if not eta < level < highest:  # far from A and B, the coordinate tends to η
@@ -87,7 +84,7 @@ def _chosen(setup: Setup) -> Artifact:
         fates = (trial.goes_on(trial.on_ball(way, level, margin)) for way in ways)
         if next(fates) and all(fate is not False for fate in fates):
             trial.require_occupied(level)
-            return Artifact(values={"level": level})
+            return {"level": level}
     raise InputError(
         "the job gives no [event] level, and the default coordinate has none from which paths go "
         "on to the state B once their noise is off. Check that B is stable, and that any saddle "
@@ -99,48 +96,50 @@ def _chosen(setup: Setup) -> Artifact:
 class _Trial:
     """Paths toward the level, and on from there in the model at rest. Every call is collective."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup, self.states, rest = setup, setup.states, setup
-        if is_timed(setup.model):
-            rest = variant(setup, replace(setup.settings, forcing={}), at_rest=True)
+    def __init__(self, problem: Equations) -> None:
+        self._problem, self.states, rest = problem, problem.states, problem
+        if problem.system.is_timed:
+            rest = variant(problem, at_rest=True, forcing={})
         # A kernel of the model's own works out the time itself.
-        is_plain = parts_of(rest.own) is not None or not is_timed(rest.own)
+        is_plain = rest.own._parts is not None or not rest.own.is_timed
         self._stepper = stepper = rest.full_stepper() if is_plain else rest.matrix_stepper()
         halves = reaction_coordinate(stepper, self.states["A"], self.states["B"], 0.5)
         self._calm = Runner(stepper, halves, Target(np.inf), None)
         self._weights, self._steps = (
-            setup.model.distance_weights(),
-            affordable_steps(setup, _SECONDS),
+            problem.system.distance_weights(),
+            affordable_steps(problem, _SECONDS),
         )
 
-    def hits(self, target: Target, wanted: int, least_paths: int) -> list[PETSc.Vec]:
+    def hits(self, target: Target, wanted: int, least_paths: int) -> list[Vec]:
         """The states in which some loud paths pass the level."""
-        setup, stepper = self._setup, impatient(self._setup.full_stepper())
-        paths = int(np.clip(self._steps // setup.settings.last_step, least_paths, 6 * wanted))
-        hits = loud_hits(setup, setup.runner(stepper, target=target), _SHARE, paths * (paths >= 8))
+        problem, stepper = self._problem, impatient(self._problem.full_stepper())
+        paths = int(np.clip(self._steps // problem.settings.last_step, least_paths, 6 * wanted))
+        hits = loud_hits(
+            problem, problem.runner(stepper, target=target), _SHARE, paths * (paths >= 8)
+        )
         return [stepper.unpack(hit.state) for hit in islice(hits, wanted)]
 
-    def crossing(self) -> list[PETSc.Vec]:
+    def crossing(self) -> list[Vec]:
         """The first state past the level on the straight line from A to B, if there is one."""
-        setup, start, target = self._setup, self.states["A"], self._setup.settings.target
+        problem, start, target = self._problem, self.states["A"], self._problem.settings.target
         shares = np.linspace(0.02, 1, 50).tolist()
         line = (start + share * (self.states["B"] - start) for share in shares)
         return list(
-            islice((x for x in line if target.sign * setup.coordinate_at(x) > target.height), 1)
+            islice((x for x in line if target.sign * problem.coordinate_at(x) > target.height), 1)
         )
 
-    def on_ball(self, toward: PETSc.Vec, level: float, margin: float) -> PETSc.Vec:
+    def on_ball(self, toward: Vec, level: float, margin: float) -> Vec:
         """The state at which the default coordinate falls to `level`, from B `toward` another."""
         end, back = self.states["B"], self.states["A"] - self.states["B"]
         way, whole = toward - end, self._product(back, back)
         way.scale((whole / (self._product(way, way) or whole)) ** 0.5)
         radii, cosine = np.linspace(0, 1, 2001), self._product(way, back) / whole
-        values = coordinate_value(self._setup.eta, 1 - 2 * cosine * radii + radii**2, radii**2)
+        values = coordinate_value(self._problem.eta, 1 - 2 * cosine * radii + radii**2, radii**2)
         return end + float(margin * radii[np.argmax(np.append(values[:-1], -1) <= level)]) * way
 
-    def goes_on(self, state: PETSc.Vec) -> bool | None:
+    def goes_on(self, state: Vec) -> bool | None:
         """Whether the path with no noise goes from `state` to B; None if it cannot be run."""
-        last_step, stored = self._setup.settings.last_step, self._stepper.pack(state)
+        last_step, stored = self._problem.settings.last_step, self._stepper.pack(state)
         most = max(_HORIZONS * last_step, min(_LEAST_STEPS, 10 * self._steps))
         steps = int(np.clip(self._steps, -(-last_step // 2), most))
         at_start, at_end = (
@@ -165,12 +164,12 @@ class _Trial:
 
     def require_occupied(self, level: float) -> None:
         """Refuse a level that the noise keeps paths from, even after they have tipped."""
-        setup, stepper = self._setup, self._stepper
-        coordinate = reaction_coordinate(stepper, self.states["A"], self.states["B"], setup.eta)
+        problem, stepper = self._problem, self._stepper
+        coordinate = reaction_coordinate(stepper, self.states["A"], self.states["B"], problem.eta)
         runner = Runner(stepper, coordinate, Target(np.inf), None)
-        steps = min(setup.settings.last_step, self._steps // 2 + 20, 2000)
+        steps = min(problem.settings.last_step, self._steps // 2 + 20, 2000)
         values = np.concatenate([[], *self._about_end(runner, steps)])
-        tipped = values[values > setup.eta]
+        tipped = values[values > problem.eta]
         if len(tipped) >= 20 and np.mean(tipped > level) < _RARELY_INSIDE:
             raise InputError(
                 "the job gives no [event] level, and the default coordinate has none that suits: "
@@ -191,5 +190,5 @@ class _Trial:
             except survivable(runner.is_collective):
                 return
 
-    def _product(self, first: PETSc.Vec, second: PETSc.Vec) -> float:
+    def _product(self, first: Vec, second: Vec) -> float:
         return float((self._weights * first).dot(second))

@@ -10,25 +10,23 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Vec
 from ..errors import InputError, survivable
 from ..linalg.layout import pattern
 from ..linalg.linear import largest, residual
-from ..model.contract import Model
-from ..model.sde import parts_of
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..problem.fast_paths import affordable_steps, fastest, variant
 from ..problem.probes import evaluated, tolerated
 from ..problem.starts import impatient, one_start, start_of
-from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.theta import Scheme, ThetaSolver
 from ..system.schedule import require_resolved
-from ..system.system import at_time, is_timed
+from ..system.system import System
 from .time_signals import time_signals
 
-_NOISE = Stream(0, 3, CHECK_STREAM)
+_NOISE = Noise(0, 3, CHECK_STREAM)
 _DIVISORS = 2, 4, 10, 20, 50, 100, 1000
 _RINGING = 0.1
 """The share of the way to the level by which ringing may move the coordinate."""
@@ -46,31 +44,33 @@ _SECONDS = 0.01
 """Of one path. A longer horizon is cut short."""
 
 
-def check_step(setup: Setup) -> None:
-    settings = setup.settings
-    require_resolved(time_signals(setup), settings.clock, settings.last_step, setup.own.time_unit)
-    if (fault := _fault(setup := fastest(setup))) is None:
+def check_step(problem: Equations) -> None:
+    settings = problem.settings
+    require_resolved(
+        time_signals(problem), settings.clock, settings.last_step, problem.own.time_unit
+    )
+    if (fault := _fault(problem := fastest(problem))) is None:
         return
     step, theta, remedy = settings.stepping.step, settings.stepping.theta, "a far shorter step"
     others = [{"theta": each} for each in (0.5, 1.0) if each != theta]
     for keys in *others, *({"step": float(f"{step / each:.15g}")} for each in _DIVISORS):
         try:
-            changed = replace(settings, stepping=replace(settings.stepping, **keys))  # type: ignore[arg-type]
+            other = variant(problem, **keys)  # type: ignore[arg-type]
         except InputError:  # it has too many steps
             break
-        if _fault(variant(setup, changed)) is None:
+        if _fault(other) is None:
             (remedy,) = (f"{key} = {value:.15g}" for key, value in keys.items())
             break
     raise InputError(f"{fault}. Use [stepping] {remedy}", key="stepping.step")
 
 
-def _fault(setup: Setup) -> str | None:
-    return _instability(setup) or _ringing(setup) or _wrong_response(setup)
+def _fault(problem: Equations) -> str | None:
+    return _instability(problem) or _ringing(problem) or _wrong_response(problem)
 
 
-def _instability(setup: Setup) -> str | None:
+def _instability(problem: Equations) -> str | None:
     """An explicit step may make a disturbance grow that the equation damps, or lets oscillate."""
-    scheme, model, start = setup.scheme, setup.model, setup.states["A"]
+    scheme, model, start = problem.scheme, problem.system, problem.states["A"]
     if scheme.theta >= 0.5:
         return None
     rows = start.getLocalSize()
@@ -78,17 +78,16 @@ def _instability(setup: Setup) -> str | None:
         return None  # a drift with randomness of its own has no slope
 
     def factor(time: float, nudge: float) -> float:
-        with at_time(model, time):
-            state = start + nudge * pattern(model, 1)
-            factors = tolerated(model.comm, partial(growing_modes, model, scheme, state))
+        state = start + nudge * pattern(model, 1)
+        factors = tolerated(model.comm, partial(growing_modes, model, scheme, state, time))
         if factors is None or not len(factors):
             return 0.0
         rates = (factors - 1) / (scheme.dt * (scheme.theta * factors + 1 - scheme.theta))
         excess = np.log(abs(factors)) - scheme.dt * np.maximum(rates.real, 0.0)
-        is_unstable = excess.max() * setup.settings.last_step > np.log(2)
+        is_unstable = excess.max() * problem.settings.last_step > np.log(2)
         return float(abs(factors[excess.argmax()])) if is_unstable else 0.0
 
-    for time in (0.0, setup.settings.event.horizon)[: 1 + is_timed(model)]:
+    for time in (0.0, problem.settings.event.horizon)[: 1 + model.is_timed]:
         # A jump of the drift at the start itself looks like a steep slope.
         if (found := factor(time, 0.0)) and factor(time, 1e-3):
             return (
@@ -98,18 +97,18 @@ def _instability(setup: Setup) -> str | None:
     return None
 
 
-def _ringing(setup: Setup) -> str | None:
+def _ringing(problem: Equations) -> str | None:
     """With no noise, an unknown that decays within a step may be thrown back and forth instead."""
-    stepper, target = impatient(setup.full_stepper()), setup.settings.target
-    runner, start, comm = setup.runner(stepper), start_of(setup, stepper), stepper.comm
-    steps = min(max(affordable_steps(setup, 3 * _SECONDS), 8), setup.settings.last_step)
+    stepper, target = impatient(problem.full_stepper()), problem.settings.target
+    runner, start, comm = problem.runner(stepper), start_of(problem, stepper), stepper.comm
+    steps = min(max(affordable_steps(problem, 3 * _SECONDS), 8), problem.settings.last_step)
     if target.earliest - target.window > steps:
         return None
     options = SegmentOptions(steps, SaveAt.PATH, noise_scale=0.0)
 
     def calm_states(first: np.ndarray) -> np.ndarray:
         """Beyond the level too, unless the model fails there: ringing may have led there."""
-        for each in setup.runner(stepper, target=target.unreachable()), runner:
+        for each in problem.runner(stepper, target=target.unreachable()), runner:
             with suppress(*survivable(each.is_collective)):
                 handles = each.path(_NOISE, first, 0, options).points.handles
                 return each.states(handles)
@@ -135,25 +134,26 @@ def _ringing(setup: Setup) -> str | None:
                 return (
                     "the time step rings: it is too long for a fast unknown, which it throws back "
                     f"and forth. That moves the coordinate by {abs(rung - calm):.3g} at time "
-                    f"{setup.scheme.clock.at(n + 1):g}, of {target.height - calm:.3g} to the level"
+                    f"{problem.scheme.clock.at(n + 1):g}, of {target.height - calm:.3g} to "
+                    "the level"
                 )
     return None
 
 
-def _wrong_response(setup: Setup) -> str | None:
+def _wrong_response(problem: Equations) -> str | None:
     """Finer steps on the same Wiener paths may need far more noise to reach B, or far less.
 
     Each path votes, and the verdict comes once either side has a clear lead. The trapezoidal rule
     gives any decay its right variance, so only a small model is tried with that.
     """
-    parts = parts_of(setup.own)
-    if setup.scheme.theta == 0.5 and not (setup.compiled and parts and parts.is_dense):
+    parts = problem.own._parts
+    if problem.scheme.theta == 0.5 and not (problem.compiled and parts and parts.is_dense):
         return None
-    steps = min(max(affordable_steps(setup, _SECONDS), 30), setup.settings.last_step)
-    is_cheap = affordable_steps(setup, _SECONDS) >= 10 * steps
+    steps = min(max(affordable_steps(problem, _SECONDS), 30), problem.settings.last_step)
+    is_cheap = affordable_steps(problem, _SECONDS) >= 10 * steps
     cleared, lead = (4, 12) if is_cheap else (2, 8)
     leads = {"more": 0, "less": 0}
-    for vote in _votes(setup, steps, 100 if is_cheap else 3):
+    for vote in _votes(problem, steps, 100 if is_cheap else 3):
         leads = {way: n + (1 if way == vote else -1) for way, n in leads.items() if n > -cleared}
         for way in (way for way, n in leads.items() if n >= lead):
             return (
@@ -166,21 +166,20 @@ def _wrong_response(setup: Setup) -> str | None:
     return None
 
 
-def _votes(setup: Setup, steps: int, patience: int) -> Iterator[str]:
+def _votes(problem: Equations, steps: int, patience: int) -> Iterator[str]:
     """For each Wiener path, whether finer steps need "more" or "less" noise, or about the "same".
 
     It ends after `patience` paths that no noise takes to B.
     """
-    settings = setup.settings
+    settings = problem.settings
     theta = settings.stepping.theta
-    if _is_small(setup):  # finer explicit steps may be unstable as well
+    if _is_small(problem):  # finer explicit steps may be unstable as well
         theta = max(theta, 0.5)
     try:
-        stepping = replace(settings.stepping, step=settings.stepping.step / _FINER, theta=theta)
-        finer = variant(setup, replace(settings, stepping=stepping))
+        finer = variant(problem, step=settings.stepping.step / _FINER, theta=theta)
     except InputError:  # it has too many steps
         return
-    own, fine = _Reach(setup, steps), _Reach(finer, _FINER * steps)
+    own, fine = _Reach(problem, steps), _Reach(finer, _FINER * steps)
     unit = _AT_HORIZON if settings.event.at_horizon else 1.0
     for number in range(300):
         normals = _NOISE.normals(number, 0, _FINER * steps * own.width).reshape(-1, own.width)
@@ -205,25 +204,28 @@ def _votes(setup: Setup, steps: int, patience: int) -> Iterator[str]:
             yield "same"
 
 
-def _is_small(setup: Setup) -> bool:
+def _is_small(problem: Equations) -> bool:
     """Whether an implicit step costs little more than an explicit one."""
-    return setup.compiled and affordable_steps(setup, _SECONDS) >= _SMALL_STEPS
+    return problem.compiled and affordable_steps(problem, _SECONDS) >= _SMALL_STEPS
 
 
 class _Reach:
     """Tells whether a noise takes the model to B within so many `steps`; None if a step fails."""
 
-    def __init__(self, setup: Setup, steps: int) -> None:
-        stepper, target = impatient(setup.full_stepper()), setup.settings.target
-        if setup.own.coordinate is None and target.sign > 0:
+    def __init__(self, problem: Equations, steps: int) -> None:
+        stepper, target = impatient(problem.full_stepper()), problem.settings.target
+        if problem.own.coordinate is None and target.sign > 0:
             # A loud noise keeps a field from the ball about B, but not from B's side.
-            target = target._replace(level=min(target.level, setup.eta))
+            target = target._replace(level=min(target.level, problem.eta))
         # Whether the last step alone hits is too much a matter of chance.
         window = min(target.window, steps)
         target = target._replace(
             window=window, earliest=min(target.earliest, max(steps // 2, window))
         )
-        self._runner, self._start = setup.runner(stepper, target=target), start_of(setup, stepper)
+        self._runner, self._start = (
+            problem.runner(stepper, target=target),
+            start_of(problem, stepper),
+        )
         self._options = SegmentOptions(steps, SaveAt.END, keep_states=False, noise_scale=0.0)
         self.width = stepper.noise_size
 
@@ -239,7 +241,7 @@ _MOST_VECTORS = 60
 _NUDGE = 1e-5
 
 
-def growing_modes(model: Model, scheme: Scheme, state: PETSc.Vec) -> np.ndarray:
+def growing_modes(model: System, scheme: Scheme, state: Vec, time: float) -> np.ndarray:
     """The factors above one in size by which a step multiplies some disturbance. Collective.
 
     They are the outer eigenvalues of (M - Δt Θ J)⁻¹ (M + Δt (I - Θ) J), by Arnoldi's method. An
@@ -247,12 +249,12 @@ def growing_modes(model: Model, scheme: Scheme, state: PETSc.Vec) -> np.ndarray:
     """
     theta, mass = ThetaSolver(model, scheme, state), model.mass()
     solver = theta.fallbacks[0]
-    solver.tolerance = 1e-10
+    solver.tolerance, theta.time = 1e-10, time
     theta.linearize(solver)
 
-    def stepped(vector: PETSc.Vec) -> PETSc.Vec:
+    def stepped(vector: Vec) -> Vec:
         nudge = _NUDGE / largest(vector)
-        ahead, behind = (residual(model, state + h * vector) for h in (nudge, -nudge))
+        ahead, behind = (model.drift(state + h * vector, time) for h in (nudge, -nudge))
         return solver.solve(mass * vector + theta.explicit * (ahead - behind) / (2 * nudge))
 
     count = min(state.getSize(), _MOST_VECTORS)

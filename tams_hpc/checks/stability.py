@@ -1,41 +1,42 @@
 """Whether a model's start is linearly stable, and whether paths near it are stationary."""
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.special import ndtri
 
+from ..bindings import Vec
 from ..equilibria.newton import is_steady
 from ..equilibria.spectrum import Spectrum
 from ..errors import SolverError
 from ..linalg.linear import free_dropped
+from ..messages import say
 from ..problem.cache import Artifact
-from ..problem.equations import Setup
-from ..stepping.noise import CHECK_STREAM, Stream
+from ..problem.equations import Equations
+from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
 from ..stepping.stepper import Stepper
 
 
-def leading_eigenvalues(setup: Setup, name: str, state: PETSc.Vec) -> np.ndarray:
-    """Those of `state`, the steady state that `name` stands for. Collective."""
-    count = setup.settings.branch.eigenvalues
-    setup.require_true_jacobian()
+def leading_eigenvalues(problem: Equations, name: str, state: Vec) -> np.ndarray:
+    """The leading eigenvalues of `state`, the steady state that `name` stands for. Collective."""
+    count = problem.settings.branch.eigenvalues
+    problem.require_true_jacobian()
 
     def compute() -> Artifact:
         free_dropped(state)
-        found = Spectrum(setup.model, count, setup.journal).survey(setup.model, state)
+        found = Spectrum(problem.system, count, problem.cache.journal).survey(problem.system, state)
         free_dropped(state)
         return Artifact(values={"eigenvalues": found})
 
-    return np.asarray(setup.artifact(f"eigenvalues-{name}", compute, count).values["eigenvalues"])
+    return np.asarray(problem.artifact(f"eigenvalues-{name}", compute, count).values["eigenvalues"])
 
 
-def check_start(setup: Setup) -> None:
-    """Add a note to `setup.notes` if the start is a steady state, but unstable. Collective."""
-    model, start = setup.model, setup.states["A"]
+def check_start(problem: Equations) -> None:
+    """Add a note to `problem.notes` if the start is a steady state, but unstable. Collective."""
+    model, start = problem.system, problem.states["A"]
     if (
-        not setup.settings.solver.check_stability
-        or setup.is_too_dense
-        or not setup.has_true_jacobian
+        not problem.settings.solver.check_stability
+        or problem.is_too_dense
+        or problem.jacobian_faults[1]
     ):
         return
     # The run may need no Jacobian, so a failure here must not end it. On several ranks, only
@@ -44,14 +45,14 @@ def check_start(setup: Setup) -> None:
     try:
         if not is_steady(model, start):
             return
-        leading = leading_eigenvalues(setup, "A", start)[0]
+        leading = leading_eigenvalues(problem, "A", start)[0]
     except harmless as error:
-        setup.say(f"the stability of the start state is not known: {error}")
+        say(f"the stability of the start state is not known: {error}")
         return
     if leading.real > 0:
-        setup.note(
+        problem.note(
             f"the start state A is linearly unstable: {describe_growth(leading, model.time_unit)}, "
-            f"and the horizon is {setup.settings.event.horizon:,g} {model.time_unit}. "
+            f"and the horizon is {problem.settings.event.horizon:,g} {model.time_unit}. "
             "The probability includes this drift away from A"
         )
 
@@ -71,7 +72,7 @@ def _rounded(time: float) -> str:
     return f"{float(f'{time:.3g}'):,g}"
 
 
-_NOISE = Stream(0, 1, CHECK_STREAM)
+_NOISE = Noise(0, 1, CHECK_STREAM)
 _TIMES = 17
 """Paths are looked at this often. A prime, so that a periodic forcing is met in several phases."""
 _FEWEST_PATHS, _HORIZONS = 16, (1, 8, 64)
@@ -82,33 +83,29 @@ _NOTICEABLE = 1e-4
 """A smaller change of an unknown, relative to its size, may be a start that was typed short."""
 
 
-def drifting_unknown(setup: Setup, stepper: Stepper) -> int | None:
+def drifting_unknown(problem: Equations, stepper: Stepper) -> int | None:
     """An unknown whose distribution over plain paths changes with time, if any. Collective."""
-
-    def compute() -> Artifact:
-        return Artifact(values={"unknown": _find(setup, stepper)})
-
-    depends_on = *setup.question, setup.settings.stepping.engine
-    found = int(setup.artifact("stationarity", compute, *depends_on).values["unknown"])
-    return None if found < 0 else found
+    engine = problem.settings.stepping.engine
+    found = problem.answer("stationarity", lambda: {"unknown": _find(problem, stepper)}, engine)
+    return None if found["unknown"] < 0 else int(found["unknown"])
 
 
-def _find(setup: Setup, stepper: Stepper) -> int:
+def _find(problem: Equations, stepper: Stepper) -> int:
     """-1 for none. A short horizon may show only how paths spread from their start."""
     most = int(2e6 / (stepper.size + 10)) + 1000 if stepper.is_compiled else 400
     found = -1
-    for steps in sorted({min(each * setup.settings.last_step, most) for each in _HORIZONS}):
-        ensembles = _ensembles(setup, stepper, steps)
+    for steps in sorted({min(each * problem.settings.last_step, most) for each in _HORIZONS}):
+        ensembles = _ensembles(problem, stepper, steps)
         if found >= 0 and sum(len(each) >= _FEWEST_PATHS for each in ensembles) < _TIMES // 2:
             break
-        if (found := _changing(setup, ensembles, found)) < 0:
+        if (found := _changing(problem, ensembles, found)) < 0:
             break
     return found
 
 
-def _changing(setup: Setup, ensembles: list[np.ndarray], suspect: int) -> int:
+def _changing(problem: Equations, ensembles: list[np.ndarray], suspect: int) -> int:
     """Each later time is compared with the first by ranks, which need no unit."""
-    comm, start = setup.model.comm, setup.states["A"]
+    comm, start = problem.system.comm, problem.states["A"]
     first, *later = ensembles
     bonus = _SUSPICION * (np.arange(*start.owner_range) == suspect)
     tests = 2 * _TIMES * start.getSize()
@@ -135,14 +132,18 @@ def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
     return np.where(abs(lead) == pairs / 2, np.inf, abs(lead) / deviation)
 
 
-def _ensembles(setup: Setup, stepper: Stepper, last_step: int) -> list[np.ndarray]:
+def _ensembles(problem: Equations, stepper: Stepper, last_step: int) -> list[np.ndarray]:
     """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
-    paths, model, runner = 64 if stepper.is_compiled else 24, setup.model, setup.runner(stepper)
+    paths, model, runner = (
+        64 if stepper.is_compiled else 24,
+        problem.system,
+        problem.runner(stepper),
+    )
     options = SegmentOptions(last_step, SaveAt.PATH, stride=max(last_step // _TIMES, 1))
     rows: dict[int, list[np.ndarray]] = {}
     for number in range(paths):
         draw = model.draw_start
-        start = setup.states["A"] if draw is None else draw(_NOISE.generator(number))
+        start = problem.states["A"] if draw is None else draw(_NOISE.generator(number))
         path = runner.path(_NOISE, stepper.pack(start), number, options)
         for step, score, handle in zip(*path.points, strict=True):
             if step and score < IN_TARGET:

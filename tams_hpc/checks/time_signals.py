@@ -5,21 +5,18 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Vec
 from ..clock import TICKS, Clock
 from ..compiling.code_cache import jit
 from ..compiling.kernel import call
 from ..compiling.time_argument import takes_time
 from ..linalg.layout import natural_numbers, scattered
-from ..linalg.linear import local_rows, residual
+from ..linalg.linear import local_rows
 from ..model.functions import StateFunction
-from ..model.sde import is_plain_sde, parts_of
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..problem.probes import noise_push, probe_states, tolerated
-from ..scores.coordinate import on_vector
 from ..system.schedule import MOST_STEPS, Signal, Signals
-from ..system.system import at_time, is_timed
 
 _MOST_COLUMNS = 32
 """A function with more values is summed, with irregular weights, into about so many."""
@@ -39,12 +36,12 @@ class _Source(NamedTuple):
     budget: int
 
 
-def time_signals(setup: Setup) -> Signals:
+def time_signals(problem: Equations) -> Signals:
     """The signals of the model's own dependence on time, with no [forcing]. Collective."""
-    own, sources = setup.own, list[_Source]()
-    if is_timed(own) or takes_time(own.coordinate):
-        probes = probe_states(own, setup.own_states, setup.sizes.measured.tolist())
-        sources = [each for state in (probes[0], probes[4]) for each in _sources(setup, state)]
+    own, sources = problem.own, list[_Source]()
+    if own.is_timed or takes_time(own.coordinate):
+        probes = probe_states(own, problem.own_states, problem.sizes.measured.tolist())
+        sources = [each for state in (probes[0], probes[4]) for each in _sources(problem, state)]
 
     def signals(clock: Clock, last_step: int) -> Iterator[tuple[str, Signal]]:
         steps = np.arange(min(last_step, MOST_STEPS) + 1)
@@ -58,26 +55,26 @@ def time_signals(setup: Setup) -> Signals:
             seen, between = (
                 np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in (found[0], found[1])
             )
-            theta = setup.scheme.theta if role == "drift" else 0.0
-            floor = _floor(setup, role, seen, clock.dt)
+            theta = problem.scheme.theta if role == "drift" else 0.0
+            floor = _floor(problem, role, seen, clock.dt)
             shares = np.full(len(between), 1 / each)
             yield f"the {role}", Signal(seen, between, each * steps[:-1], shares, theta, floor)
 
     return signals
 
 
-def _floor(setup: Setup, role: str, seen: np.ndarray, dt: float) -> np.ndarray:
+def _floor(problem: Equations, role: str, seen: np.ndarray, dt: float) -> np.ndarray:
     if role == "noise":
         return np.asarray(_SHARE_OF_NOISE * np.median(seen, axis=0))
     if role == "coordinate":
-        return np.asarray(_SHARE_OF_GAP * abs(seen - setup.settings.event.level).min(axis=0))
-    squares = local_rows(setup.own.noise(setup.own_states["A"])).power(2).sum(axis=1)
-    return np.asarray(_SHARE_OF_NOISE * np.sqrt(_folder(setup)(np.asarray(squares).ravel()) / dt))
+        return np.asarray(_SHARE_OF_GAP * abs(seen - problem.settings.event.level).min(axis=0))
+    squares = local_rows(problem.own.noise(problem.own_states["A"])).power(2).sum(axis=1)
+    return np.asarray(_SHARE_OF_NOISE * np.sqrt(_folder(problem)(np.asarray(squares).ravel()) / dt))
 
 
-def _sources(setup: Setup, state: PETSc.Vec) -> Iterator[_Source]:
-    own, parts, size = setup.own, parts_of(setup.own), state.getSize()
-    if parts is not None and is_plain_sde(own):
+def _sources(problem: Equations, state: Vec) -> Iterator[_Source]:
+    own, parts, size = problem.own, problem.own._parts, state.getSize()
+    if parts is not None:
         coordinate = own.coordinate and parts.observed(own.coordinate, "coordinate")
         for role, function in (
             ("drift", parts.drift),
@@ -85,24 +82,23 @@ def _sources(setup: Setup, state: PETSc.Vec) -> Iterator[_Source]:
             ("coordinate", coordinate),
         ):
             if function and function.is_timed:
-                yield _of_function(setup, role, function, state.array_r.copy())
+                yield _of_function(problem, role, function, state.array_r.copy())
         return
-    fold, budget = _folder(setup), _ON_VECTORS * 1000 // (size + 1000)
+    fold, budget = _folder(problem), _ON_VECTORS * 1000 // (size + 1000)
 
-    def at(evaluate: Callable[[], np.ndarray], time: float) -> np.ndarray:
-        with at_time(own, time):
-            return fold(evaluate())
+    def source(role: str, value: Callable[[float], object]) -> _Source:
+        return _Source(role, _in_python(value), budget)
 
-    if is_timed(own):
-        drift = partial(at, lambda: residual(own, state).array_r.copy())
-        yield _Source("drift", _in_python(drift), budget)
-        yield _Source("noise", _in_python(partial(at, lambda: noise_push(own, state) ** 2)), budget)
+    if own.is_timed:
+        yield source("drift", lambda time: fold(own.drift(state, time).array_r.copy()))
+        yield source("noise", lambda time: fold(noise_push(own, state, time) ** 2))
     if own.coordinate is not None:
-        value = on_vector(own, own.coordinate)
-        yield _Source("coordinate", _in_python(lambda time: [value(state, time)]), budget)
+        yield source("coordinate", lambda time: [own.observe("coordinate", state, time)])
 
 
-def _of_function(setup: Setup, role: str, function: StateFunction, state: np.ndarray) -> _Source:
+def _of_function(
+    problem: Equations, role: str, function: StateFunction, state: np.ndarray
+) -> _Source:
     numbers, power = np.arange(int(np.prod(function.shape))), 2 if role == "noise" else 1
     columns = numbers % _MOST_COLUMNS
     weights = scattered(numbers, 0) if len(numbers) > _MOST_COLUMNS else np.ones(len(numbers))
@@ -110,7 +106,7 @@ def _of_function(setup: Setup, role: str, function: StateFunction, state: np.nda
     def value(time: float) -> np.ndarray:
         return np.bincount(columns, weights * function(state, time).ravel() ** power)
 
-    if not setup.compiled or function.compile(len(state), setup.scheme.clock) is None:
+    if not problem.compiled or function.compile(len(state), problem.scheme.clock) is None:
         return _Source(role, _in_python(value), _IN_PYTHON * 100 // (len(numbers) + 100))
 
     def sample(clock: Clock, steps: np.ndarray, ticks: np.ndarray) -> np.ndarray:
@@ -132,9 +128,9 @@ def _in_python(value: Callable[[float], object]) -> Sampler:
     return sample
 
 
-def _folder(setup: Setup) -> Callable[[np.ndarray], np.ndarray]:
+def _folder(problem: Equations) -> Callable[[np.ndarray], np.ndarray]:
     """Sums this rank's rows into a few columns, over all ranks. Fields are kept apart."""
-    own, numbers = setup.own, natural_numbers(setup.own)
+    own, numbers = problem.own, natural_numbers(problem.own)
     fields, size = own.dm.getDof(), own.comm.allreduce(len(numbers))
     count = min(fields * max(_MOST_COLUMNS // fields, 1), size)
     weights = scattered(numbers, 0) if size > count else 1.0

@@ -13,19 +13,18 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 
-from ..api.job import Job, job_from, launch
-from ..checks.checkup import Checkup
+from ..api.job import Job, job_from, launch, working
+from ..bindings import MPI, Comm
+from ..checks.installation import Checkup
 from ..errors import InputError
-from ..farm.collective import all_or_abort, describe, on_root
-from ..farm.interrupt import exit_at_once
-from ..farm.mpi import MPI
+from ..farm.collective import describe, on_root
 from ..farm.stop import STOPPED, Stop
 from ..loading.jobfile import JobFile
-from ..messages import logger
+from ..loading.models import free_keys_of
+from ..messages import logger, say
 from ..report.summary import as_data, as_text
 from ..storage.folder import Folder
 from ..storage.header import digest, is_free
-from ..study.progress import Progress
 from ..study.slurm import write_array_script
 from ..study.study import Launch
 from .answer import Answer, fields
@@ -36,8 +35,7 @@ class Context:
     """What a command works with. Its properties are collective over `world` when first used."""
 
     arguments: argparse.Namespace
-    world: MPI.Comm
-    progress: Progress
+    world: Comm
     stop: Stop
 
     @cached_property
@@ -54,8 +52,8 @@ class Context:
         """`--out`, or a folder named after the job and the overrides that change its results."""
         path = self.arguments.out
         if path is None:
-            model, overrides = self.job_file.model_name, self.arguments.overrides
-            changes = sorted(each for each in overrides if not is_free(each.split("=")[0], model))
+            free, overrides = free_keys_of(self.job_file.model_name), self.arguments.overrides
+            changes = sorted(each for each in overrides if not is_free(each.split("=")[0], free))
             name = "".join(
                 "," + re.sub(r"[^\w.=+-]", "_", each.split(".", 1)[-1]) for each in changes
             )
@@ -69,17 +67,18 @@ class Context:
 def execute(command: Callable[[Context], Answer], arguments: argparse.Namespace, stop: Stop) -> int:
     """Run a command on this rank, and return the exit status. Only the first rank prints."""
     world = MPI.COMM_WORLD
-    context = Context(arguments, world, Progress(silent=world.rank > 0, bar=True), stop)
+    context = Context(arguments, world, stop)
     said: set[str] = set()
 
     def show_once(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in said:
             said.add(str(message))
-            context.progress.say(f"tams: note: {message}")
+            if world.rank == 0:
+                logger.info(f"tams: note: {message}")
 
     warnings.showwarning = show_once
     try:
-        with _output_to_stderr(arguments.json), all_or_abort(world):
+        with _output_to_stderr(arguments.json), working(world):
             answer = _answer(command, context)
     except Exception as error:
         answer = Answer({}, "", getattr(error, "exit_status", 1))
@@ -124,19 +123,23 @@ def _output_to_stderr(wanted: bool) -> Iterator[None]:
 
 def run(context: Context) -> Answer:
     """As `Job.run`, but it heeds signals, and leaves the results on the first rank."""
-    arguments, progress = context.arguments, context.progress
-    with exit_at_once(context.stop, speaks=context.world.rank == 0):
-        sweep = context.job_file.expand()
-    folder = Folder(context.folder, logger.warning)
-    how = Launch(progress, folder, arguments.overwrite, arguments.share, context.stop)
-    results, statuses = launch(sweep, context.world, how, report=not arguments.no_report)
+    arguments, folder = context.arguments, Folder(context.folder, logger.warning)
+    how = Launch(
+        folder,
+        arguments.overwrite,
+        arguments.share,
+        context.stop,
+        not arguments.no_report,
+        bar=True,
+    )
+    results = launch(context.job_file, context.world, how)
     if results.stopped:
-        progress.say("stopped early; run the same command again to resume")
+        say("stopped early; run the same command again to resume")
     text = "\n\n".join([*map(as_text, results), f"results: {folder.merged}"])
     if results.report:
         text += f"\nreport: {results.report}"
     data = {"results": list(map(as_data, results)), "folder": folder.path, "report": results.report}
-    return Answer(data, text, STOPPED if results.stopped else min(statuses, default=0))
+    return Answer(data, text, STOPPED if results.stopped else results._exit_status)
 
 
 def states(context: Context) -> Answer:

@@ -6,7 +6,7 @@ import os
 import sys
 from importlib import import_module
 
-from ..bindings import is_installed, missing_bindings, require_posix
+from ..bindings import MPI, is_installed, missing_bindings, require_posix
 from ..errors import TamsError
 from ..farm.launcher import (
     UnconnectedError,
@@ -82,7 +82,6 @@ def _start_mpi(petsc_options: list[str], apart: bool) -> None:
             import petsc4py
 
             petsc4py.init(["tams", "-no_signal_handler", *petsc_options])
-        from ..farm.mpi import MPI
     except (ImportError, RuntimeError) as error:
         raise TamsError(f"{error}; docs/install.md says how to get MPI, PETSc and SLEPc") from None
     if not apart:

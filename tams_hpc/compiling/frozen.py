@@ -19,18 +19,30 @@ _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "builtins")
 """Their functions count by name. An upgrade of Numba empties its cache anyway."""
 
 
+_OPAQUE = "opaque"
+"""Marks that a digest has met an object which it knows only by its text, or compiled already."""
+
+
 def without_addresses(text: str) -> str:
     """An object's text without its place in memory, which differs from process to process."""
     return re.sub(r"( at)? ?\b0x[0-9a-fA-F]{6,}", "", text)
 
 
-def frozen_digest(*values: Any) -> str:
+def frozen_digest(*values: Any, seen: dict[Any, Any] | None = None) -> str:
     """Sixteen hexadecimal digits for these values and for all that their functions refer to."""
     digest = hashlib.sha256()
-    for part in _parts(values, (), {}):
+    for part in _parts(values, (), {} if seen is None else seen):
         digest.update(part.encode() if isinstance(part, str) else part)
         digest.update(b"\0")
     return digest.hexdigest()[:16]
+
+
+def lasting_digest(*values: Any) -> str | None:
+    """A digest that also holds in other processes; None if an object may change unseen."""
+    seen: dict[Any, Any] = {}
+    found = frozen_digest(*values, seen=seen)
+    arguments = [each.__code__.co_varnames for each in seen if isinstance(each, FunctionType)]
+    return None if _OPAQUE in seen else frozen_digest(found, arguments)
 
 
 def rebuilt(function: FunctionType, scope: dict[str, Any], closure: Any) -> FunctionType:
@@ -86,6 +98,10 @@ def _standard_library() -> str:
 
 def _parts(value: Any, names: tuple[str, ...], seen: dict[Any, Any]) -> Iterator[str | bytes]:
     """`names` are the attributes that the code in hand may take from a module or a class."""
+    if type(value).__module__.partition(".")[0] not in ("builtins", "numpy") and not isinstance(
+        value, tuple
+    ):
+        seen[_OPAQUE] = True
     if not isinstance(value, ModuleType | type):
         value = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # Numba's objects
     if isinstance(value, list | dict):

@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -37,6 +38,25 @@ class Routine(Protocol):
 def routine(function: Callable[..., int]) -> Routine:
     """Compile `function(work, data, step)` with Numba, keeping the code on disk if possible."""
     return cached_cfunc(function, SIGNATURE, fastmath=_FAST_MATH)
+
+
+class LateRoutine:
+    """A `routine` of our own, which is compiled when it is first used and not at import."""
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self._function = function
+
+    @cached_property
+    def _compiled(self) -> Routine:
+        return routine(self._function)
+
+    @cached_property
+    def address(self) -> int:
+        return self._compiled.address
+
+    @cached_property
+    def ctypes(self) -> Any:
+        return self._compiled.ctypes
 
 
 class Callback:

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from numba import types
 from numba.extending import is_jitted, overload
 
 from ..clock import TICKS, Clock
-from .frozen import frozen_digest, is_library, with_frozen
+from .code_cache import UserCache, cfunc_in
+from .frozen import frozen_digest, is_library, lasting_digest, with_frozen
 from .kernel import SIGNATURE, Routine
 from .time_argument import Place, with_time
 
@@ -40,16 +42,19 @@ def translate(
         floats: Whether the integers that it refers to become floats. Numba's integers wrap round
             at 2⁶³, and a negative power of one is zero.
     """
-    key, ticks = None, (0.0, 1.0, -1, 0.0) if place is None else tuple(clock[1:])
+    key = lasting = None
+    ticks = (0.0, 1.0, -1, 0.0) if place is None else tuple(clock[1:])
     with suppress(Exception):  # a function that refers to very odd objects is compiled each time
         key = frozen_digest(function, size, shape, place, ticks, floats)
+        lasting = lasting_digest(function, key, _own_digest())
+        key = lasting or key
     if key in _known:
         return _known[key]
     made: Routine | str
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            made = _compile(function, size, shape, place, ticks, floats)
+            made = _compile(function, size, shape, place, ticks, floats, lasting)
     except Exception as error:
         made = explained(error)
     if len(_known) >= _MOST_KEPT:
@@ -88,15 +93,25 @@ def _compile(
     place: Place,
     ticks: tuple[float, ...],
     floats: bool,
+    digest: str | None,
 ) -> Routine:
+    def named(each: Any) -> Any:
+        """Code from the disk may meet other code of the same name, which the linker would take."""
+        each.__qualname__ += f"_{digest}" if digest else ""
+        return each
+
+    def prepare() -> None:
+        jitted.compile(signature)
+        jitted.disable_compile()
+
     # A function that writes to its argument then fails to compile, and gets copies in Python.
     state = types.Array(types.float64, 1, "C", readonly=True)
     signature = (state,) if place is None else (state, types.float64)
-    plain = _with_compiled_helpers(getattr(function, "py_func", function), floats, _DEPTH)
+    plain = _with_compiled_helpers(getattr(function, "py_func", function), floats, named)
     if plain.__defaults__ or place not in (None, "second"):  # Numba sorts these out at a call
-        inner = _jit()(plain)
-        plain = (lambda x: inner(x)) if place is None else with_time(inner, place)
-    jitted = _jit(signature)(plain)
+        inner = _jit(plain)
+        plain = named((lambda x: inner(x)) if place is None else with_time(inner, place))
+    jitted = _jit(plain)
     (rows, columns), (numerator, denominator, last, horizon) = (*shape, 1, 1)[:2], ticks
 
     def untimed(work: Any, data: Any, _: int) -> int:
@@ -113,16 +128,26 @@ def _compile(
         except Exception:
             return 0
 
-    return numba.cfunc(SIGNATURE)(untimed if place is None else timed)
+    return cfunc_in(
+        UserCache(digest, prepare), named(untimed if place is None else timed), SIGNATURE
+    )
 
 
-def _jit(*signature: Any) -> Any:
-    """Only compiled code calls these, and wrappers for Python would take long to compile."""
+@cache
+def _own_digest() -> str:
+    """A digest of the code here that goes into every routine."""
+    return frozen_digest(
+        [each.__code__ for each in (_compile, _choose_store, _jit, with_time)], TICKS
+    )
+
+
+def _jit(function: Callable[..., Any]) -> Any:
+    """Compile for calls from compiled code alone, since wrappers for Python would take long."""
     no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(*signature, error_model="numpy", boundscheck=True, **no_wrappers)
+    return numba.njit(error_model="numpy", boundscheck=True, **no_wrappers)(function)
 
 
-def _with_compiled_helpers(function: Any, floats: bool, depth: int) -> Any:
+def _with_compiled_helpers(function: Any, floats: bool, named: Any, depth: int = _DEPTH) -> Any:
     """A copy of `function` in which the plain functions that it calls are Numba's too."""
     if not inspect.isfunction(function):
         raise TypeError(f"a {type(function).__name__} is no plain function")
@@ -131,10 +156,10 @@ def _with_compiled_helpers(function: Any, floats: bool, depth: int) -> Any:
         if floats and type(value) is int:
             return float(value)
         if _is_helper(value) and depth:
-            return _jit()(_with_compiled_helpers(value, floats, depth - 1))
+            return _jit(_with_compiled_helpers(value, floats, named, depth - 1))
         return value
 
-    return with_frozen(function, prepared)
+    return named(with_frozen(function, prepared))
 
 
 def _store(out: Any, value: Any, rows: int, columns: int) -> int:

@@ -7,7 +7,6 @@ from typing import Literal
 
 from ..sampling.methods import SAMPLERS
 from ..sampling.sampler import Sampler, SamplerKeys
-from ..stepping.kinds import ENGINES
 from ..stepping.segments import Ability
 from .keys import (
     MOST_REALIZATIONS,
@@ -37,13 +36,12 @@ class Event(Section):
 class Stepping(Section):
     step: float
     theta: float = 0.5
-    engine: str = "auto"
+    engine: Literal["auto", "compiled", "petsc", "projected"] = "auto"
     solver_tolerance: float = 1e-6
     noise_correlation_time: float = 0.0
     perturb: Literal["all", "clones"] = "all"
 
     def __post_init__(self) -> None:
-        require_choice("stepping", "engine", self.engine, ["auto", *ENGINES])
         self._positive("step")
         self._positive("noise_correlation_time", or_zero=True)
         self._require("theta", 0 <= self.theta <= 1, "between 0 and 1")

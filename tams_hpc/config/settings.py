@@ -2,24 +2,21 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..blackbox.keys import check_black_box, default_level
 from ..clock import Clock
-from ..compiling.time_argument import takes_time
 from ..errors import InputError, TamsError
 from ..farm.environment import as_the_user_had_it
-from ..model.family import Family
 from ..sampling.sampler import Sampler
-from ..stepping.kinds import ENGINES, EngineKind
 from ..stepping.target import Target
+from ..storage.header import is_free
+from ..system.family import Family
 from ..system.schedule import Ramp, Schedule, changing_steps
-from .choice import Choice
 from .keys import (
     MOST_AVERAGED_STEPS,
     MOST_FORCED_STEPS,
@@ -129,6 +126,12 @@ SECTIONS: dict[str, type] = {
     for kind in (Event, Stepping, Sampling, Basis, Branch, Solver, Parallel, Slurm)
 }
 
+KEYWORDS = {
+    key.name: f"{section}.{key.name}"
+    for section in ("event", "stepping", "sampling", "solver", "basis", "parallel")
+    for key in fields(SECTIONS[section])
+} | {"solver": "solver.kind"}
+"""The "section.key" of each keyword. A bare `kind` is that of [basis]."""
 Tables = Mapping[str, Mapping[str, Any]]
 """Values by section and key."""
 
@@ -170,14 +173,13 @@ class Settings:
         made = {
             name: kind(**bind(name, kind, tables.get(name, {}))) for name, kind in SECTIONS.items()
         }
-        # A black box has few realizations, so the clones of one iteration must occupy the ranks.
-        made["sampling"] = made["sampling"].with_discard(5 if model.is_black_box else 20)
+        made["sampling"] = made["sampling"].with_discard(model.kind.discard_one_in)
         model = replace(model, family=replace(model.family, solver=made["solver"].kind))
         forcing = checked_forcing(tables.get("forcing", {}), model.family)
         may_grow = "realizations" not in tables.get("sampling", {})
         may_grow &= made["sampling"].relative_error is None
         has_level = "level" in tables.get("event", {})
-        if not has_level and model.is_black_box and (level := default_level(model.family)):
+        if not has_level and (level := model.family.describe()._default_level):
             made["event"], has_level = replace(made["event"], level=level), True
         return cls(model, **made, has_level=has_level, may_grow=may_grow, forcing=forcing)
 
@@ -204,27 +206,7 @@ class Settings:
         if self.sampler.assumes_stationarity:
             self._require_stationarity()
 
-        if self.model.is_black_box:
-            check_black_box(
-                self.model.family, self.stepping, self.sampling, self.target, self.forcing
-            )
-        else:
-            self._check_equations()
-
-    def _check_equations(self) -> None:
-        if self.engine and (lacking := self.sampling.needs - self.engine.offers):
-            raise InputError(
-                f"[stepping] engine {self.stepping.engine!r} does not suit these [sampling] keys, "
-                f'which need {" and ".join(sorted(each.value for each in lacking))}; use "auto"',
-                key="stepping.engine",
-            )
-        is_beyond = self.event.level >= 1 if self.target.sign > 0 else self.event.level <= 0
-        if is_beyond and self.model.family.describe().coordinate is None:
-            raise InputError(
-                f"[event] level = {self.event.level:g} cannot be reached: the reaction coordinate "
-                "runs from about 0 at A to just under 1 at B",
-                key="event.level",
-            )
+        self.model.kind.check_settings(self)
 
     def _check_window(self) -> None:
         if (window := self.event.average_over) is None:
@@ -255,13 +237,8 @@ class Settings:
 
     @property
     def is_timed(self) -> bool:
-        """Whether the equations or the coordinate change with time. A black box does not tell."""
-        if self.model.is_black_box:
-            return bool(self.forcing)
-        from ..system.system import is_timed  # here, since it imports PETSc
-
-        model = self.model.family.describe()
-        return bool(self.forcing) or is_timed(model) or takes_time(model.coordinate)
+        """Whether the model is known to change with time. A black box does not tell."""
+        return bool(self.forcing or self.model.family.describe()._takes_time())
 
     @property
     def target(self) -> Target:
@@ -274,32 +251,22 @@ class Settings:
     def sampler(self) -> type[Sampler]:
         return self.sampling.sampler
 
-    @property
-    def choice(self) -> Choice:
-        """What the job asks for, or stands in for that until the set-up has chosen."""
-        method, score = self.sampling.method, self.sampling.score
-        if method != "auto":
-            return Choice(method, score)
-        why = "" if self.sampling.is_automatic else "The job names a score, which is for splitting"
-        return Choice("tams", score, why)
-
-    def with_choice(self, choice: Choice | None) -> "Settings":
-        if choice is None:
-            return self
-        keys: dict[str, Any] = {"method": choice.method, "score": choice.score}
-        return replace(self, sampling=replace(self.sampling, **keys))
-
-    def with_level(self, level: float) -> "Settings":
-        return replace(self, event=replace(self.event, level=level), has_level=True)
-
-    @property
-    def engine(self) -> EngineKind | None:
-        """None stands for `auto`."""
-        return ENGINES.get(self.stepping.engine)
+    def changed(self, **keys: Any) -> "Settings":
+        """These settings with other values for some of the `KEYWORDS`, or another `forcing`."""
+        changes = {
+            "forcing": keys.pop("forcing", self.forcing),
+            "has_level": self.has_level or "level" in keys,
+        }
+        for keyword, value in keys.items():
+            section, key = KEYWORDS[keyword].split(".")
+            changes[section] = replace(
+                changes.get(section) or getattr(self, section), **{key: value}
+            )
+        return replace(self, **changes)
 
     @property
     def in_basis(self) -> bool:
-        return self.engine is not None and self.engine.needs_basis
+        return self.stepping.engine == "projected"
 
     @property
     def is_corrected(self) -> bool:
@@ -325,6 +292,13 @@ class Settings:
     def schedule(self) -> Schedule:
         """The values of the forced keys at the steps."""
         return Schedule(self.forcing, self.clock, self.last_step)
+
+    @property
+    def keyed(self) -> dict[str, Any]:
+        """By "section.key", every value that a realization may feel."""
+        tables = self.as_tables().items()
+        values = {f"{name}.{key}": each for name, table in tables for key, each in table.items()}
+        return {name: each for name, each in values.items() if not is_free(name, self.model.free)}
 
     def as_tables(self) -> dict[str, dict[str, Any]]:
         """Every key, defaults included."""

@@ -47,9 +47,9 @@ def expand(tables: Tables, sweep: Mapping[str, Any], choose: Choose, steady: boo
     first = point(combinations[0])
     _limit_total(combinations, first.sampling.realizations)
     points = (first, *map(point, combinations[1:]))
-    if len({each.model.is_black_box for each in points}) > 1:
+    if len({each.model.kind for each in points}) > 1:
         raise InputError(
-            "[sweep] mixes black boxes with models that have equations; make it two jobs",
+            "[sweep] mixes kinds of model, such as black boxes and equations; make it two jobs",
             key="sweep",
         )
     return Sweep(points, tuple(combinations))

@@ -8,9 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..compiling.kernel import Callback, routine
+from ..bindings import Vec
 from ..equilibria.search import levels
 from ..guidance.routes import stored_instanton
 from ..guidance.search import Instanton
@@ -19,34 +18,33 @@ from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE, gather, interpolate, natural_piece, resampled
 from ..model.base import Picture
 from ..model.contract import Model, field_pictures
-from ..model.sde import SDE
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..problem.probes import tolerated
 from ..results.weights import evenly_spread
 from ..scores.coordinate import coordinate_value
 from ..stepping.array_engine import EntryPicker
-from ..stepping.observable import LogCommittor, Observable
-from ..stepping.stepper import Stepper
-from ..stepping.target import noise_in_past
-from ..system.system import at_time, to_own
+from ..system.system import System
 
 
-class Painter:
-    """Gives the pictures of states of `setup.model`. Every call is collective over its ranks.
+class PictureMaker:
+    """Gives the pictures of states of `problem.system`. Every call is collective over its ranks.
 
     Args:
         whole: Whether to gather a state on every rank and draw all of it, however large it is.
     """
 
-    def __init__(self, setup: Setup, whole: bool = False) -> None:
-        self._setup, self._is_whole = setup, whole or size_of(setup.own).unknowns <= MOST_WHOLE
+    def __init__(self, problem: Equations, whole: bool = False) -> None:
+        self._problem, self._is_whole = (
+            problem,
+            whole or size_of(problem.own).unknowns <= MOST_WHOLE,
+        )
 
-    def __call__(self, state: PETSc.Vec) -> dict[str, Picture]:
-        own, state = self._setup.own, to_own(self._setup.model, state)
+    def __call__(self, state: Vec) -> dict[str, Picture]:
+        own, state = self._problem.own, self._problem.system.to_user(state)
         try:
             if self._is_whole:
                 return own.pictures(gather(own, state))
-            if type(own).pictures is Model.pictures:
+            if type(own.original).pictures is Model.pictures:
                 return _of_fields(own, state)
             if size_of(coarse := self._coarse).unknowns <= MOST_WHOLE:
                 return coarse.pictures(gather(coarse, interpolate(state, own, coarse)))
@@ -55,8 +53,8 @@ class Painter:
             state.destroy()
 
     @cached_property
-    def _coarse(self) -> Model:
-        return levels(self._setup.family, self._setup.own, MOST_WHOLE)[-1].model
+    def _coarse(self) -> System:
+        return levels(self._problem.settings.model.family, self._problem.own, MOST_WHOLE)[-1].model
 
 
 def thinned(picture: Picture, most: int) -> Picture:
@@ -68,7 +66,7 @@ def thinned(picture: Picture, most: int) -> Picture:
     return Picture(values, axes)
 
 
-def _of_fields(model: Model, state: PETSc.Vec) -> dict[str, Picture]:
+def _of_fields(model: System, state: Vec) -> dict[str, Picture]:
     """The default pictures, from as few cells as they need."""
     sizes = model.dm.getSizes()[::-1]
     most = int((MOST_WHOLE / model.dm.getDof()) ** (1 / min(len(sizes), 2)))
@@ -78,7 +76,7 @@ def _of_fields(model: Model, state: PETSc.Vec) -> dict[str, Picture]:
     return field_pictures(model.dm, resampled(model.dm, state, shape, box))
 
 
-def _on_first_rank(model: Model, state: PETSc.Vec) -> dict[str, Picture]:
+def _on_first_rank(model: System, state: Vec) -> dict[str, Picture]:
     """The model's own `pictures` take nothing less than the whole state."""
     pieces = model.comm.gather(natural_piece(model, state)[1])
     found: Any = None
@@ -100,40 +98,39 @@ _MOST_NUMBERS = 5000
 """A picture that is stored with a run is thinned to about this many values."""
 
 
-def findings(setup: Setup, with_pictures: bool) -> dict[str, Any]:
+def findings(problem: Equations, with_pictures: bool) -> dict[str, Any]:
     """What a report needs to know of the model, in terms that JSON has."""
-    model = setup.model
-    states = {name: model.diagnostics(x) for name, x in setup.states.items()}
+    model = problem.system
+    states = {name: model.diagnostics(x) for name, x in problem.states.items()}
     found = {
         "states": states,
         "order": list(states["A"]),
-        "eta": setup.eta,
-        "is_timed": setup.settings.is_timed,
+        "eta": problem.eta,
+        "is_timed": problem.settings.is_timed,
         "time_unit": model.time_unit,
         "labels": dict(model.diagnostic_labels),
-        "event": tolerated(model.comm, lambda: _event(setup)),
+        "event": tolerated(model.comm, lambda: _event(problem)),
     }
     if with_pictures:  # a fault in the model's `pictures` must not cost the estimate
-        found["pictures"] = tolerated(model.comm, lambda: _pictures(setup))
+        found["pictures"] = tolerated(model.comm, lambda: _pictures(problem))
     return found
 
 
-def series_of(setup: Setup, path: Instanton) -> dict[str, np.ndarray]:
+def series_of(problem: Equations, path: Instanton) -> dict[str, np.ndarray]:
     """The diagnostics, the "time" and the reaction "coordinate" of the states that are kept."""
     rows = []
-    for time, x in zip(setup.scheme.clock.times(path.steps).tolist(), path.states, strict=True):
-        with at_time(setup.model, time):
-            diagnostics = setup.model.diagnostics(x)
-        rows.append(diagnostics | {"time": time, "coordinate": setup.coordinate_at(x, time)})
+    for time, x in zip(problem.scheme.clock.times(path.steps).tolist(), path.states, strict=True):
+        diagnostics = problem.system.diagnostics(x, time)
+        rows.append(diagnostics | {"time": time, "coordinate": problem.coordinate_at(x, time)})
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def noise_picture(setup: Setup, path: Instanton, most: int = _MOST_TIMES) -> Picture:
+def noise_picture(problem: Equations, path: Instanton, most: int = _MOST_TIMES) -> Picture:
     """z* over time and its columns, which go by the first picture's x axis if they match it."""
-    model = setup.model
-    times, columns = setup.scheme.dt * np.arange(len(path.noise)), path.noise.shape[1]
+    model = problem.system
+    times, columns = problem.scheme.dt * np.arange(len(path.noise)), path.noise.shape[1]
     label, places = "Wiener process", np.arange(columns)
-    pictures = Painter(setup)(setup.states["A"]).values()
+    pictures = PictureMaker(problem)(problem.states["A"]).values()
     across = [next(iter(picture.axes.items())) for picture in pictures if picture.axes]
     for name, along in across:
         if name == across[0][0] and len(along) == columns > 8:
@@ -150,17 +147,17 @@ def snapshots(path: Instanton) -> list[int]:
     return np.unique(np.searchsorted(progress, np.linspace(0, progress[-1], _SNAPSHOTS))).tolist()
 
 
-def has_fields(setup: Setup) -> bool:
+def has_fields(problem: Equations) -> bool:
     """The diagnostics of a small `SDE` are its unknowns, and say more than a picture."""
-    start = setup.states["A"]
-    return not isinstance(setup.own, SDE) or len(setup.model.diagnostics(start)) != start.getSize()
+    start = problem.states["A"]
+    return problem.own._parts is None or len(problem.system.diagnostics(start)) != start.getSize()
 
 
-def _event(setup: Setup) -> dict[str, Any]:
+def _event(problem: Equations) -> dict[str, Any]:
     """What the report's words on B are made from."""
-    model = setup.model
+    model = problem.system
     event: dict[str, Any] = {
-        "coordinate": {name: setup.coordinate_at(x) for name, x in setup.states.items()},
+        "coordinate": {name: problem.coordinate_at(x) for name, x in problem.states.items()},
         "state_labels": dict(model.state_labels),
     }
     if model.coordinate is not None:
@@ -168,7 +165,7 @@ def _event(setup: Setup) -> dict[str, Any]:
         return event | {"own": " ".join((text or "").split("\n\n")[0].split())}
     shares = np.linspace(0, 1, 1001)
     is_beyond = (
-        coordinate_value(setup.eta, shares**2, (1 - shares) ** 2) > setup.settings.event.level
+        coordinate_value(problem.eta, shares**2, (1 - shares) ** 2) > problem.settings.event.level
     )
     weights = model.distance_weights().array_r.reshape(-1, model.dm.getDof())
     counted = np.flatnonzero(model.comm.allreduce(weights.sum(axis=0)))
@@ -176,18 +173,18 @@ def _event(setup: Setup) -> dict[str, Any]:
     return event | {"share": shares[np.argmax(is_beyond)], "fields": list(filter(None, names))}
 
 
-def _pictures(setup: Setup) -> dict[str, Any]:
-    paint, with_fields = Painter(setup), has_fields(setup)
+def _pictures(problem: Equations) -> dict[str, Any]:
+    paint, with_fields = PictureMaker(problem), has_fields(problem)
 
-    def of(state: PETSc.Vec) -> list[tuple[str, Any]]:
+    def of(state: Vec) -> list[tuple[str, Any]]:
         return [(title, stored_picture(picture)) for title, picture in paint(state).items()]
 
-    found: dict[str, Any] = {"states": {n: of(x) for n, x in setup.states.items() if with_fields}}
-    if (path := stored_instanton(setup)) is not None and path.noise.any():
-        series = series_of(setup, path)
+    found: dict[str, Any] = {"states": {n: of(x) for n, x in problem.states.items() if with_fields}}
+    if (path := stored_instanton(problem)) is not None and path.noise.any():
+        series = series_of(problem, path)
         found["instanton"] = {
             "noise_norm": path.noise_norm,
-            "noise": stored_picture(noise_picture(setup, path, most=100)),
+            "noise": stored_picture(noise_picture(problem, path, most=100)),
             "series": [(name, values.astype(float)) for name, values in series.items()],
             "snapshots": [
                 (series["time"][n], of(path.states[n])[:1]) for n in snapshots(path) if with_fields
@@ -202,38 +199,15 @@ def stored_picture(picture: Picture) -> tuple[np.ndarray, list[tuple[str, np.nda
     return values, list(axes.items())
 
 
-def learned_score(setup: Setup, stepper: Stepper, learned: LearnedScore) -> Observable:
-    """That of the stepper's current state. Evaluating it is collective over `stepper.comm`."""
-    picker = EntryPicker(stepper, setup.settings.target)
-    red = noise_in_past(setup.settings.target)
-    if stepper.comm.size == 1:
-        return learned.compiled(picker.counts, picker.strides, red)
-    # The loop copies the height and the past to `data`, since a callback gets neither.
-    data = np.zeros(2 + red + (len(stepper.normals) if stepper.scheme.correlation else 0))
-    data[1] = len(data) - 2
-
-    def in_python(n: int) -> None:
-        row = np.concatenate([stepper.work[: stepper.size], data[2:]])
-        data[0] = learned(picker(row[np.newaxis])[0], data[2:], data[0], n)
-
-    return LogCommittor(Callback(in_python), data, recall=routine(_copy), steps=learned.last_step)
-
-
-def _copy(past: Any, data: Any, _: int) -> int:
-    for i in range(int(data[1])):
-        data[2 + i] = past[i]
-    return 1
-
-
 def pattern_of(
-    setup: Setup, picker: EntryPicker, learned: LearnedScore, pattern: np.ndarray
+    problem: Equations, picker: EntryPicker, learned: LearnedScore, pattern: np.ndarray
 ) -> dict[str, Any]:
     """The `pictures` of a change of the entries, or else the `names` of those. Collective."""
-    if not has_fields(setup):
-        names = list(setup.model.diagnostics(setup.states["A"]))
+    if not has_fields(problem):
+        names = list(problem.system.diagnostics(problem.states["A"]))
         red = [f"red noise {number}" for number in range(picker.counts[1])]
-        return {} if setup.settings.in_basis else {"names": names + red}
-    centre, paint = learned.features.centre, Painter(setup)
+        return {} if problem.settings.in_basis else {"names": names + red}
+    centre, paint = learned.features.centre, PictureMaker(problem)
     states = picker.state_of(centre - pattern / 2), picker.state_of(centre + pattern / 2)
     if states[0] is None or states[1] is None:
         return {}

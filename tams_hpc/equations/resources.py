@@ -1,25 +1,28 @@
 """The memory and the ranks that a model with equations needs."""
 
+import gc
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
+from ..bindings import Comm, PETSc
 from ..config.sections import Sampling
 from ..config.settings import Settings
 from ..errors import InputError, TamsError
+from ..farm.collective import on_root
 from ..farm.memory import in_bytes
-from ..linalg.choice import Size, solver_bytes
+from ..linalg.choice import Size, require_room, solver_bytes
 from ..linalg.layout import MOST_WHOLE
-from ..problem.problem import DEFAULT_GROUP
-from ..problem.room import require_room
-from ..stepping.kinds import ENGINES
+from ..model.contract import release
+from ..problem.equations import Equations
+from ..problem.plan import Plan
+from ..problem.problem import DEFAULT_GROUP, Resources, Status
+from ..stepping.engine import Engine
 from ..stepping.noise import PILOT_STREAM
 from ..stepping.segments import SegmentOptions
-from .problem import SamplingContext
 
 LARGEST_COMPILED = 100_000
 """With more unknowns, `auto` is expected to come to the `petsc` engine."""
@@ -34,37 +37,20 @@ def least_solver_bytes(settings: Settings, unknowns: int) -> float:
     return solver_bytes(settings.solver.kind, Size(unknowns))
 
 
-def check_floor(settings: Settings, group: int, memory: float) -> None:
-    """Refuse at once what cannot fit on `group` ranks even in the best case. Not collective."""
-    unknowns = settings.model.family.describe().unknowns()
-    if unknowns is None:
-        return
-    solver = least_solver_bytes(settings, unknowns)
-    require_room(solver, unknowns, settings.solver.kind, group, memory)
-    sampling, kind = settings.sampling, settings.engine
-    if kind is None:
-        is_sure_to_use_petsc = unknowns > LARGEST_COMPILED
-    else:
-        is_sure_to_use_petsc = not (kind.needs_kernel or kind.needs_basis)
-    if is_sure_to_use_petsc:
-        # Even a random walk sets about as many records as the square root of its steps.
-        records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
-        _require_pool(sampling, records, 8 * unknowns, memory * group - solver)
-
-
-def check_fit(context: SamplingContext, group: int, memory: float) -> int:
+def check_fit(problem: Equations, plan: Plan, engine: Engine, group: int, memory: float) -> int:
     """How many ranks it takes to hold a realization's states; an error if over `group`.
 
     This counts the records of a few paths, unless one at every step would fit. Collective.
     """
-    engine, options, settings = context.engine, context.options, context.setup.settings
+    settings, options = problem.settings.changed(method=plan.method), plan.guide
+    assert options is not None
     sampling, records = settings.sampling, options.last_step + 1.0
     keeps_records = settings.sampler.splits and sampling.storage in ("records", "intervals")
-    at_hand = memory * context.setup.model.comm.size
+    at_hand = memory * problem.system.comm.size
     if keeps_records and _needed(sampling, records, engine.state_bytes) > at_hand:
         resolution = options.score_interval if sampling.storage == "intervals" else None
         pilot = SegmentOptions(options.last_step, resolution=resolution or 0.0)
-        records = engine.pilot(context.stream(PILOT_STREAM), _PILOT_PATHS, pilot).counts.mean()
+        records = engine.pilot(problem.noise(PILOT_STREAM), _PILOT_PATHS, pilot).counts.mean()
     _require_pool(sampling, records, engine.state_bytes, memory * group)
     return int(np.ceil(_needed(sampling, records, engine.state_bytes) / memory))
 
@@ -104,19 +90,61 @@ FEWEST_SPREAD = 20_000
 """A model with fewer unknowns is not spread over ranks unasked."""
 
 
+class EquationsResources(Resources):
+    """The groups of a model with equations: four ranks at most, unless the job says so."""
+
+    def __init__(self, world: Comm, memory: float, given: int | None) -> None:
+        super().__init__(world, memory, given or DEFAULT_GROUP)
+        self._are_small = False
+
+    def check_floor(self, settings: Settings) -> None:
+        """Refuse at once what cannot fit even in the best case. Not collective."""
+        group, memory = self.largest, self.memory
+        unknowns = settings.model.family.describe().unknowns()
+        if unknowns is None:
+            return
+        solver = least_solver_bytes(settings, unknowns)
+        require_room(solver, unknowns, settings.solver.kind, group, memory)
+        sampling, engine = settings.sampling, settings.stepping.engine
+        if engine == "petsc" or (engine == "auto" and unknowns > LARGEST_COMPILED):
+            # Even a random walk sets about as many records as the square root of its steps.
+            records = np.sqrt(settings.last_step) if sampling.storage == "records" else 1.0
+            _require_pool(sampling, records, 8 * unknowns, memory * group - solver)
+
+    def group_for_setup(self, points: Sequence[Settings], group: Comm) -> int:
+        world, memory = self.world, self.memory
+        self._are_small = world.bcast(all(is_small(each, group, memory) for each in points))
+        if self._are_small or on_root(world, lambda: all(looks_whole(s, memory) for s in points)):
+            return 1
+        return DEFAULT_GROUP
+
+    def group_for_sampling(
+        self, points: Sequence[tuple[Settings, Status]], realizations: int, fewest: int
+    ) -> int:
+        if any(is_spread(settings, status) for settings, status in points):
+            return fewest if self._are_small else DEFAULT_GROUP
+        return min(super().group_for_sampling(points, realizations, fewest), DEFAULT_GROUP)
+
+    def clean_up(self, group: Comm, is_last: bool) -> None:
+        gc.collect()  # the callbacks of a problem form cycles
+        PETSc.garbage_cleanup(group)
+        if is_last:
+            release(group)
+
+
 def is_spread(settings: Settings, status: Mapping[str, Any]) -> bool:
     """Whether the ranks of a group are to share the grid, given what the set-up has found.
 
     Ranks that step alone in a basis still share the vectors of a large one, and any full lines.
     """
     model = settings.model.family.describe()
-    if not model.distributed or ENGINES[status["engine"]].needs_kernel:
+    if not model.distributed or status["engine"] == "compiled":
         return False
     is_light = (model.unknowns() or math.inf) <= MOST_WHOLE and not settings.is_corrected
     return not (status.get("steps_alone") and settings.in_basis and is_light)
 
 
-def is_small(settings: Settings, group: MPI.Comm, memory: float) -> bool:
+def is_small(settings: Settings, group: Comm, memory: float) -> bool:
     """Whether a model is best kept on one rank, which has `memory` bytes. Collective."""
     model = settings.model.family.describe()
     unknowns = model.unknowns()
@@ -129,26 +157,16 @@ def is_small(settings: Settings, group: MPI.Comm, memory: float) -> bool:
     return unknowns < FEWEST_SPREAD and least_solver_bytes(settings, unknowns) <= memory
 
 
-def group_for_setup(points: Sequence[Settings], memory: float) -> int:
-    """One if every model promises to be whole on each rank, which has `memory` bytes."""
-    return 1 if all(_looks_whole(settings, memory) for settings in points) else DEFAULT_GROUP
-
-
-def group_for_whole_models(ranks: int, realizations: int, fewest: int) -> int:
-    """The largest group that leaves one for each realization, but of `fewest` ranks at least."""
-    return min(max(ranks // max(realizations, 1), fewest, 1), DEFAULT_GROUP)
-
-
-def _looks_whole(settings: Settings, memory: float) -> bool:
-    """Only the set-up can tell for sure, since `auto` drops a kernel that does not converge."""
+def looks_whole(settings: Settings, memory: float) -> bool:
+    """Whether the model promises to be whole on each rank. `auto` may yet drop its kernel."""
     model, stepping = settings.model.family.describe(), settings.stepping
     unknowns = model.unknowns() or 0
     if least_solver_bytes(settings, unknowns) > memory:
         return False
     if not model.distributed:
         return True
-    if settings.engine is not None:
-        return settings.engine.needs_kernel
+    if stepping.engine != "auto":
+        return stepping.engine == "compiled"
     if unknowns > LARGEST_COMPILED:
         return False
     try:

@@ -8,15 +8,14 @@ from functools import lru_cache
 
 import numpy as np
 import scipy  # which loads `optimize` only when it is used
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import Comm, Vec
 from ..errors import SolverError
 from ..linalg.linear import largest, residual
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.slope_check import require_true_jacobian
-from ..model.contract import Model
-from ..model.family import Family
+from ..system.family import Family
+from ..system.system import System
 from .newton import FORCING, is_converged, model_errors_as_failures
 
 _SHORTEST_STEP = 1e-8
@@ -34,9 +33,9 @@ _WORTH_COLLECTING = 100_000
 class ContinuationPoint:
     """A steady state, its parameter value, and the unit tangent (dx/ds, dp/ds) of its branch."""
 
-    state: PETSc.Vec
+    state: Vec
     value: float
-    state_slope: PETSc.Vec
+    state_slope: Vec
     value_slope: float
 
 
@@ -58,9 +57,9 @@ class Branch:
     def __init__(
         self,
         family: Family,
-        comm: MPI.Comm,
+        comm: Comm,
         parameter: str,
-        state: PETSc.Vec,
+        state: Vec,
         value: float,
         scale: float,
     ) -> None:
@@ -170,7 +169,7 @@ class Branch:
     def _correct(
         self,
         point: ContinuationPoint,
-        state: PETSc.Vec,
+        state: Vec,
         value: float,
         tolerance: float = 1e-7,
         hold_value: bool = False,
@@ -202,7 +201,7 @@ class Branch:
 
     def _between(
         self, before: ContinuationPoint, after: ContinuationPoint, t: float
-    ) -> tuple[PETSc.Vec, float]:
+    ) -> tuple[Vec, float]:
         """The cubic through two points with their tangents, a share `t` of the way."""
         length, rise = self._distance(before, after), t * t * (3 - 2 * t)
         weights = [1 - rise, rise, length * t * (1 - t) ** 2, -length * t * t * (1 - t)]
@@ -211,7 +210,7 @@ class Branch:
         values = [before.value, after.value, before.value_slope, after.value_slope]
         return state, float(np.dot(weights, values))
 
-    def _linearize(self, state: PETSc.Vec, value: float) -> tuple[PETSc.Vec, PETSc.Vec]:
+    def _linearize(self, state: Vec, value: float) -> tuple[Vec, Vec]:
         """The Newton update -J⁻¹F and the sensitivity dx/dp = -J⁻¹ ∂F/∂p."""
         # Toward the start, because the model may refuse values beyond the end of the range.
         nudge = 1e-7 * self._scale * (-1 if value > self._value else 1)
@@ -232,7 +231,7 @@ class Branch:
             derivative, roughly=_SLOPES
         )
 
-    def _build(self, value: float) -> Model:
+    def _build(self, value: float) -> System:
         if self._state.getLocalSize() > _WORTH_COLLECTING:
             gc.collect()
         try:
@@ -242,30 +241,24 @@ class Branch:
                 f"the model refuses {self._parameter} = {value:.6g}: {error}"
             ) from None
 
-    def _point(
-        self, state: PETSc.Vec, value: float, sensitivity: PETSc.Vec, sign: int
-    ) -> ContinuationPoint:
+    def _point(self, state: Vec, value: float, sensitivity: Vec, sign: int) -> ContinuationPoint:
         slope = float(sign / self._length(state, sensitivity, 1.0))
         return ContinuationPoint(state, float(value), sensitivity * slope, slope)
 
-    def _length(self, state: PETSc.Vec, state_change: PETSc.Vec, value_change: float) -> float:
+    def _length(self, state: Vec, state_change: Vec, value_change: float) -> float:
         norm = max(state.norm(), self._least_norm)
         return float(np.hypot(state_change.norm() / norm, value_change / self._scale))
 
     def _distance(self, before: ContinuationPoint, after: ContinuationPoint) -> float:
         return self._length(before.state, after.state - before.state, after.value - before.value)
 
-    def _along(
-        self, point: ContinuationPoint, state_change: PETSc.Vec, value_change: float
-    ) -> float:
+    def _along(self, point: ContinuationPoint, state_change: Vec, value_change: float) -> float:
         """The component of a change along the tangent at `point`."""
         return float(
             point.state_slope.dot(state_change) / max(point.state.norm(), self._least_norm) ** 2
             + point.value_slope * value_change / self._scale**2
         )
 
-    def _cosine(
-        self, point: ContinuationPoint, state_change: PETSc.Vec, value_change: float
-    ) -> float:
+    def _cosine(self, point: ContinuationPoint, state_change: Vec, value_change: float) -> float:
         length = self._length(point.state, state_change, value_change)
         return self._along(point, state_change, value_change) / length

@@ -1,17 +1,16 @@
 """Bifurcation diagrams: branches of steady states, their stability and their special points."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import Comm, Vec
 from ..errors import SolverError
-from ..model.family import Family
-from ..system.system import from_own, in_units, steady_units
+from ..messages import say
+from ..system.family import Family
+from ..system.system import steady_units
 from .continuation import Branch, ContinuationPoint, turns
 from .newton import is_converged
 from .samples import Diagram, Kind, Sample, Stop
@@ -32,7 +31,7 @@ class ContinuationOptions:
 
 @dataclass(frozen=True, eq=False)
 class _Start:
-    state: PETSc.Vec
+    state: Vec
     value: float
 
 
@@ -48,9 +47,8 @@ class Tracer:
     """Adds branches to `diagram`. Every call is collective over `comm`."""
 
     family: Family
-    comm: MPI.Comm
+    comm: Comm
     options: ContinuationOptions
-    say: Callable[[str], None]
     diagram: Diagram = field(init=False)
 
     def __post_init__(self) -> None:
@@ -59,7 +57,7 @@ class Tracer:
         self._ends: list[ContinuationPoint] = []
         self._has_units = False
 
-    def trace(self, states: list[PETSc.Vec], value: float) -> None:
+    def trace(self, states: list[Vec], value: float) -> None:
         """Trace each branch through `states`, which are steady at `value`, once.
 
         They are in the model's own units. The first ones set those of the whole diagram.
@@ -67,17 +65,17 @@ class Tracer:
         at_value = {self.options.parameter: value}
         if not self._has_units:
             units = steady_units(self.family.on(self.comm, **at_value), states)
-            self.family = replace(self.family, rescale=partial(in_units, units=units))
+            self.family = replace(self.family, units=units)
             self._has_units = True
         model = self.family.on(self.comm, **at_value)
         self._spectrum = Spectrum(model, self.options.eigenvalues)
-        states = [from_own(model, state) for state in states]
+        states = [model.from_user(state) for state in states]
         known = [end.state for end in self._ends if end.value == value]
         waiting = [_Start(x, value) for x in states if not any(_same(x, end) for end in known)]
         while waiting:
             start = waiting.pop(0)
             waiting[:] = [other for other in waiting if not _same(other.state, start.state)]
-            self.say(f"tracing a branch from {self.options.parameter} = {value:g}")
+            say(f"tracing a branch from {self.options.parameter} = {value:g}")
             forward, closed = self._half(start, +1, waiting)
             backward = [] if closed else self._half(start, -1, waiting)[0]
             if samples := backward[::-1] + forward[bool(backward) :]:
@@ -117,7 +115,7 @@ class Tracer:
                         return samples, True
                 node = nodes[-1]
                 if count % 100 == 0:
-                    self.say(f"{count} steps, at {options.parameter} = {point.value:.6g}")
+                    say(f"{count} steps, at {options.parameter} = {point.value:.6g}")
                 if count == options.max_points and point.value not in (options.low, options.high):
                     raise SolverError(f"it has taken {count} steps; raise [branch] max_points")
             self._ends.append(node.point)
@@ -199,9 +197,9 @@ class Tracer:
     def _sample(self, branch: Branch, node: _Node) -> Sample:
         value, model = node.point.value, branch.model(node.point.value)
         diagnostics = dict(model.diagnostics(node.point.state))
-        self.diagram.label, measure = model.branch_measure(diagnostics)
+        self.diagram.label, measure = model.original.branch_measure(diagnostics)
         if node.kind != "regular":
-            self.say(f"{node.kind.replace('_', ' ')} at {self.options.parameter} = {value:.6g}")
+            say(f"{node.kind.replace('_', ' ')} at {self.options.parameter} = {value:.6g}")
         return Sample(value, measure, diagnostics, node.eigenvalues, node.kind)
 
     def _missed(self, what: str, before: _Node, after: _Node, cause: str) -> None:
@@ -229,7 +227,7 @@ def _is_odd_change(before: _Node, after: _Node) -> bool:
     return (unstable(before.eigenvalues) - unstable(after.eigenvalues)) % 2 == 1
 
 
-def _same(state: PETSc.Vec, other: PETSc.Vec) -> bool:
+def _same(state: Vec, other: Vec) -> bool:
     return is_converged(state - other, state, 1e-5)
 
 

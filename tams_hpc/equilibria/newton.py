@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import PETSc, Vec
 from ..errors import ModelError, SolverError
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.linear import differential_rows, largest, residual, typical_rate
@@ -27,12 +27,12 @@ _EULER_ITERATIONS = 20
 _SHORTEST_SHARE = 1e-3
 
 
-def rate_at(model: Model, state: PETSc.Vec) -> float:
+def rate_at(model: Model, state: Vec) -> float:
     """What a default rate is to be multiplied by, and a default time divided by."""
     return 1.0 if model.is_order_one else typical_rate(model.jacobian(state), model.mass())
 
 
-def is_converged(update: PETSc.Vec, state: PETSc.Vec, tolerance: float = TOLERANCE) -> bool:
+def is_converged(update: Vec, state: Vec, tolerance: float = TOLERANCE) -> bool:
     """Whether Newton's method may stop after `update`. Raises if that is not finite."""
     size = largest(update)
     if size == np.inf:
@@ -41,8 +41,8 @@ def is_converged(update: PETSc.Vec, state: PETSc.Vec, tolerance: float = TOLERAN
 
 
 def newton(
-    model: Model, guess: PETSc.Vec, iterations: int = MOST_ITERATIONS, journal: Journal = UNWATCHED
-) -> PETSc.Vec:
+    model: Model, guess: Vec, iterations: int = MOST_ITERATIONS, journal: Journal = UNWATCHED
+) -> Vec:
     """The steady state near `guess`, with the same conserved quantities.
 
     With LU, full steps are tried first: they are cheap, and may cross a ridge that stops others.
@@ -62,11 +62,11 @@ def newton(
 def _newton(
     model: Model,
     solver: ShiftedSolver,
-    guess: PETSc.Vec,
+    guess: Vec,
     iterations: int,
     journal: Journal,
     is_damped: bool,
-) -> PETSc.Vec:
+) -> Vec:
     state, drift = guess.copy(), residual(model, guess)
     for number in range(1, iterations + 1):
         solver.factor(model.jacobian(state))
@@ -89,8 +89,8 @@ def _newton(
 
 
 def _search_line(
-    model: Model, solver: ShiftedSolver, state: PETSc.Vec, drift: PETSc.Vec, update: PETSc.Vec
-) -> tuple[PETSc.Vec, PETSc.Vec]:
+    model: Model, solver: ShiftedSolver, state: Vec, drift: Vec, update: Vec
+) -> tuple[Vec, Vec]:
     """The state along `update` that is nearer to a solution, and F there.
 
     That is so if F has fallen, or else the update that the same Jacobian would give next has:
@@ -109,7 +109,7 @@ def _search_line(
     raise SolverError("Newton's method found no steady state, since no step brings one nearer")
 
 
-def completed(model: Model, guess: PETSc.Vec) -> PETSc.Vec:
+def completed(model: Model, guess: Vec) -> Vec:
     """`guess` with the algebraic unknowns of the model's constraint solver, if those fit better.
 
     A field split needs that: in a flow that is not free of divergence, transport is unstable.
@@ -138,7 +138,7 @@ def model_errors_as_failures(model: Model) -> Iterator[None]:
         raise SolverError(f"the model raised {type(error).__name__}: {error}") from None
 
 
-def is_steady(model: Model, state: PETSc.Vec) -> bool:
+def is_steady(model: Model, state: Vec) -> bool:
     """Whether `state` is a steady state, to the three or four digits that people type."""
     drift = residual(model, state)
     if largest(drift) < 1e-12 * rate_at(model, state):
@@ -149,7 +149,7 @@ def is_steady(model: Model, state: PETSc.Vec) -> bool:
     return False
 
 
-def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
+def polish(model: Model, state: Vec) -> Vec:
     """The steady state near one that a user gave. If Newton fails, the one it flows to."""
     with model_errors_as_failures(model):
         if largest(residual(model, state)) == 0:
@@ -161,9 +161,7 @@ def polish(model: Model, state: PETSc.Vec) -> PETSc.Vec:
             return relax(model, state, first_step=1e-3 / rate_at(model, state))
 
 
-def relax(
-    model: Model, start: PETSc.Vec, first_step: float, journal: Journal = UNWATCHED
-) -> PETSc.Vec:
+def relax(model: Model, start: Vec, first_step: float, journal: Journal = UNWATCHED) -> Vec:
     """The steady state that implicit Euler steps of growing length reach from `start`."""
     with ShiftedSolver.for_states(model) as solver:
         state, step = start.copy() if solver.is_exact else completed(model, start), first_step
@@ -185,9 +183,7 @@ def relax(
     raise SolverError("time stepping settled on no steady state")
 
 
-def _implicit_euler(
-    model: Model, solver: ShiftedSolver, old: PETSc.Vec, step: float
-) -> tuple[PETSc.Vec, int]:
+def _implicit_euler(model: Model, solver: ShiftedSolver, old: Vec, step: float) -> tuple[Vec, int]:
     """Solve F(x) - M (x - old) / step = 0, and count the iterations."""
     state = old.copy()
     for iteration in range(1, _EULER_ITERATIONS + 1):

@@ -8,19 +8,18 @@ from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import Comm, Vec
 from ..errors import InputError, SolverError
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.choice import size_of
 from ..linalg.layout import interpolate, pattern
 from ..linalg.linear import free_dropped, largest_over
 from ..model.contract import Model
-from ..model.family import Family
 from ..model.functions import refusing_complex
+from ..system.family import Family
 from ..system.sizes import groups_of, measure_sizes
-from ..system.system import from_own, in_units, steady_units, to_own
+from ..system.system import System, steady_units
 from .continuation import Branch, ContinuationPoint, turns
 from .newton import MOST_ITERATIONS, is_converged, is_steady, newton, rate_at, relax
 
@@ -37,8 +36,8 @@ class _Task:
     """
 
     family: Family
-    model: Model
-    state: PETSc.Vec
+    model: System
+    state: Vec
     journal: Journal
     progress: dict[str, Any]
 
@@ -51,40 +50,40 @@ class Search:
     """
 
     family: Family
-    comm: MPI.Comm
+    comm: Comm
     journal: Journal = UNWATCHED
 
-    def newton(self, guess: PETSc.Vec, **parameters: Any) -> PETSc.Vec:
+    def newton(self, guess: Vec, **parameters: Any) -> Vec:
         return self.correct(guess, MOST_ITERATIONS, parameters)
 
-    def correct(self, guess: PETSc.Vec, iterations: int, parameters: dict[str, Any]) -> PETSc.Vec:
+    def correct(self, guess: Vec, iterations: int, parameters: dict[str, Any]) -> Vec:
         """As `newton`, in at most so many iterations."""
 
-        def solve(task: _Task) -> PETSc.Vec:
+        def solve(task: _Task) -> Vec:
             return newton(task.model, task.state, iterations, task.journal)
 
         return self._run(solve, guess, parameters, "newton")
 
-    def relax(self, start: PETSc.Vec, first_step: float, **parameters: Any) -> PETSc.Vec:
-        def solve(task: _Task) -> PETSc.Vec:
+    def relax(self, start: Vec, first_step: float, **parameters: Any) -> Vec:
+        def solve(task: _Task) -> Vec:
             return relax(task.model, task.state, first_step, task.journal)
 
         return self._run(solve, start, parameters, "relax", first_step)
 
     def follow(
-        self, state: PETSc.Vec, parameter: str, start: float, stop: float, **parameters: Any
-    ) -> PETSc.Vec:
+        self, state: Vec, parameter: str, start: float, stop: float, **parameters: Any
+    ) -> Vec:
         if start == stop:
             return state.copy()
         solve = partial(self._follow, parameter=parameter, start=start, stop=stop)
         begun = parameters | {parameter: start}
         return self._run(solve, state, begun, "follow", parameter, ends_at={parameter: stop})
 
-    def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> PETSc.Vec | None:
+    def round_fold(self, state: Vec, parameter: str, direction: int) -> Vec | None:
         solve = partial(self._round_fold, parameter=parameter, direction=direction)
         return self._run(solve, state, {}, "round_fold", parameter, direction)
 
-    def interpolate(self, state: PETSc.Vec, source: Model, target: Model) -> PETSc.Vec:
+    def interpolate(self, state: Vec, source: Model, target: Model) -> Vec:
         return interpolate(state, source, target)
 
     def refuse(self, message: str, key: str | None = None) -> None:
@@ -92,12 +91,12 @@ class Search:
 
     def _run(
         self,
-        solve: Callable[[_Task], PETSc.Vec | None],
-        state: PETSc.Vec,
+        solve: Callable[[_Task], Vec | None],
+        state: Vec,
         parameters: dict[str, Any],
         *call: Any,
         ends_at: dict[str, float] | None = None,
-    ) -> PETSc.Vec:
+    ) -> Vec:
         """What `solve` makes of `state` at these parameters.
 
         Args:
@@ -106,25 +105,22 @@ class Search:
         """
         free_dropped(state)
         own = self.family.on(self.comm, **parameters)
-        try:
-            units = steady_units(own, [state])
-            model = in_units(own, units)
-            family = replace(self.family.at(**parameters), rescale=partial(in_units, units=units))
-            start = from_own(model, state)
-            key = family.parameters, f"{start.dot(pattern(model, 0)):.5g}", ends_at, *call
-            journal = self.journal.part(*key, model=model)
-            (start,), progress = journal.recall() or ([start], {})
-            if progress.get("is_done"):  # the model may have changed since, unseen
-                found = newton(family.on(self.comm, **ends_at or {}), start)
-            else:
-                found = solve(_Task(family, model, start, journal, progress))
-                if found is not None:
-                    journal.close([found], is_done=True)
-        finally:
-            self.family.describe()
-        return None if found is None else to_own(model, found)
+        units = steady_units(own, [state])
+        model = own.in_units(units)
+        family = replace(self.family.at(**parameters), units=units)
+        start = model.from_user(state)
+        key = family.parameters, f"{start.dot(pattern(model, 0)):.5g}", ends_at, *call
+        journal = self.journal.part(*key, model=model)
+        (start,), progress = journal.recall() or ([start], {})
+        if progress.get("is_done"):  # the model may have changed since, unseen
+            found = newton(family.on(self.comm, **ends_at or {}), start)
+        else:
+            found = solve(_Task(family, model, start, journal, progress))
+            if found is not None:
+                journal.close([found], is_done=True)
+        return None if found is None else model.to_user(found)
 
-    def _branch(self, family: Family, state: PETSc.Vec, parameter: str, *values: float) -> Branch:
+    def _branch(self, family: Family, state: Vec, parameter: str, *values: float) -> Branch:
         """The branch through `state` at the first of the `values` that the parameter is to take."""
         size = max(map(abs, values))
         if 0 < size < 1e-3:  # either the parameter's unit is large, or its value is near zero
@@ -157,7 +153,7 @@ class Search:
 
         return branch, points()
 
-    def _follow(self, task: _Task, parameter: str, start: float, stop: float) -> PETSc.Vec:
+    def _follow(self, task: _Task, parameter: str, start: float, stop: float) -> Vec:
         direction = 1 if stop > start else -1
         ends = [stop, -direction * np.inf]
         branch, points = self._walk(task, parameter, direction, ends, start, stop)
@@ -181,7 +177,7 @@ class Search:
             f"continuation toward {parameter} = {stop:g} stopped at {reached:.6g}: {cause}"
         )
 
-    def _round_fold(self, task: _Task, parameter: str, direction: int) -> PETSc.Vec | None:
+    def _round_fold(self, task: _Task, parameter: str, direction: int) -> Vec | None:
         value = task.family.parameters[parameter]
         _, points = self._walk(task, parameter, direction, [value, direction * np.inf], value)
         with suppress(SolverError):
@@ -195,8 +191,8 @@ class LenientSearch(Search):
     """For when any steady state will do: `follow` goes on through folds."""
 
     def follow(
-        self, state: PETSc.Vec, parameter: str, start: float, stop: float, **parameters: Any
-    ) -> PETSc.Vec:
+        self, state: Vec, parameter: str, start: float, stop: float, **parameters: Any
+    ) -> Vec:
         try:
             return super().follow(state, parameter, start, stop, **parameters)
         except SolverError:  # the branch never gets there, but the flow leads somewhere
@@ -206,7 +202,7 @@ class LenientSearch(Search):
                 parameters | {parameter: stop},
             )
 
-    def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> None:
+    def round_fold(self, state: Vec, parameter: str, direction: int) -> None:
         return None
 
     def refuse(self, message: str, key: str | None = None) -> None:
@@ -216,18 +212,18 @@ class LenientSearch(Search):
 _ITERATIONS = 8
 """If Newton's method needs more from an interpolated state, it may be on its way to another."""
 
-States = dict[str, PETSc.Vec]
+States = dict[str, Vec]
 
 
 class Level(NamedTuple):
     family: Family
-    model: Model
+    model: System
 
 
-def levels(family: Family, model: Model, enough: int = 0) -> list[Level]:
+def levels(family: Family, model: System, enough: int = 0) -> list[Level]:
     """`model`, and its coarser ones until one has at most `enough` unknowns. Collective."""
     found = [Level(family, model)]
-    while size_of(model).unknowns > enough and (changes := model.coarser()) is not None:
+    while size_of(model).unknowns > enough and (changes := model.original.coarser()) is not None:
         if not isinstance(changes, Mapping) or changes.keys() - family.parameters.keys():
             raise InputError(
                 f"the model's coarser() returned {changes!r}; it must return None, or a dictionary "
@@ -244,11 +240,10 @@ def levels(family: Family, model: Model, enough: int = 0) -> list[Level]:
                 "it must return None on the coarsest grid"
             )
         found.append(Level(family, model := coarse))
-    found[0].family.describe()
     return found
 
 
-def find_states(family: Family, model: Model, journal: Journal = UNWATCHED) -> States:
+def find_states(family: Family, model: System, journal: Journal = UNWATCHED) -> States:
     """The steady states of `model`, a member of `family`. Collective over the model's ranks."""
     with refusing_complex():
         states = _nested(family, model, journal)
@@ -256,7 +251,7 @@ def find_states(family: Family, model: Model, journal: Journal = UNWATCHED) -> S
     return states
 
 
-def require_distinct(model: Model, states: States) -> None:
+def require_distinct(model: System, states: States) -> None:
     if "B" in states and _are_same(model, states["A"], states["B"]):
         raise InputError(
             "A and B are the same state, so there is nothing to tip to; "
@@ -264,7 +259,7 @@ def require_distinct(model: Model, states: States) -> None:
         )
 
 
-def _nested(family: Family, model: Model, journal: Journal) -> States:
+def _nested(family: Family, model: System, journal: Journal) -> States:
     """Those of the next coarser grid, corrected, or else the model's own."""
     waiting, rough = levels(family, model), None
     while True:
@@ -285,12 +280,12 @@ def _nested(family: Family, model: Model, journal: Journal) -> States:
         rough = (level.model, states) if states and are_steady else None
 
 
-def _are_steady(model: Model, states: States) -> bool:
-    scaled = in_units(model, steady_units(model, list(states.values())))
-    return all(is_steady(scaled, from_own(scaled, state)) for state in states.values())
+def _are_steady(model: System, states: States) -> bool:
+    scaled = model.in_units(steady_units(model, list(states.values())))
+    return all(is_steady(scaled, scaled.from_user(state)) for state in states.values())
 
 
-def _corrected(search: Search, model: Model, coarse: Model, rough: States) -> States | None:
+def _corrected(search: Search, model: System, coarse: System, rough: States) -> States | None:
     """None unless each state is clearly the counterpart of the coarse one."""
     guesses = {name: interpolate(state, coarse, model) for name, state in rough.items()}
     weights, states = model.distance_weights(), {}
@@ -305,7 +300,7 @@ def _corrected(search: Search, model: Model, coarse: Model, rough: States) -> St
     return states
 
 
-def _are_same(model: Model, start: PETSc.Vec, end: PETSc.Vec) -> bool:
+def _are_same(model: System, start: Vec, end: Vec) -> bool:
     """Whether no unknown differs by more than a millionth of its size, or by rounding."""
     if model.is_order_one:
         return is_converged(start - end, start, 1e-6)

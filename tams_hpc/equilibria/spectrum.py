@@ -7,9 +7,9 @@ far from the large eigenvalues of (σM - J)⁻¹M that SLEPc looks for.
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 from slepc4py import SLEPc  # by all ranks: if only some import it, they hang at exit
 
+from ..bindings import Mat, PETSc, Vec
 from ..errors import SolverError
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.linear import differential_rows, local_rows
@@ -44,7 +44,7 @@ class Spectrum:
         self._is_dense = rows.getSize() <= _MOST_DENSE and rows.min()[1] > 0
         self._solver = None if self._is_dense else ShiftedSolver.for_states(model)
 
-    def survey(self, model: Model, state: PETSc.Vec) -> np.ndarray:
+    def survey(self, model: Model, state: Vec) -> np.ndarray:
         """The eigenvalues nearest zero, and unstable ones up to a thousand times as fast."""
         if self._is_dense:
             return _all(model, state)
@@ -57,7 +57,7 @@ class Spectrum:
             found = self._add_fast(model, state, found, radius * _RUNG_RATIO ** (rung + 0.5), 2)
         return found
 
-    def track(self, model: Model, state: PETSc.Vec, nearby: np.ndarray) -> np.ndarray:
+    def track(self, model: Model, state: Vec, nearby: np.ndarray) -> np.ndarray:
         """The eigenvalues of a state close to one that had the eigenvalues `nearby`."""
         if self._is_dense:
             return _all(model, state)
@@ -70,7 +70,7 @@ class Spectrum:
                 covered = 2 * size
         return found
 
-    def _slow(self, model: Model, state: PETSc.Vec, shift: float) -> np.ndarray:
+    def _slow(self, model: Model, state: Vec, shift: float) -> np.ndarray:
         """The eigenvalues nearest `shift`: so many that enough of them are stable."""
         count = self._count
         while True:
@@ -82,7 +82,7 @@ class Spectrum:
             count *= 2
 
     def _add_fast(
-        self, model: Model, state: PETSc.Vec, found: np.ndarray, shift: float, count: int
+        self, model: Model, state: Vec, found: np.ndarray, shift: float, count: int
     ) -> np.ndarray:
         """Seen from a shift far to the right, an unstable eigenvalue stands out and converges at
         once. The stable ones crowd together, and are not waited for."""
@@ -91,7 +91,7 @@ class Spectrum:
         return _tidy(np.concatenate([found, new]))
 
     def _solve(
-        self, model: Model, state: PETSc.Vec, shift: float, count: int, restarts: int
+        self, model: Model, state: Vec, shift: float, count: int, restarts: int
     ) -> np.ndarray:
         """Those of the `count` eigenvalues nearest `shift` that converge."""
         assert self._solver is not None
@@ -128,7 +128,7 @@ class _ShiftInvert:
         self._solver, self._journal, self._side = solver, journal, solver.mass.createVecLeft()
         self.error: SolverError | None = None
 
-    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+    def mult(self, _: Mat, vector: Vec, out: Vec) -> None:
         try:
             if self.error is None:
                 self._solver.mass.mult(vector, self._side)
@@ -140,11 +140,11 @@ class _ShiftInvert:
         vector.copy(out)
 
 
-def _all(model: Model, state: PETSc.Vec) -> np.ndarray:
+def _all(model: Model, state: Vec) -> np.ndarray:
     """Every eigenvalue, for perturbations that change no conserved quantity."""
     comm = model.comm
 
-    def whole(matrix: PETSc.Mat) -> np.ndarray:
+    def whole(matrix: Mat) -> np.ndarray:
         return np.concatenate(comm.allgather(local_rows(matrix).toarray()))
 
     jacobian, mass = whole(model.jacobian(state)), whole(model.mass())

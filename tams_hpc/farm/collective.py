@@ -5,12 +5,12 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from types import TracebackType
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from ..bindings import MPI, Comm
 from ..errors import TamsError
-from .mpi import MPI
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ _CRASH_TAG = 32767
 """The highest tag that every MPI allows."""
 
 
-def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
     """Run `action` on the first rank; all ranks return its result or raise its TamsError."""
     result: T | TamsError | None = None
     if comm.rank == 0:
@@ -37,15 +37,13 @@ def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
 
 
 def wait_for_all(
-    comm: MPI.Comm, seconds: float = float("inf"), meanwhile: Callable[[], None] | None = None
+    comm: Comm, seconds: float = float("inf"), meanwhile: Callable[[], None] | None = None
 ) -> bool:
     """A barrier that leaves the core to others. False if not all ranks came in time."""
     return _completes(comm.Ibarrier(), seconds, meanwhile)
 
 
-def _completes(
-    request: MPI.Request, seconds: float, meanwhile: Callable[[], None] | None = None
-) -> bool:
+def _completes(request: Any, seconds: float, meanwhile: Callable[[], None] | None = None) -> bool:
     begun = time.monotonic()
     while not request.Test():
         waited = time.monotonic() - begun
@@ -58,7 +56,7 @@ def _completes(
 
 
 @contextmanager
-def first_rank_first(comm: MPI.Comm) -> Iterator[None]:
+def first_rank_first(comm: Comm) -> Iterator[None]:
     """Run a block on the first rank, then on the others, which find what it stored or compiled.
 
     The block must make no collective call over `comm`. A TamsError on the first rank reaches all.
@@ -74,7 +72,7 @@ def first_rank_first(comm: MPI.Comm) -> Iterator[None]:
     on_root(comm, lambda: None)
 
 
-def errors_of_all(comm: MPI.Comm, action: Callable[[], object]) -> list[tuple[type, str]]:
+def errors_of_all(comm: Comm, action: Callable[[], object]) -> list[tuple[type, str]]:
     """Run `action` on all ranks, and give each the kinds and texts of what any of them raised.
 
     If the others still wait inside `action` for a rank that has failed, that rank raises its error,
@@ -108,11 +106,12 @@ def describe(error: BaseException) -> str:
 
 
 @contextmanager
-def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
+def all_or_abort(comm: Comm) -> Iterator[None]:
     """Let an exception through if every rank raises one; else report it and end the whole job.
 
     Without this, the other ranks would wait for ever in their next collective call.
     """
+    end_job_on_crash()
     if comm.size == 1:
         yield
         return
@@ -133,7 +132,7 @@ def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
     failed.Free()
 
 
-def abort_unless_all_crashed(comm: MPI.Comm) -> None:
+def abort_unless_all_crashed(comm: Comm) -> None:
     """End the job from a rank that is about to exit, unless the others are exiting too.
 
     The others may be in any collective call, so none can be used here. Each rank that has crashed
@@ -147,20 +146,19 @@ def abort_unless_all_crashed(comm: MPI.Comm) -> None:
         comm.Abort(1)
 
 
+@cache
 def end_job_on_crash() -> None:
-    """Make an exception that nobody catches end the whole MPI job.
+    """From now on, have an exception that the user's script does not catch end the whole job.
 
     Otherwise that rank would wait for the others as it exits, and they for it in their next
-    collective call. This does not start MPI.
+    collective call.
     """
     show = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         show(kind, error, trace)
-        mpi = sys.modules.get("mpi4py.MPI")
-        if mpi is None or hasattr(sys, "ps1") or sys.flags.inspect:
-            return
-        if mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
-            abort_unless_all_crashed(mpi.COMM_WORLD)
+        if not (hasattr(sys, "ps1") or sys.flags.inspect or MPI.Is_finalized()):
+            abort_unless_all_crashed(MPI.COMM_WORLD)
 
-    sys.excepthook = hook
+    if MPI.COMM_WORLD.size > 1:
+        sys.excepthook = hook

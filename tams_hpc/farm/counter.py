@@ -1,13 +1,15 @@
 """Numbering the tasks of free ranks, with no answer needed from a busy one."""
 
+from __future__ import annotations
+
 import itertools
 import time
 from collections.abc import Iterator
 
 import numpy as np
 
+from ..bindings import MPI, Comm
 from .collective import wait_for_all
-from .mpi import MPI
 
 _NAP_SECONDS = 0.1
 """How long the first rank keeps out of MPI, to see whether others reach its memory meanwhile."""
@@ -24,7 +26,7 @@ class Counter(Iterator[int]):
     Construction and `free` are collective.
     """
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: Comm) -> None:
         self._comm, self._node = comm, _node(comm)
         self._alone = itertools.count()
         self._window = _across_nodes(comm, self._node) if self._node.size < comm.size else None
@@ -60,11 +62,11 @@ class Counter(Iterator[int]):
         self._node.Free()
 
 
-def _node(comm: MPI.Comm) -> MPI.Comm:
+def _node(comm: Comm) -> Comm:
     return comm.Split_type(MPI.COMM_TYPE_SHARED, comm.rank)
 
 
-def _across_nodes(comm: MPI.Comm, node: MPI.Comm) -> MPI.Win | None:
+def _across_nodes(comm: Comm, node: Comm) -> MPI.Win | None:
     """A window for all of `comm`, if every node reaches it while its owner sleeps."""
     window = _window(comm, shared=False)
     if window is None:
@@ -87,7 +89,7 @@ def _across_nodes(comm: MPI.Comm, node: MPI.Comm) -> MPI.Win | None:
     return None
 
 
-def _window(comm: MPI.Comm, shared: bool) -> MPI.Win | None:
+def _window(comm: Comm, shared: bool) -> MPI.Win | None:
     """A window on one integer of the first rank, set to zero; None if MPI cannot make one."""
     allocate = MPI.Win.Allocate_shared if shared else MPI.Win.Allocate
     try:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from ..bindings import MPI, Comm
 from .counter import Counter
-from .mpi import MPI
 
 _MOST_ARRIVING = 256
 """How many reports the first rank makes room for at a time."""
@@ -20,7 +20,7 @@ class Farm:
         number: Which of the `count` groups that is.
     """
 
-    def __init__(self, world: MPI.Comm, group_size: int) -> None:
+    def __init__(self, world: Comm, group_size: int) -> None:
         self.world, self.group_size = world, group_size
         self.number, self.count = world.rank // group_size, -(-world.size // group_size)
         self.group = world.Split(self.number, world.rank)
@@ -92,19 +92,19 @@ class Farm:
         self._sending.append(self._leaders.isend(message, dest=0))
 
 
-class Crew(NamedTuple):
+class Team(NamedTuple):
     """Some whole groups of one size.
 
     Attributes:
         ranks: All of their ranks.
         across: One rank of each group: those that have the same place in theirs as this one.
-        number: Which of the `crews` it is.
+        number: Which of the `teams` it is.
     """
 
-    ranks: MPI.Comm
-    across: MPI.Comm
+    ranks: Comm
+    across: Comm
     number: int
-    crews: int
+    teams: int
 
     @property
     def leads(self) -> bool:
@@ -113,7 +113,7 @@ class Crew(NamedTuple):
 
 
 @contextmanager
-def crew_of(farm: Farm, points: int) -> Iterator[Crew | None]:
+def team_of(farm: Farm, points: int) -> Iterator[Team | None]:
     """This rank's, if the groups are shared out over so many `points`. Collective over the world.
 
     A last group that is smaller than the others would cut a grid differently, and gets none.
@@ -122,6 +122,6 @@ def crew_of(farm: Farm, points: int) -> Iterator[Crew | None]:
     count, is_idle = min(points, full), farm.number >= full
     ranks = farm.world.Split(count if is_idle else farm.number % count, farm.world.rank)
     across = ranks.Split(farm.group.rank, ranks.rank)
-    yield None if is_idle else Crew(ranks, across, farm.number % count, count)
+    yield None if is_idle else Team(ranks, across, farm.number % count, count)
     across.Free()
     ranks.Free()

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from ..config.sections import Parallel
-from .mpi import MPI
+from ..bindings import MPI, Comm
 
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
@@ -69,10 +68,10 @@ def _lines(name: str) -> list[str]:
 _GIGABYTE = 1e9
 
 
-def memory_per_rank(parallel: Parallel, world: MPI.Comm) -> float:
-    """The bytes that the worst placed rank can count on. Collective."""
-    if parallel.gigabytes_per_rank is not None:
-        return parallel.gigabytes_per_rank * _GIGABYTE
+def memory_per_rank(gigabytes: float | None, world: Comm) -> float:
+    """The bytes of the worst placed rank, unless the job gives the `gigabytes`. Collective."""
+    if gigabytes is not None:
+        return gigabytes * _GIGABYTE
     node = world.Split_type(MPI.COMM_TYPE_SHARED)
     limits = memory_limits()
     sharers = Counter(name for names in node.allgather(list(limits)) for name in names)

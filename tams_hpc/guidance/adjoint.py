@@ -15,8 +15,8 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Mat, Vec
 from ..clock import Clock
 from ..compiling.code_cache import jit
 from ..compiling.kernel import call_on_row
@@ -25,11 +25,9 @@ from ..linalg.choice import preconditioners
 from ..linalg.shifted import ShiftedSolver
 from ..model.differences import central_steps
 from ..model.functions import StateFunction
-from ..model.sde import parts_of
 from ..model.sde_parts import SdeParts
 from ..stepping.stepper import CompiledStepper, Stepper
 from ..stepping.theta import ThetaSolver
-from ..system.system import at_time
 
 MOST_DIFFERENCED = 256
 """The derivative of a state-dependent noise is left out for models with more unknowns."""
@@ -45,7 +43,7 @@ class ThetaAdjoint:
         is_exact: False once a derivative of the noise was left out.
     """
 
-    def __init__(self, stepper: Stepper, start: PETSc.Vec) -> None:
+    def __init__(self, stepper: Stepper, start: Vec) -> None:
         self._stepper, self._model = stepper, stepper.model
         self._theta = ThetaSolver(stepper.model, stepper.scheme, start)
         self._mass, self._root = stepper.model.mass(), np.sqrt(stepper.scheme.dt)
@@ -53,7 +51,7 @@ class ThetaAdjoint:
         self.multiplier, self._right, self._scratch = (start.duplicate() for _ in range(3))
         self._normals, self._noise_gradient = (self._theta.normals.duplicate() for _ in range(2))
         self._allowed: int | None = None  # iterations, unless the preconditioner is to be renewed
-        self._start, self._is_additive, self.is_exact = start, True, True
+        self._start, self._time, self._is_additive, self.is_exact = start, 0.0, True, True
 
     @cached_property
     def _solver(self) -> ShiftedSolver:
@@ -61,18 +59,18 @@ class ThetaAdjoint:
         tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-4))
         return ShiftedSolver(self._mass, ladder, "adjoint_", tolerance, transposed=True)
 
-    def begin(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int = 0) -> None:
+    def begin(self, state: Vec, gradient: Vec, n: int = 0) -> None:
         """Start from dh/dx at `state`: `multiplier` becomes that of the step that ends there."""
         self._allowed = None
         self.multiplier.set(0.0)
         self.add(state, gradient, n)
 
-    def add(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int) -> None:
+    def add(self, state: Vec, gradient: Vec, n: int) -> None:
         """Take in dh/dx at the `state` of step `n`, which `back` has just passed."""
         self.multiplier.copy(self._right)
-        with at_time(self._model, self._stepper.scheme.clock.at(n)):
-            self._is_additive &= self._has_same_noise(state)
-            self._solve(self._model.jacobian(state), gradient)
+        self._time = self._stepper.scheme.clock.at(n)
+        self._is_additive &= self._has_same_noise(state)
+        self._solve(self._model.jacobian(state, self._time), gradient)
         self.multiplier.axpy(1.0, self._right)
 
     def back(self, stored: np.ndarray, normals: np.ndarray, first: int = 0) -> np.ndarray:
@@ -83,34 +81,38 @@ class ThetaAdjoint:
         """
         rows = []
         for n in reversed(range(len(stored))):
-            with at_time(self._model, self._stepper.scheme.clock.at(first + n)):
-                rows.append(self._back(stored[n], normals[n]))
+            self._time = self._stepper.scheme.clock.at(first + n)
+            rows.append(self._back(stored[n], normals[n]))
         return np.array(rows[::-1])
 
     def _back(self, stored: np.ndarray, normals: np.ndarray) -> np.ndarray:
         if self._is_additive:
-            self._model.noise(self._start).multTranspose(self.multiplier, self._noise_gradient)
+            self._model.noise(self._start, self._time).multTranspose(
+                self.multiplier, self._noise_gradient
+            )
             if self._quick is not None and self._quick(stored, self.multiplier.array):
                 return self._root * self._noise_gradient.array_r
         state = self._stepper.unpack(stored)
         self._mass.multTranspose(self.multiplier, self._right)
         if not self._is_additive:
-            self._model.noise(state).multTranspose(self.multiplier, self._noise_gradient)
+            self._model.noise(state, self._time).multTranspose(
+                self.multiplier, self._noise_gradient
+            )
             self._add_noise_derivative(state, normals)
-        jacobian = self._model.jacobian(state)
+        jacobian = self._model.jacobian(state, self._time)
         state.destroy()
         self._scratch.pointwiseMult(self._theta.explicit, self.multiplier)
         jacobian.multTransposeAdd(self._scratch, self._right, self._right)
         self._solve(jacobian, self._right)
         return self._root * self._noise_gradient.array_r
 
-    def sensitivity(self) -> PETSc.Vec:
+    def sensitivity(self) -> Vec:
         """Mᵀμ: to first order in Δt, dh/dx with the algebraic unknowns eliminated."""
         out = self.multiplier.duplicate()
         self._mass.multTranspose(self.multiplier, out)
         return out
 
-    def _solve(self, jacobian: PETSc.Mat, right_side: PETSc.Vec) -> None:
+    def _solve(self, jacobian: Mat, right_side: Vec) -> None:
         solver, scheme = self._solver, self._stepper.scheme
         solver.set_step(None if self._theta.is_explicit else jacobian, scheme.dt, scheme.theta)
         before = solver.iterations
@@ -131,19 +133,19 @@ class ThetaAdjoint:
             ) from None
         self._allowed = solver.iterations - before + _STALE_ITERATIONS
 
-    def _push(self, state: PETSc.Vec) -> PETSc.Vec:
+    def _push(self, state: Vec) -> Vec:
         """g(state) z, in scratch space."""
-        self._model.noise(state).mult(self._normals, self._scratch)
+        self._model.noise(state, self._time).mult(self._normals, self._scratch)
         return self._scratch
 
-    def _has_same_noise(self, state: PETSc.Vec) -> bool:
+    def _has_same_noise(self, state: Vec) -> bool:
         """Whether g is the same at the start, at `state` and at a point between them."""
         self._normals.setArray(np.sin(1.0 + np.arange(*self._stepper.noise_range)))
         first = self._push(self._start).copy()
         others = state, self._start + 0.382 * (state - self._start)
         return all(self._push(other).equal(first) for other in others)
 
-    def _add_noise_derivative(self, state: PETSc.Vec, normals: np.ndarray) -> None:
+    def _add_noise_derivative(self, state: Vec, normals: np.ndarray) -> None:
         if state.getSize() > MOST_DIFFERENCED:
             self.is_exact = False
             return
@@ -153,7 +155,7 @@ class ThetaAdjoint:
         slope.destroy()
 
 
-def difference_gradient(function: Callable[[PETSc.Vec], float], state: PETSc.Vec) -> PETSc.Vec:
+def difference_gradient(function: Callable[[Vec], float], state: Vec) -> Vec:
     """The gradient by central differences: two calls for each unknown. Collective."""
     gradient, nudged = state.duplicate(), state.copy()
     first, last = state.getOwnershipRange()
@@ -180,8 +182,8 @@ _MOST_NUMBERS = 2**20
 """In the largest array of derivatives."""
 
 
-def adjoint_of(stepper: Stepper, start: PETSc.Vec) -> "ThetaAdjoint | DenseAdjoint":
-    parts = parts_of(stepper.model)
+def adjoint_of(stepper: Stepper, start: Vec) -> "ThetaAdjoint | DenseAdjoint":
+    parts = stepper.model._parts
     if parts is not None and stepper.is_compiled and stepper.size <= _MOST_UNKNOWNS:
         return DenseAdjoint(stepper, parts)
     return ThetaAdjoint(stepper, start)
@@ -196,11 +198,11 @@ class DenseAdjoint:
         self._stepper, self._parts, self._sizes = stepper, parts, parts.sizes
         self._multiplier = np.zeros(stepper.size)
 
-    def begin(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int = 0) -> None:
+    def begin(self, state: Vec, gradient: Vec, n: int = 0) -> None:
         self._multiplier[:] = 0.0
         self.add(state, gradient, n)
 
-    def add(self, state: PETSc.Vec, gradient: PETSc.Vec, n: int) -> None:
+    def add(self, state: Vec, gradient: Vec, n: int) -> None:
         slopes = self._slopes(self._parts.drift, self._stepper.pack(state)[np.newaxis], n)
         self._multiplier += self._solved(slopes, gradient.array_r.reshape(1, -1, 1)).ravel()
 
@@ -212,7 +214,7 @@ class DenseAdjoint:
             rows[part] = self._back(stored[part], normals[part], first + start)
         return rows
 
-    def sensitivity(self) -> PETSc.Vec:
+    def sensitivity(self) -> Vec:
         out = self._stepper.model.dm.createGlobalVec()
         out.setArray(self._multiplier)
         return out

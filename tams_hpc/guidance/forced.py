@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads `optimize` only when it is used
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Vec
 from ..errors import SolverError, survivable
-from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
 
@@ -19,7 +18,7 @@ PATH_BYTES = 2**28
 """A path whose states would take more than this on a rank is replayed from checkpoints."""
 
 _NUDGE = 1e-3
-_ANY = Stream(0, 0, CHECK_STREAM)
+_ANY = Noise(0, 0, CHECK_STREAM)
 
 
 class Approach(NamedTuple):
@@ -50,7 +49,7 @@ class ForcedPaths:
     def __init__(
         self,
         runner: Runner,
-        start: PETSc.Vec,
+        start: Vec,
         last_step: int,
         draw: Callable[[np.ndarray], np.ndarray] | None = None,
         start_size: int = 0,
@@ -154,7 +153,7 @@ class ForcedPaths:
             piece = replace(options, last_step=min(first + stride, end) - 1)
             yield first, _states(self._replayer, checkpoints[first // stride], first, piece)
 
-    def start_gradient(self, noise: np.ndarray, sensitivity: PETSc.Vec) -> np.ndarray:
+    def start_gradient(self, noise: np.ndarray, sensitivity: Vec) -> np.ndarray:
         """The rows of dh/dz that drive the start, from dh/dx there."""
         rows = np.zeros(noise[self.last_step :].shape)
         for i in range(self.start_size):
@@ -178,14 +177,14 @@ class ForcedPaths:
         options = SegmentOptions(self.last_step, SaveAt.PATH, stride=stride, noise_scale=0.0)
         return _states(self._replayer, self._start, 0, options)[:, : self.stepper.size]
 
-    def scattered(self, noise: np.ndarray, stream: Stream, stride: int) -> np.ndarray:
+    def scattered(self, noise: np.ndarray, stream: Noise, stride: int) -> np.ndarray:
         """Every `stride`-th state under `noise` plus that of `stream`, as far as B."""
         options = SegmentOptions(self.last_step, SaveAt.PATH, stride=stride, tilt=noise)
         return _states(self._runner, self._start, 0, options, stream)[:, : self.stepper.size]
 
 
 def _states(
-    runner: Runner, state: np.ndarray, n: int, options: SegmentOptions, stream: Stream = _ANY
+    runner: Runner, state: np.ndarray, n: int, options: SegmentOptions, stream: Noise = _ANY
 ) -> np.ndarray:
     handles = runner.path(stream, state, 0, options, n).points.handles
     runner.pool.release(handles)

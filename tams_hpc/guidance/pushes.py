@@ -6,23 +6,24 @@ which the ordinary noise has to do the rest.
 """
 
 from dataclasses import asdict, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import SolverError
-from ..problem.cache import Artifact
-from ..problem.equations import Setup
+from ..messages import say
+from ..problem.equations import Equations
 from ..sampling.crossings import Frame, Response
 from ..sampling.lines import pilot_response
 from ..sampling.mixture import Mixture
 from ..stepping.array_engine import ArrayEngine
-from ..stepping.noise import CHECK_STREAM, PILOT_STREAM, Stream
+from ..stepping.noise import CHECK_STREAM, PILOT_STREAM, Noise
 from .forced import ForcedPaths
 from .moments import halts, has_a_far_rival, is_a_copy, other_moments, spacing, timed_copies
-from .routes import Push, guide_of
+from .routes import Push, guide_of, of_paths
 from .search import NEGLIGIBLE, InstantonSearch
-from .searches import forced_paths, instanton_search, is_cheap, searcher
+from .searches import forced_paths, full_paths, instanton_search, is_cheap, searcher
 
 _EVEN_SHARE = 0.5
 """So much is shared evenly among the routes, since |z| alone misjudges which carries the most."""
@@ -42,45 +43,41 @@ class _Copies(NamedTuple):
     likelihoods: np.ndarray
 
 
-def mixture_of(setup: Setup) -> Mixture:
-    """Collective."""
-    return Mixture(**{k: v for k, v in _stored(setup).items() if k != "comes_to_rest"})
+def mixture_of(problem: Equations) -> Mixture:
+    """The pushes of importance sampling. Collective."""
+    keys = problem.basis_key, *guide_of(problem).key
+    values = problem.answer("mixture", lambda: asdict(_find_mixture(problem)), *keys)
+    return Mixture(
+        **{each.name: values[each.name] for each in fields(Mixture) if each.name in values}
+    )
 
 
-def needs_mixture(setup: Setup) -> bool:
+def needs_mixture(problem: Equations) -> bool:
     """Whether one push might miss transitions at other moments, or many cost little. Collective."""
-    guide = guide_of(setup)
+    guide = guide_of(problem)
     if guide.doubts or not guide.noise.any():
         return bool(guide.doubts)
-    if setup.settings.is_timed or is_cheap(twin := searcher(setup)):
+    if problem.settings.is_timed or is_cheap(searcher(problem)):
         return True
+    return bool(
+        of_paths(
+            problem, "far-rival", "found", partial(has_a_far_rival, noise=guide.noise), *guide.key
+        )
+    )
 
-    def compute() -> Artifact:
-        paths = forced_paths(twin, twin.full_stepper())
-        return Artifact(values={"found": has_a_far_rival(paths, guide.noise)})
 
-    return bool(setup.artifact("far-rival", compute, *setup.question, *guide.key).values["found"])
-
-
-def comes_to_rest(setup: Setup) -> bool:
+def comes_to_rest(problem: Equations) -> bool:
     """Whether the model comes to rest with no noise, so that moments are alike. Collective."""
-    if setup.settings.is_timed or not guide_of(setup).noises:
+    if problem.settings.is_timed or not guide_of(problem).noises:
         return False
-    twin = searcher(setup)
-    return _comes_to_rest(forced_paths(twin, twin.full_stepper()), guide_of(setup).noise)
+    return _comes_to_rest(full_paths(problem), guide_of(problem).noise)
 
 
-def _stored(setup: Setup) -> dict[str, Any]:
-    basis = vars(setup.settings.basis) if setup.settings.in_basis else None
-    keys = *setup.question, basis, *guide_of(setup).key
-    return setup.artifact("mixture", lambda: _find_mixture(setup), *keys).values
-
-
-def _find_mixture(setup: Setup) -> Artifact:
-    setup.say("moving the most likely noise to other moments")
-    guide, twin, is_at_rest = guide_of(setup), searcher(setup), comes_to_rest(setup)
-    paths, last_step = forced_paths(twin, twin.full_stepper()), setup.settings.last_step
-    pushes = [*(Push(noise, np.empty(0)) for noise in guide.noises), *guide.pushes]
+def _find_mixture(problem: Equations) -> Mixture:
+    say("moving the most likely noise to other moments")
+    guide, twin, is_at_rest = guide_of(problem), searcher(problem), comes_to_rest(problem)
+    paths, last_step = forced_paths(twin, twin.full_stepper()), problem.settings.last_step
+    pushes = [*(Push(noise, np.empty(0)) for noise in guide.noises), *guide.survey.pushes]
     least, families = min(push.length for push in pushes) ** 2, list[_Copies]()
     for number, push in enumerate(pushes):
         noise, is_started = push.noise, push.start.any()
@@ -106,7 +103,7 @@ def _find_mixture(setup: Setup) -> Artifact:
             delays = np.arange(-middle, last_step - middle, spacing(noise[:halt], last_step))
             even, beginning = np.ones(len(delays)), push._replace(noise=noise[:halt])
             families.append(_Copies(beginning, delays, even, even * likelihoods.sum() / len(even)))
-    return Artifact(values=asdict(_joined(families)))
+    return _joined(families)
 
 
 def _comes_to_rest(paths: ForcedPaths, noise: np.ndarray) -> bool:
@@ -138,38 +135,36 @@ def _joined(families: list[_Copies]) -> Mixture:
     return Mixture(stack, lengths, routes, delays, factors, shares, shifts)
 
 
-def line_options(setup: Setup, engine: ArrayEngine) -> dict[str, Any]:
+def line_options(problem: Equations, engine: ArrayEngine) -> dict[str, Any]:
     """The `frame` and the `response` of lines on `engine`. Collective."""
-    settings = setup.settings
-    basis = vars(settings.basis) if settings.in_basis else None
-    keys = *setup.question, basis, *guide_of(setup).key
-    values = setup.artifact("lines", lambda: _find_frame(setup, engine), *keys).values
+    keys = problem.basis_key, *guide_of(problem).key
+    values = problem.answer("lines", lambda: _find_frame(problem, engine), *keys)
     return {
         name: kind(*(values[each.name] for each in fields(kind)))
         for name, kind in (("frame", Frame), ("response", Response))
     }
 
 
-def _find_frame(setup: Setup, engine: ArrayEngine) -> Artifact:
-    guide, last_step = guide_of(setup), setup.settings.last_step
+def _find_frame(problem: Equations, engine: ArrayEngine) -> dict[str, Any]:
+    guide, last_step = guide_of(problem), problem.settings.last_step
     noise = guide.noise
     soft, spreads = np.empty((0, *noise.shape)), np.empty(0)
-    setup.say("finding the ways in which transitions differ most")
+    say("finding the ways in which transitions differ most")
     if not guide.is_borrowed:  # else an adjoint would cost more than all the lines in the basis
-        soft, spreads = soft_directions(instanton_search(searcher(setup)), noise)
+        soft, spreads = soft_directions(instanton_search(searcher(problem)), noise)
     rest = (0, last_step - len(noise)), (0, 0)
     frame = Frame.along(np.pad(noise, rest), np.pad(soft, ((0, 0), *rest)), spreads)
 
     length = float(np.linalg.norm(noise))
-    stream = Stream(0, setup.settings.model.parameter_hash, PILOT_STREAM)
+    stream = Noise(0, problem.settings.model.parameter_hash, PILOT_STREAM)
     response = pilot_response(engine, stream, frame, length, last_step)
 
-    paths = forced_paths(setup, engine.runner.stepper)
-    if setup.settings.in_basis and (own := paths.just_enough(noise, 1e-3)) is not None:
+    paths = forced_paths(problem, engine.runner.stepper)
+    if problem.settings.in_basis and (own := paths.just_enough(noise, 1e-3)) is not None:
         noise, length = own, float(np.linalg.norm(own))
     for other in other_moments(paths, noise):
         frame = frame.covering(other, length)
-    return Artifact(values=asdict(frame) | asdict(response))
+    return asdict(frame) | asdict(response)
 
 
 # The directions in which the edge of B bends toward the origin of the noise.
@@ -206,7 +201,7 @@ def soft_directions(search: InstantonSearch, noise: np.ndarray) -> tuple[np.ndar
     try:
         if length:
             centre = normal(0 * noise)
-            rough = across(Stream(0, 0, CHECK_STREAM).normals(0, 0, noise.size))
+            rough = across(Noise(0, 0, CHECK_STREAM).normals(0, 0, noise.size))
             image = length * (normal(_NUDGE * rough) - centre) / _NUDGE
             while len(images) < _VECTORS and 1e-3 < np.linalg.norm(new := across(image)) < np.inf:
                 vector = new / np.linalg.norm(new)

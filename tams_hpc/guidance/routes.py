@@ -1,37 +1,37 @@
 """A problem's routes to B, along which paths are pushed, and the doubts that go with them."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Vec
 from ..errors import InputError, SolverError
 from ..farm.collective import first_rank_first
 from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE, interpolate
+from ..messages import say
+from ..problem.adoption import inherited_path
 from ..problem.cache import Artifact
-from ..problem.coarse import on_coarser_grid
-from ..problem.equations import Setup
-from ..problem.inherited import inherited_path
+from ..problem.equations import Equations
 from ..results.weights import evenly_spread
 from ..stepping.observable import Observable
 from ..stepping.stepper import Stepper
-from ..system.system import from_own, to_own
 from .adjoint import MOST_DIFFERENCED
+from .forced import ForcedPaths
 from .moments import rival_delay, tips_out_of_phase
 from .score import FOR_RECORDS, FOR_SELECTION, linearized_score
 from .search import NEGLIGIBLE, Instanton
 from .searches import (
     as_stored,
     forced_paths,
+    full_paths,
     instanton_search,
+    on_coarser_grid,
     routes_in,
     searcher,
     spread,
@@ -79,35 +79,30 @@ class Routes(NamedTuple):
     failure: str
 
 
-_unstored: WeakKeyDictionary[Setup, Routes] = WeakKeyDictionary()
-
-
-def instantons(setup: Setup) -> list[Instanton]:
+def instantons(problem: Equations) -> list[Instanton]:
     """The stored routes from A to B, the most likely first, found if need be. Collective."""
-    if not (routes := all_routes(setup)).instantons:
+    if not (routes := all_routes(problem)).instantons:
         raise InputError(routes.failure, key="event.level")
-    setup.note(*notes_on(routes))
+    problem.note(*notes_on(routes))
     return routes.instantons
 
 
-def all_routes(setup: Setup) -> Routes:
+def all_routes(problem: Equations) -> Routes:
     """The stored routes, found if need be. Collective."""
-    if setup in _unstored:
-        return _unstored[setup]
-    twin = searcher(setup)
-    with first_rank_first(MPI.COMM_SELF if twin is setup else setup.model.comm):
-        searched = twin.artifact("path", partial(_search, twin), *setup.question)
-        found = twin.artifact("routes", partial(_survey, twin, searched), *setup.question)
-    more, values = _spread_routes(setup, twin, found), found.values
+    twin = searcher(problem)
+    with first_rank_first(MPI.COMM_SELF if twin is problem else problem.system.comm):
+        searched = twin.artifact("path", partial(_search, twin), *problem.question)
+        found = twin.artifact("routes", partial(_survey, twin, searched), *problem.question)
+    more, values = _spread_routes(problem, twin, found), found.values
     routes = sorted(
-        _spread_routes(setup, twin, searched) + more, key=lambda route: route.noise_norm
+        _spread_routes(problem, twin, searched) + more, key=lambda route: route.noise_norm
     )
     numbers = sorted(int(name[5:]) for name in values if name.startswith("push_"))
     pushes = [Push(values[f"push_{n}"], values[f"start_{n}"]) for n in numbers]
     failure = "" if routes else str(searched.values["failure"])
     if failure and not pushes:
         raise InputError(failure, key="event.level")
-    made = Routes(
+    return Routes(
         [each for each in routes if each.noise_norm**2 <= routes[0].noise_norm ** 2 + NEGLIGIBLE],
         pushes,
         len(more) + len(pushes),
@@ -117,47 +112,48 @@ def all_routes(setup: Setup) -> Routes:
         bool(searched.values["is_exact"]),
         failure,
     )
-    if setup.folder is None:
-        _unstored[setup] = made
-    return made
 
 
-def stored_instanton(setup: Setup) -> Instanton | None:
+def stored_instanton(problem: Equations) -> Instanton | None:
     """The most likely route, if the folder has it already. Collective."""
-    twin = setup if setup.twin is None else searcher(setup)
-    names = [name for name in ("path", "routes") if twin.has_artifact(name, *setup.question)]
-    stored = (
-        twin.artifact(name, Artifact, *setup.question) for name in setup.model.comm.bcast(names)
-    )
-    routes = [route for each in stored for route in _spread_routes(setup, twin, each)]
+    twin = problem if problem.twin is None else searcher(problem)
+    stored = (twin.cache.find(name, twin.key(*problem.question)) for name in ("path", "routes"))
+    routes = [route for each in stored if each for route in _spread_routes(problem, twin, each)]
     return min(routes, key=lambda route: route.noise_norm, default=None)
 
 
 def adjoint_score(
-    setup: Setup, stepper: Stepper, routes: list[Instanton] | None = None
+    problem: Equations, stepper: Stepper, routes: list[Instanton] | None = None
 ) -> Observable | None:
     """None, which stands for the default score, if the path needs no noise."""
-    routes = routes or instantons(setup)
-    ending = FOR_RECORDS if setup.settings.sampler.splits else FOR_SELECTION
+    routes = routes or instantons(problem)
+    ending = FOR_RECORDS if problem.settings.sampler.splits else FOR_SELECTION
     if not routes[0].noise.any():
         return None
-    return linearized_score(stepper, routes, ending, setup.settings.target)
+    return linearized_score(stepper, routes, ending, problem.settings.target)
 
 
-def _spread_routes(setup: Setup, twin: Setup, stored: Artifact) -> list[Instanton]:
-    """The routes that `twin` has stored, in the vectors of `setup`."""
-    if twin is not setup:
-        vectors = {name: [spread(setup, x) for x in each] for name, each in stored.vectors.items()}
+def _spread_routes(problem: Equations, twin: Equations, stored: Artifact) -> list[Instanton]:
+    """The routes that `twin` has stored, in the vectors of `problem`."""
+    if twin is not problem:
+        vectors = {
+            name: [spread(problem, x) for x in each] for name, each in stored.vectors.items()
+        }
         stored = replace(stored, vectors=vectors)
     return routes_in(stored)
 
 
-def _search(setup: Setup) -> Artifact:
+def old_path(problem: Equations) -> Artifact | None:
+    """The routes that a run of format version 1 has stored, if they still hold."""
+    return inherited_path(problem, lambda noise: full_paths(problem).attempt(noise).margin)
+
+
+def _search(problem: Equations) -> Artifact:
     """It has no routes, but a "failure", if the search finds no way to B. The survey still may."""
-    if (old := inherited_path(setup)) is not None:
+    if (old := old_path(problem)) is not None:
         return old
-    starts = on_coarser_grid(setup, lambda coarse: [each.noise for each in instantons(coarse)])
-    search = instanton_search(setup)
+    starts = on_coarser_grid(problem, lambda coarse: [each.noise for each in instantons(coarse)])
+    search = instanton_search(problem)
     try:
         return as_stored(search.find(starts or ()), is_exact=search.adjoint.is_exact)
     except InputError as error:
@@ -166,19 +162,19 @@ def _search(setup: Setup) -> Artifact:
         return as_stored([], is_exact=search.adjoint.is_exact, failure=str(error))
 
 
-def _survey(setup: Setup, searched: Artifact) -> Artifact:
+def _survey(problem: Equations, searched: Artifact) -> Artifact:
     """A model with a coarser grid is surveyed there, unless its start is a part of the noise."""
-    rough = None if setup.model.draw_start else on_coarser_grid(setup, all_routes)
+    rough = None if problem.system.draw_start else on_coarser_grid(problem, all_routes)
     if rough is None:
-        return surveyed(setup, routes_in(searched), None)
+        return surveyed(problem, routes_in(searched), None)
     lent = [each.noise for each in rough.instantons] + [each.noise for each in rough.pushes]
-    found = surveyed(setup, routes_in(searched), lent if rough.new else [])
+    found = surveyed(problem, routes_in(searched), lent if rough.new else [])
     found.values["doubt"] = found.values["doubt"] or rough.doubt
     found.values["others"] = max(found.values["others"], rough.seen)
     return found
 
 
-def timing(setup: Setup, path: Instanton, route: int = 0) -> tuple[float, float]:
+def timing(problem: Equations, path: Instanton, route: int = 0) -> tuple[float, float]:
     """For how long the noise of `path` pushes, and how long the transition then takes in all.
 
     The path itself may linger at the saddle for as long as the horizon allows. Real transitions
@@ -188,31 +184,40 @@ def timing(setup: Setup, path: Instanton, route: int = 0) -> tuple[float, float]
         route: Its place among the `instantons`.
     """
 
-    def compute() -> Artifact:
-        spent, twin = np.cumsum((path.noise**2).sum(axis=1)), searcher(setup)
-        first, last = np.searchsorted(spent, [0.05 * spent[-1], 0.95 * spent[-1]])
-        arrival = len(spent)
+    def steps(paths: ForcedPaths) -> list[Any]:
+        spent = np.cumsum((path.noise**2).sum(axis=1))
+        (first, last), arrival = (
+            np.searchsorted(spent, [0.05 * spent[-1], 0.95 * spent[-1]]),
+            len(spent),
+        )
         with suppress(SolverError):
-            louder = (1 + 1 / max(spent[-1], 2.0)) * path.noise
-            approach = forced_paths(twin, twin.full_stepper()).approach(louder)
+            approach = paths.approach((1 + 1 / max(spent[-1], 2.0)) * path.noise)
             arrival = approach.step if approach.margin > 0 else arrival
-        return Artifact(values={"steps": [last + 1 - first, max(arrival - first, 1)]})
+        return [last + 1 - first, max(arrival - first, 1)]
 
-    push, whole = setup.artifact(_named("timing", route), compute, *setup.question).values["steps"]
-    return push * setup.scheme.dt, whole * setup.scheme.dt
+    push, whole = of_paths(problem, f"timing{route or ''}", "steps", steps)
+    return push * problem.scheme.dt, whole * problem.scheme.dt
 
 
-def on_horizon(setup: Setup, routes: list[Instanton], first: int = 0) -> Iterator[str]:
+def of_paths(
+    problem: Equations, name: str, field: str, ask: Callable[[ForcedPaths], Any], *key: Any
+) -> Any:
+    """The answer to a question about the full model's paths, which is stored as `field`."""
+    return problem.answer(name, lambda: {field: ask(full_paths(problem))}, *key)[field]
+
+
+def on_horizon(problem: Equations, routes: list[Instanton], first: int = 0) -> Iterator[str]:
     """A clause, if a transition could as well happen at many other moments. Collective.
 
     Args:
         first: The number under which the findings on the first route are stored.
     """
-    horizon, unit = setup.settings.event.horizon, setup.model.time_unit
+    horizon, unit, dt = problem.settings.event.horizon, problem.own.time_unit, problem.scheme.dt
     for route, path in enumerate(routes if routes and routes[0].noise.any() else (), first):
-        push, duration = timing(setup, path, route)
-        if setup.settings.is_timed or setup.settings.event.at_horizon:
-            if (delay := _rival_delay(setup, path, route, push)) is not None:
+        push, duration = timing(problem, path, route)
+        if problem.settings.is_timed or problem.settings.event.at_horizon:
+            rival = partial(rival_delay, noise=path.noise, push=round(push / dt))
+            if delay := dt * float(of_paths(problem, f"rival{route or ''}", "delay", rival)):
                 yield (
                     f"a transition is about as likely {abs(delay):.3g} {unit} "
                     f"{'later' if delay > 0 else 'earlier'} than on the most likely path"
@@ -224,33 +229,10 @@ def on_horizon(setup: Setup, routes: list[Instanton], first: int = 0) -> Iterato
                 f"takes about {duration:.3g} {unit}"
             )
             return
-        if _tips_out_of_phase(setup, path, route):
+        out_of_phase = partial(tips_out_of_phase, noise=path.noise)
+        if of_paths(problem, f"phase{route or ''}", "found", out_of_phase):
             yield "the most likely noise oscillates, and tips about as easily in another phase"
             return
-
-
-def _tips_out_of_phase(setup: Setup, path: Instanton, route: int) -> bool:
-    def compute() -> Artifact:
-        paths = forced_paths(twin := searcher(setup), twin.full_stepper())
-        return Artifact(values={"found": tips_out_of_phase(paths, path.noise)})
-
-    return bool(setup.artifact(_named("phase", route), compute, *setup.question).values["found"])
-
-
-def _rival_delay(setup: Setup, path: Instanton, route: int, push: float) -> float | None:
-    """By how long the noise of `path` can be moved well out of its own time, and still tip."""
-    dt = setup.scheme.dt
-
-    def compute() -> Artifact:
-        paths = forced_paths(twin := searcher(setup), twin.full_stepper())
-        return Artifact(values={"delay": rival_delay(paths, path.noise, round(push / dt))})
-
-    found = setup.artifact(_named("rival", route), compute, *setup.question)
-    return float(found.values["delay"]) * dt or None
-
-
-def _named(name: str, route: int) -> str:
-    return f"{name}{route or ''}"
 
 
 def notes_on(routes: Routes) -> Iterator[str]:
@@ -290,38 +272,35 @@ class Guide(NamedTuple):
         sensitivities: Some of the adjoints along the routes.
         on_moments: A clause, if a transition could as well happen at many other moments.
         is_borrowed: Whether they are those of a coarser grid.
-        pushes, doubt, rare_start, failure: As in `Routes`.
-        has_new_routes: Whether the search alone has missed any.
+        survey: The `Routes` that they come from, without their instantons.
+        notes: Warnings for a run that follows them.
     """
 
     noises: list[np.ndarray]
-    sensitivities: list[PETSc.Vec]
+    sensitivities: list[Vec]
     on_moments: list[str]
-    is_borrowed: bool = False
-    pushes: Sequence[Push] = ()
-    doubt: str = ""
-    rare_start: bool = False
-    has_new_routes: bool = False
-    failure: str = ""
+    is_borrowed: bool
+    survey: Routes
+    notes: Sequence[str] = ()
 
     @property
     def noise(self) -> np.ndarray:
         """The most likely noise from A. A job that needs it is refused if there are only pushes."""
         if not self.noises:
-            raise InputError(self.failure, key="event.level")
+            raise InputError(self.survey.failure, key="event.level")
         return self.noises[0]
 
     @property
     def key(self) -> list[str]:
         """What sets stored work along these routes apart from that along the search's alone."""
-        return ["surveyed"] * self.has_new_routes
+        return ["surveyed"] * bool(self.survey.new)
 
     @property
     def beyond_one_moment(self) -> list[str]:
         """Clauses that say why paths near those of the `noises` would not be all transitions."""
         clauses = {
             "an unusual start leads to B" if push.start.any() else "a route to B passes a switch": 0
-            for push in self.pushes
+            for push in self.survey.pushes
         }
         return [*clauses, *self.on_moments]
 
@@ -335,26 +314,20 @@ class Guide(NamedTuple):
         return [another, *self.beyond_one_moment]
 
 
-_guides: WeakKeyDictionary[Setup, tuple[Guide, list[str]]] = WeakKeyDictionary()
-
-
-def guide_of(setup: Setup) -> Guide:
-    """That of the job, which is found if need be. Collective."""
-    if setup not in _guides:
-        known = len(setup.notes)
-        _guides[setup] = _stored(setup), setup.notes[known:]
-    guide, notes = _guides[setup]
-    setup.note(*notes)  # a trial of the guided methods has taken them back
+def guide_of(problem: Equations) -> Guide:
+    """The guide of the job, which is found if need be. Collective."""
+    guide: Guide = problem.memory.once("guide", problem.question, partial(_stored, problem))
+    problem.note(*guide.notes)
     return guide
 
 
-def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
+def tipping_ratio(problem: Equations, stepper: Stepper) -> float:
     """The factor on the guide's noise with which `stepper` just reaches B. Collective.
 
     It is one for the full model, and infinite if four is too little or the stepper fails. A ratio
     of 1 + e changes the probability by a factor of about exp(-e |z*|²).
     """
-    noise, forced = guide_of(setup).noise, forced_paths(setup, stepper)
+    noise, forced = guide_of(problem).noise, forced_paths(problem, stepper)
     try:
         if not noise.any():
             return 1.0 if forced.approach(noise).margin > 0 else np.inf
@@ -366,54 +339,51 @@ def tipping_ratio(setup: Setup, stepper: Stepper) -> float:
     return np.inf
 
 
-def _stored(setup: Setup) -> Guide:
-    settings = setup.settings
-    if settings.in_basis and size_of(setup.own).unknowns > MOST_WHOLE:
-        rough = on_coarser_grid(setup, all_routes)
+def _stored(problem: Equations) -> Guide:
+    settings = problem.settings
+    if settings.in_basis and size_of(problem.own).unknowns > MOST_WHOLE:
+        rough = on_coarser_grid(problem, all_routes)
         key = ["surveyed"] * bool(rough and rough.new)
-        stored = setup.artifact("guide", lambda: _borrowed(setup), *setup.question, *key)
+        stored = problem.artifact("guide", lambda: _borrowed(problem), *problem.question, *key)
         values = stored.values
-        if noises := [values[name] for name in sorted(values) if name.startswith("noise_")]:
-            # An earlier release stored each clause with a sentence of advice after it.
-            doubts = [each.partition(". ")[0] for each in json.loads(values["doubts"])]
-            if rough is not None and not rough.pushes:
-                surveyed = (), rough.doubt, rough.rare_start, bool(rough.new)
-                return Guide(noises, stored.vectors["sensitivities"], doubts, True, *surveyed)
-    return _own(setup)
+        noises = [values[name] for name in sorted(values) if name.startswith("noise_")]
+        if noises and rough is not None and not rough.pushes:
+            doubts, survey = json.loads(values["doubts"]), rough._replace(instantons=[])
+            return Guide(noises, stored.vectors["sensitivities"], doubts, True, survey)
+    return _own(problem)
 
 
-def _own(setup: Setup) -> Guide:
-    found = all_routes(setup)
+def _own(problem: Equations) -> Guide:
+    found = all_routes(problem)
     routes = found.instantons
-    setup.note(*notes_on(found))
     sensitivities = [
         route.sensitivities[n]
         for route in routes
         for n in evenly_spread(len(route.sensitivities), _SENSITIVITIES)
     ]
-    doubts = list(on_horizon(setup, routes, MOST_ROUTES * bool(found.new)))
-    surveyed = found.pushes, found.doubt, found.rare_start, bool(found.new), found.failure
-    return Guide([route.noise for route in routes], sensitivities, doubts, False, *surveyed)
+    doubts = list(on_horizon(problem, routes, MOST_ROUTES * bool(found.new)))
+    noises, survey = [route.noise for route in routes], found._replace(instantons=[])
+    return Guide(noises, sensitivities, doubts, False, survey, list(notes_on(found)))
 
 
-def _borrowed(setup: Setup) -> Artifact:
+def _borrowed(problem: Equations) -> Artifact:
     """It has no noises if no coarser grid has one that leads to B on this grid too."""
 
-    def lent(coarse: Setup) -> Guide:
+    def lent(coarse: Equations) -> Guide:
         # A gradient is divided by the units where a state is multiplied.
         guide = _own(coarse)
-        own = (from_own(coarse.model, each) for each in guide.sensitivities)
-        moved = [to_own(setup.model, interpolate(each, coarse.own, setup.own)) for each in own]
+        own = (coarse.system.from_user(each) for each in guide.sensitivities)
+        moved = [problem.system.to_user(interpolate(each, coarse.own, problem.own)) for each in own]
         return guide._replace(sensitivities=moved)
 
-    if (rough := on_coarser_grid(setup, lent)) is None:
+    if (rough := on_coarser_grid(problem, lent)) is None:
         return Artifact()
-    forced, noises = forced_paths(twin := searcher(setup), twin.full_stepper()), []
+    forced, noises = full_paths(problem), []
     for noise in rough.noises:
-        setup.say("scaling the most likely noise of the coarser grid until it just reaches B")
+        say("scaling the most likely noise of the coarser grid until it just reaches B")
         if (scaled := forced.just_enough(noise, _PRECISION)) is not None:
             noises.append(scaled)
-            setup.say(f"|z| is {np.linalg.norm(scaled):.3f}, and was {np.linalg.norm(noise):.3f}")
+            say(f"|z| is {np.linalg.norm(scaled):.3f}, and was {np.linalg.norm(noise):.3f}")
     named = {f"noise_{n}": noise for n, noise in enumerate(sorted(noises, key=np.linalg.norm))}
     values = {**named, "doubts": json.dumps(rough.on_moments)}
     return Artifact({"sensitivities": rough.sensitivities}, values)

@@ -19,14 +19,15 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from petsc4py import PETSc
 
-from ..compiling.kernel import Callback, routine
+from ..bindings import Vec
+from ..compiling.kernel import Callback, LateRoutine, routine
+from ..learning.score import LearnedScore
+from ..stepping.array_engine import EntryPicker
 from ..stepping.noise import reddened
 from ..stepping.observable import LogCommittor, Observable
 from ..stepping.stepper import CompiledStepper, Stepper, packed
 from ..stepping.target import SUMS, Target, noise_in_past
-from ..system.system import from_own
 from .search import Instanton
 
 
@@ -62,7 +63,7 @@ def linearized_score(
     table = np.zeros((max(lengths) + 1, len(routes), _COLUMNS))
     table[..., _CONSTANT] = -max(route.noise_norm for route in routes) - 1
     noises = np.zeros((*table.shape[:2], len(stepper.normals) if is_red else 0))
-    sensitivities: list[PETSc.Vec] = []
+    sensitivities: list[Vec] = []
     for number, (rows, slopes) in enumerate(tables):
         rows[:, _KNOT] += len(sensitivities)
         table[: len(rows), number] = rows
@@ -99,9 +100,7 @@ def linearized_score(
     return LogCommittor(evaluate, data, recall=recall, steps=min(lengths))
 
 
-def _on_work(
-    stepper: Stepper, vectors: list[PETSc.Vec], probe: PETSc.Vec
-) -> tuple[np.ndarray, slice | None]:
+def _on_work(stepper: Stepper, vectors: list[Vec], probe: Vec) -> tuple[np.ndarray, slice | None]:
     """`vectors` as rows to multiply a part of `work` by; with no such part, the unpacked state."""
     rows, place = stepper.linear_forms(vectors)
     if not isinstance(stepper, CompiledStepper):
@@ -109,15 +108,13 @@ def _on_work(
     # A kernel's stored state serves if packing keeps the products, as picking unknowns does.
     # It is in the author's units, in which a gradient is divided where a state is multiplied.
     model, exact = stepper.model, rows @ probe.array_r
-    stored = np.array([stepper.pack(from_own(model, from_own(model, each))) for each in vectors])
+    stored = np.array([stepper.pack(model.from_user(model.from_user(each))) for each in vectors])
     if np.allclose(stored @ stepper.pack(probe), exact, atol=1e-9 * abs(exact).max()):
         return stored, slice(0, stepper.size)
     return rows, None
 
 
-def _tabulate(
-    stepper: Stepper, path: Instanton, ending: Ending
-) -> tuple[np.ndarray, list[PETSc.Vec]]:
+def _tabulate(stepper: Stepper, path: Instanton, ending: Ending) -> tuple[np.ndarray, list[Vec]]:
     """A row for each step at which the score follows ξ, and the λ that the rows refer to."""
     total, mass = path.noise_norm**2, stepper.model.mass()
     left = np.append(np.cumsum((path.noise**2).sum(axis=1)[::-1])[::-1], 0.0)
@@ -177,7 +174,7 @@ def _log_normal_cdf(x: float) -> float:
 _compiled_log_normal_cdf = numba.njit(inline="always")(_log_normal_cdf)
 
 
-@routine
+@LateRoutine
 def _recall(past: Any, data: Any, step: int) -> int:
     rows, routes, ring = int(data[_ROWS]), int(data[_ROUTES]), int(data[_WINDOW]) + 1
     red, width = int(data[_RED]), int(data[_WIDTH])
@@ -193,7 +190,7 @@ def _recall(past: Any, data: Any, step: int) -> int:
     return 1
 
 
-@routine
+@LateRoutine
 def _on_one_rank(work: Any, data: Any, step: int) -> int:
     offset, length = int(data[_OFFSET]), int(data[_LENGTH])
     rows, routes = int(data[_ROWS]), int(data[_ROUTES])
@@ -209,4 +206,27 @@ def _on_one_rank(work: Any, data: Any, step: int) -> int:
         if route == 0 or value > data[0]:
             data[0] = value
     data[0] = _compiled_log_normal_cdf(data[0])
+    return 1
+
+
+def learned_score(target: Target, stepper: Stepper, learned: LearnedScore) -> Observable:
+    """A learned score of the stepper's state. Evaluating it is collective over `stepper.comm`."""
+    picker = EntryPicker(stepper, target)
+    red = noise_in_past(target)
+    if stepper.comm.size == 1:
+        return learned.compiled(picker.counts, picker.strides, red)
+    # The loop copies the height and the past to `data`, since a callback gets neither.
+    data = np.zeros(2 + red + (len(stepper.normals) if stepper.scheme.correlation else 0))
+    data[1] = len(data) - 2
+
+    def in_python(n: int) -> None:
+        row = np.concatenate([stepper.work[: stepper.size], data[2:]])
+        data[0] = learned(picker(row[np.newaxis])[0], data[2:], data[0], n)
+
+    return LogCommittor(Callback(in_python), data, recall=routine(_copy), steps=learned.last_step)
+
+
+def _copy(past: Any, data: Any, _: int) -> int:
+    for i in range(int(data[1])):
+        data[2 + i] = past[i]
     return 1

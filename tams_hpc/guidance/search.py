@@ -12,16 +12,17 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Vec
 from ..errors import InputError
 from ..farm.journal import UNWATCHED, Journal
-from ..stepping.noise import Stream, carried_back, reddened
+from ..messages import say
+from ..stepping.noise import Noise, carried_back, reddened
 from ..stepping.target import running_sums
 from .adjoint import adjoint_of
 from .forced import ForcedPaths
 
-Gradient = Callable[[PETSc.Vec, int], PETSc.Vec]
+Gradient = Callable[[Vec, int], Vec]
 """Of a function of a state and the number of its step."""
 
 _ALIGNED = 0.99995
@@ -58,12 +59,12 @@ class Instanton:
 
     noise: np.ndarray
     steps: np.ndarray
-    states: list[PETSc.Vec]
-    sensitivities: list[PETSc.Vec]
+    states: list[Vec]
+    sensitivities: list[Vec]
     alignment: float
     window: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
     gain: float = 0.0
-    calm: list[PETSc.Vec] = field(default_factory=list)
+    calm: list[Vec] = field(default_factory=list)
 
     @property
     def noise_norm(self) -> float:
@@ -76,24 +77,22 @@ class InstantonSearch:
     Args:
         states: The model's "A" and, if it has one, "B".
         slope: The gradient of the reaction coordinate.
-        say: Shows a line of progress.
         journal: Keeps the noise that each descent has come to.
     """
 
     def __init__(
         self,
         paths: ForcedPaths,
-        states: Mapping[str, PETSc.Vec],
+        states: Mapping[str, Vec],
         slope: Gradient,
-        say: Callable[[str], None],
         journal: Journal = UNWATCHED,
     ) -> None:
         self._journal = journal
-        self._paths, self._states, self._slope, self._say = paths, states, slope, say
+        self._paths, self._states, self._slope = paths, states, slope
         self._stepper = paths.stepper
         self._shape = paths.shape
         # First guesses are taken along a noisy path, lest a symmetry hold the search on a ridge.
-        normals = Stream(0, 0, 0).normals(0, 0, math.prod(self._shape))
+        normals = Noise(0, 0, 0).normals(0, 0, math.prod(self._shape))
         self._rough = normals.reshape(self._shape) / 2
         self.adjoint = adjoint_of(paths.stepper, states["A"])
 
@@ -136,7 +135,7 @@ class InstantonSearch:
         for direction in -unit(routes[0]), self._push(-self._rough, end):
             for noise in (factor * np.linalg.norm(guess) * direction for factor in (1.0, 1.5)):
                 if not _is_among(noise, routes) and self._paths.attempt(noise).margin > 0:
-                    self._say("most likely path: looking for another route")
+                    say("most likely path: looking for another route")
                     found = self._descend(self._shortened(noise, 0.3), routes)
                     routes += [] if _is_among(found, routes) else [found]
                     break
@@ -166,7 +165,7 @@ class InstantonSearch:
             range(max(end - target.window + 1, 1), end),
         )
 
-        def source(stored: np.ndarray, n: int) -> tuple[PETSc.Vec, PETSc.Vec, int]:
+        def source(stored: np.ndarray, n: int) -> tuple[Vec, Vec, int]:
             state = self._stepper.unpack(stored[:size])
             return state, slope(state, n) * (target.sign / target.window), n
 
@@ -254,7 +253,7 @@ class InstantonSearch:
         journal = self._journal.part(len(known), f"{noise.sum():.2g}")
         if (entry := journal.recall()) and self._paths.attempt(entry.values["noise"]).margin > 0:
             noise = entry.values["noise"]
-        noise = self.descend(noise, lambda z: _is_among(z, known), journal=journal, say=self._say)
+        noise = self.descend(noise, lambda z: _is_among(z, known), journal=journal, speaks=True)
         journal.close(noise=noise)
         return noise
 
@@ -265,7 +264,7 @@ class InstantonSearch:
         rounds: int = _MOST_ROUNDS,
         aligned: float = _ALIGNED,
         journal: Journal = UNWATCHED,
-        say: Callable[[str], None] = lambda _: None,
+        speaks: bool = False,
     ) -> np.ndarray:
         """Turn a noise that just reaches B downhill, until it `is_known` or this well `aligned`."""
         stride, before = 0.6, None
@@ -275,7 +274,7 @@ class InstantonSearch:
             length, direction = float(np.linalg.norm(noise)), unit(noise)
             normal = unit(self.gradient(noise, self._paths.approach(noise).step))
             cosine = float(np.vdot(normal, direction))
-            if number < 10 or number % 10 == 0:
+            if speaks and (number < 10 or number % 10 == 0):
                 say(f"most likely path: |z| = {length:.4f}, alignment {cosine:.5f}")
             downhill = (normal - cosine * direction) / max(cosine, 0.3)
             if cosine > aligned or not downhill.any():
@@ -326,7 +325,7 @@ class InstantonSearch:
             calm = []
         return Instanton(*path, alignment, np.array([sums, calm_sums]), gain, calm)
 
-    def _calm(self, steps: np.ndarray) -> tuple[list[PETSc.Vec], np.ndarray]:
+    def _calm(self, steps: np.ndarray) -> tuple[list[Vec], np.ndarray]:
         """The path with no noise at these steps, and its row of `Instanton.window`."""
         end, size, calm = int(steps[-1]), self._stepper.size, []
         for first, states in self._paths.backward(np.zeros(self._shape), end):

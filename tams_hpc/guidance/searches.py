@@ -1,57 +1,91 @@
 """Setting up the search and the survey for a problem's routes to B. Every call is collective."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Vec
 from ..config.keys import require_room_for_path
-from ..errors import InputError, survivable
+from ..equilibria.search import levels
+from ..errors import InputError, SolverError, survivable
+from ..linalg.choice import size_of
 from ..linalg.layout import from_pieces
+from ..messages import say, saying
 from ..problem.cache import Artifact
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..problem.fast_paths import affordable_steps, fastest
 from ..problem.starts import NOISE, impatient, loud_hits, one_start, start_of, start_size
 from ..results.weights import effective_size
 from ..sampling.crossings import log_tail
-from ..scores.coordinate import coordinate_gradient, on_vector
-from ..stepping.noise import CHECK_STREAM, DrivenGenerator, Stream
+from ..scores.coordinate import coordinate_gradient
+from ..stepping.noise import CHECK_STREAM, DrivenGenerator, Noise
 from ..stepping.stepper import Stepper
 from .adjoint import difference_gradient
 from .forced import ForcedPaths
 from .search import NEGLIGIBLE, Gradient, Instanton, InstantonSearch
 from .survey import Surveyor
 
+T = TypeVar("T")
 
-def searcher(setup: Setup) -> Setup:
+
+def on_coarser_grid(problem: Equations, find: Callable[[Equations], T]) -> T | None:
+    """What `find` gives on the coarsest grid that has as many Wiener processes, and on which it
+    succeeds. None if there is no such grid. Collective.
+    """
+    if problem.compiled:
+        return None
+    processes, settings = problem.own.noise(problem.own_states["A"]).getSize()[1], problem.mended
+    solver = replace(settings.solver, states_file=None)
+    try:
+        for family, model in reversed(levels(settings.model.family, problem.own)[1:]):
+            if model.noise(model.dm.createGlobalVec()).getSize()[1] != processes:
+                continue
+            coarse = replace(settings, model=replace(settings.model, family=family), solver=solver)
+            # A or B may not exist on that grid.
+            with (
+                saying(f"on {size_of(model).unknowns:,} unknowns: "),
+                suppress(InputError, SolverError),
+            ):
+                return find(type(problem)(coarse, problem.site))
+    finally:
+        settings.model.family.describe()
+    return None
+
+
+def searcher(problem: Equations) -> Equations:
     """The set-up on which routes are found. For an engine in a basis, that is the fastest."""
-    return fastest(setup) if setup.settings.in_basis else setup
+    return fastest(problem) if problem.settings.in_basis else problem
 
 
-def spread(setup: Setup, whole: PETSc.Vec) -> PETSc.Vec:
+def spread(problem: Equations, whole: Vec) -> Vec:
     """The set-up's own vector in place of one that is whole on each rank."""
-    vector = from_pieces(setup.model, [(0, whole.array_r)])
-    whole.destroy()
-    return vector
+    return from_pieces(problem.system, [(0, whole.array_r)])
 
 
-def forced_paths(setup: Setup, stepper: Stepper, with_start: bool = False) -> ForcedPaths:
+def forced_paths(problem: Equations, stepper: Stepper, with_start: bool = False) -> ForcedPaths:
     """The paths of `stepper` toward the job's event: from A, or from a start that noise drives."""
-    ends = setup.runner(stepper), setup.states["A"], setup.settings.last_step
-    if not (size := start_size(setup) if with_start else 0):
+    ends = problem.runner(stepper), problem.states["A"], problem.settings.last_step
+    if not (size := start_size(problem) if with_start else 0):
         return ForcedPaths(*ends)
-    return ForcedPaths(*ends, partial(one_start, start_of(setup, stepper), NOISE, 0), size)
+    return ForcedPaths(*ends, partial(one_start, start_of(problem, stepper), NOISE, 0), size)
 
 
-def instanton_search(setup: Setup, paths: ForcedPaths | None = None) -> InstantonSearch:
-    setup.require_true_jacobian()
-    paths = paths or forced_paths(setup, setup.full_stepper())
+def full_paths(problem: Equations) -> ForcedPaths:
+    """The `forced_paths` of the full model, on the `searcher`."""
+    return forced_paths(twin := searcher(problem), twin.full_stepper())
+
+
+def instanton_search(problem: Equations, paths: ForcedPaths | None = None) -> InstantonSearch:
+    problem.require_true_jacobian()
+    paths = paths or forced_paths(problem, problem.full_stepper())
     require_room_for_path(paths.last_step, paths.stepper.noise_size)
-    return InstantonSearch(paths, setup.states, _coordinate_slope(setup), setup.say, setup.journal)
+    return InstantonSearch(paths, problem.states, _coordinate_slope(problem), problem.cache.journal)
 
 
 def as_stored(routes: Sequence[Instanton], **values: Any) -> Artifact:
@@ -84,16 +118,14 @@ def routes_in(stored: Artifact) -> list[Instanton]:
     ]
 
 
-def _coordinate_slope(setup: Setup) -> Gradient:
-    model, coordinate = setup.model, setup.model.coordinate
+def _coordinate_slope(problem: Equations) -> Gradient:
+    model, coordinate = problem.system, problem.system.coordinate
     if coordinate is None:
-        ends = setup.states["A"], setup.states["B"]
-        return lambda state, _: coordinate_gradient(model, *ends, setup.eta, state)
+        ends = problem.states["A"], problem.states["B"]
+        return lambda state, _: coordinate_gradient(model, *ends, problem.eta, state)
 
-    evaluate = on_vector(model, coordinate)
-
-    def value(n: int, state: PETSc.Vec) -> float:
-        if not np.isfinite(found := evaluate(state, setup.scheme.clock.at(n))):
+    def value(n: int, state: Vec) -> float:
+        if not np.isfinite(found := model.observe("coordinate", state, problem.scheme.clock.at(n))):
             raise InputError(
                 "the reaction coordinate is not finite next to a state on the way to B, so it has "
                 'no gradient there; make it smooth, or use [sampling] method = "tams" with score = '
@@ -114,15 +146,15 @@ _DRAWS, _FEWEST_STARTS = 4096, 20
 """Of so many drawn starts, so many must carry the probability, or else the draws be pushed."""
 
 
-def is_cheap(setup: Setup) -> bool:
+def is_cheap(problem: Equations) -> bool:
     """Whether hundreds of paths take under a second."""
-    return affordable_steps(setup, _SECONDS) >= _CHEAP * setup.settings.last_step
+    return affordable_steps(problem, _SECONDS) >= _CHEAP * problem.settings.last_step
 
 
 def surveyed(
-    setup: Setup, routes: Sequence[Instanton], lent: Sequence[np.ndarray] | None
+    problem: Equations, routes: Sequence[Instanton], lent: Sequence[np.ndarray] | None
 ) -> Artifact:
-    """More routes than the search's `routes`, as `searches.as_stored` has them, and these values:
+    """More routes than the search's `routes`, as `as_stored` has them, and these values:
 
     - "doubt": why there may be yet more; it is empty if there is no sign of any.
     - "others": how many routes were seen in all, the unlikely ones too.
@@ -134,11 +166,11 @@ def surveyed(
     """
     if routes and not routes[0].noise.any():
         return as_stored([], doubt="", others=1, rare_start=False)
-    paths = forced_paths(setup, setup.full_stepper(), with_start=True)
-    surveyor = Surveyor(paths, instanton_search(setup, paths), is_cheap(setup))
+    paths = forced_paths(problem, problem.full_stepper(), with_start=True)
+    surveyor = Surveyor(paths, instanton_search(problem, paths), is_cheap(problem))
     if lent is None:
-        setup.say("looking for other routes to B, among paths in a raised noise")
-        hits = _hits(setup, paths.shape, routes[0].noise_norm if routes else 1.0)
+        say("looking for other routes to B, among paths in a raised noise")
+        hits = _hits(problem, paths.shape, routes[0].noise_norm if routes else 1.0)
     else:
         whole = (np.pad(each, ((0, paths.shape[0] - len(each)), (0, 0))) for each in lent)
         hits = [hit for each in whole if (hit := paths.just_enough(each, 1e-2)) is not None]
@@ -151,14 +183,14 @@ def surveyed(
         is_plain = number not in survey.rough and not surveyor.has_own_start(noise)
         if np.vdot(noise, noise) > most or (is_plain and number < len(routes)):
             continue
-        if is_plain and (route := _from_fixed_start(setup, noise[:steps])) is not None:
+        if is_plain and (route := _from_fixed_start(problem, noise[:steps])) is not None:
             found.append(route)
         else:
             start = noise[steps:].ravel()[: paths.start_size] * surveyor.has_own_start(noise)
             end = paths.approach(noise).step
             pushes |= {f"push_{number}": noise[:end], f"start_{number}": start}
     rare_start = any(
-        _rests_on_rare_starts(setup, route)
+        _rests_on_rare_starts(problem, route)
         for route in (*routes, *found)
         if route.noise_norm**2 < most
     )
@@ -166,14 +198,16 @@ def surveyed(
     return as_stored(found, **values, **pushes)
 
 
-def _hits(setup: Setup, shape: tuple[int, int], length: float) -> list[np.ndarray]:
+def _hits(problem: Equations, shape: tuple[int, int], length: float) -> list[np.ndarray]:
     """The noises of loud paths, up to their entry into B. `length` is that of a known route."""
-    last_step, size = setup.settings.last_step, start_size(setup)
-    count = int(np.clip(affordable_steps(setup, _SECONDS) // last_step, _FEWEST_PATHS, _MOST_PATHS))
+    last_step, size = problem.settings.last_step, start_size(problem)
+    count = int(
+        np.clip(affordable_steps(problem, _SECONDS) // last_step, _FEWEST_PATHS, _MOST_PATHS)
+    )
     share = float(np.clip(_HITS / count, _LEAST_SHARE, _MOST_SHARE))
-    runner, noises = setup.runner(impatient(setup.full_stepper())), []
+    runner, noises = problem.runner(impatient(problem.full_stepper())), []
     # If too few hit, as when the noise has to rise a long way, more paths are run.
-    hits = loud_hits(setup, runner, share, 3 * count, max(length / 2, 1.0), is_cheap(setup))
+    hits = loud_hits(problem, runner, share, 3 * count, max(length / 2, 1.0), is_cheap(problem))
     for hit in islice(hits, max(min(round(share * count), _MOST_NUMBERS // math.prod(shape)), 6)):
         noise, used = np.zeros(shape), hit.step * shape[1]
         noise.ravel()[:used] = NOISE.normals(hit.number, 0, used)
@@ -182,21 +216,21 @@ def _hits(setup: Setup, shape: tuple[int, int], length: float) -> list[np.ndarra
     return noises
 
 
-def _from_fixed_start(setup: Setup, noise: np.ndarray) -> Instanton | None:
-    paths = forced_paths(setup, setup.full_stepper())
+def _from_fixed_start(problem: Equations, noise: np.ndarray) -> Instanton | None:
+    paths = forced_paths(problem, problem.full_stepper())
     try:
         if (noise_found := paths.just_enough(noise, 1e-3)) is not None:
-            return instanton_search(setup, paths).finished(noise_found)
-    except survivable(setup.model.comm.size > 1):
+            return instanton_search(problem, paths).finished(noise_found)
+    except survivable(problem.system.comm.size > 1):
         pass
     return None
 
 
-def _rests_on_rare_starts(setup: Setup, route: Instanton) -> bool:
+def _rests_on_rare_starts(problem: Equations, route: Instanton) -> bool:
     """Whether few drawn starts carry the probability by `route`, apart from what normals drive."""
-    if (draw := setup.model.draw_start) is None:
+    if (draw := problem.system.draw_start) is None:
         return False
-    stream, fixed = Stream(0, 5, CHECK_STREAM), np.zeros(start_size(setup))
+    stream, fixed = Noise(0, 5, CHECK_STREAM), np.zeros(start_size(problem))
 
     def gain(number: int) -> float:
         state = draw(DrivenGenerator(stream.generator(number).bit_generator, fixed))

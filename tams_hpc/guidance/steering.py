@@ -8,73 +8,95 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
-from ..config.choice import Choice
-from ..equations.findings import learned_score
-from ..errors import InputError, TamsError, survivable
-from ..learning.pilots import Workshop
-from ..learning.score import LearnedScore
-from ..problem.cache import Artifact
-from ..problem.equations import Setup
+from ..bindings import MPI
+from ..errors import InputError
+from ..learning.pilots import PilotRunner
+from ..messages import saying
+from ..problem.equations import Equations
 from ..problem.fast_paths import fastest
-from ..problem.forecast import default_score
-from ..problem.starts import start_of
+from ..problem.plan import Plan
+from ..problem.starts import engine_on
 from ..sampling.crossings import log_tail
 from ..sampling.lines import Lines
-from ..sampling.methods import SAMPLERS
-from ..sampling.sampler import Outcome, SamplerOptions, finished
+from ..sampling.sampler import Outcome, SamplerOptions
 from ..scores.coordinate import user_observable
+from ..scores.forecast import Relaxation, forecast_score, measure_relaxation
 from ..stepping.array_engine import ArrayEngine
-from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.engine import Engine, drive
+from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.observable import Observable
 from ..stepping.runner import Runner
 from ..stepping.segments import PathPoints, SegmentOptions
 from ..stepping.stepper import Stepper
+from ..stepping.target import Target
 from .moments import timed_copies
 from .pushes import comes_to_rest, line_options, mixture_of, needs_mixture
 from .routes import Push, Routes, adjoint_score, all_routes, guide_of
+from .score import learned_score
 from .searches import forced_paths, is_cheap
 
 _TRIAL_LINES, _MOST_SECOND_CROSSINGS = 60, 3
 _REDO = "--overwrite (in Python: `overwrite=True`) does it again"
 
 
-def score_for(setup: Setup, stepper: Stepper, learned: LearnedScore | None) -> Observable | None:
-    """The score of the set-up's settings. None stands for the coordinate."""
-    if not setup.settings.sampler.estimator.is_steered:
+def default_score(problem: Equations, stepper: Stepper) -> Observable | None:
+    """The forecast score, or None for the coordinate itself if a hit counts at once."""
+    settings = problem.settings
+    if not settings.target.earliest:
         return None
-    if (score := setup.settings.sampling.score) == "learned" and learned is not None:
-        return learned_score(setup, stepper, learned)
-    if score == "adjoint":
-        return adjoint_score(setup, stepper) or default_score(setup, stepper)
-    if setup.model.score is None:
-        return default_score(setup, stepper)
-    return user_observable(stepper, setup.model.score, "score")
+
+    def engine_for(target: Target, score: Observable | None) -> Engine:
+        return engine_on(problem, problem.runner(stepper, score, target))
+
+    def compute() -> dict[str, Any]:
+        key = settings.model.parameter_hash
+        return measure_relaxation(engine_for, key, settings.target, settings.last_step)._asdict()
+
+    found = Relaxation(**problem.answer("forecast", compute, problem.basis_key))
+    return forecast_score(found, settings.target, settings.last_step)
 
 
-def pushes_for(setup: Setup) -> dict[str, Any]:
+def score_for(problem: Equations, stepper: Stepper, plan: Plan) -> Observable | None:
+    """The score of a plan. None stands for the coordinate."""
+    if not plan.estimator.is_steered:
+        return None
+    if plan.learned is not None:
+        return learned_score(problem.settings.target, stepper, plan.learned)
+    if plan.score == "adjoint":
+        return adjoint_score(problem, stepper) or default_score(problem, stepper)
+    return (
+        user_observable(stepper, "score")
+        if problem.has_own_score
+        else default_score(problem, stepper)
+    )
+
+
+def pushes_for(problem: Equations) -> dict[str, Any]:
     """The `tilt` or the `mixture` of the set-up's sampler."""
     # Lines have their own way to allow for other moments.
-    if not setup.settings.sampler.estimator.follows_lines and needs_mixture(setup):
-        return {"mixture": mixture_of(setup)}
-    return {"tilt": guide_of(setup).noise}
+    if not problem.settings.sampler.estimator.follows_lines and needs_mixture(problem):
+        return {"mixture": mixture_of(problem)}
+    return {"tilt": guide_of(problem).noise}
 
 
-def checked(setup: Setup, stepper: Stepper, choice: Choice, learned: LearnedScore | None) -> Choice:
-    """`choice`, or what takes its place. A job that no method can serve is refused."""
-    if choice.standing == "checked":
-        return choice
-    estimator, found = SAMPLERS[choice.method].estimator, choice
-    if is_guided := estimator.is_tilted or (estimator.is_steered and choice.score == "adjoint"):
-        found = _guided(setup, stepper, choice)
-    estimator = SAMPLERS[found.method].estimator
+def approved(problem: Equations, stepper: Stepper, plan: Plan, has_grown: bool) -> Plan:
+    """`plan`, or what takes its place. A job that no method can serve is refused.
+
+    `has_grown` says whether the basis had to be made larger than at first.
+    """
+    if plan.standing in ("checked", "provisional"):
+        return plan
+    estimator, found = plan.estimator, plan
+    if is_guided := estimator.is_tilted or (estimator.is_steered and plan.score == "adjoint"):
+        found = _guided(problem, stepper, plan)
+    estimator = found.estimator
     if estimator.is_rate or (estimator.is_steered and found.score != "adjoint"):
-        found = _splitting(setup, stepper, found, learned)
-    if choice.standing == "begun":
-        guide = guide_of(setup) if is_guided else None
-        is_short = guide and (guide.has_new_routes or (choice.follows_one_path and guide.doubts))
-        if found != choice or is_short or setup.basis_has_grown:
+        found = _splitting(problem, stepper, found)
+    if plan.standing == "begun":
+        guide = guide_of(problem) if is_guided else None
+        is_short = guide and (guide.survey.new or (plan.follows_one_path and guide.doubts))
+        if found is not plan or is_short or has_grown:
             raise InputError(
                 "an earlier release began this run with a method or a basis that misses some of "
                 f"the probability, so nothing can be added to it. It still loads, and {_REDO}"
@@ -82,46 +104,44 @@ def checked(setup: Setup, stepper: Stepper, choice: Choice, learned: LearnedScor
     return replace(found, standing="checked")
 
 
-def _guided(setup: Setup, stepper: Stepper, choice: Choice) -> Choice:
-    guide, estimator = guide_of(setup), SAMPLERS[choice.method].estimator
+def _guided(problem: Equations, stepper: Stepper, plan: Plan) -> Plan:
+    guide, estimator = guide_of(problem), plan.estimator
     who = estimator.title if estimator.is_tilted else "the adjoint score"
-    splitting = "tams" if estimator.is_tilted else choice.method
-    if (why := _against_guidance(setup)) is not None:
+    splitting = "tams" if estimator.is_tilted else plan.method
+    if (why := _against_guidance(problem)) is not None:
         method = splitting
-    elif estimator.is_steered and (guide.on_moments or guide.pushes):
+    elif estimator.is_steered and (guide.on_moments or guide.survey.pushes):
         method, why = splitting, f"it guides along one path, but {guide.beyond_one_moment[0]}"
     elif estimator.follows_lines and guide.doubts:
         method, why = "importance", f"its lines all run along one noise, but {guide.doubts[0]}"
-    elif estimator.follows_lines and _cross_twice(setup, stepper):
+    elif estimator.follows_lines and _cross_twice(problem, stepper):
         method, why = "importance", "its lines cross into B more than once"
     else:
-        return choice
-    if setup.settings.is_corrected:
+        return plan
+    if problem.settings.is_corrected:
         raise InputError(
             f"line sampling does not suit this job: {why}. No other method can correct a basis, so "
             'leave out [sampling] full_lines, or use [stepping] engine = "auto"',
             key="sampling.full_lines",
         )
-    return choice.declined(method, f"{who[0].upper()}{who[1:]} declined: {why}")
+    return plan.declined(method, f"{who[0].upper()}{who[1:]} declined: {why}")
 
 
-def _splitting(
-    setup: Setup, stepper: Stepper, choice: Choice, learned: LearnedScore | None
-) -> Choice:
-    setup.settings = setup.settings.with_choice(choice)
-    found = blindness(setup, setup.runner(stepper, score_for(setup, stepper, learned)))
-    if found is None or (choice.standing == "begun" and not found.is_total):
-        return choice
-    estimator, why = setup.settings.sampler.estimator, found.clause
+def _splitting(problem: Equations, stepper: Stepper, plan: Plan) -> Plan:
+    problem = problem.changed(method=plan.method, score=plan.score)
+    found = blindness(problem, problem.runner(stepper, score_for(problem, stepper, plan)))
+    if found is None or (plan.standing == "begun" and not found.is_total):
+        return plan
+    estimator, why = problem.settings.sampler.estimator, found.clause
     against = (
-        "no other method gives a passage time" if estimator.is_rate else _against_guidance(setup)
+        "no other method gives a passage time" if estimator.is_rate else _against_guidance(problem)
     )
     if against is not None and not found.is_total:
-        return choice
+        return plan
     if against is None:
-        outcome = ", so importance sampling runs after all" if choice.reason else ""
-        return choice.declined("importance", f"{estimator.title} declined: {why}{outcome}")
-    remedy = "" if learned or estimator.is_rate else 'use [sampling] score = "learned", or '
+        outcome = ", so importance sampling runs after all" if plan.reason else ""
+        return plan.declined("importance", f"{estimator.title} declined: {why}{outcome}")
+    remedy = "" if plan.learned or estimator.is_rate else 'use [sampling] score = "learned", or '
     what = "coordinate" if estimator.is_rate else "score"
     raise InputError(
         f"{estimator.title} would miss transitions: {why}. No guided method can stand in, since "
@@ -131,27 +151,27 @@ def _splitting(
     )
 
 
-def _against_guidance(setup: Setup) -> str | None:
+def _against_guidance(problem: Equations) -> str | None:
     """Why pushes along the known routes may miss some transitions, if so."""
-    guide = guide_of(setup)
-    if guide.rare_start:
+    guide = guide_of(problem)
+    if guide.survey.rare_start:
         raise InputError(RARE_START, key="sampling.method")
-    if guide.on_moments and not comes_to_rest(setup):
+    if guide.on_moments and not comes_to_rest(problem):
         return (
             f"{guide.on_moments[0]}, and the model keeps changing even with no noise, so a "
             "transition at another moment may need quite another push"
         )
-    return guide.doubt or None
+    return guide.survey.doubt or None
 
 
-def _cross_twice(setup: Setup, stepper: Stepper) -> bool:
+def _cross_twice(problem: Equations, stepper: Stepper) -> bool:
     """Whether some trial lines show that. For a dear model, the job's own lines are the trial."""
-    if not is_cheap(setup) or not guide_of(setup).noise.any():
+    if not is_cheap(problem) or not guide_of(problem).noise.any():
         return False
-    engine = ArrayEngine(setup.runner(stepper), start_of(setup, stepper), MPI.COMM_SELF)
-    keys = {"trajectories": _TRIAL_LINES, "last_step": setup.settings.last_step}
-    options = SamplerOptions(**keys, **line_options(setup, engine))  # type: ignore[arg-type]
-    tallies = finished(Lines(engine, Stream(0, 7, CHECK_STREAM), options).run()).tallies
+    engine = engine_on(problem, problem.runner(stepper))
+    keys = {"trajectories": _TRIAL_LINES, "last_step": problem.settings.last_step}
+    options = SamplerOptions(**keys, **line_options(problem, engine))  # type: ignore[arg-type]
+    tallies = drive(Lines(engine, Noise(0, 7, CHECK_STREAM), options).run()).tallies
     return bool(tallies["early_hits"] or tallies["late_misses"] > _MOST_SECOND_CROSSINGS)
 
 
@@ -160,7 +180,7 @@ def _cross_twice(setup: Setup, stepper: Stepper) -> bool:
 # The realizations then agree among themselves on the probability of the other routes, so their
 # spread does not show it. Every call is collective.
 
-_STREAM, _TRAJECTORIES = Stream(0, 6, CHECK_STREAM), 48
+_STREAM, _TRAJECTORIES = Noise(0, 6, CHECK_STREAM), 48
 _WORTH_A_SEARCH = 2000
 """The paths that a job of a dear model must have, since the search takes some hundreds."""
 _LEAST_SHARE, _ALIKE = 0.03, 3.0
@@ -183,33 +203,25 @@ class Blindness(NamedTuple):
     is_total: bool
 
 
-def blindness(setup: Setup, runner: Runner) -> Blindness | None:
+def blindness(problem: Equations, runner: Runner) -> Blindness | None:
     """None if the score of `runner` leads along every route that matters."""
-    settings = setup.settings
+    settings = problem.settings
     total = settings.sampling.trajectories * settings.sampling.realizations
-    if total < _WORTH_A_SEARCH and not is_cheap(fastest(setup)):
+    if total < _WORTH_A_SEARCH and not is_cheap(fastest(problem)):
         return None
 
-    failures: tuple[type[TamsError], ...] = InputError, *survivable(setup.model.comm.size > 1)
-
-    def compute() -> Artifact:
+    def compute() -> dict[str, Any]:
         try:
-            routes = all_routes(setup.unstored())
-            one_in, is_start = _worst(setup, runner, routes)
-        except failures:  # no route is known
-            return Artifact(values={"one_in": 0.0, "is_start": False, "rare_start": False})
-        return Artifact(
-            values={"one_in": one_in, "is_start": is_start, "rare_start": routes.rare_start}
-        )
+            with saying(None):
+                routes = all_routes(problem.unstored())
+            one_in, is_start = _worst(problem, runner, routes)
+        except problem.trial_failures:  # no route is known
+            return {"one_in": 0.0, "is_start": False, "rare_start": False}
+        return {"one_in": one_in, "is_start": is_start, "rare_start": routes.rare_start}
 
-    basis = vars(settings.basis) if settings.in_basis else None
-    score = settings.sampling.score
-    keys = (
-        score,
-        settings.sampler.estimator.is_steered,
-        score == "learned" and settings.sampling.seed,
-    )
-    found = setup.artifact("blindness", compute, *setup.question, basis, *keys).values
+    score, is_steered = settings.sampling.score, settings.sampler.estimator.is_steered
+    seed = score == "learned" and settings.sampling.seed
+    found = problem.answer("blindness", compute, problem.basis_key, score, is_steered, seed)
     if found["rare_start"]:
         raise InputError(RARE_START, key="sampling.method")
     if found["one_in"] * _AMPLE_TAKERS < max(total, _AMPLE_PATHS):
@@ -221,7 +233,7 @@ def blindness(setup: Setup, runner: Runner) -> Blindness | None:
     return Blindness(f"much of the probability lies on {where}", bool(is_total))
 
 
-def _worst(setup: Setup, runner: Runner, routes: Routes) -> tuple[float, bool]:
+def _worst(problem: Equations, runner: Runner, routes: Routes) -> tuple[float, bool]:
     """Of how many trajectories one comes upon the hardest route; and if its start makes it so.
 
     Splitting has to come upon each stage of a route by chance, among the paths above the score of
@@ -231,15 +243,14 @@ def _worst(setup: Setup, runner: Runner, routes: Routes) -> tuple[float, bool]:
     """
     pushes = [Push(route.noise, np.empty(0)) for route in routes.instantons] + routes.pushes
     # A poor score for a lone route shows in the spread, so a dear model is spared the pilot.
-    if len(pushes) == routes.seen == 1 and not is_cheap(fastest(setup)):
+    if len(pushes) == routes.seen == 1 and not is_cheap(fastest(problem)):
         return 0.0, False
-    engine = ArrayEngine(runner, start_of(setup, runner.stepper), MPI.COMM_SELF)
-    options = SamplerOptions(last_step=setup.settings.last_step)
-    workshop = Workshop(engine, MPI.COMM_SELF, options, engine.state_bytes, setup.say)
-    pilot = workshop.splitting(engine, _STREAM, _TRAJECTORIES)[1]
+    engine = engine_on(problem, runner)
+    options = SamplerOptions(last_step=problem.settings.last_step)
+    pilot = PilotRunner(engine, MPI.COMM_SELF, options).splitting(engine, _STREAM, _TRAJECTORIES)[1]
     chances = np.exp(log_tail(np.array([push.length for push in pushes])))
     if any(push.start.any() for push in pushes):  # a start has one moment, and a route has many
-        paths = forced_paths(setup, runner.stepper)
+        paths = forced_paths(problem, runner.stepper)
         for number, route in enumerate(routes.instantons):
             if route.noise.any():
                 squares = timed_copies(paths, route.noise)[2]

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..errors import survivable
-from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.noise import CHECK_STREAM, Noise
 from .forced import ForcedPaths
 from .moments import moved, overlaps
 from .search import NEGLIGIBLE, InstantonSearch, unit
@@ -32,7 +32,7 @@ _OWN_START = 1.0
 """A route whose start has a larger |z|² than this rests on an unusual start."""
 _MOST_UNEXPLAINED, _MOST_CALMINGS, _MOST_CORRECTIONS = 1, 10, 8
 _NUDGE, _NUDGES_EACH, _MOST_DIRECTIONS, _GROWTH = 0.3, 25, 160, 1.4
-_ANY = Stream(0, 4, CHECK_STREAM)
+_ANY = Noise(0, 4, CHECK_STREAM)
 
 
 @dataclass

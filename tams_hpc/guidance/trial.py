@@ -4,19 +4,18 @@ Each is checked against the routes to B as if the job had named it. It is also a
 treat the transitions that the scouts have found, and is refused if it would hardly draw many.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..config.choice import Choice
-from ..errors import InputError, TamsError, survivable
-from ..problem.equations import Setup
-from ..problem.problem import PointContext
+from ..messages import say
+from ..problem.equations import Equations
+from ..problem.plan import Plan, Scouting, Verdict
 from ..sampling.mixture import Mixture
-from ..sampling.sampler import Outcome, SamplerOptions, finished
-from ..stepping.noise import Stream
-from ..study.automatic import Scouting, Verdict
+from ..sampling.sampler import Outcome, SamplerOptions
+from ..stepping.engine import drive
+from ..stepping.noise import Noise
 from .routes import Guide, guide_of
 
 _TRIAL_SHARE, _FEWEST, _MOST = 1 / 20, {"lines": 50, "importance": 200}, 2000
@@ -29,51 +28,43 @@ _LEAST_EFFECTIVE = 100
 _SECOND_CROSSINGS = 0.01
 
 
-def guided_verdict(
-    setup: Setup, context_for: Callable[[Choice], PointContext], scouting: Scouting, stream: Stream
-) -> Verdict:
-    """Collective over the group. It leaves the set-up's settings and notes as they were."""
-    settings, notes, verdicts = setup.settings, list(setup.notes), list[Verdict]()
-    failures: tuple[type[TamsError], ...] = InputError, *survivable(setup.model.comm.size > 1)
+def guided_verdict(problem: Equations, scouting: Scouting, stream: Noise) -> Verdict:
+    """The best of the guided methods. Collective over the group."""
+    verdicts, problem = list[Verdict](), problem.but(notes=[])
     try:
-        for verdict in _verdicts(setup, context_for, scouting, stream):
+        for verdict in _verdicts(problem, scouting, stream):
             verdicts.append(verdict)
-    except failures as error:
+    except problem.trial_failures as error:
         cause = str(error).partition(";")[0].partition(". ")[0]
         verdicts.append(Verdict(None, f"The most likely path could not be followed ({cause})"))
-    finally:
-        setup.settings, setup.notes = settings, notes
     best = min(reversed(verdicts), key=lambda verdict: verdict.cost)
     return best._replace(steps=sum(verdict.steps for verdict in verdicts))
 
 
-def _verdicts(
-    setup: Setup, context_for: Callable[[Choice], PointContext], scouting: Scouting, stream: Stream
-) -> Iterator[Verdict]:
-    sampling, guide = setup.settings.sampling, guide_of(setup)
+def _verdicts(problem: Equations, scouting: Scouting, stream: Noise) -> Iterator[Verdict]:
+    sampling, guide = problem.settings.sampling, guide_of(problem)
     total = sampling.trajectories * sampling.realizations
     if guide.noises and not guide.noise.any():
         yield Verdict(None, "The model reaches B with no noise")
         return
     for number, method in enumerate(["importance"] if guide.doubts else _FEWEST):
-        setup.say(f"choosing a method: trying {method}")
-        context = context_for(Choice(method, "coordinate"))
-        if (choice := context.decision.choice).method != method:
-            yield Verdict(None, choice.reason)
+        say(f"choosing a method: trying {method}")
+        plan, engine = problem.prepared(Plan(method))
+        if plan.method != method or plan.guide is None:
+            yield Verdict(None, plan.reason)
             continue
         count = int(np.clip(_TRIAL_SHARE * total, _FEWEST[method], _MOST))
-        options = replace(context.options, trajectories=count, full_engine=None)
-        context.engine.reset()
-        outcome = finished(
-            context.settings.sampler(context.engine, stream.later(number), options).run()
-        )
-        steps, chance = context.engine.steps, outcome.estimate
+        options = replace(plan.guide, trajectories=count, full_engine=None)
+        outcome = drive(replace(plan, guide=options).sampler(engine, stream.later(number)).run())
+        steps, chance = engine.steps, outcome.estimate
         if not chance:
             yield Verdict(None, "No path that followed the most likely one reached B", steps=steps)
             continue
         variance = max(count * float(((outcome.hit_weights / chance) ** 2).sum()) - 1, 1e-6)
         missed = seen = 0.0
-        if not any(push.start.any() for push in guide.pushes):  # which the scouts cannot draw
+        if not any(
+            push.start.any() for push in guide.survey.pushes
+        ):  # which the scouts cannot draw
             missed, seen = _on_transitions(options, scouting, chance, total)
         objection = _on_missed(missed)
         if method == "lines":
@@ -94,7 +85,7 @@ def _verdicts(
 
 
 def _in_favour(guide: Guide) -> str:
-    found = "one route" if len(guide.noises) + len(guide.pushes) == 1 else "several routes"
+    found = "one route" if len(guide.noises) + len(guide.survey.pushes) == 1 else "several routes"
     moments = ", at many moments" if guide.on_moments else ""
     return f"The search found {found} to B{moments}, and paths in a raised noise took no other"
 

@@ -1,19 +1,18 @@
 """The runs that a committor is learned from: plain paths under louder noise, and small TAMS."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
 
+from ..bindings import Comm
 from ..compiling.code_cache import jit
 from ..errors import survivable
-from ..farm.mpi import MPI
-from ..sampling.sampler import Outcome, SamplerOptions, finished
+from ..sampling.sampler import Outcome, SamplerOptions
 from ..sampling.tams import Tams
-from ..stepping.engine import Engine, require_one_length
-from ..stepping.noise import Stream
+from ..stepping.engine import Engine, drive, require_one_length
+from ..stepping.noise import Noise
 from ..stepping.segments import IN_TARGET, PathPoints, SaveAt, SegmentOptions, Segments
 from .committor import Committor, Paths
 from .features import Features, event_of
@@ -70,7 +69,7 @@ class Recorder(Engine):
         self._inner.release(handles)
 
     def run(
-        self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
+        self, stream: Noise, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
         if options.save_at == SaveAt.HIGHS and starts.steps.any():
             self.branchings.append(starts.scores)
@@ -83,7 +82,7 @@ class Recorder(Engine):
         return Segments.joined(parts)
 
     def _run(
-        self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
+        self, stream: Noise, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
         whole = replace(options, save_at=SaveAt.PATH, stride=self._stride)
         watching = self._features, self._scores
@@ -149,23 +148,19 @@ _LEAST_BATCH, _MOST_BATCH = 4, 100
 
 
 @dataclass(frozen=True)
-class Workshop:
-    """Where pilots are run. Every call that is given one is collective over `crew`.
+class PilotRunner:
+    """Runs pilots of splitting. Every call that is given one is collective over `team`.
 
     Attributes:
-        engine: It has the default score, and shares its segments out over the crew.
+        engine: It has the default score, and shares its segments out over the team.
         options: Those of the job's sampler.
-        state_bytes: Of one stored state.
-        say: Shows a line of progress.
     """
 
     engine: Engine
-    crew: MPI.Comm
+    team: Comm
     options: SamplerOptions
-    state_bytes: int
-    say: Callable[[str], None]
 
-    def splitting(self, engine: Engine, stream: Stream, count: int) -> tuple[Tams, Outcome]:
+    def splitting(self, engine: Engine, stream: Noise, count: int) -> tuple[Tams, Outcome]:
         """A finished realization of TAMS with `count` trajectories, whose states are released."""
         is_frugal = self.options.storage in ("replay", "ancestors")
         options = SamplerOptions(
@@ -176,7 +171,7 @@ class Workshop:
             last_step=self.options.last_step,
         )
         sampler = Tams(engine, stream, options)
-        outcome = finished(sampler.run())
+        outcome = drive(sampler.run())
         engine.release(sampler.records.handles)
         return sampler, outcome
 
@@ -200,9 +195,9 @@ class Pilots:
         steps: How many all have taken.
     """
 
-    def __init__(self, workshop: Workshop, stream: Stream) -> None:
-        self._workshop, self._engine, self._stream = workshop, workshop.engine, stream
-        self._last_step, self.steps = workshop.options.last_step, 0
+    def __init__(self, runner: PilotRunner, stream: Noise) -> None:
+        self._runner, self._engine, self._stream = runner, runner.engine, stream
+        self._last_step, self.steps = runner.options.last_step, 0
         self._survivable = survivable(self._engine.is_collective)
 
     def loudness(self) -> float | None:
@@ -285,21 +280,21 @@ class Pilots:
 
     def splitting(self, features: Features, committor: Committor | None, count: int) -> Pilot:
         """Steered by the `committor` or, with none, by the default score."""
-        size = self._last_step * self._workshop.state_bytes
+        size = self._last_step * self._engine.state_bytes
         stride = min(-(-size // _PATH_BYTES), stride_for(self._last_step))
         recorder = Recorder(self._engine, features, committor, self._batch(stride), stride)
-        _, outcome = self._workshop.splitting(recorder, self._next_stream(), count)
+        _, outcome = self._runner.splitting(recorder, self._next_stream(), count)
         self._count()
         chance = outcome.estimate or outcome.weights[outcome.weights > 0].min(initial=1.0) / count
         predicted = [np.exp(np.minimum(each, 0.0)).mean() for each in recorder.branchings]
         return Pilot(recorder.paths._replace(chance=float(chance)), outcome, np.array(predicted))
 
     def _batch(self, stride: int) -> int:
-        """How many paths may hold every `stride`-th state at once, on any crew."""
-        each = (self._last_step // stride + 2) * self._workshop.state_bytes
+        """How many paths may hold every `stride`-th state at once, on any team."""
+        each = (self._last_step // stride + 2) * self._engine.state_bytes
         return int(np.clip(_BATCH_BYTES // each, _LEAST_BATCH, _MOST_BATCH))
 
-    def _next_stream(self) -> Stream:
+    def _next_stream(self) -> Noise:
         stream, self._stream = self._stream, self._stream.later(1)
         return stream
 

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, xlogy
 
 from ..farm.collective import on_root
+from ..messages import say
 from ..stepping.engine import UnlearnableError
-from ..stepping.noise import Stream
+from ..stepping.noise import Noise
 from .committor import Committor, Paths
 from .features import Features
 from .fit import fitted
-from .pilots import Pilot, Pilots, Workshop
+from .pilots import Pilot, PilotRunner, Pilots
 from .score import LearnedScore
 
 FULL_EFFORT = 9.0
@@ -31,7 +32,7 @@ levels. So below this probability there are more pilots of TAMS, fitted with mor
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingResult:
     """What a training came to.
 
     Attributes:
@@ -46,24 +47,24 @@ class Lesson:
     findings: dict[str, Any] | None = None
 
 
-def learn(workshop: Workshop, stream: Stream, effort: float = FULL_EFFORT) -> Lesson:
-    """`effort` is in realizations. The result is the same on any crew."""
-    pilots = Pilots(workshop, stream)
+def learn(runner: PilotRunner, stream: Noise, effort: float = FULL_EFFORT) -> TrainingResult:
+    """`effort` is in realizations. The result is the same on any team."""
+    pilots = Pilots(runner, stream)
     try:
-        return _Training(workshop, pilots, effort).run()
+        return _Training(runner, pilots, effort).run()
     except UnlearnableError as error:
-        return Lesson(None, pilots.steps + workshop.engine.steps, str(error))
+        return TrainingResult(None, pilots.steps + runner.engine.steps, str(error))
 
 
 class _Training:
-    def __init__(self, workshop: Workshop, pilots: Pilots, effort: float) -> None:
-        self._workshop, self._pilots = workshop, pilots
-        self._size = workshop.options.trajectories * effort / FULL_EFFORT
+    def __init__(self, runner: PilotRunner, pilots: Pilots, effort: float) -> None:
+        self._runner, self._pilots = runner, pilots
+        self._size = runner.options.trajectories * effort / FULL_EFFORT
         self._loud: list[Paths] = []
         self._split: list[Paths] = []
 
-    def run(self) -> Lesson:
-        pilots, say = self._pilots, self._workshop.say
+    def run(self) -> TrainingResult:
+        pilots = self._pilots
         say("learning the score: looking for a noise with which paths reach B")
         loudness = pilots.loudness()
         features = pilots.survey(loudness or 1.0)
@@ -84,7 +85,7 @@ class _Training:
                 None, [pilots.plain(features, loudness, max(count, _FEWEST_LOUD // 2))]
             )
         score = LearnedScore(features, committor, check.paths.chance)
-        return on_root(self._workshop.crew, partial(self._judged, score, check, held_out, loudness))
+        return on_root(self._runner.team, partial(self._judged, score, check, held_out, loudness))
 
     def _from_loud_paths(self, features: Features, loudness: float) -> Committor | None:
         # A realization takes at least about loudness² times the steps of its first paths.
@@ -142,19 +143,19 @@ class _Training:
             return np.asarray(ndtri(np.minimum(chance / weights, 0.9)))
 
         return on_root(
-            self._workshop.crew, lambda: fitted(features, sets, list(map(guess, sets)), examples)
+            self._runner.team, lambda: fitted(features, sets, list(map(guess, sets)), examples)
         )
 
     def _judged(
         self, score: LearnedScore, check: Pilot, held_out: list[Paths], loudness: float | None
-    ) -> Lesson:
+    ) -> TrainingResult:
         steps = self._pilots.steps
         if not check.outcome.estimate:
-            return Lesson(None, steps, "the pilot that was to check it did not reach B")
+            return TrainingResult(None, steps, "the pilot that was to check it did not reach B")
         learned, default = relative_losses(score.committor, held_out)
         if not learned < default:
             losses = f"its log loss on new paths is {learned:.3g} beside {default:.3g}"
-            return Lesson(None, steps, f"it does not foretell the hits better: {losses}")
+            return TrainingResult(None, steps, f"it does not foretell the hits better: {losses}")
         findings = {
             "loudness": loudness,
             "features": score.features.count,
@@ -164,13 +165,13 @@ class _Training:
             **calibration(score, check),
             **early_warning(score, check.paths),
         }
-        return Lesson(score, steps, findings=findings)
+        return TrainingResult(score, steps, findings=findings)
 
     def _trajectories(self, share: float) -> int:
         return int(np.clip(share * self._size, _FEWEST_TRAJECTORIES, _MOST_TRAJECTORIES))
 
     def _announce(self, number: int, what: str) -> None:
-        self._workshop.say(f"learning the score: round {number + 1}, {what}")
+        say(f"learning the score: round {number + 1}, {what}")
 
 
 _BINS, _PERIODS = 10, 8

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..model.base import SOLVER_KIND
+from ..farm.memory import in_bytes
 from ..model.contract import Model
 from .ksp import Algebraic, Direct, Preconditioner, Schwarz
 from .linear import differential_rows
@@ -33,11 +33,6 @@ class Size(NamedTuple):
 def size_of(model: Model) -> Size:
     cells, fields = np.array(model.dm.getSizes(), np.int64), model.dm.getDof()
     return Size(int(cells.prod()) * fields, max(int((cells > 1).sum()), 1), fields)
-
-
-def kind_of(model: Model) -> str:
-    """The job's [solver] kind."""
-    return str(vars(model).get(SOLVER_KIND, "auto"))
 
 
 def resolved(kind: str, size: Size) -> str:
@@ -68,7 +63,7 @@ def preconditioners(
         many_solves: Whether one factorization serves so many solves that their cost matters most.
         for_steps: Whether σ is that of a time step. A field split then pays on any grid.
     """
-    kind, size = kind_of(model), size_of(model)
+    kind, size = model._solver, size_of(model)
     is_iterative = resolved(kind, size) == "iterative"
     wants_split = is_iterative or (for_steps and kind == "auto")
     split = _split(model, for_steps, transposed) if wants_split else None
@@ -88,3 +83,24 @@ def _split(model: Model, for_steps: bool, transposed: bool) -> Split | None:
             "zeros, and leave others differential"
         )
     return Split(model, solver, differential, for_steps, transposed)
+
+
+def require_room(needed: float, unknowns: int, kind: str, ranks: int, memory: float) -> None:
+    """`needed` are the bytes of a solver of this `kind`, and `memory` those of one rank."""
+    room = ranks * memory
+    if needed <= room:
+        return
+    facts = (
+        f"for {unknowns:,} unknowns needs about {in_bytes(needed)}, and "
+        f"{ranks} ranks have {in_bytes(room)}"
+    )
+    if (less := solver_bytes("iterative", Size(unknowns))) <= room:
+        raise InputError(
+            f'[solver] kind = "{kind}": LU {facts}; "iterative" needs about {in_bytes(less)}',
+            key="solver.kind",
+        )
+    raise InputError(
+        f"[parallel] ranks_per_realization is too small: the solver {facts}; "
+        f"use {int(np.ceil(needed / memory))} ranks or more, on more nodes, or a coarser grid",
+        key="parallel.ranks_per_realization",
+    )

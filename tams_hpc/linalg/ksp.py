@@ -1,11 +1,12 @@
 """PETSc's Krylov solver, and the preconditioners that need nothing but a matrix."""
 
+from __future__ import annotations
+
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
+from ..bindings import Comm, Mat, PETSc, Vec
 from ..errors import SolverError
 
 LONG_RECURRENCE = {"ksp_gmres_restart": "100", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
@@ -24,11 +25,11 @@ class Preconditioner:
 
     is_exact = False
 
-    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+    def defaults(self, given: PETSc.Options, matrix: Mat) -> dict[str, str]:
         """PETSc's options, to go with those that the user has `given`."""
         return {}
 
-    def suits(self, matrix: PETSc.Mat) -> bool:
+    def suits(self, matrix: Mat) -> bool:
         """Whether it can be built from this matrix at all. Collective."""
         return True
 
@@ -36,7 +37,7 @@ class Preconditioner:
         """Whether it may keep anything of earlier matrices but their pattern."""
         return True
 
-    def adapt(self, given: PETSc.Options, matrix: PETSc.Mat) -> bool:
+    def adapt(self, given: PETSc.Options, matrix: Mat) -> bool:
         """Prepare for this matrix, and say if that needs a KSP set up anew. Collective."""
         return False
 
@@ -62,7 +63,7 @@ class Direct(Preconditioner):
     many_solves: bool = False
     is_exact = True
 
-    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+    def defaults(self, given: PETSc.Options, matrix: Mat) -> dict[str, str]:
         comm = matrix.comm
         small = comm.size == 1 and matrix.size[0] <= 20_000
         if small and self.many_solves and has_package("suitesparse"):
@@ -82,7 +83,7 @@ class Direct(Preconditioner):
 class Algebraic(Preconditioner):
     """Smoothed aggregation, which every PETSc has, with a smoother that needs no symmetry."""
 
-    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+    def defaults(self, given: PETSc.Options, matrix: Mat) -> dict[str, str]:
         return LONG_RECURRENCE | {
             "pc_type": "gamg",
             "pc_gamg_coarse_eq_limit": "1000",  # enough to resolve the modes that are unstable
@@ -93,14 +94,14 @@ class Algebraic(Preconditioner):
             "mg_levels_pc_type": "bjacobi",
         }
 
-    def suits(self, matrix: PETSc.Mat) -> bool:
+    def suits(self, matrix: Mat) -> bool:
         return bool(abs(matrix.getDiagonal()).min()[1] > 0)
 
 
 class Schwarz(Preconditioner):
     """LU on overlapping blocks of a fixed size. It takes any matrix, but has no coarse grid."""
 
-    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+    def defaults(self, given: PETSc.Options, matrix: Mat) -> dict[str, str]:
         blocks = max(matrix.size[0] // (_BLOCK * matrix.comm.size), 1) * matrix.comm.size
         options = {"pc_type": "asm", "pc_asm_blocks": str(blocks), "pc_asm_overlap": "2"}
         return LONG_RECURRENCE | options | {"sub_pc_type": "lu"} | _own_lu("sub_")
@@ -141,7 +142,7 @@ class LinearSolver:
     """
 
     def __init__(
-        self, comm: PETSc.Comm, prefix: str, preconditioner: Preconditioner | None = None
+        self, comm: Comm, prefix: str, preconditioner: Preconditioner | None = None
     ) -> None:
         self.ksp, self._prefix = _flexible_gmres(comm, prefix), prefix
         self._options = options = PETSc.Options(prefix or None)
@@ -154,7 +155,7 @@ class LinearSolver:
         self._detach: Callable[[], None] = lambda: None
         self.has_memory, self.iterations = self.preconditioner.has_memory(options), 0
 
-    def factor(self, matrix: PETSc.Mat) -> None:
+    def factor(self, matrix: Mat) -> None:
         """Solve with `matrix` from now on, and rebuild the preconditioner."""
         if self.preconditioner.adapt(self._options, matrix) and self._is_configured:
             self.destroy()
@@ -176,9 +177,7 @@ class LinearSolver:
             for name in added:
                 self._options.delValue(name)
 
-    def solve(
-        self, right_side: PETSc.Vec, out: PETSc.Vec, tolerance: float, from_out: bool = False
-    ) -> None:
+    def solve(self, right_side: Vec, out: Vec, tolerance: float, from_out: bool = False) -> None:
         """Solve to this relative residual, starting from zero or `from_out`."""
         if not self._has_own_tolerance:
             self.ksp.setTolerances(rtol=tolerance)
@@ -188,7 +187,7 @@ class LinearSolver:
         if reason < 0:
             raise SolverError(f"the linear solver stopped with {_REASONS.get(reason, reason)}")
 
-    def precondition(self, right_side: PETSc.Vec, out: PETSc.Vec) -> None:
+    def precondition(self, right_side: Vec, out: Vec) -> None:
         self._call(self.ksp.getPC().apply, right_side, out)
 
     def destroy(self) -> None:
@@ -196,7 +195,7 @@ class LinearSolver:
         self.ksp.destroy()
 
     @staticmethod
-    def _call(routine: Callable[..., None], *vectors: PETSc.Vec) -> None:
+    def _call(routine: Callable[..., None], *vectors: Vec) -> None:
         try:
             routine(*vectors)
         except PETSc.Error as error:
@@ -205,7 +204,7 @@ class LinearSolver:
             raise error.__cause__ from None  # newer versions wrap what a model's solver raises
 
 
-def _flexible_gmres(comm: PETSc.Comm, prefix: str) -> PETSc.KSP:
+def _flexible_gmres(comm: Comm, prefix: str) -> PETSc.KSP:
     ksp = PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(prefix or None)
     ksp.setType(PETSc.KSP.Type.FGMRES)

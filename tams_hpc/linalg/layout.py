@@ -6,8 +6,8 @@ The common currency is the DMDA's natural ordering, which does not depend on the
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import DMDA, PETSc, Vec
 from ..errors import InputError
 from ..model.contract import Model
 from ..model.grid import Partition
@@ -20,7 +20,7 @@ Piece = tuple[int, np.ndarray]
 """The position of a run of entries in the natural ordering, and their values."""
 
 
-def natural_piece(model: Model, vector: PETSc.Vec) -> Piece:
+def natural_piece(model: Model, vector: Vec) -> Piece:
     """This rank's share of `vector` in the natural ordering. Collective over the model's ranks."""
     natural = model.dm.createNaturalVec()
     model.dm.globalToNatural(vector, natural)
@@ -29,7 +29,7 @@ def natural_piece(model: Model, vector: PETSc.Vec) -> Piece:
     return piece
 
 
-def from_pieces(model: Model, pieces: Iterable[Piece]) -> PETSc.Vec:
+def from_pieces(model: Model, pieces: Iterable[Piece]) -> Vec:
     """The vector that `pieces` make up. Collective over the model's ranks."""
     natural = model.dm.createNaturalVec()
     start, stop = natural.getOwnershipRange()
@@ -63,14 +63,14 @@ def scattered(numbers: np.ndarray, seed: int) -> np.ndarray:
     return 0.5 + (bits >> np.uint64(11)) * 2.0**-53
 
 
-def pattern(model: Model, seed: int) -> PETSc.Vec:
+def pattern(model: Model, seed: int) -> Vec:
     """A vector of `scattered` values, the same on any rank count. Collective."""
     vector = model.dm.createGlobalVec()
     vector.setArray(scattered(natural_numbers(model), seed))
     return vector
 
 
-def gather(model: Model, vector: PETSc.Vec) -> np.ndarray:
+def gather(model: Model, vector: Vec) -> np.ndarray:
     """All of `vector` on every rank, for plots and checks. Collective over the model's ranks."""
     return np.concatenate(model.comm.allgather(natural_piece(model, vector)[1]))
 
@@ -81,7 +81,7 @@ def gather(model: Model, vector: PETSc.Vec) -> np.ndarray:
 # needs.
 
 
-def interpolate(state: PETSc.Vec, source: Model, target: Model) -> PETSc.Vec:
+def interpolate(state: Vec, source: Model, target: Model) -> Vec:
     """A state of `source` on the grid of `target`, with the same mean of what is conserved."""
     layouts = [(model.dm.getDim(), model.dm.getDof()) for model in (source, target)]
     if layouts[0] != layouts[1]:
@@ -97,9 +97,7 @@ def interpolate(state: PETSc.Vec, source: Model, target: Model) -> PETSc.Vec:
     return moved
 
 
-def resampled(
-    dm: PETSc.DMDA, state: PETSc.Vec, shape: Sequence[int], box: Sequence[slice]
-) -> np.ndarray:
+def resampled(dm: DMDA, state: Vec, shape: Sequence[int], box: Sequence[slice]) -> np.ndarray:
     """The part `box` of `state`, interpolated linearly to a grid of `shape`. Fields come last."""
     partition, needed, stencils = Partition.of(dm), [], []
     for old, wraps, new, part in zip(partition.shape, partition.periodic, shape, box, strict=True):
@@ -115,7 +113,7 @@ def resampled(
     return np.ascontiguousarray(values)
 
 
-def _fetched(state: PETSc.Vec, cells: np.ndarray, fields: int) -> np.ndarray:
+def _fetched(state: Vec, cells: np.ndarray, fields: int) -> np.ndarray:
     """The fields in the cells that have these numbers, from whichever rank holds them."""
     unknowns = (fields * cells[..., np.newaxis] + np.arange(fields)).astype(PETSc.IntType)
     wanted = PETSc.IS().createGeneral(unknowns.ravel(), comm=PETSc.COMM_SELF)

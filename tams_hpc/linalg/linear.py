@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Comm, Mat, PETSc, Vec
 from ..compiling.code_cache import largest_entry
 from ..model.contract import Model
 
@@ -17,7 +16,7 @@ _WORTH_TRIMMING = 20_000
 """The unknowns from which a solver leaves tens of megabytes behind."""
 
 
-def free_dropped(state: PETSc.Vec) -> None:
+def free_dropped(state: Vec) -> None:
     """Free what Python has dropped on the ranks of `state`, after work on such states. Collective.
 
     MPI libraries tell the C library to keep freed memory, whose holes the next solver may not fit.
@@ -29,7 +28,7 @@ def free_dropped(state: PETSc.Vec) -> None:
         library.malloc_trim(0)
 
 
-def differential_rows(mass: PETSc.Mat) -> PETSc.Vec:
+def differential_rows(mass: Mat) -> Vec:
     """One where M has an entry that is not zero, and zero in the algebraic rows. Collective."""
     starts, _, values = mass.getValuesCSR()
     entries_so_far = np.concatenate([[0], np.cumsum(values != 0)])
@@ -38,7 +37,7 @@ def differential_rows(mass: PETSc.Mat) -> PETSc.Vec:
     return rows
 
 
-def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
+def local_rows(matrix: Mat) -> scipy.sparse.csr_matrix:
     """A copy of this rank's rows."""
     try:
         starts, columns, values = matrix.getValuesCSR()
@@ -47,26 +46,26 @@ def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
     return scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1]))
 
 
-def typical_rate(jacobian: PETSc.Mat, mass: PETSc.Mat) -> float:
+def typical_rate(jacobian: Mat, mass: Mat) -> float:
     """The size of J over that of M; one if the unit of time is ordinary. Collective."""
     kind = PETSc.NormType.INFINITY
     rate = float(jacobian.norm(kind) / (mass.norm(kind) or 1.0))
     return rate if 0 < rate < 1e-3 or 1e6 < rate < np.inf else 1.0
 
 
-def residual(model: Model, state: PETSc.Vec) -> PETSc.Vec:
+def residual(model: Model, state: Vec) -> Vec:
     """F(state) as a new vector. Collective."""
     out = state.duplicate()
     model.residual(state, out)
     return out
 
 
-def largest(vector: PETSc.Vec) -> float:
+def largest(vector: Vec) -> float:
     """The largest magnitude in `vector`, or infinity if an entry is not finite. Collective."""
     return largest_over(vector.comm.tompi4py(), largest_entry(vector.array_r))
 
 
-def largest_of(*vectors: PETSc.Vec) -> list[float]:
+def largest_of(*vectors: Vec) -> list[float]:
     """`largest` of each vector, in one reduction. Collective."""
     sizes = np.array([largest_entry(vector.array_r) for vector in vectors])
     if vectors[0].comm.size > 1:
@@ -74,7 +73,7 @@ def largest_of(*vectors: PETSc.Vec) -> list[float]:
     return list(sizes.tolist())
 
 
-def largest_over(comm: MPI.Comm, value: float) -> float:
+def largest_over(comm: Comm, value: float) -> float:
     """The largest of the ranks' values. None may be NaN, which MPI's maximum can drop."""
     if comm.size == 1:
         return value
@@ -91,7 +90,7 @@ class Conserved:
         totals: Each Mᵀc.
     """
 
-    def __init__(self, mass: PETSc.Mat, weights: Sequence[PETSc.Vec] = ()) -> None:
+    def __init__(self, mass: Mat, weights: Sequence[Vec] = ()) -> None:
         self.weights, self.totals = list(weights), [each.duplicate() for each in weights]
         for each, total in zip(self.weights, self.totals, strict=True):
             mass.multTranspose(each, total)
@@ -100,9 +99,9 @@ class Conserved:
         return len(self.weights)
 
     @cached_property
-    def pins(self) -> list[PETSc.Vec]:
+    def pins(self) -> list[Vec]:
         """For each c a unit vector, in the row of its pivot in Gaussian elimination on all c."""
-        pins, reduced = list[PETSc.Vec](), [each.copy() for each in self.weights]
+        pins, reduced = list[Vec](), [each.copy() for each in self.weights]
         while reduced:
             weights = reduced.pop(0)
             pin = abs(weights)
@@ -113,10 +112,10 @@ class Conserved:
             pins.append(pin)
         return pins
 
-    def amounts(self, vector: PETSc.Vec) -> np.ndarray:
+    def amounts(self, vector: Vec) -> np.ndarray:
         return np.array([total.dot(vector) for total in self.totals])
 
-    def along(self, carriers: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
+    def along(self, carriers: Sequence[Vec]) -> list[Vec]:
         """The combinations of `carriers` that each change one amount by one, and no other."""
         if not self:
             return []
@@ -129,16 +128,16 @@ class Conserved:
             each.maxpy(shares, list(carriers))
         return combined
 
-    def remove(self, vector: PETSc.Vec, excess: np.ndarray, along: Sequence[PETSc.Vec]) -> None:
+    def remove(self, vector: Vec, excess: np.ndarray, along: Sequence[Vec]) -> None:
         """Lower the amounts in `vector` by `excess`, in directions that `along` gave."""
         if self:
             vector.maxpy(-excess, list(along))
 
-    def means(self, vector: PETSc.Vec) -> np.ndarray:
+    def means(self, vector: Vec) -> np.ndarray:
         """The amounts as weighted means, which do not grow with the number of cells."""
         return np.asarray(self.amounts(vector) / self._volumes())
 
-    def set_means(self, vector: PETSc.Vec, means: np.ndarray) -> None:
+    def set_means(self, vector: Vec, means: np.ndarray) -> None:
         """Give `vector` these `means`, by adding a constant to the unknowns that they are of."""
         signs = [total.copy() for total in self.totals]
         for each in signs:

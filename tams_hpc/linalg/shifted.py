@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Mat, PETSc, Vec
 from ..errors import SolverError
 from ..messages import logger
 from ..model.contract import Model
@@ -40,7 +40,7 @@ class ShiftedSolver:
 
     def __init__(
         self,
-        mass: PETSc.Mat,
+        mass: Mat,
         ladder: Sequence[Preconditioner],
         prefix: str,
         tolerance: float,
@@ -51,10 +51,10 @@ class ShiftedSolver:
         self.mass, self.tolerance, self.conserved = mass, tolerance, conserved or Conserved(mass)
         self._ladder, self._prefix, self._transposed = list(ladder), prefix, transposed
         self._rung, self._rate, self._weight, self._has_units = 0, 1.0, 1.0, has_units
-        self._matrix: PETSc.Mat | None = None
+        self._matrix: Mat | None = None
         self._solver: LinearSolver | None = None
-        self._responses: list[PETSc.Vec] = []  # K⁻¹ of each pin
-        self._carriers: list[PETSc.Vec] | None = None
+        self._responses: list[Vec] = []  # K⁻¹ of each pin
+        self._carriers: list[Vec] | None = None
         self._has_told = False
         self.solves = self.iterations = 0
 
@@ -79,7 +79,7 @@ class ShiftedSolver:
         solver = self._solver
         return (solver.preconditioner if solver else self._ladder[self._rung]).is_exact
 
-    def factor(self, jacobian: PETSc.Mat, shift: float = 0.0) -> None:
+    def factor(self, jacobian: Mat, shift: float = 0.0) -> None:
         """Solve with shift·M - J from now on."""
         if self._rung and not self.is_exact:
             self.drop()  # the first preconditioner is far better, on a matrix that suits it
@@ -89,7 +89,7 @@ class ShiftedSolver:
         self._assemble(jacobian, shift / self._rate, 1 / self._rate, 1.0)
         self.renew()
 
-    def set_step(self, jacobian: PETSc.Mat | None, dt: float, theta: float) -> None:
+    def set_step(self, jacobian: Mat | None, dt: float, theta: float) -> None:
         """Make M - Δt Θ J the matrix, where Θ is θ in the differential rows and one in the others.
 
         An explicit step has no `jacobian`. Call `renew` next; only a transposed solver can go on
@@ -116,9 +116,7 @@ class ShiftedSolver:
         frozen.destroy()  # the solver keeps its own references
         current.destroy()
 
-    def solve(
-        self, right_side: PETSc.Vec, out: PETSc.Vec | None = None, roughly: float | None = None
-    ) -> PETSc.Vec:
+    def solve(self, right_side: Vec, out: Vec | None = None, roughly: float | None = None) -> Vec:
         """The solution, in `out` if that is given.
 
         Args:
@@ -131,7 +129,7 @@ class ShiftedSolver:
         self.restrict(out)
         return out
 
-    def improve(self, right_side: PETSc.Vec, guess: PETSc.Vec) -> None:
+    def improve(self, right_side: Vec, guess: Vec) -> None:
         """Make the solution of a `guess` that `precondition_all` gave."""
         guess.scale(self._rate)
         self._solve_pinned(right_side, guess, None, from_out=True)
@@ -149,12 +147,12 @@ class ShiftedSolver:
         self._ready().ksp.getPC().matApply(source, target)
         return np.asarray(target.getDenseArray() / self._rate)
 
-    def precondition(self, right_side: PETSc.Vec, out: PETSc.Vec) -> None:
+    def precondition(self, right_side: Vec, out: Vec) -> None:
         """A guess at K⁻¹ `right_side`, for the cost of one iteration."""
         self._ready().precondition(right_side, out)
         out.scale(1 / self._rate)
 
-    def restrict(self, vector: PETSc.Vec) -> None:
+    def restrict(self, vector: Vec) -> None:
         """Take all that is conserved out of `vector`, in a way that meets the algebraic rows."""
         conserved = self.conserved
         if conserved and self._carriers is None:
@@ -183,7 +181,7 @@ class ShiftedSolver:
             self._matrix.destroy()
         self._matrix = self._carriers = None
 
-    def _assemble(self, jacobian: PETSc.Mat, shift: float, weight: float, theta: float) -> None:
+    def _assemble(self, jacobian: Mat, shift: float, weight: float, theta: float) -> None:
         """shift·M - weight·Θ J, and the pins."""
         if self._matrix is None:
             self._matrix = jacobian.copy()
@@ -210,7 +208,7 @@ class ShiftedSolver:
         return self._solver
 
     def _solve_pinned(
-        self, right_side: PETSc.Vec, out: PETSc.Vec, roughly: float | None, from_out: bool = False
+        self, right_side: Vec, out: Vec, roughly: float | None, from_out: bool = False
     ) -> None:
         while True:
             solver = self._ready()
@@ -224,7 +222,7 @@ class ShiftedSolver:
                 self.solves += 1
                 self.iterations += solver.iterations
 
-    def _climb(self, error: SolverError, right_side: PETSc.Vec) -> None:
+    def _climb(self, error: SolverError, right_side: Vec) -> None:
         """Turn to the next preconditioner, or raise if none could do better."""
         assert self._solver is not None
         assert self._matrix is not None

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import PETSc, Vec
 from ..errors import SolverError
 from ..model.contract import Model
 from .layout import pattern
@@ -13,7 +13,7 @@ from .linear import largest_over, residual
 _WRONG, _FAR_TOO_LARGE = 0.05, 30.0
 
 
-def jacobian_fault(model: Model, states: Mapping[str, PETSc.Vec]) -> str | None:
+def jacobian_fault(model: Model, states: Mapping[str, Vec]) -> str | None:
     """How the Jacobian departs from the derivative of the drift near any of these `states`."""
     for name, state in states.items():
         error, row = jacobian_error(model, state)
@@ -25,7 +25,7 @@ def jacobian_fault(model: Model, states: Mapping[str, PETSc.Vec]) -> str | None:
     return None
 
 
-def jacobian_error(model: Model, state: PETSc.Vec) -> tuple[float, str]:
+def jacobian_error(model: Model, state: Vec) -> tuple[float, str]:
     """The largest relative error of a row near `state`, and which row that is, in words."""
     errors = _in_both_trials(model, state, relative_to_claim=True)
     mine = errors.max(initial=0.0), state.owner_range[0] + int(np.argmax(np.append(errors, 0.0)))
@@ -33,7 +33,7 @@ def jacobian_error(model: Model, state: PETSc.Vec) -> tuple[float, str]:
     return float(error), f"row {row} (field {model.dm.getFieldName(row % model.dm.getDof())})"
 
 
-def require_true_jacobian(model: Model, state: PETSc.Vec) -> None:
+def require_true_jacobian(model: Model, state: Vec) -> None:
     """Raise if the Jacobian is far too large: it makes Newton's updates small at any state."""
     errors = _in_both_trials(model, state, relative_to_claim=False)
     if largest_over(model.comm, errors.max(initial=0.0)) > _FAR_TOO_LARGE:
@@ -43,14 +43,14 @@ def require_true_jacobian(model: Model, state: PETSc.Vec) -> None:
         )
 
 
-def _in_both_trials(model: Model, state: PETSc.Vec, relative_to_claim: bool) -> np.ndarray:
+def _in_both_trials(model: Model, state: Vec, relative_to_claim: bool) -> np.ndarray:
     """Each row's lesser error at two states off any symmetry, so that a kink is no fault."""
     return np.asarray(
         np.min([_errors(model, state, trial, relative_to_claim) for trial in (1, 3)], axis=0)
     )
 
 
-def _errors(model: Model, centre: PETSc.Vec, trial: int, relative_to_claim: bool) -> np.ndarray:
+def _errors(model: Model, centre: Vec, trial: int, relative_to_claim: bool) -> np.ndarray:
     state, direction = centre + 1e-3 * pattern(model, trial), pattern(model, trial + 1)
     claim = (model.jacobian(state) * direction).array_r.copy()
     errors = []

@@ -7,6 +7,8 @@ D advances the differential unknowns with the algebraic ones frozen, by an incom
 factorization or by multigrid. The model's `ConstraintSolver` then makes the algebraic ones follow.
 """
 
+from __future__ import annotations
+
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,8 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
+from ..bindings import DMDA, Comm, Mat, PETSc, Vec
 from ..model.contract import ConstraintSolver, Model
 from ..model.grid import Partition
 from .ksp import LONG_RECURRENCE, Preconditioner
@@ -36,11 +38,11 @@ class Transfer(NamedTuple):
     Restriction sums over cells. The transposed interpolation would double the coarse stencils.
     """
 
-    interpolation: PETSc.Mat
-    restriction: PETSc.Mat
+    interpolation: Mat
+    restriction: Mat
 
 
-def couplings(dm: PETSc.DMDA, matrix: PETSc.Mat, chosen: np.ndarray) -> np.ndarray:
+def couplings(dm: DMDA, matrix: Mat, chosen: np.ndarray) -> np.ndarray:
     """For each axis, its mean share in the diffusion among the `chosen` unknowns. Collective.
 
     Flipping the sign of every other cell along an axis changes a row's sum by twice its entries
@@ -66,7 +68,7 @@ def couplings(dm: PETSc.DMDA, matrix: PETSc.Mat, chosen: np.ndarray) -> np.ndarr
     return np.asarray(dm.comm.tompi4py().allreduce(shares))
 
 
-def grids(dm: PETSc.DMDA, fields: int, coarsest: int, strengths: np.ndarray) -> list[Partition]:
+def grids(dm: DMDA, fields: int, coarsest: int, strengths: np.ndarray) -> list[Partition]:
     """That of `dm`, and coarser ones until at most `coarsest` unknowns are left; at least one.
 
     Args:
@@ -81,7 +83,7 @@ def grids(dm: PETSc.DMDA, fields: int, coarsest: int, strengths: np.ndarray) -> 
     return found
 
 
-def transfers(partitions: Sequence[Partition], fields: int, comm: PETSc.Comm) -> list[Transfer]:
+def transfers(partitions: Sequence[Partition], fields: int, comm: Comm) -> list[Transfer]:
     """Between the `grids`, for `fields` fields in each cell, coarsest first. Collective."""
     found = []
     for fine, coarse in pairwise(partitions):
@@ -95,8 +97,8 @@ def _interpolation(
     fine: Partition,
     coarse: Partition,
     fields: int,
-    comm: PETSc.Comm,
-) -> PETSc.Mat:
+    comm: Comm,
+) -> Mat:
     """To the grid `fine`, from one that is halved along some axes."""
     axes = zip(fine.shape, coarse.shape, fine.periodic, fine.box(comm.rank), strict=True)
     factors = [
@@ -149,7 +151,7 @@ class _Constraints:
     transposed: bool
     scale: float = 1.0
 
-    def apply(self, _: PETSc.PC, right_side: PETSc.Vec, out: PETSc.Vec) -> None:
+    def apply(self, _: PETSc.PC, right_side: Vec, out: Vec) -> None:
         self.solver(right_side.array_r, out.array, self.transposed)
         out.scale(1 / self.scale)
 
@@ -187,7 +189,7 @@ class Split(Preconditioner):
         self._transfers: list[Transfer] = []
         self._can_coarsen = all(comm.allgather(bool((cells == self._fields).all())))
 
-    def defaults(self, given: PETSc.Options, matrix: PETSc.Mat) -> dict[str, str]:
+    def defaults(self, given: PETSc.Options, matrix: Mat) -> dict[str, str]:
         ilu, kind = _incomplete_lu(self._dm), self._kind(given)
         options = ilu | {"pc_type": kind}
         if kind == "mg":
@@ -205,7 +207,7 @@ class Split(Preconditioner):
         is_tuned = any(name.startswith(("ksp_", "pc_", "fieldsplit_")) for name in others)
         return is_tuned or self._kind(given) not in ("bjacobi", "asm", "mg")
 
-    def adapt(self, given: PETSc.Options, matrix: PETSc.Mat) -> bool:
+    def adapt(self, given: PETSc.Options, matrix: Mat) -> bool:
         if not self._can_coarsen or self._kind(given) != "mg":
             return False
         fields, strengths = int(self._fields.sum()), couplings(self._dm, matrix, self._differential)
@@ -252,7 +254,7 @@ class Split(Preconditioner):
         return detach
 
 
-def _incomplete_lu(dm: PETSc.DMDA) -> dict[str, str]:
+def _incomplete_lu(dm: DMDA) -> dict[str, str]:
     """The options of one factorization on each rank."""
     options = {"pc_type": "bjacobi", "sub_pc_factor_levels": "4" if dm.getDim() < 3 else "1"}
     if dm.comm.size > 1:

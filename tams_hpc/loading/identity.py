@@ -17,7 +17,7 @@ from typing import Any
 from ..compiling.frozen import frozen_digest, frozen_values, names_in
 from ..farm.environment import as_the_user_had_it
 from ..model.base import REASSIGNED, AnyModel
-from ..model.family import is_set_up
+from ..system.family import is_set_up
 
 
 def file_digest(source: bytes) -> str:
@@ -168,14 +168,14 @@ def _is_users(module: str | None) -> bool:
 
 
 @cache
-def _entry_points() -> EntryPoints:
+def installed_models() -> EntryPoints:
     return entry_points(group="tams_hpc.models")
 
 
-def _top(module: str) -> str:
+def top_of(module: str) -> str:
     return module.partition(".")[0]
 
 
 def own_packages() -> set[str]:
     """This package, and those of the installed models."""
-    return {_top(__name__), *(_top(each.module) for each in _entry_points())}
+    return {top_of(__name__), *(top_of(each.module) for each in installed_models())}

@@ -13,10 +13,9 @@ from typing import Any
 import tomli_w
 
 from ..config.keys import MOST_FILE_BYTES, MOST_POINTS, brief, plain
-from ..config.models import ModelChoice
 from ..config.sweep import Sweep, expand
 from ..errors import InputError
-from .model_files import forget_model_files
+from .models import forget_model_files, model_named
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class JobFile:
                 tables.setdefault(section, {})[key] = value
                 swept.pop(f"{section}.{key}", None)
         forget_model_files()
-        choose = partial(ModelChoice.from_table, folder=self.path.parent)
+        choose = partial(model_named, folder=self.path.parent)
         with self.locating():
             return expand(tables, swept if sweep else {}, choose, steady)
 

@@ -3,24 +3,17 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ..config.keys import brief, plain, suggest
 from ..config.models import ModelChoice
-from ..config.settings import SECTIONS, Settings
+from ..config.settings import KEYWORDS
 from ..config.sweep import Sweep, expand
 from ..errors import InputError
 from ..model.base import AnyModel
-from .model_files import forget_model_files
-
-_FULL_NAMES = {
-    key.name: f"{section}.{key.name}"
-    for section in ("event", "stepping", "sampling", "solver", "basis", "parallel")
-    for key in fields(SECTIONS[section])
-} | {"solver": "solver.kind"}
-"""The "section.key" of each keyword. A bare `kind` is that of [basis]."""
+from .models import forget_model_files, model_like, model_made_by, model_named
 
 
 @dataclass(frozen=True)
@@ -59,10 +52,10 @@ class PythonJob:
         values = {f"model.{key}": value for key, value in parameters.items()}
         values |= {f"forcing.{key}": value for key, value in forcing.items()}
         for key in (key for key in keys if key not in functions):
-            if key not in _FULL_NAMES:
-                advice = suggest(key, [*_FULL_NAMES, "forcing"])
+            if key not in KEYWORDS:
+                advice = suggest(key, [*KEYWORDS, "forcing"])
                 raise InputError(f"{caller} has no key {key!r}; {advice}")
-            values[_FULL_NAMES[key]] = keys[key]
+            values[KEYWORDS[key]] = keys[key]
         swept = {_with_section(key): plain(each) for key, each in sweep.items()}
         return cls(model, values, swept, functions)
 
@@ -88,28 +81,21 @@ class PythonJob:
         if isinstance(self.model, str | os.PathLike) and str(self.model).endswith(".toml"):
             raise InputError(f"{self.model} is a job file, and no model; give it to Job.load")
         if isinstance(self.model, str):
-            choice = ModelChoice.from_table({"name": self.model, **table}, Path())
+            choice = model_named({"name": self.model, **table}, Path())
         elif isinstance(self.model, AnyModel):
-            choice = ModelChoice.from_instance(self.model, table)
+            choice = model_like(self.model, table)
         elif callable(self.model):
-            choice = ModelChoice.from_factory(self.model, table)
+            choice = model_made_by(self.model, table)
         else:
-            raise _no_model(self.model)
+            raise no_model(self.model)
         return choice.overriding(self.functions)
-
-
-def settings_for(model: AnyModel, **keys: Any) -> Settings:
-    """The checked settings that a model and the keywords of `estimate` make."""
-    if not isinstance(model, AnyModel):
-        raise _no_model(model)
-    return PythonJob.of("estimate()", model, keys, {}, {}).expand().points[0]
 
 
 def _with_section(key: str) -> str:
     """A bare key is the model's if no other section has it."""
-    return key if "." in key else _FULL_NAMES.get(key, f"model.{key}")
+    return key if "." in key else KEYWORDS.get(key, f"model.{key}")
 
 
-def _no_model(model: Any) -> InputError:
+def no_model(model: Any) -> InputError:
     kinds = "a tams_hpc.SDE or a tams_hpc.Model or a tams_hpc.Simulator"
     return InputError(f"the model must be {kinds}, not {brief(model)}")

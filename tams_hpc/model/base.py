@@ -1,35 +1,34 @@
 """What all kinds of model share. Nothing here needs MPI or PETSc."""
 
 import re
-from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 REASSIGNED = "_tams_reassigned"
 """The attribute in which a model notes those of its others that were set more than once."""
-SOLVER_KIND = "_tams_solver"
-"""The attribute in which a model that is set up carries the job's [solver] kind."""
 
 
 class AnyModel:
-    """Something that a job can name as its model."""
+    """Something that a job can name as its model.
+
+    Attributes:
+        problem_type: The `Problem` of this kind of model, or its name as "module:Class".
+    """
+
+    problem_type: ClassVar[Any]
+    _default_level: ClassVar[float | None] = None
 
     def _ingredients(self) -> dict[str, Any]:
         """What it was made from, and the attributes that were given to it since."""
         return vars(self)
 
+    def _takes_time(self) -> bool:
+        """Whether its steps or its coordinate are known to depend on the time."""
+        return False
+
     def _exercise(self, step: float) -> None:
         """Call the user's functions, so that their buffers, counters and caches show themselves."""
-
-
-class BlackBox(AnyModel):
-    """A model that offers no equations, but only takes a state one step on."""
-
-    time_unit: str = "time units"
-    diagnostic_labels: Mapping[str, str] = MappingProxyType({})
-    """What a report's figures call each diagnostic, with its unit. Default: its name."""
 
 
 class Picture(NamedTuple):

@@ -5,19 +5,22 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cache
 from types import MappingProxyType
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, cast
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import DMDA, MPI, Comm, Mat, PETSc, Vec, start_petsc
 from ..compiling.code_cache import forget_stale_code
 from ..compiling.kernel import Kernel
+from ..compiling.time_argument import takes_time
 from ..errors import InputError
+from ..farm.collective import end_job_on_crash
 from .base import REASSIGNED, AnyModel, Picture
 from .differences import step_length
 from .functions import refusing_complex
+from .sde_parts import SdeParts
 
 _DRAWN_STARTS = 64
 
@@ -28,24 +31,24 @@ class StateSearch(Protocol):
     Keyword arguments set model parameters for that call; the others keep the job's values.
     """
 
-    def newton(self, guess: PETSc.Vec, **parameters: Any) -> PETSc.Vec:
+    def newton(self, guess: Vec, **parameters: Any) -> Vec:
         """The steady state near `guess`."""
 
-    def relax(self, start: PETSc.Vec, first_step: float, **parameters: Any) -> PETSc.Vec:
+    def relax(self, start: Vec, first_step: float, **parameters: Any) -> Vec:
         """The steady state that implicit Euler steps of growing length reach from `start`."""
 
     def follow(
-        self, state: PETSc.Vec, parameter: str, start: float, stop: float, **parameters: Any
-    ) -> PETSc.Vec:
+        self, state: Vec, parameter: str, start: float, stop: float, **parameters: Any
+    ) -> Vec:
         """Continue a steady state as `parameter` goes from `start` to `stop`, short of any fold."""
 
-    def round_fold(self, state: PETSc.Vec, parameter: str, direction: int) -> PETSc.Vec | None:
+    def round_fold(self, state: Vec, parameter: str, direction: int) -> Vec | None:
         """Continue a steady state through the next fold and back to the job's `parameter`.
 
         `direction` is +1 or -1. The result is None if the branch does not come back.
         """
 
-    def interpolate(self, state: PETSc.Vec, source: Model, target: Model) -> PETSc.Vec:
+    def interpolate(self, state: Vec, source: Model, target: Model) -> Vec:
         """A state of `source` on the grid of `target`, as a guess. Both models are set up."""
 
     def refuse(self, message: str, key: str | None = None) -> None:
@@ -77,8 +80,8 @@ class Model(AnyModel, ABC):
     overwrite them in the next call; returned vectors belong to the caller. Any units will do.
     """
 
-    comm: MPI.Comm
-    dm: PETSc.DMDA
+    comm: Comm
+    dm: DMDA
 
     time_unit: ClassVar[str] = "time units"
     distributed: ClassVar[bool] = True
@@ -90,7 +93,7 @@ class Model(AnyModel, ABC):
     """If set, `coordinate(state)` replaces the default reaction coordinate, and B is optional."""
     score: Callable[..., float] | None = None
     """If set, `score(state, time)` steers the sampling in place of the reaction coordinate."""
-    draw_start: Callable[..., PETSc.Vec] | None = None
+    draw_start: Callable[..., Vec] | None = None
     """If set, trajectories start at `draw_start(generator)`, not at A. All ranks draw alike."""
     branch_ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     """The ranges that `tams branch` covers by default. The first key is its default parameter."""
@@ -99,12 +102,23 @@ class Model(AnyModel, ABC):
     state_labels: Mapping[str, str] = MappingProxyType({})
     """A few words for a report on what "A", "B" and "C" are."""
 
+    problem_type = "tams_hpc.equations.problem:EquationsProblem"
+    _solver = "auto"
+    """The job's [solver] kind, once the model is set up."""
+    _parts = cast(SdeParts | None, None)
+    """The functions that it is made of, if it is an `SDE`."""
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        start_petsc()  # here, since all ranks make a model, and only some may use it
+        end_job_on_crash()
+        return super().__new__(cls)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in (attributes := vars(self)):
             attributes[REASSIGNED] = attributes.get(REASSIGNED, frozenset()) | {name}
         super().__setattr__(name, value)
 
-    def on(self, comm: MPI.Comm) -> Self:
+    def on(self, comm: Comm) -> Self:
         """A copy of this model that is set up on `comm`."""
         model = copy.copy(self)
         model.comm = comm
@@ -120,25 +134,32 @@ class Model(AnyModel, ABC):
         """Set `self.dm` to a DMDA on `self.comm`, and build whatever else the methods need."""
 
     @abstractmethod
-    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
+    def residual(self, state: Vec, out: Vec) -> None:
         """Write F(state) to `out`."""
 
     @abstractmethod
-    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
+    def noise(self, state: Vec) -> Mat:
         """g(state), one column per Wiener process, numbered alike on any rank count."""
 
-    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
+    def jacobian(self, state: Vec) -> Mat:
         """dF/dx, with the same pattern of entries at every state, the diagonal included.
 
         Default: differences of `residual`, which must reach no further than the DMDA's stencil.
         """
         return coloured_jacobian(self.dm, self.residual, state)
 
+    def _is_timed(self) -> bool:
+        """Whether the drift or the noise depends on the time. The model need not be set up."""
+        return "set_time" in vars(self) or type(self).set_time is not Model.set_time
+
+    def _takes_time(self) -> bool:
+        return self._is_timed() or takes_time(self.coordinate)
+
     def _use_differences(self) -> None:
         """Have this set-up model take its Jacobian by differences, whatever it defines."""
         vars(self)["jacobian"] = lambda state: Model.jacobian(self, state)
 
-    def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
+    def find_states(self, search: StateSearch) -> dict[str, Vec]:
         """The steady states "A" (the start), "B" (the target) and, if known, the saddle "C".
 
         A model with a `coordinate` needs only a start, steady or not. Default: the mean draw.
@@ -159,26 +180,26 @@ class Model(AnyModel, ABC):
         It is called a few times in each step, in any order of times, and is not collective.
         """
 
-    def mass(self) -> PETSc.Mat:
+    def mass(self) -> Mat:
         """The constant matrix M. A row of zeros marks an algebraic equation. Default: identity."""
         ones = self.dm.createGlobalVec()
         ones.set(1.0)
         return diagonal_matrix(ones)
 
-    def conserved(self) -> list[PETSc.Vec]:
+    def conserved(self) -> list[Vec]:
         """Vectors c with c·F(x) = 0 for every x, so that no drift changes c·Mx.
 
         Each one makes the Jacobian singular. Steady states keep the value of the first guess.
         """
         return []
 
-    def distance_weights(self) -> PETSc.Vec:
+    def distance_weights(self) -> Vec:
         """The weights of the squared unknowns in the reaction coordinate. Default: all one."""
         weights = self.dm.createGlobalVec()
         weights.set(1.0)
         return weights
 
-    def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
+    def diagnostics(self, state: Vec) -> dict[str, float]:
         """A few numbers that describe a state, the same on every rank."""
         return {"minimum": state.min()[1], "maximum": state.max()[1]}
 
@@ -214,7 +235,7 @@ class Model(AnyModel, ABC):
         return None
 
 
-def field_pictures(dm: PETSc.DMDA, cells: np.ndarray) -> dict[str, Picture]:
+def field_pictures(dm: DMDA, cells: np.ndarray) -> dict[str, Picture]:
     """A picture of each field, in the middle plane if there are three axes. Fields come last.
 
     `cells` may cover the grid of `dm` more coarsely.
@@ -231,7 +252,7 @@ def field_pictures(dm: PETSc.DMDA, cells: np.ndarray) -> dict[str, Picture]:
     }
 
 
-def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
+def diagonal_matrix(diagonal: Vec) -> Mat:
     """The sparse matrix with this diagonal. Collective."""
     sizes = diagonal.getSizes()
     matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=(1, 0), comm=diagonal.comm)
@@ -246,20 +267,23 @@ def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
 # But Python collects garbage at other moments on each rank, so an object may outlive its twins. Its
 # rank would then keep the old copy, and the others would wait for ever for it to join in a new one.
 
-_KEY = MPI.Comm.Create_keyval()
+
+@cache
+def _key() -> int:
+    return int(MPI.Comm.Create_keyval())
 
 
-def anchor(comm: MPI.Comm) -> None:
+def anchor(comm: Comm) -> None:
     """Give `comm` an empty object that stays, unless it has one. Collective."""
-    if comm.size > 1 and comm.Get_attr(_KEY) is None:
-        comm.Set_attr(_KEY, PETSc.Vec().create(comm))
+    if comm.size > 1 and comm.Get_attr(_key()) is None:
+        comm.Set_attr(_key(), PETSc.Vec().create(comm))
 
 
-def release(comm: MPI.Comm) -> None:
+def release(comm: Comm) -> None:
     """Take that object away, from a `comm` that is about to be freed. Collective."""
-    if (held := comm.Get_attr(_KEY)) is not None:
+    if (held := comm.Get_attr(_key())) is not None:
         held.destroy()
-        comm.Delete_attr(_KEY)
+        comm.Delete_attr(_key())
 
 
 # The Jacobian of a model on a DMDA, by PETSc's finite differences.
@@ -267,7 +291,7 @@ def release(comm: MPI.Comm) -> None:
 # Unknowns that share no equation get one *colour* and are nudged together. So it takes as many
 # values of F as the stencil has entries, on any grid.
 
-Residual = Callable[[PETSc.Vec, PETSc.Vec], None]
+Residual = Callable[[Vec, Vec], None]
 
 _DIFFERENCES, _SIZES = "tams_differences", "tams_sizes"
 _PREFIX = "tams_coloured_"
@@ -275,19 +299,19 @@ _STRETCH = 4.0
 """PETSc nudges by the root of the rounding error, which is short for a size that is a guess."""
 
 
-def coloured_jacobian(dm: PETSc.DMDA, residual: Residual, state: PETSc.Vec) -> PETSc.Mat:
+def coloured_jacobian(dm: DMDA, residual: Residual, state: Vec) -> Mat:
     """dF/dx at `state`, in a matrix that the next call on this `dm` overwrites. Collective."""
     if (differences := dm.getAttr(_DIFFERENCES)) is None:
         dm.setAttr(_DIFFERENCES, differences := _Differences(dm.clone()))
     return differences.at(residual, state, sizes_of(dm))
 
 
-def sizes_of(dm: PETSc.DMDA) -> Any:
+def sizes_of(dm: DMDA) -> Any:
     """Those that were set, or None."""
     return dm.getAttr(_SIZES)
 
 
-def set_sizes(dm: PETSc.DMDA, sizes: np.ndarray) -> None:
+def set_sizes(dm: DMDA, sizes: np.ndarray) -> None:
     """Have the nudges follow these sizes of this rank's unknowns."""
     dm.setAttr(_SIZES, sizes)
 
@@ -295,7 +319,7 @@ def set_sizes(dm: PETSc.DMDA, sizes: np.ndarray) -> None:
 class _Differences:
     """PETSc differentiates y ↦ F(x + lengths · y) at zero, so its nudges suit any units."""
 
-    def __init__(self, dm: PETSc.DMDA) -> None:
+    def __init__(self, dm: DMDA) -> None:
         self._matrix, self._snes = dm.createMatrix(), PETSc.SNES().create(dm.comm)
         self._zero, self._lengths, self._moved, self._value = (
             dm.createGlobalVec() for _ in range(4)
@@ -313,11 +337,11 @@ class _Differences:
         self._snes.setSolution(self._zero)
         self._snes.setUp()
 
-    def at(self, residual: Residual, state: PETSc.Vec, sizes: np.ndarray | None) -> PETSc.Mat:
+    def at(self, residual: Residual, state: Vec, sizes: np.ndarray | None) -> Mat:
         sizes = self._magnitudes(state) if sizes is None else sizes
         self._lengths.setArray(_STRETCH * step_length(state.array_r, sizes))
 
-        def moved(y: PETSc.Vec, out: PETSc.Vec) -> None:
+        def moved(y: Vec, out: Vec) -> None:
             self._moved.pointwiseMult(y, self._lengths)
             self._moved.axpy(1.0, state)
             residual(self._moved, out)
@@ -335,7 +359,7 @@ class _Differences:
         self._matrix.diagonalScale(R=self._lengths)
         return self._matrix
 
-    def _magnitudes(self, state: PETSc.Vec) -> np.ndarray:
+    def _magnitudes(self, state: Vec) -> np.ndarray:
         """Until the sizes are measured, the largest value of each field stands for its size."""
         mine = abs(state.array_r).reshape(-1, self._fields).max(axis=0, initial=0.0)
         largest = np.max(state.comm.tompi4py().allgather(mine), axis=0)

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
+from ..bindings import DMDA, MPI, Comm, Mat, PETSc, Vec
 from ..errors import InputError
 
 _THIN = 8
@@ -51,7 +50,7 @@ class Partition:
     periodic: tuple[bool, ...]
 
     @classmethod
-    def of(cls, dm: PETSc.DMDA) -> "Partition":
+    def of(cls, dm: DMDA) -> "Partition":
         edges = (np.cumsum([0, *lengths]) for lengths in dm.getOwnershipRanges()[::-1])
         wraps = (kind == PETSc.DM.BoundaryType.PERIODIC for kind in dm.getBoundaryType()[::-1])
         return cls(tuple(edges), tuple(wraps))
@@ -117,7 +116,7 @@ class Grid:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: Comm,
         shape: Sequence[int],
         fields: Sequence[str],
         *,
@@ -155,11 +154,11 @@ class Grid:
         self._first = self._first_unknowns(self._partition)
         self._windows: dict[tuple[int, ...], tuple[slice, ...]] = {}
 
-    def owned(self, vector: PETSc.Vec, field: str) -> np.ndarray:
+    def owned(self, vector: Vec, field: str) -> np.ndarray:
         """A writable view of one field of `vector`."""
         return vector.array.reshape(*self.local_shape, -1)[..., self._fields[field]]
 
-    def vector(self, **fields: ArrayLike) -> PETSc.Vec:
+    def vector(self, **fields: ArrayLike) -> Vec:
         """A new vector with these fields set and the others zero."""
         vector = self.dm.createGlobalVec()
         vector.set(0.0)
@@ -167,7 +166,7 @@ class Grid:
             self.owned(vector, field)[...] = values
         return vector
 
-    def padded(self, vector: PETSc.Vec) -> np.ndarray:
+    def padded(self, vector: Vec) -> np.ndarray:
         """This rank's cells in a layer of ghost cells, fields last. The next call overwrites it."""
         if self._is_whole:  # a plain copy is several times faster than PETSc's scatter
             self._inner[...] = vector.array_r.reshape(self._inner.shape)
@@ -175,7 +174,7 @@ class Grid:
             self.dm.globalToLocal(vector, self._ghosted)
         return self._padded
 
-    def neighbours(self, vector: PETSc.Vec) -> Callable[..., np.ndarray]:
+    def neighbours(self, vector: Vec) -> Callable[..., np.ndarray]:
         """Exchange ghost cells and return `at(field, *offset)`, that field as each cell sees it."""
         fields = np.moveaxis(self.padded(vector), -1, 0).copy()
         return lambda field, *offset: fields[self._fields[field]][self._window(offset)]
@@ -184,14 +183,14 @@ class Grid:
         """The global number of `field` at `offset` from each cell; -1 outside the grid."""
         return np.maximum(self._first[self._window(offset)] + self._fields[field], -1, dtype=int)
 
-    def matrix(self, terms: Iterable[Term], out: PETSc.Mat | None = None) -> PETSc.Mat:
+    def matrix(self, terms: Iterable[Term], out: Mat | None = None) -> Mat:
         """Assemble the sum of `terms`, into `out` if that came from the same stencil."""
         out = self._assemble(terms, out, self._first)
         if self._may_reorder:
             out.setAttr(COLUMNS_FOLLOW_RANKS, True)
         return out
 
-    def noise_matrix(self, terms: Iterable[Term], out: PETSc.Mat | None = None) -> PETSc.Mat:
+    def noise_matrix(self, terms: Iterable[Term], out: Mat | None = None) -> Mat:
         """As `matrix`, with the columns in the order of a C array, however the grid is cut."""
         return self._assemble(terms, out, self._first_in_c_order)
 
@@ -210,9 +209,7 @@ class Grid:
         numbers = np.where(is_inside, partition.numbers(cells), -1)
         return np.asarray(numbers * len(self._fields), PETSc.IntType)
 
-    def _assemble(
-        self, terms: Iterable[Term], out: PETSc.Mat | None, first: np.ndarray
-    ) -> PETSc.Mat:
+    def _assemble(self, terms: Iterable[Term], out: Mat | None, first: np.ndarray) -> Mat:
         centre = (0,) * len(self._shape)
         stencil: dict[str, dict[tuple[str, tuple[int, ...]], ArrayLike]] = {
             row: {(row, centre): 0.0} for row in self._fields
@@ -243,7 +240,7 @@ class Grid:
             self._windows[offset] = tuple(slice(1 + d, 1 + d + n) for d, n in shifts)
         return self._windows[offset]
 
-    def _allocate(self, entries_per_row: list[int]) -> PETSc.Mat:
+    def _allocate(self, entries_per_row: list[int]) -> Mat:
         # The DMDA's own matrix couples every field to every other, several times too many entries.
         counts = np.tile(entries_per_row, np.prod(self.local_shape)).astype(PETSc.IntType)
         local, total = len(counts), int(np.prod(self._shape)) * len(self._fields)

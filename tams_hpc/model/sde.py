@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
+from ..bindings import Mat, PETSc, Vec
 from ..compiling.kernel import Kernel
 from ..compiling.time_argument import of_state_and_time, takes_time, time_place
 from ..errors import InputError, SolverError
@@ -20,7 +20,7 @@ from .sde_kernel import build_kernel
 from .sde_parts import MOST_DENSE, NoisePattern, SdeParts
 
 _MOST_DIAGNOSTICS = 8
-_EQUATIONS = "residual", "noise", "mass", "set_time", "distance_weights", "kernel"
+_EQUATIONS = "residual", "jacobian", "noise", "mass", "set_time", "distance_weights", "kernel"
 
 
 class SDE(Model):
@@ -46,6 +46,7 @@ class SDE(Model):
     """
 
     distributed = False
+    _parts: SdeParts
 
     def __init__(
         self,
@@ -124,37 +125,39 @@ class SDE(Model):
                 _at_start(role, checked, first)
 
     def setup(self) -> None:
+        for name in _EQUATIONS:
+            if name in vars(self) or getattr(type(self), name) is not getattr(SDE, name):
+                raise InputError(
+                    f"an SDE's equations are the functions that it is given, so its {name} cannot "
+                    "be replaced; give it other functions, or write a subclass of tams_hpc.Model"
+                )
         self.dm = Grid(self.comm, (self.size,), ("x",)).dm
         self._parts = self._parts.copy()
-        self._jacobian: PETSc.Mat | None = None
+        self._jacobian: Mat | None = None
         self._noise_matrix = self._as_matrix(self._parts.first_noise, None)
         if (draw := self._draw) is not None:
             self.draw_start = lambda random: self._vector(_state(draw(random), "start", self.size))
 
-    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
+    def residual(self, state: Vec, out: Vec) -> None:
         out.setArray(self._parts.drift(state.array_r, self._parts.time))
 
     def set_time(self, time: float) -> None:
         self._parts.time = time
 
-    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        parts, n = self._parts, self.size
-        if type(self).residual is SDE.residual:
-            slopes = parts.derivative(state.array_r, parts.time)
-        else:  # the sparsity is that of the function, which need not hold for a subclass
-            slopes = parts.slopes(state.array_r, parts.sizes, self._drift_of)
+    def jacobian(self, state: Vec) -> Mat:
+        slopes, n = self._parts.derivative(state.array_r, self._parts.time), self.size
         if not scipy.sparse.issparse(slopes):
             everything = np.tile(np.arange(n), n), np.arange(0, n * n + 1, n)
             slopes = scipy.sparse.csr_matrix((slopes.ravel(), *everything), (n, n))
         self._jacobian = self._assembled(slopes, self._jacobian)
         return self._jacobian
 
-    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
+    def noise(self, state: Vec) -> Mat:
         if self._parts.noise is not None:
             self._as_matrix(self._parts.noise(state.array_r, self._parts.time), self._noise_matrix)
         return self._noise_matrix
 
-    def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
+    def find_states(self, search: StateSearch) -> dict[str, Vec]:
         """The states as given. For random starts, A is the steady state near their mean, if any."""
         states = {name: self._vector(state) for name, state in self._states.items()}
         if self._draw is not None and "B" in states:
@@ -164,7 +167,7 @@ class SDE(Model):
                     states["A"] = steady
         return states
 
-    def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
+    def diagnostics(self, state: Vec) -> dict[str, float]:
         if self._names:
             return dict(zip(self._names, state.array_r.tolist(), strict=True))
         if self.size > _MOST_DIAGNOSTICS:
@@ -182,7 +185,9 @@ class SDE(Model):
 
     def _use_differences(self) -> None:
         self._parts.jacobian = None
-        vars(self)["jacobian"] = lambda state: SDE.jacobian(self, state)
+
+    def _is_timed(self) -> bool:
+        return self._parts.is_timed
 
     def _ingredients(self) -> dict[str, Any]:
         ours = "_given", "_draw", "_states", "_parts", "_names", "size"
@@ -201,18 +206,12 @@ class SDE(Model):
                 else:
                     of_state_and_time(given[role], role)(state.copy(), random.random())
 
-    def _drift_of(self, x: np.ndarray) -> np.ndarray:
-        """F as a subclass has it."""
-        state, out = self._vector(x), self._vector(x)
-        self.residual(state, out)
-        return np.array(out.array_r)
-
-    def _vector(self, values: np.ndarray) -> PETSc.Vec:
+    def _vector(self, values: np.ndarray) -> Vec:
         vector = self.dm.createGlobalVec()
         vector.setArray(values)
         return vector
 
-    def _as_matrix(self, noise: np.ndarray, out: PETSc.Mat | None) -> PETSc.Mat:
+    def _as_matrix(self, noise: np.ndarray, out: Mat | None) -> Mat:
         """Every entry that can differ from zero is stored, so that the pattern never changes."""
         if self._parts.noise_pattern is not None:
             return self._assembled(self._parts.noise_pattern.matrix(noise), out)
@@ -222,7 +221,7 @@ class SDE(Model):
         pattern.data = np.broadcast_to(noise.ravel(), pattern.nnz).copy()
         return self._assembled(pattern, out)
 
-    def _assembled(self, rows: Any, out: PETSc.Mat | None) -> PETSc.Mat:
+    def _assembled(self, rows: Any, out: Mat | None) -> Mat:
         """A SciPy matrix as PETSc's, in `out` if that came from the same pattern."""
         if out is None:
             arrays = rows.indptr, rows.indices, rows.data
@@ -230,24 +229,6 @@ class SDE(Model):
         out.setValuesCSR(rows.indptr, rows.indices, rows.data)
         out.assemble()
         return out
-
-
-def parts_of(model: Model) -> SdeParts | None:
-    """The functions that `model` is made of, if it is an `SDE`."""
-    return model._parts if isinstance(model, SDE) else getattr(model, "parts", None)
-
-
-def is_plain_sde(model: Model) -> bool:
-    """Whether `model` is an `SDE` whose equations are those of its functions alone."""
-    return isinstance(model, SDE) and not any(
-        name in vars(model) or getattr(type(model), name) is not getattr(SDE, name)
-        for name in _EQUATIONS
-    )
-
-
-def given_states(model: Model) -> dict[str, np.ndarray]:
-    """The states that `model` was told, if it is an `SDE`."""
-    return model._states if isinstance(model, SDE) else {}
 
 
 def _by_name(labels: Any, size: int) -> dict[str, str]:

@@ -138,13 +138,13 @@ class SdeParts:
         made = UserFunction(function, role, ())
         return self._observed.setdefault((id(function), role), made)
 
-    def derivative(self, state: np.ndarray, time: float, drift: Function | None = None) -> Any:
-        """The Jacobian, sparse or dense as `sparsity` says. That of `drift` is by differences."""
+    def derivative(self, state: np.ndarray, time: float) -> Any:
+        """The Jacobian, sparse or dense as `sparsity` says."""
         sparsity = self.sparsity
-        if drift is None and self.jacobian is not None:
+        if self.jacobian is not None:
             given = self.jacobian(state, time)
             return dense(given) if sparsity is None else sparsity.picked(given)
-        drift = drift or partial(self.drift, time=time)
+        drift = partial(self.drift, time=time)
         if sparsity is None:
             return self.slopes(state, self.sizes, drift)
         return sparsity.differences(drift, state, self.sizes)

@@ -3,8 +3,7 @@
 import numbers
 from contextlib import suppress
 
-from petsc4py import PETSc
-
+from ..bindings import Vec
 from ..config.keys import bind, defaults, suggest
 from ..config.settings import Settings
 from ..equilibria.diagram import ContinuationOptions, Tracer
@@ -12,30 +11,32 @@ from ..equilibria.newton import model_errors_as_failures, polish
 from ..equilibria.samples import Diagram
 from ..equilibria.search import LenientSearch
 from ..errors import InputError, SolverError
-from ..model.family import Family
-from ..system.system import from_own, in_units, steady_units, to_own
-from .equations import Setup
+from ..messages import say
+from ..system.family import Family
+from ..system.system import steady_units
+from .equations import Equations
 
 
-def trace_diagram(setup: Setup) -> Diagram:
+def trace_diagram(problem: Equations) -> Diagram:
     """The branches through the model's states. Collective over the model's ranks."""
-    options = continuation_options(setup.settings)
+    options = continuation_options(problem.settings)
     name, ends = options.parameter, (options.low, options.high)
-    with suppress(InputError, SolverError), model_errors_as_failures(setup.own):
-        setup.jacobian_fault  # noqa: B018  (A may not exist at the job's own value)
-    if not setup.has_true_jacobian:
-        setup.require_true_jacobian()
-    tracer = Tracer(setup.family, setup.own.comm, options, setup.say)
+    family, fault = problem.settings.model.family, None
+    with suppress(InputError, SolverError), model_errors_as_failures(problem.own):
+        family, fault = problem.mended.model.family, problem.jacobian_faults[1]  # A may not exist
+    if fault:
+        problem.require_true_jacobian()
+    tracer = Tracer(family, problem.own.comm, options)
     diagram = tracer.diagram
-    diagram.warnings += setup.notes
-    first = float(min(max(setup.family.parameters[name], options.low), options.high))
+    diagram.warnings += problem.notes
+    first = float(min(max(family.parameters[name], options.low), options.high))
     # Branches that end early or do not exist at the first value may be reached from the ends.
     for value in dict.fromkeys((first, *ends)):
         has_turned = bool(diagram.special("fold")) or len(diagram.branches) > 1
         if not (diagram.reaches(value) and has_turned):
             try:
-                with model_errors_as_failures(setup.own):
-                    states = _starts(setup, name, value)
+                with model_errors_as_failures(problem.own):
+                    states = _starts(problem, family, name, value)
             except (InputError, SolverError) as error:
                 if value == first or not diagram.branches:
                     diagram.warnings.append(f"found no start at {name} = {value:g}: {error}")
@@ -110,22 +111,21 @@ def _is_continuous(family: Family, key: str) -> bool:
     return True
 
 
-def _starts(setup: Setup, name: str, value: float) -> list[PETSc.Vec]:
+def _starts(problem: Equations, family: Family, name: str, value: float) -> list[Vec]:
     """Steady states at this value of the parameter, whether or not the model is bistable there."""
-    family, comm = setup.family.at(**{name: value}), setup.own.comm
-    states = None
-    if value == setup.family.parameters[name]:
+    family, comm, states = family.at(**{name: value}), problem.own.comm, None
+    if value == problem.settings.model.family.parameters[name]:
         with suppress(InputError):
-            states = setup.own_states
+            states = problem.own_states
     own = family.on(comm)
     if states is None:
-        setup.say(f"looking for any steady state at {name} = {value:g}")
+        say(f"looking for any steady state at {name} = {value:g}")
         states = own.find_states(LenientSearch(family, comm))
-    model = in_units(own, steady_units(own, list(states.values())))
+    model = own.in_units(steady_units(own, list(states.values())))
     steady, failure = [], None
     for state in states.values():
         try:
-            steady.append(to_own(model, polish(model, from_own(model, state))))
+            steady.append(model.to_user(polish(model, model.from_user(state))))
         except SolverError as error:
             failure = error
     if not steady:

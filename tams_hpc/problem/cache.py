@@ -11,16 +11,16 @@ from typing import Any
 
 import h5py
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import Comm, Vec
 from ..farm.collective import on_root
 from ..farm.journal import Entry, Journal, Vectors
 from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE, from_pieces, natural_piece
+from ..messages import say
 from ..model.contract import Model
 from ..storage import files, retries
-from ..storage.cache import cache_in_use
+from ..storage.cache import Cache, Shelf
 from ..storage.files import DamagedFileError
 from ..storage.header import digest
 
@@ -32,7 +32,7 @@ _TAG = 71
 
 
 @contextmanager
-def created(comm: MPI.Comm, create: Callable[[], AbstractContextManager[Any]]) -> Iterator[Any]:
+def created(comm: Comm, create: Callable[[], AbstractContextManager[Any]]) -> Iterator[Any]:
     """The file that `create` makes on the first rank, and None on the others."""
     with ExitStack() as stack:
         files = []
@@ -45,7 +45,7 @@ def write_vectors(
     file: h5py.File | None,
     name: str,
     model: Model,
-    vectors: Iterable[PETSc.Vec],
+    vectors: Iterable[Vec],
     shape: tuple[int, ...],
 ) -> None:
     """Make a dataset of this `shape` out of `vectors`, one after the other, in natural order."""
@@ -62,7 +62,7 @@ def write_vectors(
                 dataset[index] = values[part].reshape(-1, *shape[len(index) :])
 
 
-def read_vector(model: Model, read: Callable[[slice], np.ndarray], length: int) -> PETSc.Vec:
+def read_vector(model: Model, read: Callable[[slice], np.ndarray], length: int) -> Vec:
     """The vector of which `read` gives parts of the first axis, which has this `length`."""
     comm, stride = model.comm, -(-length // model.comm.size)
     pieces = (
@@ -101,27 +101,17 @@ class Artifact:
         values: Numbers, strings and small arrays, the same on every rank.
     """
 
-    vectors: dict[str, list[PETSc.Vec]] = field(default_factory=dict)
+    vectors: dict[str, list[Vec]] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)
 
 
-def exists(path: Path) -> bool:
-    return path in cache_in_use().copies or retries.exists(path)
-
-
-def save(path: Path, model: Model, artifact: Artifact) -> None:
-    """Store `artifact` unless `path` exists. Collective."""
-    write(path, model, artifact.vectors, artifact.values, replace=False)
-
-
-def write(
+def _write(
     path: Path,
     model: Model,
     vectors: Mapping[str, Vectors],
     values: Mapping[str, Any],
     replace: bool,
 ) -> None:
-    """Write a file of the set-up. Collective."""
     with created(model.comm, partial(files.create, path, "set-up", replace)) as file:
         for name, value in values.items() if file else ():
             file[f"values/{name}"] = value
@@ -131,36 +121,72 @@ def write(
             )
 
 
-def load(path: Path, model: Model, is_shared: bool = True) -> Artifact:
-    """The artifact that `save` stored. Collective; only the first rank opens the file.
+class VectorCache(Cache[Artifact]):
+    """A cache of artifacts with the vectors of `model`.
 
     Args:
-        is_shared: Whether other groups will want it too.
+        seconds: The time between the checkpoints of an unfinished part.
+
+    Attributes:
+        journal: Keeps the checkpoints of the part that is being computed.
     """
-    comm, cache = model.comm, cache_in_use()
-    image = cache.copies.pop(path, None)  # and put back only if it is sound
+
+    def __init__(self, model: Model, shelf: Shelf | None, seconds: float) -> None:
+        super().__init__(model.comm, shelf)
+        self._model, self.journal = model, SetupJournal(model, None, seconds)
+
+    def _read(self, path: Path) -> Artifact | None:
+        if not on_root(self.team, lambda: path in self.shelf.copies or retries.exists(path)):
+            return None
+        try:
+            return self._loaded(path)
+        except DamagedFileError as error:
+            say(f"{error}; computing it again")
+            on_root(self.team, lambda: path.unlink(missing_ok=True))
+            return None
+
+    def _stored(self, path: Path, compute: Callable[[], Artifact]) -> Artifact:
+        outer = self.journal
+        self.journal = SetupJournal(self._model, path, outer.seconds)
+        try:
+            _write(path, self._model, **vars(compute()), replace=False)
+            self.journal.discard()
+        finally:
+            self.journal = outer
+        return self._loaded(path)
+
+    def _loaded(self, path: Path) -> Artifact:
+        image = self.shelf.copies.pop(path, None)  # and put back only if it is sound
+        found, team = load(path, self._model, image), self.team
+        # A copy for every rank would undo the spreading of a large grid.
+        is_small = (
+            team.size == 1 or not found.vectors or size_of(self._model).unknowns <= MOST_WHOLE
+        )
+        if image is not None:
+            self.shelf.copies[path] = image
+        elif is_small and team.rank == 0:
+            self.shelf.loaded.add(path)
+        return found
+
+
+def load(path: Path, model: Model, image: bytes | None = None) -> Artifact:
+    """The artifact in a file, or in the `image` of its bytes. Only the first rank opens it."""
     with files.Reader(path, "set-up", image) as reader:
 
         def fetch(take: Callable[[h5py.File], Any]) -> Any:
             try:
                 return reader.get(take)
             except FileNotFoundError:
-                raise files.DamagedFileError(f"{path} has been removed") from None
+                raise DamagedFileError(f"{path} has been removed") from None
 
         def piece(name: str, row: int, part: slice) -> np.ndarray:
             return np.asarray(fetch(lambda file: file[f"vectors/{name}"][row, part]))
 
-        values, shapes = on_root(comm, partial(fetch, _values_and_shapes))
+        values, shapes = on_root(model.comm, partial(fetch, _values_and_shapes))
         vectors = {
             name: [read_vector(model, partial(piece, name, row), size) for row in range(count)]
             for name, (count, size) in shapes.items()
         }
-    # A copy for every rank would undo the spreading of a large grid.
-    is_shared &= comm.size == 1 or not vectors or size_of(model).unknowns <= MOST_WHOLE
-    if image is not None:
-        cache.copies[path] = image
-    elif is_shared and comm.rank == 0:
-        cache.loaded.add(path)
     return Artifact(vectors, values)
 
 
@@ -200,7 +226,6 @@ class SetupJournal(Journal):
 
     model: Model
     path: Path | None
-    say: Callable[[str], None]
     seconds: float
     _key: tuple[Any, ...] = ()
     _clock: _Clock | None = None
@@ -218,11 +243,11 @@ class SetupJournal(Journal):
         if self.path is None or not on_root(self.model.comm, self._file.exists):
             return None
         try:
-            found = load(self._file, self.model, is_shared=False)
+            found = load(self._file, self.model)
         except DamagedFileError:  # or another launch has finished this part, and removed it
             return None
         if not self._due.has_resumed:
-            self.say("going on from the checkpoints of the set-up")
+            say("going on from the checkpoints of the set-up")
         self._is_kept = self._due.has_resumed = True
         return Entry(found.vectors["iterate"], found.values)
 
@@ -230,7 +255,7 @@ class SetupJournal(Journal):
         now = time.monotonic()
         if line is not None and now >= self._due.line:
             self._due.line = now + _SECONDS_BETWEEN_LINES
-            self.say(line)
+            say(line)
         if len(vectors) or values:
             self._keep_if(now >= self._due.checkpoint, vectors, values)
 
@@ -253,6 +278,6 @@ class SetupJournal(Journal):
     def _keep_if(self, is_wanted: bool, vectors: Vectors, values: dict[str, Any]) -> None:
         if self.path is not None and self.model.comm.bcast(is_wanted):
             begun = time.monotonic()
-            write(self._file, self.model, {"iterate": vectors}, values, replace=True)
+            _write(self._file, self.model, {"iterate": vectors}, values, replace=True)
             now, self._is_kept = time.monotonic(), True
             self._due.checkpoint = now + max(self.seconds, _WORK_PER_SAVE * (now - begun))

@@ -22,7 +22,7 @@ def require_level(settings: Settings) -> None:
 def require_start_outside(settings: Settings, coordinates: Sequence[float]) -> None:
     """Refuse a start in B. `coordinates` are those of the start, or of some that were drawn."""
     event, sign, typical = settings.event, settings.target.sign, np.median(coordinates)
-    if sign * typical > sign * event.level and not event.at_horizon:
+    if settings.target.is_passed_by(typical) and not event.at_horizon:
         other = 'fall below a threshold, set [event] direction = "below"'
         if sign < 0:
             other = 'rise above a threshold, set [event] direction = "above"'

@@ -7,18 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Comm, Vec
 from ..config.settings import Settings
 from ..errors import InputError
 from ..linalg.choice import size_of
 from ..linalg.layout import MOST_WHOLE, pattern
 from ..linalg.linear import differential_rows, free_dropped, residual
-from ..model.contract import Model
 from ..system.forcing import Blend, Rebuilt
 from ..system.schedule import Interpolation, Values
-from ..system.system import at_time, is_timed
+from ..system.system import System
 from .probes import evaluated, noise_push
 
 _TESTS, _TESTS_IF_LARGE = 11, 3
@@ -35,23 +33,19 @@ def some_steps(settings: Settings) -> list[int]:
     return sorted({settings.last_step, *(_SHARES * settings.last_step).astype(int).tolist()})
 
 
-def later_models(settings: Settings, own: Model) -> Iterator[Model]:
+def later_models(settings: Settings, own: System) -> Iterator[tuple[System, float]]:
     """The job's model at some times, if it changes. Each holds until the next. Collective."""
-    family, clock = settings.model.family, settings.clock
     if settings.forcing:
-        schedule = settings.schedule
-        for n in schedule.extremes():
-            with at_time(model := _built(settings, own, schedule.at(n)), clock.at(n)):
-                yield model
-        family.describe()
-    for n in some_steps(settings) if is_timed(own) else ():
-        with at_time(own, clock.at(n)):
-            yield own
+        for n in settings.schedule.extremes():
+            yield _built(settings, own, settings.schedule.at(n)), settings.clock.at(n)
+        settings.model.family.describe()
+    for n in some_steps(settings) if own.is_timed else ():
+        yield own, settings.clock.at(n)
 
 
 def forced(
-    settings: Settings, own: Model, probes: Sequence[PETSc.Vec], note: Callable[[str], None]
-) -> Model:
+    settings: Settings, own: System, probes: Sequence[Vec], note: Callable[[str], None]
+) -> System:
     """`own` under the job's [forcing], as far as the states `probes` show. Collective."""
     schedule, family, clock = settings.schedule, settings.model.family, settings.clock
     if schedule.stays_at(family.parameters):  # it changes only after the horizon
@@ -60,9 +54,9 @@ def forced(
     steps = sorted({*steps, *schedule.extremes()})
     times = [clock.at(n) for n in steps]
 
-    def values_of(model: Model, when: Sequence[float] = times) -> np.ndarray:
+    def values_of(model: System, when: Sequence[float] = times) -> np.ndarray:
         """Its own dependence on time, if any, is met at a different time in each test."""
-        if not is_timed(own):
+        if not own.is_timed:
             return np.broadcast_to(first := _values(model, probes, 0.0), (len(when), *first.shape))
         return np.array([_values(model, probes, time) for time in when])
 
@@ -86,27 +80,28 @@ def forced(
         values = np.array([values_of(model) for model in models])
         weights = interpolation.weights[np.minimum(steps, len(interpolation.weights) - 1)]
         if judge.agree(np.einsum("tk,kt...->t...", weights, values), judge.truth):
-            return _blend(settings, own, interpolation, models, values - judge.own, judge, probes)
+            blend = _blend(settings, own, interpolation, models, values - judge.own, judge, probes)
+            return own.forced_by(blend)
     note(
         f"the model's equations do not follow {' and '.join(settings.forcing)} smoothly, or its "
         "function keeps them in globals, so it is built anew in every step, far slower. The "
         "estimate stands. To speed it up, let the model take the time itself"
     )
-    return Rebuilt(own, family, schedule)
+    return own.forced_by(Rebuilt(own, family, schedule))
 
 
 def require_true_blend(
-    settings: Settings, model: Model, places: Sequence[tuple[PETSc.Vec, int]]
+    settings: Settings, model: System, places: Sequence[tuple[Vec, int]]
 ) -> None:
     """Hold a forced model to the job's own at these states and steps. Collective."""
-    if not isinstance(model, Blend) or not places:
+    if not isinstance(model.forcing, Blend) or not places:
         return
     schedule, values = settings.schedule, []
     for state, n in places:
-        true = _values(_built(settings, model.inner, schedule.at(n)), [state], schedule.clock.at(n))
+        true = _values(_built(settings, model.own, schedule.at(n)), [state], schedule.clock.at(n))
         settings.model.family.describe()
         values.append(
-            [*(_values(m, [state], schedule.clock.at(n)) for m in (model, model.inner)), true]
+            [*(_values(m, [state], schedule.clock.at(n)) for m in (model, model.own)), true]
         )
     found, own, truth = np.concatenate(values, axis=2)[:, np.newaxis]
     if not _Judge(model.comm, own, truth, *_ON_PATHS).agree(found, truth):
@@ -118,22 +113,21 @@ def require_true_blend(
         )
 
 
-def has_timed_constraints(settings: Settings, model: Model, state: PETSc.Vec) -> bool:
+def has_timed_constraints(settings: Settings, model: System, state: Vec) -> bool:
     """Whether its algebraic equations change with time, at a state near this one. Collective."""
     algebraic, probe = 1 - differential_rows(model.mass()), state + 0.01 * pattern(model, 0)
     first, clock = algebraic * residual(model, probe), settings.clock
     steps = range(0, settings.last_step + 1, settings.last_step // _MOST_TIMES + 1)
-    for n in steps if is_timed(model) and algebraic.norm() else ():
-        with at_time(model, clock.at(n)):
-            if (algebraic * residual(model, probe) - first).norm() > 1e-9 * first.norm():
-                return True
+    for n in steps if model.is_timed and algebraic.norm() else ():
+        if (algebraic * model.drift(probe, clock.at(n)) - first).norm() > 1e-9 * first.norm():
+            return True
     return False
 
 
 class _Judge(NamedTuple):
     """Arrays of values have the axes test, part (drift or noise), probe and this rank's row."""
 
-    comm: MPI.Comm
+    comm: Comm
     own: np.ndarray
     truth: np.ndarray
     share: float = _SHARE_OF_CHANGE
@@ -154,16 +148,16 @@ class _Judge(NamedTuple):
 
 def _blend(
     settings: Settings,
-    own: Model,
+    own: System,
     interpolation: Interpolation,
-    models: list[Model],
+    models: list[System],
     changes: np.ndarray,
     judge: _Judge,
-    probes: Sequence[PETSc.Vec],
+    probes: Sequence[Vec],
 ) -> Blend:
     """`changes` are the models' values less those of `own`."""
     drift, noise, sources = slice(0, 1), slice(1, 2), None
-    is_plain = not is_timed(own)  # else a key may act differently at a time that was not tried
+    is_plain = not own.is_timed  # else a key may act differently at a time that was not tried
     if is_plain and judge.agree(changes, changes[:, :1, :, :1], drift):
         sources = [probes[0].duplicate() for _ in models]
         for source, change in zip(sources, changes[:, 0, 0, 0], strict=True):
@@ -176,16 +170,15 @@ def _blend(
     )
 
 
-def _values(model: Model, probes: Sequence[PETSc.Vec], time: float) -> np.ndarray:
+def _values(model: System, probes: Sequence[Vec], time: float) -> np.ndarray:
     """The drift and the push of one noise at each probe; NaN where they are not to be had."""
     length = probes[0].getLocalSize()
-    parts = lambda x: residual(model, x).array_r.copy(), lambda x: noise_push(model, x)
-    with at_time(model, time):
-        rows = [evaluated(model.comm, part, probes, length) for part in parts]
+    parts = lambda x: model.drift(x, time).array_r.copy(), lambda x: noise_push(model, x, time)
+    rows = [evaluated(model.comm, part, probes, length) for part in parts]
     return np.array([np.full((len(probes), length), np.nan) if r is None else r for r in rows])
 
 
-def _built(settings: Settings, own: Model, values: Values) -> Model:
+def _built(settings: Settings, own: System, values: Values) -> System:
     """The model at these values, which must differ from `own` in its drift and its noise alone."""
     model, probe = settings.model.family.on(own.comm, **values), pattern(own, 0)
     differs = None

@@ -8,19 +8,16 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Comm, Vec
 from ..clock import Clock
 from ..compiling.time_argument import takes_time
 from ..farm.collective import errors_of_all
 from ..linalg.layout import natural_numbers, pattern, scattered
 from ..linalg.linear import residual
-from ..model.contract import Model
 from ..model.functions import ComplexError, refusing_complex
-from ..scores.coordinate import Role, on_vector
-from ..stepping.noise import Stream
-from ..system.system import at_time, is_timed
+from ..stepping.noise import Noise
+from ..system.system import Role, System
 
 T = TypeVar("T")
 
@@ -28,9 +25,7 @@ _NOT_FINITE = 20.0
 _REACHES = 0.01, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, -0.5, 2.0, -2.0, 4.0, -4.0, 8.0, -8.0
 
 
-def probe_states(
-    model: Model, states: Mapping[str, PETSc.Vec], sizes: Sequence[float]
-) -> list[PETSc.Vec]:
+def probe_states(model: System, states: Mapping[str, Vec], sizes: Sequence[float]) -> list[Vec]:
     """States off any symmetry: along the line from A to B, or with no B at distances from A.
 
     The size of a clock is the horizon, so the distances below one meet a forcing at several times.
@@ -48,7 +43,7 @@ def probe_states(
 
 
 def model_values(
-    model: Model, states: Mapping[str, PETSc.Vec], sizes: Sequence[float]
+    model: System, states: Mapping[str, Vec], sizes: Sequence[float]
 ) -> dict[str, list[float]]:
     """By part, all that the set-up depends on. A part that gives random values is left out."""
     probes, lengths = probe_states(model, states, sizes), _local(model, sizes)
@@ -57,7 +52,7 @@ def model_values(
     def summed(rows: np.ndarray) -> list[float]:
         return list(model.comm.allreduce(rows @ weights).tolist())
 
-    fields: dict[str, tuple[Callable[[PETSc.Vec], Any], list[PETSc.Vec]]] = {
+    fields: dict[str, tuple[Callable[[Vec], Any], list[Vec]]] = {
         "drift": (lambda x: residual(model, x).array_r.copy(), probes),
         "noise": (partial(noise_push, model), probes),
         "mass matrix": (lambda _: (model.mass() * pattern(model, 102)).array_r.copy(), probes[:1]),
@@ -73,59 +68,58 @@ def model_values(
         seeds = range(3)
         rows = evaluated(
             model.comm,
-            lambda n: draw(Stream(0, 0, 0).generator(n)).array_r.copy(),
+            lambda n: draw(Noise(0, 0, 0).generator(n)).array_r.copy(),
             seeds,
             len(weights),
         )
         if rows is not None:
             values["random start"] = summed(np.nan_to_num(np.arcsinh(rows / lengths)))
-    return values | _scalar(model, "coordinate", model.coordinate, probes, Clock.of(1.0), 0)
+    return values | _scalar(model, "coordinate", probes, Clock.of(1.0), 0)
 
 
 def later_values(
-    model: Model,
-    states: Mapping[str, PETSc.Vec],
+    model: System,
+    states: Mapping[str, Vec],
     sizes: Sequence[float],
     times: Sequence[float],
 ) -> dict[str, list[float]]:
-    """Those of the parts that take the time, if there are any, at each of `times`."""
+    """The values of the parts that take the time, if there are any, at each of `times`."""
     probes, values = probe_states(model, states, sizes), dict[str, list[float]]()
     weights = (scattered(natural_numbers(model), 100) - 1) / np.sqrt(probes[0].getSize())
     places = [(probes[n % len(probes)], time) for n, time in enumerate(times)]
 
-    def equations(place: tuple[PETSc.Vec, float]) -> np.ndarray:
-        with at_time(model, place[1]):
-            return np.append(residual(model, place[0]).array_r, noise_push(model, place[0]))
+    def equations(place: tuple[Vec, float]) -> np.ndarray:
+        return np.append(model.drift(*place).array_r, noise_push(model, *place))
 
     if (
-        is_timed(model)
+        model.is_timed
         and (rows := evaluated(model.comm, equations, places, 2 * len(weights))) is not None
     ):
         summed = model.comm.allreduce(_features(rows) @ np.append(weights, weights / 2))
         values["equations at later times"] = summed.tolist()
-    if model.coordinate is not None and (is_timed(model) or takes_time(model.coordinate)):
-        evaluate = on_vector(model, model.coordinate)
+    if model.coordinate is not None and (model.is_timed or takes_time(model.coordinate)):
+        evaluate = partial(model.observe, "coordinate")
         if (rows := evaluated(model.comm, lambda each: [evaluate(*each)], places, 1)) is not None:
             values["coordinate at later times"] = _features(rows).ravel().tolist()
     return values
 
 
-def noise_push(model: Model, state: PETSc.Vec) -> np.ndarray:
+def noise_push(model: System, state: Vec, time: float | None = None) -> np.ndarray:
     """This rank's part of g(state) times some fixed numbers."""
-    noise = model.noise(state)
+    noise = model.noise(state, time)
     normals = noise.createVecRight()
     normals.setArray(scattered(np.arange(*normals.getOwnershipRange()), 101))
     return np.array((noise * normals).array_r)
 
 
 def score_values(
-    model: Model, probes: list[PETSc.Vec], clock: Clock, last_step: int
+    model: System, probes: list[Vec], clock: Clock, last_step: int
 ) -> dict[str, list[float]]:
-    """Those of the model's own score, at times up to the horizon."""
-    return _scalar(model, "score", model.score, probes, clock, last_step)
+    """The values of the model's own score, at times up to the horizon."""
+    return _scalar(model, "score", probes, clock, last_step)
 
 
-def tolerated(comm: MPI.Comm, action: Callable[[], T]) -> T | None:
+def tolerated(comm: Comm, action: Callable[[], T]) -> T | None:
     """What `action` gives, or None on all ranks if the model refuses a state on any of them."""
     results: list[T] = []
 
@@ -141,24 +135,22 @@ def tolerated(comm: MPI.Comm, action: Callable[[], T]) -> T | None:
 
 
 def _scalar(
-    model: Model,
+    model: System,
     part: Role,
-    function: Callable[..., float] | None,
-    probes: list[PETSc.Vec],
+    probes: list[Vec],
     clock: Clock,
     last_step: int,
 ) -> dict[str, list[float]]:
-    if function is None:
+    if getattr(model, part) is None:
         return {part: []}
-    evaluate = on_vector(model, function, part)
     times = clock.times(np.linspace(0, last_step, len(probes)).astype(int)).tolist()
     where = list(zip(probes, times, strict=True))
-    rows = evaluated(model.comm, lambda each: [evaluate(*each)], where, 1)
+    rows = evaluated(model.comm, lambda each: [model.observe(part, *each)], where, 1)
     return {} if rows is None else {part: _features(rows).ravel().tolist()}
 
 
 def evaluated(
-    comm: MPI.Comm, evaluate: Callable[[Any], Any], places: Sequence[Any], length: int
+    comm: Comm, evaluate: Callable[[Any], Any], places: Sequence[Any], length: int
 ) -> np.ndarray | None:
     """A row for each place, or None if the first gives other values a second time."""
 
@@ -185,6 +177,6 @@ def _features(rows: np.ndarray) -> np.ndarray:
     return np.vstack([shape, np.log(largest)])
 
 
-def _local(model: Model, sizes: Sequence[float]) -> np.ndarray:
+def _local(model: System, sizes: Sequence[float]) -> np.ndarray:
     """The size of each of this rank's unknowns, from one for each unknown, each field, or all."""
     return np.asarray(np.asarray(sizes, float)[natural_numbers(model) % len(sizes)])

@@ -6,34 +6,34 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import MPI, Comm, Vec
 from ..compiling.kernel import Callback, Routine
 from ..errors import SolverError, survivable
 from ..linalg.layout import from_pieces, gather
-from ..stepping.array_engine import Start
-from ..stepping.noise import CHECK_STREAM, LOUD_STREAM, DrivenGenerator, Stream
+from ..stepping.array_engine import ArrayEngine, Start
+from ..stepping.noise import CHECK_STREAM, LOUD_STREAM, DrivenGenerator, Noise
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.stepper import Stepper
-from .equations import Setup
+from .equations import Equations
 
 _MOST_NUMBERS = 10**7
 """A start is driven by normals only if its derivative by them has at most so many entries."""
 
 
-def start_of(setup: Setup, stepper: Stepper) -> Start:
+def start_of(problem: Equations, stepper: Stepper) -> Start:
     """The stored state from which trajectories start, or the way to draw one."""
 
-    def packed(state: PETSc.Vec) -> np.ndarray:
-        if stepper.model is not setup.model:  # but its twin, which is whole on each rank
-            state = from_pieces(stepper.model, [(0, gather(setup.model, state))])
+    def packed(state: Vec) -> np.ndarray:
+        if stepper.model is not problem.system:  # but its twin, which is whole on each rank
+            state = from_pieces(stepper.model, [(0, gather(problem.system, state))])
         return stepper.pack(state)
 
-    if (draw := setup.model.draw_start) is None:
-        return packed(setup.states["A"])
+    if (draw := problem.system.draw_start) is None:
+        return packed(problem.states["A"])
 
-    def drawn(stream: Stream, segment: int, normals: np.ndarray | None) -> np.ndarray:
+    def drawn(stream: Noise, segment: int, normals: np.ndarray | None) -> np.ndarray:
         generator = stream.generator(segment)
         if normals is not None:
             generator = DrivenGenerator(generator.bit_generator, normals)
@@ -45,21 +45,21 @@ def start_of(setup: Setup, stepper: Stepper) -> Start:
 
 
 def one_start(
-    start: Start, stream: Stream, segment: int, normals: np.ndarray | None = None
+    start: Start, stream: Noise, segment: int, normals: np.ndarray | None = None
 ) -> np.ndarray:
     return start(stream, segment, normals) if callable(start) else start
 
 
-def start_size(setup: Setup) -> int:
+def start_size(problem: Equations) -> int:
     """How many standard normals drive the start; none if it is fixed. Collective."""
-    if (draw := setup.model.draw_start) is None:
+    if (draw := problem.system.draw_start) is None:
         return 0
-    generator = DrivenGenerator(Stream(0, 0, CHECK_STREAM).generator(0).bit_generator, np.empty(0))
+    generator = DrivenGenerator(Noise(0, 0, CHECK_STREAM).generator(0).bit_generator, np.empty(0))
     unknowns = draw(generator).getSize()
     return generator.used if generator.used * unknowns <= _MOST_NUMBERS else 0
 
 
-NOISE = Stream(0, 0, LOUD_STREAM)
+NOISE = Noise(0, 0, LOUD_STREAM)
 _RISE, _LOUDEST = 1.3, 1e4
 """The noise rises by the first factor with each path, until one reaches B or the second."""
 
@@ -77,7 +77,7 @@ class Hit(NamedTuple):
 
 
 def loud_hits(
-    setup: Setup,
+    problem: Equations,
     runner: Runner,
     share: float,
     paths: int,
@@ -89,10 +89,10 @@ def loud_hits(
     The factor on the noise begins at `loudness`, and is never below one. If it rises in vain, that
     is the end, unless the search `is_patient`. Collective.
     """
-    start, size, hits = start_of(setup, runner.stepper), start_size(setup), 0
+    start, size, hits = start_of(problem, runner.stepper), start_size(problem), 0
     first, rise = loudness, np.log(_RISE)
     for number in range(paths):
-        options = SegmentOptions(setup.settings.last_step, SaveAt.END, noise_scale=loudness)
+        options = SegmentOptions(problem.settings.last_step, SaveAt.END, noise_scale=loudness)
         normals = loudness * NOISE.start_normals(number, size) if size else None
         try:
             path = runner.path(NOISE, one_start(start, NOISE, number, normals), number, options)
@@ -125,3 +125,9 @@ def _give_up(advance: Routine, _: int) -> None:
     if isinstance(advance, Callback):
         advance.error = None
     raise error or SolverError("the step does not converge")
+
+
+def engine_on(problem: Equations, runner: Runner, ranks: Comm | None = None) -> ArrayEngine:
+    """An engine that shares its paths out over `ranks`, unless those have to share each path."""
+    team = MPI.COMM_SELF if ranks is None or runner.is_collective else ranks
+    return ArrayEngine(runner, start_of(problem, runner.stepper), team)

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Vec
 from ..errors import InputError
 from ..farm.collective import on_root
 from ..model.contract import Model
@@ -24,14 +24,14 @@ from .cache import created, read_vector, write_vectors
 _NAMES = "A", "B", "C"
 
 
-def write_states(path: Path, model: Model, states: Mapping[str, PETSc.Vec]) -> None:
+def write_states(path: Path, model: Model, states: Mapping[str, Vec]) -> None:
     """Collective."""
     with created(model.comm, partial(files.create, path, "states")) as file:
         for name, state in states.items():
             write_vectors(file, name, model, [state], _shape(model))
 
 
-def read_states(path: Path, model: Model) -> dict[str, PETSc.Vec]:
+def read_states(path: Path, model: Model) -> dict[str, Vec]:
     """Collective."""
     lengths = on_root(model.comm, partial(_lengths, path, _shape(model)))
     return {

@@ -4,23 +4,23 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Vec
 from ..errors import InputError, SolverError
-from ..guidance.routes import guide_of, tipping_ratio
+from ..guidance.routes import guide_of, old_path, tipping_ratio
 from ..guidance.searches import searcher
 from ..linalg.linear import free_dropped
-from ..model.contract import Model
+from ..messages import say
+from ..problem.adoption import inherited_basis
 from ..problem.cache import Artifact
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..problem.forcing import has_timed_constraints
-from ..problem.inherited import inherited_basis
-from ..stepping.noise import Stream
+from ..stepping.noise import Noise
 from ..stepping.stepper import Stepper
-from ..system.system import Scaled, to_own
+from ..system.system import System
 from .basis_check import BasisCheck, compare_paths
 from .constrained import stepper_in_basis
 from .iteration import Covariance
@@ -75,35 +75,31 @@ class StoredBasis:
     operators: Operators | None
 
 
-def projected_stepper(setup: Setup) -> Stepper:
-    """The stepper on the job's basis, which is refused if it is too small. Collective."""
-    _, stepper, _, fault = verified_basis(setup)
-    if fault and not setup.settings.is_corrected:
-        raise InputError(fault, key="basis.rank")
-    if setup.settings.sampling.full_lines and not setup.settings.is_corrected:
-        setup.note('[sampling] full_lines has no effect, since it corrects only method = "lines"')
-    return stepper
+class VerifiedBasis(NamedTuple):
+    """A basis with its stepper, its check and any fault. The `problem` has its rank if it grew."""
+
+    problem: Any
+    stored: StoredBasis
+    stepper: Stepper
+    check: BasisCheck | None = None
+    fault: str | None = None
 
 
-def verified_basis(
-    setup: Setup, is_wanted: bool = False
-) -> tuple[StoredBasis, Stepper, BasisCheck | None, str | None]:
-    """The basis, its stepper, its check and any fault. One of no named size grows until it passes.
-
-    Collective.
+def verified_basis(problem: Equations, is_wanted: bool = False) -> VerifiedBasis:
+    """The job's basis. One of no named size grows until it passes its check. Collective.
 
     Args:
         is_wanted: Whether to check it even if full lines correct it.
     """
-    keys, before = setup.settings.basis, 0
+    keys, before = problem.settings.basis, 0
     may_grow = not isinstance(keys.rank, int) and keys.tolerance is None
     while True:
-        stored = stored_basis(setup)
-        stepper, rank = stepper_on(setup, stored.basis, stored.operators), stored.basis.rank
-        if setup.settings.is_corrected and not is_wanted:  # the full lines are the check
-            return stored, stepper, None, None
-        if (check := _checked(setup, stepper)) is None:
-            return stored, stepper, None, None
+        stored = stored_basis(problem)
+        stepper, rank = stepper_on(problem, stored.basis, stored.operators), stored.basis.rank
+        if problem.settings.is_corrected and not is_wanted:  # the full lines are the check
+            return VerifiedBasis(problem, stored, stepper)
+        if (check := _checked(problem, stepper)) is None:
+            return VerifiedBasis(problem, stored, stepper)
         fault = check.fault
         if stored.tipping_error > _ALLOWED_TIPPING_ERROR:
             fault = (
@@ -111,30 +107,32 @@ def verified_basis(
                 "times the most likely noise, where the full model needs 1"
             )
         if fault is None:
-            return stored, stepper, check, None
+            return VerifiedBasis(problem, stored, stepper, check)
         if not may_grow or not check.tipped_full or not before < rank < _MOST_VECTORS:
             larger = "Raise [basis] rank or leave it out" if not may_grow else "No rank mends that"
             if may_grow and keys.kind != "path":
                 larger += ', but [basis] kind = "path" may'
-            return stored, stepper, check, f"{fault}. {larger}; {_WITHOUT_A_CHECK}"
-        larger_keys = replace(keys, rank=min(max(rank * 3 // 2, rank + 4), _MOST_VECTORS))
-        setup.settings, before = replace(setup.settings, basis=larger_keys), rank
-        setup.basis_has_grown = True
-        setup.say(f"{fault}; trying rank {larger_keys.rank}")
+            return VerifiedBasis(
+                problem, stored, stepper, check, f"{fault}. {larger}; {_WITHOUT_A_CHECK}"
+            )
+        problem, before = (
+            problem.changed(rank=min(max(rank * 3 // 2, rank + 4), _MOST_VECTORS)),
+            rank,
+        )
+        say(f"{fault}; trying rank {problem.settings.basis.rank}")
 
 
-def stepper_on(setup: Setup, basis: Basis, operators: Operators | None = None) -> Stepper:
+def stepper_on(problem: Equations, basis: Basis, operators: Operators | None = None) -> Stepper:
     """A stepper in `basis`: on its `operators`, or else on the grid. Collective."""
     if operators is not None:
-        return quadratic_stepper(setup, basis, operators)
-    kind = setup.settings.engine
-    build = kind.build if kind and kind.needs_basis else stepper_in_basis
-    return build(setup.model, setup.scheme, setup.states["A"], basis.vectors, basis.weights)
+        return quadratic_stepper(problem, basis, operators)
+    where = problem.system, problem.scheme, problem.states["A"]
+    return stepper_in_basis(*where, basis.vectors, basis.weights)
 
 
-def stored_basis(setup: Setup) -> StoredBasis:
+def stored_basis(problem: Equations) -> StoredBasis:
     """The job's basis, which is computed if the folder lacks it. Collective."""
-    artifact = setup.artifact("basis", lambda: _compute(setup), *_depends_on(setup))
+    artifact = problem.artifact("basis", lambda: _compute(problem), *_depends_on(problem))
     vectors, values = artifact.vectors, artifact.values
     covariances = {
         name: Covariance(
@@ -143,7 +141,7 @@ def stored_basis(setup: Setup) -> StoredBasis:
             float(values[f"residual_{name}"]),
             float(values[f"discount_{name}"]),
         )
-        for name in setup.states
+        for name in problem.states
         if f"residual_{name}" in values
     }
     basis = Basis(vectors["basis"], vectors["weights"][0], values["importance"])
@@ -151,81 +149,84 @@ def stored_basis(setup: Setup) -> StoredBasis:
     return StoredBasis(basis, covariances, *tipping, Operators.from_stored(values))
 
 
-def _checked(setup: Setup, stepper: Stepper) -> BasisCheck | None:
+def _checked(problem: Equations, stepper: Stepper) -> BasisCheck | None:
     """The comparison of the job's basis with the full model, unless the job forgoes it."""
-    settings = setup.settings
+    settings = problem.settings
     if not (paths := settings.basis.check_paths):
-        setup.note(
+        problem.note(
             "the basis was not checked, since [basis] check_paths is 0; the probability is that of "
             "the equations in this basis, and not of the model"
         )
         return None
 
     def compute() -> Artifact:
-        setup.say(f"checking the basis of rank {stepper.size} against the full model")
+        say(f"checking the basis of rank {stepper.size} against the full model")
         # A path basis is made for the likely way to B, and loud noise would leave that way.
-        tilt = guide_of(setup).noise if settings.basis.kind == "path" else None
-        check = compare_paths(setup, stepper, paths, tilt)
+        tilt = guide_of(problem).noise if settings.basis.kind == "path" else None
+        check = compare_paths(problem, stepper, paths, tilt)
         if not check.tipped_full and tilt is None:
             with suppress(InputError):  # no noise may lead there
-                check = compare_paths(setup, stepper, paths, guide_of(setup).noise)
+                check = compare_paths(problem, stepper, paths, guide_of(problem).noise)
         return Artifact(values=vars(check))
 
-    depends_on = *_depends_on(setup), *setup.question, paths
-    check = BasisCheck.from_stored(setup.artifact("basis-check", compute, *depends_on).values)
-    setup.say(check.summary)
+    depends_on = *_depends_on(problem), *problem.question, paths
+    check = BasisCheck.from_stored(problem.artifact("basis-check", compute, *depends_on).values)
+    say(check.summary)
     return check
 
 
-def _depends_on(setup: Setup) -> tuple[Any, ...]:
-    basis = setup.settings.basis
+def _depends_on(problem: Equations) -> tuple[Any, ...]:
+    basis = problem.settings.basis
     keys = basis.kind, basis.rank, basis.tolerance, basis.near_saddle
     if basis.kind == "path" or basis.is_automatic:
-        return *keys, *setup.question, *guide_of(setup).key
-    return *keys, setup.settings.event.horizon
+        return *keys, *problem.question, *guide_of(problem).key
+    return *keys, problem.settings.event.horizon
 
 
-def _compute(setup: Setup) -> Artifact:
-    model, settings, start = setup.model, setup.settings.basis, setup.states["A"]
-    if settings.near_saddle and "C" not in setup.states:
+def _compute(problem: Equations) -> Artifact:
+    model, settings, start = problem.system, problem.settings.basis, problem.states["A"]
+    if settings.near_saddle and "C" not in problem.states:
         raise InputError(
             "[basis] near_saddle is true, but the model has no saddle C here",
             key="basis.near_saddle",
         )
-    if has_timed_constraints(setup.settings, model, start):
+    if has_timed_constraints(problem.settings, model, start):
         raise InputError(
             "the model's algebraic equations change with time, which no basis can follow; use "
             '[stepping] engine = "auto"',
             key="stepping.engine",
         )
     follows_path = settings.kind == "path" or settings.is_automatic
-    if follows_path and (old := inherited_basis(setup, searcher(setup))) is not None:
+    if (
+        follows_path
+        and (old := inherited_basis(problem, lambda: old_path(searcher(problem)))) is not None
+    ):
         return old
-    states = {name: x for name, x in setup.states.items() if name != "C" or settings.near_saddle}
+    states = {name: x for name, x in problem.states.items() if name != "C" or settings.near_saddle}
     required = [state - start for name, state in states.items() if name != "A"]
     rank = _MOST_AUTOMATIC if settings.is_automatic else cast(int | None, settings.rank)
     from_paths = settings.kind == "path"
-    covariances = {} if from_paths else {name: _covariance(setup, name, rank) for name in states}
+    covariances = {} if from_paths else {name: _covariance(problem, name, rank) for name in states}
 
-    snapshots = path_snapshots(setup) if from_paths else []
+    snapshots = path_snapshots(problem) if from_paths else []
     pencil, _ = linearize(model, start)
     pencil.factor(1e3 * pencil.fastest_rate())
     others = [v for x in states.values() for v in noise_patterns(pencil, model.noise(x))]
     if model.draw_start is not None:
-        generators = map(Stream(0, 0, 0).generator, range(_DRAWN_STARTS))
+        generators = map(Noise(0, 0, 0).generator, range(_DRAWN_STARTS))
         others += unit_total(pencil.mass, [model.draw_start(g) - start for g in generators])
     if not from_paths:
-        others += forced_response(setup)
+        others += forced_response(problem)
 
-    def leading() -> Iterator[PETSc.Vec]:
+    def leading() -> Iterator[Vec]:
         if from_paths:
             return iter(snapshots)
         return chain.from_iterable(map(covariance_factor, covariances.values()))
 
     weights = field_weights(model, chain(leading(), unit_total(pencil.mass, required)))
     if from_paths:
-        others += sensitive_states(setup, pencil, weights, snapshots)
-    setup.say("decomposing them into a basis")
+        others += sensitive_states(problem, pencil, weights, snapshots)
+    say("decomposing them into a basis")
     candidates = chain(emptying(snapshots) if from_paths else leading(), emptying(others))
     basis = decompose(pencil, weights, required, candidates, rank)
     pencil.destroy()
@@ -240,9 +241,9 @@ def _compute(setup: Setup) -> Artifact:
     tipping: dict[str, float] = {}
     if follows_path:
         smaller = [n for n in _AUTOMATIC_RANKS if n < basis.rank and settings.is_automatic]
-        basis, operators, tipping = _smallest_that_tips(setup, basis, [*smaller, basis.rank])
+        basis, operators, tipping = _smallest_that_tips(problem, basis, [*smaller, basis.rank])
     else:
-        operators = operators_of(setup, basis, None)
+        operators = operators_of(problem, basis, None)
 
     artifact = Artifact({"basis": basis.vectors, "weights": [weights]})
     artifact.values.update(tipping, importance=basis.importance)
@@ -255,33 +256,33 @@ def _compute(setup: Setup) -> Artifact:
     return artifact
 
 
-def _in_own_units(model: Model, covariance: Covariance) -> Covariance:
+def _in_own_units(model: System, covariance: Covariance) -> Covariance:
     """The variances and the patterns that the author's M x has. The vectors stay `model`'s."""
-    if not isinstance(model, Scaled) or not covariance.vectors:
+    if model.units is None or not covariance.vectors:
         return covariance
     factor = Block.of(covariance.vectors[0], covariance.vectors)
     factor = factor.times(np.diag(np.sqrt(covariance.variances)))
-    mass = model.inner.mass()
-    values, right = factor.map(lambda x, out: mass.mult(to_own(model, x), out)).singular()
+    mass = model.own.mass()
+    values, right = factor.map(lambda x, out: mass.mult(model.to_user(x), out)).singular()
     kept = values > 0
     vectors = factor.times(right[:, kept] / values[kept]).into_vectors()
     return replace(covariance, vectors=vectors, variances=values[kept] ** 2)
 
 
 def _smallest_that_tips(
-    setup: Setup, basis: Basis, ranks: list[int]
+    problem: Equations, basis: Basis, ranks: list[int]
 ) -> tuple[Basis, Operators | None, dict[str, float]]:
     """The first of `ranks` that passes the tipping test, as does the next; else the last."""
-    noise, passed, operators, covered = guide_of(setup).noise, None, None, 0
+    noise, passed, operators, covered = guide_of(problem).noise, None, None, 0
     for rank in ranks:
         if rank > covered:  # the operators of a larger basis serve the next few ranks too
-            ahead = [n for n in ranks if n <= max(1.4 * rank, 60) and pays(setup, n)]
+            ahead = [n for n in ranks if n <= max(1.4 * rank, 60) and pays(problem, n)]
             covered = rank if passed else max([rank, *ahead])
-            operators = operators_of(setup, basis.truncated(covered), noise)
-            free_dropped(setup.states["A"])
-        ratio = tipping_ratio(setup, stepper_on(setup, basis.truncated(rank), operators))
+            operators = operators_of(problem, basis.truncated(covered), noise)
+            free_dropped(problem.states["A"])
+        ratio = tipping_ratio(problem, stepper_on(problem, basis.truncated(rank), operators))
         error = abs(ratio - 1) * max(float(np.vdot(noise, noise)), 1.0)
-        setup.say(f"rank {rank} tips with {ratio:.4f} times the most likely noise")
+        say(f"rank {rank} tips with {ratio:.4f} times the most likely noise")
         found = basis.truncated(rank), operators, {"tipping_ratio": ratio, "tipping_error": error}
         if error <= _ALLOWED_TIPPING_ERROR and passed is not None:
             return passed
@@ -290,16 +291,16 @@ def _smallest_that_tips(
     return found
 
 
-def _covariance(setup: Setup, name: str, rank: int | None) -> Covariance:
-    tolerance = setup.settings.basis.tolerance
+def _covariance(problem: Equations, name: str, rank: int | None) -> Covariance:
+    tolerance = problem.settings.basis.tolerance
     # A rank alone asks for the leading directions, and for no particular residual.
     by_rank = rank is not None and tolerance is None
     goal = _TIGHT_TOLERANCE if by_rank else tolerance or _DEFAULT_TOLERANCE
     most = 2 * rank + 200 if rank and by_rank else _MOST_VECTORS
-    setup.say(f"solving the Lyapunov equation at {name}")
-    horizon = setup.settings.event.horizon
-    journal = setup.journal.part(name)
-    covariance = covariance_at(setup.model, setup.states[name], goal, horizon, most, journal)
+    say(f"solving the Lyapunov equation at {name}")
+    horizon = problem.settings.event.horizon
+    journal = problem.cache.journal.part(name)
+    covariance = covariance_at(problem.system, problem.states[name], goal, horizon, most, journal)
     if not by_rank and covariance.residual > goal:
         raise SolverError(
             f"[basis] tolerance: the Lyapunov solver reached a relative residual of "
@@ -307,5 +308,5 @@ def _covariance(setup: Setup, name: str, rank: int | None) -> Covariance:
             "raise the tolerance, or give only a rank"
         )
     discount = f", discounted at the rate {covariance.discount:.3g}" if covariance.discount else ""
-    setup.say(f"reached a relative residual of {covariance.residual:.1e}{discount}")
+    say(f"reached a relative residual of {covariance.residual:.1e}{discount}")
     return covariance

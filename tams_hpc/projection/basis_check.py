@@ -9,23 +9,24 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import PETSc, Vec
 from ..errors import SolverError
 from ..linalg.layout import from_pieces, gather
-from ..problem.equations import Setup
+from ..problem.equations import Equations
 from ..problem.fast_paths import fastest
-from ..stepping.noise import BASIS_CHECK_STREAM, Stream
+from ..stepping.noise import BASIS_CHECK_STREAM, Noise
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions, Segments
 from ..stepping.stepper import Stepper
 
-_STREAM = Stream(seed=0, parameter_hash=0, realization=BASIS_CHECK_STREAM)
+_STREAM = Noise(seed=0, parameter_hash=0, realization=BASIS_CHECK_STREAM)
 """No realization has this noise, and the verdict does not depend on the job's seed."""
 
 _NOISE_SCALES = 1.5 ** np.arange(9)
 _SNAPSHOTS = 20
 _ALLOWED_ERROR = 0.1
+"""A rule of thumb from the ocean, and no bound on the error of the probability."""
 
 
 @dataclass(frozen=True)
@@ -88,15 +89,18 @@ class BasisCheck:
 
 
 def compare_paths(
-    setup: Setup, projected: Stepper, paths: int, tilt: np.ndarray | None = None
+    problem: Equations, projected: Stepper, paths: int, tilt: np.ndarray | None = None
 ) -> BasisCheck:
     """Run `paths` pairs to B or the horizon, with `tilt` added to their noise. Collective."""
-    model, last_step = setup.model, setup.settings.last_step
-    full, reduced = fastest(setup).runner(fastest(setup).full_stepper()), setup.runner(projected)
-    scale, ends = _tipping_noise(full, setup, paths, tilt)
+    model, last_step = problem.system, problem.settings.last_step
+    full, reduced = (
+        fastest(problem).runner(fastest(problem).full_stepper()),
+        problem.runner(projected),
+    )
+    scale, ends = _tipping_noise(full, problem, paths, tilt)
     weights, errors, tipped = model.distance_weights(), [], []
 
-    def squared(difference: PETSc.Vec) -> float:
+    def squared(difference: Vec) -> float:
         return float((weights * difference).dot(difference))
 
     for number, end in enumerate(ends):
@@ -104,9 +108,9 @@ def compare_paths(
         options = SegmentOptions(
             last_step, SaveAt.PATH, stride=stride, noise_scale=scale, tilt=tilt
         )
-        truth = _run(full, setup, number, options)
+        truth = _run(full, problem, number, options)
         try:
-            guess = _run(reduced, setup, number, options)
+            guess = _run(reduced, problem, number, options)
         except SolverError:
             errors.append(np.inf)
             break
@@ -121,8 +125,8 @@ def compare_paths(
                 place = min(step // stride, len(guess.points.steps) - 1)
                 other = projected.unpack(reduced.states(guess.points.handles[place]))
                 missed += squared(other - state)
-                moved += squared(state - setup.states["A"])
-        errors.append(np.sqrt(missed / max(moved, setup.scheme.tolerance**2)))
+                moved += squared(state - problem.states["A"])
+        errors.append(np.sqrt(missed / max(moved, problem.scheme.tolerance**2)))
         full.pool.clear()
         reduced.pool.clear()
         PETSc.garbage_cleanup(model.comm)
@@ -133,7 +137,7 @@ def compare_paths(
 
 
 def _tipping_noise(
-    full: Runner, setup: Setup, paths: int, tilt: np.ndarray | None
+    full: Runner, problem: Equations, paths: int, tilt: np.ndarray | None
 ) -> tuple[float, list[Segments]]:
     """The first noise scale at which a quarter of the paths tip, or else that at which most do.
 
@@ -143,10 +147,10 @@ def _tipping_noise(
     found, most = None, 0
     for scale in map(float, _NOISE_SCALES):
         options = SegmentOptions(
-            setup.settings.last_step, SaveAt.END, keep_states=False, noise_scale=scale, tilt=tilt
+            problem.settings.last_step, SaveAt.END, keep_states=False, noise_scale=scale, tilt=tilt
         )
         try:
-            ends = [_run(full, setup, number, options) for number in range(paths)]
+            ends = [_run(full, problem, number, options) for number in range(paths)]
         except SolverError as error:
             if found is None:
                 raise SolverError(f"the check of the basis, as {error}") from None
@@ -160,12 +164,12 @@ def _tipping_noise(
     return found
 
 
-def _run(runner: Runner, setup: Setup, number: int, options: SegmentOptions) -> Segments:
-    model, start = runner.stepper.model, setup.states["A"]
-    if setup.model.draw_start is not None:
-        start = setup.model.draw_start(_STREAM.generator(number))
-    if model is not setup.model:
-        start = from_pieces(model, [(0, gather(setup.model, start))])
+def _run(runner: Runner, problem: Equations, number: int, options: SegmentOptions) -> Segments:
+    model, start = runner.stepper.model, problem.states["A"]
+    if problem.system.draw_start is not None:
+        start = problem.system.draw_start(_STREAM.generator(number))
+    if model is not problem.system:
+        start = from_pieces(model, [(0, gather(problem.system, start))])
     return runner.path(_STREAM, runner.stepper.pack(start), number, options)
 
 

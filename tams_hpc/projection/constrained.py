@@ -7,20 +7,20 @@ K = M - (the algebraic rows of J) complete the state.
 from collections.abc import Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import PETSc, Vec
 from ..errors import SolverError
 from ..linalg.choice import preconditioners
 from ..linalg.linear import differential_rows, largest, residual
 from ..linalg.shifted import ShiftedSolver
-from ..model.contract import Model
 from ..stepping.theta import Scheme
+from ..system.system import System
 from .stepper import ProjectedStepper
 
 _SLOW = 0.1
 
 
-def meets_constraints(model: Model, origin: PETSc.Vec, vectors: Sequence[PETSc.Vec]) -> bool:
+def meets_constraints(model: System, origin: Vec, vectors: Sequence[Vec]) -> bool:
     """Whether an arbitrary state in the basis meets the algebraic equations. Collective."""
     algebraic = 1 - differential_rows(model.mass())
     if not largest(algebraic):
@@ -36,7 +36,7 @@ def meets_constraints(model: Model, origin: PETSc.Vec, vectors: Sequence[PETSc.V
 class _Completion:
     """Solves the algebraic equations and leaves Mx alone. Every call is collective."""
 
-    def __init__(self, model: Model, origin: PETSc.Vec, tolerance: float) -> None:
+    def __init__(self, model: System, origin: Vec, tolerance: float) -> None:
         self._model, self._tolerance = model, tolerance
         self._algebraic = 1 - differential_rows(model.mass())
         self._defect, self._update = origin.duplicate(), origin.duplicate()
@@ -48,14 +48,14 @@ class _Completion:
     def forget(self) -> None:
         self._solver = self._first
 
-    def factor(self, state: PETSc.Vec) -> None:
+    def factor(self, state: Vec) -> None:
         PETSc.garbage_cleanup(self._model.comm)  # frees the factors that were dropped before
         self._rows = self._model.jacobian(state).copy()
         self._rows.diagonalScale(L=self._algebraic)
         self._solver = ShiftedSolver(self._model.mass(), self._ladder, "constraint_", 1e-6)
         self._solver.factor(self._rows, 1.0)
 
-    def complete(self, state: PETSc.Vec) -> None:
+    def complete(self, state: Vec) -> None:
         previous = np.inf
         for _ in range(30):
             self._model.residual(state, self._defect)
@@ -70,12 +70,12 @@ class _Completion:
             previous = size
         raise SolverError("Newton's method does not converge on the algebraic equations")
 
-    def make_tangent(self, direction: PETSc.Vec) -> None:
+    def make_tangent(self, direction: Vec) -> None:
         """Meet the equations as linearized by the last `factor`."""
         self._rows.mult(direction, self._defect)
         self._correct(direction)
 
-    def _correct(self, vector: PETSc.Vec) -> None:
+    def _correct(self, vector: Vec) -> None:
         self._solver.solve(self._defect, self._update)
         vector.axpy(1.0, self._update)
 
@@ -83,18 +83,18 @@ class _Completion:
 class ConstrainedStepper(ProjectedStepper):
     def __init__(
         self,
-        model: Model,
+        model: System,
         scheme: Scheme,
-        origin: PETSc.Vec,
-        vectors: Sequence[PETSc.Vec],
-        weights: PETSc.Vec,
+        origin: Vec,
+        vectors: Sequence[Vec],
+        weights: Vec,
     ) -> None:
         # Looking at a stored state has a solver of its own, so that it cannot change a path.
         self._for_steps = _Completion(model, origin, scheme.tolerance)
         self._for_looks = _Completion(model, origin, scheme.tolerance)
         super().__init__(model, scheme, origin, vectors, weights)
 
-    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+    def unpack(self, state: np.ndarray) -> Vec:
         vector = super().unpack(state)
         self._for_looks.forget()
         self._for_looks.complete(vector)
@@ -117,12 +117,12 @@ class ConstrainedStepper(ProjectedStepper):
 
     def _slopes(self, precision: type) -> np.ndarray:
         self._for_steps.factor(self._state)
-        jacobian = self.model.jacobian(self._state)
+        jacobian = self.model.jacobian(self._state, self._time)
         return self._images(jacobian, self._for_steps.make_tangent).astype(precision)
 
 
 def stepper_in_basis(
-    model: Model, scheme: Scheme, start: PETSc.Vec, vectors: Sequence[PETSc.Vec], weights: PETSc.Vec
+    model: System, scheme: Scheme, start: Vec, vectors: Sequence[Vec], weights: Vec
 ) -> ProjectedStepper:
     """The plain projected stepper if the basis meets the algebraic equations. Collective."""
     kind = ProjectedStepper if meets_constraints(model, start, vectors) else ConstrainedStepper

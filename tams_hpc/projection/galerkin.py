@@ -10,26 +10,26 @@ from inspect import signature
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from ..bindings import Mat, PETSc, Vec
 from ..linalg.linear import local_rows
 from ..model.contract import Model
 from .pencil import Block, Pencil
 
-Slope = Callable[[PETSc.Vec], scipy.sparse.csr_matrix]
+Slope = Callable[[Vec], scipy.sparse.csr_matrix]
 """This rank's rows of G(v). Collective."""
 
 
-def slope_of_matrices(matrices: Sequence[PETSc.Mat]) -> Slope:
+def slope_of_matrices(matrices: Sequence[Mat]) -> Slope:
     return lambda v: scipy.sparse.csr_matrix(np.column_stack([(n * v).array for n in matrices]))
 
 
-def slope_of_model(model: Model, state: PETSc.Vec) -> Slope | None:
+def slope_of_model(model: Model, state: Vec) -> Slope | None:
     """G by central differences, or None if the noise does not vary near `state`. Collective."""
     reach = 1e-5 * max(1.0, state.norm(PETSc.NormType.INFINITY))
 
-    def slope(direction: PETSc.Vec) -> scipy.sparse.csr_matrix:
+    def slope(direction: Vec) -> scipy.sparse.csr_matrix:
         step = reach / direction.norm(PETSc.NormType.INFINITY)
         ahead, behind = (local_rows(model.noise(state + s * direction)) for s in (step, -step))
         return (ahead - behind) / (2 * step)
@@ -84,7 +84,7 @@ class Projection:
         operator: (MV)ᵀ J V.
     """
 
-    def __init__(self, pencil: Pencil, noise: PETSc.Mat, bilinear: BilinearTerm | None) -> None:
+    def __init__(self, pencil: Pencil, noise: Mat, bilinear: BilinearTerm | None) -> None:
         self.pencil, self.bilinear, self._noise = pencil, bilinear, noise
         self.basis = Block(pencil.template)
         self.operator = np.zeros((0, 0))

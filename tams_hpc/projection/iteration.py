@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
+from ..bindings import PETSc, Vec
 from ..errors import SolverError
 from ..farm.journal import Entry, Journal
 from .galerkin import Projection, solve_dense
@@ -55,7 +55,7 @@ class Covariance:
         discount: The α of the equation that was solved.
     """
 
-    vectors: list[PETSc.Vec]
+    vectors: list[Vec]
     variances: np.ndarray
     residual: float
     discount: float

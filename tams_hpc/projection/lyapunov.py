@@ -8,8 +8,8 @@ This checks the problem; `iteration.py` has the method.
 from collections.abc import Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Mat, Vec
 from ..errors import InputError, SolverError
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.ksp import Direct
@@ -21,12 +21,12 @@ from .pencil import Pencil
 
 
 def lyapunov(
-    jacobian: PETSc.Mat,
-    noise: PETSc.Mat,
-    mass: PETSc.Mat | None = None,
+    jacobian: Mat,
+    noise: Mat,
+    mass: Mat | None = None,
     *,
-    bilinear: Sequence[PETSc.Mat] = (),
-    conserved: Sequence[PETSc.Vec] = (),
+    bilinear: Sequence[Mat] = (),
+    conserved: Sequence[Vec] = (),
     tolerance: float = 1e-8,
     discount: float = 0.0,
     horizon: float | None = None,
@@ -77,7 +77,7 @@ def lyapunov(
 
 def approximate(
     pencil: Pencil,
-    noise: PETSc.Mat,
+    noise: Mat,
     slope: Slope | None,
     tolerance: float,
     discount: float,
@@ -105,12 +105,10 @@ def approximate(
         pencil.destroy()
 
 
-def _check_matrices(
-    jacobian: PETSc.Mat, noise: PETSc.Mat, mass: PETSc.Mat | None, bilinear: Sequence[PETSc.Mat]
-) -> None:
+def _check_matrices(jacobian: Mat, noise: Mat, mass: Mat | None, bilinear: Sequence[Mat]) -> None:
     named = [("jacobian", jacobian), ("noise", noise), *(("bilinear", n) for n in bilinear)]
     for name, matrix in named if mass is None else [*named, ("mass", mass)]:
-        if not isinstance(matrix, PETSc.Mat):
+        if not isinstance(matrix, Mat):
             raise InputError(f"{name} takes PETSc matrices, not a {type(matrix).__name__}")
         size, local = jacobian.size[0], jacobian.local_size[0]
         axes = 1 if name == "noise" else 2

@@ -14,12 +14,11 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Vec
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.linear import differential_rows, largest, largest_over, local_rows
-from ..model.contract import Model
+from ..system.system import System
 
 _AT_ONCE = 32
 """How many values of F are projected by one matrix product."""
@@ -52,10 +51,7 @@ class Operators:
     @classmethod
     def from_stored(cls, values: Mapping[str, Any]) -> "Operators | None":
         names = [f"operator_{each.name}" for each in fields(cls)]
-        if names[0] not in values:
-            return None
-        unforced = np.zeros((1, len(values["operator_reach"])))
-        return cls(*(values.get(name, unforced) for name in names))
+        return cls(*(values[name] for name in names)) if names[0] in values else None
 
     def as_stored(self) -> dict[str, np.ndarray]:
         return {f"operator_{name}": value for name, value in vars(self).items()}
@@ -102,9 +98,7 @@ class Projection:
         lengths: For each vector, the yₖ with which its largest unknown is one.
     """
 
-    def __init__(
-        self, model: Model, origin: PETSc.Vec, vectors: Sequence[PETSc.Vec], weights: PETSc.Vec
-    ) -> None:
+    def __init__(self, model: System, origin: Vec, vectors: Sequence[Vec], weights: Vec) -> None:
         self.model, self._origin, self._vectors = model, origin, list(vectors)
         mass, self._state, self._image = model.mass(), origin.duplicate(), origin.duplicate()
         self._rows = np.flatnonzero(differential_rows(mass).array_r)
@@ -114,7 +108,7 @@ class Projection:
             row[:] = self._image.array_r[self._rows] * weights.array_r[self._rows]
         self.lengths = 1 / np.array([largest(vector) for vector in vectors])
 
-    def state(self, y: np.ndarray) -> PETSc.Vec:
+    def state(self, y: np.ndarray) -> Vec:
         """x, in a vector that the next call overwrites."""
         used = np.flatnonzero(y)
         self._origin.copy(self._state)
@@ -122,15 +116,15 @@ class Projection:
             self._state.maxpy(y[used], [self._vectors[k] for k in used])
         return self._state
 
-    def drift(self, y: np.ndarray) -> np.ndarray:
-        return np.asarray(self.drifts([y])[0])
+    def drift(self, y: np.ndarray, time: float | None = None) -> np.ndarray:
+        return np.asarray(self.drifts([y], time)[0])
 
-    def drifts(self, ys: Iterable[np.ndarray]) -> np.ndarray:
+    def drifts(self, ys: Iterable[np.ndarray], time: float | None = None) -> np.ndarray:
         """Wᵀ F at each y, one to a row."""
         parts, stream, values = [], iter(ys), np.empty((_AT_ONCE, len(self._rows)))
         while chunk := list(islice(stream, _AT_ONCE)):
             for y, row in zip(chunk, values, strict=False):
-                self.model.residual(self.state(y), self._image)
+                self.model.drift(self.state(y), time, self._image)
                 self._image.array_r.take(self._rows, out=row, mode="clip")
             parts.append(values[: len(chunk)] @ self._test.T)
         return self._sum(np.concatenate(parts or [np.empty((0, len(self._test)))]))
@@ -140,9 +134,9 @@ class Projection:
         columns = local_rows(self.model.noise(self.state(y)))[self._rows].T.tocsr()
         return self._sum(np.column_stack([columns @ row for row in self._test]))
 
-    def push(self, y: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def push(self, y: np.ndarray, normals: np.ndarray, time: float | None = None) -> np.ndarray:
         """Wᵀ g(x) z."""
-        noise = self.model.noise(self.state(y))
+        noise = self.model.noise(self.state(y), time)
         mine = noise.createVecRight()
         mine.setArray(normals[slice(*mine.getOwnershipRange())])
         noise.mult(mine, self._image)

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 from scipy.linalg import svd
 from scipy.linalg.blas import dgemm
 
+from ..bindings import MPI, Mat, PETSc, Vec
 from ..errors import SolverError
 from ..linalg.ksp import Preconditioner
 from ..linalg.linear import Conserved, differential_rows
@@ -25,16 +24,16 @@ class Block:
     shrinks where it lies, so that the largest is never held twice.
     """
 
-    def __init__(self, template: PETSc.Vec, count: int = 0) -> None:
+    def __init__(self, template: Vec, count: int = 0) -> None:
         self.template, self.comm = template, template.comm.tompi4py()
         self._columns = np.zeros((count, template.getLocalSize()))
 
     @classmethod
-    def of(cls, template: PETSc.Vec, vectors: Sequence[PETSc.Vec]) -> "Block":
+    def of(cls, template: Vec, vectors: Sequence[Vec]) -> "Block":
         return cls.first(template, iter(vectors), len(vectors))
 
     @classmethod
-    def first(cls, template: PETSc.Vec, stream: Iterator[PETSc.Vec], most: int) -> "Block":
+    def first(cls, template: Vec, stream: Iterator[Vec], most: int) -> "Block":
         """The next vectors of `stream`. Each is copied before another is asked for."""
         block, count = cls(template), 0
         block._columns = np.empty((most, template.getLocalSize()))  # pages cost once written
@@ -44,14 +43,14 @@ class Block:
         return block
 
     @classmethod
-    def from_rows(cls, template: PETSc.Vec, rows: np.ndarray) -> "Block":
+    def from_rows(cls, template: Vec, rows: np.ndarray) -> "Block":
         """The block of which this rank holds `rows`."""
         block = cls(template, rows.shape[1])
         block._columns[:] = rows.T
         return block
 
     @classmethod
-    def random(cls, template: PETSc.Vec, count: int, seed: int) -> "Block":
+    def random(cls, template: Vec, count: int, seed: int) -> "Block":
         """Uniform entries with no mean, which depend on their place and not on the rank count."""
         first, last = template.getOwnershipRange()
         counters_per_row = -(-count // 4)
@@ -62,7 +61,7 @@ class Block:
     def __len__(self) -> int:
         return len(self._columns)
 
-    def __iter__(self) -> Iterator[PETSc.Vec]:
+    def __iter__(self) -> Iterator[Vec]:
         """Writable views of the columns, each valid until the next is asked for."""
         view = self.template.duplicate()
         for column in self._columns:
@@ -75,7 +74,7 @@ class Block:
         """A copy of this rank's rows."""
         return self._columns.copy().T
 
-    def into_vectors(self) -> list[PETSc.Vec]:
+    def into_vectors(self) -> list[Vec]:
         """The columns. The block gives each up as it is copied, and is empty afterwards."""
         vectors = []
         while count := len(self):
@@ -97,9 +96,7 @@ class Block:
             self._columns, other._columns = other._columns, self._columns
         other._resize(0)
 
-    def map(
-        self, operator: Callable[[PETSc.Vec, PETSc.Vec], object], template: PETSc.Vec | None = None
-    ) -> "Block":
+    def map(self, operator: Callable[[Vec, Vec], object], template: Vec | None = None) -> "Block":
         """What `operator(column, out)` makes of each column, laid out like `template` if given."""
         images = Block(self.template if template is None else template, len(self))
         for column, image in zip(self, images, strict=True):
@@ -197,10 +194,10 @@ class Pencil:
 
     def __init__(
         self,
-        jacobian: PETSc.Mat,
-        mass: PETSc.Mat,
-        conserved: Sequence[PETSc.Vec],
-        noise: PETSc.Mat,
+        jacobian: Mat,
+        mass: Mat,
+        conserved: Sequence[Vec],
+        noise: Mat,
         ladder: Sequence[Preconditioner],
     ) -> None:
         self.jacobian, self.mass, self._ladder = jacobian, mass, ladder
@@ -251,7 +248,7 @@ class Pencil:
                 allowed = max(allowed, _TOLERANCE * size)
             self.solver.restrict(column)
 
-    def breaks_constraint(self, noise: PETSc.Mat) -> bool:
+    def breaks_constraint(self, noise: Mat) -> bool:
         """Whether the noise pushes the differential unknowns off an algebraic equation in them.
 
         A constraint force then undoes a part of each kick, however short the time that it is given.
@@ -276,7 +273,7 @@ class Pencil:
         self.solver.destroy()
 
 
-def _keeps(noise: PETSc.Mat, conserved: PETSc.Vec) -> bool:
+def _keeps(noise: Mat, conserved: Vec) -> bool:
     change = noise.createVecRight()
     noise.multTranspose(conserved, change)
     return bool(change.norm() <= 1e-10 * noise.norm() * conserved.norm())

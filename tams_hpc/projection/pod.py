@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
+from ..bindings import Mat, PETSc, Vec
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.choice import preconditioners
 from ..linalg.linear import free_dropped
@@ -30,8 +30,8 @@ class Basis:
         importance: The singular value of each vector; infinite for one that was required.
     """
 
-    vectors: list[PETSc.Vec]
-    weights: PETSc.Vec
+    vectors: list[Vec]
+    weights: Vec
     importance: np.ndarray
 
     @property
@@ -42,7 +42,7 @@ class Basis:
         return Basis(self.vectors[:rank], self.weights, self.importance[:rank])
 
 
-def field_weights(model: Model, samples: Iterable[PETSc.Vec]) -> PETSc.Vec:
+def field_weights(model: Model, samples: Iterable[Vec]) -> Vec:
     """The weights with which every field has the same sum of squares in `samples`. Collective.
 
     They make the basis independent of the fields' units.
@@ -62,9 +62,9 @@ def field_weights(model: Model, samples: Iterable[PETSc.Vec]) -> PETSc.Vec:
 
 def decompose(
     pencil: Pencil,
-    weights: PETSc.Vec,
-    required: Sequence[PETSc.Vec],
-    candidates: Iterable[PETSc.Vec],
+    weights: Vec,
+    required: Sequence[Vec],
+    candidates: Iterable[Vec],
     rank: int | None,
 ) -> Basis:
     """The basis that spans `required` and misses the least of `candidates`. Collective.
@@ -81,7 +81,7 @@ def decompose(
     roots = np.sqrt(weights.array_r[rows])
     short = PETSc.Vec().createMPI((len(rows), PETSc.DECIDE), comm=template.comm)
 
-    def scale(vector: PETSc.Vec, out: PETSc.Vec) -> None:
+    def scale(vector: Vec, out: Vec) -> None:
         pencil.mass.mult(vector, image)
         np.multiply(image.array_r[rows], roots, out=out.array)
 
@@ -125,7 +125,7 @@ def decompose(
     return _orthonormal(basis, scaled(basis), weights, importance)
 
 
-def _orthonormal(block: Block, scaled: Block, weights: PETSc.Vec, importance: np.ndarray) -> Basis:
+def _orthonormal(block: Block, scaled: Block, weights: Vec, importance: np.ndarray) -> Basis:
     """Gram and Schmidt's process on nearly orthonormal columns, which keeps their order."""
     triangle, failed_at = scipy.linalg.lapack.dpotrf(scaled.dot(scaled))
     # Columns that were mostly inconsistency collapse when that is removed.
@@ -142,7 +142,7 @@ _MOST_PATTERNS = 512
 """Noise with more processes than this is represented by random combinations of them."""
 
 
-def linearize(model: Model, state: PETSc.Vec) -> tuple[Pencil, PETSc.Mat]:
+def linearize(model: Model, state: Vec) -> tuple[Pencil, Mat]:
     """The pencil and the noise at `state`, safe from later calls to the model. Collective."""
     noise = model.noise(state).copy()
     jacobian, ladder = model.jacobian(state).copy(), preconditioners(model, many_solves=True)
@@ -151,7 +151,7 @@ def linearize(model: Model, state: PETSc.Vec) -> tuple[Pencil, PETSc.Mat]:
 
 def covariance_at(
     model: Model,
-    state: PETSc.Vec,
+    state: Vec,
     tolerance: float,
     horizon: float,
     max_rank: int,
@@ -163,14 +163,14 @@ def covariance_at(
     return approximate(pencil, noise, slope, tolerance, 0.0, horizon, max_rank, journal)
 
 
-def covariance_factor(covariance: Covariance) -> Iterator[PETSc.Vec]:
+def covariance_factor(covariance: Covariance) -> Iterator[Vec]:
     """The columns of a factor of the covariance, scaled to a total variance of one."""
     shares = covariance.variances / covariance.variances.sum()
     for vector, share in zip(covariance.vectors, shares, strict=True):
         yield vector * float(np.sqrt(share))
 
 
-def noise_patterns(pencil: Pencil, noise: PETSc.Mat) -> list[PETSc.Vec]:
+def noise_patterns(pencil: Pencil, noise: Mat) -> list[Vec]:
     """The jump that each Wiener process causes, scaled to a total variance of one. Collective.
 
     `pencil` must be factored at a large shift, so that its solve only completes the algebraic
@@ -186,7 +186,7 @@ def noise_patterns(pencil: Pencil, noise: PETSc.Mat) -> list[PETSc.Vec]:
     return unit_total(pencil.mass, jumps.into_vectors())
 
 
-def unit_total(mass: PETSc.Mat, vectors: list[PETSc.Vec]) -> list[PETSc.Vec]:
+def unit_total(mass: Mat, vectors: list[Vec]) -> list[Vec]:
     """`vectors`, scaled alike to make Σ ‖Mv‖² one; none if they are all zero. Collective."""
     total = float(np.linalg.norm([(mass * vector).norm() for vector in vectors]))
     return [vector / total for vector in vectors] if total else []

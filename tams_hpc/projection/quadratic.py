@@ -7,20 +7,19 @@ compared with F at states that paths visit, with the noise raised until some rea
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..compiling.time_argument import takes_time
 from ..errors import survivable
 from ..linalg.choice import size_of
-from ..linalg.linear import residual
-from ..problem.equations import Setup
+from ..messages import say
+from ..problem.equations import Equations
 from ..problem.forcing import some_steps
 from ..problem.probes import tolerated
-from ..scores.coordinate import on_vector
-from ..stepping.noise import CHECK_STREAM, Stream
+from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.segments import SaveAt, SegmentOptions
-from ..system.system import at_time, is_timed, original
 from .constrained import meets_constraints
 from .operators import Operators, Projection
 from .pod import Basis
@@ -29,7 +28,7 @@ from .quadratic_stepper import QuadraticStepper
 Function = Callable[[np.ndarray], np.ndarray | float]
 """Of the coordinates y. It is collective, and gives the same on every rank."""
 
-_NOISE = Stream(0, 0, CHECK_STREAM)
+_NOISE = Noise(0, 0, CHECK_STREAM)
 _MOST_RANK = 400
 _MOST_NOISE_NUMBERS = 2**24
 _ROUNDING = 1e-9
@@ -39,14 +38,14 @@ _STATES_PER_PATH = 12
 _MOST_STEPS = 20_000
 
 
-def operators_of(setup: Setup, basis: Basis, tilt: np.ndarray | None) -> Operators | None:
+def operators_of(problem: Equations, basis: Basis, tilt: np.ndarray | None) -> Operators | None:
     """None if the model is not quadratic, or if a step on the grid would be faster. Collective.
 
     Args:
         tilt: A noise that leads to B, if one is known.
     """
-    model, start = setup.model, setup.states["A"]
-    if not pays(setup, basis.rank) or not meets_constraints(model, start, basis.vectors):
+    model, start = problem.system, problem.states["A"]
+    if not pays(problem, basis.rank) or not meets_constraints(model, start, basis.vectors):
         return None
     projection = Projection(model, start, basis.vectors, basis.weights)
 
@@ -59,42 +58,44 @@ def operators_of(setup: Setup, basis: Basis, tilt: np.ndarray | None) -> Operato
         return None
     if not (is_additive or _is_polynomial(projection, push, 1)):
         return None
-    setup.say(f"the model is quadratic: projecting its equations on {basis.rank} vectors")
-    journal = setup.journal.part("operators", basis.rank)
+    say(f"the model is quadratic: projecting its equations on {basis.rank} vectors")
+    journal = problem.cache.journal.part("operators", basis.rank)
     operators = tolerated(model.comm, partial(projection.operators, is_additive, journal))
-    if operators is not None and is_timed(model):
-        operators = _with_forcing(setup, projection, operators)
-    return operators and _checked(setup, basis, projection, operators, tilt)
+    if operators is not None and model.is_timed:
+        operators = _with_forcing(problem, projection, operators)
+    return operators and _checked(problem, basis, projection, operators, tilt)
 
 
-def pays(setup: Setup, rank: int) -> bool:
+def pays(problem: Equations, rank: int) -> bool:
     """An iteration reads r³/2 numbers here, for several paths. On the grid it reads about 4 r for
     each unknown, and calls Python.
     """
-    return rank <= _MOST_RANK and rank**2 / 2 <= 4 * (size_of(setup.model).unknowns + 3000)
+    return rank <= _MOST_RANK and rank**2 / 2 <= 4 * (size_of(problem.system).unknowns + 3000)
 
 
-def quadratic_stepper(setup: Setup, basis: Basis, operators: Operators) -> QuadraticStepper:
+def quadratic_stepper(problem: Equations, basis: Basis, operators: Operators) -> QuadraticStepper:
     """`operators` may be those of a larger basis that begins with this one."""
-    where = setup.model, setup.scheme, setup.states["A"], basis.vectors, basis.weights
+    where = problem.system, problem.scheme, problem.states["A"], basis.vectors, basis.weights
     return QuadraticStepper(*where, operators.truncated(basis.rank))
 
 
-def _with_forcing(setup: Setup, projection: Projection, operators: Operators) -> Operators | None:
+def _with_forcing(
+    problem: Equations, projection: Projection, operators: Operators
+) -> Operators | None:
     """None unless, at every step, the time only adds a term that is the same at two states."""
-    settings, origin, rows = setup.settings, np.zeros(operators.rank), []
+    settings, origin, rows = problem.settings, np.zeros(operators.rank), []
     other = 0.1 * projection.lengths * _NOISE.normals(0, 0, operators.rank) / operators.rank**0.5
     normals = _NOISE.normals(1, 0, operators.noise.shape[1])
     at_rest = np.array([operators.drift(other), operators.push(other, normals)])
     if settings.last_step > _MOST_STEPS:
         return None
     for n in range(settings.last_step + 1):
-        with at_time(setup.model, setup.scheme.clock.at(n)):
-            rows.append(projection.drift(origin) - operators.linear[0])
-            found = projection.drift(other) - rows[-1], projection.push(other, normals)
+        time = problem.scheme.clock.at(n)
+        rows.append(projection.drift(origin, time) - operators.linear[0])
+        found = projection.drift(other, time) - rows[-1], projection.push(other, normals, time)
         sizes = abs(at_rest).max(axis=1) + np.array([abs(rows[-1]).max(), 0.0])
         if not (abs(found - at_rest).max(axis=1) <= _ROUNDING * sizes).all():
-            setup.say("time changes more than a source in the model, so its steps use the grid")
+            say("time changes more than a source in the model, so its steps use the grid")
             return None
     return replace(operators, forcing=np.array(rows))
 
@@ -117,15 +118,19 @@ def _is_polynomial(projection: Projection, function: Function, degree: int) -> b
     return True
 
 
-def _values(projection: Projection, function: Function, ys: list[np.ndarray]) -> np.ndarray | None:
+def _values(
+    projection: Projection, function: Function, ys: list[np.ndarray], time: float | None = None
+) -> np.ndarray | None:
     """`function` of each y, or None if one of those states lies outside the model's domain."""
     model, found = projection.model, []
 
     with np.errstate(all="ignore"):
         for y in ys:
             # Each call is tried alone first, lest some ranks wait in a sum for one that has failed.
-            calls = partial(residual, model), model.noise
-            tried = (tolerated(model.comm, partial(call, projection.state(y))) for call in calls)
+            calls = (
+                partial(call, projection.state(y), time) for call in (model.drift, model.noise)
+            )
+            tried = (tolerated(model.comm, call) for call in calls)
             is_sound = all(each is not None for each in tried)
             value = tolerated(model.comm, partial(function, y)) if is_sound else None
             if value is None or not np.isfinite(value).all():
@@ -135,62 +140,61 @@ def _values(projection: Projection, function: Function, ys: list[np.ndarray]) ->
 
 
 def _checked(
-    setup: Setup,
+    problem: Equations,
     basis: Basis,
     projection: Projection,
     operators: Operators,
     tilt: np.ndarray | None,
 ) -> Operators | None:
     """`operators` if they agree with the model, and with its coordinate if that is linear."""
-    model, coordinate = setup.model, None
-    is_steady = not is_timed(original(model)) and not takes_time(model.coordinate)
+    model, coordinate = problem.system, None
+    is_steady = not model.own.is_timed and not takes_time(model.coordinate)
     if model.coordinate is not None and is_steady:
-        evaluate = on_vector(model, model.coordinate)
 
         def coordinate(y: np.ndarray) -> float:
-            return evaluate(projection.state(y))
+            return model.observe("coordinate", projection.state(y))
 
         if _is_polynomial(projection, coordinate, 1):
             at_start, lengths = coordinate(0 * projection.lengths), projection.lengths
             slopes = (np.array(list(map(coordinate, np.diag(lengths)))) - at_start) / lengths
             operators = replace(operators, coordinate=np.append(at_start, slopes))
 
-    stepper = quadratic_stepper(setup, basis, operators)
-    ys = [stepper.pack(state) for state in setup.states.values()]
-    ys += _visited(setup, stepper, tilt)
+    stepper = quadratic_stepper(problem, basis, operators)
+    ys = [stepper.pack(state) for state in problem.states.values()]
+    ys += _visited(problem, stepper, tilt)
     if coordinate is not None and len(form := operators.coordinate):
         values = _values(projection, coordinate, ys)
         errors = np.inf if values is None else abs(form[0] + ys @ form[1:] - values)
         if values is None or np.max(errors) > _ROUNDING * abs(values).max():
             # Those paths may have ended too soon, so look again.
             operators = replace(operators, coordinate=np.empty(0))
-            ys += _visited(setup, quadratic_stepper(setup, basis, operators), tilt)
-    if _agree(setup, projection, operators, ys):
+            ys += _visited(problem, quadratic_stepper(problem, basis, operators), tilt)
+    if _agree(problem, projection, operators, ys):
         return operators
-    setup.say("on the way to B the model is not quadratic, so its steps use the grid")
+    say("on the way to B the model is not quadratic, so its steps use the grid")
     return None
 
 
 def _agree(
-    setup: Setup, projection: Projection, operators: Operators, ys: list[np.ndarray]
+    problem: Equations, projection: Projection, operators: Operators, ys: list[np.ndarray]
 ) -> bool:
     """Whether both give the same explicit step from each of these states, at several times."""
     scheme, dt, normals = (
-        setup.scheme,
-        setup.scheme.dt,
+        problem.scheme,
+        problem.scheme.dt,
         _NOISE.normals(0, 0, operators.noise.shape[1]),
     )
 
-    def change(equations: Projection | Operators, y: np.ndarray) -> np.ndarray:
-        step = dt * equations.drift(y) + np.sqrt(dt) * equations.push(y, normals)
+    def change(equations: Any, y: np.ndarray, **when: float) -> np.ndarray:
+        step = dt * equations.drift(y, **when) + np.sqrt(dt) * equations.push(y, normals, **when)
         return np.asarray(operators.reach * step)
 
-    steps = some_steps(setup.settings)[: len(ys)] if is_timed(setup.model) else [0]
+    steps = some_steps(problem.settings)[: len(ys)] if problem.system.is_timed else [0]
     exact, found = np.empty((2, len(ys), operators.rank))
     for number, n in enumerate(steps):
         some = slice(number, None, len(steps))
-        with at_time(setup.model, setup.scheme.clock.at(n)):
-            values = _values(projection, partial(change, projection), ys[some])
+        time = problem.scheme.clock.at(n)
+        values = _values(projection, partial(change, projection, time=time), ys[some], time)
         if values is None:
             return False
         source = dt * operators.reach * operators.forcing[n]
@@ -202,13 +206,13 @@ def _agree(
 
 
 def _visited(
-    setup: Setup, stepper: QuadraticStepper, tilt: np.ndarray | None
+    problem: Equations, stepper: QuadraticStepper, tilt: np.ndarray | None
 ) -> Iterator[np.ndarray]:
     """States along paths, ever louder until three have reached B."""
-    runner, hits = setup.runner(stepper), 0
-    steps = min(setup.settings.last_step, _MOST_STEPS)
+    runner, hits = problem.runner(stepper), 0
+    steps = min(problem.settings.last_step, _MOST_STEPS)
     for number, loudness in enumerate(np.repeat(_LOUDNESS, 2)):
-        start, draw = setup.states["A"], setup.model.draw_start
+        start, draw = problem.states["A"], problem.system.draw_start
         stored = stepper.pack(start if draw is None else draw(_NOISE.generator(number)))
         options = SegmentOptions(steps, SaveAt.PATH, noise_scale=loudness, tilt=tilt)
         try:

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Comm, Vec
 from ..compiling.kernel import Callback, invoke, routine
 from ..errors import SolverError
-from ..model.contract import Model
 from ..stepping.observable import Observable
 from ..stepping.stepper import Lanes, Stepper
 from ..stepping.theta import Scheme, lengthen
+from ..system.system import System
 from . import quadratic_step
 from .operators import Operators
 from .quadratic_step import LANES, tiled
@@ -34,11 +33,11 @@ class QuadraticStepper(Stepper):
 
     def __init__(
         self,
-        model: Model,
+        model: System,
         scheme: Scheme,
-        origin: PETSc.Vec,
-        vectors: Sequence[PETSc.Vec],
-        weights: PETSc.Vec,
+        origin: Vec,
+        vectors: Sequence[Vec],
+        weights: Vec,
         operators: Operators,
     ) -> None:
         self.model, self.scheme, self.operators = model, scheme, operators
@@ -67,10 +66,10 @@ class QuadraticStepper(Stepper):
             self.coordinate = Observable(_compile(quadratic_step.linear_coordinate), data)
 
     @property
-    def comm(self) -> MPI.Comm:
+    def comm(self) -> Comm:
         return MPI.COMM_SELF
 
-    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+    def pack(self, vector: Vec) -> np.ndarray:
         mass, change, image = self.model.mass(), vector - self._origin, vector.duplicate()
         mass.mult(change, image)
         image.pointwiseMult(image, self._inner_weights)
@@ -80,12 +79,12 @@ class QuadraticStepper(Stepper):
         image.destroy()
         return y
 
-    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+    def unpack(self, state: np.ndarray) -> Vec:
         vector = self._origin.copy()
         vector.maxpy(state, self._vectors)
         return vector
 
-    def linear_forms(self, vectors: Sequence[PETSc.Vec]) -> tuple[np.ndarray, slice]:
+    def linear_forms(self, vectors: Sequence[Vec]) -> tuple[np.ndarray, slice]:
         """In `work`, a one follows y."""
         rows = [[each.dot(x) for x in (*self._vectors, self._origin)] for each in vectors]
         return np.array(rows), slice(0, self.size + 1)

@@ -9,17 +9,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Mat, Vec
 from ..compiling.code_cache import jit, largest_entry
 from ..compiling.kernel import TRUSTED_DEFECT, Callback
 from ..errors import SolverError
 from ..linalg.linear import differential_rows, largest_over
-from ..model.contract import Model
 from ..stepping.stepper import Stepper, python_steps
 from ..stepping.theta import WRONG_JACOBIAN, Scheme, is_close, lengthen
-from ..system.system import at_time, is_timed
+from ..system.system import System
 
 # The dense products of a projected step, compiled so that Python is entered once for each.
 #
@@ -127,11 +125,11 @@ class ProjectedStepper(Stepper):
 
     def __init__(
         self,
-        model: Model,
+        model: System,
         scheme: Scheme,
-        origin: PETSc.Vec,
-        vectors: Sequence[PETSc.Vec],
-        weights: PETSc.Vec,
+        origin: Vec,
+        vectors: Sequence[Vec],
+        weights: Vec,
     ) -> None:
         self.model, self.scheme, self.size = model, scheme, len(vectors)
         self._mass, self._origin = model.mass(), origin.array_r.copy()
@@ -154,7 +152,8 @@ class ProjectedStepper(Stepper):
         self.metric = slice(self.size, len(self.work))
         self.weights = model.distance_weights().array_r.copy()
 
-        self.factorizations, self._is_timed = 0, is_timed(model)
+        self.factorizations = 0
+        self._time: float | None = None  # at which the model is evaluated
         self._inverse = self._first_inverse = self._factor(1.0, np.float32)
         self._drift: np.ndarray | None = None  # Wᵀ F at the current state, if known
         self._is_drift_fresh = False  # whether the last solve evaluated F at all
@@ -165,13 +164,13 @@ class ProjectedStepper(Stepper):
         self.begin = Callback(lambda _: self._begin())
         self.advance, self.rescue = python_steps(self._advance)
 
-    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+    def pack(self, vector: Vec) -> np.ndarray:
         """The coordinates of the nearest state in the basis, the same on every rank."""
         self._change.setArray(vector.array_r - self._origin)
         self._mass.mult(self._change, self._image)
         return self._project(self._image)
 
-    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+    def unpack(self, state: np.ndarray) -> Vec:
         vector = self.model.dm.createGlobalVec()
         vector.setArray(self._origin + state @ self._trial)
         return vector
@@ -194,18 +193,18 @@ class ProjectedStepper(Stepper):
         dt, theta, old = self.scheme.dt, self.scheme.theta, self.work[: self.size]
         self._state.setArray(self.work[self.metric])
         self._normals.setArray(self.normals)
-        with at_time(self.model, self.scheme.clock.at(n)):
-            drift = self._evaluate() if self._drift is None or carefully else self._drift
-            self.model.noise(self._state).mult(self._normals, self._image)
+        self._time = self.scheme.clock.at(n)
+        drift = self._evaluate() if self._drift is None or carefully else self._drift
+        self.model.noise(self._state, self._time).mult(self._normals, self._image)
         push = (1 - theta) * dt * drift + dt**0.5 * self._project(self._image)
         if largest_entry(push) == np.inf:
             raise SolverError("the drift or the noise is not finite")
-        with at_time(self.model, self.scheme.clock.at(n + 1)):
-            if carefully:
-                new = self._solve_carefully(old, push)
-            else:
-                drift = self._evaluate() if self._is_timed and theta else drift
-                new = self._solve(old, push, 1.0, old, drift)
+        self._time = self.scheme.clock.at(n + 1)
+        if carefully:
+            new = self._solve_carefully(old, push)
+        else:
+            drift = self._evaluate() if self.model.is_timed and theta else drift
+            new = self._solve(old, push, 1.0, old, drift)
         # The equation itself gives the new drift; a small θ would magnify the solver's error.
         is_known = theta >= 0.5 and self._is_drift_fresh
         self._drift = (new - old - push) / (theta * dt) if is_known else None
@@ -275,7 +274,7 @@ class ProjectedStepper(Stepper):
 
     def _evaluate(self, is_near: bool = False) -> np.ndarray:
         """Wᵀ F at `_state`. Near the last evaluation, single precision does for the change."""
-        self.model.residual(self._state, self._image)
+        self.model.drift(self._state, self._time, self._image)
         if not is_near:
             self._last_values[:] = self._last_drift[:] = 0.0
         test = self._single_test if is_near else self._test
@@ -304,13 +303,13 @@ class ProjectedStepper(Stepper):
 
     def _slopes(self, precision: type) -> np.ndarray:
         """This rank's differential rows of dF/dy at `_state`."""
-        jacobian = self.model.jacobian(self._state)
+        jacobian = self.model.jacobian(self._state, self._time)
         if self.model.comm.size == 1 and precision is np.float32:  # one product for all columns
             return sparse_images(*jacobian.getValuesCSR(), self._rows, self._single_trial)
         return self._images(jacobian).astype(precision)
 
     def _images(
-        self, matrix: PETSc.Mat, adjust: Callable[[PETSc.Vec], None] = lambda column: None
+        self, matrix: Mat, adjust: Callable[[Vec], None] = lambda column: None
     ) -> np.ndarray:
         """This rank's differential rows of matrix · V, after `adjust` has changed each column."""
         images = np.empty((self.size, len(self._rows)))
@@ -321,7 +320,7 @@ class ProjectedStepper(Stepper):
             self._image.array_r.take(self._rows, out=image, mode="clip")
         return images.T
 
-    def _project(self, vector: PETSc.Vec) -> np.ndarray:
+    def _project(self, vector: Vec) -> np.ndarray:
         """Wᵀ · vector."""
         return self._sum(project_sparse(vector.array_r, self._rows, self._test))
 

@@ -26,20 +26,6 @@ class Estimator:
     follows_lines: bool = False
 
 
-_OF_FORMAT_1 = {
-    "tams": Estimator("TAMS", is_steered=True),
-    "gpa": Estimator("GPA", is_steered=True),
-    "monte_carlo": Estimator("Monte Carlo", is_binomial=True),
-    "importance": Estimator("importance sampling", is_tilted=True),
-    "ams": Estimator("AMS", is_rate=True),
-}
-
-
-def estimator_named(method: str) -> Estimator:
-    """That of a run which stores only its method's name, as format version 1 does."""
-    return _OF_FORMAT_1[method]
-
-
 @dataclass(frozen=True)
 class TransitionPath:
     """One path from the start to B.

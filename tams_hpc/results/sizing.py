@@ -26,7 +26,7 @@ def assemble(
     settings: Mapping[str, Mapping[str, Any]],
     finished: Mapping[int, Realization],
     swept: Mapping[str, Any],
-    estimator: Estimator | None,
+    estimator: Estimator,
     status: Mapping[str, Any],
 ) -> Statistics:
     """The result that the `finished` realizations of a point make up."""
@@ -35,7 +35,7 @@ def assemble(
     requested, target = settings["sampling"]["realizations"], settings["sampling"]["relative_error"]
 
     def sample(realizations: list[Realization]) -> Statistics:
-        return Statistics(settings, tuple(realizations), len(realizations), declared=estimator)
+        return Statistics(settings, tuple(realizations), len(realizations), estimator)
 
     if target is not None and all(index in finished for index in PILOT):
         pilot = sample([replace(finished[index], index=n) for n, index in enumerate(PILOT)])
@@ -52,4 +52,4 @@ def assemble(
         finished = {}  # those that happened not to fail are no fair sample
     kept = tuple(finished[index] for index in sorted(finished) if index < requested)
     notes = tuple(status.get("notes", ()))
-    return Statistics(settings, kept, requested, swept, notes, error, estimator, status)
+    return Statistics(settings, kept, requested, estimator, swept, notes, error, status)

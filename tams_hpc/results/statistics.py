@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import intervals
 from .rates import Rate, late_rate
-from .realization import Estimator, Realization, TransitionPath, estimator_named
+from .realization import Estimator, Realization, TransitionPath
 from .weights import effective_size
 
 _CARRYING, _AMPLE = 8, 20
@@ -36,25 +36,21 @@ class Statistics:
         settings: Every setting of this point, by section and key.
         realizations: The finished ones, in order.
         requested: How many realizations the run is to have.
+        estimator: How the realizations are to be read.
         swept: The values that the sweep gives this point.
         notes: What the set-up had to warn of.
         error: Why this point failed, if it did.
-        declared: What the sampler declared, if the run has stored that.
         status: What the set-up found, such as the unit of time.
     """
 
     settings: Mapping[str, Mapping[str, Any]]
     realizations: tuple[Realization, ...]
     requested: int
+    estimator: Estimator
     swept: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     error: str | None = None
-    declared: Estimator | None = None
     status: Mapping[str, Any] = field(default_factory=dict)
-
-    @property
-    def estimator(self) -> Estimator:
-        return self.declared or estimator_named(self.method)
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -8,15 +8,14 @@ or reaches B, whereupon the next cycle starts afresh. In the long run
 Plain cycles give the length and the exit points; splitting from those gives the probability.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InputError, TamsError
 from ..results.realization import Estimator
-from ..stepping.engine import Engine
-from ..stepping.noise import Stream
+from ..stepping.engine import Engine, Work
+from ..stepping.noise import Noise
 from ..stepping.segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments
 from .genealogy import NO_PARENT
 from .sampler import Outcome, Run, SamplerOptions
@@ -37,7 +36,7 @@ class Ams(Tams):
     assumes_stationarity = True
     saved = (*Tams.saved, "leg", "walkers", "steps", "scores", "measured_steps", "first_excursion")
 
-    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+    def __init__(self, engine: Engine, stream: Noise, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
         assert options.return_level is not None, "prepare() sets the levels"
         assert options.exit_level is not None, "prepare() sets the levels"
@@ -51,7 +50,7 @@ class Ams(Tams):
         self.steps, self.scores, self._handles = PathPoints.origins(options.trajectories)
 
     @classmethod
-    def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
+    def prepare(cls, engine: Engine, stream: Noise, options: SamplerOptions) -> SamplerOptions:
         """Unless given, the levels are the median and the upper quartile of φ along plain paths."""
         sign, given = engine.target.sign, (options.return_level, options.exit_level)
         low, high = (None if each is None else sign * each for each in given)
@@ -87,23 +86,26 @@ class Ams(Tams):
     def path_start(self, segment: int) -> bool:
         return bool(segment >= self.first_excursion > self.genealogy.parents[segment])
 
-    def _start_trajectories(self) -> Iterator[None]:
+    def _start_trajectories(self) -> Work[None]:
         while self.leg <= _LAST_LEG:
-            self._walk()
-            yield
+            yield from self._walk()
+            yield None
         if not len(self.live):
             self.first_excursion = len(self.genealogy)
             exits = PathPoints(self.steps, self.scores, self._handles)
             checkpoint = not self.rules.keep_states
-            self._enlist(*self.genealogy.branch(self.walkers, exits, self.rules, checkpoint))
+            branching = self.genealogy.branch(self.walkers, exits, self.rules, checkpoint)
+            self._enlist(*(yield from branching))
             self.engine.release(self._handles)
-            yield
+            yield None
 
-    def _walk(self) -> None:
+    def _walk(self) -> Work[None]:
         """Take every walker out to the exit level, or back."""
         starts = PathPoints(self.steps, self.scores, self._handles)
         cycle, phase = divmod(self.leg, len(_PHASES))
-        self.walkers, result = self.genealogy.branch(self.walkers, starts, self._legs[phase])
+        self.walkers, result = yield from self.genealogy.branch(
+            self.walkers, starts, self._legs[phase]
+        )
         self._require_ends(result)
         self.engine.release(self._handles)
         if 0 <= cycle - _WARM_UP_CYCLES < _MEASURED_CYCLES:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from ..stepping.noise import Stream
+from ..stepping.noise import Noise
 
 _KNOTS = 6
 """On either side of a `Response`."""
@@ -195,7 +195,7 @@ _FAVOUR, _LEAST_ODDS = 2.0, 0.01
 """Lines at other moments vary more, so they get more than their share."""
 
 
-def line_uniforms(stream: Stream, lines: np.ndarray, use: int) -> np.ndarray:
+def line_uniforms(stream: Noise, lines: np.ndarray, use: int) -> np.ndarray:
     """One number in (0, 1) for each line, and another for each `use` from 1 to 7."""
     return stream.uniforms(_USES * lines + use)
 
@@ -242,7 +242,7 @@ class Frame:
             pushes=np.append(self.pushes, push - length),
         )
 
-    def lines(self, stream: Stream, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def lines(self, stream: Noise, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The lines that are made from the noise of the segments with these numbers.
 
         Returns:

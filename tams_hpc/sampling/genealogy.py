@@ -4,16 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import TamsError
-from ..stepping.engine import Engine
-from ..stepping.noise import Stream
+from ..errors import ReplayError
+from ..stepping.engine import Engine, Request, Work
+from ..stepping.noise import Noise
 from ..stepping.segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments, filled
 
 NO_PARENT = -1
-
-
-class ReplayError(TamsError):
-    """A path did not retrace itself on the same noise."""
 
 
 class Genealogy:
@@ -24,7 +20,7 @@ class Genealogy:
         touches: How many segments since the last restart came exactly to the level, and no further.
     """
 
-    def __init__(self, engine: Engine, stream: Stream, tilt: np.ndarray | None = None) -> None:
+    def __init__(self, engine: Engine, stream: Noise, tilt: np.ndarray | None = None) -> None:
         self.engine, self._stream, self._tilt = engine, stream, tilt
         # Batches of parents and the columns of `starts`, which are joined only when asked for.
         self._batches: list[Any] = [(np.empty(0, np.int64), *PathPoints.origins(0))]
@@ -37,7 +33,7 @@ class Genealogy:
     def of_one(
         cls,
         engine: Engine,
-        stream: Stream,
+        stream: Noise,
         segment: int,
         tilts: np.ndarray,
         factors: np.ndarray,
@@ -64,7 +60,7 @@ class Genealogy:
         """For each segment, where it began. A handle here is a checkpoint of that state."""
         return PathPoints(*self._columns()[1:])
 
-    def start(self, count: int, options: SegmentOptions) -> tuple[np.ndarray, Segments]:
+    def start(self, count: int, options: SegmentOptions) -> Work[tuple[np.ndarray, Segments]]:
         """Run `count` new trajectories; return their numbers and what they gave."""
         return self.branch(np.full(count, NO_PARENT), PathPoints.origins(count), options)
 
@@ -74,11 +70,11 @@ class Genealogy:
         points: PathPoints,
         options: SegmentOptions,
         checkpoint: bool = False,
-    ) -> tuple[np.ndarray, Segments]:
+    ) -> Work[tuple[np.ndarray, Segments]]:
         """Run a new segment from a point on each parent; keep replayed starts if `checkpoint`."""
         segments = np.arange(self._count, self._count + len(parents))
-        starts = self.with_states(parents, points)
-        result = self.engine.run(self._stream, starts, segments, options)
+        starts = yield from self.with_states(parents, points)
+        result = yield Request(self.engine, self._stream, starts, segments, options)
         self.touches += result.margins.tolist().count(0.0)
         checkpoints = filled(len(parents), ORIGIN)
         if starts is not points:
@@ -93,7 +89,7 @@ class Genealogy:
         self._count += len(parents)
         return segments, result
 
-    def with_states(self, segments: np.ndarray, points: PathPoints) -> PathPoints:
+    def with_states(self, segments: np.ndarray, points: PathPoints) -> Work[PathPoints]:
         """`points`, which lie on `segments`, with a new handle wherever they had none.
 
         A replay always starts where its segment did, so that the solver retraces every step.
@@ -107,7 +103,7 @@ class Genealogy:
         temporary = np.empty(0, np.int64)
         for segments, wanted, missing in reversed(pending):
             options = self.retracing(wanted.steps[missing], SaveAt.END)
-            found = self.engine.run(self._stream, points, segments, options).points
+            found = (yield Request(self.engine, self._stream, points, segments, options)).points
             self.engine.release(temporary)
             self._check(found, wanted.take(missing))
             temporary, points = found.handles, wanted._replace(handles=wanted.handles.copy())
@@ -129,14 +125,14 @@ class Genealogy:
             start_normals=self._start_normals,
         )
 
-    def keep_checkpoints(self, segments: np.ndarray) -> None:
+    def keep_checkpoints(self, segments: np.ndarray) -> Work[None]:
         """Hold the starting states of these segments, and of no others."""
-        kept = self.with_states(self.parents[segments], self.starts.take(segments)).handles
+        kept = yield from self.with_states(self.parents[segments], self.starts.take(segments))
         handles = self.starts.handles
         handles[segments] = ORIGIN
         self.engine.release(handles)
         handles[:] = ORIGIN
-        handles[segments] = kept
+        handles[segments] = kept.handles
 
     def common_ancestors(self, segments: np.ndarray) -> np.ndarray:
         """For each family among `segments`, the latest segment that all its members pass along."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..results.realization import Estimator
 from ..results.weights import resample
 from ..stepping.engine import Engine
-from ..stepping.noise import Stream
+from ..stepping.noise import Noise
 from ..stepping.segments import ORIGIN, PathPoints, SaveAt, SegmentOptions
 from .genealogy import NO_PARENT
 from .sampler import Outcome, Run, Sampler, SamplerOptions
@@ -25,7 +25,7 @@ class Gpa(Sampler):
         "stage", "live", "steps", "scores", "weights", "hit_segments", "hit_steps", "hit_weights",
     )  # fmt: skip
 
-    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+    def __init__(self, engine: Engine, stream: Noise, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
         count = options.trajectories
         self.stage, self.live = 0, np.full(count, NO_PARENT)
@@ -48,7 +48,7 @@ class Gpa(Sampler):
             self.stage += 1
             starts = PathPoints(self.steps, self.scores, self._handles).take(chosen)
             rules = SegmentOptions(last_step * self.stage // stages, SaveAt.END)
-            segments, result = self.genealogy.branch(self.live[chosen], starts, rules)
+            segments, result = yield from self.genealogy.branch(self.live[chosen], starts, rules)
             hit = result.reached
             self.engine.release(np.concatenate([self._handles, result.points.handles[hit]]))
             self.hit_segments = np.concatenate([self.hit_segments, segments[hit]])
@@ -56,7 +56,7 @@ class Gpa(Sampler):
             self.hit_weights = np.concatenate([self.hit_weights, weights[hit]])
             self.live, self.weights = segments[~hit], weights[~hit]
             self.steps, self.scores, self._handles = result.points.take(~hit)
-            yield
+            yield None
         return Outcome(
             estimate=float(self.hit_weights.sum()),
             hit_segments=self.hit_segments,

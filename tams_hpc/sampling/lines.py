@@ -5,7 +5,7 @@ Split a path's noise into its push c along the most likely noise, and the rest. 
 mean of that chance over random lines is the probability.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +14,8 @@ import numpy as np
 from ..errors import survivable
 from ..results.realization import Estimator
 from ..results.weights import resample
-from ..stepping.engine import Engine
-from ..stepping.noise import Stream
+from ..stepping.engine import Engine, Request, Work, drive
+from ..stepping.noise import Noise
 from ..stepping.segments import Ability, PathPoints, SaveAt, SegmentOptions
 from .crossings import CrossingSearch, Frame, Response, line_uniforms, log_tail, push_with
 from .genealogy import Genealogy
@@ -27,9 +27,6 @@ TOLERANCE = 0.1
 _PILOT_LINES = 6
 _BEYOND, _LOTTERY, _BETWEEN, _BEFORE = range(1, 5)
 """What a line's uniform numbers are for. The frame takes the next."""
-
-Work = Generator[None, None, np.ndarray]
-"""Yields between paths."""
 
 
 class Hits(NamedTuple):
@@ -59,7 +56,7 @@ class LinePaths:
     def __init__(
         self,
         engine: Engine,
-        stream: Stream,
+        stream: Noise,
         frame: Frame,
         last_step: int,
         lines: np.ndarray,
@@ -69,11 +66,11 @@ class LinePaths:
         self._last_step, self._lines, self._log, self.count = last_step, lines, log, 0
         self._factors, self.log_ratios, self.offsets = frame.lines(stream, lines)
 
-    def search(self, search: CrossingSearch) -> Generator[None, None, None]:
+    def search(self, search: CrossingSearch) -> Work[None]:
         while len(search.lines):
             search.enter((yield from self.run(search.lines, search.pushes))[0])
 
-    def weigh(self, search: CrossingSearch) -> Generator[None, None, tuple[Hits, int]]:
+    def weigh(self, search: CrossingSearch) -> Work[tuple[Hits, int]]:
         """Hits whose weights add up, on average, to each line's chance of B above its known miss.
 
         One push is drawn from beyond the crossing, and counts with the chance of those pushes if it
@@ -97,9 +94,7 @@ class LinePaths:
         has_left = ~is_hit & (is_further | (pushes > search.hits[which]))
         return Hits(*(column[is_hit] for column in columns)), int(has_left.sum())
 
-    def look_before(
-        self, search: CrossingSearch, chosen: np.ndarray
-    ) -> Generator[None, None, tuple[Hits, int]]:
+    def look_before(self, search: CrossingSearch, chosen: np.ndarray) -> Work[tuple[Hits, int]]:
         """Try each `chosen` line once with a push below its known miss.
 
         A third are pushed the opposite way, and the others less, by an amount that is even in its
@@ -130,7 +125,7 @@ class LinePaths:
         columns = self._lines[chosen], pushes, steps.astype(np.int64), weights
         return Hits(*(column[margins > 0] for column in columns)), tried
 
-    def run(self, which: np.ndarray, pushes: np.ndarray) -> Work:
+    def run(self, which: np.ndarray, pushes: np.ndarray) -> Work[np.ndarray]:
         """The margins, and the steps taken, of a path on each of the lines at these places."""
         first, self.count = self.count, self.count + len(which)
         factors = self.factors(which, pushes)
@@ -144,9 +139,10 @@ class LinePaths:
                 tilt_factors=factors[part],
             )
             lines = self._lines[which[part]]
-            paths = self._engine.run(self._stream, PathPoints.origins(len(lines)), lines, options)
+            starts = PathPoints.origins(len(lines))
+            paths = yield Request(self._engine, self._stream, starts, lines, options)
             self._log += np.column_stack([paths.margins, paths.end_steps]).ravel().tolist()
-            yield
+            yield None
         return np.reshape(self._log[2 * first : 2 * self.count], (-1, 2)).T
 
     def ceilings(self, centre: float, negligible: float) -> np.ndarray:
@@ -165,7 +161,7 @@ class LinePaths:
 
 
 def pilot_response(
-    engine: Engine, stream: Stream, frame: Frame, length: float, last_step: int
+    engine: Engine, stream: Noise, frame: Frame, length: float, last_step: int
 ) -> Response:
     """The response of a few lines, whose crossings are expected near `length`. Collective."""
     lines = np.arange(_PILOT_LINES)
@@ -173,7 +169,7 @@ def pilot_response(
     guesses = length + np.linspace(-1, 1, len(lines)) / max(length, 2.0)
     search, tried = CrossingSearch(guesses, None, TOLERANCE, paths.ceilings(length, 1e-12)), []
     while len(search.lines):
-        margins = _finished(paths.run(search.lines, search.pushes))[0]
+        margins = drive(paths.run(search.lines, search.pushes))[0]
         tried.append([search.lines, search.pushes, margins])
         search.enter(margins)
     which, pushes, margins = np.hstack(tried)
@@ -181,14 +177,6 @@ def pilot_response(
     return Response.fitted(
         float(np.median(crossings)), margins, pushes - crossings[which.astype(int)]
     )
-
-
-def _finished(work: Work) -> np.ndarray:
-    while True:
-        try:
-            next(work)
-        except StopIteration as end:
-            return np.asarray(end.value)
 
 
 _BLOCK = 2000
@@ -216,7 +204,7 @@ class Lines(Sampler):
         "counts", "log",
     )  # fmt: skip
 
-    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+    def __init__(self, engine: Engine, stream: Noise, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
         assert options.frame is not None
         assert options.response is not None
@@ -241,7 +229,7 @@ class Lines(Sampler):
             return outcome
         return (yield from self._corrected(outcome, self.options.full_engine))
 
-    def _follow(self, lines: np.ndarray) -> Generator[None, None, None]:
+    def _follow(self, lines: np.ndarray) -> Work[None]:
         response, paths = self._response, self._paths(self.engine, lines)
         most = paths.ceilings(response.centre, _NEGLIGIBLE)
         search = self._search(paths, response.centre + paths.offsets, most)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..compiling.code_cache import jit
-from ..stepping.noise import Stream
+from ..stepping.noise import Noise
 from ..stepping.segments import SegmentOptions
 
 
@@ -47,7 +47,7 @@ class Mixture:
         """The normals of a step."""
         return int(self.noises.shape[2])
 
-    def drawn(self, stream: Stream, segments: np.ndarray) -> np.ndarray:
+    def drawn(self, stream: Noise, segments: np.ndarray) -> np.ndarray:
         """The push of each segment."""
         running = self.shares.cumsum()
         return np.searchsorted(running, running[-1] * stream.uniforms(segments))
@@ -58,7 +58,7 @@ class Mixture:
         factors[np.arange(len(pushes)), self.routes[pushes]] = self.factors[pushes]
         return factors
 
-    def start_normals(self, stream: Stream, segments: np.ndarray) -> np.ndarray | None:
+    def start_normals(self, stream: Noise, segments: np.ndarray) -> np.ndarray | None:
         """The pushed normals that drive the starts of these segments; None if none is pushed."""
         if not self.starts.size:
             return None
@@ -66,7 +66,7 @@ class Mixture:
         return np.asarray(plain + self.tilt_factors(self.drawn(stream, segments)) @ self.starts)
 
     def pushed(
-        self, options: SegmentOptions, stream: Stream, segments: np.ndarray
+        self, options: SegmentOptions, stream: Noise, segments: np.ndarray
     ) -> SegmentOptions:
         """`options` for these segments, each with its push."""
         pushes = self.drawn(stream, segments)
@@ -78,7 +78,7 @@ class Mixture:
             start_normals=self.start_normals(stream, segments),
         )
 
-    def log_weights(self, stream: Stream, segments: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def log_weights(self, stream: Noise, segments: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """ln w of the segments that entered B after so many `steps`."""
         width, out = self.width, []
         columns = segments, self.drawn(stream, segments), steps

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..results.realization import Estimator
-from ..stepping.engine import Engine
-from ..stepping.noise import Stream
+from ..stepping.engine import Engine, Work
+from ..stepping.noise import Noise
 from ..stepping.segments import Ability, SaveAt, SegmentOptions, Segments
 from .genealogy import Genealogy
 from .mixture import Mixture
@@ -21,7 +20,7 @@ class MonteCarlo(Sampler):
     estimator = Estimator("Monte Carlo", is_binomial=True)
     saved = ("hit_segments", "hit_steps", "hit_ratios", "retired")
 
-    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+    def __init__(self, engine: Engine, stream: Noise, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
         self.hit_segments, self.hit_steps = np.empty((2, 0), np.int64)
         self.hit_ratios, self.retired = np.empty((2, 0))
@@ -31,14 +30,14 @@ class MonteCarlo(Sampler):
         rules = SegmentOptions(options.last_step, SaveAt.END, keep_states=False, tilt=options.tilt)
         while (missing := options.trajectories - len(self.genealogy)) > 0:
             count = min(missing, self.engine.batch_size(options.last_step))
-            segments, result = self._start(count, rules)
+            segments, result = yield from self._start(count, rules)
             hit = result.reached
             self.hit_segments = np.concatenate([self.hit_segments, segments[hit]])
             self.hit_steps = np.concatenate([self.hit_steps, result.end_steps[hit]])
             self.hit_ratios = np.concatenate([self.hit_ratios, np.exp(result.log_weights[hit])])
             if options.keeps_peaks:
                 self.retired = np.concatenate([self.retired, result.margins[~hit]])
-            yield
+            yield None
         return Outcome(
             estimate=float(self.hit_ratios.sum()) / options.trajectories,
             hit_segments=self.hit_segments,
@@ -48,10 +47,7 @@ class MonteCarlo(Sampler):
             peaks=self._peaks(self.retired, np.full(len(self.retired), 1 / options.trajectories)),
         )
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
-        super().restore({"retired": np.full(1, np.nan)} | snapshot)
-
-    def _start(self, count: int, rules: SegmentOptions) -> tuple[np.ndarray, Segments]:
+    def _start(self, count: int, rules: SegmentOptions) -> Work[tuple[np.ndarray, Segments]]:
         return self.genealogy.start(count, rules)
 
 
@@ -66,11 +62,11 @@ class ImportanceSampling(MonteCarlo):
         mixture = self.options.mixture
         return outcome if mixture is None else replace(outcome, ancestry=partial(self._of, mixture))
 
-    def _start(self, count: int, rules: SegmentOptions) -> tuple[np.ndarray, Segments]:
+    def _start(self, count: int, rules: SegmentOptions) -> Work[tuple[np.ndarray, Segments]]:
         if (mixture := self.options.mixture) is None:
-            return super()._start(count, rules)
+            return (yield from super()._start(count, rules))
         pushed = mixture.pushed(rules, self.stream, len(self.genealogy) + np.arange(count))
-        segments, result = super()._start(count, pushed)
+        segments, result = yield from super()._start(count, pushed)
         hit = result.reached
         ends = segments[hit], result.end_steps[hit]
         result.log_weights[hit] = mixture.log_weights(self.stream, *ends)

@@ -4,11 +4,11 @@ from itertools import dropwhile
 
 import numpy as np
 
+from ..errors import ReplayError
 from ..results.realization import TransitionPath
 from ..results.weights import resample
-from ..stepping.engine import RecordingEngine, ReplayingEngine
+from ..stepping.engine import Engine, drive
 from ..stepping.segments import IN_TARGET, ORIGIN, SaveAt
-from .genealogy import ReplayError
 from .sampler import Outcome, Sampler
 
 
@@ -42,10 +42,9 @@ def regenerate(
     if len(line) > 1:
         line = np.array(list(dropwhile(lambda s: not sampler.path_start(s), line.tolist())))
     known = genealogy.starts.take(line[:1])
-    if isinstance(engine, RecordingEngine):
+    if not engine.replays:
         return _recorded(engine, segment, int(known.steps[0]), length, stride)
-    assert isinstance(engine, ReplayingEngine)
-    start = genealogy.with_states(genealogy.parents[line[:1]], known)
+    start = drive(genealogy.with_states(genealogy.parents[line[:1]], known))
     first_step = int(start.steps[0])
     ends = [*genealogy.starts.steps[line[1:]], first_step + length]
     borrowed = start.handles[known.handles == ORIGIN]
@@ -69,7 +68,7 @@ def regenerate(
 
 
 def _recorded(
-    engine: RecordingEngine, segment: int, first_step: int, length: int, stride: int
+    engine: Engine, segment: int, first_step: int, length: int, stride: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray], None]:
     ends = first_step, first_step + length
     rows = engine.recorded(segment)

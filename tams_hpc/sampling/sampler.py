@@ -1,16 +1,16 @@
 """What all estimators share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, TypeVar, cast
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from ..results.realization import Estimator
 from ..results.weights import condensed
-from ..stepping.engine import Engine
-from ..stepping.noise import Stream
+from ..stepping.engine import Engine, Work
+from ..stepping.noise import Noise
 from ..stepping.segments import Ability
 from .crossings import Frame, Response
 from .genealogy import Genealogy
@@ -100,24 +100,13 @@ class Outcome:
     sketch: "Outcome | None" = None
 
 
-Run = Generator[None, None, Outcome]
-"""Yields wherever a snapshot may be taken."""
-
-T = TypeVar("T")
-
-
-def finished(work: Generator[None, None, T]) -> T:
-    """What it returns, with no pause on the way."""
-    while True:
-        try:
-            next(work)
-        except StopIteration as end:
-            return cast(T, end.value)
+Run = Work[Outcome]
 
 
 class Sampler(ABC):
     """One realization of an estimator. Every call is collective over the engine's group.
 
+    Its `run` takes no step itself, but yields its requests for segments to `drive`.
     A snapshot holds the attributes that `saved` names, and no states: after `restore`, those that
     are needed are replayed from their noise keys. So `run` must take its place from attributes.
 
@@ -135,12 +124,12 @@ class Sampler(ABC):
     assumes_stationarity: ClassVar[bool] = False
     splits: ClassVar[bool] = False
 
-    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+    def __init__(self, engine: Engine, stream: Noise, options: SamplerOptions) -> None:
         self.engine, self.stream, self.options = engine, stream, options
         self.genealogy = Genealogy(engine, stream, options.tilt)
 
     @classmethod
-    def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
+    def prepare(cls, engine: Engine, stream: Noise, options: SamplerOptions) -> SamplerOptions:
         """Fill in the defaults that need a pilot run, on a stream that no realization uses."""
         return options
 

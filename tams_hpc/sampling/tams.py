@@ -7,7 +7,6 @@ With a small model, an iteration's NumPy calls take longer than its steps. So he
 engine, array methods stand in for the functions that wrap them in Python.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,8 +14,8 @@ import numpy as np
 
 from ..results.intervals import tree_tallies
 from ..results.realization import Estimator
-from ..stepping.engine import Engine
-from ..stepping.noise import Stream
+from ..stepping.engine import Engine, Work
+from ..stepping.noise import Noise
 from ..stepping.segments import IN_TARGET, PathPoints, SegmentOptions, Segments
 from .genealogy import unkept
 from .sampler import Outcome, Run, Sampler, SamplerOptions
@@ -45,7 +44,7 @@ class Tams(Sampler):
         "margins", "retired", "retired_weights",
     )  # fmt: skip
 
-    def __init__(self, engine: Engine, stream: Stream, options: SamplerOptions) -> None:
+    def __init__(self, engine: Engine, stream: Noise, options: SamplerOptions) -> None:
         super().__init__(engine, stream, options)
         self.live, self.end_steps, self.owners = np.empty((3, 0), np.int64)
         self.peaks, self.ratios, self.records = np.empty(0), np.empty(0), PathPoints.origins(0)
@@ -62,7 +61,7 @@ class Tams(Sampler):
         )
 
     @classmethod
-    def prepare(cls, engine: Engine, stream: Stream, options: SamplerOptions) -> SamplerOptions:
+    def prepare(cls, engine: Engine, stream: Noise, options: SamplerOptions) -> SamplerOptions:
         if options.storage != "intervals" or options.score_interval is not None:
             return options
         # No fixed interval suits all models: on the ocean, most paths peak below 0.005.
@@ -97,8 +96,8 @@ class Tams(Sampler):
             if not len(survivors):
                 return self._outcome(extinct=True)
             self._drop_records(level)
-            self._replace(losers, survivors)
-            yield
+            yield from self._replace(losers, survivors)
+            yield None
         return self._outcome()
 
     def progress(self) -> str:
@@ -113,9 +112,7 @@ class Tams(Sampler):
         return {**super().snapshot(), "record_steps": steps, "record_scores": scores}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        unknown = np.full(len(snapshot["live"]), np.nan)
-        lacking = {"margins": unknown, "retired": unknown[:1], "retired_weights": unknown[:1]}
-        super().restore(lacking | snapshot)
+        super().restore(snapshot)
         self.records = unkept(snapshot["record_steps"], snapshot["record_scores"])
 
     def _kth_lowest_peak(self, k: int) -> float:
@@ -123,11 +120,11 @@ class Tams(Sampler):
         peaks.partition(k - 1)
         return peaks.item(k - 1)
 
-    def _start_trajectories(self) -> Iterator[None]:
+    def _start_trajectories(self) -> Work[None]:
         while (missing := self.options.trajectories - len(self.live)) > 0:
             count = min(missing, self.engine.batch_size(self.options.last_step))
-            self._enlist(*self.genealogy.start(count, self.rules))
-            yield
+            self._enlist(*(yield from self.genealogy.start(count, self.rules)))
+            yield None
 
     def _enlist(self, segments: np.ndarray, result: Segments) -> None:
         self.live = np.concatenate([self.live, segments])
@@ -137,7 +134,7 @@ class Tams(Sampler):
         self.ratios = np.concatenate([self.ratios, np.exp(result.log_weights)])
         self._add_records(segments, result)
 
-    def _replace(self, losers: np.ndarray, survivors: np.ndarray) -> None:
+    def _replace(self, losers: np.ndarray, survivors: np.ndarray) -> Work[None]:
         """Put clones of random survivors in the losers' places."""
         first = len(self.genealogy)
         choices = self.stream.uniforms(np.arange(first, first + len(losers)))
@@ -146,7 +143,7 @@ class Tams(Sampler):
         # All records left are above the level, so a parent's first is its first state above it.
         branch_points = self.records.take(self.owners.searchsorted(parents))
         storage = self.options.storage
-        segments, result = self.genealogy.branch(
+        segments, result = yield from self.genealogy.branch(
             parents,
             branch_points,
             self.rules,
@@ -160,9 +157,9 @@ class Tams(Sampler):
             self.ratios[losers] = np.where(is_copy, self.ratios[chosen], np.exp(result.log_weights))
         self._add_records(segments, result)
         if storage == "replay":
-            self.genealogy.keep_checkpoints(self.live)
+            yield from self.genealogy.keep_checkpoints(self.live)
         elif storage == "ancestors":
-            self.genealogy.keep_checkpoints(self.genealogy.common_ancestors(self.live))
+            yield from self.genealogy.keep_checkpoints(self.genealogy.common_ancestors(self.live))
 
     def _add_records(self, segments: np.ndarray, result: Segments) -> None:
         self.owners = np.concatenate([self.owners, segments.repeat(result.counts)])

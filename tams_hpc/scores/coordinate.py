@@ -6,27 +6,24 @@ d_A and d_B are the distances from x to A and to B over that from A to B. η is 
 or 1/2 if none is known.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any
 
 import numba
 import numpy as np
-from petsc4py import PETSc
 
-from ..compiling.kernel import routine
-from ..compiling.time_argument import of_state_and_time
+from ..bindings import Vec
+from ..compiling.kernel import LateRoutine
 from ..model.contract import Model
-from ..model.functions import real_array
-from ..model.sde import parts_of
 from ..stepping.observable import Observable
 from ..stepping.stepper import Stepper, packed
-from ..system.system import original, rest, to_own
+from ..system.system import Role
 
 _SHARPNESS = 8.0
 _ETA, _OFFSET, _LENGTH, _ARRAYS = range(1, 5)
 
 
-def saddle_distance(model: Model, states: Mapping[str, PETSc.Vec]) -> float:
+def saddle_distance(model: Model, states: Mapping[str, Vec]) -> float:
     """η. Collective over the model's ranks."""
     if "B" not in states or "C" not in states:
         return 0.5
@@ -40,9 +37,7 @@ def coordinate_value(eta: float, from_start: Any, from_end: Any) -> Any:
     return eta - eta * np.exp(-_SHARPNESS * from_start) + (1 - eta) * np.exp(-_SHARPNESS * from_end)
 
 
-def coordinate_gradient(
-    model: Model, start: PETSc.Vec, end: PETSc.Vec, eta: float, state: PETSc.Vec
-) -> PETSc.Vec:
+def coordinate_gradient(model: Model, start: Vec, end: Vec, eta: float, state: Vec) -> Vec:
     """dφ/dx at `state`. Collective over the model's ranks."""
     weights, gradient = model.distance_weights(), state.duplicate()
     weights = weights / (weights * (end - start)).dot(end - start)
@@ -54,9 +49,7 @@ def coordinate_gradient(
     return gradient
 
 
-def reaction_coordinate(
-    stepper: Stepper, start: PETSc.Vec, end: PETSc.Vec, eta: float
-) -> Observable:
+def reaction_coordinate(stepper: Stepper, start: Vec, end: Vec, eta: float) -> Observable:
     """φ of the stepper's current state. Collective; evaluating it is so over `stepper.comm`."""
     comm, seen = stepper.comm, stepper.work[stepper.metric]
     ends = np.empty((2, len(seen)))
@@ -80,7 +73,7 @@ def reaction_coordinate(
 _value = numba.njit(inline="always")(coordinate_value)
 
 
-@routine
+@LateRoutine
 def _on_one_rank(work: Any, data: Any, _: int) -> int:
     offset, length = int(data[_OFFSET]), int(data[_LENGTH])
     from_start = from_end = 0.0
@@ -92,7 +85,7 @@ def _on_one_rank(work: Any, data: Any, _: int) -> int:
     return 1
 
 
-@routine
+@LateRoutine
 def _evenly(work: Any, data: Any, _: int) -> int:
     """The same if all weights are equal, as in every kernel, with a quarter less to read."""
     offset, length = int(data[_OFFSET]), int(data[_LENGTH])
@@ -105,41 +98,11 @@ def _evenly(work: Any, data: Any, _: int) -> int:
     return 1
 
 
-Role = Literal["coordinate", "score"]
-
-
-def on_vector(
-    model: Model, function: Callable[..., float], role: Role = "coordinate"
-) -> Callable[..., float]:
-    """A coordinate or a score as a function of a state and the time, which defaults to zero.
-
-    An `SDE`'s function gets an array, and any other model's its distributed vector, both in the
-    author's units. The job's [forcing] does not act on them.
-    """
-    author = original(model)
-    parts, in_order = parts_of(author), of_state_and_time(function, role)
-
-    def evaluate(state: PETSc.Vec, time: float = 0.0) -> float:
-        own = to_own(model, state)
-        author.set_time(time)
-        try:
-            if parts is not None:
-                value = parts.observed(function, role)(own.array_r, time)
-            else:
-                value = real_array(in_order(own, time), role)
-        finally:
-            rest(author)
-        own.destroy()
-        return float(value.item())
-
-    return evaluate
-
-
-def user_observable(stepper: Stepper, function: Callable[..., float], role: Role) -> Observable:
-    """`function` of the stepper's current state, and of the time if it takes that."""
+def user_observable(stepper: Stepper, role: Role) -> Observable:
+    """The model's own coordinate or score, of the stepper's current state."""
     model, stored, clock = stepper.model, stepper.work[: stepper.size], stepper.scheme.clock
-    if (parts := parts_of(original(model))) is not None and stepper.is_compiled:
-        on_array = parts.observed(function, role)
+    if (parts := model.own._parts) is not None and stepper.is_compiled:
+        on_array = parts.observed(getattr(model, role), role)
 
         def on_stored(number: int) -> float:
             return float(on_array(stored, clock.at(number)))
@@ -148,11 +111,8 @@ def user_observable(stepper: Stepper, function: Callable[..., float], role: Role
             return Observable.from_python(on_stored)
         return Observable(compiled, np.zeros(1), explain=on_stored)
 
-    evaluate = on_vector(model, function, role)
-
     def on_unpacked(number: int) -> float:
-        state = stepper.unpack(stored.copy())
-        value = evaluate(state, clock.at(number))
+        value = model.observe(role, state := stepper.unpack(stored.copy()), clock.at(number))
         state.destroy()
         return value
 

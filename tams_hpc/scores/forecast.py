@@ -11,18 +11,18 @@ large excursion lasts, as after tipping, r is one, the spread is constant, and t
 coordinate.
 """
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiling.kernel import routine
+from ..compiling.kernel import LateRoutine
+from ..messages import say
 from ..sampling.sampler import SamplerOptions
 from ..sampling.tams import Tams
-from ..stepping.engine import Engine, ReplayingEngine
-from ..stepping.noise import FORECAST_STREAM, Stream
+from ..stepping.engine import Engine, drive
+from ..stepping.noise import FORECAST_STREAM, Noise
 from ..stepping.observable import Observable
 from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.target import SUMS, Target
@@ -71,7 +71,7 @@ def _spreads(persistence: np.ndarray, window: int) -> np.ndarray:
     return np.sqrt(1 - (1 - persistence[-1]) ** 2 * (1 - variances / variances[-1]))
 
 
-@routine
+@LateRoutine
 def _forecast(past: Any, data: Any, n: int) -> int:
     window, earliest, last = int(data[_WINDOW]), int(data[_EARLIEST]), int(data[_LAST])
     plain, lasting, spreads = _TABLES, _TABLES + last + 1, _TABLES + 2 * (last + 1)
@@ -93,14 +93,14 @@ def _forecast(past: Any, data: Any, n: int) -> int:
     return 1
 
 
-@routine
+@LateRoutine
 def _excursion(past: Any, data: Any, n: int) -> int:
     height = past[SUMS + n % 2] - past[SUMS + (n + 1) % 2]
     data[0] = min(height - data[2 + n], data[1]) if n else 0.0
     return 1
 
 
-@routine
+@LateRoutine
 def _recalled(_: Any, __: Any, ___: int) -> int:
     return 1
 
@@ -120,11 +120,12 @@ def measure_relaxation(
     paths: int = PATHS,
 ) -> Relaxation:
     """`engine_for` makes a new engine with a target and a score. Collective."""
-    stream, stride = Stream(0, parameter_hash, FORECAST_STREAM), -(-last_step // _MOST_POINTS)
+    say("finding out how long an excursion toward B lasts")
+    stream, stride = Noise(0, parameter_hash, FORECAST_STREAM), -(-last_step // _MOST_POINTS)
     whole = SegmentOptions(last_step, SaveAt.PATH, keep_states=False, stride=stride)
 
     free = engine_for(Target(target.level, target.sign).unreachable(), None)
-    has_our_noise = isinstance(free, ReplayingEngine)
+    has_our_noise = free.replays
     # Each noise is used with both signs, so the mean of a linear model has no sampling error.
     signs = (1, -1) if has_our_noise else (1,)
     halves = [free.pilot(stream, paths, replace(whole, noise_scale=s)).points for s in signs]
@@ -145,9 +146,9 @@ def measure_relaxation(
         last_step=last_step,
     )
     splitting = Tams(pushed, stream, options)
-    deque(splitting.run(), 0)
+    drive(splitting.run())
     highest = np.searchsorted(splitting.owners, splitting.live, "right") - 1
-    peaks = splitting.genealogy.with_states(splitting.live, splitting.records.take(highest))
+    peaks = drive(splitting.genealogy.with_states(splitting.live, splitting.records.take(highest)))
 
     lift_ceiling(score)
     starts = peaks._replace(scores=np.full(paths, np.nan))

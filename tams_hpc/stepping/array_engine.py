@@ -5,20 +5,18 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import Comm, Vec
 from ..errors import TamsError
 from ..linalg.layout import natural_numbers
-from ..system.system import at_time, gather_own
-from .engine import ReplayingEngine, Sieve, View, entry_stride
-from .noise import Stream
+from .engine import Engine, Sieve, View, entry_stride
+from .noise import Noise
 from .runner import Runner
 from .segments import ORIGIN, PathPoints, SegmentOptions, Segments, filled
 from .stepper import Stepper
 from .target import Target, noise_in_past
 
-Start = np.ndarray | Callable[[Stream, int, np.ndarray | None], np.ndarray]
+Start = np.ndarray | Callable[[Noise, int, np.ndarray | None], np.ndarray]
 """The stored state from which trajectories start, or a function that draws that of a segment. It
 gets the normals that are to drive the draw, if any."""
 
@@ -52,7 +50,7 @@ class EntryPicker:
             self.counts[part] = -(-total // stride)
         self._columns, self._places = np.concatenate(columns), np.concatenate(places)
 
-    def state_of(self, entries: np.ndarray) -> PETSc.Vec | None:
+    def state_of(self, entries: np.ndarray) -> Vec | None:
         """The model's state, if all of it is among the entries. Collective over its ranks."""
         return self._stepper.unpack(entries[self._numbers]) if self.strides[0] == 1 else None
 
@@ -63,7 +61,7 @@ class EntryPicker:
         return entries if self._comm.size == 1 else np.asarray(self._comm.allreduce(entries))
 
 
-class ArrayEngine(ReplayingEngine):
+class ArrayEngine(Engine):
     """Runs segments through the compiled loop.
 
     Args:
@@ -75,7 +73,7 @@ class ArrayEngine(ReplayingEngine):
 
     heeds_noise_scale = True
 
-    def __init__(self, runner: Runner, start: Start, team: MPI.Comm) -> None:
+    def __init__(self, runner: Runner, start: Start, team: Comm) -> None:
         self.runner, self._start, self._team = runner, start, team
         self._size, self._rank = team.size, team.rank
         self.name, self.clock = runner.stepper.name, runner.stepper.scheme.clock
@@ -99,7 +97,7 @@ class ArrayEngine(ReplayingEngine):
         return self._size * int(np.clip(each, self.runner.lanes, 10_000))
 
     def run(
-        self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
+        self, stream: Noise, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
         last_steps = filled(len(segments), options.last_step)
         states = self._starting_states(stream, starts.handles, segments, options.start_normals)
@@ -116,7 +114,7 @@ class ArrayEngine(ReplayingEngine):
 
     def watch(
         self,
-        stream: Stream,
+        stream: Noise,
         starts: PathPoints,
         segments: np.ndarray,
         options: SegmentOptions,
@@ -160,9 +158,7 @@ class ArrayEngine(ReplayingEngine):
         stepper, model = self.runner.stepper, self.runner.stepper.model
         for n, stored in zip(points.steps.tolist(), self.fetch(points.handles), strict=True):
             state = stepper.unpack(stored[: stepper.size])
-            with at_time(model, self.clock.at(n)):
-                diagnostics = model.diagnostics(state)
-            yield diagnostics, gather_own(model, state) if whole else None
+            yield model.diagnostics(state, self.clock.at(n)), model.whole(state) if whole else None
             state.destroy()
 
     def _gathered(self, own: np.ndarray, owners: np.ndarray) -> np.ndarray:
@@ -173,7 +169,7 @@ class ArrayEngine(ReplayingEngine):
         return rows
 
     def _starting_states(
-        self, stream: Stream, handles: np.ndarray, segments: np.ndarray, normals: np.ndarray | None
+        self, stream: Noise, handles: np.ndarray, segments: np.ndarray, normals: np.ndarray | None
     ) -> np.ndarray:
         if ORIGIN not in handles.tolist():
             return self.fetch(handles)
@@ -191,7 +187,7 @@ class ArrayEngine(ReplayingEngine):
 
     def _share(
         self,
-        stream: Stream,
+        stream: Noise,
         states: np.ndarray,
         starts: PathPoints,
         segments: np.ndarray,

@@ -2,15 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import count, repeat
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ..clock import Clock
-from ..errors import ModelError
-from .noise import Stream
+from ..errors import ModelError, TamsError
+from .checkpoint import Checkpoint, Slot
+from .noise import Noise
 from .segments import PathPoints, SegmentOptions, Segments
 from .target import Target
 
@@ -47,6 +49,41 @@ def entry_stride(length: int) -> int:
     return next(stride for stride in count(least) if stride == 1 or math.gcd(stride, length) == 1)
 
 
+class Request(NamedTuple):
+    """A sampler's request for a batch of segments: an engine, and the arguments of its `run`."""
+
+    engine: "Engine"
+    stream: Noise
+    starts: PathPoints
+    segments: np.ndarray
+    options: SegmentOptions
+
+
+T = TypeVar("T")
+Work = Generator[Request | None, Any, T]
+"""Yields each request and is sent its `Segments`. It yields None wherever it may be saved."""
+
+
+def drive(work: Work[T], pause: Callable[[], None] | None = None) -> T:
+    """Answer the requests of `work`, and return its outcome. `pause` is called at each None."""
+    try:
+        request = next(work)
+        while True:
+            if request is None:
+                if pause is not None:
+                    pause()
+                request = next(work)
+                continue
+            try:
+                answer = request.engine.run(*request[1:])
+            except TamsError as error:
+                request = work.throw(error)
+            else:
+                request = work.send(answer)
+    except StopIteration as end:
+        return cast(T, end.value)
+
+
 class Engine(ABC):
     """Runs batches of path segments, and holds the states that samplers refer to by handle.
 
@@ -57,6 +94,8 @@ class Engine(ABC):
         target: The event B.
         steps: How many steps the group has taken since `reset`.
         peak_bytes: The most that the group's stored states have taken since `reset`.
+        state_bytes: The size of one stored state.
+        replays: Whether its paths retrace themselves on the same noise. If not, it records them.
         is_collective: Whether several ranks take each step together.
         heeds_noise_scale: Whether `SegmentOptions.noise_scale` may have any effect.
     """
@@ -65,7 +104,8 @@ class Engine(ABC):
     clock: Clock
     target: Target
     steps: int
-    peak_bytes: int
+    peak_bytes = state_bytes = 0
+    replays = True
     is_collective = heeds_noise_scale = False
 
     @abstractmethod
@@ -78,7 +118,7 @@ class Engine(ABC):
 
     @abstractmethod
     def run(
-        self, stream: Stream, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
+        self, stream: Noise, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
     ) -> Segments:
         """Run one segment from each of `starts`, on the noise of its number in `segments`."""
 
@@ -88,17 +128,31 @@ class Engine(ABC):
 
     def watch(
         self,
-        stream: Stream,
+        stream: Noise,
         starts: PathPoints,
         segments: np.ndarray,
         options: SegmentOptions,
         view: View,
         sieve: Sieve | None = None,
     ) -> tuple[Segments, np.ndarray]:
-        """`run`, and a row from the `view` for each point. That of a start means nothing."""
-        raise TypeError(f"the {self.name} engine does not show its states")
+        """`run`, and a row from the `view` for each point. The row of a start means nothing."""
+        raise UnlearnableError(f"the {self.name} engine does not show its states")
 
-    def pilot(self, stream: Stream, count: int, options: SegmentOptions) -> Segments:
+    def checkpoint(self, slot: Slot) -> Checkpoint:
+        """How a realization on this engine is saved and resumed."""
+        return Checkpoint(slot)
+
+    def describe(
+        self, points: PathPoints, whole: bool
+    ) -> Iterator[tuple[dict[str, float], np.ndarray | None]]:
+        """The model's diagnostics of each of these states and, if `whole`, its whole vector."""
+        return repeat(({}, np.empty(0)), len(points.steps))
+
+    def recorded(self, segment: int) -> dict[int, dict[str, float]]:
+        """By step, the diagnostics along the path that reached B here, unless it `replays`."""
+        return {}
+
+    def pilot(self, stream: Noise, count: int, options: SegmentOptions) -> Segments:
         """Run `count` new trajectories for their scores, and keep no states."""
         options = replace(options, keep_states=False)
         return self.run(stream, PathPoints.origins(count), np.arange(count), options)
@@ -110,21 +164,3 @@ class Engine(ABC):
     def tallies(self) -> dict[str, float]:
         """Counts since `reset` that only this engine has, by name."""
         return {}
-
-
-class ReplayingEngine(Engine):
-    """One whose paths retrace themselves on the same noise, so that any state can be had again."""
-
-    @abstractmethod
-    def describe(
-        self, points: PathPoints, whole: bool
-    ) -> Iterator[tuple[dict[str, float], np.ndarray | None]]:
-        """The model's diagnostics of each of these states and, if `whole`, its whole vector."""
-
-
-class RecordingEngine(Engine):
-    """An engine that replays no path, and so notes the diagnostics of its paths as it goes."""
-
-    @abstractmethod
-    def recorded(self, segment: int) -> dict[int, dict[str, float]]:
-        """By step, the diagnostics along the whole path that reached B on this segment."""

@@ -19,7 +19,7 @@ from ..compiling.code_cache import cached_jit
 from ..compiling.kernel import call, call_on_row
 from .noise import COUNT, FIRST, SEGMENT
 from .segments import SaveAt
-from .target import HIGHEST, SUMS
+from .target import judged
 
 # The routines, in the order of their addresses. A failure is reported as one of these numbers.
 BEGIN, ADVANCE, RESCUE, COORDINATE, SCORE, NOISE, KEEP, RECALL = range(8)
@@ -87,6 +87,7 @@ class Rules(NamedTuple):
     thin_until: int
 
 
+_judged = numba.njit(inline="always", error_model="numpy")(judged)
 _IDLE = -1
 _LANE = np.dtype(
     [
@@ -119,6 +120,7 @@ def _run_segments(
     """
     routines, work, normals, noise_offset, noise_size, coordinate, score = machinery[:7]
     level, sign, window, earliest, past, correlation, first_gain = machinery[7:]
+    rule = level, window, earliest
     save_at, stride, floor, ceiling, resolution, tilt, noise_scale, thin_until = rules
     starts, start_scores, segments, first_steps, last_steps, tilt_factors, tilt_delays = batch
     counts, end_steps, rescues, log_weights, margins = ends
@@ -176,22 +178,10 @@ def _run_segments(
         n = end_steps[i]
         if not call_on_row(routines[COORDINATE], work, k, coordinate, n) or np.isnan(coordinate[0]):
             return COORDINATE, i, points
-        value, is_start = sign * coordinate[0], n == first_steps[i]
-        if earliest:
-            now = n % (window + 1)
-            before, oldest = now - 1 if now else window, now + 1 if now < window else 0
-            if not n:
-                past[k, HIGHEST] = -np.inf
-            elif not is_start:  # else the stored past has this state already
-                past[k, SUMS + now] = past[k, SUMS + before] + (value - level)
-            if window > 1:
-                value = level + (past[k, SUMS + now] - past[k, SUMS + oldest]) / window
-            if n >= earliest:
-                past[k, HIGHEST] = max(past[k, HIGHEST], value - level)
-            margins[i] = past[k, HIGHEST]
-        else:
-            margins[i] = max(margins[i], value - level)
-        is_hit = value > level and n >= earliest
+        is_start = n == first_steps[i]
+        value, margins[i], is_hit = _judged(
+            past, k, rule, n, is_start, sign * coordinate[0], margins[i]
+        )
         if is_hit and not is_start:
             margins[i] += max(value - lane.coordinate, 0.0) * (last_steps[i] - n)
         lane.coordinate = value

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from scipy.special import log_ndtr, ndtr
 
 from ..compiling.code_cache import cached_jit, jit
-from ..compiling.kernel import call, invoke, routine
+from ..compiling.kernel import LateRoutine, call, invoke
 
 # The last word of the counter keeps the uses of one segment's key apart.
 # From _STEPS on, each value belongs to one step of a black box.
@@ -45,7 +45,7 @@ TRAINING_STREAM = 2**62 + 2000
 """The first of those from which a score is learned."""
 
 SEGMENT, FIRST, COUNT = 3, 4, 5
-"""The entries of a `Stream.request` that say which normals `fill_normals` is to draw."""
+"""The entries of a `Noise.request` that say which normals `fill_normals` is to draw."""
 
 
 class KeyedGenerator(np.random.Generator):
@@ -60,7 +60,7 @@ class KeyedGenerator(np.random.Generator):
 
 
 @dataclass(frozen=True)
-class Stream:
+class Noise:
     """The random numbers of one realization."""
 
     seed: int
@@ -93,7 +93,7 @@ class Stream:
         request = self.request(count=directions.shape[1])
         return _components(fill_normals.address, request, segments, directions)
 
-    def later(self, count: int) -> "Stream":
+    def later(self, count: int) -> "Noise":
         """That of the realization whose number is higher by `count`."""
         return replace(self, realization=self.realization + count)
 
@@ -114,7 +114,7 @@ class StepNoise:
     Making one takes longer than a cheap step. So there is a single one, whose counter is set.
     """
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Noise) -> None:
         self.stream, self._generator = stream, stream.generator(0)
         self._bits = self._generator.bit_generator
         self._state: dict[str, Any] = dict(self._bits.state)
@@ -193,7 +193,7 @@ def _on_circle(turns: Any) -> Any:
     return sine * sine - cosine * cosine, -2 * cosine * sine
 
 
-@routine
+@LateRoutine
 def fill_normals(out: Any, data: Any, _: int) -> int:
     """Box and Muller's transform, which unlike a ziggurat takes a fixed count of bits."""
     request = numba.carray(data, 6).view(np.uint64)

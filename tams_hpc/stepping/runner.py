@@ -9,7 +9,7 @@ import numpy as np
 from ..compiling.kernel import Callback
 from ..errors import ModelError, NotFiniteError, SharedModelError, SolverError
 from . import loop
-from .noise import CHECK_STREAM, LOUD_STREAM, Stream, fill_normals, first_gain
+from .noise import CHECK_STREAM, LOUD_STREAM, Noise, fill_normals, first_gain
 from .observable import LogCommittor, Observable
 from .segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments, filled
 from .stepper import Lanes, Stepper
@@ -120,7 +120,7 @@ class Runner:
 
     def run(
         self,
-        stream: Stream,
+        stream: Noise,
         states: np.ndarray,
         starts: PathPoints,
         segments: np.ndarray,
@@ -182,7 +182,7 @@ class Runner:
             done += finished
 
     def path(
-        self, stream: Stream, state: np.ndarray, number: int, options: SegmentOptions, n: int = 0
+        self, stream: Noise, state: np.ndarray, number: int, options: SegmentOptions, n: int = 0
     ) -> Segments:
         """One segment on the noise of this `number`, from a stored state at step `n`.
 
@@ -223,7 +223,7 @@ class Runner:
             return points.take(slice(count))
         return points
 
-    def _explain(self, failure: int, stream: Stream, n: int) -> NoReturn:
+    def _explain(self, failure: int, stream: Noise, n: int) -> NoReturn:
         time = self.stepper.scheme.clock.at(n)
         where = f"{stream.purpose}, at time {time:g}"
         cause = getattr(self._routines[failure], "error", None)

@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
+from ..bindings import Comm, Vec
 from ..compiling.kernel import Callback, Kernel, Routine, invoke
 from ..errors import SolverError
-from ..model.contract import Model
-from .noise import Stream
+from ..system.system import System
+from .noise import Noise
 from .observable import Observable
 from .theta import Scheme, ThetaSolver
 
@@ -48,7 +47,7 @@ class Stepper(ABC):
     """Whether it steps with the model's compiled kernel."""
     is_reduced = False
     """Whether a stored state holds coordinates in a basis, and not the model's own unknowns."""
-    model: Model
+    model: System
     scheme: Scheme
     work: np.ndarray
     size: int
@@ -67,22 +66,22 @@ class Stepper(ABC):
     """The model's own coordinate, if the stepper has a faster form of it."""
 
     @property
-    def comm(self) -> MPI.Comm:
+    def comm(self) -> Comm:
         """The ranks that take a step together."""
         return self.model.comm
 
     @abstractmethod
-    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+    def pack(self, vector: Vec) -> np.ndarray:
         """This rank's part of a model state, as trajectories store it."""
 
     @abstractmethod
-    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+    def unpack(self, state: np.ndarray) -> Vec:
         """The model state that a stored one stands for."""
 
     def expect_failures(self, is_on_trial: bool) -> None:  # noqa: B027
         """Say whether the next paths are trials, which may visit states that the model refuses."""
 
-    def linear_forms(self, vectors: Sequence[PETSc.Vec]) -> tuple[np.ndarray, slice]:
+    def linear_forms(self, vectors: Sequence[Vec]) -> tuple[np.ndarray, slice]:
         """Rows whose products with a part of `work`, summed over `comm`, are vector · state."""
         return np.array([each.array_r for each in vectors]), self.metric
 
@@ -124,7 +123,7 @@ class CompiledStepper(Stepper):
     name = "compiled"
     is_compiled = True
 
-    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec, kernel: Kernel) -> None:
+    def __init__(self, model: System, scheme: Scheme, start: Vec, kernel: Kernel) -> None:
         self.model, self.scheme, self._kernel = model, scheme, kernel
         self._solver = ThetaSolver(model, scheme, start)
         self.work, self.size = kernel.work, kernel.size
@@ -137,18 +136,18 @@ class CompiledStepper(Stepper):
         self.adjoint = kernel.adjoint
         self.steps_per_second = 1e8 / (self.size + 10)
 
-    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+    def pack(self, vector: Vec) -> np.ndarray:
         return np.array(self._kernel.pack(vector.array_r))
 
-    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+    def unpack(self, state: np.ndarray) -> Vec:
         vector = self.model.dm.createGlobalVec()
         vector.setArray(self._kernel.unpack(state))
         return vector
 
-    def converges_from(self, state: PETSc.Vec, steps: int = 10) -> bool:
+    def converges_from(self, state: Vec, steps: int = 10) -> bool:
         """Whether the kernel takes some noisy steps from `state` with no help."""
         self.load(self.pack(state))
-        noise = Stream(0, 0, 0).normals(0, 0, steps * self.noise_size).reshape(steps, -1)
+        noise = Noise(0, 0, 0).normals(0, 0, steps * self.noise_size).reshape(steps, -1)
         return all(invoke(self.advance, self.work, normals, n) for n, normals in enumerate(noise))
 
     def _rescue(self, n: int) -> None:
@@ -161,7 +160,7 @@ class CompiledStepper(Stepper):
 class PetscStepper(Stepper):
     name = "petsc"
 
-    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
+    def __init__(self, model: System, scheme: Scheme, start: Vec) -> None:
         self.model, self.scheme = model, scheme
         self.solver = solver = ThetaSolver(model, scheme, start)
         solver.forget()  # which names a mistake in the constraint solver now
@@ -174,10 +173,10 @@ class PetscStepper(Stepper):
         self.begin = Callback(lambda _: solver.forget())
         self.advance, self.rescue = python_steps(self._advance)
 
-    def pack(self, vector: PETSc.Vec) -> np.ndarray:
+    def pack(self, vector: Vec) -> np.ndarray:
         return np.array(vector.array_r)
 
-    def unpack(self, state: np.ndarray) -> PETSc.Vec:
+    def unpack(self, state: np.ndarray) -> Vec:
         vector = self.model.dm.createGlobalVec()
         vector.setArray(state)
         return vector

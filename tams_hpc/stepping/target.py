@@ -1,6 +1,6 @@
 """The event B, and what a path has to remember of its past."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,15 @@ class Target(NamedTuple):
 
     @property
     def height(self) -> float:
-        """That of the level."""
+        """The value that the height must pass: the level, turned so that B lies above it."""
         return self.sign * self.level
 
+    def is_passed_by(self, coordinate: Any) -> bool:
+        """Whether one value of the coordinate lies on B's side of the level."""
+        return bool(self.sign * coordinate > self.height)
+
     def unreachable(self) -> "Target":
-        """One that no path enters, under which paths have the same past."""
+        """A target that no path enters, under which paths have the same past."""
         return (
             self._replace(earliest=_NEVER)
             if self.earliest
@@ -47,3 +51,40 @@ def noise_in_past(target: Target) -> int:
 def running_sums(past: np.ndarray, window: int, n: int) -> np.ndarray:
     """The sums up to the steps n - `window` to n, from the past of a state at step n."""
     return past[SUMS + np.arange(n - window, n + 1) % (window + 1)]
+
+
+def judged(
+    past: np.ndarray,
+    k: int,
+    rule: tuple[float, int, int],
+    n: int,
+    is_start: bool,
+    height: float,
+    margin: float,
+) -> tuple[float, float, bool]:
+    """The rule of the event, for the compiled loop and for black boxes alike.
+
+    Args:
+        past: Its row `k` is the past of this path, and is brought up to step `n`.
+        rule: The target's `height`, `window` and `earliest`.
+        is_start: Whether the segment begins here, so that its past has this state already.
+        height: The coordinate of the state, times the target's sign.
+        margin: The segment's greatest height so far, less the level's.
+
+    Returns:
+        The height that decides, which may be a mean; the new margin; and whether this is a hit.
+    """
+    level, window, earliest = rule
+    if not earliest:
+        return height, max(margin, height - level), height > level
+    now = n % (window + 1)
+    before, oldest = now - 1 if now else window, now + 1 if now < window else 0
+    if not n:
+        past[k, HIGHEST] = -np.inf
+    elif not is_start:
+        past[k, SUMS + now] = past[k, SUMS + before] + (height - level)
+    if window > 1:
+        height = level + (past[k, SUMS + now] - past[k, SUMS + oldest]) / window
+    if n >= earliest:
+        past[k, HIGHEST] = max(past[k, HIGHEST], height - level)
+    return height, past[k, HIGHEST], height > level and n >= earliest

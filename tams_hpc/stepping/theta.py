@@ -11,20 +11,18 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
+from ..bindings import MPI, Comm, Vec
 from ..clock import Clock
 from ..compiling.kernel import JUMP_MARGIN, TRUSTED_DEFECT
 from ..errors import NotFiniteError, SharedModelError, SolverError
 from ..farm.collective import errors_of_all
 from ..linalg.choice import preconditioners
 from ..linalg.ksp import Preconditioner
-from ..linalg.linear import Conserved, differential_rows, largest, largest_of, residual
+from ..linalg.linear import Conserved, differential_rows, largest, largest_of
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.split import Split
-from ..model.contract import Model
-from ..system.system import at_time, is_timed, to_own
+from ..system.system import System
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
@@ -103,13 +101,14 @@ class ThetaSolver:
     Attributes:
         state: The current state.
         normals: The standard normals z of the next step.
+        time: That at which the model is evaluated.
         implicit: The diagonal of Δt Θ.
         explicit: The diagonal of Δt (I - Θ).
         is_on_trial: Whether the ranks tell each other if the model refuses a state. That takes
             time, and serves trial paths, whose failure is not the end of the job.
     """
 
-    def __init__(self, model: Model, scheme: Scheme, start: PETSc.Vec) -> None:
+    def __init__(self, model: System, scheme: Scheme, start: Vec) -> None:
         self._model, self._scheme = model, scheme
         self._mass = model.mass()
         self.state = start.copy()
@@ -121,7 +120,7 @@ class ThetaSolver:
             start.duplicate() for _ in range(5)
         )
         self._is_factored = self._has_stalled = self.is_on_trial = False
-        self._is_timed = is_timed(model)
+        self.time: float | None = None
         self._conserved = Conserved(self._mass, model.conserved())
         self._carriers = self._conserved.along(self._conserved.totals)
 
@@ -149,11 +148,11 @@ class ThetaSolver:
 
     def linearize(self, solver: ShiftedSolver, share: float = 1.0) -> None:
         """Have `solver` solve with M - share Δt Θ J, at the current state."""
-        jacobian = None if self.is_explicit else self._model.jacobian(self.state)
+        jacobian = None if self.is_explicit else self._model.jacobian(self.state, self.time)
         solver.set_step(jacobian, share * self._scheme.dt, self._scheme.theta)
         solver.renew()
 
-    def advance(self, guess: PETSc.Vec | None = None, n: int = 0) -> None:
+    def advance(self, guess: Vec | None = None, n: int = 0) -> None:
         """Take step `n` with the KSP that PETSc's options describe, or leave `state` and raise.
 
         The iteration starts from `guess`, by default the current state.
@@ -162,10 +161,9 @@ class ThetaSolver:
         if guess is not None:
             guess.copy(self.state)
         try:
-            with at_time(self._model, self._scheme.clock.at(n + 1)):
-                if guess is not None or (self._is_timed and not self.is_explicit):
-                    self._find_drift()
-                self._iterate(self.linear, share=1.0, factor=not self._is_factored)
+            if guess is not None or (self._model.is_timed and not self.is_explicit):
+                self._find_drift()
+            self._iterate(self.linear, share=1.0, factor=not self._is_factored)
         except SolverError:
             self._old.copy(self.state)
             self.drop_solver()
@@ -179,7 +177,7 @@ class ThetaSolver:
         self._prepare(n)
         for solver in self.fallbacks:
             try:
-                with solver, at_time(self._model, self._scheme.clock.at(n + 1)):
+                with solver:
                     self._lengthen(solver)
                 break
             except SolverError:
@@ -233,7 +231,10 @@ class ThetaSolver:
         raise self._failure()
 
     def _find_drift(self) -> None:
-        comm, find = self._model.comm, partial(self._model.residual, self.state, self._drift)
+        comm, find = (
+            self._model.comm,
+            partial(self._model.drift, self.state, self.time, self._drift),
+        )
         if not self.is_on_trial or comm.size == 1:
             find()
         elif errors := errors_of_all(comm, find):
@@ -243,9 +244,10 @@ class ThetaSolver:
         """Compute what the old state and the noise add to the equation."""
         self._has_stalled = False
         self.state.copy(self._old)
-        with at_time(self._model, self._scheme.clock.at(n)):
-            self._find_drift()
-            self._model.noise(self.state).mult(self.normals, self._push)
+        self.time = self._scheme.clock.at(n)
+        self._find_drift()
+        self._model.noise(self.state, self.time).mult(self.normals, self._push)
+        self.time = self._scheme.clock.at(n + 1)
         push = self._push.array
         push *= np.sqrt(self._scheme.dt)
         push += self.explicit.array_r * self._drift.array_r
@@ -320,7 +322,7 @@ class ThetaSolver:
             return False
         move = self._update * (TRUSTED_DEFECT * self._scheme.tolerance / size)
         probe = self.state + move
-        change = residual(self._model, probe)
+        change = self._model.drift(probe, self.time)
         change.axpy(-1.0, self._drift)
         change.pointwiseMult(change, self.implicit)
         change.scale(-share)
@@ -333,12 +335,12 @@ class ThetaSolver:
     def _require_finite_nearby(self) -> None:
         """A drift has no Jacobian at the edge of the range in which it is defined."""
         for shift in -_NEARBY, _NEARBY:
-            if largest(residual(self._model, state := self.state + shift)) == np.inf:
+            if largest(self._model.drift(state := self.state + shift, self.time)) == np.inf:
                 raise NotFiniteError("drift", self._described(state))
 
-    def _described(self, state: PETSc.Vec) -> str:
+    def _described(self, state: Vec) -> str:
         """A state for a message, in the author's units."""
-        own = to_own(self._model, state)
+        own = self._model.to_user(state)
         if own.getSize() > _MOST_SHOWN or self._model.comm.size > 1:
             return f"a state with values from {own.min()[1]:.4g} to {own.max()[1]:.4g}"
         return f"the state [{', '.join(f'{each:.4g}' for each in own.array_r)}]"
@@ -364,7 +366,7 @@ class ThetaSolver:
 
 
 def bisected(
-    update: Callable[[np.ndarray], np.ndarray], state: np.ndarray, tolerance: float, comm: MPI.Comm
+    update: Callable[[np.ndarray], np.ndarray], state: np.ndarray, tolerance: float, comm: Comm
 ) -> np.ndarray | None:
     """The state at which Newton's `update` turns round with a jump; None if it does not.
 

@@ -1,117 +1,132 @@
-"""Set-up that only one launch works out, in terms that JSON has. All go on from the stored copy."""
+"""Set-up that is computed once: kept in a run's folder if there is one, and else in memory."""
 
 import json
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
+from ..bindings import Comm
 from ..errors import TamsError
 from ..farm.collective import on_root
-from ..farm.mpi import MPI
 from . import files, step_log
-from .header import to_json
+from .header import digest, to_json
 from .tenancy import tenancy
 
+T = TypeVar("T")
 Found = dict[str, Any]
-
-
-def found_once(path: Path | None, team: MPI.Comm, compute: Callable[[Path | None], Found]) -> Found:
-    """What `compute` gives, with a folder for its steps, unless `path` has that. Collective.
-
-    Where locks do not work, several launches may compute it. Then the first to finish decides.
-    """
-    if path is None:
-        return dict(json.loads(to_json(compute(None))))
-    home = path.parent / f"unfinished-{path.stem}"
-
-    def read() -> Found | None:
-        with suppress(FileNotFoundError, files.DamagedFileError):
-            return files.fetch(path, "set-up", lambda f: json.loads(f["values/found"][()]))
-        return None
-
-    def write(found: Found) -> Found | None:
-        for replace in False, True:  # only a damaged file is replaced
-            with files.create(path, "set-up", replace) as file:
-                file["values/found"] = to_json(found)
-            if (stored := read()) is not None:
-                break
-        return stored
-
-    if (found := on_root(team, read)) is None:
-        with ExitStack() as stack:
-            scratch = on_root(team, lambda: stack.enter_context(tenancy(home, lambda: None)))
-            try:
-                found = on_root(team, read) or on_root(team, partial(write, compute(scratch)))
-            except TamsError:  # a launch that has finished its run removes all such folders
-                if (found := on_root(team, read)) is None:
-                    raise
-            on_root(team, partial(step_log.remove, scratch))
-    assert found is not None
-    return found
-
+"""A part of the set-up, in terms that JSON has."""
 
 _SHARE_OF_MEMORY = 0.05
 _LARGEST_MESSAGE = 2**30
 
 
 @dataclass(frozen=True)
-class SetupCache:
-    """This rank's copies of set-up files, which are loaded in place of those on the disk.
+class Shelf:
+    """The place where caches keep their files: the run's `folder`, or None for memory.
 
     Attributes:
-        loaded: The files that this rank has loaded from the disk.
-        copies: The bytes of files.
+        loaded: The files that this rank has read from the disk, and other groups will want.
+        copies: The bytes of files, which are read in place of those on the disk.
     """
 
+    folder: Path | None = None
     loaded: set[Path] = field(default_factory=set)
     copies: dict[Path, bytes] = field(default_factory=dict)
 
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        token = _cache.set(self)
-        try:
-            yield
-        finally:
-            _cache.reset(token)
+    def share(self, world: Comm, memory: float) -> None:
+        """Send all ranks the files that any has loaded, so that they need not all open them.
 
-
-_cache: ContextVar[SetupCache] = ContextVar("cache")
-
-
-def cache_in_use() -> SetupCache:
-    return _cache.get(SetupCache())
-
-
-def share_setup(cache: SetupCache, world: MPI.Comm, memory: float) -> None:
-    """Put a copy of each file that any rank has loaded in every rank's cache. Collective.
-
-    The copies take a twentieth of a rank's `memory` at most. What does not fit stays on the disk.
-    """
-    room = _SHARE_OF_MEMORY * memory
-    loaded = world.reduce(cache.loaded, op=set.union)
-    paths = world.bcast(_fitting(loaded, room) if world.rank == 0 else None)
-    for path in paths:
-        image = None
-        if world.rank == 0:
+        The copies take a twentieth of a rank's `memory` at most. Collective.
+        """
+        images, room = {}, min(_SHARE_OF_MEMORY * memory, _LARGEST_MESSAGE)
+        for path in sorted(world.reduce(self.loaded, op=set.union) or ()):
             with suppress(OSError):  # whoever needs the file will name the fault
-                image = path.read_bytes()
-        if (image := world.bcast(image)) is not None:
-            cache.copies[path] = image
+                if (size := path.stat().st_size) <= room:
+                    images[path], room = path.read_bytes(), room - size
+        self.copies.update(world.bcast(images))
 
 
-def _fitting(paths: set[Path], room: float) -> list[Path]:
-    """As many of `paths` as fit in `room` bytes."""
-    sizes = {}
-    for path in paths:
-        with suppress(OSError):
-            sizes[path] = path.stat().st_size
-    chosen = []
-    for path in sorted(sizes, key=sizes.__getitem__):
-        room -= sizes[path]
-        if room >= 0 and sizes[path] <= _LARGEST_MESSAGE:
-            chosen.append(path)
-    return chosen
+class Cache(Generic[T]):
+    """Computes each part of a set-up once. Every call is collective over `team`.
+
+    This base keeps the latest part of each name in memory. A subclass gives its parts a file
+    format, and keeps them on the `shelf` if that has a folder. Where several launches compute a
+    part at once, all go on from the copy that was stored first.
+    """
+
+    def __init__(self, team: Comm, shelf: Shelf | None = None) -> None:
+        self.team, self.shelf = team, shelf or Shelf()
+        self._held: dict[str, tuple[str, T]] = {}
+
+    def once(self, name: str, key: Any, compute: Callable[[], T]) -> T:
+        """What `compute` gives. `key` is all that it depends on, in terms that JSON has."""
+        if (found := self.find(name, key)) is not None:
+            return found
+        if (path := self.path(name, key)) is not None:
+            return self._stored(path, compute)
+        self._held[name] = digest(key), (found := compute())
+        return found
+
+    def find(self, name: str, key: Any) -> T | None:
+        """The part, if it has been computed already."""
+        if (path := self.path(name, key)) is not None:
+            return self._read(path)
+        held = self._held.get(name)
+        return held[1] if held and held[0] == digest(key) else None
+
+    def path(self, name: str, key: Any) -> Path | None:
+        return self.shelf.folder and self.shelf.folder / "setup" / f"{name}-{digest(key)}.h5"
+
+    def _read(self, path: Path) -> T | None:
+        raise NotImplementedError
+
+    def _stored(self, path: Path, compute: Callable[[], T]) -> T:
+        raise NotImplementedError
+
+
+class JsonCache(Cache[Found]):
+    """A cache of small findings. While one launch computes a part, the others wait for it.
+
+    Attributes:
+        scratch: A folder for the unfinished work of the part that is being computed, or None.
+    """
+
+    scratch: Path | None = None
+
+    def once(self, name: str, key: Any, compute: Callable[[], Found]) -> Found:
+        return super().once(name, key, lambda: json.loads(to_json(compute())))
+
+    def _read(self, path: Path) -> Found | None:
+        return on_root(self.team, partial(_read_json, path))
+
+    def _stored(self, path: Path, compute: Callable[[], Found]) -> Found:
+        team, home, outer = self.team, path.parent / f"unfinished-{path.stem}", self.scratch
+        with ExitStack() as stack:
+            self.scratch = on_root(team, lambda: stack.enter_context(tenancy(home, lambda: None)))
+            stack.callback(setattr, self, "scratch", outer)
+            try:
+                found = self._read(path) or on_root(team, partial(_write_json, path, compute()))
+            except TamsError:  # a launch that has finished its run removes all such folders
+                if (found := self._read(path)) is None:
+                    raise
+            on_root(team, partial(step_log.remove, self.scratch))
+        assert found is not None
+        return found
+
+
+def _read_json(path: Path) -> Found | None:
+    with suppress(FileNotFoundError, files.DamagedFileError):
+        return files.fetch(path, "set-up", lambda file: json.loads(file["values/found"][()]))
+    return None
+
+
+def _write_json(path: Path, found: Found) -> Found | None:
+    for replace in False, True:  # only a damaged file is replaced
+        with files.create(path, "set-up", replace) as file:
+            file["values/found"] = to_json(found)
+        if (stored := _read_json(path)) is not None:
+            break
+    return stored

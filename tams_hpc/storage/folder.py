@@ -14,7 +14,7 @@ import tempfile
 import uuid
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,6 +30,7 @@ from ..results.statistics import Statistics
 from . import atomic, files, retries
 from .files import DamagedFileError, put_text, text_in
 from .header import Header, to_json
+from .migration import migrated_checkpoint
 from .ownership import in_the_way, is_foreign, remove_own, require_within
 from .realizations import IncrementalMerge, read_realization, write_realization
 from .retries import StorageError
@@ -152,10 +153,12 @@ class Folder:
 
         return checked
 
-    def check(self, header: Header) -> Header | None:
+    def check(self, header: Header, free: Collection[str] = ()) -> Header | None:
         """The stored header. Raises if it is not that of the same run."""
         stored = self.header()
-        if stored is not None and (differences := list(dict.fromkeys(header.differences(stored)))):
+        if stored is not None and (
+            differences := list(dict.fromkeys(header.differences(stored, free)))
+        ):
             raise self.other_run(differences)
         return stored
 
@@ -166,13 +169,13 @@ class Folder:
             "(in Python: `out` and `overwrite=True`)"
         )
 
-    def claim(self, header: Header) -> None:
+    def claim(self, header: Header, free: Collection[str] = ()) -> None:
         """Make this the folder of `header`'s run. Of two launches that differ, one is refused."""
         path = self._parts / "job.h5"
-        if self.check(header) is None:
+        if self.check(header, free) is None:
             with files.create(path, "job", replace=False) as file:
                 dataclasses.replace(header, run=uuid.uuid4().hex).write(file)
-        header = header.continuing(self.check(header) or header)
+        header = header.continuing(self.check(header, free) or header)
         for each in self._spare(header.run), path:
             with files.create(each, "job") as file:
                 header.write(file)
@@ -260,7 +263,8 @@ class Folder:
     def load_checkpoint(self, point_index: int, index: int) -> dict[str, Any] | None:
         self._used_checkpoints.add(path := self._checkpoint(point_index, index))
         try:
-            return self._fetch(path, "checkpoint", lambda file: {n: file[n][()] for n in file})
+            stored = self._fetch(path, "checkpoint", lambda file: {n: file[n][()] for n in file})
+            return migrated_checkpoint(stored)
         except (FileNotFoundError, _OtherRunError):
             return None
         except DamagedFileError as error:
@@ -299,8 +303,8 @@ class Folder:
         return [self._result(header, n, self.finished(n, paths)) for n in points]
 
     def _result(self, header: Header, n: int, finished: dict[int, Realization]) -> Statistics:
-        estimator = header.estimators[n] if header.estimators else None
-        return assemble(header.settings[n], finished, header.swept[n], estimator, self.status(n))
+        point = header.settings[n], finished, header.swept[n], header.estimators[n]
+        return assemble(*point, self.status(n))
 
     def merge(self) -> list[Statistics]:
         """Gather all that has finished into `results.h5`, and return it without the paths."""

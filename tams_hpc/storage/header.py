@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..compiling.frozen import without_addresses
 from ..results.realization import Estimator
 from .files import put_text, text_in
+from .migration import migrated_header
 
 ROUNDING = 1e-6
 """The values may differ by this on another machine, rank count or release. It is about relative."""
@@ -85,25 +86,19 @@ def changed_parts(
 
 _FREE_SECTIONS = ("parallel", "slurm", "branch")
 _FREE_KEYS = ("sampling.realizations", "sampling.relative_error", "solver.check_stability")
-_FREE_FOR_PROGRAMS = ("model.timeout", "model.retries", "model.time_unit")
-_LATER_KEYS = {
-    "event.direction": "above",
-    "event.average_over": None,
-    "event.at_horizon": False,
-    "stepping.noise_correlation_time": 0.0,
-    "stepping.perturb": "all",
-    "sampling.full_lines": 0,
-}
-"""Keys that a stored run may lack, with the values that it was made with."""
 
 
-def is_free(name: str, model: object) -> bool:
+def is_free(name: str, model_keys: Collection[str] = ()) -> bool:
     """Whether "section.key" may change between the launches of a run: no realization feels it.
 
-    `model` is the name of the run's model.
+    `model_keys` are the keys of [model] for which that holds.
     """
-    is_programs = model == "program" and name in _FREE_FOR_PROGRAMS
-    return is_programs or name.split(".")[0] in _FREE_SECTIONS or name in _FREE_KEYS
+    section, _, key = name.partition(".")
+    return (
+        section in _FREE_SECTIONS
+        or name in _FREE_KEYS
+        or (section == "model" and key in model_keys)
+    )
 
 
 def to_json(value: Any) -> str:
@@ -133,17 +128,17 @@ class Header:
         swept: For each point, the values that the sweep gives it.
         model_sources: For each point, the SHA-256 digest of the model's file, if there is one.
         versions: Of the libraries with which the run began.
-        fingerprints: For each point, that of its model. Format version 1 has none.
-        estimators: For each point, how to read its realizations. Format version 1 has none.
-        run: Tells this run from any other that its folder has held. Empty up to version 2.
+        fingerprints: For each point, the fingerprint of its model.
+        estimators: For each point, how to read its realizations.
+        run: Tells this run from any other that its folder has held.
     """
 
     settings: list[dict[str, dict[str, Any]]]
     swept: list[dict[str, Any]]
     model_sources: list[str | None]
     versions: dict[str, str]
-    fingerprints: list[Fingerprint] = field(default_factory=list)
-    estimators: list[Estimator] = field(default_factory=list)
+    fingerprints: list[Fingerprint]
+    estimators: list[Estimator]
     run: str = ""
 
     def write(self, file: h5py.File) -> None:
@@ -152,75 +147,62 @@ class Header:
 
     @classmethod
     def read(cls, file: h5py.File) -> "Header":
-        later = {"fingerprints": Fingerprint, "estimators": Estimator}
-        optional = {*later, "run"}
-        names = [name for name in cls.__dataclass_fields__ if name not in optional or name in file]
-        values = {name: json.loads(text_in(file[name])) for name in names}
-        for name, kind in later.items():
-            values[name] = [kind(**each) for each in values.get(name, ())]
-        return cls(**values)
+        stored = {
+            name: json.loads(text_in(file[name]))
+            for name in cls.__dataclass_fields__
+            if name in file
+        }
+        values = migrated_header(stored)
+        for name, kind in ("fingerprints", Fingerprint), ("estimators", Estimator):
+            values[name] = [kind(**each) for each in values[name]]
+        return cls(**{name: values[name] for name in cls.__dataclass_fields__})
 
     def continuing(self, stored: "Header") -> "Header":
         """This header as that of a run which began as `stored`, and keeps what that knew."""
-        fingerprints = self.fingerprints or stored.fingerprints
-        if self.fingerprints and stored.fingerprints:
-            pairs = zip(stored.fingerprints, self.fingerprints, strict=True)
-            fingerprints = [old.completed_by(new) for old, new in pairs]
+        pairs = zip(stored.fingerprints, self.fingerprints, strict=True)
+        fingerprints = [old.completed_by(new) for old, new in pairs]
         return replace(self, versions=stored.versions, fingerprints=fingerprints, run=stored.run)
 
-    def differences(self, stored: "Header") -> Iterator[str]:
-        """How this run differs from `stored` in anything that changes a realization."""
+    def differences(self, stored: "Header", free: Collection[str] = ()) -> Iterator[str]:
+        """How this run differs from `stored` in anything but the model's `free` keys."""
         if len(self.settings) != len(stored.settings):
             yield f"the sweep has {len(self.settings)} points, not {len(stored.settings)}"
             return
         if self.model_sources != stored.model_sources:
             yield "the model's file has changed"
         for n, new in enumerate(json.loads(to_json(self.settings))):
-            chosen = self.fingerprints[n].chosen if self.fingerprints else ()
-            changed = list(_changed_keys(new, stored.settings[n], chosen))
-            if not changed and self.fingerprints and stored.fingerprints:
-                changed += self.fingerprints[n].differences(stored.fingerprints[n])
-            yield from changed
+            mine = self.fingerprints[n]
+            changed = list(_changed_keys(new, stored.settings[n], mine.chosen, free))
+            yield from changed or mine.differences(stored.fingerprints[n])
 
 
 def _changed_keys(
-    new: dict[str, dict[str, Any]], old: dict[str, dict[str, Any]], chosen: Sequence[str]
+    new: dict[str, dict[str, Any]],
+    old: dict[str, dict[str, Any]],
+    chosen: Sequence[str],
+    free: Collection[str],
 ) -> Iterator[str]:
-    """`chosen` are the model's keys that are not at their defaults.
+    """The keys that differ, in words. `chosen` are the model's that are not at their defaults.
 
     Any other key that the stored run lacks came with a later release, whose default keeps the old
     behaviour.
     """
-    model = new["model"].get("name")
     for section, table in new.items():
         before = old.get(section, {})
         for key in sorted(table.keys() | before.keys()):
             name = f"{section}.{key}"
             if key not in before:
-                if (section == "model" and key in chosen) or _is_new_choice(name, table[key]):
+                if (section == "model" and key in chosen) or section == "forcing":
                     yield f"{name} is {table[key]!r}, which that run does not set"
             elif key not in table:
                 if section in ("model", "forcing"):
                     yield f"{name} is not set, which is {before[key]!r} in that run"
             elif name == "basis.check_paths" and _is_sized(table):
                 continue
-            elif not is_free(name, model) and not _same(table[key], before[key]):
+            elif not is_free(name, free) and table[key] != before[key]:
                 yield f"{name} is {table[key]!r}, not {before[key]!r}"
 
 
 def _is_sized(basis: dict[str, Any]) -> bool:
     """Whether the job says how large its basis is. If not, the check of the basis does."""
     return isinstance(basis["rank"], int) or basis["tolerance"] is not None
-
-
-def _is_new_choice(name: str, value: Any) -> bool:
-    """Whether a key that an earlier release lacked asks for what that could not do."""
-    return name.startswith("forcing.") or value != _LATER_KEYS.get(name, value)
-
-
-def _same(value: Any, stored: Any) -> bool:
-    """Format version 1 may hold the address of an object among a model's defaults."""
-    text = json.dumps(stored)
-    return bool(
-        value == stored or (" at 0x" in text and value == json.loads(without_addresses(text)))
-    )

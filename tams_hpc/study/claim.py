@@ -5,19 +5,20 @@ For the first rank alone.
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 from ..bindings import library_versions
-from ..config.choice import Choice
 from ..config.sweep import Sweep
 from ..errors import InputError
+from ..problem.plan import Plan
 from ..report.filenames import discard_report
 from ..results.realization import Realization
 from ..storage import retries
 from ..storage.folder import Folder
 from ..storage.header import Fingerprint, Header
+from ..storage.migration import migrated_choice
 from ..storage.ownership import require_within
 from .tasks import TaskTracker
 
@@ -33,14 +34,14 @@ class Backlog:
         engines: The engine of each point that has finished.
         fingerprints: Those that are stored with values.
         unverified: A finished realization of each point that has no such fingerprint.
-        choices: That of each point whose sampling has begun.
+        plans: The plan of each point whose sampling has begun.
     """
 
     left: dict[int, int]
     engines: dict[int, str] = field(default_factory=dict)
     fingerprints: dict[int, Fingerprint] = field(default_factory=dict)
     unverified: dict[int, Realization] = field(default_factory=dict)
-    choices: dict[int, Choice] = field(default_factory=dict)
+    plans: dict[int, Plan] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Claim:
             for settings, tables, before in zip(*points, strict=False):
                 if not settings.has_level:
                     tables["event"]["level"] = before["event"]["level"]
-        stored = self.folder.check(self._header({}))
+        stored = self.folder.check(self._header({}), self.sweep.points[0].model.free)
         backlog = Backlog(self.tracker.left(afresh=False))
         for point_index, fingerprint in enumerate(stored.fingerprints if stored else ()):
             if fingerprint.values:
@@ -88,8 +89,8 @@ class Claim:
                 if point_index not in backlog.fingerprints:
                     backlog.unverified[point_index] = first
             has_begun = finished or self.folder.checkpointed(point_index)
-            if has_begun and (choice := self._choice(self.folder, point_index)):
-                backlog.choices[point_index] = choice
+            if has_begun and (plan := self._plan(self.folder, point_index)):
+                backlog.plans[point_index] = plan
         return backlog
 
     def take(self, fingerprints: Mapping[int, Fingerprint]) -> None:
@@ -103,7 +104,7 @@ class Claim:
             for path in self.folder.path.glob(f"{_STAGE}/setup/*-{'[0-9a-f]' * 16}.h5"):
                 (self.folder.path / "setup").mkdir(exist_ok=True)
                 path.replace(self.folder.path / "setup" / path.name)
-        self.folder.claim(self._header(fingerprints))
+        self.folder.claim(self._header(fingerprints), self.sweep.points[0].model.free)
 
     def abandon(self) -> None:
         """Remove the set-up of an `overwrite` that did not come about, or its empty folder."""
@@ -115,12 +116,13 @@ class Claim:
                     (stage / "setup").rmdir()
                 stage.rmdir()
 
-    def _choice(self, folder: Folder, point_index: int) -> Choice | None:
-        """That of a point which has begun. An earlier release stored none, and had no pilots."""
-        settings, stored = self.sweep.points[point_index], folder.status(point_index)
-        if "choice" in stored or settings.sampling.needs_pilots:
-            return Choice.stored_in(stored)
-        return replace(settings.choice, follows_one_path=True, standing="begun")
+    def _plan(self, folder: Folder, point_index: int) -> Plan | None:
+        """The plan of a point that has begun, unless its pilots have yet to give that."""
+        sampling, stored = self.sweep.points[point_index].sampling, folder.status(point_index)
+        if "choice" not in stored and sampling.needs_pilots:
+            return None
+        asked = {"method": (plan := Plan.asked_by(sampling)).method, "score": plan.score}
+        return Plan(**migrated_choice(stored, asked))
 
     def _header(self, fingerprints: Mapping[int, Fingerprint]) -> Header:
         models = [settings.model for settings in self.sweep.points]

@@ -7,33 +7,28 @@ from datetime import timedelta
 
 from tqdm import tqdm
 
-from ..messages import logger
+from ..messages import say
 
 _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Progress:
-    """Logs lines unless `silent`. On a terminal, a bar may take the place of most of them."""
+    """Logs how far the sampling has come. On a terminal, a `bar` takes the place of most lines."""
 
-    def __init__(self, silent: bool = False, bar: bool = False) -> None:
-        self._silent = silent
+    def __init__(self, bar: bool = False) -> None:
         # Under mpirun, standard error is a pipe even if the launch has a terminal.
         is_terminal = sys.stderr.isatty() or os.getenv("TAMS_LAUNCHED_FROM") == "terminal"
-        self._has_bar = bar and is_terminal and not silent
+        self._has_bar = bar and is_terminal
         self._bar: tqdm | None = None
         self._total = self._done = self._earlier = self._steps = 0
         self._begun = self._shown = time.monotonic()
         self._detail = ""
 
-    def say(self, line: str) -> None:
-        if not self._silent:
-            logger.info(line)
-
     def start(self, total: int, done: int) -> None:
         self._total, self._done, self._earlier, self._detail = total, done, done, ""
         self._begun = self._shown = time.monotonic()
         earlier = f"; {done} had finished" if done else ""
-        self.say(f"sampling {total - done} realization{'s' if total - done > 1 else ''}{earlier}")
+        say(f"sampling {total - done} realization{'s' if total - done > 1 else ''}{earlier}")
         if self._has_bar:
             layout = "{percentage:3.0f}% {bar:16} {n}/{total} [{elapsed}<{remaining}]{postfix}"
             self._bar = tqdm(
@@ -53,9 +48,7 @@ class Progress:
             left = (
                 f", about {_clock(elapsed / new * (self._total - self._done))} left" if new else ""
             )
-            self.say(
-                f"{self._done}/{self._total} realizations after {_clock(elapsed)}{left}; {detail}"
-            )
+            say(f"{self._done}/{self._total} realizations after {_clock(elapsed)}{left}; {detail}")
 
     def advance(self, detail: str) -> None:
         """Note that a realization has finished."""

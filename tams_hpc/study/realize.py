@@ -1,88 +1,57 @@
-"""Running one realization on a group, with checkpoints."""
+"""Running one realization on a group of ranks."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..farm.collective import on_root
-from ..farm.mpi import MPI
-from ..farm.stop import Stop
-from ..messages import logger
-from ..problem.problem import PointContext
+from ..errors import ReplayError
+from ..farm.stop import Interrupted
+from ..problem.plan import Plan
+from ..problem.problem import Problem
 from ..results.realization import Realization, TransitionPath
-from ..sampling.genealogy import ReplayError
 from ..sampling.paths import transition_paths
 from ..sampling.sampler import Outcome, Sampler
-from ..storage.folder import Folder
+from ..stepping.checkpoint import Checkpoint, Slot
+from ..stepping.engine import Engine, drive
 
-_SECONDS_BETWEEN_CHECKS = 0.05
-_MOST_RESTARTS = 2
-_SAMPLE_PATHS, SAMPLE_POINTS = 8, 100
+SAMPLE_PATHS, _SAMPLE_POINTS = 8, 100
+"""A stored run that keeps no paths still gets one to draw from each of its first realizations."""
 
 
-@dataclass(frozen=True)
-class Realizer:
-    """Runs realizations of one point. Every call is collective over `group`.
+class Prepared(NamedTuple):
+    """All that a group needs to run the realizations of one point."""
 
-    Attributes:
-        pulse: Called now and then with the number of steps taken since the last call.
-    """
+    problem: Problem
+    plan: Plan
+    engine: Engine
 
-    context: PointContext
-    point_index: int
-    group: MPI.Comm
-    folder: Folder | None
-    stop: Stop
-    pulse: Callable[[int], None]
+    def stride(self, has_sample: bool) -> int:
+        """The `Slot.stride` of a realization."""
+        settings = self.problem.settings
+        if settings.sampling.keep_paths or not has_sample:
+            return settings.sampling.path_stride if settings.sampling.keep_paths else 0
+        is_brief = self.plan.estimator.is_rate  # beside the horizon
+        return 1 if is_brief else max(settings.last_step // _SAMPLE_POINTS, 1)
 
-    def run(self, index: int, resume: bool) -> Realization | None:
-        """Run or `resume` a realization, and store it. None if it was stopped and checkpointed."""
-        folder, snapshot = self.folder, None
-        if folder is not None and resume:
-            snapshot = on_root(self.group, lambda: folder.load_checkpoint(self.point_index, index))
-        restarts = int(snapshot.get("restarts", 0)) if snapshot else 0
-        try:
-            realization = self._run(index, snapshot, restarts)
-        except ReplayError:
-            if snapshot is None:
-                raise
-            self._announce_restart(index, restarts)
-            realization = self._run(index, None, restarts + 1)
-        if realization is not None and folder is not None:
-            on_root(self.group, lambda: folder.save(self.point_index, realization))
-        return realization
+    def sampler(self, number: int) -> Sampler:
+        return self.plan.sampler(self.engine, self.problem.noise(number))
 
-    def _announce_restart(self, index: int, restarts: int) -> None:
-        """A chaotic model does not retrace a path on another rank count or processor."""
-        cause = f"realization {index} does not retrace the paths of its checkpoint"
-        if restarts >= _MOST_RESTARTS:
-            raise ReplayError(
-                f"{cause}, and has started again {restarts} times, so it might never finish. The "
-                "model must not draw random numbers or keep state of its own. If it has to, delete "
-                f"parts/point-{self.point_index}/checkpoint-{index}.h5, and allow the time for a "
-                "whole realization"
-            )
-        if self.group.rank == 0:
-            logger.warning(f"{cause}, so it starts again")
+    def realize(self, slot: Slot) -> Realization | None:
+        """Run or resume a realization, and store it. None if it was stopped. Collective."""
+        checkpoint = self.engine.checkpoint(slot)
+        with suppress(Interrupted):
+            return checkpoint.kept(partial(self._realization, checkpoint))
+        return None
 
-    def _run(
-        self, index: int, snapshot: dict[str, Any] | None, restarts: int
-    ) -> Realization | None:
-        engine, sampler = self.context.engine, self.context.sampler(index)
-        begun = time.monotonic()
-        if snapshot is not None:
-            sampler.restore(snapshot)
-            begun -= float(snapshot["seconds"])
-            engine.steps = int(snapshot["steps_taken"])
-        outcome = self._supervise(sampler, begun, restarts)
-        return None if outcome is None else self._realization(sampler, outcome, begun)
-
-    def _realization(self, sampler: Sampler, outcome: Outcome, begun: float) -> Realization:
-        engine = sampler.engine
+    def _realization(self, checkpoint: Checkpoint) -> Realization:
+        engine, slot = self.engine, checkpoint.slot
+        sampler = self.sampler(slot.number)
+        checkpoint.resume(sampler)
+        outcome = drive(sampler.run(), partial(checkpoint.pause, sampler))
+        checkpoint.pause(sampler, is_last=True)
         peak_bytes, paths = engine.peak_bytes, self._paths(sampler, outcome)
         tallies = outcome.tallies | engine.tallies()
         if sampler.genealogy.touches and not outcome.estimate:
@@ -97,7 +66,7 @@ class Realizer:
             cycle_time=float(outcome.cycle_steps * engine.clock.dt),
             steps=engine.steps,
             rescued_steps=engine.rescued(),
-            seconds=time.monotonic() - begun,
+            seconds=time.monotonic() - checkpoint.begun,
             peak_bytes=peak_bytes,
             levels=outcome.levels,
             weights=outcome.weights,
@@ -109,45 +78,12 @@ class Realizer:
             peaks=outcome.peaks[0],
             peak_weights=outcome.peaks[1],
             # Last, so that it counts in no cost.
-            sample_paths=self._sample_path(sampler, outcome.sketch or outcome),
+            sample_paths=self._sample_path(sampler, outcome.sketch or outcome, slot.stride),
         )
-
-    def _supervise(self, sampler: Sampler, begun: float, restarts: int) -> Outcome | None:
-        """Let the sampler run, and between its iterations see whether to save or to stop."""
-        engine, interval = sampler.engine, self.context.settings.parallel.checkpoint_seconds
-        iterations, reported = sampler.run(), engine.steps
-        saved = pulsed = before = time.monotonic()
-        while True:
-            try:
-                next(iterations)
-            except StopIteration as end:
-                self.pulse(engine.steps - reported)
-                outcome: Outcome = end.value
-                return outcome
-            now = time.monotonic()
-            if now - pulsed > _SECONDS_BETWEEN_CHECKS:
-                self.pulse(engine.steps - reported)
-                pulsed, reported = now, engine.steps
-            if self.folder is None:
-                continue
-            wishes = np.array([self.stop.wanted(2 * (now - before)), now - saved > interval])
-            if self.group.size > 1:
-                self.group.Allreduce(MPI.IN_PLACE, wishes, MPI.LOR)
-            if wishes.any():
-                self._checkpoint(self.folder, sampler, seconds=now - begun, restarts=restarts)
-                saved = now
-            if wishes[0]:
-                return None
-            before = now
-
-    def _checkpoint(self, folder: Folder, sampler: Sampler, **progress: float) -> None:
-        snapshot = {**sampler.snapshot(), **progress, "steps_taken": sampler.engine.steps}
-        index = sampler.stream.realization
-        on_root(self.group, lambda: folder.save_checkpoint(self.point_index, index, snapshot))
 
     def _paths(self, sampler: Sampler, outcome: Outcome) -> tuple[TransitionPath, ...] | None:
         """The paths to keep, or None if one does not retrace itself. The estimate stands."""
-        sampling = self.context.settings.sampling
+        sampling = self.problem.settings.sampling
         if not sampling.keep_paths:
             return ()
         try:
@@ -157,19 +93,13 @@ class Realizer:
         except ReplayError:
             return None
 
-    def _sample_path(self, sampler: Sampler, outcome: Outcome) -> tuple[TransitionPath, ...]:
-        """One path to draw, from each of the first realizations of a stored run that keeps none."""
-        lengths = outcome.hit_steps
-        if not (self._has_sample(sampler.stream.realization) and len(lengths)):
+    def _sample_path(
+        self, sampler: Sampler, outcome: Outcome, stride: int
+    ) -> tuple[TransitionPath, ...]:
+        """One path to draw, if the slot has a `stride` and the job keeps none."""
+        if not stride or self.problem.settings.sampling.keep_paths or not len(outcome.hit_steps):
             return ()
-        stride = max(int(np.median(lengths)) // SAMPLE_POINTS, 1)
-        find = partial(transition_paths, sampler, outcome, 1, self._stride_for(stride))
-        return self.context.tolerating(find) or ()  # no picture is worth an estimate
-
-    def _has_sample(self, index: int) -> bool:
-        is_first = index < _SAMPLE_PATHS and self.folder is not None
-        return is_first and not self.context.settings.sampling.keep_paths
-
-    def _stride_for(self, wanted: int) -> int:
-        """That at which the engine can give a sample path."""
-        return wanted
+        if self.engine.replays:
+            stride = max(int(np.median(outcome.hit_steps)) // _SAMPLE_POINTS, 1)
+        find = partial(transition_paths, sampler, outcome, 1, stride)
+        return self.problem.tolerating(find) or ()  # no picture is worth an estimate

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..bindings import Comm
 from ..config.keys import require
 from ..config.sections import Slurm
 from ..config.settings import Settings
 from ..errors import InputError
 from ..farm import launcher
 from ..farm.collective import on_root
-from ..farm.mpi import MPI
 from ..farm.stop import STOPPED
 from ..loading.jobfile import JobFile
 from ..problem.problem import DEFAULT_GROUP
@@ -195,7 +195,7 @@ _PLACING_OPTIONS = ("nodes", "nodelist", "nodefile", "ntasks", "ntasks-per-node"
 def write_array_script(
     file: JobFile,
     folder: Path,
-    world: MPI.Comm,
+    world: Comm,
     ranks: int | None = None,
     petsc_options: Sequence[str] = (),
 ) -> Path:

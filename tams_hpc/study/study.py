@@ -6,29 +6,30 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from ..config.choice import Choice
+from ..bindings import MPI, Comm
 from ..config.sweep import Sweep
 from ..errors import ModelError, TamsError
 from ..farm.collective import on_root, wait_for_all
-from ..farm.groups import Crew, Farm, crew_of
+from ..farm.groups import Farm, Team, team_of
 from ..farm.interrupt import exit_at_once
 from ..farm.memory import memory_per_rank
-from ..farm.mpi import MPI
 from ..farm.stop import Stop
-from ..problem.plan import Decision
-from ..problem.problem import PointContext, Site, Status
+from ..messages import say, saying
+from ..problem.plan import Plan
+from ..problem.problem import Problem, Site, Status
 from ..report.labels import method_in_words, swept_text
 from ..results.advice import refusal_of
 from ..results.realization import Realization
 from ..results.statistics import Statistics
-from ..sampling.methods import SAMPLERS
-from ..storage.cache import SetupCache, share_setup
-from ..storage.files import StorageError
+from ..stepping.checkpoint import Slot
+from ..storage.cache import Shelf
 from ..storage.folder import Folder
 from ..storage.header import Fingerprint
+from ..storage.retries import StorageError
+from . import planning
 from .claim import Backlog, Claim
-from .kinds import tools_for
 from .progress import Progress
+from .realize import SAMPLE_PATHS, Prepared
 from .tasks import Task, TaskTracker
 
 _POINTS_WITH_PICTURES = 8
@@ -39,10 +40,8 @@ Report = tuple[int, Realization, bytes | None]
 _SETTLED = "choice", "estimator", "learned"
 """The parts of a status that a launch leaves as they are if it does not get as far."""
 
-News = tuple[
-    dict[int, TamsError], dict[int, Status], dict[int, Fingerprint], dict[int, Decision], bool
-]
-"""The points' failures, status, models and decisions, and whether a group has stopped."""
+News = tuple[dict[int, TamsError], dict[int, Status], dict[int, Fingerprint], dict[int, Plan], bool]
+"""The points' failures, status, models and plans, and whether a group has stopped."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +51,16 @@ class Launch:
     Attributes:
         folder: Where the run is stored. With none, it cannot be stopped or resumed.
         share: (i, n) to do only every n-th realization, from the i-th on, as an array task does.
+        report: Whether to end by writing the report, if there is a folder.
+        bar: Whether a terminal shows a progress bar.
     """
 
-    progress: Progress
     folder: Folder | None = None
     overwrite: bool = False
     share: tuple[int, int] = (0, 1)
     stop: Stop = field(default_factory=Stop)
+    report: bool = False
+    bar: bool = False
 
 
 class Study:
@@ -69,21 +71,21 @@ class Study:
         stopped: After `run`, whether this launch left some of its work undone on request.
     """
 
-    def __init__(self, sweep: Sweep, world: MPI.Comm, launch: Launch) -> None:
+    def __init__(self, sweep: Sweep, world: Comm, launch: Launch) -> None:
         self._sweep, self._world, self._launch = sweep, world, launch
-        self._folder, self._progress = launch.folder, launch.progress
+        self._folder, self._progress = launch.folder, Progress(launch.bar and world.rank == 0)
         self._tracker = TaskTracker(sweep, launch.folder)
-        self._memory = memory_per_rank(sweep.points[0].parallel, world)
+        self._memory = memory_per_rank(sweep.points[0].parallel.gigabytes_per_rank, world)
         self._given = sweep.points[0].parallel.ranks_per_realization
-        preparer, self._realizer = tools_for(sweep.points[0])
-        self._preparer = preparer(world, self._memory, self._given)
-        self._farm = Farm(world, self._preparer.largest)
+        self._kind: type[Problem] = sweep.points[0].model.kind
+        self._resources = self._kind.resources(world, self._memory, self._given)
+        self._farm = Farm(world, self._resources.largest)
         self._claim = Claim(sweep, self._tracker, launch.folder, launch.overwrite)
-        self._claimed = False
+        self._claimed, self._shelf = False, Shelf(self._claim.setup_folder)
         self._fingerprints: dict[int, Fingerprint] = {}
-        self._current: tuple[int, PointContext] | None = None
+        self._current: tuple[int, Prepared] | None = None
         self._status: dict[int, Status] = {}
-        self._decisions: dict[int, Decision] = {}
+        self._plans: dict[int, Plan] = {}
         self._resumable: set[Task] = set()
         self._fewest = 1  # ranks that hold the states of a realization
         self.failures: dict[int, TamsError] = {}
@@ -94,12 +96,11 @@ class Study:
 
         With a folder, only the first rank gets the results, and they come without their paths.
         """
-        cache = SetupCache()
         try:
-            with cache.in_use():
+            with self._kind.environment():
                 self._prepare()
                 if self._farm.count > 1:
-                    share_setup(cache, self._world, self._memory)
+                    self._shelf.share(self._world, self._memory)
                 self._sample_all()
             results = self._collect()
         finally:
@@ -156,27 +157,29 @@ class Study:
             event = tables["event"]
             event["level"] = self._status.get(n, {}).get("level", event["level"])
             tables["parallel"]["ranks_per_realization"] = self._given or self._farm.group_size
-        decided = {n: each.choice for n, each in self._decisions.items()}
-        for n, choice in (backlog.choices | decided).items():
-            self._tracker.estimators[n] = SAMPLERS[choice.method].estimator
+        for n, each in (backlog.plans | self._plans).items():
+            self._tracker.estimators[n] = each.estimator
         on_root(self._world, self._take_folder)
         self._claimed = True
         if self._folder is not None:
+            self._shelf = replace(self._shelf, folder=self._folder.path)
             self._folder.claimed = self._world.bcast(self._folder.claimed)
             self._launch.stop.heed(self._folder.is_taken_over)
 
     def _set_up(self, backlog: Backlog) -> None:
         """Deal the points' set-up out over the groups, so that each is done once."""
-        settings, preparer = self._sweep.points, self._preparer
+        settings, resources = self._sweep.points, self._resources
         for n in backlog.left:
-            self._guarded(n, preparer.check_floor, settings[n])
+            self._guarded(n, resources.check_floor, settings[n])
         points = [n for n in range(len(settings)) if n not in self.failures]
-        for n, choice in backlog.choices.items():
-            if not settings[n].sampling.needs_pilots:
-                self._decisions[n] = Decision(choice)
-        may_choose = self._given is None and preparer.largest > 1
+        self._plans = {
+            n: p for n, p in backlog.plans.items() if not settings[n].sampling.needs_pilots
+        }
+        may_choose = self._given is None and resources.largest > 1
         if may_choose:
-            self._regroup(preparer.group_for_setup([settings[n] for n in points], self._farm.group))
+            self._regroup(
+                resources.group_for_setup([settings[n] for n in points], self._farm.group)
+            )
         for point_index in points[self._farm.number :: self._farm.count]:
             if not self._wants_stop():
                 self._guarded(point_index, self._inspect, point_index, backlog)
@@ -189,11 +192,13 @@ class Study:
 
     def _group_for_sampling(self, left: dict[int, int]) -> int:
         found = [n for n in self._status if n in left]
-        choices = {n: Choice.stored_in(self._status[n]) for n in found}
-        points = [(self._sweep.points[n].with_choice(choices[n]), self._status[n]) for n in found]
+        methods = {n: self._plans[n].method if n in self._plans else "tams" for n in found}
+        points = [
+            (self._sweep.points[n].changed(method=methods[n]), self._status[n]) for n in found
+        ]
         mine = -(-sum(left[n] for n in found) // self._launch.share[1])
         fewest = self._world.allreduce(self._fewest, MPI.MAX)
-        return self._preparer.group_for_sampling(points, mine, fewest)
+        return self._resources.group_for_sampling(points, mine, fewest)
 
     def _regroup(self, size: int) -> None:
         size = min(size, self._world.size)
@@ -206,69 +211,70 @@ class Study:
         settings, stored = self._sweep.points[point_index], backlog.fingerprints.get(point_index)
         if point_index not in backlog.left and stored is not None:
             self._leave()
-            site, engine = self._site(point_index), backlog.engines[point_index]
-            found = self._preparer.revisit(
-                settings, site, engine, stored, self._has_pictures(point_index)
+            name = backlog.engines[point_index]
+            found = self._kind.revisit(
+                settings, self._site, name, stored, self._has_pictures(point_index)
             )
             self._fingerprints[point_index], news = found
             if self._folder:
                 before = on_root(self._farm.group, partial(self._folder.status, point_index))
                 self._status[point_index] = before | news
             return
-        context = self._context(point_index)
+        problem, plan, engine = prepared = self._prepared(point_index)
         if point_index in backlog.left:
-            self._fewest = max(self._fewest, self._preparer.check_fit(context))
+            self._fewest = max(self._fewest, problem.ranks_needed(plan, engine, self._resources))
         if (old := backlog.unverified.get(point_index)) is not None:
-            self._preparer.recheck(context, old)
+            problem.adopt(plan, engine, old)
         if self._folder is not None:
-            self._fingerprints[point_index] = context.fingerprint(stored)
-        self._say(point_index, f"engine: {context.engine.name}")
-        self._enter(point_index, context, not settings.sampling.needs_pilots)
+            self._fingerprints[point_index] = problem.fingerprint(stored)
+        say(f"engine: {engine.name}")
+        self._enter(point_index, prepared)
 
     def _run_pilots(self, backlog: Backlog) -> None:
         """Let all groups help to choose the points' methods and to learn their scores."""
         points = [
             n
-            for n in sorted(self._status.keys() - self._decisions.keys() - self.failures.keys())
+            for n in sorted(self._status.keys() - self._plans.keys() - self.failures.keys())
             if n in backlog.left or n not in backlog.fingerprints
         ]
         if not points or self.stopped:
             return
-        with crew_of(self._farm, len(points)) as crew:
-            for n in points[crew.number :: crew.crews] if crew else ():
-                self._guarded(n, self._decide, n, crew, backlog.choices.get(n))
+        with team_of(self._farm, len(points)) as team:
+            for n in points[team.number :: team.teams] if team else ():
+                self._guarded(n, self._decide, n, team, backlog.plans.get(n))
         self._agree()
 
-    def _decide(self, point_index: int, crew: Crew, earlier: Choice | None) -> None:
-        settings = self._sweep.points[point_index]
-        self._guarded(point_index, self._context, point_index)
-        wait_for_all(crew.ranks)
-        if failures := [*filter(None, crew.ranks.allgather(self.failures.get(point_index)))]:
+    def _decide(self, point_index: int, team: Team, earlier: Plan | None) -> None:
+        self._guarded(point_index, self._prepared, point_index, is_labelled=False)
+        wait_for_all(team.ranks)
+        if failures := [*filter(None, team.ranks.allgather(self.failures.get(point_index)))]:
             raise failures[0]
-        decision = (context := self._context(point_index)).decide(settings, crew, earlier)
-        decision = replace(decision, choice=earlier or decision.choice)
-        if not crew.leads:
+        problem = self._prepared(point_index).problem
+        plan = planning.plan(problem, team, earlier)
+        if not team.leads:
             self._leave()
             return
-        self._current = point_index, (context := context.following(decision))
-        self._fewest = max(self._fewest, self._preparer.check_fit(context))
-        self._enter(point_index, context, True)
+        self._current = point_index, (prepared := Prepared(problem, *problem.prepared(plan)))
+        self._fewest = max(self._fewest, problem.ranks_needed(*prepared[1:], self._resources))
+        self._enter(point_index, prepared)
 
-    def _enter(self, point_index: int, context: PointContext, is_settled: bool) -> None:
+    def _enter(self, point_index: int, prepared: Prepared) -> None:
         """Note a point's status, and say what is new in it."""
-        known = self._status.get(point_index, {}).get("notes", [])
-        status = context.status(self._has_pictures(point_index))
-        if is_settled:
-            self._decisions[point_index] = context.decision
-            if (choice := context.decision.choice).reason:
-                words = method_in_words(SAMPLERS[choice.method].estimator, choice.score)
-                self._say(point_index, f"method: {words}. {choice.reason}")
-        else:
+        known, (problem, plan, engine) = (
+            self._status.get(point_index, {}).get("notes", []),
+            prepared,
+        )
+        status = problem.status(plan, engine, self._has_pictures(point_index))
+        if plan.standing == "provisional":
             status = {key: value for key, value in status.items() if key not in _SETTLED}
+        else:
+            self._plans[point_index] = replace(plan, guide=None)
+            if plan.reason:
+                say(f"method: {method_in_words(plan.estimator, plan.score)}. {plan.reason}")
         news = [note for note in status["notes"] if note not in known]
         self._status[point_index] = status | {"notes": known + news}
         for note in news:
-            self._say(point_index, f"warning: {note}")
+            say(f"warning: {note}")
 
     def _has_pictures(self, point_index: int) -> bool:
         return self._folder is not None and point_index < _POINTS_WITH_PICTURES
@@ -300,15 +306,19 @@ class Study:
 
     def _work(self, point_index: int, index: int) -> bool:
         if point_index not in self.failures and not self._wants_stop():
-            self._guarded(point_index, self._realize, point_index, index)
+            self._guarded(point_index, self._realize, point_index, index, is_labelled=False)
         return not self.stopped
 
     def _realize(self, point_index: int, index: int) -> None:
-        context, farm, folder = self._context(point_index), self._farm, self._folder
-        realizer = self._realizer(
-            context, point_index, farm.group, folder, self._launch.stop, self._pulse
+        with saying(self._label(point_index)):
+            prepared, farm, folder = self._prepared(point_index), self._farm, self._folder
+        is_begun = (point_index, index) in self._resumable
+        seconds = prepared.problem.settings.parallel.checkpoint_seconds
+        stride = prepared.stride(has_sample=index < SAMPLE_PATHS and folder is not None)
+        where = farm.group, folder, point_index, index
+        realization = prepared.realize(
+            Slot(*where, is_begun, seconds, stride, self._launch.stop, self._pulse)
         )
-        realization = realizer.run(index, resume=(point_index, index) in self._resumable)
         if realization is None:
             self.stopped = True
         elif folder is None:
@@ -317,10 +327,17 @@ class Study:
             image = folder.image(point_index, index)
             farm.report((point_index, replace(realization, paths=()), image))
 
-    def _guarded(self, point_index: int, action: Callable[..., object], *arguments: Any) -> None:
-        """In a sweep, note that a point has failed and go on."""
+    def _guarded(
+        self,
+        point_index: int,
+        action: Callable[..., object],
+        *arguments: Any,
+        is_labelled: bool = True,
+    ) -> None:
+        """Do some work on a point, whose lines get its label. In a sweep, go on if it fails."""
         try:
-            action(*arguments)
+            with saying(self._label(point_index) if is_labelled else ""):
+                action(*arguments)
         except TamsError as error:
             if self._folder is not None and self._folder.is_taken_over():
                 self.stopped = True  # whatever failed, that is why; all ranks will be told
@@ -329,7 +346,9 @@ class Study:
                 raise  # no fault of the point, and the next would fare no better
             self.failures[point_index] = error
             # A spread model's exception may have struck one rank while the others wait for it.
-            spread = self._preparer.may_fail_alone(self._current and self._current[1])
+            spread = (
+                self._current[1].problem.may_fail_alone if self._current else self._kind.needs_petsc
+            )
             alone = isinstance(error, ModelError) and spread and self._farm.group.size > 1
             if self._claimed and self._folder and (alone or self._farm.group.rank == 0):
                 with suppress(TamsError):
@@ -340,41 +359,46 @@ class Study:
     def _agree(self) -> None:
         """Tell all ranks of every group's failures, set-up and stop."""
         wait_for_all(self._world)
-        mine: News = self.failures, self._status, self._fingerprints, self._decisions, self.stopped
+        mine: News = self.failures, self._status, self._fingerprints, self._plans, self.stopped
         # Joined pair by pair: gathered, the news would grow with the number of ranks on each.
         agreed = self._world.allreduce(
             mine if self._farm.group.rank == 0 else ({}, {}, {}, {}, False), _join
         )
         news = _join(mine, agreed)
-        self.failures, self._status, self._fingerprints, self._decisions, self.stopped = news
+        self.failures, self._status, self._fingerprints, self._plans, self.stopped = news
 
     def _wants_stop(self) -> bool:
         self.stopped = self._farm.group.allreduce(self._launch.stop.wanted(), MPI.LOR)
         return self.stopped
 
-    def _context(self, point_index: int) -> PointContext:
+    def _prepared(self, point_index: int) -> Prepared:
+        """The point on this rank's group. A provisional plan stands in until its pilots are run."""
         if self._current is None or self._current[0] != point_index:
             self._leave()
             settings, status = self._sweep.points[point_index], self._status.get(point_index, {})
-            site, decision = self._site(point_index), self._decisions.get(point_index)
-            context = self._preparer.context(settings, site, status, decision)
-            self._current = point_index, context
+            problem, plan = (
+                self._kind.set_up(settings, self._site, status),
+                Plan.asked_by(settings.sampling),
+            )
+            if settings.sampling.needs_pilots:
+                plan = replace(plan, standing="provisional")
+            plan, engine = problem.prepared(self._plans.get(point_index, plan))
+            self._current = point_index, Prepared(problem, plan, engine)
         return self._current[1]
 
-    def _site(self, point_index: int) -> Site:
-        run = self._folder.path if self._folder else None
-        setup = run if self._claimed else self._claim.setup_folder
-        return Site(self._farm.group, setup, run, partial(self._say, point_index))
+    @property
+    def _site(self) -> Site:
+        return Site(self._farm.group, self._shelf, self._folder.path if self._folder else None)
 
     def _leave(self) -> None:
         """Free the last point's objects."""
         if self._current is not None:
             self._current = None
-            self._preparer.clean_up(self._farm.group)
+            self._resources.clean_up(self._farm.group, is_last=False)
 
     def _disband(self) -> None:
-        self._leave()
-        self._preparer.disband(self._farm.group)
+        self._current = None
+        self._resources.clean_up(self._farm.group, is_last=True)
         self._farm.free()
 
     def _collect(self) -> list[Statistics]:
@@ -400,9 +424,6 @@ class Study:
         is_rate = self._sweep.points[point_index].sampler.estimator.is_rate
         what = "excursions reach B with" if is_rate else "so far"
         self._progress.advance(f"{self._label(point_index)}{what} p ≈ {mean:.3g}")
-
-    def _say(self, point_index: int, line: str) -> None:
-        self._progress.say(self._label(point_index) + line)
 
     def _label(self, point_index: int) -> str:
         swept = swept_text(self._sweep.swept[point_index])

@@ -4,25 +4,24 @@ The equations at a time are Σ wₖ Fₖ, for a few models Fₖ that are built o
 enters linearly, as a flux or a diffusivity does, and converges fast if it enters smoothly.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from operator import methodcaller
 from typing import Any
 
 import numba
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Mat, PETSc, Vec
 from ..clock import Clock
 from ..compiling.kernel import SIGNATURE, Kernel, Routine, call
 from ..model.contract import Model, sizes_of
-from ..model.family import Family
 from ..model.functions import StateFunction, UserFunction
-from ..model.sde import is_plain_sde, parts_of
 from ..model.sde_kernel import build_kernel
 from ..model.sde_parts import SdeParts
+from .family import Family
 from .schedule import Interpolation, Schedule
-from .sizes import tell_sizes
-from .system import Wrapped
+from .system import Forcing, System
 
 Term = StateFunction | np.ndarray
 
@@ -151,7 +150,7 @@ def _after_setting(
     return numba.cfunc(SIGNATURE)(forced)
 
 
-class Blend(Wrapped):
+class Blend(Forcing):
     """`inner` under a forcing, from the `models` at the nodes of an `interpolation`.
 
     Args:
@@ -161,74 +160,47 @@ class Blend(Wrapped):
             complete a stored state.
     """
 
-    is_forced = True
-
     def __init__(
         self,
-        inner: Model,
+        inner: System,
         family: Family,
         interpolation: Interpolation,
         dt: float,
-        models: Sequence[Model],
-        sources: Sequence[PETSc.Vec] | None,
+        models: Sequence[System],
+        sources: Sequence[Vec] | None,
         has_same_noise: bool,
         may_use_kernel: bool,
     ) -> None:
-        super().__init__(inner)
-        self._table, self._dt, self._sources = interpolation.weights, dt, sources
+        self.inner, self._table, self._dt, self._sources = inner, interpolation.weights, dt, sources
         self._drifts = models if sources is None else []
         self._noises = [] if has_same_noise else models
-        self.members = [inner, *(self._drifts or self._noises)]
-        self._weights: np.ndarray | None = None
-        self._term, self._sums = inner.dm.createGlobalVec(), dict[str, PETSc.Mat]()
+        self.members = self._drifts or self._noises
+        self._term, self._sums = inner.dm.createGlobalVec(), dict[str, Mat]()
         self._kernels = None
-        if is_plain_sde(inner):
-            own, *others = [parts for each in self.members if (parts := parts_of(each))]
+        if (own := inner._parts) is not None:
+            others = [each._parts for each in self.members if each._parts]
             if all(each.noise_pattern == own.noise_pattern for each in others):
                 self.parts = self._blended_parts(own, others)
         elif may_use_kernel:
             self._kernels = ForcedKernels(family, interpolation, sources is not None)
 
-    def set_time(self, time: float) -> None:
-        super().set_time(time)
-        self._weights = self._table[min(round(time / self._dt), len(self._table) - 1)]
+    def drift(self, state: Vec, time: float, out: Vec) -> None:
+        if self._sources is not None:
+            self.inner.drift(state, time, out).maxpy(self._weights(time), self._sources)
+            return
+        out.set(0.0)
+        for weight, model in zip(self._weights(time), self._drifts, strict=True):
+            out.axpy(weight, model.drift(state, time, self._term))
 
-    def rest(self) -> None:
-        super().rest()
-        self._weights = None
-
-    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        if self._weights is None or self._sources is not None:
-            self.inner.residual(state, out)
-        else:
-            out.set(0.0)
-        if self._weights is not None and self._sources is not None:
-            out.maxpy(self._weights, self._sources)
-        for weight, model in self._terms(self._drifts):
-            model.residual(state, self._term)
-            out.axpy(weight, self._term)
-
-    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._sum("jacobian", self._drifts, lambda model: model.jacobian(state))
-
-    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._sum("noise", self._noises, lambda model: model.noise(state))
-
-    def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
-        if self.parts is not None:
-            return build_kernel(self.parts, step, theta, tolerance)
-        return self._kernels.made(self.inner, step, theta, tolerance) if self._kernels else None
-
-    def _terms(self, models: Sequence[Model]) -> Iterator[tuple[float, Model]]:
-        return zip([] if self._weights is None else self._weights.tolist(), models, strict=False)
-
-    def _sum(
-        self, name: str, models: Sequence[Model], matrix_of: Callable[[Model], PETSc.Mat]
-    ) -> PETSc.Mat:
-        """In a matrix that the next call of this name overwrites.
+    def matrix(self, name: str, state: Vec, time: float | None) -> Mat:
+        """The sum, in a matrix that the next call of this name overwrites.
 
         It has the entries of all the models at any time, since a solver keeps its first pattern.
         """
+        models, matrix_of = (
+            self._noises if name == "noise" else self._drifts,
+            methodcaller(name, state, time),
+        )
         if not models:
             return matrix_of(self.inner)
         if (total := self._sums.get(name)) is None:
@@ -236,9 +208,20 @@ class Blend(Wrapped):
             for model in models:
                 total.axpy(1.0, matrix_of(model))
         total.zeroEntries()
-        for weight, model in list(self._terms(models)) or [(1.0, self.inner)]:
+        terms = (
+            [(1.0, self.inner)] if time is None else zip(self._weights(time), models, strict=True)
+        )
+        for weight, model in terms:
             total.axpy(weight, matrix_of(model), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return total
+
+    def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
+        if self.parts is not None:
+            return build_kernel(self.parts, step, theta, tolerance)
+        return self._kernels.made(self.inner, step, theta, tolerance) if self._kernels else None
+
+    def _weights(self, time: float) -> list[float]:
+        return list(self._table[min(round(time / self._dt), len(self._table) - 1)].tolist())
 
     def _blended_parts(self, own: SdeParts, others: list[SdeParts]) -> SdeParts:
         parts = replace(own)
@@ -258,42 +241,28 @@ class Blend(Wrapped):
         return parts
 
 
-class Rebuilt(Wrapped):
-    """`inner` under a forcing that no blend follows. It is built anew for each time."""
+class Rebuilt(Forcing):
+    """`inner` under a forcing that no blend follows. The model is built anew for each step."""
 
-    is_forced = True
+    def __init__(self, inner: System, family: Family, schedule: Schedule) -> None:
+        self._inner, self._family, self._schedule = inner, family, schedule
+        self._built: tuple[int, System] | None = None
 
-    def __init__(self, inner: Model, family: Family, schedule: Schedule) -> None:
-        super().__init__(inner)
-        self._family, self._schedule = family, schedule
-        self._time: float | None = None
-        self._built: Model | None = None
+    def drift(self, state: Vec, time: float, out: Vec) -> None:
+        self._at(time).drift(state, time, out)
 
-    def set_time(self, time: float) -> None:
-        super().set_time(time)
-        self._time, self._built = time, None
+    def matrix(self, name: str, state: Vec, time: float | None) -> Mat:
+        return getattr(self._inner if time is None else self._at(time), name)(state, time)
 
-    def rest(self) -> None:
-        if self._built is not None:
-            self._family.describe()
-        super().rest()
-        self._time = self._built = None
+    def _at(self, time: float) -> System:
+        n = round(time / self._schedule.clock.dt)
+        if self._built is None or self._built[0] != n:
+            self._built = n, self._family.on(self._inner.comm, **self._schedule.at(n))
+            self._built[1].tell_sizes(sizes_of(self._inner.dm))
+            self._inner.before_next_use(self._drop)
+        return self._built[1]
 
-    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._present().residual(state, out)
-
-    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._present().jacobian(state)
-
-    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._present().noise(state)
-
-    def _present(self) -> Model:
-        if self._time is None:
-            return self.inner
-        if self._built is None:
-            values = self._schedule.at(round(self._time / self._schedule.clock.dt))
-            self._built = self._family.on(self.comm, **values)
-            tell_sizes(self._built, sizes_of(self.dm))
-            self._built.set_time(self._time)
-        return self._built
+    def _drop(self) -> None:
+        """Make the job's own model the last again, since a factory may keep keys in globals."""
+        self._built = None
+        self._family.describe()

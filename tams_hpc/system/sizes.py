@@ -4,18 +4,17 @@ An unknown's size is how far it varies: between the steady states, under its own
 other unknowns push it. Every rule here changes with the units just as the unknown itself does.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
+from ..bindings import Mat, Vec
 from ..linalg.layout import natural_numbers, pattern
 from ..linalg.linear import local_rows, residual
 from ..model.contract import Model, set_sizes
-from ..model.sde import parts_of
 
 _MOST_APART = 2000
 """In a model with more unknowns, those of one field share a size."""
@@ -49,10 +48,10 @@ def groups_of(model: Model) -> np.ndarray:
 
 def measure_sizes(
     model: Model,
-    states: Sequence[PETSc.Vec],
+    states: Sequence[Vec],
     horizon: float | None = None,
     least_share: float = 1e-5,
-    moments: Callable[[], Iterable[Model]] = tuple,
+    later: Iterable[tuple[Any, float]] = (),
 ) -> Sizes:
     """The sizes near `states`. Collective.
 
@@ -62,14 +61,14 @@ def measure_sizes(
         least_share: An unknown that varies little about a large value, as a temperature in kelvin
             does, gets the size of its variation, but at least this share of that value. It keeps
             tolerances above the rounding errors.
-        moments: Gives the model at later times, if it changes. Its force and its noise at the
-            start count too.
+        later: The `System` at some later times, with those times, if it changes. Its force and
+            its noise at the start count too.
     """
     if model.is_order_one:
         return Sizes(np.ones(1), np.ones(1))
     survey = _Survey(model, states, horizon)
-    for later in moments():
-        survey.include(later)
+    for system, time in later:
+        survey.include(system, time)
     variation = survey.moved
     sizes = np.where(survey.magnitude > 0, 1e-6 * survey.magnitude, 1.0)
     with np.errstate(all="ignore"):
@@ -96,9 +95,9 @@ def power_of_two(values: np.ndarray | float) -> np.ndarray:
 class _Survey:
     """What the states and the equations show. Arrays have an entry for each group of unknowns."""
 
-    def __init__(self, model: Model, states: Sequence[PETSc.Vec], horizon: float | None) -> None:
+    def __init__(self, model: Model, states: Sequence[Vec], horizon: float | None) -> None:
         self._model, self._start, self._horizon = model, states[0], horizon
-        self._parts, self._groups = parts_of(model), groups_of(model)
+        self._parts, self._groups = model._parts, groups_of(model)
         self._count = max(model.comm.allgather(int(self._groups.max(initial=0)))) + 1
         values = np.array([state.array_r for state in states])
         self.magnitude = self._largest(abs(values).max(axis=0))
@@ -112,19 +111,20 @@ class _Survey:
         self._slopes = scipy.sparse.csr_matrix((self._count, self._count))
         self._is_driven = self.moved > 0
 
-    def include(self, later: Model) -> None:
+    def include(self, system: Any, time: float) -> None:
         """Take in how hard the model pushes the start at another time."""
         with self._refusals:
-            force = self._largest(abs(residual(later, self._start).array_r))
+            force = self._largest(abs(system.drift(self._start, time).array_r))
             self._force = np.maximum(self._force, force)
-            self._later_noise = np.maximum(self._later_noise, self._noise_of(later, self._start))
+            noise = self._strength(system.noise(self._start, time))
+            self._later_noise = np.maximum(self._later_noise, noise)
 
     def variation(self, guess: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """How far each unknown varies, by the equations a little way from the start."""
         probe = self._start.copy()
         probe.array[:] += 0.01 * guess[self._groups] * pattern(self._model, 0).array_r
         with self._refusals:
-            self._noise = np.maximum(self._noise_of(self._model, probe), self._later_noise)
+            self._noise = np.maximum(self._strength(self._model.noise(probe)), self._later_noise)
             self._slopes = self._grouped_slopes(probe, sizes)
         damping = self._damping()
         spread = _finite(self._noise / np.sqrt(2 * self._mass * damping))
@@ -146,8 +146,8 @@ class _Survey:
                 sizes[unknown] = found
         return sizes
 
-    def _noise_of(self, model: Model, state: PETSc.Vec) -> np.ndarray:
-        squares = local_rows(model.noise(state)).power(2).sum(axis=1)
+    def _strength(self, noise: Mat) -> np.ndarray:
+        squares = local_rows(noise).power(2).sum(axis=1)
         return self._largest(np.sqrt(np.asarray(squares).ravel()))
 
     def _largest(self, values: np.ndarray) -> np.ndarray:
@@ -155,7 +155,7 @@ class _Survey:
         np.maximum.at(mine, self._groups, _finite(values))
         return np.asarray(np.max(self._model.comm.allgather(mine), axis=0))
 
-    def _grouped_slopes(self, state: PETSc.Vec, sizes: np.ndarray) -> scipy.sparse.csr_matrix:
+    def _grouped_slopes(self, state: Vec, sizes: np.ndarray) -> scipy.sparse.csr_matrix:
         """The largest magnitude in each block of the Jacobian."""
         comm, count = self._model.comm, self._count
         if self._parts is not None:
@@ -221,12 +221,3 @@ def _spread_out(own: np.ndarray, gains: scipy.sparse.csr_matrix) -> np.ndarray:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
-
-
-def tell_sizes(model: Model, sizes: np.ndarray) -> None:
-    """Have the differences and the kernel of `model` follow the sizes of this rank's unknowns."""
-    if (parts := parts_of(model)) is not None:
-        parts.sizes = sizes
-    set_sizes(model.dm, sizes)
-    for member in getattr(model, "members", ()):
-        tell_sizes(member, sizes)

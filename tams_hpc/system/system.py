@@ -1,132 +1,39 @@
-"""A model in units that make its unknowns and equations of order one.
+"""A model's equations as the solvers see them, with its units and its forcing applied once.
 
 With x = S y, the equations R M S dy = R F(S y) dt + R g(S y) dW describe the same process. Solvers,
 tolerances and bases see only y, so none of them depends on the units that the author chose.
+
+A time of None means *at rest*: time zero, with the keys of [model] at their own values. So steady
+states, eigenvalues and covariances never see a forcing.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
-from petsc4py import PETSc
 
+from ..bindings import Mat, PETSc, Vec
 from ..compiling.kernel import Kernel
+from ..compiling.time_argument import of_state_and_time
 from ..linalg.layout import gather
 from ..linalg.linear import differential_rows, largest_over, local_rows
-from ..model.base import SOLVER_KIND, Picture
-from ..model.contract import ConstraintSolver, Model, StateSearch
-from ..model.sde import SDE, parts_of
+from ..model.base import Picture
+from ..model.contract import ConstraintSolver, Model, StateSearch, set_sizes
+from ..model.functions import real_array
 from ..model.sde_parts import SdeParts
-from .sizes import groups_of, measure_sizes, power_of_two, tell_sizes
+from .sizes import groups_of, measure_sizes, power_of_two
+
+Role = Literal["coordinate", "score"]
 
 _SHARED = (
-    "comm", "dm", "time_unit", "distributed", "coordinate", "score", "draw_start",
-    "branch_ranges", "diagnostic_labels", "state_labels",
+    "comm", "dm", "time_unit", "distributed", "is_order_one", "coordinate", "score", "draw_start",
+    "branch_ranges", "diagnostic_labels", "state_labels", "_solver", "_parts",
 )  # fmt: skip
-
-
-class Wrapped(Model):
-    """Passes every call on to `inner`, which is set up.
-
-    Attributes:
-        members: The set-up models whose equations it is made of.
-        parts: The functions that its kernel calls, if it is that of an `SDE`.
-        is_forced: Whether it adds a dependence on time of its own.
-    """
-
-    parts: SdeParts | None = None
-    is_forced = False
-
-    def __init__(self, inner: Model) -> None:
-        self.inner = inner
-        self.members: Sequence[Model] = [inner]
-        vars(self).update({name: getattr(inner, name) for name in _SHARED})
-        vars(self)[SOLVER_KIND] = vars(inner).get(SOLVER_KIND, "auto")
-
-    def setup(self) -> None:
-        raise TypeError("this model is made from one that is set up")
-
-    def set_time(self, time: float) -> None:
-        for member in self.members:
-            member.set_time(time)
-
-    def rest(self) -> None:
-        """Go back to the model that the steady states belong to."""
-        for member in self.members:
-            rest(member)
-
-    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.inner.residual(state, out)
-
-    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self.inner.jacobian(state)
-
-    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self.inner.noise(state)
-
-    def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
-        return self.inner.find_states(search)
-
-    def mass(self) -> PETSc.Mat:
-        return self.inner.mass()
-
-    def conserved(self) -> list[PETSc.Vec]:
-        return self.inner.conserved()
-
-    def distance_weights(self) -> PETSc.Vec:
-        return self.inner.distance_weights()
-
-    def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
-        return self.inner.diagnostics(state)
-
-    def branch_measure(self, diagnostics: dict[str, float]) -> tuple[str, float]:
-        return self.inner.branch_measure(diagnostics)
-
-    def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
-        return self.inner.pictures(whole)
-
-    def constraint_solver(self) -> ConstraintSolver | None:
-        return self.inner.constraint_solver()
-
-
-def original(model: Model) -> Model:
-    """The model as its author wrote it."""
-    return original(model.inner) if isinstance(model, Wrapped) else model
-
-
-def rest(model: Model) -> None:
-    """Put `model` at time zero, with none of the job's [forcing]."""
-    if isinstance(model, Wrapped):
-        model.rest()
-    else:
-        model.set_time(0.0)
-
-
-# Models whose equations change with time.
-#
-# Outside `at_time` a model is *at rest*: at time zero, and with the keys of [model] at their own
-# values. So steady states, eigenvalues and covariances never see a forcing.
-
-
-def is_timed(model: Model) -> bool:
-    """Whether the drift or the noise of `model`, which need not be set up, depends on the time."""
-    if isinstance(model, Wrapped):
-        return model.is_forced or is_timed(model.inner)
-    plain, parts = SDE if isinstance(model, SDE) else Model, parts_of(model)
-    has_own = "set_time" in vars(model) or type(model).set_time is not plain.set_time
-    return has_own or (parts is not None and parts.is_timed)
-
-
-@contextmanager
-def at_time(model: Model, time: float) -> Iterator[None]:
-    model.set_time(time)
-    try:
-        yield
-    finally:
-        rest(model)
-
-
 _ORDINARY_MASS, _ORDINARY_CONSTRAINT = 1e2, 1e6
 """An equation is left as it is unless it is too large or too small by more than this factor."""
 
@@ -139,13 +46,231 @@ class Units:
     equations: np.ndarray
 
 
-def units_for(model: Model, sizes: np.ndarray, state: PETSc.Vec) -> Units | None:
+class System(Model):
+    """The equations of `original`, a model that is set up. Every call is collective over its ranks.
+
+    It has the author's units until `in_units` gives it others. Its `coordinate`, `score` and
+    `pictures` always keep the author's.
+
+    Attributes:
+        own: This system in the author's units, and with no [forcing].
+        units: None for the author's.
+        forcing: Gives the equations along paths, if the job has a [forcing].
+        is_timed: Whether the drift or the noise depends on the time.
+    """
+
+    _columns: Vec
+    _rows: Vec
+    _in_user_units: Vec
+    _mass: Mat
+    _matrices: dict[str, Mat]
+
+    def __init__(self, original: Model) -> None:
+        self.original, self.own, self.is_timed = original, self, original._is_timed()
+        self.units: Units | None = None
+        self.forcing: Forcing | None = None
+        self._time = 0.0
+        self._undo: Callable[[], None] | None = None
+        vars(self).update({name: getattr(original, name) for name in _SHARED})
+
+    def forced_by(self, forcing: Forcing) -> System:
+        system = copy.copy(self)
+        vars(system).update(forcing=forcing, is_timed=True, _parts=forcing.parts)
+        return system
+
+    def in_units(self, units: Units | None) -> System:
+        """This system, which has the author's units, in these."""
+        if units is None:
+            return self
+        system = copy.copy(self)
+        system.units, system._matrices = units, {}
+        system._columns, system._rows = (
+            _vector(self, units.unknowns),
+            _vector(self, units.equations),
+        )
+        system._in_user_units = system._columns.duplicate()
+        system._mass = system._scaled("mass", self.mass())
+        if (draw := self.draw_start) is not None:
+            system.draw_start = lambda generator: system.from_user(draw(generator))
+        self.tell_sizes(units.unknowns)
+        return system
+
+    def tell_sizes(self, sizes: np.ndarray) -> None:
+        """Have the differences and the kernel follow these sizes of this rank's unknowns."""
+        for each in self, self.own, *(self.forcing.members if self.forcing else ()):
+            set_sizes(each.dm, sizes)
+            if each._parts is not None:
+                each._parts.sizes = sizes
+
+    def to_user(self, state: Vec) -> Vec:
+        """A copy of a state, in the author's units."""
+        return state.copy() if self.units is None else state * self._columns
+
+    def from_user(self, state: Vec) -> Vec:
+        """A copy of a state that has the author's units, in those of this system."""
+        return state.copy() if self.units is None else state / self._columns
+
+    def whole(self, state: Vec) -> np.ndarray:
+        """All of a state on every rank, in the author's units."""
+        values = gather(self, own := self.to_user(state))
+        own.destroy()
+        return values
+
+    def drift(self, state: Vec, time: float | None, out: Vec | None = None) -> Vec:
+        """F(state, time), in `out` or else in a new vector."""
+        out = state.duplicate() if out is None else out
+        if self.forcing is None or time is None:
+            self._at(time).residual(self._unscaled(state), out)
+        else:
+            self.forcing.drift(self._unscaled(state), time, out)
+        if self.units is not None:
+            out.pointwiseMult(out, self._rows)
+        return out
+
+    def residual(self, state: Vec, out: Vec) -> None:
+        self.drift(state, None, out)
+
+    def jacobian(self, state: Vec, time: float | None = None) -> Mat:
+        return self._matrix("jacobian", state, time)
+
+    def noise(self, state: Vec, time: float | None = None) -> Mat:
+        return self._matrix("noise", state, time)
+
+    def mass(self) -> Mat:
+        return self._at(None).mass() if self.units is None else self._mass
+
+    def observe(self, role: Role, state: Vec, time: float = 0.0) -> float:
+        """The model's own coordinate or score. The job's [forcing] does not act on either.
+
+        An `SDE`'s function gets an array, and any other model's its distributed vector.
+        """
+        function, parts, own = getattr(self, role), self._at(time)._parts, self.to_user(state)
+        if parts is not None:
+            value = parts.observed(function, role)(own.array_r, time)
+        else:
+            value = real_array(of_state_and_time(function, role)(own, time), role)
+        own.destroy()
+        return float(value.item())
+
+    def diagnostics(self, state: Vec, time: float | None = None) -> dict[str, float]:
+        return self._at(time).diagnostics(self._unscaled(state))
+
+    def conserved(self) -> list[Vec]:
+        if self.units is None:
+            return self._at(None).conserved()
+        scaled = [weights / self._rows for weights in self.own.conserved()]
+        return [each / (each.norm(PETSc.NormType.INFINITY) or 1.0) for each in scaled]
+
+    def distance_weights(self) -> Vec:
+        """The author's weights, since they define the event. Only the distance's unit changes."""
+        if self.units is None:
+            return self._at(None).distance_weights()
+        weights = self.own.distance_weights() * self._columns * self._columns
+        return weights / float(power_of_two(weights.max()[1] or 1.0))
+
+    def constraint_solver(self) -> ConstraintSolver | None:
+        solver = self._at(None).constraint_solver()
+        if solver is None or self.units is None:
+            return solver
+        algebraic = differential_rows(self._mass).array_r == 0
+        rows, columns = self.units.equations[algebraic], self.units.unknowns[algebraic]
+
+        def solve(right_side: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+            solver(right_side / (columns if transposed else rows), out, transposed)
+            out /= rows if transposed else columns
+
+        return solve
+
+    def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
+        """The model's kernel, whose stored states keep the author's units."""
+        if self.units is not None and self._parts is None:  # an SDE's kernel knows the sizes
+            tolerance *= self.units.unknowns.min()
+        kernel = (self.forcing or self._at(None)).kernel(step, theta, tolerance)
+        if kernel is None or self.units is None:
+            return kernel
+        sizes = self.units.unknowns
+        return replace(
+            kernel,
+            pack=lambda state: kernel.pack(state * sizes),
+            unpack=lambda stored: kernel.unpack(stored) / sizes,
+            adjoint=None,
+        )
+
+    def find_states(self, search: StateSearch) -> dict[str, Vec]:
+        return {name: self.from_user(x) for name, x in self._at(None).find_states(search).items()}
+
+    def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
+        return self._at(None).pictures(whole)
+
+    def setup(self) -> None:
+        raise TypeError("a system is made from a model that is set up")
+
+    def before_next_use(self, undo: Callable[[], None]) -> None:
+        """Have `undo` called before the author's model is next asked for anything."""
+        self.own._undo = undo
+
+    def _at(self, time: float | None) -> Model:
+        """The author's model, which is told the time only if that has changed."""
+        own = self.own
+        if own._undo is not None:
+            undo, own._undo = own._undo, None
+            undo()
+        if own.is_timed and own._time != (now := time or 0.0):
+            self.original.set_time(now)
+            own._time = now
+        return self.original
+
+    def _unscaled(self, state: Vec) -> Vec:
+        if self.units is None:
+            return state
+        self._in_user_units.pointwiseMult(state, self._columns)
+        return self._in_user_units
+
+    def _matrix(self, name: str, state: Vec, time: float | None) -> Mat:
+        if self.forcing is None:
+            matrix = getattr(self._at(time), name)(self._unscaled(state))
+        else:
+            matrix = self.forcing.matrix(name, self._unscaled(state), time)
+        return matrix if self.units is None else self._scaled(name, matrix)
+
+    def _scaled(self, name: str, matrix: Mat) -> Mat:
+        """R · matrix · S, in a matrix that the next call of this name overwrites."""
+        if name in self._matrices:
+            self._matrices[name].destroy()
+        scaled = self._matrices[name] = matrix.copy()
+        scaled.diagonalScale(L=self._rows, R=None if name == "noise" else self._columns)
+        return scaled
+
+
+class Forcing(ABC):
+    """The equations of a system in the author's units, under the job's [forcing].
+
+    Attributes:
+        members: The other systems that they are made of.
+        parts: The functions that their kernel calls, if they are those of an `SDE`.
+    """
+
+    members: Sequence[System] = ()
+    parts: SdeParts | None = None
+
+    @abstractmethod
+    def drift(self, state: Vec, time: float, out: Vec) -> None: ...
+
+    @abstractmethod
+    def matrix(self, name: str, state: Vec, time: float | None) -> Mat:
+        """The "jacobian" or the "noise"."""
+
+    def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
+        return None
+
+
+def units_for(model: System, sizes: np.ndarray, state: Vec) -> Units | None:
     """The units that go with `sizes` near `state`, or None if the model's own do. Collective."""
     unknowns, mass = sizes[groups_of(model)], model.mass()
-    tell_sizes(model, unknowns)
+    model.tell_sizes(unknowns)
     columns = _vector(model, unknowns)
 
-    def row_sizes(matrix: PETSc.Mat) -> np.ndarray:
+    def row_sizes(matrix: Mat) -> np.ndarray:
         scaled = matrix.copy()
         scaled.diagonalScale(R=columns)
         rows = abs(local_rows(scaled))
@@ -168,126 +293,14 @@ def units_for(model: Model, sizes: np.ndarray, state: PETSc.Vec) -> Units | None
     return Units(unknowns, equations) if largest_over(model.comm, float(is_changed)) else None
 
 
-def steady_units(model: Model, states: Sequence[PETSc.Vec]) -> Units | None:
+def steady_units(model: System, states: Sequence[Vec]) -> Units | None:
     """The units in which to look for steady states near `states`. Collective."""
     if model.is_order_one:
         return None
     return units_for(model, measure_sizes(model, states, least_share=1.0).rounded, states[0])
 
 
-def in_units(model: Model, units: Units | None) -> Model:
-    """`model`, which is set up, in these units."""
-    return model if units is None else Scaled(model, units)
-
-
-def to_own(model: Model, state: PETSc.Vec) -> PETSc.Vec:
-    """A copy of a state of `model`, in the author's units."""
-    own = state.copy()
-    if isinstance(model, Scaled):
-        own.array[:] *= model.units.unknowns
-    return own
-
-
-def from_own(model: Model, own: PETSc.Vec) -> PETSc.Vec:
-    """A copy of a state in the author's units, as one of `model`."""
-    state = own.copy()
-    if isinstance(model, Scaled):
-        state.array[:] /= model.units.unknowns
-    return state
-
-
-def gather_own(model: Model, state: PETSc.Vec) -> np.ndarray:
-    """All of a state on every rank, in the author's units, as users see it. Collective."""
-    own = to_own(model, state)
-    whole = gather(model, own)
-    own.destroy()
-    return whole
-
-
-class Scaled(Wrapped):
-    """`inner` in other `units`. Its `coordinate`, `score` and `pictures` keep the author's."""
-
-    def __init__(self, inner: Model, units: Units) -> None:
-        super().__init__(inner)
-        self.units, self.parts = units, parts_of(inner)
-        if (draw := inner.draw_start) is not None:
-            self.draw_start = lambda generator: from_own(self, draw(generator))
-        tell_sizes(inner, units.unknowns)
-        self._columns, self._rows = _vector(self, units.unknowns), _vector(self, units.equations)
-        self._own = self._columns.duplicate()
-        self._matrices: dict[str, PETSc.Mat] = {}
-        self._mass = self._scaled("mass", inner.mass(), self._columns)
-
-    def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
-        return {name: from_own(self, x) for name, x in self.inner.find_states(search).items()}
-
-    def residual(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.inner.residual(self._in_own(state), out)
-        out.pointwiseMult(out, self._rows)
-
-    def jacobian(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._scaled("jacobian", self.inner.jacobian(self._in_own(state)), self._columns)
-
-    def noise(self, state: PETSc.Vec) -> PETSc.Mat:
-        return self._scaled("noise", self.inner.noise(self._in_own(state)), None)
-
-    def mass(self) -> PETSc.Mat:
-        return self._mass
-
-    def conserved(self) -> list[PETSc.Vec]:
-        scaled = [weights / self._rows for weights in self.inner.conserved()]
-        return [each / (each.norm(PETSc.NormType.INFINITY) or 1.0) for each in scaled]
-
-    def distance_weights(self) -> PETSc.Vec:
-        """The distance stays the author's, since it defines the event; only its unit changes."""
-        weights = self.inner.distance_weights() * self._columns * self._columns
-        return weights / float(power_of_two(weights.max()[1] or 1.0))
-
-    def diagnostics(self, state: PETSc.Vec) -> dict[str, float]:
-        return self.inner.diagnostics(self._in_own(state))
-
-    def constraint_solver(self) -> ConstraintSolver | None:
-        solver = self.inner.constraint_solver()
-        if solver is None:
-            return None
-        algebraic = differential_rows(self._mass).array_r == 0
-        rows, columns = self.units.equations[algebraic], self.units.unknowns[algebraic]
-
-        def solve(right_side: np.ndarray, out: np.ndarray, transposed: bool) -> None:
-            solver(right_side / (columns if transposed else rows), out, transposed)
-            out /= rows if transposed else columns
-
-        return solve
-
-    def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
-        """Stored states stay in the author's units. Only an SDE's kernel knows the sizes."""
-        sizes = self.units.unknowns
-        if self.parts is None:
-            tolerance *= sizes.min()
-        kernel = self.inner.kernel(step, theta, tolerance)
-        if kernel is None:
-            return None
-        return replace(
-            kernel,
-            pack=lambda state: kernel.pack(state * sizes),
-            unpack=lambda stored: kernel.unpack(stored) / sizes,
-            adjoint=None,
-        )
-
-    def _in_own(self, state: PETSc.Vec) -> PETSc.Vec:
-        self._own.pointwiseMult(state, self._columns)
-        return self._own
-
-    def _scaled(self, name: str, matrix: PETSc.Mat, columns: PETSc.Vec | None) -> PETSc.Mat:
-        """R · matrix · columns, in a matrix that the next call of this name overwrites."""
-        if name in self._matrices:
-            self._matrices[name].destroy()
-        scaled = self._matrices[name] = matrix.copy()
-        scaled.diagonalScale(L=self._rows, R=columns)
-        return scaled
-
-
-def _vector(model: Model, values: np.ndarray) -> PETSc.Vec:
+def _vector(model: System, values: np.ndarray) -> Vec:
     vector = model.dm.createGlobalVec()
     vector.setArray(values)
     return vector

@@ -38,8 +38,11 @@ class Holder:
 class Subclass(tams.SDE):
     depth = 0.0
 
-    def residual(self, state, out):
-        out.setArray(notched(state.array_r, self.depth))
+    def __init__(self, _, *others, **keys):
+        super().__init__(self.drift, *others, **keys)
+
+    def drift(self, x):
+        return notched(x, self.depth)
 
 
 def sde(drift, noise=0.6, start=-1.0, kind=tams.SDE, **attributes):

@@ -13,9 +13,9 @@ from exact import outcomes
 from support import TAMS, finish, start
 
 import tams_hpc
+from tams_hpc.bindings import MPI
 from tams_hpc.blackbox import logbook, stores
-from tams_hpc.farm.mpi import MPI
-from tams_hpc.storage.cache import found_once
+from tams_hpc.storage.cache import JsonCache, Shelf
 
 SAMPLING = {"trajectories": 12, "discard": 3, "realizations": 1}
 
@@ -153,15 +153,16 @@ def test_with_no_locks_the_first_to_finish_decides_and_harms_no_other(code, tmp_
         if code:
             raise OSError(code, "Function not implemented")
 
-    def outer(scratch):
-        (scratch / "state").write_text("x")
-        assert found_once(path, MPI.COMM_SELF, lambda _: {"by": "inner"}) == {"by": "inner"}
-        assert (scratch / "state").exists()
+    def outer():
+        (cache.scratch / "state").write_text("x")
+        assert other.once("choice", 0, lambda: {"by": "inner"}) == {"by": "inner"}
+        assert (cache.scratch / "state").exists()
         return {"by": "outer"}
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    path = tmp_path / "setup/choice-0123456789abcdef.h5"
-    assert found_once(path, MPI.COMM_SELF, outer) == {"by": "inner"}
+    cache, other = (JsonCache(MPI.COMM_SELF, Shelf(tmp_path)) for _ in range(2))
+    assert cache.once("choice", 0, outer) == {"by": "inner"}
+    path = cache.path("choice", 0)
     assert list(path.parent.iterdir()) == [path]
 
 

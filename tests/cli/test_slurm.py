@@ -30,7 +30,6 @@ from tams_hpc.farm import launcher as library
 from tams_hpc.farm.launcher import YIELDING
 from tams_hpc.farm.stop import Stop
 from tams_hpc.study import slurm as site
-from tams_hpc.study.progress import Progress
 from tams_hpc.study.slurm import ArrayScript, placement
 
 CONFIGURATION = """\
@@ -174,7 +173,7 @@ def test_the_size_of_a_node_is_that_of_the_partition(tmp_path, monkeypatch):
 def script_for(world, folder, *overrides):
     """The script that `tams slurm` writes, with no new process."""
     arguments = parse(["slurm", "double_well", *sets(*overrides), "--out", str(folder)])
-    answer = job_commands.slurm(Context(arguments, world, Progress(silent=True), Stop()))
+    answer = job_commands.slurm(Context(arguments, world, Stop()))
     return Path(answer.data["script"]).read_text()
 
 

@@ -6,8 +6,8 @@ from exact import well
 from support import JOBS
 
 import tams_hpc as tams
+from benchmarks.harness.problems import settings_for
 from tams_hpc.loading.jobfile import JobFile
-from tams_hpc.loading.keywords import settings_for
 
 
 def values(count):

@@ -7,16 +7,16 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from mpi4py import MPI
 from support import JOBS, sets, settings_of, tams
 
+from benchmarks.harness.problems import problem_of
 from tams_hpc import SDE, InputError
 from tams_hpc.config.models import ModelChoice
 from tams_hpc.config.sections import Branch
-from tams_hpc.model.family import Family
+from tams_hpc.loading.models import model_named
 from tams_hpc.problem.branch import continuation_options, trace_diagram
-from tams_hpc.problem.equations import Setup
 from tams_hpc.report.analyses import draw_diagram
+from tams_hpc.system.family import Family
 
 FOLD = 2 / 27**0.5
 
@@ -27,7 +27,7 @@ def diagram_of(drift, value, start, end=None, saddle=None, **keys):
 
     model = ModelChoice("test", Family(factory, {"p": value}))
     settings = replace(settings_of("double_well"), model=model, branch=Branch(**keys))
-    return trace_diagram(Setup(settings, MPI.COMM_SELF, None, lambda line: None))
+    return trace_diagram(problem_of(settings))
 
 
 @pytest.mark.parametrize("tilt", [0.0, 0.3849, -0.7])
@@ -48,9 +48,9 @@ def test_double_well_folds_from_inside_and_outside_the_bistable_range(make_setup
 @pytest.mark.ranks(1, 3)
 def test_distributed_model_past_its_fold(world):
     """Uniform Allen–Cahn states; the first cosine mode crosses where 3u² = 1 - its damping."""
-    model = ModelChoice.from_table({"name": "allen_cahn", "cells": 16, "bias": 0.6}, JOBS)
+    model = model_named({"name": "allen_cahn", "cells": 16, "bias": 0.6}, JOBS)
     settings = replace(settings_of("double_well"), model=model, branch=Branch(max_step=0.2))
-    diagram = trace_diagram(Setup(settings, world, None, lambda line: None))
+    diagram = trace_diagram(problem_of(settings, world, None))
     u = math.sqrt((1 - 0.05 * (32 * math.sin(math.pi / 32)) ** 2) / 3)
     assert diagram.values("fold") == pytest.approx([-FOLD, FOLD], abs=1e-8)
     assert diagram.values("branch_point") == pytest.approx([u**3 - u, u - u**3], abs=1e-6)
@@ -153,5 +153,5 @@ def test_a_factory_may_keep_its_parameter_in_a_global():
 
     model = ModelChoice("test", Family(factory, {"p": 0.0}))
     settings = replace(settings_of("double_well"), model=model)
-    diagram = trace_diagram(Setup(settings, MPI.COMM_SELF, None, lambda line: None))
+    diagram = trace_diagram(problem_of(settings))
     assert diagram.values("fold") == pytest.approx([-FOLD, FOLD], abs=1e-8)

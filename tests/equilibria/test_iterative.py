@@ -5,12 +5,12 @@ import pytest
 from mpi4py import MPI
 from support import settings_of
 
+from benchmarks.harness.problems import problem_of
 from tams_hpc.equilibria.spectrum import Spectrum
 from tams_hpc.farm.collective import on_root
 from tams_hpc.linalg import ksp as preconditioners
 from tams_hpc.linalg.layout import gather
 from tams_hpc.problem.branch import trace_diagram
-from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.pod import covariance_at
 
 
@@ -21,7 +21,7 @@ def both(world, monkeypatch):
     def compare(function, *keys):
         def fresh(comm, kind):
             settings = settings_of("amoc", f"solver.kind={kind}", *keys)
-            return function(Setup(settings, comm, None, lambda line: None))
+            return function(problem_of(settings, comm, None))
 
         direct = on_root(world, lambda: fresh(MPI.COMM_SELF, "direct"))
         monkeypatch.setattr(preconditioners.Direct, "defaults", None)
@@ -34,7 +34,7 @@ def both(world, monkeypatch):
 @pytest.mark.ranks(1, 4)
 def test_states_and_eigenvalues(both):
     def found(setup):
-        model, states = setup.model, setup.states.values()
+        model, states = setup.system, setup.states.values()
         eigenvalues = [Spectrum(model, 4).survey(model, x)[:3] for x in states]
         return np.array([gather(model, x) for x in states]), np.array(eigenvalues)
 
@@ -66,8 +66,8 @@ def test_folds_and_hopf_points(both, ends, fold, hopf):
 def test_no_external_package_is_needed(world, monkeypatch, kind):
     def found(comm, kind):
         keys = "model.ny=12", "model.nz=6", "model.beta=0.1", f"solver.kind={kind}"
-        setup = Setup(settings_of("amoc", *keys), comm, None, lambda line: None)
-        model, start = setup.model, setup.states["A"]
+        setup = problem_of(settings_of("amoc", *keys), comm)
+        model, start = setup.system, setup.states["A"]
         variances = covariance_at(model, start, 1e-6, 1e6, 200).variances
         return [setup.eta, Spectrum(model).survey(model, start)[0], *variances[:3]]
 
@@ -80,9 +80,9 @@ def test_no_external_package_is_needed(world, monkeypatch, kind):
 @pytest.mark.ranks(1, 4)
 def test_covariance(both):
     def found(setup):
-        covariance = covariance_at(setup.model, setup.states["A"], 1e-6, 1e6, 1500)
+        covariance = covariance_at(setup.system, setup.states["A"], 1e-6, 1e6, 1500)
         assert covariance.residual <= 1e-6
-        vectors = np.array([gather(setup.model, x) for x in covariance.vectors])
+        vectors = np.array([gather(setup.system, x) for x in covariance.vectors])
         return covariance.variances[:3], vectors[:, ::7].T * covariance.variances @ vectors[:, ::7]
 
     (leading, iterative), (_, direct) = both(found, "model.beta=0.205")

@@ -12,7 +12,7 @@ import tams_hpc as tams
 from tams_hpc.equilibria.newton import newton
 from tams_hpc.equilibria.search import Search, find_states
 from tams_hpc.linalg.layout import gather
-from tams_hpc.model.family import Family
+from tams_hpc.system.family import Family
 
 
 @pytest.mark.parametrize("kind", ["direct", "iterative"])

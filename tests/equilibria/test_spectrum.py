@@ -3,14 +3,12 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import scipy.linalg
-from mpi4py import MPI
 from support import JOBS, sets, tams_json
 
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc import SDE, Grid, Model, Term
 from tams_hpc.checks.stability import check_start
 from tams_hpc.equilibria.spectrum import Spectrum
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 
 # The leading eigenvalues of A, B and C, per year, from an independent implementation.
 REFERENCE = {
@@ -59,7 +57,7 @@ def test_constraints_give_no_eigenvalues_and_a_fast_instability_is_seen(world, c
 
 def test_ocean_agrees_with_the_dense_pencil(make_setup):
     setup = make_setup("amoc", "model.ny=16", "model.nz=8", "model.beta=0.1")
-    model, state = setup.model, setup.states["A"]
+    model, state = setup.system, setup.states["A"]
     jacobian, mass = (matrix[:, :] for matrix in (model.jacobian(state), model.mass()))
     inverted = scipy.linalg.eigvals(np.linalg.solve(jacobian - 0.01 * mass, mass))
     dense = 0.01 + 1 / inverted[np.abs(inverted) > 1]
@@ -74,8 +72,8 @@ def test_ocean_agrees_with_the_dense_pencil(make_setup):
 @pytest.mark.parametrize("beta", REFERENCE)
 def test_ocean_eigenvalues(make_setup, beta):
     setup = make_setup("amoc", f"model.beta={beta}")
-    spectrum = Spectrum(setup.model, count=4)
-    leading = [spectrum.survey(setup.model, setup.states[name])[0] for name in "ABC"]
+    spectrum = Spectrum(setup.system, count=4)
+    leading = [spectrum.survey(setup.system, setup.states[name])[0] for name in "ABC"]
     assert leading == pytest.approx(REFERENCE[beta], abs=3e-6)
 
 
@@ -110,7 +108,7 @@ def only_at_zero(x):
 )
 def test_note_on_small_models(drift, start, noted):
     settings = settings_for(SDE(drift, 0.1, [start], [5.0]), horizon=1.0, step=0.1)
-    setup = Setup(settings, MPI.COMM_SELF, None, lambda line: None)
+    setup = problem_of(settings)
     check_start(setup)
     assert bool(setup.notes) == noted
     assert setup.states["A"].array_r == [start]

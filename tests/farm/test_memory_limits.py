@@ -2,7 +2,6 @@
 
 import pytest
 
-from tams_hpc.config.settings import Parallel
 from tams_hpc.farm import memory
 from tams_hpc.farm import memory as memory_limits
 
@@ -33,7 +32,7 @@ def test_the_least_limit_above_this_process_counts(
         folder.mkdir(parents=True, exist_ok=True)
         (folder / ("memory.max" if system == V2 else "memory.limit_in_bytes")).write_text(limit)
     monkeypatch.setattr(memory_limits, "_PROCESS", tmp_path)
-    assert memory.memory_per_rank(Parallel(), world) == 5000
+    assert memory.memory_per_rank(None, world) == 5000
 
 
 @pytest.mark.ranks(2)
@@ -41,4 +40,4 @@ def test_a_limit_is_divided_only_among_the_ranks_that_share_it(world, monkeypatc
     for job, expected in (10_000.0, 4000), (6000.0, 3000):
         limits = {"job": job, f"task {world.rank}": 4000.0}
         monkeypatch.setattr(memory, "memory_limits", limits.copy)
-        assert memory.memory_per_rank(Parallel(), world) == expected
+        assert memory.memory_per_rank(None, world) == expected

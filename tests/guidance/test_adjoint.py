@@ -8,11 +8,10 @@ from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.guidance import forced
 from tams_hpc.guidance.searches import instanton_search
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
 TIGHT = "stepping.solver_tolerance=1e-11"
@@ -33,15 +32,13 @@ class Multiplicative(AllenCahn):
 
 def setup_of(model, compiled=False, **keys):
     settings = settings_for(model, solver_tolerance=1e-11, **keys)
-    return Setup(settings, MPI.COMM_WORLD, None, lambda line: None, compiled)
+    return problem_of(settings, MPI.COMM_WORLD, None, compiled)
 
 
 def final_coordinate(setup, runner, noise):
     start, steps = runner.stepper.pack(setup.states["A"])[None], np.array([len(noise)])
     plan = SegmentOptions(len(noise), SaveAt.END, keep_states=False, tilt=noise, noise_scale=0.0)
-    (result,) = runner.run(
-        Stream(0, 0, 0), start, PathPoints.origins(1), np.array([0]), steps, plan
-    )
+    (result,) = runner.run(Noise(0, 0, 0), start, PathPoints.origins(1), np.array([0]), steps, plan)
     return result.points.scores[0]
 
 

@@ -9,15 +9,14 @@ from petsc4py import PETSc
 from scipy.stats import sem
 
 import tams_hpc as tams
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.guidance import routes as guidance
 from tams_hpc.guidance.pushes import soft_directions
 from tams_hpc.guidance.routes import instantons
 from tams_hpc.guidance.search import InstantonSearch
 from tams_hpc.guidance.searches import instanton_search
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 from tams_hpc.sampling.crossings import Frame
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -68,7 +67,7 @@ class Rod(tams.Model):
 
 
 def set_up(model, compiled=False, **keys):
-    return Setup(settings_for(model, **KEYS | keys), MPI.COMM_WORLD, None, lambda _: None, compiled)
+    return problem_of(settings_for(model, **KEYS | keys), MPI.COMM_WORLD, None, compiled)
 
 
 @pytest.fixture
@@ -130,7 +129,7 @@ def test_the_soft_direction_of_a_parabola(unit):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_weighted_lines_are_standard_normal_across_their_direction(seed):
-    random, stream, numbers = np.random.default_rng(seed), Stream(seed, 0, 0), np.arange(40_000)
+    random, stream, numbers = np.random.default_rng(seed), Noise(seed, 0, 0), np.arange(40_000)
     axes = np.linalg.qr(random.normal(size=(6, 6)))[0].reshape(6, 3, 2)
     frame = Frame.along(4 * axes[0], axes[1:3], np.array([1.2, 1.9]))
     for angle in 0.6, 1.0, 1.4:

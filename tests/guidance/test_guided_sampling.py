@@ -11,7 +11,7 @@ import tams_hpc as tams
 from tams_hpc.guidance import steering
 from tams_hpc.scores.coordinate import user_observable
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.observable import LogCommittor
 from tams_hpc.stepping.segments import PathPoints, SegmentOptions
 
@@ -84,7 +84,7 @@ def test_thinning_by_a_wrong_score_keeps_the_mean(make_setup):
     runner = setup.runner(stepper, LogCommittor(score.routine, score.data, steps=200))
     engine, count = ArrayEngine(runner, stepper.pack(setup.states["A"]), MPI.COMM_SELF), 40_000
     plan = SegmentOptions(200, keep_states=False, thinning=True)
-    result = engine.run(Stream(1, 0, 0), PathPoints.origins(count), np.arange(count), plan)
+    result = engine.run(Noise(1, 0, 0), PathPoints.origins(count), np.arange(count), plan)
     sample = result.reached * np.exp(result.log_weights)
     assert abs(sample.mean() - 0.1572) < 3.5 * sample.std() / count**0.5
     assert engine.steps < 0.11 * 200 * count
@@ -94,11 +94,13 @@ def test_tams_carries_the_weights_of_thinning(monkeypatch):
     """A score 100 times too steep thins out many trajectories that would have reached B."""
 
     def steep(setup, stepper):
-        score = user_observable(stepper, lambda x, time: 100 * x[0], "score")
+        score = user_observable(stepper, "score")
         return LogCommittor(score.routine, score.data, steps=20)
 
     monkeypatch.setattr(steering, "adjoint_score", steep)
-    model = tams.SDE(lambda x: -x, 0.8, [0.0], coordinate=lambda x: x[0])
+    model = tams.SDE(
+        lambda x: -x, 0.8, [0.0], coordinate=lambda x: x[0], score=lambda x, time: 100 * x[0]
+    )
     result = tams.estimate(model, **CHAIN, **GUIDED["thinning"], realizations=100)
     check(result, exact_chain(np.negative, lambda x: 0.8 + 0 * x, -4.0, 0.0), precision=0.05)
 

@@ -12,18 +12,17 @@ from support import tams as command
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.guidance import adjoint
 from tams_hpc.guidance import routes as guidance
 from tams_hpc.guidance.routes import tipping_ratio
 from tams_hpc.guidance.score import FOR_RECORDS
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.path_basis import tilted_states
 from tams_hpc.stepping.stepper import CompiledStepper
 
 
 def set_up(model, compiled=False, folder=None, **keys):
-    return Setup(settings_for(model, **keys), MPI.COMM_WORLD, folder, lambda line: None, compiled)
+    return problem_of(settings_for(model, **keys), MPI.COMM_WORLD, folder, compiled)
 
 
 def decay(noise=0.3, start=0.0, rest=0.0, coordinate=lambda x: x[0], **keys):
@@ -86,7 +85,7 @@ def test_projected_ocean_takes_its_paths_from_the_kernel(make_setup):
     setup = make_setup("amoc", "model.beta=0.22", "stepping.engine='projected'")
     states = list(x for n in range(6) for x in tilted_states(setup, n, 6, 10))
     assert 6 * 5 < len(states) <= 6 * 11
-    assert min(setup.model.diagnostics(x)["psi_min"] for x in states) < -8
+    assert min(setup.system.diagnostics(x)["psi_min"] for x in states) < -8
     check_score(setup, setup.full_stepper())
 
 
@@ -101,9 +100,9 @@ def test_stiff_allen_cahn_tips_like_one_cell():
 
 def test_score_on_a_kernel_that_rescales_its_state(make_setup):
     setup = make_setup("double_well", compiled=True)
-    kernel = setup.model.kernel(0.01, 0.0, 1e-6)
+    kernel = setup.system.kernel(0.01, 0.0, 1e-6)
     scaled = replace(kernel, pack=lambda x: 2 * x, unpack=lambda x: x / 2)
-    check_score(setup, CompiledStepper(setup.model, setup.scheme, setup.states["A"], scaled))
+    check_score(setup, CompiledStepper(setup.system, setup.scheme, setup.states["A"], scaled))
 
 
 def test_search_leaves_a_ridge_and_finds_both_routes():

@@ -12,16 +12,15 @@ from scipy.special import log_ndtr, ndtri
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.equations.findings import learned_score
-from tams_hpc.equations.problem import build_context
+from benchmarks.harness.problems import prepared_for, settings_for
+from tams_hpc.guidance.score import learned_score
 from tams_hpc.learning import training
 from tams_hpc.learning.committor import KNOTS, Committor, Shapes
 from tams_hpc.learning.features import Features, event_of
-from tams_hpc.learning.pilots import Workshop
+from tams_hpc.learning.pilots import PilotRunner
 from tams_hpc.learning.score import LearnedScore
-from tams_hpc.loading.keywords import settings_for
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.storage.header import to_json
 
@@ -47,14 +46,14 @@ def driven_index(states, n, level):
 
 
 def context_of(model, comm=MPI.COMM_SELF, **keys):
-    return build_context(settings_for(model, **keys), comm, None, lambda _: None)
+    return prepared_for(settings_for(model, **keys), comm)
 
 
 @cache
 def lesson_in(units):
     context = context_of(driven(units), **LINEAR, level=2.4 * units[0], trajectories=100)
-    workshop = Workshop(context.engine, MPI.COMM_SELF, context.options, 24, lambda _: None)
-    return training.learn(workshop, Stream(1, 0, 0))
+    runner = PilotRunner(context.engine, MPI.COMM_SELF, context.plan.guide, 24, lambda _: None)
+    return training.learn(runner, Noise(1, 0, 0))
 
 
 @pytest.mark.long(but=1)
@@ -199,18 +198,18 @@ def test_the_loop_computes_the_score_that_was_fitted(world, monkeypatch, keys, m
     keys = keys | {"horizon": 1.0, "step": 0.1, "engine": "petsc"}
     keys["method"] = "monte_carlo"  # splitting would set up a score, which is replaced below
     options = SegmentOptions(10, SaveAt.PATH, keep_states=False)
-    run = Stream(1, 0, 0), PathPoints.origins(4), np.arange(4), options
+    run = Noise(1, 0, 0), PathPoints.origins(4), np.arange(4), options
     alone, context = (context_of(AllenCahn(cells=96), c, **keys) for c in (MPI.COMM_SELF, world))
     entries = [each.engine.watch(*run, lambda rows, *_: rows)[1] for each in (alone, context)]
     assert entries[1] == pytest.approx(entries[0], abs=1e-4)
     assert entries[0].shape[1] <= 2 * most_entries
 
     score = random_score(
-        event_of(context.settings.target, 10), entries[1], np.random.default_rng(1)
+        event_of(context.problem.settings.target, 10), entries[1], np.random.default_rng(1)
     )
     (points, *_), features = context.engine.watch(*run, score.features)
-    setup, stepper = context.setup, context.engine.runner.stepper
-    runner = setup.runner(stepper, learned_score(setup, stepper, score))
+    setup, stepper = context.problem, context.engine.runner.stepper
+    runner = setup.runner(stepper, learned_score(setup.settings.target, stepper, score))
     found = ArrayEngine(runner, stepper.pack(setup.states["A"]), MPI.COMM_SELF).run(*run).points
     inner = (points.steps > 0) & (points.steps < 10)
     expected = np.log(np.exp(log_ndtr(score.committor.index(features, points.steps))) + 1e-3)

@@ -17,8 +17,8 @@ from tams_hpc.linalg.layout import gather, interpolate, pattern
 from tams_hpc.linalg.linear import Conserved
 from tams_hpc.linalg.shifted import ShiftedSolver
 from tams_hpc.linalg.split import grids, transfers
-from tams_hpc.model.family import Family
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
+from tams_hpc.system.family import Family
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from tams_hpc.linalg.choice import preconditioners
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import differential_rows
 from tams_hpc.linalg.shifted import ShiftedSolver
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.stepper import PetscStepper
 from tams_hpc.stepping.theta import Scheme
 
@@ -63,7 +63,7 @@ def stepped(model, start, steps=2, scheme=SCHEME, carefully=False):
     solver = PetscStepper(model, scheme, start).solver
     first, last = solver.normals.getOwnershipRange()
     for step in range(steps):
-        solver.normals.setArray(Stream(1, 0, 0).normals(step, first, last - first))
+        solver.normals.setArray(Noise(1, 0, 0).normals(step, first, last - first))
         solver.advance_carefully() if carefully else solver.advance()
     solver.drop_solver()
     used = solver.fallbacks[0] if carefully else solver.linear
@@ -239,7 +239,7 @@ def exact_rod_steps(steps=2):
     drift = np.eye(12, k=1) + np.eye(12, k=-1) - 2.75 * np.eye(12)
     u = np.zeros(12)
     for step in range(steps):
-        push = 2**0.5 * Stream(1, 0, 0).normals(step, 0, 24)[::2]
+        push = 2**0.5 * Noise(1, 0, 0).normals(step, 0, 24)[::2]
         u = np.linalg.solve(np.eye(12) - drift, u + drift @ u + push)
     return np.column_stack([u, u / 2]).ravel()
 

@@ -12,14 +12,13 @@ from exact import position
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from benchmarks.harness.problems import settings_for
 from tams_hpc.clock import Clock
 from tams_hpc.compiling.translate import translate
 from tams_hpc.linalg.layout import pattern
 from tams_hpc.linalg.linear import largest
-from tams_hpc.loading.keywords import settings_for
 from tams_hpc.model.differences import found_sparsity
-from tams_hpc.model.sde import parts_of
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Numba cannot", "ignore:the error bar", "ignore:about"
@@ -80,11 +79,11 @@ def test_implicit_steps_of_a_field_solve_their_equation(engine, more):
     result = tams.estimate(model, **KEYS, engine=engine, method="monte_carlo")
     states = result.paths[0].states / more.get("unit", 1.0)
     pushes = np.diff(states, axis=0) - 0.1 * np.array([field(x) for x in states[1:]])
-    stream = Stream(1, settings_for(model, **KEYS).model.parameter_hash, 0)
+    stream = Noise(1, settings_for(model, **KEYS).model.parameter_hash, 0)
     noises = [0.1**0.5 * stream.normals(n, 0, pushes.size) for n in range(4)]
     assert min(abs(pushes.ravel() - each).max() for each in noises) < 1e-7
     assert not result.realizations[0].rescued_steps
-    assert parts_of(model).copy().sparsity.pattern.nnz == LAPLACIAN.nnz or more.get("unit")
+    assert model._parts.copy().sparsity.pattern.nnz == LAPLACIAN.nnz or more.get("unit")
 
 
 def test_a_wrong_pattern_is_refused():
@@ -99,12 +98,12 @@ def test_a_drift_that_couples_all_stays_dense():
         return x.mean() - 2 * x
 
     model = tams.SDE(drift, 1.0, np.zeros(210), coordinate=position)
-    assert parts_of(model).copy().sparsity is None
+    assert model._parts.copy().sparsity is None
     keys = KEYS | {"level": 0.3}
     first, second = (tams.estimate(model, **keys, engine=each) for each in ("compiled", "petsc"))
     assert first.paths[0].states == pytest.approx(second.paths[0].states, abs=1e-7)
     with pytest.warns(UserWarning, match="too many others"):
-        assert parts_of(tams.SDE(drift, 1.0, np.zeros(1200), coordinate=position)).sparsity is None
+        assert tams.SDE(drift, 1.0, np.zeros(1200), coordinate=position)._parts.sparsity is None
 
 
 TABLE, CONSTANTS = scipy.interpolate.interp1d([0, 1], [0, 1]), {"a": 1.0}

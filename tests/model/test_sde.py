@@ -10,9 +10,9 @@ from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.loading.keywords import settings_for
+from benchmarks.harness.problems import settings_for
 from tams_hpc.model.functions import SlowModelWarning
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -55,7 +55,7 @@ def test_a_path_is_the_theta_recursion_on_its_keyed_noise(engine, noise, theta, 
         keep_paths=1, path_states=True, seed=5,
     )  # fmt: skip
     states, x = result.paths[0].states, np.zeros(2)
-    stream = Stream(5, settings_for(model, **keys).model.parameter_hash, 0)
+    stream = Noise(5, settings_for(model, **keys).model.parameter_hash, 0)
     assert result.engine == engine
     assert len(states) > 5
     for number, found in enumerate(states[1:]):

@@ -5,13 +5,12 @@ import pytest
 from tams_models.five_box import five_box
 
 import tams_hpc as tams
-from tams_hpc.model.sde import given_states, parts_of
 
 
 def test_the_published_states():
     """The paper gives 15.5 and -6.3 Sv. The further digits are of an independent implementation."""
     model = five_box()
-    states, parts = given_states(model), parts_of(model)
+    states, parts = model._states, model._parts
     assert model.coordinate(states["A"]) == pytest.approx(15.5445, abs=5e-5)
     assert model.coordinate(states["B"]) == pytest.approx(-6.3340, abs=5e-5)
     assert model.coordinate(states["C"]) == pytest.approx(-0.136, abs=5e-4)
@@ -24,14 +23,14 @@ def test_the_published_states():
 def test_the_states_are_steady_to_rounding_at_any_hosing():
     for hosing in np.linspace(-0.5, 0.5, 11):
         model = five_box(hosing=hosing)
-        for state in given_states(model).values():
-            assert abs(parts_of(model).drift(state)).max() < 1e-12
+        for state in model._states.values():
+            assert abs(model._parts.drift(state)).max() < 1e-12
 
 
 def test_hosing_weakens_it_until_one_state_is_left():
     weak, gone = five_box(hosing=0.1), five_box(hosing=0.4)
-    assert 0 < weak.coordinate(given_states(weak)["A"]) < 15
-    assert list(given_states(gone)) == ["A"]
-    assert gone.coordinate(given_states(gone)["A"]) < -6.334
+    assert 0 < weak.coordinate(weak._states["A"]) < 15
+    assert list(gone._states) == ["A"]
+    assert gone.coordinate(gone._states["A"]) < -6.334
     with pytest.raises(tams.InputError, match="noise must be"):
         five_box(noise=-1.0)

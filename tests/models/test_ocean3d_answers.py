@@ -16,11 +16,11 @@ from tams_hpc.equilibria.continuation import Branch, turns
 from tams_hpc.equilibria.search import Search, find_states
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import largest, residual
-from tams_hpc.model.family import Family
 from tams_hpc.projection.pod import covariance_at
 from tams_hpc.scores.coordinate import saddle_distance
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
+from tams_hpc.system.family import Family
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def northern_fold(family, comm, state, beta):
 @pytest.mark.ranks(1, 2, 4)
 def test_the_states(setup):
     """Whichever rank count comes first finds them, and the others read them."""
-    check(setup.model, setup.states)
+    check(setup.system, setup.states)
 
 
 @pytest.mark.long
@@ -56,7 +56,7 @@ def test_the_fold_and_the_stability_without_hosing(setup, world):
     fold = northern_fold(setup.family, world, setup.states["A"], 0.04)
     assert fold == pytest.approx(0.0444, abs=3e-4)
     state = Search(setup.family, world).follow(setup.states["A"], "beta", 0.04, 0.0)
-    psi = setup.model.diagnostics(state)
+    psi = setup.system.diagnostics(state)
     assert (psi["psi_max"], psi["psi_min"]) == pytest.approx((9.1993, -1.0291), abs=1e-4)
     # The hosing is no part of the Jacobian.
     assert leading_eigenvalues(setup, "unhosed", state)[0] == pytest.approx(-0.000747, abs=1e-6)
@@ -64,7 +64,7 @@ def test_the_fold_and_the_stability_without_hosing(setup, world):
 
 @pytest.mark.ranks(1, long=[2, 4])
 def test_the_covariance(setup):
-    model = setup.model
+    model = setup.system
     covariance = covariance_at(model, setup.states["A"], 1e-4, 2000.0, 300)
     squares = [gather(model, v).reshape(-1, 6)[:, 4:] ** 2 for v in covariance.vectors]
     traces = covariance.variances @ np.sum(squares, axis=1)
@@ -74,12 +74,12 @@ def test_the_covariance(setup):
 @pytest.mark.ranks(1, 2, 4)
 def test_steps_in_strong_noise_are_within_the_tolerance_of_exact_ones(setup):
     """The exact ones are by LU on one rank, and each starts where the step under test did."""
-    model, whole = setup.model, setup.family.at(sigma=1.0).describe().on(MPI.COMM_SELF)
+    model, whole = setup.system, setup.family.at(sigma=1.0).describe().on(MPI.COMM_SELF)
     solver = ThetaSolver(model, Scheme(5.0, 0.5, 1e-6), setup.states["A"])
     exact = ThetaSolver(whole, Scheme(5.0, 0.5, 1e-11), whole.grid.vector())
     for n in range(6):
         exact.state = from_pieces(whole, [(0, gather(model, solver.state))])
-        exact.normals.setArray(normals := Stream(1, 0, 0).normals(n, 0, 32))
+        exact.normals.setArray(normals := Noise(1, 0, 0).normals(n, 0, 32))
         solver.normals.setArray(10 * normals[slice(*solver.normals.owner_range)])
         solver.advance()
         exact.advance_carefully()

@@ -7,7 +7,7 @@ from support import JOBS
 import tams_hpc as tams
 from tams_hpc.projection.basis import stepper_on, stored_basis
 from tams_hpc.projection.stepper import ProjectedStepper
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import SaveAt, SegmentOptions
 
 TINY = {
@@ -67,7 +67,7 @@ def test_in_weak_noise_a_projected_path_follows_the_full_one(make_setup):
     assert type(projected) is ProjectedStepper  # the basis meets the equations of the flow
     for stepper in setup.full_stepper(), projected:
         setup.runner(stepper).path(
-            Stream(1, 0, 0), stepper.pack(start), 0, SegmentOptions(5, SaveAt.END)
+            Noise(1, 0, 0), stepper.pack(start), 0, SegmentOptions(5, SaveAt.END)
         )
         ends.append(stepper.unpack(stepper.work[: stepper.size]) - start)
     assert (ends[1] - ends[0]).norm() < 0.01 * ends[0].norm()

@@ -14,7 +14,7 @@ from tams_hpc.equilibria.continuation import Branch, turns
 from tams_hpc.equilibria.search import Search, find_states
 from tams_hpc.farm.collective import on_root
 from tams_hpc.linalg.linear import largest, residual
-from tams_hpc.model.family import Family
+from tams_hpc.system.family import Family
 
 # Smooth fields of latitude y and height z in (0, 1), in the model's units.
 FIELDS = {
@@ -104,7 +104,7 @@ def test_second_order_on_a_manufactured_solution(convective):
 @pytest.mark.ranks(1, 4)
 def test_southern_fold(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
-    branch = Branch(setup.family, setup.model.comm, "beta", setup.states["B"], 0.22, 1.0)
+    branch = Branch(setup.family, setup.system.comm, "beta", setup.states["B"], 0.22, 1.0)
     ends = next(pair for pair in pairwise(branch.walk(-1)) if turns(*pair))
     assert branch.fold(*ends).value == pytest.approx(-0.3384, abs=1e-4)
 

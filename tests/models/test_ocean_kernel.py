@@ -19,7 +19,7 @@ CASES = {
 def case(request, make_setup):
     keys = CASES[request.param]
     setup = make_setup("amoc", *(f"model.{k}={str(v).lower()}" for k, v in keys.items()))
-    return keys, gather(setup.model, setup.states["A"])
+    return keys, gather(setup.system, setup.states["A"])
 
 
 @pytest.mark.parametrize(

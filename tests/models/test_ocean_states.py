@@ -28,17 +28,19 @@ def check(model, states, beta):
 def test_states_at_the_largest_beta(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
     # One rank fills the shared folder; four must find the states for themselves.
-    states = setup.states if setup.model.comm.size == 1 else find_states(setup.family, setup.model)
-    check(setup.model, states, 0.22)
+    states = (
+        setup.states if setup.system.comm.size == 1 else find_states(setup.family, setup.system)
+    )
+    check(setup.system, states, 0.22)
 
 
 @pytest.mark.ranks(2)
 def test_states_at_the_smallest_beta(make_setup):
     setup = make_setup("amoc", "model.beta=0.19")
-    check(setup.model, find_states(setup.family, setup.model), 0.19)
+    check(setup.system, find_states(setup.family, setup.system), 0.19)
 
 
 @pytest.mark.ranks(3)
 def test_stored_states_load_on_another_rank_count(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
-    check(setup.model, setup.states, 0.22)
+    check(setup.system, setup.states, 0.22)

@@ -11,8 +11,7 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
-from tams_hpc.equations.problem import choose_setup
-from tams_hpc.loading.keywords import settings_for
+from benchmarks.harness.problems import on_engine, settings_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -108,17 +107,23 @@ def test_a_reused_buffer_and_a_changed_argument_do_no_harm():
     assert made.jacobian(made.find_states(None)["A"])[0, 0] == pytest.approx(-2)
 
 
-def test_a_subclass_of_an_sde_gets_its_own_equations():
-    class Tilted(tams.SDE):
-        def residual(self, state, out):
-            super().residual(state, out)
-            out.shift(0.3)
+@pytest.mark.parametrize("name", ["residual", "jacobian", "noise", "mass", "set_time", "kernel"])
+def test_an_sde_whose_equations_are_replaced_is_refused(name):
+    changed = type("Changed", (tams.SDE,), {name: lambda *_: None})
+    patched = tams.SDE(well, 0.5, -1.0, coordinate=position)
+    setattr(patched, name, lambda *_: None)
+    for model in changed(well, 0.5, -1.0, coordinate=position), patched:
+        with pytest.raises(tams.InputError, match=f"its {name} cannot be replaced"):
+            tams.estimate(model, **FEW)
 
-    keys = {"theta": 0.5, "trajectories": 6, "realizations": 1}
-    result = tams.estimate(Tilted(well, 0.5, -1.0, coordinate=position), **FEW | keys)
-    assert (result.engine, "kernel" in result.notes[0]) == ("petsc", True)
+
+def test_a_subclass_that_only_builds_an_sde_has_its_estimates():
+    class Tilted(tams.SDE):
+        def __init__(self, tilt):
+            super().__init__(lambda x: well(x) + tilt, 0.5, -1.0, coordinate=position)
+
     plain = tams.SDE(lambda x: well(x) + 0.3, 0.5, -1.0, coordinate=position)
-    assert list(result.estimates) == estimates(plain, **keys)
+    assert estimates(Tilted(0.3)) == estimates(plain)
 
 
 class Louder(Ocean2D):
@@ -156,7 +161,7 @@ def test_a_kernel_is_dropped_for_a_subclass_that_it_does_not_solve(
     def chosen(engine):
         model = kind(ny=16, nz=8, beta=0.24)
         settings = settings_for(model, horizon=2000.0, step=4.0, engine=engine)
-        return choose_setup(settings, world, shared_folder, lambda line: None)
+        return on_engine(settings, world, shared_folder)
 
     setup = chosen("auto")
     assert (setup.compiled, len(setup.notes)) == (words is None, words is not None)

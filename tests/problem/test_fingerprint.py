@@ -14,14 +14,13 @@ from support import ROOT, finish, start
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from benchmarks.harness.problems import settings_for
 from tams_hpc.config.sweep import Sweep
 from tams_hpc.loading.jobfile import JobFile
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 from tams_hpc.problem.probes import evaluated
 from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.header import Fingerprint, Header, to_json
-from tams_hpc.study.progress import Progress
+from tams_hpc.storage.migration import migrated_header
 from tams_hpc.study.study import Launch, Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -50,7 +49,7 @@ realizations = 2
 
 
 def run(job, folder, overwrite=False, comm=MPI.COMM_SELF):
-    return Study(job, comm, Launch(Progress(silent=True), Folder(folder), overwrite)).run()
+    return Study(job, comm, Launch(Folder(folder), overwrite)).run()
 
 
 def run_model(model, folder, comm=MPI.COMM_SELF, **keys):
@@ -181,7 +180,9 @@ def test_a_forcing_is_probed_over_the_whole_horizon(tmp_path):
         run_model(ramped(0.2), tmp_path, **keys)
 
 
-def test_stored_states_are_used_only_for_the_model_that_they_belong_to(tmp_path):
+def test_stored_states_are_used_only_for_the_model_that_they_belong_to(tmp_path, caplog):
+    caplog.set_level("INFO", "tams_hpc")
+
     def start_and_searches(bias):
         def residual(self, state, out):
             AllenCahn.residual(self, state, out)
@@ -190,9 +191,10 @@ def test_stored_states_are_used_only_for_the_model_that_they_belong_to(tmp_path)
         def find_states(self, search):
             return {"A": search.newton(self.grid.vector(u=-1.0))}
 
-        said, model = [], edition(residual=residual, find_states=find_states)
-        setup = Setup(settings_for(model, **KEYS), MPI.COMM_SELF, tmp_path, said.append)
-        return setup.states["A"].array_r[0], len(said)
+        caplog.clear()
+        model = edition(residual=residual, find_states=find_states)
+        problem = problem_of(settings_for(model, **KEYS), MPI.COMM_SELF, tmp_path)
+        return problem.states["A"].array_r[0], len(caplog.messages)
 
     for bias, searches in (0.0, 1), (0.2, 1), (0.0, 0), (0.2, 0):
         exact = np.roots([-1, 0, 1, bias]).min()
@@ -210,10 +212,11 @@ def test_no_address_enters_the_noise_or_a_stored_run():
     assert "0x" not in to_json(first.as_tables())
     assert to_json({"b", "a"}) == '["a", "b"]'
 
-    new = Header([first.as_tables()], [{}], [None], {}, [Fingerprint()])
+    new = Header([first.as_tables()], [{}], [None], {}, [Fingerprint()], [])
     old = json.loads(to_json(new.settings))
     old[0]["model"]["profile"] = str(profiles[1])  # as format version 1 has it
-    assert list(new.differences(replace(new, settings=old, fingerprints=[]))) == []
+    old = migrated_header({"settings": old})["settings"]
+    assert list(new.differences(replace(new, settings=old))) == []
 
 
 def test_a_run_with_no_fingerprint_is_computed_again_and_refused_if_that_differs(

@@ -1,6 +1,6 @@
 """Building bases, and stepping in them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,18 +11,17 @@ from support import JOBS, sets, settings_of, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.compiling.kernel import invoke
 from tams_hpc.farm.collective import on_root
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import differential_rows, largest, residual
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 from tams_hpc.projection import basis as job_basis
-from tams_hpc.projection.basis import projected_stepper, stepper_on, stored_basis
+from tams_hpc.projection.basis import stepper_on, stored_basis, verified_basis
 from tams_hpc.projection.basis_check import compare_paths
 from tams_hpc.projection.pod import decompose, field_weights, linearize
 from tams_hpc.projection.stepper import ProjectedStepper
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 
 parallel = pytest.mark.ranks(1, 4)
 COARSE = "model.ny=16", "model.nz=6", "model.beta=0.15", "stepping.step=5.0"
@@ -30,7 +29,7 @@ WELL = {"horizon": 2.0, "step": 0.05, "level": 0.9, "trajectories": 12, "realiza
 
 
 def set_up(model, comm, **keys):
-    return Setup(settings_for(model, **keys), comm, None, lambda line: None)
+    return problem_of(settings_for(model, **keys), comm)
 
 
 def double_well(**changes):
@@ -47,7 +46,7 @@ def path(stepper, start, steps, routine="advance"):
     stepper.load(stepper.pack(start))
     states = []
     for step in range(steps):
-        noise = Stream(7, 0, 0).normals(0, step * stepper.noise_size, stepper.noise_size)
+        noise = Noise(7, 0, 0).normals(0, step * stepper.noise_size, stepper.noise_size)
         stepper.normals[:] = noise[slice(*stepper.noise_range)]
         assert invoke(getattr(stepper, routine), stepper.work, stepper.normals, step)
         state = stepper.unpack(stepper.work[: stepper.size].copy())
@@ -60,7 +59,7 @@ def path(stepper, start, steps, routine="advance"):
 def ocean(make_setup, world):
     """A basis that was made and stored on one rank, and is loaded on all."""
     setup = make_setup("amoc_projected", *COARSE, "basis.rank=120")
-    alone = Setup(setup.settings, MPI.COMM_SELF, setup.folder, setup.say)
+    alone = problem_of(setup.settings, MPI.COMM_SELF, setup.site.shelf.folder)
     on_root(world, lambda: stored_basis(alone).basis.rank)
     return setup, stored_basis(setup).basis
 
@@ -89,15 +88,15 @@ def test_a_long_stream_gives_the_leading_singular_vectors(world):
 
 def test_weights_undo_the_units_of_the_fields(ocean):
     setup, _ = ocean
-    grid = setup.model.grid
-    weights = field_weights(setup.model, [grid.vector(T=3.0, S=0.03, v=1e6)])
+    grid = setup.system.grid
+    weights = field_weights(setup.system, [grid.vector(T=3.0, S=0.03, v=1e6)])
     assert grid.owned(weights, "S") / grid.owned(weights, "T") == pytest.approx(1e4)
 
 
 @parallel
 def test_the_basis_is_orthonormal_and_consistent_and_holds_b(ocean):
     setup, basis = ocean
-    model, end = setup.model, setup.states["B"]
+    model, end = setup.system, setup.states["B"]
     images = np.array([gather(model, model.mass() * v) for v in basis.vectors])
     assert images * gather(model, basis.weights) @ images.T == pytest.approx(np.eye(120), abs=1e-12)
     assert np.abs(images @ gather(model, model.conserved()[0])).max() < 1e-10
@@ -109,16 +108,19 @@ def test_the_basis_is_orthonormal_and_consistent_and_holds_b(ocean):
 
 
 @pytest.mark.ranks(4)
-def test_the_rank_count_changes_neither_a_stored_basis_nor_a_new_one(world, ocean, tmp_path):
+def test_the_rank_count_changes_neither_a_stored_basis_nor_a_new_one(
+    world, ocean, tmp_path, caplog
+):
+    caplog.set_level("INFO", "tams_hpc")
     folder, paths = world.bcast(tmp_path), []
     settings = settings_of("amoc_projected", *COARSE, "basis.tolerance=0.03")
-    states = {name: gather(ocean[0].model, x) for name, x in ocean[0].states.items()}
+    states = {name: gather(ocean[0].system, x) for name, x in ocean[0].states.items()}
     for comm, place in (world, folder), (MPI.COMM_SELF, folder), (MPI.COMM_SELF, None):
-        said = []
-        setup = Setup(settings, comm, place, said.append)
-        setup.states = {name: from_pieces(setup.model, [(0, x)]) for name, x in states.items()}
+        caplog.clear()
+        setup = problem_of(settings, comm, place)
+        setup.states = {name: from_pieces(setup.system, [(0, x)]) for name, x in states.items()}
         paths.append(path(stepper_on(setup, stored_basis(setup).basis), setup.states["A"], 10))
-        assert (not said) == (comm is not world and place is not None)
+        assert (not caplog.messages) == (comm is not world and place is not None)
     assert paths[1] == pytest.approx(paths[0], abs=1e-5)
     assert paths[2] == pytest.approx(paths[0], abs=1e-5)
 
@@ -205,8 +207,10 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
 @pytest.mark.ranks(4)
 def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=50.0")
-    alone = Setup(setup.settings, MPI.COMM_SELF, setup.folder, setup.say)
-    basis = stored_basis(Setup(ocean[0].settings, MPI.COMM_SELF, setup.folder, setup.say)).basis
+    alone = problem_of(setup.settings, MPI.COMM_SELF, setup.site.shelf.folder)
+    basis = stored_basis(
+        problem_of(ocean[0].settings, MPI.COMM_SELF, setup.site.shelf.folder)
+    ).basis
     pairs = (setup, ocean[1]), (alone, basis)
     spread, whole = (compare_paths(s, stepper_on(s, b.truncated(20)), 1) for s, b in pairs)
     assert whole.error > 1e-3
@@ -249,8 +253,7 @@ def test_a_rank_that_the_job_leaves_open_grows_until_the_check_passes(monkeypatc
 
     def small_at_first(setup):
         ranks.append(rank := setup.settings.basis.rank or 2)
-        setup.settings = replace(setup.settings, basis=replace(setup.settings.basis, rank=rank))
-        return compute(setup)
+        return compute(setup.changed(rank=rank))
 
     monkeypatch.setattr(job_basis, "_compute", small_at_first)
     model, keys = AllenCahn(cells=8, noise_strength=0.8), {"trajectories": 20, "level": 0.6}
@@ -326,7 +329,7 @@ def test_algebraic_equations_need_not_be_linear(world):
 )
 def test_bad_input_is_named(world, model, keys, message):
     with pytest.raises(tams.InputError, match=message):
-        projected_stepper(set_up(model, world, **WELL, **keys))
+        verified_basis(set_up(model, world, **WELL, **keys))
 
 
 def test_the_command_stores_checks_and_draws(tmp_path):

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import tams_hpc as tams
 from tams_hpc.linalg.layout import gather
 from tams_hpc.projection.pod import covariance_at
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
 parallel = pytest.mark.ranks(1, 4)
@@ -204,7 +204,7 @@ def test_bad_input_is_named(changes, message):
 
 
 def ocean_covariance(setup, name, tolerance):
-    model, state = setup.model, setup.states[name]
+    model, state = setup.system, setup.states[name]
     matrices = model.jacobian(state), model.noise(state), model.mass()
     return tams.lyapunov(*matrices, conserved=model.conserved(), tolerance=tolerance)
 
@@ -218,7 +218,7 @@ def test_the_ocean_agrees_with_an_independent_implementation(
 ):
     setup = make_setup("amoc", "model.beta=0.205")
     result = ocean_covariance(setup, name, 1e-5)
-    in_salt = [(gather(setup.model, v)[4::5] ** 2).sum() for v in result.vectors]
+    in_salt = [(gather(setup.system, v)[4::5] ** 2).sum() for v in result.vectors]
     assert result.variances.sum() == pytest.approx(trace, rel=3e-3)
     assert result.variances @ in_salt == pytest.approx(salt, rel=3e-3)
     assert result.variances[: len(leading)] == pytest.approx(leading, rel=3e-3)
@@ -233,9 +233,9 @@ def test_the_ocean_agrees_with_a_long_simulation_in_weak_noise(make_setup):
     runner, start, batches = setup.runner(stepper), setup.states["A"], 20
     state = stepper.pack(start)[np.newaxis]
     plan, last = SegmentOptions(0, SaveAt.PATH, stride=100), np.array([100 * 50 * (batches + 1)])
-    (path,) = runner.run(Stream(1, 0, 0), state, PathPoints.origins(1), np.array([0]), last, plan)
+    (path,) = runner.run(Noise(1, 0, 0), state, PathPoints.origins(1), np.array([0]), last, plan)
     changes = [stepper.unpack(x) - start for x in runner.pool.rows[path.points.handles[51:]]]
-    patterns = [setup.model.mass() * v for v in result.vectors[:10]]
+    patterns = [setup.system.mass() * v for v in result.vectors[:10]]
     squares = np.array([[change.dot(p) ** 2 for p in patterns] for change in changes])
     ratios = squares.reshape(batches, 50, -1).mean(axis=1) / result.variances[:10]
     errors = ratios.std(axis=0, ddof=1) / np.sqrt(batches)

@@ -8,15 +8,14 @@ from exact import outcomes
 from mpi4py import MPI
 
 import tams_hpc as tams
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.guidance.routes import adjoint_score
 from tams_hpc.linalg.layout import gather
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.basis import stepper_on, stored_basis
 from tams_hpc.projection.quadratic_step import FIRST_INVERSE, LANES, add_products, tiled
 from tams_hpc.projection.quadratic_stepper import QuadraticStepper
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -61,7 +60,7 @@ class Fisher(tams.Model):
 
 
 def set_up(model, **keys):
-    return Setup(settings_for(model, **KEYS | keys), MPI.COMM_WORLD, None, lambda line: None)
+    return problem_of(settings_for(model, **KEYS | keys), MPI.COMM_WORLD)
 
 
 def both_steppers(setup):
@@ -75,8 +74,8 @@ def run(setup, stepper, numbers, score=None, **options):
         setup.runner(stepper, score), stepper.pack(setup.states["A"]), MPI.COMM_SELF
     )
     options = SegmentOptions(**{"last_step": setup.settings.last_step} | options)
-    found = engine.run(Stream(3, 0, 0), PathPoints.origins(len(numbers)), numbers, options)
-    states = [gather(setup.model, stepper.unpack(y)) for y in engine.fetch(found.points.handles)]
+    found = engine.run(Noise(3, 0, 0), PathPoints.origins(len(numbers)), numbers, options)
+    states = [gather(setup.system, stepper.unpack(y)) for y in engine.fetch(found.points.handles)]
     return found, np.array(states), engine
 
 

@@ -8,13 +8,12 @@ import pytest
 from exact import Chain, assert_agrees, position
 from mpi4py import MPI
 from scipy.stats import norm
-from support import JOBS, sets, tams_json
+from support import JOBS, sets, tams_json, until_paused
 from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 
 import tams_hpc as tams
-from tams_hpc.equations.problem import build_context
-from tams_hpc.loading.keywords import settings_for
+from benchmarks.harness.problems import prepared_for, settings_for
 from tams_hpc.sampling import lines
 from tams_hpc.sampling.crossings import CrossingSearch, Response, log_tail
 
@@ -122,8 +121,8 @@ def test_intervals_hold_the_exact_value(step, horizon):
 def test_a_sloppy_search_biases_nothing(monkeypatch):
     """The search is misled about the margins, and stops far from the crossing."""
     monkeypatch.setattr(lines, "TOLERANCE", 0.9)
-    place = build_context(settings_for(decay(), **LINES), MPI.COMM_SELF, None, print)
-    response = place.options.response
+    place = prepared_for(settings_for(decay(), **LINES))
+    response = place.plan.guide.response
     response.excesses[:] *= np.where(response.margins < 0, 3.0, 0.2)
     estimates = [finish(place.sampler(n)).estimate for n in range(100)]
     exact = linear_chain().probability(1.0, 0.0)
@@ -265,19 +264,16 @@ def finish(sampler):
 
 def test_resuming_after_every_path_changes_nothing_and_repeats_none(monkeypatch):
     monkeypatch.setattr(lines, "_BLOCK", 5)
-    place = build_context(settings_for(cascade(), **POOR), MPI.COMM_SELF, None, print)
+    place = prepared_for(settings_for(cascade(), **POOR))
     expected, paths = finish(place.sampler(1)), 0
-    for engine in place.engine, place.options.full_engine:
+    for engine in place.engine, place.plan.guide.full_engine:
         monkeypatch.setattr(engine, "batch_size", lambda steps: 1)
     snapshot = None
     while True:
         sampler = place.sampler(1)
         if snapshot:
             sampler.restore(snapshot)
-        try:
-            next(sampler.run())
-        except StopIteration as end:
-            outcome = end.value
+        if outcome := until_paused(sampler):
             break
         snapshot = {name: np.array(value)[()] for name, value in sampler.snapshot().items()}
         paths += 1

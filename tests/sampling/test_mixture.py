@@ -8,7 +8,7 @@ from scipy.stats import sem
 import tams_hpc as tams
 from tams_hpc.guidance.moments import halts
 from tams_hpc.sampling.mixture import Mixture
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.storage.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -30,7 +30,7 @@ def test_the_weights_undo_any_mixture(seed):
     noises[1, 2:] = 0.0
     pushes = random.integers(2, size=5), random.integers(-5, 7, 5), random.uniform(0.5, 1.5, 5)
     mixture = Mixture(noises, lengths, *pushes, random.dirichlet(np.ones(5)))
-    weights = np.exp(mixture.log_weights(Stream(seed, 0, 0), np.arange(3000), np.full(3000, 5)))
+    weights = np.exp(mixture.log_weights(Noise(seed, 0, 0), np.arange(3000), np.full(3000, 5)))
     assert abs(weights.mean() - 1) < 3.5 * sem(weights)
     assert weights.std() > 0.05
 

@@ -6,11 +6,10 @@ from exact import position, well
 from mpi4py import MPI
 
 import tams_hpc as tams
+from benchmarks.harness.problems import settings_for
 from tams_hpc.config.sweep import Sweep
 from tams_hpc.farm.stop import Stop
-from tams_hpc.loading.keywords import settings_for
 from tams_hpc.storage.folder import Folder
-from tams_hpc.study.progress import Progress
 from tams_hpc.study.study import Launch, Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -52,7 +51,7 @@ def test_a_realization_starts_again_with_a_message_and_not_for_ever(tmp_path, ca
     def launch():
         caplog.clear()
         job = Sweep((settings_for(model, **KEYS, level=0.5),))
-        Study(job, MPI.COMM_SELF, Launch(Progress(True), Folder(tmp_path), stop=Impatient())).run()
+        Study(job, MPI.COMM_SELF, Launch(Folder(tmp_path), stop=Impatient())).run()
         return caplog.text.count("so it starts again")
 
     assert [launch() for _ in range(3)] == [0, 1, 1]

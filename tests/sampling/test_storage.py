@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from exact import outcomes, position, well
-from mpi4py import MPI
+from support import until_paused
 
 import tams_hpc as tams
-from tams_hpc.equations.problem import build_context
-from tams_hpc.loading.keywords import settings_for
+from benchmarks.harness.problems import prepared_for, settings_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -19,7 +18,7 @@ def model():
 
 
 def context(**keys):
-    return build_context(settings_for(model(), **KEYS | keys), MPI.COMM_SELF, None, print)
+    return prepared_for(settings_for(model(), **KEYS | keys))
 
 
 def finish(sampler):
@@ -79,10 +78,7 @@ def test_resuming_from_every_snapshot_changes_nothing(keys, monkeypatch):
         sampler = place.sampler(1)
         if snapshot:
             sampler.restore(snapshot)
-        try:
-            next(sampler.run())
-        except StopIteration as end:
-            outcome = end.value
+        if outcome := until_paused(sampler):
             break
         snapshot = {name: np.array(value)[()] for name, value in sampler.snapshot().items()}
         resumed += 1

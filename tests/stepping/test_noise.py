@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.runner import Pool
 
 
@@ -17,12 +17,12 @@ def test_normals_are_box_muller_on_numpys_philox(seed):
         np.sin(2 * np.pi * second),
     ]
     # NumPy raises the counter before its first block.
-    found = Stream(key0, key1, realization).normals(segment, first=4, count=4000)
+    found = Noise(key0, key1, realization).normals(segment, first=4, count=4000)
     assert found == pytest.approx(expected.T.ravel(), abs=1e-13)
 
 
 def test_any_part_can_be_drawn_alone():
-    stream, random = Stream(1, 2, 3), np.random.default_rng(0)
+    stream, random = Noise(1, 2, 3), np.random.default_rng(0)
     whole = stream.normals(7, 0, 300)
     for first, count in random.integers(0, 150, (200, 2)):
         assert list(stream.normals(7, first, count)) == list(whole[first : first + count])
@@ -30,10 +30,10 @@ def test_any_part_can_be_drawn_alone():
 
 def test_every_part_of_the_key_gives_independent_normals():
     keys = [(1, 2, 3, 4), (9, 2, 3, 4), (1, 9, 3, 4), (1, 2, 9, 4), (1, 2, 3, 9), (1, 2, 4, 3)]
-    samples = [Stream(*key[:3]).normals(key[3], 0, 100_000) for key in keys]
+    samples = [Noise(*key[:3]).normals(key[3], 0, 100_000) for key in keys]
     assert abs(np.corrcoef(samples) - np.eye(len(keys))).max() < 0.015
     assert stats.kstest(np.ravel(samples), "norm").pvalue > 0.01
-    assert stats.kstest(Stream(1, 2, 3).uniforms(np.arange(50_000)), "uniform").pvalue > 0.01
+    assert stats.kstest(Noise(1, 2, 3).uniforms(np.arange(50_000)), "uniform").pvalue > 0.01
 
 
 def test_the_pool_keeps_rows_apart_and_reuses_slots():

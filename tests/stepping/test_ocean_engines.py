@@ -11,7 +11,7 @@ from tams_models.ocean2d import Ocean2D
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.linalg.linear import largest, residual
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.observable import Observable
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
@@ -30,7 +30,7 @@ def random_vector(model, seed):
 @pytest.fixture(scope="module")
 def start(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
-    return gather(setup.model, setup.states["A"])
+    return gather(setup.system, setup.states["A"])
 
 
 def path(ocean, comm, start, engine, steps, scheme=SCHEME):
@@ -45,7 +45,7 @@ def path(ocean, comm, start, engine, steps, scheme=SCHEME):
     runner = Runner(stepper, Observable.from_python(lambda _: 0.0), Target(1.0), None)
     engine = ArrayEngine(runner, stepper.pack(state), MPI.COMM_SELF)
     marks = engine.run(
-        Stream(1, 2, 3), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
+        Noise(1, 2, 3), PathPoints.origins(1), np.arange(1), SegmentOptions(steps, SaveAt.PATH)
     ).points
     return np.array([x for _, x in engine.describe(marks, whole=True)]), runner.rescued
 
@@ -127,7 +127,7 @@ def test_a_step_solves_the_theta_equation_with_the_constraints_at_the_new_time(w
         from_pieces(model, [(0, x)])
         for x in path(ocean, world, inconsistent, "petsc", 1, scheme)[0]
     )
-    push = model.noise(old)[:, :] @ Stream(1, 2, 3).normals(0, 0, 32) * 2**0.5
+    push = model.noise(old)[:, :] @ Noise(1, 2, 3).normals(0, 0, 32) * 2**0.5
     before, after = residual(model, old).array, residual(model, new).array
     tracer = np.arange(len(start)) % 5 >= 3
     assert (new - old).array[tracer] == pytest.approx(

@@ -5,24 +5,23 @@ import pytest
 from mpi4py import MPI
 from tams_models.allen_cahn import AllenCahn
 
-from tams_hpc.loading.keywords import settings_for
-from tams_hpc.problem.equations import Setup
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.stepping import runner as running
 from tams_hpc.stepping.array_engine import ArrayEngine
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
 
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("save_at", [SaveAt.HIGHS, SaveAt.PATH, SaveAt.END])
 def test_the_pool_holds_the_same_states_and_reserves_no_more(world, monkeypatch, save_at):
-    setup = Setup(settings_for(AllenCahn(8), horizon=1.0, step=0.01), world, None, lambda _: None)
+    setup = problem_of(settings_for(AllenCahn(8), horizon=1.0, step=0.01), world)
 
     def run():
         stepper = setup.full_stepper()
         engine = ArrayEngine(setup.runner(stepper), stepper.pack(setup.states["A"]), MPI.COMM_SELF)
         batch = PathPoints.origins(4), np.arange(4), SegmentOptions(60, save_at)
-        return engine.fetch(engine.run(Stream(1, 0, 0), *batch).points.handles), engine.runner.pool
+        return engine.fetch(engine.run(Noise(1, 0, 0), *batch).points.handles), engine.runner.pool
 
     expected, _ = run()
     monkeypatch.setattr(running, "_ONE_AT_A_TIME", 0)

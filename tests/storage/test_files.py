@@ -15,7 +15,6 @@ from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.storage.files import FORMAT_VERSION
 from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.realizations import read_realization
-from tams_hpc.study.progress import Progress
 from tams_hpc.study.study import Launch, Study
 
 SMALL = "sampling.trajectories=10", "model.noise=0.8", "event.horizon=1", "sampling.keep_paths=1"
@@ -23,7 +22,7 @@ SMALL = "sampling.trajectories=10", "model.noise=0.8", "event.horizon=1", "sampl
 
 def run(world, folder, *overrides):
     job = JobFile.read(JOBS / "double_well.toml", (*SMALL, *overrides)).expand()
-    return Study(job, world, Launch(Progress(silent=True), Folder(folder))).run()
+    return Study(job, world, Launch(Folder(folder))).run()
 
 
 @pytest.fixture(scope="module")

@@ -15,9 +15,8 @@ import tams_hpc
 from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.problem import cache
 from tams_hpc.storage import files, retries
-from tams_hpc.storage.files import StorageError
 from tams_hpc.storage.folder import Folder
-from tams_hpc.study.progress import Progress
+from tams_hpc.storage.retries import StorageError
 from tams_hpc.study.study import Launch, Study
 
 SMALL = "sampling.trajectories=10", "model.noise=0.8", "event.horizon=1", "sampling.keep_paths=1"
@@ -79,7 +78,7 @@ class Faults:
 def run(world, path, realizations):
     overrides = *SMALL, f"sampling.realizations={realizations}"
     job = JobFile.read(JOBS / "double_well.toml", overrides).expand()
-    return Study(job, world, Launch(Progress(silent=True), Folder(path, pytest.fail))).run()
+    return Study(job, world, Launch(Folder(path, pytest.fail))).run()
 
 
 def content(path):

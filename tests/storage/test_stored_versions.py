@@ -79,7 +79,7 @@ def test_the_run_of_a_model_made_in_python_can_be_extended(tmp_path):
 
 
 def test_a_run_goes_on_with_its_stored_learned_score(tmp_path, monkeypatch):
-    monkeypatch.setattr("tams_hpc.problem.plan.learn", None)
+    monkeypatch.setattr("tams_hpc.study.planning.learn", None)
     folder = shutil.copytree(stored(2) / "learned", tmp_path / "run")
     keys = "sampling.score=learned", "sampling.keep_paths=0", "sampling.trajectories=40"
     arguments = stored(2) / "job.toml", "--out", folder, "-n", 1, *sets("model.noise=0.45", *keys)

@@ -12,7 +12,7 @@ from support import sets, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from tams_hpc.problem import plan as decision
+from tams_hpc.study import planning
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -103,7 +103,7 @@ def test_a_black_box_learns_once_and_alike_on_any_ranks(world, tmp_path, monkeyp
     assert list(alone.estimates) == list(result.estimates)
     assert alone.pilot_steps == result.pilot_steps
 
-    monkeypatch.setattr(decision, "learn", None)
+    monkeypatch.setattr(planning, "learn", None)
     (longer,) = tams.Job(Well(0.35), **keys | {"realizations": 14}).run(out, report=False)
     assert (longer.score, len(longer.estimates)) == ("learned", 14)
     assert not strays(out)

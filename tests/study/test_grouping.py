@@ -10,8 +10,8 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.equations import resources as grouping
-from tams_hpc.equations.resources import group_for_setup, is_small
-from tams_hpc.problem.equations import Setup
+from tams_hpc.equations.problem import EquationsProblem
+from tams_hpc.equations.resources import is_small, looks_whole
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -50,7 +50,7 @@ def test_a_large_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(
 
     monkeypatch.setattr(grouping, "FEWEST_SPREAD", 16)
     assert group_size(tams.estimate(AllenCahn(cells=16), **FIELD)) == 4
-    monkeypatch.setattr(Setup, "kernel_converges", lambda setup: False)
+    monkeypatch.setattr(EquationsProblem, "kernel_converges", lambda setup: False)
     result = tams.estimate(Hopeful(cells=16), **FIELD)
     assert (result.engine, group_size(result)) == ("petsc", 4)
 
@@ -67,7 +67,7 @@ def test_a_large_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(
     ],
 )
 def test_the_ocean_is_set_up_on_one_rank_only_for_its_kernel(overrides, memory, size):
-    assert group_for_setup([settings_of("amoc", *overrides)], memory) == size
+    assert (1 if looks_whole(settings_of("amoc", *overrides), memory) else 4) == size
 
 
 @pytest.mark.ranks(4)

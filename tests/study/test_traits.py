@@ -1,19 +1,16 @@
-"""A sampler or an engine from outside the package needs one line to be used everywhere."""
-
-from dataclasses import replace
+"""A sampler from outside the package needs one line to be used everywhere."""
 
 import numpy as np
 import pytest
 from exact import Chain, position, well
 
 import tams_hpc as tams
-from tams_hpc.results.realization import Estimator, estimator_named
+from tams_hpc.results.realization import Estimator
 from tams_hpc.sampling.ams import Ams
 from tams_hpc.sampling.methods import SAMPLERS
 from tams_hpc.sampling.sampler import Outcome, Sampler
-from tams_hpc.stepping.kinds import ENGINES, EngineKind
 from tams_hpc.stepping.segments import SaveAt, SegmentOptions
-from tams_hpc.stepping.stepper import PetscStepper
+from tams_hpc.storage.migration import migrated_header
 
 MODEL = tams.SDE(well, 0.9, -1.0, coordinate=position)
 KEYS = {"horizon": 1.0, "level": 0.0, "step": 0.25, "theta": 0.0}
@@ -27,24 +24,16 @@ class Twins(Sampler):
 
     def run(self):
         count, last = self.options.trajectories, self.options.last_step
-        early, first = self.genealogy.start(count, SegmentOptions(last // 2, SaveAt.END))
+        early, first = yield from self.genealogy.start(count, SegmentOptions(last // 2, SaveAt.END))
         going = np.repeat(np.flatnonzero(~first.reached), 2)
         ending = SegmentOptions(last, SaveAt.END)
-        late, second = self.genealogy.branch(early[going], first.points.take(going), ending)
+        late, second = yield from self.genealogy.branch(
+            early[going], first.points.take(going), ending
+        )
         hit = np.append(first.reached, second.reached)
         weights = np.append(np.ones(count), np.full(len(late), 0.5))[hit] / count
         steps = np.append(first.end_steps, second.end_steps)[hit]
         return Outcome(weights.sum(), np.append(early, late)[hit], steps, weights, count)
-        yield
-
-
-class Counting(PetscStepper):
-    name = "counting"
-    made = 0
-
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        Counting.made += 1
 
 
 def test_a_toy_sampler_runs_on_two_engines_and_its_run_outlives_it(monkeypatch, tmp_path):
@@ -80,20 +69,6 @@ def test_results_are_read_as_the_sampler_declares_whatever_its_name(monkeypatch,
 
 def test_the_first_format_is_read_as_the_samplers_declare():
     for name in "tams", "monte_carlo", "ams", "gpa", "importance":
-        assert estimator_named(name) == SAMPLERS[name].estimator
-
-
-def test_a_toy_engine_runs_what_it_can_and_refuses_the_rest(monkeypatch):
-    monkeypatch.setitem(ENGINES, "counting", replace(EngineKind(Counting), offers=frozenset()))
-    keys = KEYS | {"trajectories": 6, "realizations": 2}
-    toy, known = tams.Job(MODEL, sweep={"engine": ["counting", "petsc"]}, **keys).run()
-    assert (toy.engine, list(toy.estimates)) == ("counting", list(known.estimates))
-    assert Counting.made
-    for wish, lack in (
-        ({"method": "importance"}, "an adjoint"),
-        ({"score": "adjoint"}, "an adjoint"),
-        ({"storage": "replay"}, "retrace"),
-        ({"keep_paths": 1}, "retrace"),
-    ):
-        with pytest.raises(tams.InputError, match=f"'counting' does not suit .*{lack}"):
-            tams.Job(MODEL, engine="counting", **keys, **wish)
+        tables = {"event": {}, "stepping": {}, "sampling": {"method": name}}
+        (stored,) = migrated_header({"settings": [tables]})["estimators"]
+        assert Estimator(**stored) == SAMPLERS[name].estimator

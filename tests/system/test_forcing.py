@@ -12,27 +12,25 @@ from support import JOBS, sets, settings_of, tams, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc
+from benchmarks.harness.problems import on_engine, problem_of
 from tams_hpc.checks.resolution import check_step
 from tams_hpc.clock import Clock
-from tams_hpc.equations.problem import choose_setup
 from tams_hpc.guidance.searches import instanton_search
 from tams_hpc.linalg.layout import gather
 from tams_hpc.loading.keywords import PythonJob
 from tams_hpc.problem import starts as loud
-from tams_hpc.problem.equations import Setup
 from tams_hpc.problem.fast_paths import check_forcing
-from tams_hpc.projection.basis import projected_stepper
+from tams_hpc.projection.basis import verified_basis
 from tams_hpc.projection.quadratic_stepper import QuadraticStepper
 from tams_hpc.report.writer import job_text
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import SaveAt, SegmentOptions
 from tams_hpc.system.forcing import Blend, Rebuilt
 from tams_hpc.system.schedule import Ramp, Schedule
-from tams_hpc.system.system import gather_own
 
 KEYS = {"horizon": 1.0, "step": 0.125, "level": 0.9, "solver_tolerance": 1e-10}
-NOISE = Stream(1, 2, 3)
+NOISE = Noise(1, 2, 3)
 
 
 def ramp(*values, times=(0.2, 0.5, 0.9)):
@@ -59,7 +57,7 @@ def in_globals(load=0.0):
 def set_up(model, comm, **keys):
     parameters = keys.pop("parameters", {})
     (settings,) = PythonJob.of("", model, KEYS | keys, parameters, {}).expand().points
-    return choose_setup(settings, comm, None, lambda _: None)
+    return on_engine(settings, comm)
 
 
 def end_of(setup, stepper=None, noise=1.0):
@@ -70,7 +68,7 @@ def end_of(setup, stepper=None, noise=1.0):
     options = SegmentOptions(setup.settings.last_step, SaveAt.END, noise_scale=noise)
     path = runner.path(NOISE, stepper.pack(setup.states["A"]), 0, options)
     assert not runner.rescued
-    return gather_own(setup.model, stepper.unpack(runner.states(path.points.handles[0])))
+    return setup.system.whole(stepper.unpack(runner.states(path.points.handles[0])))
 
 
 def by_hand(drift, noise, x, processes=1, dt=0.125, steps=8):
@@ -108,7 +106,7 @@ def test_an_sde_follows_its_keys(world, forcing, engine):
         lambda t: key("sigma", t),
         np.zeros(1),
     )
-    assert isinstance(setup.model, Blend)
+    assert isinstance(setup.system, Blend)
     assert end_of(setup) == pytest.approx(exact, abs=1e-7)
 
 
@@ -119,7 +117,7 @@ def test_a_key_that_no_blend_follows_is_right_too(world, make, load):
     exact = by_hand(
         lambda x, t: load(t) - x - x**3, lambda _: 0.3, np.zeros(1), dt=1 / 64, steps=64
     )
-    assert isinstance(setup.model, Rebuilt)
+    assert isinstance(setup.system, Rebuilt)
     assert "built anew" in setup.notes[0]
     assert end_of(setup) == pytest.approx(exact, abs=1e-7)
 
@@ -189,7 +187,24 @@ def test_all_ranks_leave_a_trial_path_that_fails_on_one(world):
 
 
 def test_an_inherited_kernel_is_not_trusted_with_the_time(world):
-    class Pulsed(tams_hpc.SDE):
+    decay = tams_hpc.SDE(lambda x: -x, 0.0, [0.0]).on(world)
+
+    class Decay(tams_hpc.Model):
+        distributed = False
+        noise, residual, kernel, find_states = (
+            decay.noise,
+            decay.residual,
+            decay.kernel,
+            decay.find_states,
+        )
+
+        def setup(self):
+            self.dm = decay.dm
+
+        def coordinate(self, state):
+            return state[0]
+
+    class Pulsed(Decay):
         def set_time(self, time):
             self.pulse = time == 37 / 128
 
@@ -197,7 +212,7 @@ def test_an_inherited_kernel_is_not_trusted_with_the_time(world):
             super().residual(state, out)
             out.shift(float(self.pulse))
 
-    setup = set_up(Pulsed(lambda x: -x, 0.0, [0.0], coordinate=position), world, step=1 / 128)
+    setup = set_up(Pulsed(), world, step=1 / 128)
     assert "inherited" in setup.notes[0]
     assert end_of(setup) == pytest.approx(np.exp(-91 / 128) / 128, rel=1e-3)
 
@@ -234,7 +249,7 @@ def test_a_distributed_model_follows_the_time(world, kind, forcing, engine):
         return diffusion + u - u**3 + key("bias", t) + (kind is Seasonal) * np.sin(4 * t)
 
     exact = by_hand(drift, lambda t: 2 * key("noise_strength", t), -np.ones(4), 4)
-    stepper = projected_stepper(setup) if engine == "projected" else None
+    stepper = verified_basis(setup).stepper if engine == "projected" else None
     assert end_of(setup, stepper) == pytest.approx(exact, abs=1e-7)
     assert gather(setup.own, setup.own_states["A"]) == pytest.approx(-1.0)
 
@@ -248,7 +263,7 @@ def test_a_quadratic_step_takes_a_source_and_leaves_the_rest_to_the_grid(world, 
 
     keys = {"forcing": {key: ramp(0.5, 1.5, 0.2)}, "rank": 2, "check_paths": 0}
     setup = set_up(make, world, **keys, engine="projected")
-    stepper = projected_stepper(setup)
+    stepper = verified_basis(setup).stepper
     assert isinstance(stepper, QuadraticStepper) == is_compiled
     assert end_of(setup, stepper) == pytest.approx(end_of(setup), abs=1e-8)
 
@@ -339,17 +354,16 @@ OCEAN = (
 def test_the_oceans_kernel_follows_a_ramp(world, shared_folder, key, values, has_kernel):
     forcing = f"forcing.{key}={{times=[2,16,30], values={values}}}"
     settings = settings_of("amoc", *OCEAN, forcing)
-    fast = choose_setup(settings, world, shared_folder, lambda _: None)
+    fast = on_engine(settings, world, shared_folder)
     assert (fast.compiled, fast.notes) == (has_kernel, [])
     slow, plain = (
-        Setup(each, world, shared_folder, lambda _: None)
-        for each in (settings, settings_of("amoc", *OCEAN))
+        problem_of(each, world, shared_folder) for each in (settings, settings_of("amoc", *OCEAN))
     )
     assert end_of(fast) == pytest.approx(end_of(slow), abs=1e-6)
     assert abs(end_of(fast) - end_of(plain)).max() > 1e-3
     if not has_kernel:
         with pytest.raises(tams_hpc.InputError, match="algebraic equations change with time"):
-            projected_stepper(slow)
+            verified_basis(slow)
 
 
 @pytest.mark.parametrize("seed", range(6))

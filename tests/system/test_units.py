@@ -11,16 +11,15 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
-from tams_hpc.checks.model import check_model
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.checks.stability import leading_eigenvalues
 from tams_hpc.config.sections import Branch
+from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.equilibria.newton import polish
 from tams_hpc.linalg.layout import gather
-from tams_hpc.loading.keywords import settings_for
 from tams_hpc.problem.branch import trace_diagram
-from tams_hpc.problem.equations import Setup
 from tams_hpc.projection.basis import stored_basis
-from tams_hpc.stepping.noise import Stream
+from tams_hpc.stepping.noise import Noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -36,7 +35,7 @@ def powers(seed, count):
 
 def setup_of(model, comm=MPI.COMM_SELF, steady=False, **keys):
     settings = settings_for(model, **{"horizon": 1.0, "step": 1.0} | keys)
-    return Setup(settings, comm, None, lambda line: None, steady=steady)
+    return problem_of(settings, comm, None, steady=steady)
 
 
 def coupled(sizes, time, **keys):
@@ -116,7 +115,7 @@ def test_a_double_well_has_its_exact_probability(unit, offset):
 def test_eigenvalues_follow_the_units(seed):
     *sizes, time = powers(seed, 4)
     setup = setup_of(coupled(np.array(sizes), time), steady=True)
-    found = leading_eigenvalues(setup, "A", polish(setup.model, setup.states["A"]))
+    found = leading_eigenvalues(setup, "A", polish(setup.system, setup.states["A"]))
     exact = np.linalg.eigvals([[-2, 0.2, 0.3], [3, -2, 0], [0, 0, -1]])
     assert found * time == pytest.approx(np.sort(exact)[::-1], rel=1e-5)
 
@@ -253,7 +252,7 @@ def test_and_takes_the_steps_of_the_theta_recursion(world, seed):
     assert result.paths
     for each in (each for each in result.realizations if each.paths):
         x, q, a, b = (each.paths[0].states / model.sizes).T
-        stream = Stream(1, settings_for(model, **keys).model.parameter_hash, each.index)
+        stream = Noise(1, settings_for(model, **keys).model.parameter_hash, each.index)
         push = 0.8 * 0.4**0.5 * stream.normals(0, 0, 4 * (len(x) - 1))[::4]
         drift = x - x**3 + 0.1
         assert np.diff(x) == pytest.approx(0.2 * (drift[1:] + drift[:-1]) + push, abs=1e-5)
@@ -268,9 +267,11 @@ def test_and_the_same_folds_and_covariance_and_passes_the_doctor(seed):
         model.tilt_unit,
         settings_for(model, horizon=1e3 * model.time, step=model.time, level=0.0),
     )
-    assert [check for check in check_model(settings, MPI.COMM_SELF) if not check.passed] == []
+    assert [
+        check for check in EquationsProblem.checks(settings, MPI.COMM_SELF) if not check.passed
+    ] == []
 
-    setup = Setup(settings, MPI.COMM_SELF, None, lambda line: None)
+    setup = problem_of(settings)
     x = setup.own_states["A"].array_r[0] / model.sizes[0]
     rate, coupling = 3 * x * x - 1, 0.5 / (3 * x * x + 1)
     exact = 0.32 / rate * np.array([1, coupling / 4, coupling / 4])
@@ -278,7 +279,7 @@ def test_and_the_same_folds_and_covariance_and_passes_the_doctor(seed):
     assert stored_basis(setup).covariances["A"].variances.sum() == pytest.approx(exact, rel=1e-4)
 
     wide = replace(settings, branch=Branch("tilt", (-unit, unit), max_step=0.2))
-    diagram = trace_diagram(Setup(wide, MPI.COMM_SELF, None, lambda line: None, steady=True))
+    diagram = trace_diagram(problem_of(wide, MPI.COMM_SELF, None, steady=True))
     assert np.array(diagram.values("fold")) / unit == pytest.approx([-FOLD, FOLD], rel=1e-6)
 
 
@@ -323,4 +324,4 @@ def test_models_of_order_one_are_left_as_they_are():
 
     for model in AllenCahn(), coupled(np.ones(3), 1.0), Boxes(), Undeclared(beta=0.1, ny=16, nz=8):
         setup = setup_of(model, horizon=2000.0, level=0.5)
-        assert setup.model is setup.own
+        assert setup.system is setup.own

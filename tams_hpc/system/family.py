@@ -10,16 +10,15 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..bindings import MPI, Comm, PETSc
 from ..compiling.frozen import frozen_digest
 from ..errors import InputError
-from .base import REASSIGNED, SOLVER_KIND, AnyModel
-
-if TYPE_CHECKING:  # a family of black boxes needs neither MPI nor PETSc
-    from mpi4py import MPI
-
-    from .contract import Model
+from ..model.base import REASSIGNED, AnyModel
+from ..model.contract import Model
+from ..model.grid import Grid
+from .system import System, Units
 
 
 @dataclass(frozen=True)
@@ -31,15 +30,15 @@ class Family:
 
     Attributes:
         attributes: Those that replace each model's own, such as a `score`.
-        rescale: Puts the models that `on` gives in other units than their own.
-        solver: The job's [solver] kind, which those models carry.
+        units: Those of the systems that `on` gives, if not the author's.
+        solver: The job's [solver] kind, which those systems carry.
         by_differences: Whether differences replace their Jacobian, because that is wrong.
     """
 
     factory: Callable[..., Any]
     parameters: Mapping[str, Any]
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    rescale: Callable[[Model], Model] | None = None
+    units: Units | None = None
     solver: str = "auto"
     by_differences: bool = False
 
@@ -60,18 +59,17 @@ class Family:
             vars(model).update(self.attributes)
         return model
 
-    def on(self, comm: MPI.Comm, **changes: Any) -> Model:
+    def on(self, comm: Comm, **changes: Any) -> System:
         """The model with some parameters changed, set up on `comm`. Collective."""
-        from petsc4py import PETSc
 
         # Parallel objects that Python has dropped are freed only by this collective call, and
         # continuation drops hundreds of models.
         PETSc.garbage_cleanup(comm)
         model: Model = self.describe(**changes).on(comm)
-        vars(model)[SOLVER_KIND] = self.solver
+        vars(model)["_solver"] = self.solver
         if self.by_differences:
             model._use_differences()
-        return model if self.rescale is None else self.rescale(model)
+        return System(model).in_units(self.units)
 
 
 def parameters_of(model: AnyModel) -> dict[str, Any]:
@@ -124,10 +122,6 @@ def is_set_up(value: Any) -> bool:
     """Whether an attribute belongs to a communicator, so that each copy must make its own."""
     if "petsc4py.PETSc" not in sys.modules:
         return False
-    from mpi4py import MPI
-    from petsc4py import PETSc
-
-    from .grid import Grid
 
     items = value.values() if isinstance(value, dict) else value if type(value) is list else ()
     return any(isinstance(each, PETSc.Object | MPI.Comm | Grid) for each in (value, *items))
