@@ -48,7 +48,9 @@ BENCHMARKS = {path.stem: path for path in ROOT.glob("benchmarks/*/[a-z]*.py")}
 BENCHMARKS = {name: path for name, path in BENCHMARKS.items() if path.parent.name != "harness"}
 GROUPS = {path.parent.name for path in BENCHMARKS.values()}
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def follow(text, names):
@@ -167,7 +169,7 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_what_a_page_shows_works(page, checkout, monkeypatch):
     names = {}
     follow(page.read_text("utf-8"), names)
@@ -231,7 +233,7 @@ def test_a_wrong_page_is_caught(checkout, text, words):
 
 def test_the_benchmarks_that_the_manual_names():
     """The page on performance gives bare names: in a table's last column, or in parentheses."""
-    text = read("performance.md")
+    text = read("validation.md")
     named = re.findall(r"\(`(\w+)`\)", text)
     for _, (headings, *rows) in tables(text):
         if headings[-1] == "Benchmark":
@@ -239,7 +241,7 @@ def test_the_benchmarks_that_the_manual_names():
     assert set(named) <= BENCHMARKS.keys()
     named += re.findall(r"-m\s+benchmarks\s+(\w+)", "".join(p.read_text("utf-8") for p in PAGES))
     assert set(named) - GROUPS == BENCHMARKS.keys()
-    assert set(spans(section(read("testing.md"), "The benchmarks"))) >= GROUPS
+    assert set(spans(section(read("architecture.md"), "The benchmarks"))) >= GROUPS
 
 
 def test_the_walk_shows_the_main_job():
@@ -254,7 +256,7 @@ def links(page):
     return [((page.parent / target).resolve() if target else page, at) for target, at in found]
 
 
-@each_page
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in links(page):
         assert path.exists()
@@ -266,6 +268,12 @@ def test_links_lead_somewhere(page):
 def test_every_page_has_a_link_to_it():
     reached = {path for page in PAGES for path, _ in links(page) if path != page}
     assert [page.name for page in PAGES[1:] if page.resolve() not in reached] == []
+
+
+def test_the_manual_stays_short():
+    pages = list(ROOT.glob("docs/*.md"))
+    assert len(pages) <= 18
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 30_000
 
 
 def test_the_pages_that_the_source_names_exist():

@@ -78,11 +78,12 @@ def test_every_key_and_its_default(name, kind):
 
 
 def test_the_keys_in_which_the_oceans_differ():
-    ((_, rows),) = tables(section(read("ocean3d.md"), "Keys"))
+    text = section(read("ocean.md"), "Keys in three dimensions")
+    ((_, rows),) = tables(text)
     plane, actual = defaults(Ocean2D), defaults(Ocean3D)
     shown = {spans(row[0])[0]: value_of(row[1]) for row in rows[1:]}
     assert plane | shown == plane | actual
-    assert set(plane) - set(actual) <= set(spans(read("ocean3d.md")))
+    assert set(plane) - set(actual) <= set(spans(text))
 
 
 def test_the_keys_of_the_small_models():
@@ -107,12 +108,13 @@ def test_every_command_and_flag():
 
 
 def test_every_public_name_has_a_heading():
-    assert sorted(re.findall(r"^### (.*)", read("api.md"), re.MULTILINE)) == sorted(dir(tams_hpc))
+    headings = re.findall(r"^### (.*)", read("python.md"), re.MULTILINE)
+    assert sorted(headings) == sorted(dir(tams_hpc))
 
 
 @pytest.mark.parametrize("name", tams_hpc.__all__)
 def test_signatures_and_methods(name):
-    text, target = section(read("api.md"), name), getattr(tams_hpc, name)
+    text, target = section(read("python.md"), name), getattr(tams_hpc, name)
     is_error = isinstance(target, type) and issubclass(target, Exception)
     if not (is_error or name in NEVER_CONSTRUCTED or getattr(target, "_is_protocol", False)):
         first = next(code for language, code in snippets(text) if language == "python")
@@ -132,7 +134,7 @@ def test_what_a_model_provides():
 def test_what_a_black_box_provides():
     shown = listed(read("black-boxes.md"), "Part of a `Simulator`")
     assert {name.split("(")[0] for name in shown} == members(tams_hpc.Simulator)
-    assert tuple(listed(read("programs.md"), "In `[model]`")) == OWN_KEYS
+    assert tuple(listed(read("black-boxes.md"), "In `[model]`")) == OWN_KEYS
 
 
 def test_the_arguments_of_an_sde_and_of_a_run():

@@ -1,6 +1,6 @@
 """Our steps beside those of TransiFlow and pyTAMS, on one core. About two minutes.
 
-docs/performance.md says how their problems differ from ours.
+docs/validation.md says how their problems differ from ours.
 """
 
 import contextlib

@@ -6,8 +6,8 @@
     .venv/bin/python docs/figures/draw.py time results/overshoot results/five_box
     .venv/bin/python docs/figures/draw.py learned results/learned_ocean
 
-The folders are those of the jobs in docs/walkthrough.md, docs/ocean3d.md, docs/time.md and
-docs/learned.md. The other figures here come from the benchmarks `validation` and `grid_growth`.
+The folders are those of the jobs in docs/walkthrough.md, docs/ocean.md, docs/time.md and
+docs/methods.md. The one other figure here comes from the benchmark `validation`.
 """
 
 import sys
@@ -36,7 +36,7 @@ OCEAN = {
     "path_states.png": "ocean-path-states.png",
     "report/paths.png": "ocean-transitions.png",
 }
-OCEAN_3D = {"branch-beta.png": "ocean3d-branch.png", "states.png": "ocean3d-states.png"}
+OCEAN_3D = {"states.png": "ocean3d-states.png"}
 """The manual's name for each figure that the commands draw."""
 
 

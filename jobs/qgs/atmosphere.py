@@ -1,4 +1,4 @@
-"""The two-layer atmosphere of qgs over a mountain, as a black box. See docs/qgs.md.
+"""The two-layer atmosphere of qgs over a mountain, as a black box. See jobs/qgs/README.md.
 
 A state has 20 numbers in qgs's units: the amplitudes of ten Fourier modes of the streamfunction ψ
 at 500 hPa, and then those of the temperature θ. The model is chaotic and has no noise.
