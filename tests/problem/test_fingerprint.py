@@ -14,7 +14,7 @@ from support import ROOT, finish, start
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
-from benchmarks.harness.problems import settings_for
+from benchmarks.harness.problems import problem_of, settings_for
 from tams_hpc.config.sweep import Sweep
 from tams_hpc.loading.jobfile import JobFile
 from tams_hpc.problem.probes import evaluated
