@@ -23,6 +23,7 @@ dependencies:
   - matplotlib-base>=3.6
   - numba>=0.59
   - numpy>=1.24
+  - psutil>=5.9
   - scipy>=1.10
   - tomli-w>=1.0
   - tqdm>=4.64

@@ -17,7 +17,8 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from tams_hpc.cli.launch import is_launched, local_cores, mpirun
+from tams_hpc.cli.launch import local_cores, mpirun
+from tams_hpc.farm.launcher import launcher
 
 from .harness import print_table
 from .harness.catalog import GROUPS, PROGRAM, Benchmark, catalog
@@ -67,9 +68,9 @@ def main() -> int:
         choices = ", ".join([*GROUPS, *known])
         parser.error(f"there is no benchmark {min(unknown)!r}; choose from {choices}")
     chosen = [b for name in names for b in known.values() if name in (b.group, b.name)]
-    if is_launched() and len(chosen) > 1:
+    if launcher() and len(chosen) > 1:
         parser.error("under mpirun or srun, name one benchmark")
-    if is_launched() or {"-h", "--help"} & set(arguments):
+    if launcher() or {"-h", "--help"} & set(arguments):
         chosen[0].run_here(arguments)
         return 0
     if len(chosen) == 1:

@@ -113,8 +113,11 @@ def start_petsc() -> Any:
     if lack := missing_bindings():
         raise TamsError(lack)
     _start_mpi()
-    return import_module("petsc4py.PETSc")
+    petsc = import_module("petsc4py.PETSc")
+    import_module("slepc4py.SLEPc")  # by all ranks: if only some import it, they hang at exit
+    return petsc
 
 
 MPI: Any = _OnDemand(_start_mpi)
 PETSc: Any = _OnDemand(start_petsc)
+SLEPc: Any = _OnDemand(lambda: start_petsc() and sys.modules["slepc4py.SLEPc"])

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
+from scipy.special import stdtrit
 from tams_models.double_well import double_well
 
 import tams_hpc as tams
@@ -16,7 +17,15 @@ from tams_hpc.results import intervals
 from ..harness import WELL, Keys, print_table, verdict
 
 REPEATS = 200
-RIVALS = intervals.student, intervals.logarithmic, intervals.skew_corrected
+
+
+def student(sample: np.ndarray) -> tuple[float, float]:
+    """The textbook interval. For skewed estimates its upper end is too low."""
+    half = stdtrit(len(sample) - 1, 0.975) * sample.std(ddof=1) / np.sqrt(len(sample))
+    return float(sample.mean() - half), float(sample.mean() + half)
+
+
+RIVALS = student, intervals.logarithmic, intervals.skew_corrected
 
 # Horizon, exact probability (by backward recursion, to 0.6%), trajectories, realizations.
 CASES = [(2.0, 1.53e-5, 300, 100), (5.0, 1.78e-3, 20, 20)]

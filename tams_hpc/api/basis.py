@@ -26,9 +26,7 @@ class ProjectionBasis:
     """
 
     def __init__(self, problem: Equations, count: int | None) -> None:
-        problem.runner(
-            problem.full_stepper()
-        )  # a level out of reach is to be named before long work
+        problem.runner(problem.full_stepper())  # which names a level out of reach before long work
         model, self._wanted = problem.system, problem.settings.basis.rank
         problem, stored, _, check, fault = verified_basis(with_level(problem), is_wanted=True)
         problem.note(*filter(None, [fault]))

@@ -12,7 +12,8 @@ from ..problem.branch import trace_diagram
 from ..problem.equations import Equations
 from ..report.analyses import draw_diagram
 from ..report.figures import for_notebook, save_figure
-from ..storage.exports import write_diagram
+from ..storage import files
+from ..storage.header import to_json
 from .datasets import DatasetBuilder
 from .result import padded
 
@@ -86,7 +87,13 @@ class Branches:
 
     def _save(self, folder: Path) -> list[Path]:
         path, diagram = folder / f"branch-{self.parameter}.h5", self._diagram
-        attributes = {"parameter": self.parameter, "range": self.range, "measure": diagram.label}
         texts = {"settings": self._settings, "stops": self.stops, "warnings": diagram.warnings}
-        write_diagram(path, attributes, texts, self._special, self.branches)
+        with files.create(path, "diagram") as file:  # docs/numerics.md gives the layout
+            file.attrs.update(parameter=self.parameter, range=self.range, measure=diagram.label)
+            file.update({name: to_json(value) for name, value in texts.items()} | self._special)
+            for number, columns in enumerate(self.branches):
+                group = file.create_group(f"branches/{number}")
+                named = {f"diagnostics/{key}": x for key, x in columns["diagnostics"].items()}
+                named |= {key: x for key, x in columns.items() if key != "diagnostics"}
+                group.update(named | {"kind": columns["kind"].tolist()})
         return [path, save_figure(self.plot(), path)]

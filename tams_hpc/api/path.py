@@ -13,7 +13,7 @@ from ..problem.cache import created, write_vectors
 from ..problem.equations import Equations
 from ..report.analyses import path_figure
 from ..report.figures import for_notebook, picture_table, save_figure
-from ..storage.exports import instanton_file
+from ..storage import files
 from .datasets import DatasetBuilder
 
 
@@ -75,8 +75,11 @@ class MostLikelyPath:
     def _store(self, problem: Equations, folder: Path) -> list[Path]:
         model, path = problem.system, folder / "path.h5"
         shape = len(self._spread), self._spread[0].getSize()
-        create = partial(instanton_file, path, self._dt, self.noise, self._series)
-        with created(model.comm, create) as file:
+        with created(model.comm, partial(files.create, path, "most likely path")) as file:
+            if file is not None:  # docs/methods.md gives the layout
+                file.attrs.update(noise_norm=np.linalg.norm(self.noise), step=self._dt)
+                file.update({f"series/{name}": values for name, values in self._series.items()})
+                file["noise"] = self.noise
             write_vectors(file, "states", model, map(model.to_user, self._spread), shape)
         return [path]
 

@@ -52,10 +52,8 @@ class Result(Statistics):
 
     def to_xarray(self) -> Any:
         """The statistics, the probability for other horizons and levels, and the kept paths."""
-        unit, horizon = (
-            self.status.get("time_unit", "time units"),
-            self.settings["event"]["horizon"],
-        )
+        unit = self.status.get("time_unit", "time units")
+        horizon = self.settings["event"]["horizon"]
         data = DatasetBuilder(
             model=self.settings["model"]["name"],
             method=self.method,
@@ -67,7 +65,7 @@ class Result(Statistics):
         _add_numbers(data, [self], (), ())
         numbers = np.array([each.index for each in self.realizations], int)
         data.add("estimates", [data.axis("realization", numbers)], self.estimates)
-        first = horizon if self.settings["event"].get("at_horizon") else 0.0
+        first = horizon if self.settings["event"]["at_horizon"] else 0.0
         moments = np.unique(np.linspace(first, horizon, _MOMENTS + 1))
         time = data.axis("time", moments, f"time ({unit})")
         means, errors = self.probability_by(moments)

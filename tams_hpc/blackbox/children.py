@@ -12,6 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from ..farm.environment import users_environment
+from ..farm.stop import watchdog
 from . import reaper
 
 MOST_OUTPUT = 2**24
@@ -60,14 +61,7 @@ class Caller:
         self._environment = {os.fsencode(n): os.fsencode(v) for n, v in variables.items()}
         self.output, self.errors = Output(), Output()
         self._patience = _LATE_SECONDS
-        self._reaper = subprocess.Popen(
-            [sys.executable, "-I", "-S", reaper.__file__, self._mark],
-            bufsize=0,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+        self._reaper = watchdog([sys.executable, "-P", reaper.__file__, self._mark])
 
     def call(
         self, words: Sequence[str], timeout: float | None, meanwhile: Callable[[], None]

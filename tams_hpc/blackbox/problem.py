@@ -84,10 +84,8 @@ class BlackBoxProblem(Problem):
         self._team, self._folder = site.group, site.shelf.folder
         self.model, self.found = settings.model.family.describe(), dict(known or {})
         self._terms = _terms_of(settings, site.run_folder and site.run_folder / FAILURES)
-        self._cache, self._key = (
-            JsonCache(site.group, site.shelf),
-            [settings.model.identity, settings.keyed],
-        )
+        self._cache = JsonCache(site.group, site.shelf)
+        self._key = [settings.model.identity, settings.keyed]
         self._sources: Sources | None = None
         if _TRIAL in self.found and self._folder and site.group.rank == 0:
             self._sources = Sources(settings.model, self.found[_TRIAL]["files"])
@@ -135,10 +133,8 @@ class BlackBoxProblem(Problem):
             if not tried and on_root(self._team, partial(self._is_stale, found)):
                 self.found.clear()
                 self._once(_TRIAL, compute)
-            if tried and (
-                path := self._cache.path(_TRIAL, self._key)
-            ):  # the old one names unrelated files
-                on_root(self._team, partial(remove_own, [path]))
+            if tried and (path := self._cache.path(_TRIAL, self._key)):
+                on_root(self._team, partial(remove_own, [path]))  # format 2's, with unrelated files
         return self.found[_TRIAL]
 
     @cached_property
@@ -203,6 +199,8 @@ class BlackBoxProblem(Problem):
             "labels": dict(self.model.diagnostic_labels),
             "notes": self.trial["notes"],
             "black_box": self.found,
+            "event": {"own": ""},
+            "steps_repeat": self.terms.habits.repeats,
             "states_on_disk": isinstance(self.model, Program),
         }
 
@@ -225,10 +223,8 @@ class BlackBoxProblem(Problem):
 
     def _engine(self, target: Target, steering: Steering, ranks: Comm) -> BlackBoxEngine:
         engine = BlackBoxEngine(walker_for(self.terms), ranks, target, steering)
-        engine.state_bytes, engine.before_storing = (
-            max(self.trial["state_bytes"], 1),
-            self._require_unchanged,
-        )
+        engine.state_bytes = max(self.trial["state_bytes"], 1)
+        engine.before_storing = self._require_unchanged
         return engine
 
     def _default_steering(self) -> Steering:

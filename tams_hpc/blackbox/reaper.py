@@ -1,7 +1,7 @@
 """Ends a rank's child processes when the rank ends, even if that was killed outright.
 
-This file is also run as a script, by a Python with no packages. It waits for its standard input to
-close. Each line before that names the process group of the call under way, or none if empty.
+This file is also run as a script, which waits for its standard input to close.
+Each line before that names the process group of the call under way, or none if empty.
 """
 
 import os
@@ -9,6 +9,8 @@ import signal
 import sys
 import time
 from contextlib import suppress
+
+import psutil
 
 MARK = "TAMS_CALLER"
 """A variable that each child inherits. It finds those too that have left their process group."""
@@ -36,14 +38,8 @@ def _send(number: int, mark: str, group: int | None) -> bool:
 
 
 def _marked(mark: str) -> list[int]:
-    """Without /proc none is found, and only the process group is ended."""
-    entry, found = f"{MARK}={mark}".encode(), []
-    for name in os.listdir("/proc") if os.path.isdir("/proc") else ():
-        if name.isdecimal():
-            with suppress(OSError), open(f"/proc/{name}/environ", "rb") as file:
-                if entry in file.read().split(b"\0"):
-                    found.append(int(name))
-    return found
+    processes = psutil.process_iter(["environ"], ad_value={})
+    return [each.pid for each in processes if (each.info["environ"] or {}).get(MARK) == mark]
 
 
 def _watch(mark: str) -> None:

@@ -127,10 +127,8 @@ class SimulatorWalker(PythonWalker):
             self._seed_idle(n)
         model, rng, self._kept = self._stepping, self._generator(n), None
         if self._kicks and model.perturb is not None:
-            state, self._kicks = (
-                _given(model.perturb(state, rng), "perturb"),
-                not terms.kicks_clones,
-            )
+            state = _given(model.perturb(state, rng), "perturb")
+            self._kicks = not terms.kicks_clones
         if self.loudness != 1:
             rng = Louder(rng.bit_generator, self.loudness)
         self.state = state = _given(

@@ -60,12 +60,10 @@ class Store(ABC):
     def adopt(self, wanted: Mapping[str, Kept]) -> None:
         """Take over those of these states that are sound, and remove all others. Collective."""
 
-    @abstractmethod
-    def gather(self, names: Collection[str]) -> None:
+    def gather(self, names: Collection[str]) -> None:  # noqa: B027
         """Let any rank load these states, until the next call. Collective."""
 
-    @abstractmethod
-    def save(self, to_disk: bool, names: Collection[str]) -> None:
+    def save(self, to_disk: bool, names: Collection[str]) -> None:  # noqa: B027
         """Make these states outlast a kill and, if `to_disk`, a loss of power."""
 
     def forget(self, names: Iterable[str]) -> None:  # noqa: B027
@@ -238,12 +236,6 @@ class FileStore(Store):
         for name in names[self._team.rank :: self._team.size]:
             if name not in wanted or not self._is_sound(wanted[name]):
                 step_log.remove(self.path(name))
-
-    def gather(self, names: Collection[str]) -> None:
-        """They are there already."""
-
-    def save(self, to_disk: bool, names: Collection[str]) -> None:
-        """The program has."""
 
     def discard(self, names: Iterable[str]) -> None:
         for name in names:

@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from ..bindings import (
-    Comm,
-    PETSc,
-    is_installed,
-    library_versions,
-    missing_bindings,
-)
+from ..bindings import Comm, PETSc, is_installed, library_versions, missing_bindings, start_petsc
 from ..config.settings import Settings
 from ..errors import TamsError
 from ..farm.launcher import launcher
@@ -54,7 +48,7 @@ def _libraries(with_petsc: bool) -> Check:
     try:
         versions = library_versions()
         if with_petsc:
-            __import__("slepc4py.SLEPc")
+            start_petsc()
     except ImportError as error:
         return Check("libraries", False, f"{error}; see docs/install.md")
     return Check("libraries", True, ", ".join(f"{name} {v}" for name, v in versions.items()))

@@ -105,10 +105,8 @@ class _Trial:
         self._stepper = stepper = rest.full_stepper() if is_plain else rest.matrix_stepper()
         halves = reaction_coordinate(stepper, self.states["A"], self.states["B"], 0.5)
         self._calm = Runner(stepper, halves, Target(np.inf), None)
-        self._weights, self._steps = (
-            problem.system.distance_weights(),
-            affordable_steps(problem, _SECONDS),
-        )
+        self._weights = problem.system.distance_weights()
+        self._steps = affordable_steps(problem, _SECONDS)
 
     def hits(self, target: Target, wanted: int, least_paths: int) -> list[Vec]:
         """The states in which some loud paths pass the level."""
@@ -180,10 +178,8 @@ class _Trial:
 
     def _about_end(self, runner: Runner, steps: int) -> Iterator[np.ndarray]:
         """The coordinate in the second half of some plain paths from B."""
-        options, end = (
-            SegmentOptions(steps, SaveAt.PATH, False),
-            self._stepper.pack(self.states["B"]),
-        )
+        options = SegmentOptions(steps, SaveAt.PATH, False)
+        end = self._stepper.pack(self.states["B"])
         for number in range(int(np.clip(self._steps // (2 * steps), 1, 16))):
             try:
                 yield runner.path(_NOISE, end, number, options).points.scores[steps // 2 :]

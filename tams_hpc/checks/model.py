@@ -92,7 +92,8 @@ def _require_like_units(problem: Equations) -> None:
         raise InputError(
             "the default reaction coordinate adds up the squares of unknowns that differ in size "
             f"by a factor of {ratio:.0e}, so it sees only the largest, and B depends on their "
-            "units. Give the model a coordinate that says what tipping is, or distance_weights"
+            "units. Give the model a coordinate that says what tipping is"
+            + ("" if own._parts else ", or distance_weights")
         )
 
 

@@ -222,10 +222,8 @@ class _Reach:
         target = target._replace(
             window=window, earliest=min(target.earliest, max(steps // 2, window))
         )
-        self._runner, self._start = (
-            problem.runner(stepper, target=target),
-            start_of(problem, stepper),
-        )
+        self._runner = problem.runner(stepper, target=target)
+        self._start = start_of(problem, stepper)
         self._options = SegmentOptions(steps, SaveAt.END, keep_states=False, noise_scale=0.0)
         self.width = stepper.noise_size
 

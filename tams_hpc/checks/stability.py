@@ -11,6 +11,7 @@ from ..linalg.linear import free_dropped
 from ..messages import say
 from ..problem.cache import Artifact
 from ..problem.equations import Equations
+from ..problem.starts import one_start, start_of
 from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
 from ..stepping.stepper import Stepper
@@ -33,11 +34,8 @@ def leading_eigenvalues(problem: Equations, name: str, state: Vec) -> np.ndarray
 def check_start(problem: Equations) -> None:
     """Add a note to `problem.notes` if the start is a steady state, but unstable. Collective."""
     model, start = problem.system, problem.states["A"]
-    if (
-        not problem.settings.solver.check_stability
-        or problem.is_too_dense
-        or problem.jacobian_faults[1]
-    ):
+    is_wanted = problem.settings.solver.check_stability
+    if not is_wanted or problem.is_too_dense or problem.jacobian_faults[1]:
         return
     # The run may need no Jacobian, so a failure here must not end it. On several ranks, only
     # errors that all of them raise can be passed over.
@@ -134,17 +132,13 @@ def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
 
 def _ensembles(problem: Equations, stepper: Stepper, last_step: int) -> list[np.ndarray]:
     """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
-    paths, model, runner = (
-        64 if stepper.is_compiled else 24,
-        problem.system,
-        problem.runner(stepper),
-    )
+    paths = 64 if stepper.is_compiled else 24
+    start = start_of(problem, stepper)
+    runner = problem.runner(stepper)
     options = SegmentOptions(last_step, SaveAt.PATH, stride=max(last_step // _TIMES, 1))
     rows: dict[int, list[np.ndarray]] = {}
     for number in range(paths):
-        draw = model.draw_start
-        start = problem.states["A"] if draw is None else draw(_NOISE.generator(number))
-        path = runner.path(_NOISE, stepper.pack(start), number, options)
+        path = runner.path(_NOISE, one_start(start, _NOISE, number), number, options)
         for step, score, handle in zip(*path.points, strict=True):
             if step and score < IN_TARGET:
                 state = stepper.unpack(runner.states(handle))

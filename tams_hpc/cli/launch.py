@@ -2,18 +2,21 @@
 
 import ctypes
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from ..errors import InputError
 from ..farm.environment import change
 from ..farm.launcher import YIELDING, has_own_cores, in_step, launcher, step_variables
-from ..farm.stop import SIGNALS, STOPPED
+from ..farm.stop import SIGNALS, STOPPED, if_killed
 from . import pipes
 
 _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
@@ -23,11 +26,6 @@ def limit_threads() -> None:
     """One thread for each rank, unless the user chose otherwise. Call before importing NumPy."""
     for library in _THREAD_LIMITS:
         os.environ.setdefault(f"{library}_NUM_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
-
-
-def is_launched() -> bool:
-    """Whether mpirun or srun started this process as one of its ranks."""
-    return launcher() is not None
 
 
 def ranks_to_start(asked: int | None, default: int) -> int:
@@ -109,7 +107,7 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
 
     for number in SIGNALS:
         signal.signal(number, forward)
-    with group_ends_with_us(child.pid):
+    with if_killed(f"kill -s KILL -- -{child.pid}"):
         status = child.wait()
         for relay in relays:
             relay.join()
@@ -119,16 +117,14 @@ def relaunch(ranks: int, argv: list[str], resumable: bool) -> int:
     return status if status >= 0 else 128 - status
 
 
-# Getting signals to a launcher that may hide behind a script, as Intel's `mpirun` does.
-#
-# A script that does not `exec` dies of a signal, and leaves the launcher and its ranks running.
-# `study/slurm.py` does the same as `send` in the batch script's own language.
-
-
 def send(leader: int, number: int) -> None:
-    """Signal the first programs from `leader` down that listen, or else its whole process group."""
+    """Signal the first programs from `leader` down that listen, or else its whole process group.
+
+    A launcher may hide behind a script, as Intel's `mpirun` does, which would die of the signal and
+    leave the ranks running. `study/slurm.py` does the same in the batch script's own language.
+    """
     # Without /proc, or while the launcher is still starting, none is found.
-    for process in list(_listeners(leader, number, _statuses())) or [-leader]:
+    for process in list(_listeners(leader, number)) or [-leader]:
         with suppress(ProcessLookupError):
             os.kill(process, number)
 
@@ -140,41 +136,13 @@ def end_with_parent() -> None:
         ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
 
 
-@contextmanager
-def group_ends_with_us(leader: int) -> Iterator[None]:
-    """If this process is killed within the block, so is the process group of `leader`."""
-    watch = ["/bin/sh", "-c", f"read -r line || kill -s KILL -- -{leader}"]
-    with subprocess.Popen(
-        watch,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    ) as watcher:
-        yield
-        watcher.communicate(b"\n")
-
-
-def _listeners(process: int, number: int, statuses: dict[int, dict[str, str]]) -> Iterator[int]:
-    try:
-        is_shell = os.readlink(f"/proc/{process}/exe").endswith("sh")
-        heeded = int(statuses[process]["SigCgt"], 16) | int(statuses[process]["SigBlk"], 16)
-    except (OSError, KeyError):
-        return
-    if not is_shell and heeded >> (number - 1) & 1:
-        yield process
-        return
-    for child, status in statuses.items():
-        if int(status["PPid"]) == process:
-            yield from _listeners(child, number, statuses)
-
-
-def _statuses() -> dict[int, dict[str, str]]:
-    """The fields of /proc/PID/status, for each process."""
-    statuses = {}
-    with suppress(OSError):
-        for name in filter(str.isdecimal, os.listdir("/proc")):
-            with suppress(OSError):
-                lines = Path("/proc", name, "status").read_text(errors="replace").splitlines()
-                statuses[int(name)] = dict(line.partition(":")[::2] for line in lines)
-    return statuses
+def _listeners(process: int, number: int) -> Iterator[int]:
+    """The first programs from `process` down that catch or block a signal, and are no shell."""
+    with suppress(OSError, psutil.Error):
+        status, own = Path(f"/proc/{process}/status").read_bytes(), psutil.Process(process)
+        masks = re.findall(rb"Sig(?:Cgt|Blk):\s*(\w+)", status)  # which psutil does not give
+        if not own.exe().endswith("sh") and any(int(m, 16) >> (number - 1) & 1 for m in masks):
+            yield process
+        else:
+            for child in own.children():
+                yield from _listeners(child.pid, number)

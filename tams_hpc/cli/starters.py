@@ -41,7 +41,7 @@ def new(arguments: argparse.Namespace) -> int:
     return 0
 
 
-_ENDINGS = "toml", "py", "c", "txt"
+_ENDINGS = "toml", "py", "c", "txt", "md"
 
 
 def examples(arguments: argparse.Namespace) -> int:

@@ -1,5 +1,6 @@
 """The model that a job has chosen, with its parameters and its identity."""
 
+import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..storage.header import Fingerprint, digest
 from ..system.family import Family
-from .keys import defaults
+from .keys import bind, defaults
 
 
 @dataclass(frozen=True)
@@ -82,3 +83,20 @@ class ModelChoice:
             if (key not in standard or not np.array_equal(value, standard[key]))
             and key not in self.unkeyed
         }
+
+
+def is_continuous(family: Family, key: str) -> bool:
+    """Whether a parameter takes any number near its value. A whole number may be a count."""
+    value, optional = family.parameters[key], defaults(family.factory)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return False
+    needed = {name: each for name, each in family.parameters.items() if name not in optional}
+    try:
+        bind("model", family.factory, needed | (changed := {key: float(value) + 1e-6}))
+        if isinstance(value, numbers.Integral):
+            family.describe(**changed)
+    except Exception:
+        return False
+    finally:
+        family.describe()
+    return True

@@ -23,13 +23,12 @@ from .keys import (
     MOST_STEPS,
     bind,
     brief,
-    defaults,
     plain,
     require,
     require_at_most,
     suggest,
 )
-from .models import ModelChoice
+from .models import ModelChoice, is_continuous
 from .sections import Basis, Branch, Event, Parallel, Sampling, Slurm, Solver, Stepping
 
 _EXAMPLE = "{ times = [0, 500], values = [0.1, 0.2] }"
@@ -87,34 +86,18 @@ def _numbers(key: str, given: Any) -> list[float]:
 def _require_continuous(key: str, family: Family) -> None:
     if key not in family.parameters:
         remedy = (
-            suggest(key, [name for name in family.parameters if _is_continuous(name, family)])
+            suggest(key, [name for name in family.parameters if is_continuous(family, name)])
             if family.parameters
             else "give tams.Job a function that takes it and returns the model, or let the "
             "model's functions take the time"
         )
         raise InputError(f"[forcing] the model has no key {key!r}; {remedy}", key=f"forcing.{key}")
-    if not _is_continuous(key, family):
+    if not is_continuous(family, key):
         raise InputError(
             f"[forcing] {key} is not continuous, so it cannot change with time; it is "
             f"{brief(family.parameters[key])} in [model], and cannot take every number near that",
             key=f"forcing.{key}",
         )
-
-
-def _is_continuous(key: str, family: Family) -> bool:
-    if not _is_number(value := family.parameters[key]):
-        return False
-    optional = defaults(family.factory)
-    needed = {name: each for name, each in family.parameters.items() if name not in optional}
-    try:
-        bind("model", family.factory, {**needed, key: value + 0.25})
-        if isinstance(value, numbers.Integral):  # with no annotation, it may still be a count
-            family.describe(**{key: value + 0.25})
-    except Exception:
-        return False
-    finally:
-        family.describe()
-    return True
 
 
 def _is_number(value: Any) -> bool:
@@ -197,10 +180,8 @@ class Settings:
 
         self._check_window()
         if self.forcing:
-            changing, remedy = (
-                changing_steps(self.forcing, step, self.last_step),
-                "take longer steps",
-            )
+            changing = changing_steps(self.forcing, step, self.last_step)
+            remedy = "take longer steps"
             what = "gives the [forcing] {} steps"
             require_at_most(changing, MOST_FORCED_STEPS, "stepping.step", what, remedy)
         if self.sampler.assumes_stationarity:

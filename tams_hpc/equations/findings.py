@@ -34,10 +34,8 @@ class PictureMaker:
     """
 
     def __init__(self, problem: Equations, whole: bool = False) -> None:
-        self._problem, self._is_whole = (
-            problem,
-            whole or size_of(problem.own).unknowns <= MOST_WHOLE,
-        )
+        self._problem = problem
+        self._is_whole = whole or size_of(problem.own).unknowns <= MOST_WHOLE
 
     def __call__(self, state: Vec) -> dict[str, Picture]:
         own, state = self._problem.own, self._problem.system.to_user(state)

@@ -140,11 +140,9 @@ class EquationsProblem(Equations):
         )
 
     def prepared(self, plan: Plan) -> tuple[Plan, Engine]:
-        problem, stepper, group = (
-            self.changed(method=plan.method, score=plan.score),
-            self.stepper,
-            self.site.group,
-        )
+        problem = self.changed(method=plan.method, score=plan.score)
+        stepper = self.stepper
+        group = self.site.group
         with self._in_turn():
             plan = approved(problem, stepper, plan, self.has_grown)
             problem = problem.changed(method=plan.method, score=plan.score)

@@ -24,7 +24,7 @@ _LEAST_COSINE = 0.95
 _AIMED_ANGLE = 0.2
 """The turn, in radians, that the length of the next step is chosen for."""
 _SLOPES = 1e-6
-"""The relative residual of an iterative solve for the tangent."""
+"""The relative residual of a solve for the tangent. A fold's error is only the square of that."""
 _WORTH_COLLECTING = 100_000
 """From so many unknowns on a rank, dropped models that refer to themselves may fill its memory."""
 
@@ -227,9 +227,8 @@ class Branch:
             if largest(derivative) == np.inf:
                 raise SolverError("the drift is not finite")
             self._solver.factor(model.jacobian(state))
-        return self._solver.solve(drift, roughly=FORCING), self._solver.solve(
-            derivative, roughly=_SLOPES
-        )
+        update = self._solver.solve(drift, roughly=FORCING)
+        return update, self._solver.solve(derivative, roughly=_SLOPES)
 
     def _build(self, value: float) -> System:
         if self._state.getLocalSize() > _WORTH_COLLECTING:

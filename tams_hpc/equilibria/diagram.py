@@ -19,7 +19,7 @@ from .spectrum import Spectrum, unstable
 
 @dataclass(frozen=True)
 class ContinuationOptions:
-    """What to trace; docs/bifurcations.md describes the last three."""
+    """What to trace; docs/numerics.md describes the last three."""
 
     parameter: str
     low: float

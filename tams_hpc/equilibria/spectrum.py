@@ -7,9 +7,8 @@ far from the large eigenvalues of (σM - J)⁻¹M that SLEPc looks for.
 
 import numpy as np
 import scipy.linalg
-from slepc4py import SLEPc  # by all ranks: if only some import it, they hang at exit
 
-from ..bindings import Mat, PETSc, Vec
+from ..bindings import Mat, PETSc, SLEPc, Vec
 from ..errors import SolverError
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.linear import differential_rows, local_rows

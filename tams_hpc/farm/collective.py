@@ -68,7 +68,7 @@ def first_rank_first(comm: Comm) -> Iterator[None]:
     try:
         yield
     except TamsError as error:
-        on_root(comm, partial(_raise, error))
+        on_root(comm, partial(lambda failure: failure, error))  # which raises it on all ranks
     on_root(comm, lambda: None)
 
 
@@ -92,10 +92,6 @@ def errors_of_all(comm: Comm, action: Callable[[], object]) -> list[tuple[type, 
     errors = apart.allgather(None if failure is None else (kind, text))
     apart.Free()
     return [each for each in errors if each is not None]
-
-
-def _raise(error: BaseException) -> None:
-    raise error
 
 
 def describe(error: BaseException) -> str:

@@ -6,10 +6,12 @@ import re
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
-from pathlib import Path
+
+import psutil
 
 from ..bindings import is_installed
 from ..errors import InputError
@@ -196,12 +198,11 @@ def _is_inherited() -> bool:
     They reach the commands that are typed there, and the batch scripts that are submitted from
     there. Neither is one of the step's tasks.
     """
-    try:
-        command = Path(f"/proc/{os.environ['SLURM_TASK_PID']}/cmdline").read_bytes()
-    except (KeyError, OSError):
-        command = b""
-    operands = [word for word in command.split(b"\0")[1:] if word and not word.startswith(b"-")]
-    if any(word.endswith(b"/slurm_script") for word in operands):
+    words = []
+    with suppress(KeyError, ValueError, psutil.Error):
+        words = psutil.Process(int(os.environ["SLURM_TASK_PID"])).cmdline()[1:]
+    operands = [word for word in words if word and not word.startswith("-")]
+    if any(word.endswith("/slurm_script") for word in operands):
         return True
     return "SLURM_PTY_PORT" in os.environ and not operands and not _number("SLURM_PROCID")
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 from ..bindings import MPI, Comm
 
 _PROCESS = Path("/proc/self")
@@ -16,7 +18,7 @@ _USUAL_MOUNTS = (("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cg
 
 def memory_limits() -> dict[str, float]:
     """Each limit in bytes, by a name that is the same for the processes of a node that share it."""
-    limits = {"machine": float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))}
+    limits = {"machine": float(psutil.virtual_memory().total)}
     for path in _control_group_files():
         with suppress(OSError, ValueError):  # a group with no limit has no file, or says "max"
             limits[str(path)] = float(path.read_text())

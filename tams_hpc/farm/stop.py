@@ -2,8 +2,10 @@
 
 import os
 import signal
+import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 SIGNALS = tuple(getattr(signal, n) for n in ("SIGTERM", "SIGUSR1", "SIGINT") if hasattr(signal, n))
 
@@ -58,3 +60,22 @@ class Stop:
         if self._signalled and number == signal.SIGINT:
             raise KeyboardInterrupt
         self._signalled = True
+
+
+@contextmanager
+def if_killed(script: str, argument: str | os.PathLike[str] = "sh") -> Iterator[None]:
+    """Have a shell run `script`, with `argument` as $0, if this process dies within the block."""
+    watch = f'trap "" HUP INT TERM USR1; read -r line || {{ {script}; }}'
+    watcher = watchdog(["/bin/sh", "-c", watch, argument])
+    try:
+        yield
+    finally:
+        watcher.communicate(b"\n")
+
+
+def watchdog(command: Sequence[str | os.PathLike[str]]) -> subprocess.Popen[bytes]:
+    """Start a silent process that outlives this one, and sees its input close when this ends."""
+    quiet, pipe = subprocess.DEVNULL, subprocess.PIPE
+    return subprocess.Popen(
+        command, bufsize=0, stdin=pipe, stdout=quiet, stderr=quiet, start_new_session=True
+    )

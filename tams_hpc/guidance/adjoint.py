@@ -23,6 +23,7 @@ from ..compiling.kernel import call_on_row
 from ..errors import SolverError
 from ..linalg.choice import preconditioners
 from ..linalg.shifted import ShiftedSolver
+from ..model.contract import vector_of
 from ..model.differences import central_steps
 from ..model.functions import StateFunction
 from ..model.sde_parts import SdeParts
@@ -215,9 +216,7 @@ class DenseAdjoint:
         return rows
 
     def sensitivity(self) -> Vec:
-        out = self._stepper.model.dm.createGlobalVec()
-        out.setArray(self._multiplier)
-        return out
+        return vector_of(self._stepper.model.dm, self._multiplier)
 
     def _back(self, states: np.ndarray, normals: np.ndarray, first: int) -> np.ndarray:
         scheme, parts, size = self._stepper.scheme, self._parts, self._stepper.size

@@ -186,10 +186,8 @@ def timing(problem: Equations, path: Instanton, route: int = 0) -> tuple[float, 
 
     def steps(paths: ForcedPaths) -> list[Any]:
         spent = np.cumsum((path.noise**2).sum(axis=1))
-        (first, last), arrival = (
-            np.searchsorted(spent, [0.05 * spent[-1], 0.95 * spent[-1]]),
-            len(spent),
-        )
+        (first, last) = np.searchsorted(spent, [0.05 * spent[-1], 0.95 * spent[-1]])
+        arrival = len(spent)
         with suppress(SolverError):
             approach = paths.approach((1 + 1 / max(spent[-1], 2.0)) * path.noise)
             arrival = approach.step if approach.margin > 0 else arrival

@@ -155,15 +155,11 @@ class InstantonSearch:
             `end` and each of the `stops` below it, with its state. The adjoint is just past it.
         """
         pieces, comm = self._paths.backward(noise, end), self._stepper.comm
-        size, target, correlation = (
-            self._stepper.size,
-            self._paths.target,
-            self._stepper.scheme.correlation,
-        )
-        normals, averaged = (
-            reddened(noise, correlation),
-            range(max(end - target.window + 1, 1), end),
-        )
+        size = self._stepper.size
+        target = self._paths.target
+        correlation = self._stepper.scheme.correlation
+        normals = reddened(noise, correlation)
+        averaged = range(max(end - target.window + 1, 1), end)
 
         def source(stored: np.ndarray, n: int) -> tuple[Vec, Vec, int]:
             state = self._stepper.unpack(stored[:size])

@@ -262,6 +262,5 @@ class Surveyor:
             return float(np.vdot(noise, route)), 0
         products = overlaps(noise[:steps], route[:steps])
         best = int(products.argmax())
-        return float(products[best] + np.vdot(noise[steps:], route[steps:])), best - 2 * steps * (
-            best > steps
-        )
+        delay = best - 2 * steps * (best > steps)
+        return float(products[best] + np.vdot(noise[steps:], route[steps:])), delay

@@ -62,9 +62,7 @@ def _verdicts(problem: Equations, scouting: Scouting, stream: Noise) -> Iterator
             continue
         variance = max(count * float(((outcome.hit_weights / chance) ** 2).sum()) - 1, 1e-6)
         missed = seen = 0.0
-        if not any(
-            push.start.any() for push in guide.survey.pushes
-        ):  # which the scouts cannot draw
+        if not any(push.start.any() for push in guide.survey.pushes):  # scouts cannot draw those
             missed, seen = _on_transitions(options, scouting, chance, total)
         objection = _on_missed(missed)
         if method == "lines":

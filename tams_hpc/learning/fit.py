@@ -1,10 +1,12 @@
 """Fitting a committor to paths: a linear probit, with bumps if cross-validation wants them."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads `cluster` only when it is used
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import log_ndtr, ndtr
 
@@ -214,24 +216,17 @@ def _shapes(features: Features, sample: np.ndarray) -> Shapes:
         metric[features.of_event :] = (of_state / (of_state.max() or 1.0)) ** 2
     points = ((sample - shift) * scale * np.sqrt(metric))[:: -(-len(sample) // 3000)]
     centres = _means(points)
-    gaps = np.sort(_squared_distances(centres, centres), axis=1)
+    gaps = np.sort(((centres[:, np.newaxis] - centres) ** 2).sum(axis=2), axis=1)
     widths = gaps[:, min(_NEIGHBOUR, len(centres) - 1)]
     unweighted = centres[widths > 0] / np.sqrt(np.where(metric > 0, metric, 1.0))
     return Shapes(shift, scale, metric, unweighted.T.ravel(), 0.5 / widths[widths > 0])
 
 
 def _means(points: np.ndarray) -> np.ndarray:
-    """Lloyd's iteration, from points that are each the farthest from those before."""
+    """The k-means of `points`, from first centres that are each the farthest from those before."""
     chosen, gaps = [0], np.full(len(points), np.inf)
     for _ in range(_BUMPS - 1):
         gaps = np.minimum(gaps, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
         chosen += [int(gaps.argmax())] if gaps.max() > 0 else []
-    centres = points[chosen]
-    for _ in range(_MEANS_ROUNDS):
-        nearest = _squared_distances(points, centres).argmin(axis=1)
-        centres = np.array([points[nearest == k].mean(axis=0) for k in np.unique(nearest)])
-    return centres
-
-
-def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.asarray(((first[:, np.newaxis] - second) ** 2).sum(axis=2))
+    with warnings.catch_warnings(action="ignore"):  # of a cluster that has lost all its points
+        return np.asarray(scipy.cluster.vq.kmeans2(points, points[chosen], _MEANS_ROUNDS)[0])

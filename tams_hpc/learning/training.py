@@ -38,7 +38,7 @@ class TrainingResult:
     Attributes:
         score: None if it is no better than the default score.
         failure: Why, in that case.
-        findings: What the report shows, in terms that JSON has. See docs/learned.md.
+        findings: What the report shows, in terms that JSON has. See docs/methods.md.
     """
 
     score: LearnedScore | None

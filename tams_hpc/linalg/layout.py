@@ -9,7 +9,7 @@ import numpy as np
 
 from ..bindings import DMDA, PETSc, Vec
 from ..errors import InputError
-from ..model.contract import Model
+from ..model.contract import Model, vector_of
 from ..model.grid import Partition
 from .linear import Conserved
 
@@ -65,9 +65,7 @@ def scattered(numbers: np.ndarray, seed: int) -> np.ndarray:
 
 def pattern(model: Model, seed: int) -> Vec:
     """A vector of `scattered` values, the same on any rank count. Collective."""
-    vector = model.dm.createGlobalVec()
-    vector.setArray(scattered(natural_numbers(model), seed))
-    return vector
+    return vector_of(model.dm, scattered(natural_numbers(model), seed))
 
 
 def gather(model: Model, vector: Vec) -> np.ndarray:

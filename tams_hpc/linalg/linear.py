@@ -4,6 +4,7 @@ import ctypes
 import gc
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -68,18 +69,19 @@ def largest(vector: Vec) -> float:
 def largest_of(*vectors: Vec) -> list[float]:
     """`largest` of each vector, in one reduction. Collective."""
     sizes = np.array([largest_entry(vector.array_r) for vector in vectors])
-    if vectors[0].comm.size > 1:
-        vectors[0].comm.tompi4py().Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-    return list(sizes.tolist())
+    return list(reduced(vectors[0].comm.tompi4py(), sizes, MPI.MAX).tolist())
 
 
 def largest_over(comm: Comm, value: float) -> float:
     """The largest of the ranks' values. None may be NaN, which MPI's maximum can drop."""
-    if comm.size == 1:
-        return value
-    values = np.array([value])
-    comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
-    return float(values[0])
+    return value if comm.size == 1 else float(reduced(comm, np.array([value]), MPI.MAX)[0])
+
+
+def reduced(comm: Comm, part: np.ndarray, operation: Any = None) -> np.ndarray:
+    """`part`, summed in place over the ranks, or joined by another `operation`."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, part, operation or MPI.SUM)
+    return part
 
 
 class Conserved:
@@ -101,13 +103,13 @@ class Conserved:
     @cached_property
     def pins(self) -> list[Vec]:
         """For each c a unit vector, in the row of its pivot in Gaussian elimination on all c."""
-        pins, reduced = list[Vec](), [each.copy() for each in self.weights]
-        while reduced:
-            weights = reduced.pop(0)
+        pins, left = list[Vec](), [each.copy() for each in self.weights]
+        while left:
+            weights = left.pop(0)
             pin = abs(weights)
             row, _ = pin.max()
             pin.array[:] = np.arange(*pin.getOwnershipRange()) == row
-            for later in reduced:
+            for later in left:
                 later.axpy(-pin.dot(later) / (pin.dot(weights) or np.inf), weights)
             pins.append(pin)
         return pins

@@ -5,6 +5,7 @@
 
 D advances the differential unknowns with the algebraic ones frozen, by an incomplete
 factorization or by multigrid. The model's `ConstraintSolver` then makes the algebraic ones follow.
+Dropping C suits algebraic unknowns that act back only weakly, or only on a few large patterns.
 """
 
 from __future__ import annotations
@@ -28,7 +29,8 @@ from .ksp import LONG_RECURRENCE, Preconditioner
 _WEAK = 6.0
 """An axis is not halved while another couples the cells more strongly by this factor.
 
-The smoother leaves errors that are rough along a weak axis, and a coarse grid has to hold them.
+The smoother leaves errors that are rough along a weak axis, and a coarse grid has to hold them. In
+an ocean that axis is depth, and keeping all its levels halves the iterations.
 """
 
 

@@ -1,6 +1,6 @@
 """Reading a job file as people save it, with `--set` applied."""
 
-import codecs
+import json
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +16,10 @@ from ..config.keys import MOST_FILE_BYTES, MOST_POINTS, brief, plain
 from ..config.sweep import Sweep, expand
 from ..errors import InputError
 from .models import forget_model_files, model_named
+
+_AS_MEANT = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
+"""A byte that is no Unicode is a letter of Windows, and a no-break space is a space."""
+_AS_MEANT[0xA0] = _AS_MEANT[0xDCA0] = " "
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,11 @@ class JobFile:
                 f"the job file {path} is larger than the limit of {MOST_FILE_BYTES:,} bytes; a "
                 f"[sweep] may have {MOST_POINTS:,} points, and a model can read data from a file"
             )
-        return cls(path, _decode(raw), overrides)
+        try:
+            text = raw.decode(json.detect_encoding(raw), "surrogateescape").translate(_AS_MEANT)
+        except UnicodeDecodeError as error:
+            raise InputError(f"cannot read the job file {path}: {error}") from None
+        return cls(path, re.sub("\r\n?", "\n", text).rstrip("\x1a"), overrides)
 
     def expand(self, sweep: bool = True, steady: bool = False) -> Sweep:
         """Check everything.
@@ -141,23 +149,6 @@ class JobFile:
 def _enclosing(name: str) -> list[str]:
     """Like "a.b.c", "a.b" and "a"."""
     return [name.rsplit(".", cut)[0] for cut in range(name.count(".") + 1)]
-
-
-def _decode(raw: bytes) -> str:
-    """Keys and numbers are ASCII, so a wrong code page can spoil only comments and names."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
 
 
 def _parse_override(override: str) -> tuple[str, str, Any]:

@@ -10,6 +10,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar, Protocol, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..bindings import DMDA, MPI, Comm, Mat, PETSc, Vec, start_petsc
 from ..compiling.code_cache import forget_stale_code
@@ -182,9 +183,7 @@ class Model(AnyModel, ABC):
 
     def mass(self) -> Mat:
         """The constant matrix M. A row of zeros marks an algebraic equation. Default: identity."""
-        ones = self.dm.createGlobalVec()
-        ones.set(1.0)
-        return diagonal_matrix(ones)
+        return diagonal_matrix(vector_of(self.dm, 1.0))
 
     def conserved(self) -> list[Vec]:
         """Vectors c with c·F(x) = 0 for every x, so that no drift changes c·Mx.
@@ -195,9 +194,7 @@ class Model(AnyModel, ABC):
 
     def distance_weights(self) -> Vec:
         """The weights of the squared unknowns in the reaction coordinate. Default: all one."""
-        weights = self.dm.createGlobalVec()
-        weights.set(1.0)
-        return weights
+        return vector_of(self.dm, 1.0)
 
     def diagnostics(self, state: Vec) -> dict[str, float]:
         """A few numbers that describe a state, the same on every rank."""
@@ -364,3 +361,10 @@ class _Differences:
         mine = abs(state.array_r).reshape(-1, self._fields).max(axis=0, initial=0.0)
         largest = np.max(state.comm.tompi4py().allgather(mine), axis=0)
         return np.resize(np.where(largest > 0, largest, 1.0), state.getLocalSize())
+
+
+def vector_of(dm: DMDA, values: ArrayLike) -> Vec:
+    """A new vector on `dm` with these values in this rank's part, or with one value throughout."""
+    vector = dm.createGlobalVec()
+    vector.array[:] = values
+    return vector

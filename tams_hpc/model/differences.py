@@ -79,10 +79,8 @@ class Sparsity:
     def misfit(self, function: Function, state: np.ndarray, sizes: np.ndarray) -> int | None:
         """A row whose slopes do not add up to that along a random direction, if there is one."""
         shares = np.random.default_rng(1).uniform(-1, 1, len(state))
-        nudge, slopes = (
-            shares * central_steps(state, sizes),
-            self.differences(function, state, sizes),
-        )
+        nudge = shares * central_steps(state, sizes)
+        slopes = self.differences(function, state, sizes)
         ahead, behind = function(state + nudge), function(state - nudge)
         # A second difference shows the rows that have a kink here, or are all rounding.
         doubt = abs(ahead + behind - 2 * function(state)) + 1e-13 * abs(ahead)

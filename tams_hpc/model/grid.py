@@ -161,7 +161,6 @@ class Grid:
     def vector(self, **fields: ArrayLike) -> Vec:
         """A new vector with these fields set and the others zero."""
         vector = self.dm.createGlobalVec()
-        vector.set(0.0)
         for field, values in fields.items():
             self.owned(vector, field)[...] = values
         return vector

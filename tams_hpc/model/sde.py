@@ -13,7 +13,7 @@ from ..compiling.kernel import Kernel
 from ..compiling.time_argument import of_state_and_time, takes_time, time_place
 from ..errors import InputError, SolverError
 from .base import Picture, split_label
-from .contract import Model, StateSearch
+from .contract import Model, StateSearch, vector_of
 from .functions import ComplexError, UserFunction, real_array
 from .grid import Grid
 from .sde_kernel import build_kernel
@@ -136,7 +136,9 @@ class SDE(Model):
         self._jacobian: Mat | None = None
         self._noise_matrix = self._as_matrix(self._parts.first_noise, None)
         if (draw := self._draw) is not None:
-            self.draw_start = lambda random: self._vector(_state(draw(random), "start", self.size))
+            self.draw_start = lambda random: vector_of(
+                self.dm, _state(draw(random), "start", self.size)
+            )
 
     def residual(self, state: Vec, out: Vec) -> None:
         out.setArray(self._parts.drift(state.array_r, self._parts.time))
@@ -159,7 +161,7 @@ class SDE(Model):
 
     def find_states(self, search: StateSearch) -> dict[str, Vec]:
         """The states as given. For random starts, A is the steady state near their mean, if any."""
-        states = {name: self._vector(state) for name, state in self._states.items()}
+        states = {name: vector_of(self.dm, state) for name, state in self._states.items()}
         if self._draw is not None and "B" in states:
             with suppress(SolverError):
                 steady = search.newton(states["A"])
@@ -205,11 +207,6 @@ class SDE(Model):
                     given[role](random)
                 else:
                     of_state_and_time(given[role], role)(state.copy(), random.random())
-
-    def _vector(self, values: np.ndarray) -> Vec:
-        vector = self.dm.createGlobalVec()
-        vector.setArray(values)
-        return vector
 
     def _as_matrix(self, noise: np.ndarray, out: Mat | None) -> Mat:
         """Every entry that can differ from zero is stored, so that the pattern never changes."""

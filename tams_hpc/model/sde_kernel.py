@@ -84,10 +84,8 @@ class _SparseSolver:
 
     def factor(self, n: int) -> None:
         """With J at TRIAL and the step `n`."""
-        units, slopes = (
-            self._vectors[_UNIT],
-            self._parts.derivative(self._vectors[_TRIAL], self._clock.at(n)),
-        )
+        units = self._vectors[_UNIT]
+        slopes = self._parts.derivative(self._vectors[_TRIAL], self._clock.at(n))
         scaled = scipy.sparse.diags(self._implicit / units) @ slopes @ scipy.sparse.diags(units)
         matrix = (scipy.sparse.identity(len(units)) - scaled).tocsc()
         # A stencil is nearly symmetric, and this ordering then halves the factors.

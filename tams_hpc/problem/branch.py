@@ -1,10 +1,10 @@
 """From a job to its bifurcation diagram."""
 
-import numbers
 from contextlib import suppress
 
 from ..bindings import Vec
-from ..config.keys import bind, defaults, suggest
+from ..config.keys import suggest
+from ..config.models import is_continuous
 from ..config.settings import Settings
 from ..equilibria.diagram import ContinuationOptions, Tracer
 from ..equilibria.newton import model_errors_as_failures, polish
@@ -73,42 +73,20 @@ def continuation_options(settings: Settings) -> ContinuationOptions:
 
 
 def _parameter(family: Family, name: str | None) -> str:
-    choices = [key for key in family.parameters if _is_continuous(family, key)]
+    choices = [key for key in family.parameters if is_continuous(family, key)]
+    if name in choices or (name is None and len(choices) == 1):
+        return name or choices[0]
     if not choices:
-        raise InputError(
-            "[branch] parameter: the model has no parameter that can vary continuously; "
-            "give its function or class an argument like `forcing: float = 0.0`",
-            key="branch.parameter",
+        fault = (
+            ": the model has no parameter that can vary continuously; "
+            "give its function or class an argument like `forcing: float = 0.0`"
         )
-    if name is None and len(choices) > 1:
-        raise InputError(
-            f"[branch] parameter is needed; choose from {', '.join(choices)}",
-            key="branch.parameter",
-        )
-    if name is not None and name not in choices:
-        fault = "cannot vary continuously" if name in family.parameters else "is no model key"
-        raise InputError(
-            f"[branch] parameter {name!r} {fault}; {suggest(name, choices)}", key="branch.parameter"
-        )
-    return name or choices[0]
-
-
-def _is_continuous(family: Family, key: str) -> bool:
-    value = family.parameters[key]
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        return False
-    if isinstance(value, float):
-        return True
-    # A whole number may be a count, or stand for any number.
-    optional = defaults(family.factory)
-    required = {name: each for name, each in family.parameters.items() if name not in optional}
-    changed = {key: float(value) + 1e-6}
-    try:
-        bind("model", family.factory, required | changed)
-        family.describe(**changed)
-    except (ValueError, TypeError):
-        return False
-    return True
+    elif name is None:
+        fault = f" is needed; choose from {', '.join(choices)}"
+    else:
+        why = "cannot vary continuously" if name in family.parameters else "is no model key"
+        fault = f" {name!r} {why}; {suggest(name, choices)}"
+    raise InputError(f"[branch] parameter{fault}", key="branch.parameter")
 
 
 def _starts(problem: Equations, family: Family, name: str, value: float) -> list[Vec]:

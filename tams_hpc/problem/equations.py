@@ -222,11 +222,9 @@ class Equations(Problem):
     @cached_property
     def sizes(self) -> Sizes:
         """The sizes of the unknowns over the job's horizon."""
-        own, horizon, least_share = (
-            self.own,
-            self.settings.event.horizon,
-            _ROUNDING / self.scheme.tolerance,
-        )
+        own = self.own
+        horizon = self.settings.event.horizon
+        least_share = _ROUNDING / self.scheme.tolerance
         keys: Any = () if self._is_steady else (horizon, least_share)
 
         def compute() -> Artifact:
@@ -255,10 +253,8 @@ class Equations(Problem):
 
     def fingerprint(self, stored: Fingerprint | None = None) -> Fingerprint:
         """The model's values at some states, which are those of the `stored` fingerprint if any."""
-        sizes, settings = (
-            list(stored.sizes if stored else self.sizes.measured.tolist()),
-            self.settings,
-        )
+        sizes = list(stored.sizes if stored else self.sizes.measured.tolist())
+        settings = self.settings
         # The checks may since have changed how the functions of an SDE are evaluated.
         own = self.own if self.own._parts is None else settings.model.family.on(self.own.comm)
         values = model_values(own, states := self.own_states, sizes)

@@ -1,6 +1,6 @@
 """The file of states that `tams states` writes, and that [solver] states_file names.
 
-It has a dataset for each of "A", "B" and "C", in the model's own units. docs/bifurcations.md gives
+It has a dataset for each of "A", "B" and "C", in the model's own units. docs/numerics.md gives
 the layout. Any program may have written it, so nothing else is asked of it.
 """
 

@@ -96,9 +96,8 @@ def verified_basis(problem: Equations, is_wanted: bool = False) -> VerifiedBasis
     while True:
         stored = stored_basis(problem)
         stepper, rank = stepper_on(problem, stored.basis, stored.operators), stored.basis.rank
-        if problem.settings.is_corrected and not is_wanted:  # the full lines are the check
-            return VerifiedBasis(problem, stored, stepper)
-        if (check := _checked(problem, stepper)) is None:
+        is_spared = problem.settings.is_corrected and not is_wanted  # the full lines are the check
+        if is_spared or (check := _checked(problem, stepper)) is None:
             return VerifiedBasis(problem, stored, stepper)
         fault = check.fault
         if stored.tipping_error > _ALLOWED_TIPPING_ERROR:
@@ -112,13 +111,10 @@ def verified_basis(problem: Equations, is_wanted: bool = False) -> VerifiedBasis
             larger = "Raise [basis] rank or leave it out" if not may_grow else "No rank mends that"
             if may_grow and keys.kind != "path":
                 larger += ', but [basis] kind = "path" may'
-            return VerifiedBasis(
-                problem, stored, stepper, check, f"{fault}. {larger}; {_WITHOUT_A_CHECK}"
-            )
-        problem, before = (
-            problem.changed(rank=min(max(rank * 3 // 2, rank + 4), _MOST_VECTORS)),
-            rank,
-        )
+            fault = f"{fault}. {larger}; {_WITHOUT_A_CHECK}"
+            return VerifiedBasis(problem, stored, stepper, check, fault)
+        problem = problem.changed(rank=min(max(rank * 3 // 2, rank + 4), _MOST_VECTORS))
+        before = rank
         say(f"{fault}; trying rank {problem.settings.basis.rank}")
 
 
@@ -197,10 +193,7 @@ def _compute(problem: Equations) -> Artifact:
             key="stepping.engine",
         )
     follows_path = settings.kind == "path" or settings.is_automatic
-    if (
-        follows_path
-        and (old := inherited_basis(problem, lambda: old_path(searcher(problem)))) is not None
-    ):
+    if follows_path and (old := inherited_basis(problem, lambda: old_path(searcher(problem)))):
         return old
     states = {name: x for name, x in problem.states.items() if name != "C" or settings.near_saddle}
     required = [state - start for name, state in states.items() if name != "A"]

@@ -12,9 +12,10 @@ import numpy as np
 
 from ..bindings import PETSc, Vec
 from ..errors import SolverError
-from ..linalg.layout import from_pieces, gather
+from ..linalg.layout import from_pieces
 from ..problem.equations import Equations
 from ..problem.fast_paths import fastest
+from ..problem.starts import one_start, start_of
 from ..stepping.noise import BASIS_CHECK_STREAM, Noise
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions, Segments
@@ -93,10 +94,8 @@ def compare_paths(
 ) -> BasisCheck:
     """Run `paths` pairs to B or the horizon, with `tilt` added to their noise. Collective."""
     model, last_step = problem.system, problem.settings.last_step
-    full, reduced = (
-        fastest(problem).runner(fastest(problem).full_stepper()),
-        problem.runner(projected),
-    )
+    full = fastest(problem).runner(fastest(problem).full_stepper())
+    reduced = problem.runner(projected)
     scale, ends = _tipping_noise(full, problem, paths, tilt)
     weights, errors, tipped = model.distance_weights(), [], []
 
@@ -165,12 +164,8 @@ def _tipping_noise(
 
 
 def _run(runner: Runner, problem: Equations, number: int, options: SegmentOptions) -> Segments:
-    model, start = runner.stepper.model, problem.states["A"]
-    if problem.system.draw_start is not None:
-        start = problem.system.draw_start(_STREAM.generator(number))
-    if model is not problem.system:
-        start = from_pieces(model, [(0, gather(problem.system, start))])
-    return runner.path(_STREAM, runner.stepper.pack(start), number, options)
+    start = one_start(start_of(problem, runner.stepper), _STREAM, number)
+    return runner.path(_STREAM, start, number, options)
 
 
 def _percent(share: float) -> str:

@@ -5,6 +5,7 @@ K = M - (the algebraic rows of J) complete the state.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -81,18 +82,11 @@ class _Completion:
 
 
 class ConstrainedStepper(ProjectedStepper):
-    def __init__(
-        self,
-        model: System,
-        scheme: Scheme,
-        origin: Vec,
-        vectors: Sequence[Vec],
-        weights: Vec,
-    ) -> None:
+    def __init__(self, model: System, scheme: Scheme, origin: Vec, *basis: Any) -> None:
         # Looking at a stored state has a solver of its own, so that it cannot change a path.
         self._for_steps = _Completion(model, origin, scheme.tolerance)
         self._for_looks = _Completion(model, origin, scheme.tolerance)
-        super().__init__(model, scheme, origin, vectors, weights)
+        super().__init__(model, scheme, origin, *basis)
 
     def unpack(self, state: np.ndarray) -> Vec:
         vector = super().unpack(state)

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ..bindings import MPI, Vec
+from ..bindings import Vec
 from ..farm.journal import UNWATCHED, Journal
-from ..linalg.linear import differential_rows, largest, largest_over, local_rows
+from ..linalg.linear import differential_rows, largest, largest_over, local_rows, reduced
 from ..system.system import System
 
 _AT_ONCE = 32
@@ -127,12 +127,12 @@ class Projection:
                 self.model.drift(self.state(y), time, self._image)
                 self._image.array_r.take(self._rows, out=row, mode="clip")
             parts.append(values[: len(chunk)] @ self._test.T)
-        return self._sum(np.concatenate(parts or [np.empty((0, len(self._test)))]))
+        return reduced(self.model.comm, np.concatenate(parts or [np.empty((0, len(self._test)))]))
 
     def noise(self, y: np.ndarray) -> np.ndarray:
         """Wᵀ g(x), a row for each Wiener process."""
         columns = local_rows(self.model.noise(self.state(y)))[self._rows].T.tocsr()
-        return self._sum(np.column_stack([columns @ row for row in self._test]))
+        return reduced(self.model.comm, np.column_stack([columns @ row for row in self._test]))
 
     def push(self, y: np.ndarray, normals: np.ndarray, time: float | None = None) -> np.ndarray:
         """Wᵀ g(x) z."""
@@ -141,7 +141,7 @@ class Projection:
         mine.setArray(normals[slice(*mine.getOwnershipRange())])
         noise.mult(mine, self._image)
         mine.destroy()
-        return self._sum(self._test @ self._image.array_r[self._rows])
+        return reduced(self.model.comm, self._test @ self._image.array_r[self._rows])
 
     def operators(self, is_additive: bool, journal: Journal = UNWATCHED) -> Operators:
         """They are right only if F is quadratic, and g is constant or else linear in the state."""
@@ -174,7 +174,7 @@ class Projection:
         counted = np.flatnonzero(weights)
         roots = np.sqrt(weights[counted])
         rows = np.array([vector.array_r[counted] * roots for vector in self._vectors])
-        return self._sum(rows @ rows.T)
+        return reduced(self.model.comm, rows @ rows.T)
 
     def _reach(self) -> np.ndarray:
         squares = np.zeros(self._origin.getLocalSize())
@@ -182,8 +182,3 @@ class Projection:
             squares += (length * vector.array_r) ** 2
         most = largest_over(self.model.comm, squares.max(initial=0.0))
         return np.asarray(np.sqrt(most) / self.lengths)
-
-    def _sum(self, part: np.ndarray) -> np.ndarray:
-        if self.model.comm.size > 1:
-            self.model.comm.Allreduce(MPI.IN_PLACE, part)
-        return part

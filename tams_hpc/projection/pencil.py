@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import svd
 from scipy.linalg.blas import dgemm
 
-from ..bindings import MPI, Mat, PETSc, Vec
+from ..bindings import Mat, PETSc, Vec
 from ..errors import SolverError
 from ..linalg.ksp import Preconditioner
-from ..linalg.linear import Conserved, differential_rows
+from ..linalg.linear import Conserved, differential_rows, reduced
 from ..linalg.shifted import ShiftedSolver
 
 _PANEL = 2048
@@ -105,10 +105,7 @@ class Block:
 
     def dot(self, other: "Block") -> np.ndarray:
         """selfᵀ · other."""
-        products: np.ndarray = self._columns @ other._columns.T
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, products)
-        return products
+        return reduced(self.comm, self._columns @ other._columns.T)
 
     def add(self, other: "Block", coefficients: np.ndarray | None = None) -> None:
         """self += other · coefficients, which default to the identity."""

@@ -18,6 +18,7 @@ from ..messages import say
 from ..problem.equations import Equations
 from ..problem.forcing import some_steps
 from ..problem.probes import tolerated
+from ..problem.starts import one_start, start_of
 from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.segments import SaveAt, SegmentOptions
 from .constrained import meets_constraints
@@ -179,11 +180,9 @@ def _agree(
     problem: Equations, projection: Projection, operators: Operators, ys: list[np.ndarray]
 ) -> bool:
     """Whether both give the same explicit step from each of these states, at several times."""
-    scheme, dt, normals = (
-        problem.scheme,
-        problem.scheme.dt,
-        _NOISE.normals(0, 0, operators.noise.shape[1]),
-    )
+    scheme = problem.scheme
+    dt = problem.scheme.dt
+    normals = _NOISE.normals(0, 0, operators.noise.shape[1])
 
     def change(equations: Any, y: np.ndarray, **when: float) -> np.ndarray:
         step = dt * equations.drift(y, **when) + np.sqrt(dt) * equations.push(y, normals, **when)
@@ -212,8 +211,7 @@ def _visited(
     runner, hits = problem.runner(stepper), 0
     steps = min(problem.settings.last_step, _MOST_STEPS)
     for number, loudness in enumerate(np.repeat(_LOUDNESS, 2)):
-        start, draw = problem.states["A"], problem.system.draw_start
-        stored = stepper.pack(start if draw is None else draw(_NOISE.generator(number)))
+        stored = one_start(start_of(problem, stepper), _NOISE, number)
         options = SegmentOptions(steps, SaveAt.PATH, noise_scale=loudness, tilt=tilt)
         try:
             path = runner.path(_NOISE, stored, number, options)

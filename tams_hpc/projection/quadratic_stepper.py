@@ -12,7 +12,7 @@ from ..stepping.observable import Observable
 from ..stepping.stepper import Lanes, Stepper
 from ..stepping.theta import Scheme, lengthen
 from ..system.system import System
-from . import quadratic_step
+from . import quadratic_step as step
 from .operators import Operators
 from .quadratic_step import LANES, tiled
 
@@ -47,23 +47,19 @@ class QuadraticStepper(Stepper):
         self.noise_range = 0, self.noise_size
         self.steps_per_second = 2e9 / (rank**3 / 5 + rank * self.noise_size + 1000)
 
-        header, work = quadratic_step.new_memory(rank)
-        self.lanes = Lanes(
-            work, np.zeros((LANES, self.noise_size)), _compile(quadratic_step.advance_lanes)
-        )
+        header, work = step.new_memory(rank)
+        self.lanes = Lanes(work, np.zeros((LANES, self.noise_size)), _compile(step.advance_lanes))
         self.work, self.normals = work[0], self.lanes.normals[0]
         self.metric, self.weights = slice(rank + 1, 2 * rank + 1), np.ones(rank)
         later = np.vstack([operators.forcing[1:], operators.forcing[-1:]])
         self._forcing = scheme.dt * (scheme.theta * later + (1 - scheme.theta) * operators.forcing)
         self._fill(header)
-        self.begin, self.advance = (
-            _compile(quadratic_step.begin),
-            _compile(quadratic_step.advance_first),
-        )
+        self.begin = _compile(step.begin)
+        self.advance = _compile(step.advance_first)
         self.rescue = Callback(self._rescue)
         if len(operators.coordinate):
             data = np.concatenate([[0.0, rank], operators.coordinate])
-            self.coordinate = Observable(_compile(quadratic_step.linear_coordinate), data)
+            self.coordinate = Observable(_compile(step.linear_coordinate), data)
 
     @property
     def comm(self) -> Comm:
@@ -96,33 +92,24 @@ class QuadraticStepper(Stepper):
         precision = np.float32 if is_single else np.float64
         squares, directions = np.linalg.eigh(operators.gram)
         arrays = {
-            quadratic_step.LINEAR: operators.linear,
-            quadratic_step.QUADRATIC: operators.quadratic,
-            quadratic_step.TILED: tiled(operators.quadratic, precision),
-            quadratic_step.NOISE: operators.noise,
-            quadratic_step.ROOT: directions * np.sqrt(np.maximum(squares, 0.0)),
-            quadratic_step.FORCING: self._forcing,
-            quadratic_step.REACH: operators.reach,
-            quadratic_step.FIRST_INVERSE: self._inverse(operators.linear[1:], 1.0),
-            quadratic_step.PRODUCTS: np.zeros((LANES, len(operators.quadratic)), precision),
+            step.LINEAR: operators.linear,
+            step.QUADRATIC: operators.quadratic,
+            step.TILED: tiled(operators.quadratic, precision),
+            step.NOISE: operators.noise,
+            step.ROOT: directions * np.sqrt(np.maximum(squares, 0.0)),
+            step.FORCING: self._forcing,
+            step.REACH: operators.reach,
+            step.FIRST_INVERSE: self._inverse(operators.linear[1:], 1.0),
+            step.PRODUCTS: np.zeros((LANES, len(operators.quadratic)), precision),
         }
         self._arrays = {place: np.ascontiguousarray(array) for place, array in arrays.items()}
         for place, array in self._arrays.items():
             header[place] = array.ctypes.data
-        header[[quadratic_step.PROCESSES, quadratic_step.NOISE_TERMS]] = (
-            self.noise_size,
-            len(operators.noise),
-        )
-        header[[quadratic_step.STEP, quadratic_step.THETA, quadratic_step.TOLERANCE]] = (
-            scheme.dt,
-            scheme.theta,
-            scheme.tolerance,
-        )
-        header[quadratic_step.FORCED_STEPS] = len(self._forcing)
-        header[quadratic_step.IS_SINGLE], header[quadratic_step.ADVANCE_LANES] = (
-            is_single,
-            self.lanes.advance.address,
-        )
+        header[[step.PROCESSES, step.NOISE_TERMS]] = self.noise_size, len(operators.noise)
+        header[[step.STEP, step.THETA, step.TOLERANCE]] = scheme.dt, scheme.theta, scheme.tolerance
+        header[step.FORCED_STEPS] = len(self._forcing)
+        header[step.IS_SINGLE] = is_single
+        header[step.ADVANCE_LANES] = self.lanes.advance.address
 
     def _inverse(self, slopes: np.ndarray, share: float) -> np.ndarray:
         """(I - share · θ Δt J)⁻¹, transposed as `slopes` is."""
@@ -135,7 +122,7 @@ class QuadraticStepper(Stepper):
     def _rescue(self, n: int) -> None:
         """Newton's method on the lane that has failed, for ever larger shares of the step."""
         assert self.lanes is not None
-        lane = int(np.argmax(self.lanes.work[:, quadratic_step.HAS_FAILED]))
+        lane = int(np.argmax(self.lanes.work[:, step.HAS_FAILED]))
         work, normals = self.lanes.work[lane], self.lanes.normals[lane]
         operators, scheme, old = self.operators, self.scheme, work[: self.size].copy()
         reached = old.copy()

@@ -10,11 +10,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.linalg
 
-from ..bindings import MPI, Mat, Vec
+from ..bindings import Mat, Vec
 from ..compiling.code_cache import jit, largest_entry
 from ..compiling.kernel import TRUSTED_DEFECT, Callback
 from ..errors import SolverError
-from ..linalg.linear import differential_rows, largest_over
+from ..linalg.linear import differential_rows, largest_over, reduced
+from ..model.contract import vector_of
 from ..stepping.stepper import Stepper, python_steps
 from ..stepping.theta import WRONG_JACOBIAN, Scheme, is_close, lengthen
 from ..system.system import System
@@ -171,9 +172,7 @@ class ProjectedStepper(Stepper):
         return self._project(self._image)
 
     def unpack(self, state: np.ndarray) -> Vec:
-        vector = self.model.dm.createGlobalVec()
-        vector.setArray(self._origin + state @ self._trial)
-        return vector
+        return vector_of(self.model.dm, self._origin + state @ self._trial)
 
     def _begin(self) -> None:
         self._drift = None
@@ -279,7 +278,7 @@ class ProjectedStepper(Stepper):
             self._last_values[:] = self._last_drift[:] = 0.0
         test = self._single_test if is_near else self._test
         change = project_change(self._image.array_r, self._rows, self._last_values, test)
-        self._last_drift += self._sum(change)
+        self._last_drift += reduced(self.model.comm, change)
         return self._last_drift
 
     def _factor(self, share: float, precision: type) -> np.ndarray:
@@ -293,7 +292,7 @@ class ProjectedStepper(Stepper):
         self.factorizations += 1
         test = self._single_test if precision is np.float32 else self._test
         with np.errstate(over="ignore", invalid="ignore"):
-            matrix = self._sum(test.T @ self._slopes(precision))
+            matrix = reduced(self.model.comm, test.T @ self._slopes(precision))
             matrix *= -implicit
             matrix[np.diag_indices(self.size)] += 1
             try:
@@ -322,9 +321,4 @@ class ProjectedStepper(Stepper):
 
     def _project(self, vector: Vec) -> np.ndarray:
         """Wᵀ · vector."""
-        return self._sum(project_sparse(vector.array_r, self._rows, self._test))
-
-    def _sum(self, part: np.ndarray) -> np.ndarray:
-        if self.model.comm.size > 1:
-            self.model.comm.Allreduce(MPI.IN_PLACE, part)
-        return part
+        return reduced(self.model.comm, project_sparse(vector.array_r, self._rows, self._test))

@@ -87,7 +87,7 @@ def _levels(data: ReportData) -> tuple[Figure, str] | None:
         "; a cross marks an extinction. (b) The mean weight of all realizations, which estimates "
         "the probability that a path's score exceeds the level."
     )
-    if any(result.settings["sampling"].get("thinning") for result, _ in curves.points):
+    if any(result.settings["sampling"]["thinning"] for result, _ in curves.points):
         caption += " It leaves out the extra weight of the paths that survive thinning."
     return figure, caption + curves.note
 

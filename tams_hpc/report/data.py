@@ -171,7 +171,7 @@ def distinct(values: Iterable[Any]) -> list[Any]:
 
 def has_times(result: Statistics) -> bool:
     """Whether it has transitions, and those at various times."""
-    return result.mean > 0 and not result.settings["event"].get("at_horizon")
+    return result.mean > 0 and not result.settings["event"]["at_horizon"]
 
 
 def curve_levels(result: Statistics, count: int) -> np.ndarray:

@@ -106,18 +106,14 @@ def target_in_words(data: ReportData) -> str:
     """As much as the run has stored: format version 1 knows only the level."""
     levels = distinct(each.settings["event"]["level"] for each in data.results)
     level = _short(levels[0]) if len(levels) == 1 else "the level of each point"
-    event = data.portrayed.status.get("event") if data.portrayed else None
-    whose = (
-        "the model's own"
-        if (event and "own" in event) or "black_box" in data.results[0].status
-        else "the"
-    )
+    event = (data.portrayed or data.results[0]).status.get("event")
+    whose = "the model's own" if event and "own" in event else "the"
     text = " ".join(distinct(_rule(data, each, whose, level) for each in data.results)[:3])
     if not event or data.portrayed is None:
         return text
     if "own" in event:
         return text + (f" The model describes it as: “{event['own']}”" if event["own"] else "")
-    if any(each.settings["event"].get("direction") == "below" for each in data.results):
+    if any(each.settings["event"]["direction"] == "below" for each in data.results):
         return f"{text} That coordinate is about 0 at the state A and about 1 at the state B."
     start, end = (
         f"the state {name}" + (f" ({words})" if (words := data.state_labels.get(name)) else "")
@@ -134,10 +130,10 @@ def target_in_words(data: ReportData) -> str:
 
 def _rule(data: ReportData, result: Statistics, whose: str, level: str) -> str:
     event, what = result.settings["event"], f"{whose} reaction coordinate"
-    if window := event.get("average_over"):
+    if window := event["average_over"]:
         what = f"the mean of {what} over the last {data.moment(window)}"
-    passes = "falls below" if event.get("direction") == "below" else "exceeds"
-    if event.get("at_horizon"):
+    passes = "falls below" if event["direction"] == "below" else "exceeds"
+    if event["at_horizon"]:
         passes = passes.replace("falls", "lies")
         return f"A path has reached B if {what} {passes} {level} at the horizon."
     return f"A path has reached B as soon as {what} {passes} {level}."

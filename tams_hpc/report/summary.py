@@ -29,7 +29,7 @@ def as_data(result: Statistics) -> dict[str, Any]:
 def as_text(result: Statistics) -> str:
     settings, finished = result.settings, len(result.realizations)
     swept = f", {swept_text(result.swept)}" if result.swept else ""
-    question = "being in B at" if settings["event"].get("at_horizon") else "reaching B by"
+    question = "being in B at" if settings["event"]["at_horizon"] else "reaching B by"
     lines = [
         f"{settings['model']['name']}{swept}: {question} time {settings['event']['horizon']:g}"
     ]

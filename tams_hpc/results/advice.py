@@ -88,7 +88,7 @@ def _on_spread(result: Statistics) -> Iterator[str]:
 
 
 def _on_precision(result: Statistics) -> Iterator[str]:
-    target = result.settings["sampling"].get("relative_error")
+    target = result.settings["sampling"]["relative_error"]
     if target and not result.missing and result.relative_error > target:
         yield (
             f"the relative error is {result.relative_error:.2g}, not the {target:g} asked for, "
@@ -145,7 +145,7 @@ def _on_solver(result: Statistics) -> Iterator[str]:
 
 
 def _on_calls(result: Statistics) -> Iterator[str]:
-    is_tried = "probe" in result.status.get("black_box", {}).get("trial", ())
+    is_tried = result.status.get("steps_repeat")
     if retried := int(result.tally("retried_calls").sum()):
         yield (
             f"{retried} of {result.steps + retried} calls of the program crashed or timed out, and "
@@ -188,7 +188,7 @@ def refusal_of(result: Statistics) -> InputError | None:
 def _of_twins(result: Statistics) -> InputError | None:
     """Two realizations that agree in many different numbers had the same noise."""
     first: dict[tuple[bytes, int], int] = {}
-    for each in result.realizations if "black_box" in result.status else ():
+    for each in result.realizations:
         if len(set(each.peaks.tolist())) > _FEWEST_PEAKS:
             twin = first.setdefault((each.peaks.tobytes(), each.steps), each.index)
             if twin != each.index:

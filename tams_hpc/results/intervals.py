@@ -9,15 +9,10 @@ from scipy.special import betaincinv, stdtrit
 Interval = tuple[float, float]
 
 
-def student(sample: np.ndarray) -> Interval:
-    """The textbook interval. For skewed estimates its upper end is too low."""
-    half = _half_width(sample)
-    return float(sample.mean() - half), float(sample.mean() + half)
-
-
 def logarithmic(sample: np.ndarray) -> Interval:
     """Student's interval for the logarithm of the mean, whose error is the relative error."""
-    factor = np.exp(_half_width(sample) / sample.mean())
+    half = stdtrit(len(sample) - 1, 0.975) * sample.std(ddof=1) / np.sqrt(len(sample))
+    factor = np.exp(half / sample.mean())
     return float(sample.mean() / factor), float(sample.mean() * factor)
 
 
@@ -46,10 +41,6 @@ def binomial(hits: int, trials: int) -> Interval:
         return float(0.05 ** (1 / trials)), 1.0
     low = betaincinv(hits, trials - hits + 1, 0.025)
     return float(low), float(betaincinv(hits + 1, trials - hits, 0.975))
-
-
-def _half_width(sample: np.ndarray) -> float:
-    return float(stdtrit(len(sample) - 1, 0.975) * sample.std(ddof=1) / np.sqrt(len(sample)))
 
 
 # The error of a single realization of TAMS, from its family tree.

@@ -320,7 +320,7 @@ class Statistics:
         moments, horizon = np.asarray(times, float), self.settings["event"]["horizon"]
         if not self.estimator.is_rate and (moments > horizon * (1 + 1e-12)).any():
             raise ValueError(f"the run says nothing about times past its horizon, {horizon:g}")
-        if self.settings["event"].get("at_horizon") and (moments < horizon * (1 - 1e-12)).any():
+        if self.settings["event"]["at_horizon"] and (moments < horizon * (1 - 1e-12)).any():
             raise ValueError(f"with at_horizon, the run speaks only of the time {horizon:g}")
         return _means_and_errors(self._by, moments)
 
@@ -346,7 +346,7 @@ class Statistics:
             raise ValueError(f"there is no return time, because {rate}; see probability_above")
         event, (chances, errors) = self.settings["event"], self.probability_above(levels)
         # A lower level is passed with a lag between none and that of the job's own.
-        first = event.get("average_over") or 0.0
+        first = event["average_over"] or 0.0
         lag, doubt = (first + rate.lag) / 2, abs(rate.lag - first) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
             counts = -np.log1p(-np.where(chances < _SURE, chances, np.nan))
@@ -361,10 +361,10 @@ class Statistics:
     @cached_property
     def _late_rate(self) -> Rate | str:
         event = self.settings["event"]
-        first, horizon = event.get("average_over") or 0.0, event["horizon"]
-        if self.settings.get("forcing") or self.status.get("is_timed"):
+        first, horizon = event["average_over"] or 0.0, event["horizon"]
+        if self.settings["forcing"] or self.status.get("is_timed"):
             return "the model changes with time"
-        if event.get("at_horizon") or first >= horizon:
+        if event["at_horizon"] or first >= horizon:
             return "only the last step counts"
         if self.estimator.is_rate:
             return "AMS follows no path to the horizon"
@@ -397,7 +397,7 @@ class Statistics:
         settings = {**self.settings, "event": {**event, "horizon": time}}
         if self.estimator.is_rate:
             return _estimate(replace(self, settings=settings))
-        if cut < (event.get("average_over") or 0.0) or cut < 0:  # no hit counts yet
+        if cut < (event["average_over"] or 0.0) or cut < 0:  # no hit counts yet
             return 0.0, 0.0
         realizations = []
         for each in self.realizations:
@@ -507,7 +507,7 @@ class Statistics:
 
 def sign_of(result: Statistics) -> float:
     """One if B lies above the level, and minus one if below."""
-    return -1.0 if result.settings["event"].get("direction") == "below" else 1.0
+    return -1.0 if result.settings["event"]["direction"] == "below" else 1.0
 
 
 def has_curve(result: Statistics) -> bool:

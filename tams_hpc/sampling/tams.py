@@ -84,10 +84,8 @@ class Tams(Sampler):
         while (level := self._kth_lowest_peak(discard)) < IN_TARGET:
             if len(self.levels) == cap:
                 return self._outcome(capped=True)
-            (losers,), (survivors,) = (
-                (self.peaks <= level).nonzero(),
-                (self.peaks > level).nonzero(),
-            )
+            (losers,) = (self.peaks <= level).nonzero()
+            (survivors,) = (self.peaks > level).nonzero()
             if self.options.keeps_peaks:
                 self.retired += self.margins[losers].tolist()
                 self.retired_weights += [self._weight() / len(self.live)] * len(losers)

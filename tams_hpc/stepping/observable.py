@@ -2,17 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from ..compiling.kernel import Callback, Routine, invoke
-
-
-class HasWork(Protocol):
-    """A stepper, as far as an observable sees it."""
-
-    work: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -36,7 +30,7 @@ class Observable:
         data = np.zeros(1)
         return cls(Callback(lambda step: data.fill(function(step))), data)
 
-    def value(self, stepper: HasWork, step: int = 0) -> float:
+    def value(self, stepper: Any, step: int = 0) -> float:
         """The value at the stepper's current state, or NaN if the routine failed."""
         succeeded = invoke(self.routine, stepper.work, self.data, step)
         return float(self.data[0]) if succeeded else np.nan

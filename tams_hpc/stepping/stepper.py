@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..bindings import Comm, Vec
 from ..compiling.kernel import Callback, Kernel, Routine, invoke
 from ..errors import SolverError
+from ..model.contract import vector_of
 from ..system.system import System
 from .noise import Noise
 from .observable import Observable
@@ -140,9 +141,7 @@ class CompiledStepper(Stepper):
         return np.array(self._kernel.pack(vector.array_r))
 
     def unpack(self, state: np.ndarray) -> Vec:
-        vector = self.model.dm.createGlobalVec()
-        vector.setArray(self._kernel.unpack(state))
-        return vector
+        return vector_of(self.model.dm, self._kernel.unpack(state))
 
     def converges_from(self, state: Vec, steps: int = 10) -> bool:
         """Whether the kernel takes some noisy steps from `state` with no help."""
@@ -177,9 +176,7 @@ class PetscStepper(Stepper):
         return np.array(vector.array_r)
 
     def unpack(self, state: np.ndarray) -> Vec:
-        vector = self.model.dm.createGlobalVec()
-        vector.setArray(state)
-        return vector
+        return vector_of(self.model.dm, state)
 
     def expect_failures(self, is_on_trial: bool) -> None:
         self.solver.is_on_trial = is_on_trial

@@ -231,10 +231,8 @@ class ThetaSolver:
         raise self._failure()
 
     def _find_drift(self) -> None:
-        comm, find = (
-            self._model.comm,
-            partial(self._model.drift, self.state, self.time, self._drift),
-        )
+        comm = self._model.comm
+        find = partial(self._model.drift, self.state, self.time, self._drift)
         if not self.is_on_trial or comm.size == 1:
             find()
         elif errors := errors_of_all(comm, find):

@@ -11,7 +11,6 @@ import os
 import re
 import shutil
 import socket
-import subprocess
 import tempfile
 import time
 import uuid
@@ -20,14 +19,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from ..farm.stop import if_killed
 from . import retries
 from .ownership import require_within
 from .step_log import LOG, remove, writing_to
 
 _LOCK, _TENANT = "lock", "tenant-"
-
-_SWEEP = 'trap "" HUP INT TERM USR1; read -r line || { rm -rf -- "$0"; sleep 3; rm -rf -- "$0"; }'
-"""It removes the folder twice, since a program may write to it until it has been ended."""
 
 
 @contextmanager
@@ -69,19 +66,12 @@ def temporary_folder() -> Iterator[Path]:
     """A folder that goes with the block, or with this process if that is killed."""
     with writing_to("a temporary folder"):
         folder = Path(tempfile.mkdtemp(prefix="tams-"))
-    quiet = subprocess.DEVNULL
-    watcher = subprocess.Popen(
-        ["/bin/sh", "-c", _SWEEP, folder],
-        stdin=subprocess.PIPE,
-        stdout=quiet,
-        stderr=quiet,
-        start_new_session=True,
-    )
-    try:
-        yield folder
-    finally:
-        remove(folder)
-        watcher.communicate(b"\n")
+    # Twice, since a program may write to it until it has been ended.
+    with if_killed('rm -rf -- "$0"; sleep 3; rm -rf -- "$0"', folder):
+        try:
+            yield folder
+        finally:
+            remove(folder)
 
 
 def _copy_name(home: Path, number: int) -> Path:

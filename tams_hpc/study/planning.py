@@ -79,7 +79,7 @@ def _chosen(problem: Problem, team: Team, runner: PilotRunner) -> Plan:
     steps_each, last_step = scouting.steps / (scouts * count), runner.options.last_step
 
     if Ability.ADJOINT not in problem.offers:
-        verdict = Verdict(None, "A black box has no most likely path to follow")
+        verdict = Verdict(None, "The model has no adjoint, and so no most likely path to follow")
     elif scouting.chance >= _LIKELY:
         verdict = Verdict(None, "That needs no guidance")
     elif scouting.chance and total * steps_each < _WORTH_A_SEARCH * last_step:

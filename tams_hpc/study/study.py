@@ -260,10 +260,8 @@ class Study:
 
     def _enter(self, point_index: int, prepared: Prepared) -> None:
         """Note a point's status, and say what is new in it."""
-        known, (problem, plan, engine) = (
-            self._status.get(point_index, {}).get("notes", []),
-            prepared,
-        )
+        known = self._status.get(point_index, {}).get("notes", [])
+        (problem, plan, engine) = prepared
         status = problem.status(plan, engine, self._has_pictures(point_index))
         if plan.standing == "provisional":
             status = {key: value for key, value in status.items() if key not in _SETTLED}
@@ -376,10 +374,8 @@ class Study:
         if self._current is None or self._current[0] != point_index:
             self._leave()
             settings, status = self._sweep.points[point_index], self._status.get(point_index, {})
-            problem, plan = (
-                self._kind.set_up(settings, self._site, status),
-                Plan.asked_by(settings.sampling),
-            )
+            problem = self._kind.set_up(settings, self._site, status)
+            plan = Plan.asked_by(settings.sampling)
             if settings.sampling.needs_pilots:
                 plan = replace(plan, standing="provisional")
             plan, engine = problem.prepared(self._plans.get(point_index, plan))

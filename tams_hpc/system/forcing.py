@@ -197,10 +197,8 @@ class Blend(Forcing):
 
         It has the entries of all the models at any time, since a solver keeps its first pattern.
         """
-        models, matrix_of = (
-            self._noises if name == "noise" else self._drifts,
-            methodcaller(name, state, time),
-        )
+        models = self._noises if name == "noise" else self._drifts
+        matrix_of = methodcaller(name, state, time)
         if not models:
             return matrix_of(self.inner)
         if (total := self._sums.get(name)) is None:

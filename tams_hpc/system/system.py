@@ -23,7 +23,7 @@ from ..compiling.time_argument import of_state_and_time
 from ..linalg.layout import gather
 from ..linalg.linear import differential_rows, largest_over, local_rows
 from ..model.base import Picture
-from ..model.contract import ConstraintSolver, Model, StateSearch, set_sizes
+from ..model.contract import ConstraintSolver, Model, StateSearch, set_sizes, vector_of
 from ..model.functions import real_array
 from ..model.sde_parts import SdeParts
 from .sizes import groups_of, measure_sizes, power_of_two
@@ -84,10 +84,8 @@ class System(Model):
             return self
         system = copy.copy(self)
         system.units, system._matrices = units, {}
-        system._columns, system._rows = (
-            _vector(self, units.unknowns),
-            _vector(self, units.equations),
-        )
+        system._columns = vector_of(self.dm, units.unknowns)
+        system._rows = vector_of(self.dm, units.equations)
         system._in_user_units = system._columns.duplicate()
         system._mass = system._scaled("mass", self.mass())
         if (draw := self.draw_start) is not None:
@@ -268,7 +266,7 @@ def units_for(model: System, sizes: np.ndarray, state: Vec) -> Units | None:
     """The units that go with `sizes` near `state`, or None if the model's own do. Collective."""
     unknowns, mass = sizes[groups_of(model)], model.mass()
     model.tell_sizes(unknowns)
-    columns = _vector(model, unknowns)
+    columns = vector_of(model.dm, unknowns)
 
     def row_sizes(matrix: Mat) -> np.ndarray:
         scaled = matrix.copy()
@@ -298,9 +296,3 @@ def steady_units(model: System, states: Sequence[Vec]) -> Units | None:
     if model.is_order_one:
         return None
     return units_for(model, measure_sizes(model, states, least_share=1.0).rounded, states[0])
-
-
-def _vector(model: System, values: np.ndarray) -> Vec:
-    vector = model.dm.createGlobalVec()
-    vector.setArray(values)
-    return vector

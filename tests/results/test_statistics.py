@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.accuracy.interval_coverage import student
 from tams_hpc import Result
 from tams_hpc.results import intervals
 from tams_hpc.results.realization import Realization
@@ -58,7 +59,7 @@ def test_the_interval_covers_a_skewed_mean_where_the_textbook_one_does_not():
     def coverage(interval):
         return np.mean([low < np.exp(-10) < high for low, high in map(interval, samples)])
 
-    assert coverage(intervals.widest) > 0.92 > 0.9 > coverage(intervals.student)
+    assert coverage(intervals.widest) > 0.92 > 0.9 > coverage(student)
 
 
 def test_the_interval_holds_the_mean_and_scales_with_it():
