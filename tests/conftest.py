@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.harness.problems import problem_of
 from tams_hpc.cli.launch import limit_threads
 
 limit_threads()
@@ -100,10 +99,17 @@ def shared_folder(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _keep_compiled_models_out_of_the_home_folder(shared_folder):
+    os.environ["XDG_CACHE_HOME"] = str(shared_folder)
+
+
 @pytest.fixture(scope="session")
 def make_setup(world, shared_folder):
     """`make_setup("amoc", "model.beta=0.2", compiled=True)` sets a job up on all ranks."""
     from support import settings_of
+
+    from benchmarks.harness.problems import problem_of
 
     def make(job, *overrides, compiled=False):
         settings = settings_of(job, *overrides)

@@ -128,12 +128,12 @@ def test_signatures_and_methods(name):
 
 def test_what_a_model_provides():
     shown = {name.split("(")[0] for name in listed(read("models.md"), "Member")}
-    assert shown == members(tams_hpc.Model) - {"comm", "dm", "distributed", "on"}
+    assert shown == members(tams_hpc.Model) - {"comm", "dm", "distributed", "on", "problem_type"}
 
 
 def test_what_a_black_box_provides():
     shown = listed(read("black-boxes.md"), "Part of a `Simulator`")
-    assert {name.split("(")[0] for name in shown} == members(tams_hpc.Simulator)
+    assert {name.split("(")[0] for name in shown} == members(tams_hpc.Simulator) - {"problem_type"}
     assert tuple(listed(read("black-boxes.md"), "In `[model]`")) == PROGRAM_KEYS
 
 

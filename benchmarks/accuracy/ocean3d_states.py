@@ -39,7 +39,10 @@ def measure(model: Model, with_folds: bool) -> list[float]:
     found = list(setup.system.diagnostics(north).values())
     if with_folds:
         found.append(leading_eigenvalues(setup, "A", north)[0].real)
-        found += fold(setup.family, north, +1), fold(setup.family, south, -1)
+        found += (
+            fold(setup.settings.model.family, north, +1),
+            fold(setup.settings.model.family, south, -1),
+        )
     return found
 
 

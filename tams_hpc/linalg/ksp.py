@@ -120,11 +120,6 @@ def _own_lu(prefix: str) -> dict[str, str]:
     return {f"{prefix}pc_factor_{name}": value for name, value in options.items()}
 
 
-_REASONS = {
-    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)
-}
-
-
 class LinearSolver:
     """Flexible GMRES that raises when it fails. Every call is collective over `comm`.
 
@@ -185,7 +180,10 @@ class LinearSolver:
         self._call(self.ksp.solve, right_side, out)
         reason, self.iterations = self.ksp.getConvergedReason(), self.ksp.getIterationNumber()
         if reason < 0:
-            raise SolverError(f"the linear solver stopped with {_REASONS.get(reason, reason)}")
+            names = (
+                name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason
+            )
+            raise SolverError(f"the linear solver stopped with {next(names, reason)}")
 
     def precondition(self, right_side: Vec, out: Vec) -> None:
         self._call(self.ksp.getPC().apply, right_side, out)

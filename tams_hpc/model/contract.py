@@ -109,10 +109,10 @@ class Model(AnyModel, ABC):
     _parts = cast(SdeParts | None, None)
     """The functions that it is made of, if it is an `SDE`."""
 
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        start_petsc()  # here, since all ranks make a model, and only some may use it
-        end_job_on_crash()
-        return super().__new__(cls)
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if not cls.__module__.startswith("tams_hpc."):
+            start_ranks()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in (attributes := vars(self)):
@@ -368,3 +368,9 @@ def vector_of(dm: DMDA, values: ArrayLike) -> Vec:
     vector = dm.createGlobalVec()
     vector.array[:] = values
     return vector
+
+
+def start_ranks() -> None:
+    """Start PETSc as a model is defined: all ranks do that, and only some may go on to use it."""
+    start_petsc()
+    end_job_on_crash()

@@ -13,7 +13,7 @@ from ..compiling.kernel import Kernel
 from ..compiling.time_argument import of_state_and_time, takes_time, time_place
 from ..errors import InputError, SolverError
 from .base import Picture, split_label
-from .contract import Model, StateSearch, vector_of
+from .contract import Model, StateSearch, start_ranks, vector_of
 from .functions import ComplexError, UserFunction, real_array
 from .grid import Grid
 from .sde_kernel import build_kernel
@@ -63,6 +63,7 @@ class SDE(Model):
         names: Sequence[str] | None = None,
         time_unit: str | None = None,
     ) -> None:
+        start_ranks()
         functions = {"drift": drift, "jacobian": jacobian, "coordinate": coordinate, "score": score}
         for role, function in functions.items():
             if not callable(function) and (function is not None or role == "drift"):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..bindings import Mat, Vec
+from ..bindings import Mat, PETSc, Vec
 from ..errors import InputError, SolverError
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.ksp import Direct
@@ -108,7 +108,7 @@ def approximate(
 def _check_matrices(jacobian: Mat, noise: Mat, mass: Mat | None, bilinear: Sequence[Mat]) -> None:
     named = [("jacobian", jacobian), ("noise", noise), *(("bilinear", n) for n in bilinear)]
     for name, matrix in named if mass is None else [*named, ("mass", mass)]:
-        if not isinstance(matrix, Mat):
+        if not isinstance(matrix, PETSc.Mat):
             raise InputError(f"{name} takes PETSc matrices, not a {type(matrix).__name__}")
         size, local = jacobian.size[0], jacobian.local_size[0]
         axes = 1 if name == "noise" else 2

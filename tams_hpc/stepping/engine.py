@@ -104,7 +104,7 @@ class Engine(ABC):
     clock: Clock
     target: Target
     steps: int
-    peak_bytes = state_bytes = 0
+    peak_bytes, state_bytes = 0, 1
     replays = True
     is_collective = heeds_noise_scale = False
 

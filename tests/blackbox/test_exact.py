@@ -14,8 +14,6 @@ from mpi4py import MPI
 import tams_hpc as tams
 from tams_hpc.farm.collective import on_root
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 EXACT = CHAIN.probability(2.0)
 SPLITTING = {"trajectories": 50, "realizations": 50}
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

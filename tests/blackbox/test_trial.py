@@ -19,8 +19,6 @@ from support import tams
 
 import tams_hpc
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 SMALL = KEYS | {"trajectories": 10, "realizations": 3, "level": 0.0}
 
 

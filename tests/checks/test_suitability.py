@@ -9,8 +9,6 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 FEW = {"level": 0.5, "step": 0.1, "theta": 0.0, "trajectories": 4, "realizations": 1}
 
 

@@ -27,11 +27,12 @@ def test_without_petsc_a_run_says_once_how_to_get_it(more, no_petsc):
 
 
 def test_without_petsc_a_stored_run_loads_and_a_model_is_refused(no_petsc):
-    script = "import sys, tams_hpc as tams; print(tams.load(sys.argv[1])[0].requested); tams.SDE"
+    script = "import sys, tams_hpc as tams; print(tams.load(sys.argv[1])[0].requested)"
+    script += "; tams.SDE(abs, 1, 0)"
     stored = ROOT / "tests/fixtures/format-1/finished"
     done = finish(start([sys.executable, "-c", script, stored], env=no_petsc))
     assert done.stdout == "2\n"
-    on_import, on_use = done.stderr.split("ModuleNotFoundError: this Python has no mpi4py")
+    on_import, on_use = done.stderr.split("TamsError: this Python has no mpi4py")
     assert ADVICE not in on_import
     assert ADVICE in on_use
 

@@ -68,7 +68,6 @@ def test_so_is_a_file_that_is_too_large(tmp_path, text, words):
         JobFile.read(tmp_path / "job.toml").expand()
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_so_is_a_most_likely_path_that_would_not_fit():
     model = tams.SDE(np.negative, 0.5, np.zeros(300), np.ones(300))
     with pytest.raises(tams.InputError, match="300,000,000 normals"):

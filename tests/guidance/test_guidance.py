@@ -18,8 +18,6 @@ from tams_hpc.guidance.searches import instanton_search
 from tams_hpc.sampling.crossings import Frame
 from tams_hpc.stepping.noise import Noise
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 KEYS = {"horizon": 1.0, "step": 0.2, "level": 1.0}
 
 

@@ -15,8 +15,6 @@ from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.observable import LogCommittor
 from tams_hpc.stepping.segments import PathPoints, SegmentOptions
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 GUIDED = {
     "importance": {"method": "importance"},
     "tams": {"score": "adjoint"},

@@ -165,7 +165,7 @@ def test_a_driven_generator_keeps_the_law_of_each_draw(draw):
 def test_nothing_is_added_to_an_earlier_run_that_missed_a_route(tmp_path, monkeypatch):
     keys = {"level": 4.0, "realizations": 2}
     with monkeypatch.context() as patch:
-        patch.setattr("tams_hpc.equations.problem.checked", lambda _, __, choice, ___: choice)
+        patch.setattr("tams_hpc.equations.problem.approved", lambda _, __, plan, ___: plan)
         before = run(with_a_threshold(False), tmp_path, **keys)
     status = Folder(tmp_path).status(0)
     del status["choice"]["standing"]

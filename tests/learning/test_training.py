@@ -19,12 +19,11 @@ from tams_hpc.learning.committor import KNOTS, Committor, Shapes
 from tams_hpc.learning.features import Features, event_of
 from tams_hpc.learning.pilots import PilotRunner
 from tams_hpc.learning.score import LearnedScore
+from tams_hpc.sampling.sampler import SamplerOptions
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.storage.header import to_json
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 LINEAR = {"step": 0.1, "horizon": 3.0, "theta": 0.0, "at_horizon": True}
 LEARNED = {"score": "learned", "trajectories": 100, "discard": 20, "realizations": 30}
@@ -52,8 +51,8 @@ def context_of(model, comm=MPI.COMM_SELF, **keys):
 @cache
 def lesson_in(units):
     context = context_of(driven(units), **LINEAR, level=2.4 * units[0], trajectories=100)
-    runner = PilotRunner(context.engine, MPI.COMM_SELF, context.plan.guide, 24, lambda _: None)
-    return training.learn(runner, Noise(1, 0, 0))
+    options = SamplerOptions(trajectories=100, last_step=context.problem.settings.last_step)
+    return training.learn(PilotRunner(context.engine, MPI.COMM_SELF, options), Noise(1, 0, 0))
 
 
 @pytest.mark.long(but=1)

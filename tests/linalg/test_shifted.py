@@ -19,6 +19,7 @@ from tams_hpc.linalg.shifted import ShiftedSolver
 from tams_hpc.linalg.split import grids, transfers
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
 from tams_hpc.system.family import Family
+from tams_hpc.system.system import System
 
 
 @pytest.fixture
@@ -92,7 +93,7 @@ def test_a_saddle_point_system_needs_no_constraint_solver(world, no_lu, monkeypa
 
     monkeypatch.setattr(preconditioners, "_BLOCK", 200)
     model = Family(Unsplit, {"ny": 12, "nz": 6}, solver="iterative").on(world)
-    jacobian, exact = model.jacobian(model.grid.vector()), pattern(model, 0)
+    jacobian, exact = model.jacobian(model.original.grid.vector()), pattern(model, 0)
     solver = ShiftedSolver(model.mass(), choice.preconditioners(model), "", 1e-12)
     solver.factor(jacobian, 0.01)
     found = solver.solve(model.mass() * exact * 0.01 - jacobian * exact)
@@ -106,7 +107,7 @@ class Misleading(Ocean2D):
 
 def test_the_next_preconditioner_takes_over_and_the_last_failure_is_named():
     model = Family(Misleading, {"ny": 6, "nz": 3}, solver="iterative").on(MPI.COMM_SELF)
-    jacobian, exact = model.jacobian(model.grid.vector()), pattern(model, 0)
+    jacobian, exact = model.jacobian(model.original.grid.vector()), pattern(model, 0)
     side, (first, _) = model.mass() * exact - jacobian * exact, choice.preconditioners(model)
     with ShiftedSolver(model.mass(), [first, Direct()], "", 1e-10) as solver:
         solver.factor(jacobian, 1.0)
@@ -123,7 +124,7 @@ def test_a_failed_step_of_a_large_model_is_retried_with_no_lu(world, monkeypatch
 
     def stepper():
         model = Ocean2D(ny=24, nz=12, sigma=30.0).on(world)
-        solver = ThetaSolver(model, Scheme(200.0, 1.0, 1e-8), model.grid.vector())
+        solver = ThetaSolver(System(model), Scheme(200.0, 1.0, 1e-8), model.grid.vector())
         solver.normals.setArray(np.cos(np.arange(*solver.normals.owner_range)))
         return model, solver
 

@@ -23,6 +23,7 @@ from tams_hpc.linalg.shifted import ShiftedSolver
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.stepper import PetscStepper
 from tams_hpc.stepping.theta import Scheme
+from tams_hpc.system.system import System
 
 SCHEME = Scheme(dt=2.0, theta=0.5, tolerance=1e-8)
 INNER = "fieldsplit_differential_"
@@ -60,7 +61,7 @@ def warm_tropics(model):
 
 def stepped(model, start, steps=2, scheme=SCHEME, carefully=False):
     """The whole last state, and the Krylov iterations of a linear solve."""
-    solver = PetscStepper(model, scheme, start).solver
+    solver = PetscStepper(System(model), scheme, start).solver
     first, last = solver.normals.getOwnershipRange()
     for step in range(steps):
         solver.normals.setArray(Noise(1, 0, 0).normals(step, first, last - first))
@@ -150,7 +151,7 @@ def test_a_path_does_not_depend_on_the_one_before(world, multigrid, kind):
     start = warm_tropics(model)
 
     def last_of(*starts):
-        solver = PetscStepper(model, SCHEME, start).solver
+        solver = PetscStepper(System(model), SCHEME, start).solver
         for each in starts:
             each.copy(solver.state)
             solver.forget()
@@ -181,7 +182,7 @@ def test_the_adjoint_solves_the_transposed_equation(world, multigrid):
     state, _ = stepped(model, warm_tropics(model))
     gradient = np.random.default_rng(0).normal(size=len(state))
     spread = from_pieces(model, [(0, state)])
-    adjoint = ThetaAdjoint(PetscStepper(model, SCHEME, spread), spread)
+    adjoint = ThetaAdjoint(PetscStepper(System(model), SCHEME, spread), spread)
     adjoint.begin(spread, from_pieces(model, [(0, gradient)]))
     implicit = scipy.sparse.diags(np.tile([2.0, 2, 2, 1, 1], 13 * 6))
     jacobian = as_scipy(whole.jacobian(from_pieces(whole, [(0, state)])))
@@ -307,7 +308,6 @@ def estimate(model):
 
 
 @pytest.mark.ranks(1, 2)
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_solve_that_fails_is_never_used(world):
     model = Broken().on(world)
     with pytest.raises(tams.SolverError, match="linear solver stopped"):

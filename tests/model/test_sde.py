@@ -14,8 +14,7 @@ from benchmarks.harness.problems import settings_for
 from tams_hpc.model.functions import SlowModelWarning
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tams_hpc.system.system import System
 
 KEYS = {
     "horizon": 1.0,
@@ -230,7 +229,7 @@ def test_allen_cahn_in_one_cell_is_the_double_well():
 def test_the_last_resort_finds_a_root_far_from_the_start():
     """x - 3 (x - x³) + 4.5 = 0.6 has one root, beyond two turning points."""
     model = tams.SDE(lambda x: x - x**3 - 1.5, 0.0, 0.6).on(MPI.COMM_SELF)
-    solver = ThetaSolver(model, Scheme(3.0, 1.0, 1e-9), model.find_states(None)["A"])
+    solver = ThetaSolver(System(model), Scheme(3.0, 1.0, 1e-9), model.find_states(None)["A"])
     solver._prepare(0)
     solver._settle(solver.fallbacks[0])
     (root,) = (x.real for x in np.roots([3, 0, -2, 3.9]) if abs(x.imag) < 1e-9)

@@ -21,6 +21,7 @@ from tams_hpc.scores.coordinate import saddle_distance
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
 from tams_hpc.system.family import Family
+from tams_hpc.system.system import System
 
 
 @pytest.fixture
@@ -53,9 +54,9 @@ def test_the_states(setup):
 @pytest.mark.long
 @pytest.mark.ranks(1, 2, 4)
 def test_the_fold_and_the_stability_without_hosing(setup, world):
-    fold = northern_fold(setup.family, world, setup.states["A"], 0.04)
+    fold = northern_fold(setup.settings.model.family, world, setup.states["A"], 0.04)
     assert fold == pytest.approx(0.0444, abs=3e-4)
-    state = Search(setup.family, world).follow(setup.states["A"], "beta", 0.04, 0.0)
+    state = Search(setup.settings.model.family, world).follow(setup.states["A"], "beta", 0.04, 0.0)
     psi = setup.system.diagnostics(state)
     assert (psi["psi_max"], psi["psi_min"]) == pytest.approx((9.1993, -1.0291), abs=1e-4)
     # The hosing is no part of the Jacobian.
@@ -74,9 +75,12 @@ def test_the_covariance(setup):
 @pytest.mark.ranks(1, 2, 4)
 def test_steps_in_strong_noise_are_within_the_tolerance_of_exact_ones(setup):
     """The exact ones are by LU on one rank, and each starts where the step under test did."""
-    model, whole = setup.system, setup.family.at(sigma=1.0).describe().on(MPI.COMM_SELF)
+    model, whole = (
+        setup.system,
+        setup.settings.model.family.at(sigma=1.0).describe().on(MPI.COMM_SELF),
+    )
     solver = ThetaSolver(model, Scheme(5.0, 0.5, 1e-6), setup.states["A"])
-    exact = ThetaSolver(whole, Scheme(5.0, 0.5, 1e-11), whole.grid.vector())
+    exact = ThetaSolver(System(whole), Scheme(5.0, 0.5, 1e-11), whole.grid.vector())
     for n in range(6):
         exact.state = from_pieces(whole, [(0, gather(model, solver.state))])
         exact.normals.setArray(normals := Noise(1, 0, 0).normals(n, 0, 32))

@@ -60,7 +60,9 @@ def test_petsc_steps_solve_the_theta_equation(world):
     noise = model.noise(old)
     normals, (salt,) = noise.createVecRight(), model.conserved()
     for seed in range(8):
-        drawn = np.random.default_rng(seed).normal(size=model.ny)[slice(*stepper.noise_range)]
+        drawn = np.random.default_rng(seed).normal(size=model.original.ny)[
+            slice(*stepper.noise_range)
+        ]
         stepper.normals[:] = normals.array[:] = drawn
         routines = stepper.advance, stepper.rescue
         assert any(invoke(each, stepper.work, stepper.normals, seed) for each in routines)
@@ -72,7 +74,6 @@ def test_petsc_steps_solve_the_theta_equation(world):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_splitting_agrees_with_monte_carlo_and_replays_its_paths():
     model = Ocean2D(ny=12, nz=4, beta=0.02, sigma=4.0, convective_adjustment=True)
     job = {"horizon": 400.0, "step": 2.0, "trajectories": 50, "realizations": 30}

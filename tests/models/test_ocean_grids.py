@@ -104,7 +104,9 @@ def test_second_order_on_a_manufactured_solution(convective):
 @pytest.mark.ranks(1, 4)
 def test_southern_fold(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
-    branch = Branch(setup.family, setup.system.comm, "beta", setup.states["B"], 0.22, 1.0)
+    branch = Branch(
+        setup.settings.model.family, setup.system.comm, "beta", setup.states["B"], 0.22, 1.0
+    )
     ends = next(pair for pair in pairwise(branch.walk(-1)) if turns(*pair))
     assert branch.fold(*ends).value == pytest.approx(-0.3384, abs=1e-4)
 

@@ -29,7 +29,9 @@ def test_states_at_the_largest_beta(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
     # One rank fills the shared folder; four must find the states for themselves.
     states = (
-        setup.states if setup.system.comm.size == 1 else find_states(setup.family, setup.system)
+        setup.states
+        if setup.system.comm.size == 1
+        else find_states(setup.settings.model.family, setup.system)
     )
     check(setup.system, states, 0.22)
 
@@ -37,7 +39,7 @@ def test_states_at_the_largest_beta(make_setup):
 @pytest.mark.ranks(2)
 def test_states_at_the_smallest_beta(make_setup):
     setup = make_setup("amoc", "model.beta=0.19")
-    check(setup.system, find_states(setup.family, setup.system), 0.19)
+    check(setup.system, find_states(setup.settings.model.family, setup.system), 0.19)
 
 
 @pytest.mark.ranks(3)

@@ -13,8 +13,6 @@ from tams_models.ocean2d import Ocean2D
 import tams_hpc as tams
 from benchmarks.harness.problems import on_engine, settings_for
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.05, "theta": 0.0}
 FEW = KEYS | {"trajectories": 20, "realizations": 3}
 

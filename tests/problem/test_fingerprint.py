@@ -23,8 +23,6 @@ from tams_hpc.storage.header import Fingerprint, Header, to_json
 from tams_hpc.storage.migration import migrated_header
 from tams_hpc.study.study import Launch, Study
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 KEYS = {"horizon": 1.0, "step": 0.2, "level": 0.1, "trajectories": 6, "realizations": 1}
 MODEL = """\
 import os

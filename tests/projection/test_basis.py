@@ -88,7 +88,7 @@ def test_a_long_stream_gives_the_leading_singular_vectors(world):
 
 def test_weights_undo_the_units_of_the_fields(ocean):
     setup, _ = ocean
-    grid = setup.system.grid
+    grid = setup.system.original.grid
     weights = field_weights(setup.system, [grid.vector(T=3.0, S=0.03, v=1e6)])
     assert grid.owned(weights, "S") / grid.owned(weights, "T") == pytest.approx(1e4)
 
@@ -170,7 +170,6 @@ def test_a_step_without_a_solution_fails_and_leaves_the_state(world):
         assert np.array_equal(stepper.work, before)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "keys",
     [
@@ -188,7 +187,6 @@ def test_samplers_give_the_full_estimates_in_a_complete_basis(keys):
     assert outcomes(projected) == pytest.approx(outcomes(full), rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
     # Numba leaves partial functions alone, which saves this test the time to compile them.
     model = double_well(
@@ -345,7 +343,6 @@ def test_the_command_stores_checks_and_draws(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_path_basis_of_automatic_rank_gives_the_full_probability():
     """Only two of the six unknowns matter for tipping."""
 

@@ -18,8 +18,6 @@ from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 COARSE = "model.ny=16", "model.nz=6", "model.beta=0.15", "stepping.step=5.0"
 KEYS = {"horizon": 1.0, "step": 0.1, "level": 0.6, "engine": "projected", "check_paths": 0}
 

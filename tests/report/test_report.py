@@ -25,7 +25,7 @@ from tams_hpc.report.figures import picture_table, render
 from tams_hpc.report.page import csv_text
 from tams_hpc.report.writer import job_text
 from tams_hpc.storage.folder import Folder
-from tams_hpc.storage.header import Header, to_json
+from tams_hpc.storage.header import Fingerprint, Header, to_json
 
 FIRST = ROOT / "tests/fixtures/format-1"
 METHODS = ["tams", "monte_carlo", "ams", "gpa", "importance"]
@@ -169,7 +169,9 @@ def test_the_job_file_gives_the_stored_settings_in_their_order(every_method, tmp
     sweep = ["sweep.sampling.trajectories=[20, 300]", "sweep.event.horizon=[2, 1]"]
     job = JobFile.read(JOBS / "double_well.toml", sweep).expand()
     results = [
-        tams_hpc.Result(settings.as_tables(), (), 1, dict(sorted(swept.items())))
+        tams_hpc.Result(
+            settings.as_tables(), (), 1, settings.sampler.estimator, dict(sorted(swept.items()))
+        )
         for settings, swept in zip(job.points, job.swept, strict=True)
     ]
     again = JobFile(tmp_path / "job.toml", job_text(results)).expand()
@@ -275,7 +277,11 @@ def test_users_text_stays_text(stored, drawn, tmp_path):
         result.settings | {"model": {"name": AWKWARD, key: value, "tilt": -0.5}} for value in values
     ]
     folder = Folder(tmp_path / "<u>run")
-    folder.claim(Header(settings, [{f"model.{key}": v} for v in values], [name] * 2, {name: name}))
+    swept, each = (
+        [{f"model.{key}": v} for v in values],
+        ([Fingerprint()] * 2, [result.estimator] * 2),
+    )
+    folder.claim(Header(settings, swept, [name] * 2, {name: name}, *each))
     labelled = {"$a^$ <s>": "$b^$ (m)"}
     for point in 0, 1:
         folder.save_status(point, {"notes": [AWKWARD], "time_unit": name, "labels": labelled})

@@ -10,8 +10,6 @@ import tams_hpc as tams
 from tams_hpc.report.summary import as_text
 from tams_hpc.results.intervals import tree_tallies
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 MODEL = tams.SDE(well, 0.6, -1.0, coordinate=position)
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.1, "theta": 0.0}
 

@@ -6,6 +6,7 @@ from benchmarks.accuracy.interval_coverage import student
 from tams_hpc import Result
 from tams_hpc.results import intervals
 from tams_hpc.results.realization import Realization
+from tams_hpc.sampling.methods import SAMPLERS
 
 
 def result_of(estimates, method="tams", requested=None, trajectories=100):
@@ -14,6 +15,7 @@ def result_of(estimates, method="tams", requested=None, trajectories=100):
         "event": {"horizon": 1.0},
         "sampling": {"method": method, "trajectories": trajectories, "storage": "records"},
     }
+    settings["sampling"]["relative_error"] = None
     none = np.empty(0)
     realizations = tuple(
         Realization(
@@ -35,7 +37,7 @@ def result_of(estimates, method="tams", requested=None, trajectories=100):
         )
         for i, p in enumerate(estimates)
     )
-    return Result(settings, realizations, requested or len(estimates))
+    return Result(settings, realizations, requested or len(estimates), SAMPLERS[method].estimator)
 
 
 def test_the_statistics_follow_their_definitions():

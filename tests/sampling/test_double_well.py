@@ -7,8 +7,6 @@ from tams_models.double_well import double_well
 
 import tams_hpc as tams
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 WEAK = 0.1**0.5
 
 

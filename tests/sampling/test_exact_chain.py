@@ -8,8 +8,6 @@ import tams_hpc as tams
 from tams_hpc.compiling.frozen import without_addresses
 from tams_hpc.sampling.tams import Tams
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 CHAIN = Chain(noise=0.6, level=0.5, step=0.1)
 EXACT = CHAIN.probability(horizon=2.0)
 

@@ -16,8 +16,7 @@ import tams_hpc as tams
 from benchmarks.harness.problems import prepared_for, settings_for
 from tams_hpc.sampling import lines
 from tams_hpc.sampling.crossings import CrossingSearch, Response, log_tail
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tams_hpc.stepping.engine import drive
 
 LINES = {"method": "lines", "step": 0.1, "theta": 0.0, "horizon": 1.0, "level": 1.0}
 LINES |= {"trajectories": 100, "realizations": 20}
@@ -254,12 +253,7 @@ def test_a_bad_number_of_full_lines_is_named(count):
 
 
 def finish(sampler):
-    iterations = sampler.run()
-    try:
-        while True:
-            next(iterations)
-    except StopIteration as end:
-        return end.value
+    return drive(sampler.run())
 
 
 def test_resuming_after_every_path_changes_nothing_and_repeats_none(monkeypatch):

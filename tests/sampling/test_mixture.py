@@ -11,8 +11,6 @@ from tams_hpc.sampling.mixture import Mixture
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.storage.folder import Folder
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 LONG = {"level": 0.5, "step": 0.2, "horizon": 80.0, "theta": 0.0}
 LONG |= {"trajectories": 100, "realizations": 20}
 EXACT = Chain(0.22, 0.5, 0.2, bottom=-2.0).probability

@@ -12,8 +12,6 @@ from tams_hpc.farm.stop import Stop
 from tams_hpc.storage.folder import Folder
 from tams_hpc.study.study import Launch, Study
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 KEYS = {"horizon": 4.0, "step": 0.1, "theta": 0.0, "trajectories": 10, "realizations": 1}
 
 

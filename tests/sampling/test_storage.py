@@ -7,8 +7,7 @@ from support import until_paused
 
 import tams_hpc as tams
 from benchmarks.harness.problems import prepared_for, settings_for
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tams_hpc.stepping.engine import drive
 
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.1, "theta": 0.5, "trajectories": 30}
 
@@ -22,12 +21,7 @@ def context(**keys):
 
 
 def finish(sampler):
-    iterations = sampler.run()
-    try:
-        while True:
-            next(iterations)
-    except StopIteration as end:
-        return end.value
+    return drive(sampler.run())
 
 
 @pytest.mark.parametrize("method", ["tams", "ams"])
@@ -52,9 +46,12 @@ def test_replay_gives_the_estimates_of_records_in_less_memory(method):
 def test_only_records_above_the_level_are_held():
     place = context()
     sampler = place.sampler(0)
-    for _ in sampler.run():
+
+    def check():
         assert len(place.engine.runner.pool) == len(sampler.records.scores)
         assert (sampler.records.scores > max(sampler.levels, default=-np.inf)).all()
+
+    drive(sampler.run(), check)
     assert len(sampler.levels) > 10
 
 

@@ -18,6 +18,7 @@ from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import CompiledStepper, PetscStepper
 from tams_hpc.stepping.target import Target
 from tams_hpc.stepping.theta import Scheme
+from tams_hpc.system.system import System
 
 BALANCES = ["north_cell", "surface", "volume"]
 SCHEME = Scheme(dt=2.0, theta=0.5, tolerance=1e-8)
@@ -38,10 +39,10 @@ def path(ocean, comm, start, engine, steps, scheme=SCHEME):
     model = ocean.on(comm)
     state = from_pieces(model, [(0, start)])
     if engine == "petsc":
-        stepper = PetscStepper(model, scheme, state)
+        stepper = PetscStepper(System(model), scheme, state)
     else:
         kernel = model.kernel(scheme.dt, scheme.theta, scheme.tolerance)
-        stepper = CompiledStepper(model, scheme, state, kernel)
+        stepper = CompiledStepper(System(model), scheme, state, kernel)
     runner = Runner(stepper, Observable.from_python(lambda _: 0.0), Target(1.0), None)
     engine = ArrayEngine(runner, stepper.pack(state), MPI.COMM_SELF)
     marks = engine.run(

@@ -172,6 +172,7 @@ def test_any_text_may_name_a_diagnostic(tmp_path):
 
 WITHOUT_POSIX = """
 import os, select, signal, subprocess, sys, warnings
+import psutil  # which has a part of its own for each system
 lacking = {signal: "SIGUSR1 SIGKILL SIGHUP SIGALRM", os: "geteuid killpg statvfs", select: "poll"}
 for module, names in lacking.items():
     for name in names.split():

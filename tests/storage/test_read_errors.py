@@ -143,14 +143,14 @@ def test_loading_gets_past_any_one_error(stored, copy, faults):
 
 
 def test_a_checkpoint_and_the_set_up_get_past_any_one_error(copy, faults, make_setup):
-    folder, model = Folder(copy, pytest.fail), make_setup("double_well").model
+    folder, model = Folder(copy, pytest.fail), make_setup("double_well").system
     folder.save_checkpoint(0, 5, {"scores": np.arange(3.0)})
     (path,) = copy.glob("setup/states-*.h5")
 
     def read():
         states = {k: list(v[0].array_r) for k, v in cache.load(path, model).vectors.items()}
         scores = list(folder.load_checkpoint(0, 5)["scores"])
-        return cache.exists(path), states, folder.checkpointed(0), scores
+        return retries.exists(path), states, folder.checkpointed(0), scores
 
     expected = read()
     for number in faults.numbers(read):

@@ -14,8 +14,6 @@ from tams_models.allen_cahn import AllenCahn
 import tams_hpc as tams
 from tams_hpc.study import planning
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 AUTO = {"method": "auto", "trajectories": 100, "realizations": 20}
 WELL = {"level": 0.5, "step": 0.1, "theta": 0.0}
 

@@ -13,8 +13,6 @@ from tams_hpc.equations import resources as grouping
 from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.equations.resources import is_small, looks_whole
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 WELL = {"horizon": 1.0, "level": 0.9, "step": 0.05, "theta": 0.0, "trajectories": 20}
 FIELD = {"horizon": 0.4, "step": 0.2, "trajectories": 2, "realizations": 4, "method": "monte_carlo"}
 

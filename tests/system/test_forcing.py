@@ -106,7 +106,7 @@ def test_an_sde_follows_its_keys(world, forcing, engine):
         lambda t: key("sigma", t),
         np.zeros(1),
     )
-    assert isinstance(setup.system, Blend)
+    assert isinstance(setup.system.forcing, Blend)
     assert end_of(setup) == pytest.approx(exact, abs=1e-7)
 
 
@@ -117,7 +117,7 @@ def test_a_key_that_no_blend_follows_is_right_too(world, make, load):
     exact = by_hand(
         lambda x, t: load(t) - x - x**3, lambda _: 0.3, np.zeros(1), dt=1 / 64, steps=64
     )
-    assert isinstance(setup.system, Rebuilt)
+    assert isinstance(setup.system.forcing, Rebuilt)
     assert "built anew" in setup.notes[0]
     assert end_of(setup) == pytest.approx(exact, abs=1e-7)
 

@@ -21,8 +21,6 @@ from tams_hpc.problem.branch import trace_diagram
 from tams_hpc.projection.basis import stored_basis
 from tams_hpc.stepping.noise import Noise
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 FOLD = 2 / 27**0.5
 
 
