@@ -30,7 +30,7 @@ def overturning(s: np.ndarray) -> float:
 
 
 def five_box(hosing: float = 0.0, noise: float = 0.2) -> SDE:
-    """From the state with northern sinking to the reversed one, for [event] direction = "below".
+    """The five-box model, from northern sinking to the reverse, for [event] direction = "below".
 
     Args:
         hosing: The added freshwater, in Sv. Past a fold, the start is the one state that is left.
@@ -74,7 +74,7 @@ def _change(s: np.ndarray, q: float, hosing: float) -> np.ndarray:
 
 
 def _steady_states(hosing: float) -> list[np.ndarray]:
-    """In order of q. For a given q the equations are linear, which leaves one unknown."""
+    """The steady states in order of q. Given q the equations are linear, so one unknown is left."""
 
     def salinities(q: float) -> np.ndarray:
         origin, *columns = (_change(s, q, hosing) for s in (np.zeros(4), *np.eye(4)))

@@ -62,7 +62,7 @@ def library_versions() -> dict[str, str]:
 
 
 class _OneProcess:
-    """As much of `mpi4py.MPI` and of its communicators as a job on a single process calls."""
+    """A stand-in for `mpi4py.MPI` and its communicators, for a job on a single process."""
 
     COMM_TYPE_SHARED = LOR = MAX = MIN = None
     rank, size = 0, 1

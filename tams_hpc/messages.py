@@ -20,7 +20,7 @@ def say(line: str) -> None:
 
 @contextmanager
 def saying(prefix: str | None) -> Iterator[None]:
-    """In this block, lines of progress also get this prefix. With None, they are dropped."""
+    """Give the lines of progress in this block one more prefix. With None, drop them."""
     outer = _prefix.get()
     token = _prefix.set(None if outer is None or prefix is None else outer + prefix)
     try:
@@ -41,7 +41,7 @@ class _ToTerminal(logging.Handler):
 
 @contextmanager
 def showing_messages() -> Iterator[None]:
-    """In this block all messages go to standard error, and to no handler of the root logger."""
+    """Send all messages in this block to standard error, and to no handler of the root logger."""
     if any(isinstance(each, _ToTerminal) for each in logger.handlers):
         yield
         return

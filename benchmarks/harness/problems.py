@@ -9,7 +9,7 @@ from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.loading.keywords import PythonJob
 from tams_hpc.problem.plan import Plan
 from tams_hpc.problem.problem import Site
-from tams_hpc.storage.cache import Shelf
+from tams_hpc.storage.cache import CacheDir
 from tams_hpc.study.realize import Prepared
 
 
@@ -19,7 +19,7 @@ def settings_for(model: Any, **keys: Any) -> Settings:
 
 
 def site_of(comm: Comm = None, folder: Path | None = None) -> Site:
-    return Site(comm or MPI.COMM_SELF, Shelf(folder))
+    return Site(comm or MPI.COMM_SELF, CacheDir(folder))
 
 
 def problem_of(

@@ -40,8 +40,6 @@ def set_up(grid: tuple[int, int], folder: Path, kind: str = "auto") -> Any:
 
     from tams_hpc.loading.jobfile import JobFile
 
-    pass
-
     overrides = f"model.ny={grid[0]}", f"model.nz={grid[1]}", "model.beta=0.205"
     job = JobFile.read(JOBS / "amoc.toml", (*overrides, f"solver.kind={kind}"))
     settings = job.expand(sweep=False).points[0]

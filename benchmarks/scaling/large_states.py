@@ -41,9 +41,6 @@ def measure(ny: int) -> None:
     from tams_hpc.checks.stability import leading_eigenvalues
     from tams_hpc.linalg.ksp import LinearSolver
 
-    pass
-    pass
-
     world, counts, solve = MPI.COMM_WORLD, list[int](), LinearSolver.solve
 
     def counted(solver: LinearSolver, side: Any, *arguments: Any) -> None:

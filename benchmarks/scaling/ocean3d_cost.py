@@ -32,9 +32,6 @@ def measure(folder: str, cells: list[int], steps: int) -> dict[str, float]:
     from mpi4py import MPI  # not at the top: the parent must not start MPI
     from tams_models.ocean3d import Ocean3D
 
-    pass
-    pass
-
     from ._walker import Walker
 
     world, (nx, ny, nz), begun = MPI.COMM_WORLD, cells, time.perf_counter()

@@ -44,8 +44,6 @@ def seconds_of_checks(job: Path, out: Path) -> float:
     """
     from mpi4py import MPI
 
-    pass
-    pass
     from tams_hpc.loading.jobfile import JobFile
 
     settings = JobFile.read(job).expand(sweep=False).points[0]

@@ -77,7 +77,7 @@ class Overturning(Parameters, Model):
         return "Ψ⁺ + Ψ⁻ (Sv)", diagnostics["psi_max"] + diagnostics["psi_min"]
 
     def _derivative(self, at: Neighbours) -> Iterator[Term]:
-        """That of the terms of F which are not linear."""
+        """The derivative of the terms of F which are not linear."""
         return self._equations.advection_derivative(at)
 
     def _fields(self, whole: np.ndarray) -> dict[str, np.ndarray]:
@@ -91,7 +91,7 @@ class Overturning(Parameters, Model):
         return Picture(psi, {"latitude (°N)": np.degrees(self.basin.faces), "z (m)": heights})
 
     def _bands(self) -> int:
-        """In how many equal bands of latitude the noise is independent."""
+        """The number of equal bands of latitude in which the noise is independent."""
         return self.ny
 
     @cached_property

@@ -58,7 +58,7 @@ class Parameters:
                 )
 
     def _rules(self) -> list[tuple[str, bool, str]]:
-        """For each key: whether its value is allowed, and in words which ones are."""
+        """The rule of each key: whether its value is allowed, and in words which ones are."""
         return [
             *((key, getattr(self, key) > 0, "positive") for key in _POSITIVE.split()),
             ("sigma", self.sigma >= 0, "zero or positive"),

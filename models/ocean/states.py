@@ -17,9 +17,9 @@ from .overturning import Overturning
 _SALTY_NORTH = -0.2
 """A beta at which an ocean at rest starts to sink in the north. At zero it stays symmetric."""
 _LEAST_ASYMMETRY = 1e-3
-"""Below this, the hemispheres count as alike."""
+"""The asymmetry below which the hemispheres count as alike."""
 _RAMP = 0.02
-"""With convective adjustment, beta changes in steps no longer than this."""
+"""The longest step in beta, with convective adjustment."""
 _SETTLING_STEP = 10.0
 """The first time step, in years, from a state that is nearly steady."""
 
@@ -61,7 +61,7 @@ def _cells(ocean: Overturning) -> dict[str, Any]:
 
 
 def _plain_keys(ocean: Overturning) -> dict[str, Any]:
-    """Those that give the job's model on this grid, with no convective adjustment."""
+    """The keys that give the job's model on this grid, with no convective adjustment."""
     return _cells(ocean) | ({"convective_adjustment": False} if ocean.convective_adjustment else {})
 
 

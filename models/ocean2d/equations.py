@@ -45,7 +45,7 @@ class Equations2D(Equations):
     def _convective_faces(
         self, at: Neighbours
     ) -> Iterator[tuple[Offset, dict[str, np.ndarray], np.ndarray, np.ndarray]]:
-        """For the upper and the lower face: the cell beyond it, each tracer's step to that cell,
+        """The upper and the lower face: the cell beyond it, each tracer's step to that cell,
         the rate of exchange, and its derivative by the step in density.
 
         The rate is proportional to max(tanh x³, 0), with x = (∂ρ/∂z) / `convective_gradient`.

@@ -21,7 +21,7 @@ from ..ocean.basin import V_UNIT, W_UNIT, Basin
 
 _V, _W, _P = range(3)
 _MOST_LEVELS_BY_MATRIX = 64
-"""Up to here, a product with the matrix of cosines is faster than the fast transform."""
+"""The most levels for which a product with the matrix of cosines beats the fast transform."""
 
 
 class FlowSolver:
@@ -97,7 +97,7 @@ class FlowSolver:
         _complete(right, v, pressure, self._surface, self._openings, self._spread, rows.start, flow)
 
     def _transform(self, values: np.ndarray, back: bool = False) -> np.ndarray:
-        """From levels to vertical modes."""
+        """Transform from levels to vertical modes, or `back`."""
         if self._cosines is not None:
             return values @ (self._cosines.T if back else self._cosines)
         return scipy.fft.dct(values, 3 if back else 2, norm="ortho")
@@ -130,7 +130,7 @@ class _Sweep:
 
 
 def _swap_w_and_p(cells: np.ndarray) -> np.ndarray:
-    """In place, below the top level. The multiplier of continuity is p, that of hydrostatics w."""
+    """Swap w and p below the top. The multiplier of continuity is p, that of hydrostatics w."""
     cells[:, :-1, [_W, _P]] = cells[:, :-1, [_P, _W]]
     return cells
 

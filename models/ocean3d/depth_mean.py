@@ -23,7 +23,7 @@ _EXPECTED_FILL = 10.0
 
 
 class DepthMean:
-    """That matrix, factored. Nothing is collective.
+    """The factored matrix of the depth-mean flow. Nothing is collective.
 
     Args:
         terms: A, G and C in the fields u, v and p, on all latitudes.
@@ -46,7 +46,7 @@ class DepthMean:
         self._factors.factorLU(order, order, {"fill": _EXPECTED_FILL})
 
     def solve(self, plane: np.ndarray, transposed: bool) -> None:
-        """In place, on an array with a row for each water column."""
+        """Solve in place, on an array with a row for each water column."""
         self._right.setArray(plane)
         solve = self._factors.solveTranspose if transposed else self._factors.solve
         solve(self._right, self._solution)
@@ -67,7 +67,7 @@ def _elimination_order(matrix: scipy.sparse.csr_matrix) -> np.ndarray:
 
 
 def _in_petsc(matrix: scipy.sparse.spmatrix) -> PETSc.Mat:
-    """With room for the whole diagonal."""
+    """A PETSc copy of `matrix`, with room for the whole diagonal."""
     rows = (matrix + scipy.sparse.diags(1.0 * (matrix.diagonal() == 0))).tocsr()
     rows.setdiag(matrix.diagonal())
     rows.sort_indices()

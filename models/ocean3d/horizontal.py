@@ -25,7 +25,7 @@ _NOT_IN_THE_FLOW = "beta", "mu", "sigma"
 
 
 class Horizontal:
-    """From the forces on this rank's latitudes to their velocities. Every call is collective.
+    """Solves for the velocities on this rank's latitudes, given the forces. Calls are collective.
 
     Args:
         latitudes: How many each rank holds.
@@ -93,7 +93,7 @@ class _Problems:
 
     @classmethod
     def shared(cls, p: Parameters3D, modes: range) -> "_Problems":
-        """Those of any living model with the same flow, as all have along a branch in beta."""
+        """The problems of a living model with the same flow, as all along a branch in beta have."""
         names = (f.name for f in fields(Parameters3D) if f.init and f.name not in _NOT_IN_THE_FLOW)
         keys = {name: getattr(p, name) for name in names}
         return cls._in_use.setdefault((modes, *keys.values()), cls(Parameters3D(**keys), modes))

@@ -63,7 +63,7 @@ class ModeSolver:
         return np.asarray(scipy.fft.irfft(waves, forces.shape[1], axis=1, overwrite_x=True))
 
     def _capacitance(self, braking: np.ndarray, modes: int) -> np.ndarray:
-        """For each mode, the matrix that gives z from Wᵀ P⁻¹ r."""
+        """The matrices that give z from Wᵀ P⁻¹ r, one for each mode."""
         units = np.eye(2 * len(braking))
         responses = [self._at_wall(self._response(np.outer(z, np.ones(modes)))) for z in units]
         # In the rows of u, Wᵀy = 0. In those of v, z = -braking · Wᵀy.

@@ -63,7 +63,7 @@ class Branches:
         return for_notebook(draw_diagram(self._diagram))
 
     def to_xarray(self) -> Any:
-        """Each quantity by "branch" and "point". Shorter branches are filled up with NaN."""
+        """A dataset of the quantities by "branch" and "point". Shorter branches end in NaN."""
         data, axes, branches = DatasetBuilder(), ("branch", "point"), self.branches
         for key, name, label in (
             ("parameter", self.parameter, self.parameter),

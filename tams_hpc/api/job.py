@@ -30,7 +30,7 @@ from ..problem.problem import Site
 from ..report.labels import swept_text
 from ..report.writer import write_report
 from ..results.statistics import Statistics
-from ..storage.cache import Shelf
+from ..storage.cache import CacheDir
 from ..storage.folder import Folder
 from ..study.slurm import write_array_script
 from ..study.study import Launch, Study
@@ -249,7 +249,7 @@ class Job:
             )
             if folder is not None:
                 on_root(world, Folder(folder).require_writable)
-            where = sweep.points[0], Site(world, Shelf(folder))
+            where = sweep.points[0], Site(world, CacheDir(folder))
             problem = kind.on_engine(*where) if on_engine else kind(*where, steady=steady)
             found = find(problem)
             if folder is not None:

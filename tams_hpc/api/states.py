@@ -103,7 +103,7 @@ def states_of(problem: Equations, whole: bool) -> States:
 
 
 def _numbers(diagnostics: dict[str, float], is_scaled: bool) -> str:
-    """Among numbers of order one, a tiny one is a rounding error."""
+    """The diagnostics as text. Among numbers of order one, a tiny one is a rounding error."""
     shown = diagnostics if is_scaled else {k: round(v, 9) + 0.0 for k, v in diagnostics.items()}
     return "  ".join(f"{key} = {value:.6g}" for key, value in shown.items())
 

@@ -40,7 +40,7 @@ class Output:
             self.is_cut = True
 
     def last_lines(self, count: int) -> list[str]:
-        """Its last lines that are not blank."""
+        """The last lines of the output that are not blank."""
         lines = self.tail.decode(errors="replace").splitlines()
         return [line.strip() for line in lines if line.strip()][-count:]
 

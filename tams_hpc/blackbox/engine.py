@@ -24,10 +24,10 @@ from ..stepping.noise import Noise, StepNoise
 from ..stepping.segments import IN_TARGET, ORIGIN, PathPoints, SegmentOptions, Segments, filled
 from ..stepping.target import Target
 from ..storage import step_log
-from ..storage.tenancy import clear, temporary_folder, tenancy
+from ..storage.exclusive import clear, exclusive_folder, temporary_folder
 from .logbook import Logbook, Point, Stretch
 from .stores import LostStateError
-from .walk import Order, Steering, Trace, Walk
+from .walk import SegmentTask, Steering, Trace, Walk
 from .walker import Walker
 
 _STEPS_IN_A_BATCH = 10**6
@@ -66,9 +66,9 @@ class BlackBoxEngine(Engine):
         target: Target,
         steering: Steering | None = None,
     ) -> None:
-        self.name, self.clock, self.target = walker.name, walker.terms.clock, target
+        self.name, self.clock, self.target = walker.name, walker.conditions.clock, target
         self._walker, self._team, self._steering = walker, team, steering or Steering()
-        self.heeds_noise_scale = walker.can_be_louder
+        self.heeds_noise_scale = walker.scales_noise
         self.stride, self.stop = 0, Stop()
         self._counter: Counter | None = None
         self.pulse: Callable[[int], None] = lambda _: None
@@ -88,9 +88,9 @@ class BlackBoxEngine(Engine):
 
     @contextmanager
     def keeping(self, home: Path | None, run: str = "") -> Iterator[Path | None]:
-        """In this block the steps of `run` are logged, and those that were are not taken again.
+        """Log the steps of `run` in this block, and do not take those again that were logged.
 
-        It gives their folder, which is the `tenancy` of `home`. A `LostStateError` empties that.
+        It gives the `exclusive_folder` of `home`, where they are. A `LostStateError` empties that.
         """
         team, walker = self._team, self._walker
         with ExitStack() as stack:
@@ -118,7 +118,7 @@ class BlackBoxEngine(Engine):
 
     def reset(self) -> None:
         self._held: dict[int, tuple[Point, Trace]] = {}
-        self._holders, self._doomed, self._is_logged = Tally[str](), list[str](), True
+        self._holders, self._unused, self._is_logged = Tally[str](), list[str](), True
         self._hits: dict[int, Trace] = {}
         self.steps = self.peak_bytes = self._bytes = self._handles = self._retried = 0
 
@@ -163,16 +163,16 @@ class BlackBoxEngine(Engine):
         view: View | None,
         sieve: Sieve | None,
     ) -> tuple[Segments, list[Point]]:
-        orders = self._orders(stream, starts, segments, options)
-        found = {i: o.known for i, o in enumerate(orders) if o.known and o.known.is_finished}
+        tasks = self._orders(stream, starts, segments, options)
+        found = {i: o.known for i, o in enumerate(tasks) if o.known and o.known.is_finished}
         besides = 0
-        if len(found) < len(orders):
+        if len(found) < len(tasks):
             rules = options, self.target, self._steering, view, sieve, self.stride
             walk = Walk(self._walker, self._logbook, StepNoise(stream), *rules, self._check)
-            besides = self._share(walk, orders, found)
-        stretches = [found[i] for i in range(len(orders))]
+            besides = self._share(walk, tasks, found)
+        stretches = [found[i] for i in range(len(tasks))]
         points = [point for stretch in stretches for point in stretch.points]
-        handles = self._hold(orders, stretches, options.keep_states)
+        handles = self._hold(tasks, stretches, options.keep_states)
         self.peak_bytes = max(self.peak_bytes, self._bytes + besides)
         end_steps = np.array([stretch.end.step for stretch in stretches], np.int64)
         self.steps += int((end_steps - starts.steps).sum())
@@ -185,7 +185,7 @@ class BlackBoxEngine(Engine):
             ),
             np.array([len(stretch.points) for stretch in stretches], np.int64),
             end_steps,
-            np.zeros(len(orders)),
+            np.zeros(len(tasks)),
             np.array([stretch.margin for stretch in stretches], float),
         )
         return result, points
@@ -201,7 +201,7 @@ class BlackBoxEngine(Engine):
                         dead.append(name)
                 self._bytes -= 0 if state.name in self._holders else state.size
         self._walker.store.forget(dead)
-        self._doomed += dead
+        self._unused += dead
         self._discard()
 
     def recorded(self, segment: int) -> dict[int, dict[str, float]]:
@@ -217,7 +217,7 @@ class BlackBoxEngine(Engine):
 
         def take() -> tuple[Path, list[object]] | None:
             try:
-                folder = stack.enter_context(tenancy(home, self._walker.meanwhile))
+                folder = stack.enter_context(exclusive_folder(home, self._walker.meanwhile))
             except Interrupted:
                 return None
             entries, is_damaged = step_log.read_logs(folder, run)
@@ -230,47 +230,47 @@ class BlackBoxEngine(Engine):
         return taken
 
     def _free_counter(self, _: object, error: BaseException | None, __: object) -> None:
-        """That is collective, and any other error may be this rank's alone."""
+        """Free the counter, which is collective, unless the error may be this rank's alone."""
         counter, self._counter = self._counter, None
         if counter is not None and isinstance(error, TamsError | Interrupted | None):
             counter.free()
 
     def _orders(
         self, stream: Noise, starts: PathPoints, segments: np.ndarray, options: SegmentOptions
-    ) -> list[Order]:
+    ) -> list[SegmentTask]:
         # Pilots use the same noise with different options.
         limits = map(float, (options.floor, options.ceiling, options.resolution))
         rules = int(options.save_at), options.keep_states, options.stride, *limits
         rules += (options.noise_scale,) if options.noise_scale != 1 else ()
         batch = f"{stream.realization}/{zlib.crc32(repr(rules).encode()):x}"
-        last_steps, orders = filled(len(segments), options.last_step), []
+        last_steps, tasks = filled(len(segments), options.last_step), []
         columns = segments, starts.handles, starts.scores, last_steps
         for segment, handle, score, last in zip(*(c.tolist() for c in columns), strict=True):
             point, parent = (None, None) if handle == ORIGIN else self._held[handle]
             start = point and point._replace(score=score)
             label = f"{batch}/{segment}"
             known = self._logbook.recall(label, start.state if start else None)
-            orders.append(Order(segment, label, start, last, known, parent))
-        return orders
+            tasks.append(SegmentTask(segment, label, start, last, known, parent))
+        return tasks
 
-    def _share(self, walk: Walk, orders: list[Order], found: dict[int, Stretch]) -> int:
+    def _share(self, walk: Walk, tasks: list[SegmentTask], found: dict[int, Stretch]) -> int:
         """Run those that `found` lacks, the longest first. Returns the walkers' own bytes."""
         team, counter, logbook = self._team, self._counter, self._logbook
-        resumed = {i: each.resumed for i, each in enumerate(orders) if i not in found}
-        queue = sorted(resumed, key=lambda i: getattr(resumed[i], "step", 0) - orders[i].last_step)
+        resumed = {i: each.resumed for i, each in enumerate(tasks) if i not in found}
+        queue = sorted(resumed, key=lambda i: getattr(resumed[i], "step", 0) - tasks[i].last_step)
         self._walker.store.gather({p.state.name for p in resumed.values() if p and p.state})
         if counter is not None:
             counter.restart()
             team.Barrier()
         mine, logbook.has_written = {}, False
-        if counter is None and self._doomed:  # so the dead are gone before this batch is saved
-            logbook.after_backlog(self._bury)
+        if counter is None and self._unused:  # so the dead are gone before this batch is saved
+            logbook.after_backlog(self._remove_unused)
 
         def work() -> None:
             for place in counter or range(len(queue)):
                 if place >= len(queue):
                     break
-                mine[queue[place]] = walk.run(orders[queue[place]])
+                mine[queue[place]] = walk.run(tasks[queue[place]])
 
         if (trouble := _attempt(work)) is not None and counter is not None:
             counter.exhaust()
@@ -299,13 +299,13 @@ class BlackBoxEngine(Engine):
             found |= share
         return sum(besides)
 
-    def _hold(self, orders: list[Order], stretches: list[Stretch], keeps: bool) -> np.ndarray:
+    def _hold(self, tasks: list[SegmentTask], stretches: list[Stretch], keeps: bool) -> np.ndarray:
         """Note the traces of the hits and, if it `keeps` states, give each point a handle."""
         first = self._handles
-        for order, stretch in zip(orders, stretches, strict=True):
-            trace = order.trace._replace(rows=stretch.rows)
+        for task, stretch in zip(tasks, stretches, strict=True):
+            trace = task.trace._replace(rows=stretch.rows)
             if self.stride and stretch.end.score == IN_TARGET:
-                self._hits[order.segment] = trace
+                self._hits[task.segment] = trace
             for point in stretch.points if keeps else ():
                 self._held[self._handles], self._handles = (point, trace), self._handles + 1
                 if (state := point.state) is not None:
@@ -317,15 +317,15 @@ class BlackBoxEngine(Engine):
     def _discard(self) -> None:
         """A state's file goes only when all ranks have logged the steps that made it needless."""
         if self._is_logged:
-            self._bury()
+            self._remove_unused()
 
-    def _bury(self) -> None:
-        if self._doomed:
-            self._walker.store.discard_together(self._doomed)
-            self._doomed = []
+    def _remove_unused(self) -> None:
+        if self._unused:
+            self._walker.store.discard_together(self._unused)
+            self._unused = []
 
     def _agree(self, action: Callable[[], object], earlier: Trouble = None) -> None:
-        """All ranks act, and all raise if one does."""
+        """Call `action` on all ranks, and raise on all if it does on one."""
         own = _attempt(action)
         if (worst := _worst([earlier, own, *self._team.allgather(own)])) is not None:
             raise worst

@@ -39,7 +39,7 @@ def is_users(module: object) -> bool:
 
 
 def reachable(roots: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Each object once, the nearest first, with the names that lead to it joined by dots."""
+    """The objects that `roots` lead to, the nearest first, each with its dotted name."""
     waiting = deque((name, value, 0) for name, value in roots.items())
     seen: dict[int, Any] = {}
     while waiting and len(seen) < _MOST:
@@ -111,8 +111,8 @@ _MODULE = "module:"
 """How the name begins of one that is reached only through the modules that have been imported."""
 
 
-class Louder(KeyedGenerator):
-    """Its normal draws stray from their mean by `factor` times as much. No estimate uses one."""
+class ScaledGenerator(KeyedGenerator):
+    """A generator whose normal draws spread `factor` times as widely. No estimate uses one."""
 
     def __init__(self, bits: np.random.BitGenerator, factor: float) -> None:
         super().__init__(bits)
@@ -128,7 +128,7 @@ class Louder(KeyedGenerator):
         return super().normal(loc, self._factor * np.asarray(scale), size)
 
     def _on(self, bits: np.random.BitGenerator) -> np.random.Generator:
-        return Louder(bits, self._factor)
+        return ScaledGenerator(bits, self._factor)
 
 
 def is_generator(value: Any) -> bool:
@@ -136,7 +136,7 @@ def is_generator(value: Any) -> bool:
 
 
 def generators_of(model: object) -> dict[str, Any]:
-    """By name, all that can be found: in the model, in its file, and in any other module."""
+    """The generators in the model, in its file and in any other module, by name."""
     found = {name: each for name, each in reachable(_roots(model)) if is_generator(each)}
     modules = {name: each for name, each in list(sys.modules.items()) if hasattr(each, "__dict__")}
     users = {_label(name): each for name, each in modules.items() if is_users(name)}
@@ -154,7 +154,7 @@ def is_near(name: str) -> bool:
 
 
 def generator_named(name: str, model: object) -> Any:
-    """One of `generators_of` or of `UNSEEN`; None if the model has not made it yet."""
+    """The generator of this name in `generators_of` or `UNSEEN`; None if it is not made yet."""
     if name in GLOBAL or name in UNSEEN:
         return (GLOBAL | UNSEEN)[name]
     if is_near(name):

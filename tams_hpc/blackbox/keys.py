@@ -12,7 +12,7 @@ from .models import Program, PyrevsModel, Simulator
 Objection = tuple[str, str]
 """A "section.key", and the words that follow it in a message."""
 
-_NO_REPLAY = "would replay paths, which is too dear for a black box"
+_NO_REPLAY = "would replay paths, which is too slow for a black box"
 
 
 def check_black_box(settings: Settings) -> None:

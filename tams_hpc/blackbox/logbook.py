@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from ..storage import step_log
-from .stores import Kept, Store
+from .stores import Store, StoredState
 
 _SHARE_FOR_WRITING = 0.1
 _QUICK_CALL, _LONGEST_GAP = 1e-3, 1.0
@@ -35,14 +35,14 @@ class Point(NamedTuple):
     step: int
     score: float
     coordinate: float | None
-    state: Kept | None
+    state: StoredState | None
     past: list[float] | None
     is_over: bool
     seen: list[float] | None = None
 
 
 class Stretch(NamedTuple):
-    """Some steps of a segment.
+    """A run of consecutive steps of a segment.
 
     Attributes:
         points: Those that the sampler gets.
@@ -67,7 +67,7 @@ class Stretch(NamedTuple):
 
 
 class Logbook:
-    """One rank's view: what all earlier launches have written, and what it writes itself.
+    """The log of one rank: what all earlier launches have written, and what it writes itself.
 
     A stretch is filed under its segment and the name of the state that it starts from. So none is
     ever joined to another history than its own, whichever entries a kill has lost.
@@ -106,9 +106,9 @@ class Logbook:
         """Whether all that it was told has been written, or is not to be."""
         return not self._unwritten
 
-    def wanted_states(self) -> dict[str, Kept]:
-        """By name, the states that a sampler may get, or from which a segment has to go on."""
-        wanted: dict[str, Kept] = {}
+    def wanted_states(self) -> dict[str, StoredState]:
+        """The states, by name, that a sampler may get, or from which a segment has to go on."""
+        wanted: dict[str, StoredState] = {}
         for key, stretch in self._earlier.items():
             wanted |= {point.state.name: point.state for point in stretch.points if point.state}
             state = stretch.end.state
@@ -116,8 +116,8 @@ class Logbook:
                 wanted[state.name] = state
         return wanted
 
-    def recall(self, segment: str, start: Kept | None) -> Stretch | None:
-        """All that earlier launches have run of a segment."""
+    def recall(self, segment: str, start: StoredState | None) -> Stretch | None:
+        """The stretches of a segment that earlier launches have run."""
         known = self._earlier.pop(_key(segment, start), None) if self._earlier else None
         while known and not known.is_finished:
             if (later := self._earlier.pop(_key(segment, known.end.state), None)) is None:
@@ -137,8 +137,10 @@ class Logbook:
             or now - self._written > max(gap, worthwhile)
         )
 
-    def note(self, segment: str, start: Kept | None, stretch: Stretch, is_passed: bool) -> None:
-        """If `is_passed`, nothing needs `start` once this is written."""
+    def note(
+        self, segment: str, start: StoredState | None, stretch: Stretch, is_passed: bool
+    ) -> None:
+        """Log a stretch. If `is_passed`, nothing needs `start` once this is written."""
         if self._writer is not None:
             self._unwritten.append((_key(segment, start), stretch))
             if is_passed and start is not None:
@@ -181,7 +183,7 @@ class Logbook:
             self._writer.close()
 
 
-def _key(segment: str, start: Kept | None) -> str:
+def _key(segment: str, start: StoredState | None) -> str:
     return f"{segment} {start.name if start else ''}"
 
 
@@ -191,4 +193,4 @@ def _stretch(points: list[Any], end: Any, *others: Any) -> Stretch:
 
 def _point(fields: list[Any]) -> Point:
     point = Point(*fields)
-    return point._replace(state=point.state and Kept(*point.state))
+    return point._replace(state=point.state and StoredState(*point.state))

@@ -38,13 +38,13 @@ class Simulator(BlackBox, ABC):
     """
 
     perturb: Callable[..., Any] | None = None
-    """For a chaotic model with no noise, `perturb(state, rng)` gives a slightly changed state."""
+    """An optional `perturb(state, rng)`, which slightly changes a state if there is no noise."""
     score: Callable[..., float] | None = None
-    """If defined, `score(state, time)` steers the sampling in place of the coordinate."""
+    """An optional `score(state, time)`, which steers the sampling in place of the coordinate."""
     diagnostics: Callable[..., Mapping[str, float]] | None = None
-    """If defined, `diagnostics(state)` gives a few numbers by name, to be drawn along paths."""
+    """An optional `diagnostics(state)`, which gives a few numbers by name to draw along paths."""
     features: Callable[..., Any] | None = None
-    """If defined, `features(state)` gives the numbers that a score is learned from."""
+    """An optional `features(state)`, which gives the numbers that a score is learned from."""
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Any:

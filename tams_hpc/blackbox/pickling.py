@@ -119,7 +119,7 @@ class _Pickler(pickle.Pickler):
 
 
 class _Collector(_Pickler):
-    """Also notes all `parts` that could be changed in place."""
+    """A pickler that also notes all `parts` that could be changed in place."""
 
     def __init__(self, shared: Mapping[str, Any], placements: dict[Layout, Placement]) -> None:
         super().__init__(shared, placements)

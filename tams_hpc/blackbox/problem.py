@@ -50,7 +50,7 @@ from .program import InputChangedError
 from .state_files import size_of
 from .trial import Trial
 from .walk import Steering
-from .walker import Habits, Terms
+from .walker import Behaviour, Conditions
 
 FAILURES = "failed"
 """The folder, within that of a run, for the output of a program's calls that failed."""
@@ -81,10 +81,10 @@ class BlackBoxProblem(Problem):
         self, settings: Settings, site: Site, known: Mapping[str, Found] | None = None
     ) -> None:
         super().__init__(settings, site)
-        self._team, self._folder = site.group, site.shelf.folder
+        self._team, self._folder = site.group, site.cache_dir.folder
         self.model, self.found = settings.model.family.describe(), dict(known or {})
-        self._terms = _terms_of(settings, site.run_folder and site.run_folder / FAILURES)
-        self._cache = JsonCache(site.group, site.shelf)
+        self._conditions = _terms_of(settings, site.run_folder and site.run_folder / FAILURES)
+        self._cache = JsonCache(site.group, site.cache_dir)
         self._key = [settings.model.identity, settings.keyed]
         self._sources: Sources | None = None
         if _TRIAL in self.found and self._folder and site.group.rank == 0:
@@ -138,8 +138,8 @@ class BlackBoxProblem(Problem):
         return self.found[_TRIAL]
 
     @cached_property
-    def terms(self) -> Terms:
-        return replace(self._terms, habits=Habits(*self.trial["habits"]))
+    def conditions(self) -> Conditions:
+        return replace(self._conditions, behaviour=Behaviour(*self.trial["habits"]))
 
     @property
     def has_own_score(self) -> bool:
@@ -200,7 +200,7 @@ class BlackBoxProblem(Problem):
             "notes": self.trial["notes"],
             "black_box": self.found,
             "event": {"own": ""},
-            "steps_repeat": self.terms.habits.repeats,
+            "steps_repeat": self.conditions.behaviour.repeats,
             "states_on_disk": isinstance(self.model, Program),
         }
 
@@ -210,7 +210,7 @@ class BlackBoxProblem(Problem):
             with engine.keeping(scratch / "steps" if scratch and self.trial["is_dear"] else None):
                 return choose(engine)
 
-        return self._computed("choice", JsonCache(team.ranks, self.site.shelf), compute)
+        return self._computed("choice", JsonCache(team.ranks, self.site.cache_dir), compute)
 
     def fingerprint(self, stored: Fingerprint | None = None) -> Fingerprint:
         if is_untried(stored) and self.trial["is_mended"]:
@@ -222,7 +222,7 @@ class BlackBoxProblem(Problem):
         return fingerprint_of(self.settings.model, self.trial, stored)
 
     def _engine(self, target: Target, steering: Steering, ranks: Comm) -> BlackBoxEngine:
-        engine = BlackBoxEngine(walker_for(self.terms), ranks, target, steering)
+        engine = BlackBoxEngine(walker_for(self.conditions), ranks, target, steering)
         engine.state_bytes = max(self.trial["state_bytes"], 1)
         engine.before_storing = self._require_unchanged
         return engine
@@ -277,10 +277,10 @@ class BlackBoxProblem(Problem):
         """The names of the numbers that a score is learned from. It takes a step."""
 
         def find() -> Found:
-            with _trial_of(self.settings, terms) as trial:
+            with _trial_of(self.settings, conditions) as trial:
                 return {"names": trial.entry_names()}
 
-        terms = self.terms
+        conditions = self.conditions
         return list(self._once("names", lambda _: on_root(self._team, find))["names"])
 
     def _require_unchanged(self) -> None:
@@ -300,7 +300,7 @@ class BlackBoxProblem(Problem):
         settings = self.settings
         sources = self._sources = Sources(settings.model) if self._folder else None
         learning = sources.learning() if sources else nullcontext(lambda: None)
-        with learning as pause, _trial_of(settings, self._terms, scratch) as trial:
+        with learning as pause, _trial_of(settings, self._conditions, scratch) as trial:
             starts = trial.start_values()
             pause()
             if self.has_level:
@@ -308,11 +308,14 @@ class BlackBoxProblem(Problem):
             for _, (passed, detail) in trial.findings():
                 if not passed:
                     raise InputError(detail, key="model")
-            is_timed, habits = trial.is_timed(), trial.terms.habits
-            notes = [*([] if habits.repeats else [detail]), *_on_method(settings, trial, is_timed)]
+            is_timed, behaviour = trial.is_timed(), trial.conditions.behaviour
+            notes = [
+                *([] if behaviour.repeats else [detail]),
+                *_on_method(settings, trial, is_timed),
+            ]
             probe = trial.steady_probe() if sources else {}
         return {
-            "habits": habits,
+            "habits": behaviour,
             "notes": notes,
             "has_score": trial.has_score,
             "is_timed": bool(is_timed),
@@ -333,8 +336,8 @@ class BlackBoxProblem(Problem):
         then = fingerprint_of(model, found, None)
         now = found | dict(self._sources.record(found["files"], found))
         if found["probe"] and now["files"].items() <= found["files"].items():
-            terms = replace(self._terms, habits=Habits(*found["habits"]))
-            with _trial_of(self.settings, terms) as trial:
+            conditions = replace(self._conditions, behaviour=Behaviour(*found["habits"]))
+            with _trial_of(self.settings, conditions) as trial:
                 now["probe"] = trial.probe(found["probe"])
         if not (differences := list(fingerprint_of(model, now, then).differences(then))):
             return False
@@ -361,19 +364,19 @@ class BlackBoxProblem(Problem):
         return cache.once(name, self._key, work)
 
 
-def _terms_of(settings: Settings, failures: Path | None) -> Terms:
+def _terms_of(settings: Settings, failures: Path | None) -> Conditions:
     schedule = settings.schedule if settings.forcing else None
     kicks_clones = settings.stepping.perturb == "clones"
-    return Terms(
+    return Conditions(
         settings.model.family, settings.clock, settings.target, schedule, kicks_clones, failures
     )
 
 
 def _trial_of(
-    settings: Settings, terms: Terms, within: Path | None = None
+    settings: Settings, conditions: Conditions, within: Path | None = None
 ) -> AbstractContextManager[Trial]:
     clones = settings.sampling.is_automatic or not settings.sampler.estimator.is_binomial
-    return trying(terms, settings.last_step, clones, within)
+    return trying(conditions, settings.last_step, clones, within)
 
 
 def _on_method(settings: Settings, trial: Trial, is_timed: bool | None) -> Iterator[str]:
@@ -384,7 +387,7 @@ def _on_method(settings: Settings, trial: Trial, is_timed: bool | None) -> Itera
             f'but the model\'s steps {found}; use "tams"',
             key="sampling.method",
         )
-    if trial.terms.kicks_clones:
+    if trial.conditions.kicks_clones:
         yield (
             '[stepping] perturb = "clones" kicks only the paths that branch off. So clones and '
             "plain paths follow different laws, and nothing proves that the estimate is unbiased; "

@@ -21,8 +21,8 @@ from . import state_files
 from .children import MOST_OUTPUT, Caller, Output
 from .models import Program
 from .seeds import SEEDS, SeedWatch
-from .stores import FileStore, Kept, LostStateError
-from .walker import Generators, Terms, Walker, finite, numbers_by_name
+from .stores import FileStore, LostStateError, StoredState
+from .walker import Conditions, Generators, Walker, finite, numbers_by_name
 
 NO_RETRY = (
     "The call is not made again, because the program's steps do not repeat: another try would be "
@@ -43,7 +43,7 @@ class InputChangedError(ModelError):
 
 
 class ProgramWalker(Walker):
-    """Each step is a call. A trajectory starts from a copy, so the user's own files are safe.
+    """Steps a program, by one call each. Paths start from a copy, so the user's files are safe.
 
     Attributes:
         seed: That of every call, in place of one from the noise.
@@ -53,19 +53,19 @@ class ProgramWalker(Walker):
     name, needs_folder = "program", True
     store: FileStore
 
-    def __init__(self, terms: Terms) -> None:
-        super().__init__(terms)
-        self.program: Program = terms.family.describe()
+    def __init__(self, conditions: Conditions) -> None:
+        super().__init__(conditions)
+        self.program: Program = conditions.family.describe()
         self._caller: Caller | None = None
         self._is_kept = self._is_start = False
-        self._state: Kept | None = None
+        self._state: StoredState | None = None
         self._reply, self._watch = Reply(0.0, {}, None), SeedWatch()
         self.seed: int | None = None
         self.first_failure: ModelError | None = None
 
     @property
     def path(self) -> str:
-        """That of the current state."""
+        """The path of the current state's file."""
         assert self._state is not None
         return self.store.path(self._state.name)
 
@@ -82,13 +82,13 @@ class ProgramWalker(Walker):
     def start(self, noise: Generators) -> None:
         starts, self._noise = self.program.starts, noise
         source = starts[noise(-1).integers(len(starts))]
-        self._become(Kept(self.store.new_name() + source.suffix, 0), is_kept=False)
+        self._become(StoredState(self.store.new_name() + source.suffix, 0), is_kept=False)
         self._is_start, self._origin = True, str(source)
         with writing_to(f"a copy of {source} to {self.path}"):
             state_files.copy(source, self.path)
         self._signature = state_files.signature(self.path)
 
-    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
+    def load(self, state: StoredState, n: int, noise: Generators, is_clone: bool) -> None:
         self._noise = noise
         self._become(state, is_kept=True)
         self._signature = state_files.signature(self.path)
@@ -96,14 +96,14 @@ class ProgramWalker(Walker):
             raise LostStateError(f"the state {self.path} is missing or damaged")
 
     def advance(self, n: int) -> float:
-        terms, source = self.terms, self.path
+        conditions, source = self.conditions, self.path
         name = self.store.new_name() + os.path.splitext(source)[1]
         seed = self.seed or int(self._noise(n).integers(1, SEEDS))
         values = {
-            "time": terms.clock.at(n),
-            "step": terms.clock.dt,
+            "time": conditions.clock.at(n),
+            "step": conditions.clock.dt,
             "seed": seed,
-            **(terms.schedule.at(n) if terms.schedule else {}),
+            **(conditions.schedule.at(n) if conditions.schedule else {}),
         }
         try:
             self._reply = self._call(values, source, self.store.path(name))
@@ -111,16 +111,16 @@ class ProgramWalker(Walker):
             remove(self.store.path(name))
             raise
         origin, size = self._origin, sum(size for size, *_ in self._signature)
-        self._become(Kept(name, size, self._checksum), is_kept=False)
+        self._become(StoredState(name, size, self._checksum), is_kept=False)
         coordinate = self._reply.coordinate
         if self.seed is None:
             self._watch.note(
-                origin, n, seed, (coordinate, terms.habits.is_exact and self._checksum)
+                origin, n, seed, (coordinate, conditions.behaviour.is_exact and self._checksum)
             )
         return coordinate
 
-    def keep(self) -> Kept | None:
-        """All starts have the same score, so none is ever above a level of the splitting."""
+    def keep(self) -> StoredState | None:
+        """Keep the state. All starts score alike, so none is above a level of the splitting."""
         if self._is_start:
             return None
         self._is_kept = True
@@ -143,17 +143,17 @@ class ProgramWalker(Walker):
     def bytes_besides(self) -> int:
         return 2 * self._largest
 
-    def _become(self, state: Kept, is_kept: bool) -> None:
+    def _become(self, state: StoredState, is_kept: bool) -> None:
         self.leave()
         self._state, self._is_kept, self._is_start = state, is_kept, False
         self._origin, self._largest = state.name, max(self._largest, state.size)
 
     def _call(self, values: dict[str, Any], source: str, target: str) -> Reply:
-        """Only a crash or a time-out is tried again, and only if steps repeat.
+        """Call the program. Only a crash or a time-out is tried again, and only if steps repeat.
 
         Else the next try would be a new draw, and the paths that blow up would be missing.
         """
-        program, repeats = self.program, self.terms.habits.repeats
+        program, repeats = self.program, self.conditions.behaviour.repeats
         words = program.words(values | {"restart_in": source, "restart_out": target})
         for tries in range(1, program.retries + 2):
             begun, (caller, status) = time.monotonic(), self._run(words)
@@ -169,7 +169,7 @@ class ProgramWalker(Walker):
             if status != 0:
                 self.meanwhile()  # the signal that is to stop the run may have ended the program
             command = in_shell(program.folder, words)
-            kept = keep_output(self.terms.failures, caller, str(failure), command)
+            kept = keep_output(self.conditions.failures, caller, str(failure), command)
             if is_final:
                 break
             self.retried, self.first_failure = self.retried + 1, self.first_failure or failure
@@ -248,7 +248,7 @@ _CAUSES = {
 
 
 def read_reply(output: Output) -> Reply:
-    """Its last line or, if that closes a JSON object, the lines from the one that opens it."""
+    """The reply in a program's output: the last line, or the JSON object that this line closes."""
     lines = _UNSEEN.sub("", output.tail.decode(errors="replace")).splitlines()
     while lines and _FAREWELL.fullmatch(lines[-1].strip()):
         lines.pop()

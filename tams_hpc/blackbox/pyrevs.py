@@ -15,15 +15,15 @@ from .generators import GLOBAL, reseed, reseed_all, restorer
 from .models import PyrevsModel
 from .simulator import PythonWalker
 from .state_files import size_of
-from .stores import Kept, LostStateError, WorkplaceStore
-from .walker import ASIDE, Generators, Terms, finite, numbers_in
+from .stores import LostStateError, StoredState, WorkplaceStore
+from .walker import ASIDE, Conditions, Generators, finite, numbers_in
 
 _SLACK = 1e-6
 """The share of a step by which the model's clock, a long sum, may fall short of ours."""
 
 
 class PyrevsWalker(PythonWalker):
-    """Each segment has an instance of the model to itself, with a keyed id and a folder.
+    """Steps a pyREVS model. Each segment has an instance to itself, with a keyed id and a folder.
 
     A kept state holds on to its segment's folder, and to any other that it names.
 
@@ -35,10 +35,10 @@ class PyrevsWalker(PythonWalker):
     name, needs_folder = "pyrevs", True
     store: WorkplaceStore
 
-    def __init__(self, terms: Terms) -> None:
-        super().__init__(terms)
-        self._spec: PyrevsModel = terms.family.describe()
-        self._judges = terms.target.sign > 0 and not terms.target.earliest
+    def __init__(self, conditions: Conditions) -> None:
+        super().__init__(conditions)
+        self._spec: PyrevsModel = conditions.family.describe()
+        self._judges = conditions.target.sign > 0 and not conditions.target.earliest
         self._may_end = self._spec.overrides("check_termination")
         self.model = None
         self.noises: Mapping[int, Any] = {}
@@ -62,7 +62,7 @@ class PyrevsWalker(PythonWalker):
         self._draw()
         return self._look(is_start=True)
 
-    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
+    def load(self, state: StoredState, n: int, noise: Generators, is_clone: bool) -> None:
         image = self.store.get(state.name)
         self._begin(noise, n)
         stored, held = self._thawed(image, self._spec.kind)
@@ -89,7 +89,7 @@ class PyrevsWalker(PythonWalker):
 
     def advance(self, n: int) -> float:
         """The model may take other steps than it is asked to, so this goes by its clock."""
-        model, dt, self._kept = self.model, self.terms.clock.dt, None
+        model, dt, self._kept = self.model, self.conditions.clock.dt, None
         coordinate = None
         while self._time < (n + 1 - _SLACK) * dt and not (self.verdict or self.is_over):
             if not self._has_noise:
@@ -112,10 +112,10 @@ class PyrevsWalker(PythonWalker):
     def digest(self) -> object:
         return hash(numbers_in(self.features()).tobytes())
 
-    def keep(self) -> Kept:
+    def keep(self) -> StoredState:
         if self._kept is None:
             model, place = self.model, self._folder.name
-            names = (name for name in self.terms.habits.carried if name in vars(model))
+            names = (name for name in self.conditions.behaviour.carried if name in vars(model))
             carried = {name: vars(model)[name] for name in names}
             image = self._frozen(
                 (model.get_current_state(), self._steps, self._time, carried, place)
@@ -125,7 +125,7 @@ class PyrevsWalker(PythonWalker):
                 self.workplace = place
                 folders.append(place)
                 self.store.note_change(place)
-            self._kept = Kept(self.store.put(image), len(image), None, tuple(folders))
+            self._kept = StoredState(self.store.put(image), len(image), None, tuple(folders))
         return self._kept
 
     def leave(self) -> None:
@@ -149,16 +149,16 @@ class PyrevsWalker(PythonWalker):
         for shared in GLOBAL.values():
             reseed(shared, seed)
         self._folder, self.workplace = self.store.new_place(), None
-        params, deterministic = deepcopy(self._spec.params), self.terms.habits.deterministic
+        params, deterministic = deepcopy(self._spec.params), self.conditions.behaviour.deterministic
         self.model = self._spec.kind(number, deterministic, params, self._folder)
 
     def _begin(self, noise: Generators, n: int) -> None:
-        self._noise, habits = noise, self.terms.habits
-        if habits.idle:  # the constructor may draw a start from one of its module's
+        self._noise, behaviour = noise, self.conditions.behaviour
+        if behaviour.idle:  # the constructor may draw a start from one of its module's
             self._find_generators(self._spec.kind)
             self._seed_idle(ASIDE + n)
-        self.make(*noise(n).integers(1, [2**habits.id_bits, 2**62]).tolist())
-        if habits.idle:
+        self.make(*noise(n).integers(1, [2**behaviour.id_bits, 2**62]).tolist())
+        if behaviour.idle:
             self._find_generators(self.model)
             self._seed_idle(n)
         self._steps, self._time, self._kept, self._inherited = 0, 0.0, None, ()
@@ -166,22 +166,24 @@ class PyrevsWalker(PythonWalker):
 
     def _draw(self) -> None:
         """The noise is made as late as can be, so that no kept state has a part in it."""
-        if self.terms.is_strict:
+        if self.conditions.is_strict:
             self._seed_idle(self._steps)
         noise = self.model.make_noise()
         self.model.noise, self._has_noise = self.noises.get(self._steps, noise), True
-        if self.terms.is_strict:
+        if self.conditions.is_strict:
             self.drawn[self._steps] = deepcopy(noise)
 
     def _look(self, is_start: bool = False) -> float:
         model, coordinate, when = self.model, self.coordinate(), (self._steps, self._time)
         if self._judges and not is_start:
-            self.verdict = bool(model.check_convergence(*when, coordinate, self.terms.target.level))
+            self.verdict = bool(
+                model.check_convergence(*when, coordinate, self.conditions.target.level)
+            )
         self.is_over = self._may_end and bool(model.check_termination(*when))
         return coordinate
 
 
 @cache
 def _names_ancestor(kind: Any) -> bool:
-    """After version 1.1, pyREVS tells a clone the folder of the path that it branches from."""
+    """Whether a clone is told the folder of its parent path, as it is after pyREVS 1.1."""
     return len(inspect.signature(kind.post_trajectory_branching_hook).parameters) > 3

@@ -16,7 +16,7 @@ MARK = "TAMS_CALLER"
 """A variable that each child inherits. It finds those too that have left their process group."""
 
 _GRACE_SECONDS = 2.0
-"""For a child that is an mpiexec or an srun, to end its ranks on other nodes."""
+"""The time for a child that is an mpiexec or an srun to end its ranks on other nodes."""
 
 
 def end_children(mark: str, group: int | None) -> None:

@@ -10,11 +10,11 @@ import numpy as np
 from ..bindings import Comm
 from ..compiling.time_argument import of_state_and_time
 from ..errors import ModelError
-from .generators import GLOBAL, Louder, generator_named, object_named, reseed_all, restorer
+from .generators import GLOBAL, ScaledGenerator, generator_named, object_named, reseed_all, restorer
 from .models import Simulator
 from .pickling import backup_of_common_parts, frozen, generators_in, needs_care, thawed
-from .stores import Kept, MemoryStore
-from .walker import ASIDE, Generators, Terms, Walker, finite, numbers_by_name, numbers_in
+from .stores import MemoryStore, StoredState
+from .walker import ASIDE, Conditions, Generators, Walker, finite, numbers_by_name, numbers_in
 
 
 class PythonWalker(Walker):
@@ -30,10 +30,10 @@ class PythonWalker(Walker):
     model: Any
     is_plain = is_naive = False
 
-    def __init__(self, terms: Terms) -> None:
-        super().__init__(terms)
+    def __init__(self, conditions: Conditions) -> None:
+        super().__init__(conditions)
         self._noise: Generators
-        self._kept: Kept | None = None
+        self._kept: StoredState | None = None
         self._shared: dict[str, Any] = dict(GLOBAL)
         self._used: list[Any] = []
         self._idle: list[Any] = []
@@ -46,12 +46,12 @@ class PythonWalker(Walker):
 
     def _find_generators(self, model: object) -> None:
         """Look those up that the habits name."""
-        habits = self.terms.habits
-        names = *habits.generators, *habits.idle
+        behaviour = self.conditions.behaviour
+        names = *behaviour.generators, *behaviour.idle
         found = {n: each for n in names if (each := generator_named(n, model)) is not None}
-        self._used = [found[name] for name in habits.generators if name in found]
-        self._idle = [found[name] for name in habits.idle if name in found]
-        own = {n: each for n in habits.constants if (each := object_named(n, model)) is not None}
+        self._used = [found[name] for name in behaviour.generators if name in found]
+        self._idle = [found[name] for name in behaviour.idle if name in found]
+        own = {n: each for n in behaviour.constants if (each := object_named(n, model)) is not None}
         self._shared = GLOBAL | found | own
         self._restore = self._restore or restorer(self._shared.values())
 
@@ -75,12 +75,12 @@ class SimulatorWalker(PythonWalker):
         model: At the values of [model], which the start and the coordinate belong to.
     """
 
-    name, can_be_louder = "simulator", True
+    name, scales_noise = "simulator", True
     model: Simulator
 
-    def __init__(self, terms: Terms) -> None:
-        super().__init__(terms)
-        self.model = self._stepping = terms.family.describe()
+    def __init__(self, conditions: Conditions) -> None:
+        super().__init__(conditions)
+        self.model = self._stepping = conditions.family.describe()
         self._coordinate = of_state_and_time(self.model.coordinate, "coordinate", is_expected=True)
         self._score = self.model.score and of_state_and_time(self.model.score, "score")
         self.has_score = self._score is not None
@@ -94,7 +94,7 @@ class SimulatorWalker(PythonWalker):
         self._find_generators(self._stepping)
 
     def start(self, noise: Generators) -> float:
-        self._noise, self._kept, self._kicks = noise, None, not self.terms.kicks_clones
+        self._noise, self._kept, self._kicks = noise, None, not self.conditions.kicks_clones
         self._force({})
         state = self._started(-1)
         # A start may be the same object each time, which a step in place would spoil.
@@ -108,38 +108,38 @@ class SimulatorWalker(PythonWalker):
             reseed_all(held, noise(2 * ASIDE))
         return finite(self._coordinate(self.state, 0.0), "coordinate")
 
-    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
+    def load(self, state: StoredState, n: int, noise: Generators, is_clone: bool) -> None:
         image, self._noise = self.store.get(state.name), noise
         if not self._has_started:  # a plain loop would have, and it may set the model up
             self._started(ASIDE - 2)
-        self._kept, self._kicks = state, is_clone or not self.terms.kicks_clones
+        self._kept, self._kicks = state, is_clone or not self.conditions.kicks_clones
         self._shared["rng"] = noise(n)
         self.state, held = self._thawed(image, type(self.model))
         self._seed_idle(n, *(held if is_clone else ()))
 
     def advance(self, n: int) -> float:
-        terms, state = self.terms, self.state
-        if terms.schedule is not None:
-            self._force(terms.schedule.at(n))
+        conditions, state = self.conditions, self.state
+        if conditions.schedule is not None:
+            self._force(conditions.schedule.at(n))
         if not self._is_warm:
             self._warm_up(n)
-        if terms.is_strict:
+        if conditions.is_strict:
             self._seed_idle(n)
         model, rng, self._kept = self._stepping, self._generator(n), None
         if self._kicks and model.perturb is not None:
             state = _given(model.perturb(state, rng), "perturb")
-            self._kicks = not terms.kicks_clones
-        if self.loudness != 1:
-            rng = Louder(rng.bit_generator, self.loudness)
+            self._kicks = not conditions.kicks_clones
+        if self.noise_scale != 1:
+            rng = ScaledGenerator(rng.bit_generator, self.noise_scale)
         self.state = state = _given(
-            model.advance(state, terms.clock.at(n), terms.clock.dt, rng), "advance"
+            model.advance(state, conditions.clock.at(n), conditions.clock.dt, rng), "advance"
         )
-        return finite(self._coordinate(state, terms.clock.at(n + 1)), "coordinate")
+        return finite(self._coordinate(state, conditions.clock.at(n + 1)), "coordinate")
 
-    def keep(self) -> Kept:
+    def keep(self) -> StoredState:
         if self._kept is None:
             image = self._frozen(self.state)
-            self._kept = Kept(self.store.put(image), len(image))
+            self._kept = StoredState(self.store.put(image), len(image))
         return self._kept
 
     def leave(self) -> None:
@@ -152,11 +152,11 @@ class SimulatorWalker(PythonWalker):
         super().close()
 
     def twin(self) -> "SimulatorWalker":
-        return SimulatorWalker(self.terms)
+        return SimulatorWalker(self.conditions)
 
     def score(self, n: int) -> float:
         assert self._score is not None
-        return finite(self._score(self.state, self.terms.clock.at(n)), "score")
+        return finite(self._score(self.state, self.conditions.clock.at(n)), "score")
 
     def diagnostics(self) -> dict[str, float]:
         describe = self.model.diagnostics
@@ -196,14 +196,14 @@ class SimulatorWalker(PythonWalker):
     def _force(self, values: dict[str, float]) -> None:
         """A factory may keep its arguments in globals, so a model is made for each change."""
         if values != self._values:
-            self._values, self._stepping = values, self.terms.family.describe(**values)
+            self._values, self._stepping = values, self.conditions.family.describe(**values)
             self._find_generators(self._stepping)
             self._is_warm = False
 
     def _warm_up(self, n: int) -> None:
         """A generator that the model makes in its first step is there only after a spare one."""
-        clock, self._is_warm = self.terms.clock, True
-        if len(self._used) < len(self.terms.habits.generators):
+        clock, self._is_warm = self.conditions.clock, True
+        if len(self._used) < len(self.conditions.behaviour.generators):
             spare, _ = self._thawed(self._frozen(self.state), type(self.model))
             self._stepping.advance(spare, clock.at(n), clock.dt, self._noise(ASIDE + n))
             self._find_generators(self._stepping)

@@ -23,7 +23,7 @@ class LostStateError(TamsError):
     """A state that a checkpoint refers to is missing or damaged."""
 
 
-class Kept(NamedTuple):
+class StoredState(NamedTuple):
     """A state in the store. The order of the fields is part of the log's format.
 
     Attributes:
@@ -57,7 +57,7 @@ class Store(ABC):
         return f"{self.writer}-{next(self._numbers)}"
 
     @abstractmethod
-    def adopt(self, wanted: Mapping[str, Kept]) -> None:
+    def adopt(self, wanted: Mapping[str, StoredState]) -> None:
         """Take over those of these states that are sound, and remove all others. Collective."""
 
     def gather(self, names: Collection[str]) -> None:  # noqa: B027
@@ -100,7 +100,7 @@ class MemoryStore(Store):
             raise LostStateError(f"a state in {self.folder} is missing or damaged")
         return image
 
-    def adopt(self, wanted: Mapping[str, Kept]) -> None:
+    def adopt(self, wanted: Mapping[str, StoredState]) -> None:
         assert self.folder is not None
         names = self._team.bcast(retries.names(self.folder) if self._team.rank == 0 else None)
         bundles = [self.folder / name for name in names if name.endswith(step_log.BUNDLE)]
@@ -174,7 +174,7 @@ class WorkplaceStore(MemoryStore):
     def note_change(self, place: str) -> None:
         self._changed.add(place)
 
-    def adopt(self, wanted: Mapping[str, Kept]) -> None:
+    def adopt(self, wanted: Mapping[str, StoredState]) -> None:
         places = sorted({place for state in wanted.values() for place in state.folders})
         mine = places[self._team.rank :: self._team.size]
         lost = set().union(*self._team.allgather([p for p in mine if not self._is_sound(p)]))
@@ -231,7 +231,7 @@ class FileStore(Store):
     def path(self, name: str) -> str:
         return self._prefix + name
 
-    def adopt(self, wanted: Mapping[str, Kept]) -> None:
+    def adopt(self, wanted: Mapping[str, StoredState]) -> None:
         names = self._team.bcast(retries.names(self._states) if self._team.rank == 0 else None)
         for name in names[self._team.rank :: self._team.size]:
             if name not in wanted or not self._is_sound(wanted[name]):
@@ -244,7 +244,7 @@ class FileStore(Store):
     def discard_together(self, names: list[str]) -> None:
         self.discard(names[self._team.rank :: self._team.size])
 
-    def _is_sound(self, state: Kept) -> bool:
+    def _is_sound(self, state: StoredState) -> bool:
         path = Path(self.path(state.name))
         found = retries.patiently(path, lambda: state_files.checksum(path))
         return state.checksum in (None, found)

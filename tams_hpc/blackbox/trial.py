@@ -1,6 +1,6 @@
 """A few steps of a black box on one rank, which show whether a run of it would be right.
 
-A model with dear steps is called at most 40 times. A quick one gets more where they tell more.
+A model with slow steps is called at most 40 times. A quick one gets more where they tell more.
 """
 
 import math
@@ -17,12 +17,12 @@ import numpy as np
 
 from ..errors import ModelError
 from .state_files import size_of
-from .stores import Kept
+from .stores import StoredState
 from .trial_paths import PATH, WINDOW, Step, Steps, TrialPaths
-from .walker import Terms, Walker, names_in
+from .walker import Conditions, Walker, names_in
 
-_SEARCH_SECONDS, _SEARCH_STEPS, _DEAR_SEARCH = 2.0, 20_000, 16
-"""How long a quick model, and for how many steps a dear one, is searched for signs of its noise."""
+_SEARCH_SECONDS, _SEARCH_STEPS, _SLOW_SEARCH = 2.0, 20_000, 16
+"""How long a quick model, and for how many steps a slow one, is searched for signs of its noise."""
 _BRANCHES, _REPEATS, _STARTS = 4, 5, 9
 ROUNDS = 7
 """A test that a die passes at most one time in four is passed so often before it counts."""
@@ -51,11 +51,11 @@ class Trial(TrialPaths):
     """
 
     def __init__(
-        self, terms: Terms, last_step: int, clones: bool, folder: Path, stack: ExitStack
+        self, conditions: Conditions, last_step: int, clones: bool, folder: Path, stack: ExitStack
     ) -> None:
-        super().__init__(terms, last_step, folder, stack)
+        super().__init__(conditions, last_step, folder, stack)
         self._clones, self._at_last = clones, stack.enter_context(ExitStack())
-        self._start: Kept | None = None
+        self._start: StoredState | None = None
         self._start_value: float | None = None
         self._jitter, self._is_seamless = 0.0, True
 
@@ -65,7 +65,7 @@ class Trial(TrialPaths):
         return self._first_step()
 
     def findings(self) -> Iterator[tuple[str, Finding]]:
-        """Each check by its name. They build on each other, so none follows one that has failed."""
+        """The checks by name. They build on each other, so none follows one that has failed."""
         self._explore()
         checks = {"coordinate": self._on_coordinate, "seed": self._on_seed}
         checks |= {"restart": self._on_restart, "repeating": self._on_repeating}
@@ -76,13 +76,13 @@ class Trial(TrialPaths):
 
     def start_values(self) -> list[float]:
         """The coordinates of a few starts. A program has one only after a step, maybe a far one."""
-        value, target = self.first.coordinate, self.terms.target
+        value, target = self.first.coordinate, self.conditions.target
         if self._start_value is None:
             for noise in range(1, _STARTS):
                 if target.sign * value > target.height and not target.earliest:
                     value = self._path(noise, 1)[0].coordinate
             return [value]
-        walker, values, begun = self._worn(), [self._start_value], time.monotonic()
+        walker, values, begun = self._walker_in_use(), [self._start_value], time.monotonic()
         while len(values) < _STARTS and time.monotonic() - begun < _SEARCH_SECONDS / 4:
             with self._explaining(0):
                 values.append(walker.start(self._noise_of(0, start=len(values))))
@@ -91,7 +91,7 @@ class Trial(TrialPaths):
 
     def is_timed(self) -> bool | None:
         """Whether the same step gives another coordinate at a later time; None if unknown."""
-        if not self.terms.habits.repeats:
+        if not self.conditions.behaviour.repeats:
             return None
         now, later = self._branches[0].steps[0].coordinate, map(self._step_at, self._later_steps())
         for value in later:
@@ -118,17 +118,19 @@ class Trial(TrialPaths):
 
     def steady_probe(self) -> dict[str, float]:
         """The `probe`, if it is the same each time."""
-        if not self.terms.habits.repeats:
+        if not self.conditions.behaviour.repeats:
             return {}
         one = self.probe()
-        if self.terms.habits.is_exact and self._is_seamless:  # the check of restarts has shown it
+        if (
+            self.conditions.behaviour.is_exact and self._is_seamless
+        ):  # the check of restarts has shown it
             return one
         other = {f"step {n}": each.coordinate for n, each in enumerate(self._path(0, 2), 1)}
         common = one.keys() & other.keys()
         return one if all(abs(one[n] - other[n]) <= self.resolution / 10 for n in common) else {}
 
     def entry_names(self) -> list[str]:
-        """Those of the numbers that a score is learned from."""
+        """The names of the numbers that a score is learned from."""
         names = list[str]()
         self._path(0, 1, look=lambda walker: names.extend(names_in(walker.features())))
         return names
@@ -163,17 +165,17 @@ class Trial(TrialPaths):
         return self._path(0, 1, keep={1}, look=look)[0]
 
     def _keep_start(self) -> None:
-        walker = self._worn()
+        walker = self._walker_in_use()
         with self._explaining(0):
             self._start_value, self._start = walker.start(self._noise_of(0)), walker.keep()
             walker.leave()
 
-    def _origin(self) -> tuple[Kept | None, int]:
+    def _origin(self) -> tuple[StoredState | None, int]:
         """The state from which the branches go, or None for the start, and its step."""
         return self._start, 0
 
     def _branch(self, noise: int, length: int, **how: Any) -> Branch:
-        """Each is on a new model, so that one which remembers its past still repeats."""
+        """A branch on a new model, so that a model which remembers its past still repeats."""
         origin, n = self._origin()
         steps = self._path(noise, length, origin, n, is_clone=True, is_fresh=True, **how)
         return Branch(noise, steps)
@@ -194,7 +196,7 @@ class Trial(TrialPaths):
             length = min(6 * self._longest, room)
             steps, seconds = self.calls - before + 2 * length, time.monotonic() - begun
             has_time = self._is_quick and steps < _SEARCH_STEPS and seconds < _SEARCH_SECONDS
-            if self._parted or not (steps <= _DEAR_SEARCH or has_time):
+            if self._parted or not (steps <= _SLOW_SEARCH or has_time):
                 break
             one = self._long_branch(noise, length)
             pair = [one, self._branch(noise + 1, length, beside=one.steps)]
@@ -246,10 +248,10 @@ class Trial(TrialPaths):
     _if_memoryless = ""
 
     def _on_seed(self) -> Finding:
-        if not self.terms.habits.repeats:
+        if not self.conditions.behaviour.repeats:
             return Finding(True, "the model has noise of its own")
         is_parted = self._parted and distance(*(b.steps for b in self._parted)) > 10 * self._jitter
-        if is_parted or (self._differs and self.terms.habits.is_exact):
+        if is_parted or (self._differs and self.conditions.behaviour.is_exact):
             return Finding(True, "another seed gives another path")
         if not self._clones:
             paths = (self._path(0, 1, start=number)[0] for number in range(1, _STARTS))
@@ -275,16 +277,16 @@ class Trial(TrialPaths):
         )
 
     def _on_restart(self) -> Finding:
-        if self.terms.habits.repeats and (n := self._broken_restart()) is not None:
+        if self.conditions.behaviour.repeats and (n := self._broken_restart()) is not None:
             return Finding(
                 False,
                 f"a restart does not continue the path: from its saved state at time "
-                f"{self.terms.clock.at(n):g}, the model went another way than it had on the same "
-                "noise. It remembers something outside its state, or saving that loses a part of "
-                "it. Clones would lack that; keep all its memory in the state, with all its "
+                f"{self.conditions.clock.at(n):g}, the model went another way than it had on the "
+                "same noise. It remembers something outside its state, or saving that loses a part "
+                "of it. Clones would lack that; keep all its memory in the state, with all its "
                 "digits, and none of it in an array that the model holds too",
             )
-        if not self.terms.habits.repeats:
+        if not self.conditions.behaviour.repeats:
             return Finding(True, "steps that never repeat cannot be compared")
         if self._ignores_state():
             return Finding(
@@ -295,7 +297,7 @@ class Trial(TrialPaths):
         return Finding(True, "a saved state continues the path")
 
     def _on_repeating(self) -> Finding:
-        if self.terms.habits.repeats:
+        if self.conditions.behaviour.repeats:
             return Finding(True, "the same seed gives the same path")
         return self._on_own_noise()
 
@@ -330,7 +332,7 @@ class Trial(TrialPaths):
         return self._measured(steps)
 
     def _measured(self, steps: Steps) -> Steps:
-        """The same path, whose usual change in a step now counts toward the scale."""
+        """Return `steps`, and let their usual change count toward the scale."""
         changes = np.abs(np.diff([each.coordinate for each in steps]))
         self._scale = max(self._scale, float(np.median(changes)) if len(changes) else 0.0)
         return steps
@@ -358,7 +360,7 @@ class Trial(TrialPaths):
                 break
         return None
 
-    def _window(self, length: int, state: Kept | None, n: int) -> Steps:
+    def _window(self, length: int, state: StoredState | None, n: int) -> Steps:
         return self._path(0, length, state, n, is_fresh=True, is_strict=True, is_copied=True)
 
     def _ignores_state(self) -> bool:
@@ -369,7 +371,7 @@ class Trial(TrialPaths):
         for noise in range(12 if self._is_quick else 3):
             one, other = (self._path(noise, 1, each.steps[0].state, n)[0] for each in pair)
             if one.coordinate != other.coordinate or (
-                self.terms.habits.is_exact and one.digest != other.digest
+                self.conditions.behaviour.is_exact and one.digest != other.digest
             ):
                 return False
         return True

@@ -29,10 +29,10 @@ from .pickling import frozen
 from .pyrevs import PyrevsWalker
 from .simulator import SimulatorWalker
 from .sources import python_files
-from .stores import Kept
+from .stores import StoredState
 from .trial import ROUNDS, Finding, Trial
 from .trial_paths import PATH, Step, Steps
-from .walker import Terms, numbers_in
+from .walker import Conditions, numbers_in
 
 _PATH_SECONDS, _LONGEST_PATH = 0.3, 2000
 """The unbroken path of a quick model goes on toward the horizon for so long."""
@@ -57,14 +57,14 @@ class PythonTrial(Trial):
 
     def _explore(self) -> None:
         super()._explore()
-        if not self.terms.habits.repeats:
-            names = getattr(self.terms.habits, self._seeded)
+        if not self.conditions.behaviour.repeats:
+            names = getattr(self.conditions.behaviour, self._seeded)
             self._note(**{self._seeded: (*names, *UNSEEN)})
             self._branches, self._parted = [self._branch(0, 1)], None
             if self._agree(self._branches[0].steps, self._branch(0, 1).steps):
                 self._keep_start()
                 super()._explore()
-            if not self.terms.habits.repeats:
+            if not self.conditions.behaviour.repeats:
                 self._note(**{self._seeded: names})
 
     @property
@@ -85,7 +85,7 @@ class PythonTrial(Trial):
             self._store.writer = uuid.uuid4().hex[:12]
             return throws()
 
-        self._worn()
+        self._walker_in_use()
         theirs, ours = _forked(in_copy, 20 + 10 * length * self.seconds), throws()
         if theirs is not None and (theirs != ours or (len(set(ours)) == 1 and not self._is_rich)):
             return _OWN_NOISE
@@ -111,18 +111,20 @@ class SimulatorTrial(PythonTrial):
     @property
     def is_mended(self) -> bool:
         """A generator that was not found then did no harm if the system seeds it for each model."""
-        used = set(self.terms.habits.generators) - GLOBAL.keys()
+        used = set(self.conditions.behaviour.generators) - GLOBAL.keys()
         far = [name for name in used if "." in name.removeprefix("self.") or name in UNSEEN]
-        one, other = (generators_of(self.terms.family.describe()) if far else {} for _ in range(2))
+        one, other = (
+            generators_of(self.conditions.family.describe()) if far else {} for _ in range(2)
+        )
         unseeded = {n for n in one.keys() & other.keys() if entropy(one[n]) != entropy(other[n])}
         return self._needs_care or not unseeded.issuperset(far)
 
-    def _make(self, terms: Terms) -> SimulatorWalker:
-        return SimulatorWalker(terms)
+    def _make(self, conditions: Conditions) -> SimulatorWalker:
+        return SimulatorWalker(conditions)
 
     def _first_step(self) -> Step:
-        self._note(constants=tuple(constants_of(self.terms.family.describe())))
-        model = self._worn().model
+        self._note(constants=tuple(constants_of(self.conditions.family.describe())))
+        model = self._walker_in_use().model
         found = generators_of(model)
         self._at_last.callback(restorer(found.values()))
         before = {name: position(each) for name, each in found.items()}
@@ -137,8 +139,8 @@ class SimulatorTrial(PythonTrial):
     @cached_property
     def _unbroken(self) -> Steps:
         path = self._unbroken_path(self._path_length)
-        if self._worn(is_strict=True).needs_care():
-            self._worn(is_strict=True, is_fresh=True).is_naive = True
+        if self._walker_in_use(is_strict=True).needs_care():
+            self._walker_in_use(is_strict=True, is_fresh=True).is_naive = True
             with suppress(ModelError):
                 self._needs_care = True
                 naive = self._path(0, PATH - 1, is_strict=True, is_copied=True)
@@ -147,7 +149,7 @@ class SimulatorTrial(PythonTrial):
 
     def _on_seed(self) -> Finding:
         plain = (self._path(number, 1, start=number)[0] for number in range(1, ROUNDS + 1))
-        if self.terms.kicks_clones and all(each[:2] == self.first[:2] for each in plain):
+        if self.conditions.kicks_clones and all(each[:2] == self.first[:2] for each in plain):
             return Finding(
                 False,
                 'with [stepping] perturb = "clones", all plain paths are the same, so the answer '
@@ -159,7 +161,9 @@ class SimulatorTrial(PythonTrial):
     def _on_restart(self) -> Finding:
         """A memory may show only near B, so a run takes a few hits again if that is cheap."""
         finding = super()._on_restart()
-        self._note(is_audited=self._is_quick and self.terms.habits.is_exact and self._is_seamless)
+        self._note(
+            is_audited=self._is_quick and self.conditions.behaviour.is_exact and self._is_seamless
+        )
         return finding
 
     def _ignores_state(self) -> bool:
@@ -172,13 +176,13 @@ class SimulatorTrial(PythonTrial):
         return sorted({*np.linspace(0, self._last_step - 1, _PROBED_TIMES, dtype=int)} - {0})
 
     def _on_own_noise(self) -> Finding:
-        """With no steps to compare, any number that it changes outside its state is suspect."""
-        model = self._worn().model
+        """The verdict with no steps to compare: a number changed outside the state is suspect."""
+        model = self._walker_in_use().model
         before = _floats_of(model)
         self._path(0, 2)
         changed = [name for name, now in _floats_of(model).items() if before.get(name) != now]
         if not changed:
-            walker = self._worn()
+            walker = self._walker_in_use()
             walker.load(self._start, 0, self._noise_of(0), is_clone=False)
             found = python_files((model, walker.state), Path.cwd(), False, with_outputs=True)
             files = [*found.sure.values(), *found.possible]
@@ -206,18 +210,20 @@ class PyrevsTrial(PythonTrial):
 
     @property
     def is_mended(self) -> bool:
-        return bool(self.terms.habits.carried)
+        return bool(self.conditions.behaviour.carried)
 
-    def _make(self, terms: Terms) -> PyrevsWalker:
-        if terms.is_strict:
-            idle = tuple(dict.fromkeys([*terms.habits.idle, *self._generators]))
-            terms = replace(terms, habits=terms.habits._replace(idle=idle))
-        walker = PyrevsWalker(terms)
-        walker.noises = (terms.is_strict and self._noises) or {}
+    def _make(self, conditions: Conditions) -> PyrevsWalker:
+        if conditions.is_strict:
+            idle = tuple(dict.fromkeys([*conditions.behaviour.idle, *self._generators]))
+            conditions = replace(conditions, behaviour=conditions.behaviour._replace(idle=idle))
+        walker = PyrevsWalker(conditions)
+        walker.noises = (conditions.is_strict and self._noises) or {}
         return walker
 
     def _first_step(self) -> Step:
-        self._at_last.callback(restorer(generators_of(self.terms.family.describe().kind).values()))
+        self._at_last.callback(
+            restorer(generators_of(self.conditions.family.describe().kind).values())
+        )
         for bits in _ID_BITS:
             self._note(id_bits=bits)
             try:
@@ -234,7 +240,7 @@ class PyrevsTrial(PythonTrial):
 
     def _positions(self, number: int, seed: int) -> dict[str, bytes]:
         """Where the generators stand that a new model with this id can reach."""
-        walker = self._worn()
+        walker = self._walker_in_use()
         with self._explaining(0):
             walker.make(number, seed)
             found = {n: position(g) for n, g in generators_of(walker.model).items() if is_near(n)}
@@ -243,7 +249,7 @@ class PyrevsTrial(PythonTrial):
 
     def _unkeyed(self) -> tuple[str, ...]:
         """The generators that the id does not seed, or not with all its digits."""
-        limit = 2**self.terms.habits.id_bits
+        limit = 2**self.conditions.behaviour.id_bits
         # This one is a multiple of the numbers by which seeds are usually cut down.
         alias = 2**20 * 5**7 * 3 * 32767 if limit > 2**31 else 2**16 * 5**6
         numbers = 1, 1 + alias, limit - 1, limit - 2
@@ -258,7 +264,7 @@ class PyrevsTrial(PythonTrial):
             if first != found[0].get(name) or len({each.get(name) for each in found}) < len(found)
         )
 
-    def _origin(self) -> tuple[Kept | None, int]:
+    def _origin(self) -> tuple[StoredState | None, int]:
         return (self.first.state, 1) if self._last_step > 1 else (None, 0)
 
     def _noise_of(self, number: int, delay: int = 0, start: int = 0) -> Any:
@@ -270,7 +276,7 @@ class PyrevsTrial(PythonTrial):
 
     def _on_restart(self) -> Finding:
         """What `set_current_state` does not restore, a clone gets from us, if that is enough."""
-        habits, drawn, ending = self.terms.habits, dict[int, Any](), dict[str, Any]()
+        behaviour, drawn, ending = self.conditions.behaviour, dict[int, Any](), dict[str, Any]()
 
         def look(walker: PyrevsWalker) -> None:
             drawn.update(walker.drawn)
@@ -282,15 +288,15 @@ class PyrevsTrial(PythonTrial):
             self._noises = None
             path = self._unbroken_path(len(plain), look) if carried else plain
             self._noises = dict(drawn) if is_replayed else None
-            is_sound = self._broken_restart(path) is None and self.terms.habits.repeats
+            is_sound = self._broken_restart(path) is None and self.conditions.behaviour.repeats
             if is_sound and (not carried or self._clones_part(path)):
-                self._note(repeats=habits.repeats)
+                self._note(repeats=behaviour.repeats)
                 also = f", with its attributes {', '.join(carried)}" if carried else ""
-                if habits.repeats and not carried and self._ignores_state():
+                if behaviour.repeats and not carried and self._ignores_state():
                     break
                 return Finding(True, f"a saved state continues the path{also}")
         self._noises, self._unbroken = None, plain
-        self._note(carried=(), repeats=habits.repeats)
+        self._note(carried=(), repeats=behaviour.repeats)
         return super()._on_restart()
 
     def _ways(self, ending: dict[str, Any]) -> Iterator[tuple[tuple[str, ...], bool]]:
@@ -301,7 +307,7 @@ class PyrevsTrial(PythonTrial):
 
     def _memory(self, ending: dict[str, Any]) -> tuple[str, ...]:
         """The attributes with numbers that differ between a path's end and a new model."""
-        walker, names = self._worn(), []
+        walker, names = self._walker_in_use(), []
         with self._explaining(0):
             walker.make(1, 1)
             fresh, place = dict(vars(walker.model)), ending["_workdir"].name.encode()
@@ -316,7 +322,7 @@ class PyrevsTrial(PythonTrial):
         return tuple(names)
 
     def _clones_part(self, path: Steps) -> bool:
-        """They would not if noise that was drawn ahead of time were carried along."""
+        """Whether clones part. They would not if noise that was drawn ahead were carried along."""
         n, state = next(((n, s.state) for n, s in enumerate(path, 1) if s.state), (0, None))
         ends = (self._path(noise, 2, state, n, is_clone=True)[-1][:2] for noise in range(1, 9))
         first = next(ends)
@@ -324,7 +330,7 @@ class PyrevsTrial(PythonTrial):
 
 
 def _floats_of(model: object) -> dict[str, bytes]:
-    """By name, the real numbers and arrays of them that a model holds or refers to."""
+    """The real numbers, and arrays of them, that a model holds or refers to, by name."""
     return {
         name: np.asarray(value).tobytes()
         for name, value in reachable({"self": model})

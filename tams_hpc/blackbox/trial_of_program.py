@@ -21,20 +21,20 @@ from . import state_files
 from .program import NO_RETRY, ProgramWalker
 from .seeds import SEEDS, repeated_seeds
 from .sources import program_files
-from .stores import Kept
+from .stores import StoredState
 from .trial import ROUNDS, Branch, Finding, Trial, distance
 from .trial_paths import PATH, WINDOW, Steps
-from .walker import Terms
+from .walker import Conditions
 
 _CONVINCING = 11
-"""So many seeds must bear a suspicion out. A sound model's do so once in a hundred thousand."""
+"""The seeds that must bear a suspicion out. A sound model's do so once in a hundred thousand."""
 _ALIASES = 2**16 * 5**6, 30081 * 31328, 30082 * 31329, 32767 * 30000
 """Multiples of the numbers by which seeds are usually cut down, as for the generator RANMAR."""
-_LOUDER_NUDGE = 300
+_LARGE_NUDGE = 300
 
 
 class ProgramTrial(Trial):
-    """Until its steps are known to repeat, a call that fails is made again only on probation."""
+    """The trial of a program. Until steps are known to repeat, a retry of a call is provisional."""
 
     _coordinate_remedy = (
         "The last line that the program prints must be the coordinate, and not a status or a time"
@@ -43,28 +43,30 @@ class ProgramTrial(Trial):
 
     def findings(self) -> Iterator[tuple[str, Finding]]:
         for name, finding in super().findings():
-            self._worn()
-            if self._failure is not None and not self.terms.habits.repeats:
+            self._walker_in_use()
+            if self._failure is not None and not self.conditions.behaviour.repeats:
                 raise ModelError(f"the program failed in its trial: {self._failure}. {NO_RETRY}")
             yield name, finding
 
     def is_timed(self) -> bool | None:
-        return "time" in self._worn().program.placeholders and super().is_timed()
+        return "time" in self._walker_in_use().program.placeholders and super().is_timed()
 
-    def _make(self, terms: Terms) -> ProgramWalker:
-        return ProgramWalker(terms)
+    def _make(self, conditions: Conditions) -> ProgramWalker:
+        return ProgramWalker(conditions)
 
-    def _worn(self, is_strict: bool = False, is_fresh: bool = False) -> ProgramWalker:
-        """Each call is a new process anyway, so one walker serves."""
-        walker: ProgramWalker = self._walkers.get(False) or super()._worn()
-        walker.terms, self._failure = self.terms, walker.first_failure
+    def _walker_in_use(self, is_strict: bool = False, is_fresh: bool = False) -> ProgramWalker:
+        """The one walker, which serves for all paths, since each call is a new process anyway."""
+        walker: ProgramWalker = self._walkers.get(False) or super()._walker_in_use()
+        walker.conditions, self._failure = self.conditions, walker.first_failure
         return walker
 
     def _probed_steps(self) -> list[int]:
-        return super()._probed_steps() if "time" in self._worn().program.placeholders else []
+        return (
+            super()._probed_steps() if "time" in self._walker_in_use().program.placeholders else []
+        )
 
     def _opening_steps(self) -> Steps:
-        """Those of the unbroken path, if it has been taken."""
+        """The first steps of the unbroken path, if it has been taken."""
         return self._unbroken[:2] if "_unbroken" in vars(self) else super()._opening_steps()
 
     def _step_at(self, n: int) -> float | None:
@@ -79,17 +81,17 @@ class ProgramTrial(Trial):
 
     @contextmanager
     def _expecting_failure(self) -> Iterator[None]:
-        """Within it a call that fails is not made again, and its output is not kept."""
-        terms, habits = self.terms, self.terms.habits._replace(repeats=False)
-        self.terms = replace(terms, failures=self._folder, habits=habits)
+        """A block in which a call that fails is not made again, and its output is not kept."""
+        conditions, behaviour = self.conditions, self.conditions.behaviour._replace(repeats=False)
+        self.conditions = replace(conditions, failures=self._folder, behaviour=behaviour)
         try:
             yield
         finally:
-            self.terms = terms
+            self.conditions = conditions
 
     def _on_seed(self) -> Finding:
         finding = super()._on_seed()
-        if finding.passed and self.terms.habits.repeats and (how := self._lost_seeds()):
+        if finding.passed and self.conditions.behaviour.repeats and (how := self._lost_seeds()):
             return Finding(False, repeated_seeds(how))
         return finding
 
@@ -118,13 +120,13 @@ class ProgramTrial(Trial):
 
     def _on(self, seed: int) -> object:
         """What the first step gives on this seed."""
-        walker = self._worn()
+        walker = self._walker_in_use()
         walker.seed = seed
         try:
             (step,) = self._path(0, 1)
         finally:
             walker.seed = None
-        return step.coordinate, self.terms.habits.is_exact and step.digest
+        return step.coordinate, self.conditions.behaviour.is_exact and step.digest
 
     def _on_restart(self) -> Finding:
         finding = super()._on_restart()
@@ -156,18 +158,18 @@ class ProgramTrial(Trial):
         """Raise the numbers that hardly move by their last digit, and see what that does."""
         if self._last_step < 2:
             return None
-        store, path = self._worn().store, self._unbroken
+        store, path = self._walker_in_use().store, self._unbroken
         along, across = (
             [store.path(step.state.name) for step in steps if step.state]
             for steps in (path, [each.steps[0] for each in self._branches])
         )
-        units = 1 if self.terms.habits.repeats else _LOUDER_NUDGE
+        units = 1 if self.conditions.behaviour.repeats else _LARGE_NUDGE
         for is_alternating in False, True:
             name = store.new_name() + os.path.splitext(along[0])[1]
             example = nudge(along, across, store.path(name), units, is_alternating)
             if example is None:
                 continue
-            nudged = Kept(name, state_files.size_of(store.path(name)))
+            nudged = StoredState(name, state_files.size_of(store.path(name)))
             try:
                 with self._expecting_failure():
                     steps = self._path(0, WINDOW - is_alternating, nudged, 1)
@@ -190,7 +192,7 @@ class ProgramTrial(Trial):
                 "calls that are made within the same second give the same step, so the program "
                 "seeds itself by the clock, and paths would share their noise. Seed it with {seed}",
             )
-        found = program_files(self._worn().program, with_outputs=True)
+        found = program_files(self._walker_in_use().program, with_outputs=True)
         if failure := self._on_memory_in([*found.sure.values(), *found.possible]):
             return failure
         return Finding(
@@ -201,7 +203,7 @@ class ProgramTrial(Trial):
 
     def _is_seeded_by_clock(self) -> bool:
         """Whether two calls at once give the same step, and one a second later gives another."""
-        twin, last = ProgramWalker(self.terms), None
+        twin, last = ProgramWalker(self.conditions), None
         twin.open(self._folder, MPI.COMM_SELF)
         self._stack.callback(twin.close)
 
@@ -216,7 +218,9 @@ class ProgramTrial(Trial):
         with ThreadPoolExecutor(2) as pool, self._explaining(0):
             for number in range(1, ROUNDS + 1):
                 self.calls += 2
-                one, other = pool.map(step, (self._worn(), twin), (2 * number, 2 * number + 1))
+                one, other = pool.map(
+                    step, (self._walker_in_use(), twin), (2 * number, 2 * number + 1)
+                )
                 if one != other or one == last:
                     return False
                 last = one

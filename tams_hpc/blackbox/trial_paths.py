@@ -14,8 +14,8 @@ import numpy as np
 from ..bindings import MPI
 from ..stepping.engine import entry_stride
 from ..stepping.noise import CHECK_STREAM, Noise, StepNoise
-from .stores import Kept, Store
-from .walker import Generators, Terms, Walker, explained, numbers_in
+from .stores import Store, StoredState
+from .walker import Conditions, Generators, Walker, explained, numbers_in
 
 _QUICK = 0.01
 """The seconds of a step, up to which the trial may take more than its 40."""
@@ -29,7 +29,7 @@ class Step(NamedTuple):
     coordinate: float
     digest: object
     numbers: np.ndarray | None
-    state: Kept | None
+    state: StoredState | None
 
 
 Steps = Sequence[Step]
@@ -39,14 +39,16 @@ class TrialPaths(ABC):
     """Makes walkers in `folder`, which `stack` closes, and takes paths with them.
 
     Attributes:
-        terms: With the habits that the model has shown.
+        conditions: With the habits that the model has shown.
         calls: The steps so far.
         seconds: What the quickest took.
         state_bytes: The size of the largest state so far.
     """
 
-    def __init__(self, terms: Terms, last_step: int, folder: Path, stack: ExitStack) -> None:
-        self.terms, self._last_step = replace(terms, schedule=None), last_step
+    def __init__(
+        self, conditions: Conditions, last_step: int, folder: Path, stack: ExitStack
+    ) -> None:
+        self.conditions, self._last_step = replace(conditions, schedule=None), last_step
         self._folder, self._stack = folder, stack
         self._noise = StepNoise(Noise(0, 0, CHECK_STREAM))
         self._store: Store | None = None
@@ -55,20 +57,22 @@ class TrialPaths(ABC):
         self.calls, self.seconds, self.state_bytes = 0, math.inf, 0
 
     @abstractmethod
-    def _make(self, terms: Terms) -> Walker: ...
+    def _make(self, conditions: Conditions) -> Walker: ...
 
     @property
     def _is_quick(self) -> bool:
         return self.seconds < _QUICK
 
-    def _note(self, **habits: Any) -> None:
-        self.terms = replace(self.terms, habits=self.terms.habits._replace(**habits))
+    def _note(self, **behaviour: Any) -> None:
+        self.conditions = replace(
+            self.conditions, behaviour=self.conditions.behaviour._replace(**behaviour)
+        )
 
     def _path(
         self,
         noise: int,
         length: int,
-        state: Kept | None = None,
+        state: StoredState | None = None,
         n: int = 0,
         *,
         start: int = 0,
@@ -81,19 +85,19 @@ class TrialPaths(ABC):
         is_copied: bool = False,
         look: Callable[[Any], None] | None = None,
     ) -> list[Step]:
-        """Up to `length` steps from `state` at step `n`, or from the start with this number.
+        """A path of up to `length` steps from `state` at step `n`, or from the start `n`.
 
         Args:
             delay: The steps by which the noise comes late.
             keep: The steps whose states are wanted.
             beside: Another path. This one ends where their coordinates part.
             is_fresh: Whether to make the model anew.
-            is_strict: As in `Terms`. Unless `is_copied`, that is the plain loop.
+            is_strict: As in `Conditions`. Unless `is_copied`, that is the plain loop.
             look: Given the walker after each step.
         """
         draws, steps = self._noise_of(noise, delay, start), list[Step]()
         with self._explaining(n):
-            walker = self._worn(is_strict, is_fresh)
+            walker = self._walker_in_use(is_strict, is_fresh)
             walker.is_plain = is_strict and not is_copied
             if state is None:
                 self._seen |= {walker.start(draws)} - {None}
@@ -126,23 +130,26 @@ class TrialPaths(ABC):
 
     def _has_ended(self, walker: Walker, steps: Steps) -> bool:
         """A model need not work far within B."""
-        target = self.terms.target
+        target = self.conditions.target
         is_in = target.sign * steps[-1].coordinate > target.height and not target.earliest
         return bool(walker.verdict or walker.is_over or (is_in and len(steps) >= PATH))
 
     def _noise_of(self, number: int, delay: int = 0, start: int = 0) -> Generators:
         return lambda n: self._noise.at(start, n) if n < 0 else self._noise.at(number, n - delay)
 
-    def _worn(self, is_strict: bool = False, is_fresh: bool = False) -> Any:
+    def _walker_in_use(self, is_strict: bool = False, is_fresh: bool = False) -> Any:
         """A walker with the habits so far; the last one, unless it is to be fresh."""
-        terms, walker = replace(self.terms, is_strict=is_strict), self._walkers.get(is_strict)
-        if walker is None or is_fresh or walker.terms != terms:
+        conditions, walker = (
+            replace(self.conditions, is_strict=is_strict),
+            self._walkers.get(is_strict),
+        )
+        if walker is None or is_fresh or walker.conditions != conditions:
             if walker is None:
                 self._stack.callback(lambda: self._walkers[is_strict].close())
             else:
                 walker.close()
             with self._explaining(0):
-                self._walkers[is_strict] = walker = self._make(terms)
+                self._walkers[is_strict] = walker = self._make(conditions)
             walker.open(self._folder, MPI.COMM_SELF)
             walker.store = self._store = self._store or walker.store
         return walker
@@ -152,5 +159,5 @@ class TrialPaths(ABC):
         try:
             yield
         except (Exception, SystemExit) as error:
-            where = f"a trial from time {self.terms.clock.at(n):g}"
+            where = f"a trial from time {self.conditions.clock.at(n):g}"
             raise explained(error, where)  # noqa: B904  (it has set the cause)

@@ -21,7 +21,7 @@ from ..stepping.observable import Observable
 from ..stepping.segments import IN_TARGET, SaveAt, SegmentOptions
 from ..stepping.target import Target, judged, noise_in_past
 from .logbook import Logbook, Point, Row, Stretch
-from .stores import Kept, LostStateError
+from .stores import LostStateError, StoredState
 from .walker import Walker, explained, numbers_in
 
 _stride = cache(entry_stride)
@@ -58,7 +58,7 @@ class Steering:
 
 
 def entries_of(walker: Walker) -> np.ndarray:
-    """Those of its current state, as a `View` gets them."""
+    """The entries of a walker's current state, as a `View` gets them."""
     numbers = numbers_in(walker.features())
     return np.ascontiguousarray(numbers[:: _stride(len(numbers))])
 
@@ -77,7 +77,7 @@ class Trace(NamedTuple):
     parent: "Trace | None"
 
 
-class Order(NamedTuple):
+class SegmentTask(NamedTuple):
     """A segment that is to be run.
 
     Attributes:
@@ -96,7 +96,7 @@ class Order(NamedTuple):
 
     @property
     def trace(self) -> Trace:
-        """That of this segment, without its diagnostics."""
+        """The trace of this segment, without its diagnostics."""
         return Trace(self.segment, [], self.start.step if self.start else 0, self.parent)
 
     @property
@@ -130,26 +130,28 @@ class Walk:
 
     def __post_init__(self) -> None:
         self._n = self._unchecked = 0
-        self._stand_in: Kept | None = None
-        self.walker.loudness = self.options.noise_scale
+        self._stand_in: StoredState | None = None
+        self.walker.noise_scale = self.options.noise_scale
         self._checked, self._call_seconds = -math.inf, 0.0
 
-    def run(self, order: Order) -> Stretch:
+    def run(self, task: SegmentTask) -> Stretch:
         """The whole segment, with what earlier launches ran of it."""
-        self._n = order.resumed.step if order.resumed else 0
+        self._n = task.resumed.step if task.resumed else 0
         try:
             self._check(monotonic())
-            whole = self._walk(order)
+            whole = self._walk(task)
             self.walker.leave()
             place = self.walker.workplace
             if place and not any(p.state and place in p.state.folders for p in whole.points):
                 self.logbook.pass_over(place)
-            if whole.end.score == IN_TARGET and self.walker.terms.habits.is_audited:
-                self._audit(order, whole.end)
+            if whole.end.score == IN_TARGET and self.walker.conditions.behaviour.is_audited:
+                self._audit(task, whole.end)
         except Interrupted:
             raise
         except (Exception, SystemExit) as error:
-            where = f"{self.noise.stream.purpose}, at time {self.walker.terms.clock.at(self._n):g}"
+            where = (
+                f"{self.noise.stream.purpose}, at time {self.walker.conditions.clock.at(self._n):g}"
+            )
             raise explained(error, where)  # noqa: B904  (it has set the cause)
         finally:
             if self._stand_in is not None:
@@ -157,18 +159,18 @@ class Walk:
                 self._stand_in = None
         return whole
 
-    def _walk(self, order: Order) -> Stretch:
+    def _walk(self, task: SegmentTask) -> Stretch:
         walker, options, stride = self.walker, self.options, self.stride
         _, sign, window, earliest = self.target
-        floor, ceiling, last_step = options.floor, options.ceiling, order.last_step
+        floor, ceiling, last_step = options.floor, options.ceiling, task.last_step
         wants_highs, wants_path = options.save_at == SaveAt.HIGHS, options.save_at == SaveAt.PATH
         is_plain = not (earliest or options.resolution or self.steering.is_active(walker))
         is_due, advance = self.logbook.is_due, walker.advance
 
-        coordinate, past, is_over = self._begin(order)
+        coordinate, past, is_over = self._begin(task)
         first = n = self._n
         pasts, rule = past[np.newaxis], (self.target.height, window, earliest)
-        known, origin = order.known, order.resumed and order.resumed.state
+        known, origin = task.known, task.resumed and task.resumed.state
         peak, margin = (known.end.score, known.margin) if known else (-math.inf, -math.inf)
         best = -math.inf
         points: list[Point] = []
@@ -197,7 +199,7 @@ class Walk:
             nonlocal points, rows, retried, origin
             stretch = Stretch(points, end, is_finished, margin, rows, walker.retried - retried)
             is_point = bool(known and known.points and known.points[-1].state == origin)
-            self.logbook.note(order.label, origin, stretch, bool(known) and not is_point)
+            self.logbook.note(task.label, origin, stretch, bool(known) and not is_point)
             points, rows, retried, origin = [], [], walker.retried, end.state
             return known.then(stretch) if known else stretch
 
@@ -206,8 +208,8 @@ class Walk:
             if not (is_first and known):
                 height = -math.inf if coordinate is None else sign * coordinate
                 height, margin, is_hit = judged(pasts, 0, rule, n, is_first, height, margin)
-                if is_first and order.start and not math.isnan(order.start.score):
-                    score = order.start.score  # a clone must tie with its parent exactly
+                if is_first and task.start and not math.isnan(task.start.score):
+                    score = task.start.score  # a clone must tie with its parent exactly
                 elif is_hit if walker.verdict is None else walker.verdict:
                     score = IN_TARGET
                 else:
@@ -221,7 +223,7 @@ class Walk:
                 if is_saved:
                     peak = score
                     points.append(saved(height))
-                if stride and (has_ended or n % stride == 0) and not (is_first and order.start):
+                if stride and (has_ended or n % stride == 0) and not (is_first and task.start):
                     rows += self._row(n, coordinate)
             now = monotonic()
             if not is_first:
@@ -248,42 +250,42 @@ class Walk:
             coordinate, is_over = advance(n), walker.is_over
             n, self._unchecked = n + 1, self._unchecked + 1
 
-    def _begin(self, order: Order) -> tuple[float | None, np.ndarray, bool]:
+    def _begin(self, task: SegmentTask) -> tuple[float | None, np.ndarray, bool]:
         """Set the walker on the path; return the coordinate, the past, and whether it is over."""
-        noise, point = partial(self.noise.at, order.segment), order.resumed
+        noise, point = partial(self.noise.at, task.segment), task.resumed
         if point is None or point.state is None:
             assert point is None or point.step == 0, "a path goes on only from a kept state"
             coordinate = self.walker.start(noise)
             return coordinate, np.zeros(noise_in_past(self.target)), self.walker.is_over
         try:
-            self.walker.load(point.state, point.step, noise, is_clone=order.known is None)
+            self.walker.load(point.state, point.step, noise, is_clone=task.known is None)
         except LostStateError as error:
-            if not self.walker.terms.habits.repeats:
+            if not self.walker.conditions.behaviour.repeats:
                 raise
-            self._stand_in = self._retraced(order, point, error)
-            self.walker.load(self._stand_in, point.step, noise, is_clone=order.known is None)
+            self._stand_in = self._retraced(task, point, error)
+            self.walker.load(self._stand_in, point.step, noise, is_clone=task.known is None)
         return point.coordinate, np.array(point.past or ()), point.is_over
 
-    def _retraced(self, order: Order, point: Point, loss: LostStateError) -> Kept:
+    def _retraced(self, task: SegmentTask, point: Point, loss: LostStateError) -> StoredState:
         """The lost state of `point`, from the steps of its own path alone."""
         if not self.logbook.has_lost:
             logger.warning(f"{loss}, so its path starts again, and gives the same numbers")
             self.logbook.has_lost = True
-        last = order.parent if order.known is None else order.trace
+        last = task.parent if task.known is None else task.trace
         coordinate, state = self._retrace(self.walker, last, point.step)
         if coordinate != point.coordinate:
             raise loss
         return state
 
-    def _audit(self, order: Order, end: Point) -> None:
+    def _audit(self, task: SegmentTask, end: Point) -> None:
         """Refuse a model that, made anew, does not take the path that has just reached B."""
         walker = self.walker
-        if walker.audited >= _AUDITS or self.logbook.is_resumed or walker.loudness != 1:
+        if walker.audited >= _AUDITS or self.logbook.is_resumed or walker.noise_scale != 1:
             return
         walker.audited += 1
         with closing(walker.twin()) as twin:
             twin.open(None, MPI.COMM_SELF)
-            found, _ = self._retrace(twin, order.trace, end.step)
+            found, _ = self._retrace(twin, task.trace, end.step)
         if not math.isclose(found or 0.0, end.coordinate or 0.0, rel_tol=1e-6):
             raise InputError(
                 f"a path reached B with the coordinate {end.coordinate:.6g}, but on the same noise "
@@ -292,7 +294,9 @@ class Walk:
                 key="model",
             )
 
-    def _retrace(self, walker: Walker, trace: Trace | None, end: int) -> tuple[float | None, Kept]:
+    def _retrace(
+        self, walker: Walker, trace: Trace | None, end: int
+    ) -> tuple[float | None, StoredState]:
         """Take the path that ends with this segment up to a step; give its coordinate and state."""
         legs = []
         while trace is not None:

@@ -16,7 +16,7 @@ from ..errors import InputError, ModelError, TamsError
 from ..stepping.target import Target
 from ..system.family import Family
 from ..system.schedule import Schedule
-from .stores import Kept, Store
+from .stores import Store, StoredState
 
 Generators = Callable[[int], np.random.Generator]
 """The generator of a segment's step from n, and with -1 that of its start."""
@@ -25,7 +25,7 @@ ASIDE = 2**50
 """Added to a step's number, it gives a noise that is no step's own."""
 
 
-class Habits(NamedTuple):
+class Behaviour(NamedTuple):
     """What the trial has found out about a model. Generators have the names of `generators.py`.
 
     Attributes:
@@ -52,7 +52,7 @@ class Habits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
+class Conditions:
     """How a job wants its black box run.
 
     Attributes:
@@ -69,7 +69,7 @@ class Terms:
     schedule: Schedule | None = None
     kicks_clones: bool = False
     failures: Path | None = None
-    habits: Habits = field(default_factory=Habits)
+    behaviour: Behaviour = field(default_factory=Behaviour)
     is_strict: bool = False
 
 
@@ -84,19 +84,19 @@ class Walker(ABC):
         workplace: The name of the segment's own folder, if a kept state may need that.
         retried: How many calls it has made again.
         audited: How many of its paths a `twin` has taken again.
-        loudness: The factor on the model's noise, if it `can_be_louder`.
+        noise_scale: The factor on the model's noise, if it `scales_noise`.
         meanwhile: To be called now and then during a long step. It may raise.
     """
 
     name: str
     store: Store
-    needs_folder = has_score = is_over = can_be_louder = False
+    needs_folder = has_score = is_over = scales_noise = False
     verdict: bool | None = None
     workplace: str | None = None
-    retried, audited, loudness = 0, 0, 1.0
+    retried, audited, noise_scale = 0, 0, 1.0
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
+    def __init__(self, conditions: Conditions) -> None:
+        self.conditions = conditions
         self.meanwhile: Callable[[], None] = lambda: None
 
     @abstractmethod
@@ -111,7 +111,7 @@ class Walker(ABC):
         """Begin a trajectory. Returns the coordinate, or None if that is not known."""
 
     @abstractmethod
-    def load(self, state: Kept, n: int, noise: Generators, is_clone: bool) -> None:
+    def load(self, state: StoredState, n: int, noise: Generators, is_clone: bool) -> None:
         """Go on from a state at step `n`, as a new segment if `is_clone`."""
 
     @abstractmethod
@@ -119,7 +119,7 @@ class Walker(ABC):
         """Take the step from `n`, and return the new coordinate."""
 
     @abstractmethod
-    def keep(self) -> Kept | None:
+    def keep(self) -> StoredState | None:
         """The current state as it is now. None for a start that no clone can need."""
 
     def leave(self) -> None:  # noqa: B027
@@ -196,14 +196,14 @@ _DEEPEST = 6
 
 
 def numbers_in(given: object) -> np.ndarray:
-    """All that an array holds or, in order, a list, a dictionary or an object's attributes."""
+    """The numbers in an array or, in order, in a list, a dictionary or an object's attributes."""
     if isinstance(given, float) or (type(given) is np.ndarray and given.dtype == np.float64):
         return np.ravel(given)
     return np.concatenate([np.empty(0), *(each for _, each in _parts(given, "", _DEEPEST))])
 
 
 def names_in(given: object) -> list[str]:
-    """One for each of the `numbers_in` it."""
+    """A name for each of the `numbers_in(given)`."""
     return [
         f"{name}[{place}]" if len(values) > 1 or not name else name
         for name, values in _parts(given, "", _DEEPEST)

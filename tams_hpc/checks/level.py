@@ -15,7 +15,7 @@ from ..messages import say
 from ..problem.equations import E, Equations
 from ..problem.event import require_level
 from ..problem.fast_paths import affordable_steps, fastest, variant
-from ..problem.starts import impatient, loud_hits
+from ..problem.starts import hits_in_raised_noise, impatient
 from ..scores.coordinate import coordinate_value, reaction_coordinate
 from ..stepping.noise import CHECK_STREAM, Noise
 from ..stepping.runner import Runner
@@ -24,9 +24,9 @@ from ..stepping.target import Target
 
 _NOISE = Noise(0, 2, CHECK_STREAM)
 _RADII = 0.25, 0.18, 0.125, 0.09, 0.06, 0.04
-"""After the usual level, those of balls about B with these shares of the distance from A to B."""
+"""The radii of the balls about B that are tried after the usual level, as shares of |B - A|."""
 _MARGIN = 1.15
-"""Such a ball is tried this much larger, since only some of the ways into it are."""
+"""The factor by which such a ball is enlarged, since only some of the ways into it are tried."""
 _HITS, _HITS_OF_OWN_LEVEL, _SHARE, _SECONDS = 64, 16, 1 / 3, 0.3
 _ARRIVED = 0.02
 """A path is at A or at B within this share of the distance between them."""
@@ -109,10 +109,10 @@ class _Trial:
         self._steps = affordable_steps(problem, _SECONDS)
 
     def hits(self, target: Target, wanted: int, least_paths: int) -> list[Vec]:
-        """The states in which some loud paths pass the level."""
+        """The states in which some paths in a raised noise pass the level."""
         problem, stepper = self._problem, impatient(self._problem.full_stepper())
         paths = int(np.clip(self._steps // problem.settings.last_step, least_paths, 6 * wanted))
-        hits = loud_hits(
+        hits = hits_in_raised_noise(
             problem, problem.runner(stepper, target=target), _SHARE, paths * (paths >= 8)
         )
         return [stepper.unpack(hit.state) for hit in islice(hits, wanted)]

@@ -35,13 +35,13 @@ _FINER = 4
 _ALLOWED_NOISE = 1.5
 """Finer steps may need this factor more or less noise to reach B. Euler's steps of a decay pass
 up to about the length at which they begin to ring."""
-_LOUDEST, _AT_HORIZON = 24.0, 0.2
+_LARGEST_SCALE, _AT_HORIZON = 24.0, 0.2
 """A path is tried from about the job's own noise up to the first factor. If only the horizon
 counts, the trial's event is the easier one, and the second factor stands for the job's noise."""
 _SMALL_STEPS = 30_000
-"""So many steps fit into the time below, in a compiled model of up to about twenty unknowns."""
+"""The steps that fit into the time below, in a compiled model of up to about twenty unknowns."""
 _SECONDS = 0.01
-"""Of one path. A longer horizon is cut short."""
+"""The time that one path may take. A longer horizon is cut short."""
 
 
 def check_step(problem: Equations) -> None:
@@ -98,7 +98,7 @@ def _instability(problem: Equations) -> str | None:
 
 
 def _ringing(problem: Equations) -> str | None:
-    """With no noise, an unknown that decays within a step may be thrown back and forth instead."""
+    """A note if, with no noise, an unknown that should decay in a step is thrown back and forth."""
     stepper, target = impatient(problem.full_stepper()), problem.settings.target
     runner, start, comm = problem.runner(stepper), start_of(problem, stepper), stepper.comm
     steps = min(max(affordable_steps(problem, 3 * _SECONDS), 8), problem.settings.last_step)
@@ -107,7 +107,7 @@ def _ringing(problem: Equations) -> str | None:
     options = SegmentOptions(steps, SaveAt.PATH, noise_scale=0.0)
 
     def calm_states(first: np.ndarray) -> np.ndarray:
-        """Beyond the level too, unless the model fails there: ringing may have led there."""
+        """The states with no noise, also past the level if they exist: ringing may lead there."""
         for each in problem.runner(stepper, target=target.unreachable()), runner:
             with suppress(*survivable(each.is_collective)):
                 handles = each.path(_NOISE, first, 0, options).points.handles
@@ -167,7 +167,7 @@ def _wrong_response(problem: Equations) -> str | None:
 
 
 def _votes(problem: Equations, steps: int, patience: int) -> Iterator[str]:
-    """For each Wiener path, whether finer steps need "more" or "less" noise, or about the "same".
+    """A vote from each Wiener path: finer steps need "more" noise, "less", or about the "same".
 
     It ends after `patience` paths that no noise takes to B.
     """
@@ -185,7 +185,7 @@ def _votes(problem: Equations, steps: int, patience: int) -> Iterator[str]:
         normals = _NOISE.normals(number, 0, _FINER * steps * own.width).reshape(-1, own.width)
         summed = normals.reshape(steps, _FINER, -1).sum(axis=1) / _FINER**0.5
         low = high = unit / _ALLOWED_NOISE
-        while (is_hit := own(number, high * summed)) is False and high < _LOUDEST:
+        while (is_hit := own(number, high * summed)) is False and high < _LARGEST_SCALE:
             low, high = high, 2 * high
         while is_hit is not False and high > 1.1 * low:
             middle = (low * high) ** 0.5
@@ -193,7 +193,7 @@ def _votes(problem: Equations, steps: int, patience: int) -> Iterator[str]:
                 low = middle
             else:
                 high, is_hit = middle, there
-        if not is_hit and high > unit:  # it is too loud for the model, or never reaches B
+        if not is_hit and high > unit:  # the noise is too strong for the model, or never reaches B
             if (patience := patience - 1) <= 0:
                 return
         elif all(fine(number, s * high * normals) is False for s in (_ALLOWED_NOISE, 1.0)):
@@ -215,7 +215,7 @@ class _Reach:
     def __init__(self, problem: Equations, steps: int) -> None:
         stepper, target = impatient(problem.full_stepper()), problem.settings.target
         if problem.own.coordinate is None and target.sign > 0:
-            # A loud noise keeps a field from the ball about B, but not from B's side.
+            # A strong noise keeps a field from the ball about B, but not from B's side.
             target = target._replace(level=min(target.level, problem.eta))
         # Whether the last step alone hits is too much a matter of chance.
         window = min(target.window, steps)

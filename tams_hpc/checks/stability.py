@@ -102,7 +102,7 @@ def _find(problem: Equations, stepper: Stepper) -> int:
 
 
 def _changing(problem: Equations, ensembles: list[np.ndarray], suspect: int) -> int:
-    """Each later time is compared with the first by ranks, which need no unit."""
+    """The unknown whose law changes most with time, or -1. Ranks are compared, not values."""
     comm, start = problem.system.comm, problem.states["A"]
     first, *later = ensembles
     bonus = _SUSPICION * (np.arange(*start.owner_range) == suspect)
@@ -131,7 +131,7 @@ def _separation(early: np.ndarray, late: np.ndarray) -> np.ndarray:
 
 
 def _ensembles(problem: Equations, stepper: Stepper, last_step: int) -> list[np.ndarray]:
-    """At each time, this rank's unknowns of the paths that have not reached B, one to a row."""
+    """This rank's unknowns of the paths that have not reached B, one to a row, at each time."""
     paths = 64 if stepper.is_compiled else 24
     start = start_of(problem, stepper)
     runner = problem.runner(stepper)

@@ -122,7 +122,7 @@ def _output_to_stderr(wanted: bool) -> Iterator[None]:
 
 
 def run(context: Context) -> Answer:
-    """As `Job.run`, but it heeds signals, and leaves the results on the first rank."""
+    """Run a job like `Job.run`, but heed signals, and leave the results on the first rank."""
     arguments, folder = context.arguments, Folder(context.folder, logger.warning)
     how = Launch(
         folder,

@@ -23,7 +23,7 @@ _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
 
 
 def limit_threads() -> None:
-    """One thread for each rank, unless the user chose otherwise. Call before importing NumPy."""
+    """Give each rank one thread, unless the user chose otherwise. Call before importing NumPy."""
     for library in _THREAD_LIMITS:
         os.environ.setdefault(f"{library}_NUM_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
 
@@ -130,7 +130,7 @@ def send(leader: int, number: int) -> None:
 
 
 def end_with_parent() -> None:
-    """So that killing the command leaves no ranks behind."""
+    """End this process with its parent, so that killing the command leaves no ranks behind."""
     if sys.platform == "linux":
         set_parent_death_signal = 1
         ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)

@@ -18,7 +18,7 @@ def is_pipe(descriptor: int) -> bool:
 
 
 def outlast_readers() -> None:
-    """From now on, no `print` fails for want of a reader. So a run still stores its results."""
+    """Let no `print` fail for want of a reader, so that a run still stores its results."""
     for name, descriptor in ("stdout", 1), ("stderr", 2):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__") and is_pipe(descriptor):

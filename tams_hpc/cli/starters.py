@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..loading.examples import FOLDER
 
 _TEMPLATES = Path(__file__).with_name("templates")
-"""Each file is named KIND.ENDING.txt.
+"""The folder of the templates, whose files are named KIND.ENDING.txt.
 
 In that of a job, $name stands for the model's name, and $word for the same in a program's command.
 """

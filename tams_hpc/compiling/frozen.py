@@ -1,4 +1,4 @@
-"""All that Numba freezes into a function's compiled code: a digest of it, and ways to change it.
+"""The values that Numba freezes into compiled code: a digest of them, and ways to change them.
 
 Numba turns the globals and the closure of a function into constants, and builds in the functions
 that it calls. Compiled code may be reused only while all of those stay the same.
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "builtins")
-"""Their functions count by name. An upgrade of Numba empties its cache anyway."""
+"""The packages whose functions count by name. An upgrade of Numba empties its cache anyway."""
 
 
 _OPAQUE = "opaque"

@@ -81,7 +81,7 @@ def of_state_and_time(
 
 
 def _reads(function: Any, name: str) -> bool:
-    """False only if the code plainly never looks at its parameter `name`."""
+    """Whether the code may look at its parameter `name`."""
     with suppress(AttributeError):
         code = getattr(function, "py_func", function).__code__
         used = {

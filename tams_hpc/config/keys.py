@@ -109,7 +109,7 @@ def bind(section: str, target: Callable[..., Any], given: Mapping[str, Any]) -> 
 
 
 def _kind_of(default: Any, value: Any) -> Any:
-    """With no annotation, a default of 1 may stand for any number."""
+    """The type of a key with no annotation. A default of 1 may stand for any number."""
     if type(default) is int:
         return int if isinstance(value, numbers.Real) and value % 1 == 0 else float
     return type(default) if type(default) in _KINDS else Any

@@ -65,7 +65,7 @@ class ModelChoice:
 
     @property
     def fingerprint(self) -> Fingerprint:
-        """As much of it as is known before the model is set up."""
+        """The part of the fingerprint that is known before the model is set up."""
         return Fingerprint(sorted(self._chosen), dict(self.imports), code=self.code or {})
 
     @property

@@ -83,7 +83,7 @@ class Sampling(SamplerKeys, Section):
 
     @property
     def sampler(self) -> type[Sampler]:
-        """For `auto` it is TAMS, until the set-up has chosen."""
+        """The method's sampler. For `auto` it is TAMS, until the set-up has chosen."""
         return SAMPLERS["tams" if self.method == "auto" else self.method]
 
     @property

@@ -233,7 +233,7 @@ class Settings:
         return self.sampling.sampler
 
     def changed(self, **keys: Any) -> "Settings":
-        """These settings with other values for some of the `KEYWORDS`, or another `forcing`."""
+        """A copy with other values for some of the `KEYWORDS`, or with another `forcing`."""
         changes = {
             "forcing": keys.pop("forcing", self.forcing),
             "has_level": self.has_level or "level" in keys,
@@ -276,7 +276,7 @@ class Settings:
 
     @property
     def keyed(self) -> dict[str, Any]:
-        """By "section.key", every value that a realization may feel."""
+        """The values that a realization may feel, by "section.key"."""
         tables = self.as_tables().items()
         values = {f"{name}.{key}": each for name, table in tables for key, each in table.items()}
         return {name: each for name, each in values.items() if not is_free(name, self.model.free)}

@@ -1,4 +1,4 @@
-"""From the tables of a job to its parameter points."""
+"""Expanding the tables of a job into its parameter points."""
 
 import itertools
 import math

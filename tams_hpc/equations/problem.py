@@ -25,7 +25,7 @@ from ..messages import say
 from ..problem.adoption import recheck
 from ..problem.equations import Equations
 from ..problem.fast_paths import check_plain_model, fastest, kernel_difference, settle_functions
-from ..problem.plan import Plan, Scouting, Verdict
+from ..problem.plan import FirstPilots, Plan, Verdict
 from ..problem.problem import Check, Resources, Site, Status
 from ..problem.starts import engine_on, start_of
 from ..projection.basis import verified_basis
@@ -35,7 +35,7 @@ from ..stepping.engine import Engine
 from ..stepping.noise import Noise
 from ..stepping.segments import Ability
 from ..stepping.stepper import Stepper
-from ..storage.cache import Found, JsonCache, Shelf
+from ..storage.cache import CacheDir, Found, JsonCache
 from ..storage.header import Fingerprint, is_free
 from .findings import findings, pattern_of
 from .resources import EquationsResources, check_fit
@@ -120,7 +120,7 @@ class EquationsProblem(Equations):
 
     @classmethod
     def checks(cls, settings: Settings, ranks: Comm) -> list[Check]:
-        return check_model(partial(cls, settings, Site(MPI.COMM_SELF, Shelf())), settings, ranks)
+        return check_model(partial(cls, settings, Site(MPI.COMM_SELF, CacheDir())), settings, ranks)
 
     @classmethod
     def revisit(
@@ -191,10 +191,10 @@ class EquationsProblem(Equations):
         sampling = vars(self.settings.sampling).items()
         keys = {key: value for key, value in sampling if not is_free(f"sampling.{key}")}
         key = self.key(*self.question, self.basis_key, keys)
-        return JsonCache(team.ranks, self.site.shelf).once("choice", key, compute)
+        return JsonCache(team.ranks, self.site.cache_dir).once("choice", key, compute)
 
-    def guided_verdict(self, scouting: Scouting, stream: Noise) -> Verdict:
-        return guided_verdict(self, scouting, stream)
+    def guided_verdict(self, pilots: FirstPilots, stream: Noise) -> Verdict:
+        return guided_verdict(self, pilots, stream)
 
     def _in_turn(self) -> AbstractContextManager[None]:
         """Ranks that each hold a whole model let one of them do the set-up."""

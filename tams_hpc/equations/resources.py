@@ -25,7 +25,7 @@ from ..stepping.noise import PILOT_STREAM
 from ..stepping.segments import SegmentOptions
 
 LARGEST_COMPILED = 100_000
-"""With more unknowns, `auto` is expected to come to the `petsc` engine."""
+"""The most unknowns for which `auto` is expected to come to the `compiled` engine."""
 
 _PILOT_PATHS = 8
 _POOL_SLACK = 1.25
@@ -33,7 +33,7 @@ _POOL_SLACK = 1.25
 
 
 def least_solver_bytes(settings: Settings, unknowns: int) -> float:
-    """Before the model is set up, its grid is taken to have two axes and one field."""
+    """A lower bound on the solver's memory, for a grid with two axes and one field."""
     return solver_bytes(settings.solver.kind, Size(unknowns))
 
 

@@ -20,13 +20,13 @@ from .newton import FORCING, is_converged, model_errors_as_failures
 
 _SHORTEST_STEP = 1e-8
 _LEAST_COSINE = 0.95
-"""Of the angle between a tangent and the next, or the chord. More may be a jump of branches."""
+"""The least cosine between a tangent and the next, or the chord. Less may be a jump of branches."""
 _AIMED_ANGLE = 0.2
 """The turn, in radians, that the length of the next step is chosen for."""
 _SLOPES = 1e-6
 """The relative residual of a solve for the tangent. A fold's error is only the square of that."""
 _WORTH_COLLECTING = 100_000
-"""From so many unknowns on a rank, dropped models that refer to themselves may fill its memory."""
+"""The unknowns on a rank from which dropped models that refer to themselves may fill its memory."""
 
 
 @dataclass(frozen=True)

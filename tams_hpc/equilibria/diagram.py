@@ -212,7 +212,7 @@ class Tracer:
 def _starts_between(
     branch: Branch, before: ContinuationPoint, after: ContinuationPoint, starts: list[_Start]
 ) -> dict[_Start, ContinuationPoint]:
-    """Those of `starts`, which share one value, that lie after `before` and up to `after`."""
+    """The `starts`, which share one value, that lie after `before` and up to `after`."""
     value = starts[0].value
     if before.value == value or (before.value - value) * (after.value - value) > 0:
         return {}

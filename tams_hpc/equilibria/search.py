@@ -57,7 +57,7 @@ class Search:
         return self.correct(guess, MOST_ITERATIONS, parameters)
 
     def correct(self, guess: Vec, iterations: int, parameters: dict[str, Any]) -> Vec:
-        """As `newton`, in at most so many iterations."""
+        """The steady state that `newton` finds, in at most so many iterations."""
 
         def solve(task: _Task) -> Vec:
             return newton(task.model, task.state, iterations, task.journal)
@@ -188,7 +188,7 @@ class Search:
 
 
 class LenientSearch(Search):
-    """For when any steady state will do: `follow` goes on through folds."""
+    """A search for any steady state at all, whose `follow` goes on through folds."""
 
     def follow(
         self, state: Vec, parameter: str, start: float, stop: float, **parameters: Any
@@ -210,7 +210,7 @@ class LenientSearch(Search):
 
 
 _ITERATIONS = 8
-"""If Newton's method needs more from an interpolated state, it may be on its way to another."""
+"""The most Newton iterations from an interpolated state. More may lead to another state."""
 
 States = dict[str, Vec]
 
@@ -260,7 +260,7 @@ def require_distinct(model: System, states: States) -> None:
 
 
 def _nested(family: Family, model: System, journal: Journal) -> States:
-    """Those of the next coarser grid, corrected, or else the model's own."""
+    """The states of the next coarser grid, corrected, or else the model's own."""
     waiting, rough = levels(family, model), None
     while True:
         level = waiting.pop()
@@ -286,7 +286,7 @@ def _are_steady(model: System, states: States) -> bool:
 
 
 def _corrected(search: Search, model: System, coarse: System, rough: States) -> States | None:
-    """None unless each state is clearly the counterpart of the coarse one."""
+    """The corrected states, or None unless each is clearly the counterpart of the coarse one."""
     guesses = {name: interpolate(state, coarse, model) for name, state in rough.items()}
     weights, states = model.distance_weights(), {}
     for name, guess in guesses.items():

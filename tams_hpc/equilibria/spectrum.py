@@ -17,7 +17,7 @@ from ..model.contract import Model
 from .newton import rate_at
 
 _MOST_DENSE = 200
-"""Up to this many unknowns, and with no algebraic equation, all eigenvalues are computed."""
+"""The most unknowns for which all eigenvalues are computed, if no equation is algebraic."""
 _NEUTRAL = 1e-10
 """A real part below this share of the largest eigenvalue is rounding error, and is set to zero."""
 _RUNGS, _RUNG_RATIO = 5, 4.0
@@ -92,7 +92,7 @@ class Spectrum:
     def _solve(
         self, model: Model, state: Vec, shift: float, count: int, restarts: int
     ) -> np.ndarray:
-        """Those of the `count` eigenvalues nearest `shift` that converge."""
+        """The eigenvalues that converge, among the `count` nearest `shift`."""
         assert self._solver is not None
         self._solver.factor(model.jacobian(state), shift)
         inverse = _ShiftInvert(self._solver, self._journal)

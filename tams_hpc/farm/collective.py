@@ -144,7 +144,7 @@ def abort_unless_all_crashed(comm: Comm) -> None:
 
 @cache
 def end_job_on_crash() -> None:
-    """From now on, have an exception that the user's script does not catch end the whole job.
+    """Have an exception that the user's script does not catch end the whole job, from now on.
 
     Otherwise that rank would wait for the others as it exits, and they for it in their next
     collective call.

@@ -45,7 +45,7 @@ def users_environment() -> dict[str, str]:
 
 @contextmanager
 def as_the_user_had_it() -> Iterator[None]:
-    """In this block the process has the `users_environment`, and so has whatever it starts."""
+    """Give the process, and whatever it starts, the `users_environment` in this block."""
     ours, users = dict(os.environ), users_environment()
     changed = [name for name in ours | users if ours.get(name) != users.get(name)]
     hidden = {name: value for name, value in _set_in_c().items() if ours.get(name) != value}

@@ -93,7 +93,7 @@ class Farm:
 
 
 class Team(NamedTuple):
-    """Some whole groups of one size.
+    """A team of whole groups of one size.
 
     Attributes:
         ranks: All of their ranks.
@@ -114,7 +114,7 @@ class Team(NamedTuple):
 
 @contextmanager
 def team_of(farm: Farm, points: int) -> Iterator[Team | None]:
-    """This rank's, if the groups are shared out over so many `points`. Collective over the world.
+    """This rank's team, if the groups share out so many `points`. Collective over the world.
 
     A last group that is smaller than the others would cut a grid differently, and gets none.
     """

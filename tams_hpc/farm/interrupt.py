@@ -26,7 +26,7 @@ _exit = types.ExternalFunction("_exit", types.void(types.intc))
 
 @contextmanager
 def exit_at_once(stop: Stop, speaks: bool) -> Iterator[None]:
-    """In this block, a stop signal or the wall time ends the process with the status `STOPPED`.
+    """Let a stop signal or the wall time end the process in this block, with status `STOPPED`.
 
     That loses nothing as long as no rank is sampling, because files appear whole or not at all.
     """

@@ -21,7 +21,7 @@ _LONGEST_VERSION = 2**16
 
 
 def may_speak(offered: set[str]) -> bool:
-    """False if the library is known to speak none of the protocols that a launcher offers."""
+    """Whether the library may speak one of the protocols that a launcher offers."""
     if "pmix" in offered and _version().startswith("Open MPI"):
         return True  # the usual case, in which no rank should have to run ompi_info
     spoken = _protocols()
@@ -63,7 +63,7 @@ def _version() -> str:
 
 
 def _has_only_pmix(release: str) -> bool:
-    """Up to version 4, Open MPI may have been built with SLURM's or Cray's own protocols too."""
+    """Whether Open MPI has only PMIx. Up to version 4, it may speak SLURM's or Cray's too."""
     try:
         listing = subprocess.run(
             ["ompi_info", "--parsable"], capture_output=True, text=True, timeout=60
@@ -75,10 +75,10 @@ def _has_only_pmix(release: str) -> bool:
 
 
 _STEP_VARIABLES = re.compile(r"SLURM_(STEP_?ID|STEP_NUM_TASKS)|PMI_.*|PMIX_(?!MCA_|.*PREFIX).*")
-"""They tell an MPI library that it is a task of a step, and where to find the others."""
+"""The variables that tell MPI that it is a task of a step, and where to find the others."""
 
 _ALLOCATION_VARIABLES = ("SLURM_JOBID", "SLURM_NODELIST", "SLURM_JOB_NODELIST")
-"""They make an MPI library or its mpiexec turn to SLURM."""
+"""The variables that make an MPI library or its mpiexec turn to SLURM."""
 
 _SECONDS_FOR_FIRST_RANK = 3.0
 
@@ -118,7 +118,7 @@ def in_step() -> bool:
 
 
 def can_connect() -> bool:
-    """False if the MPI library is known to speak no protocol that the launcher offers.
+    """Whether the MPI library may speak a protocol that the launcher offers.
 
     Some libraries then abort as they start, so this cannot be left until they have.
     """
@@ -218,7 +218,7 @@ YIELDING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
 }
-"""With these, a rank of Open MPI or MPICH that waits for another gives its core away.
+"""The variables with which a waiting rank of Open MPI or MPICH gives its core away.
 
 Otherwise it polls for all of its time slice. Where another process is busy too, the rank that it
 waits for may need that very core, and then every message takes milliseconds.

@@ -17,7 +17,7 @@ _USUAL_MOUNTS = (("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cg
 
 
 def memory_limits() -> dict[str, float]:
-    """Each limit in bytes, by a name that is the same for the processes of a node that share it."""
+    """The limits in bytes, each by a name that is the same for the processes that share it."""
     limits = {"machine": float(psutil.virtual_memory().total)}
     for path in _control_group_files():
         with suppress(OSError, ValueError):  # a group with no limit has no file, or says "max"

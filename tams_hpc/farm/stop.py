@@ -34,7 +34,7 @@ class Stop:
         self._looked = 0.0
 
     def heed(self, reason: Callable[[], bool]) -> None:
-        """Also stop once `reason` holds. It is asked only now and then."""
+        """Stop too once `reason` holds. It is asked only now and then."""
         self._reason, self._looked = reason, time.monotonic()
 
     def listen(self) -> None:
@@ -45,7 +45,7 @@ class Stop:
         os.register_at_fork(after_in_child=_stop_listening)
 
     def seconds_left(self) -> float:
-        """Until the limit on wall time."""
+        """The seconds until the limit on wall time."""
         return self._deadline - time.monotonic()
 
     def wanted(self, next_chance: float = 0.0) -> bool:

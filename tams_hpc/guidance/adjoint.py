@@ -180,7 +180,7 @@ def difference_gradient(function: Callable[[Vec], float], state: Vec) -> Vec:
 
 _MOST_UNKNOWNS = 40
 _MOST_NUMBERS = 2**20
-"""In the largest array of derivatives."""
+"""The most numbers in an array of derivatives."""
 
 
 def adjoint_of(stepper: Stepper, start: Vec) -> "ThetaAdjoint | DenseAdjoint":
@@ -238,7 +238,7 @@ class DenseAdjoint:
         first: int,
         normals: np.ndarray | None = None,
     ) -> np.ndarray:
-        """At each state, the transposed Jacobian of the drift, or of the noise times `normals`."""
+        """The transposed Jacobians at `states` of the drift, or of the noise times `normals`."""
         (count, size), when = states.shape, (first, self._stepper.scheme.clock)
         nudges = np.eye(size) * central_steps(states, self._sizes)[:, np.newaxis]
         ahead, behind = states[:, np.newaxis] + nudges, states[:, np.newaxis] - nudges

@@ -26,7 +26,7 @@ from .search import NEGLIGIBLE, InstantonSearch
 from .searches import forced_paths, full_paths, instanton_search, is_cheap, searcher
 
 _EVEN_SHARE = 0.5
-"""So much is shared evenly among the routes, since |z| alone misjudges which carries the most."""
+"""The share that is spread evenly over the routes, since |z| misjudges which carries the most."""
 _TRIMMED = 1e-4
 """The share of |z|² that is left off at either end of a noise, to shorten the sums."""
 

@@ -125,7 +125,7 @@ def stored_instanton(problem: Equations) -> Instanton | None:
 def adjoint_score(
     problem: Equations, stepper: Stepper, routes: list[Instanton] | None = None
 ) -> Observable | None:
-    """None, which stands for the default score, if the path needs no noise."""
+    """The score from the adjoint, or None for the default score if the path needs no noise."""
     routes = routes or instantons(problem)
     ending = FOR_RECORDS if problem.settings.sampler.splits else FOR_SELECTION
     if not routes[0].noise.any():
@@ -149,7 +149,7 @@ def old_path(problem: Equations) -> Artifact | None:
 
 
 def _search(problem: Equations) -> Artifact:
-    """It has no routes, but a "failure", if the search finds no way to B. The survey still may."""
+    """The search's routes, or a "failure" if it finds no way to B. The survey still may."""
     if (old := old_path(problem)) is not None:
         return old
     starts = on_coarser_grid(problem, lambda coarse: [each.noise for each in instantons(coarse)])
@@ -175,7 +175,7 @@ def _survey(problem: Equations, searched: Artifact) -> Artifact:
 
 
 def timing(problem: Equations, path: Instanton, route: int = 0) -> tuple[float, float]:
-    """For how long the noise of `path` pushes, and how long the transition then takes in all.
+    """The time for which the noise of `path` pushes, and the time that the transition takes.
 
     The path itself may linger at the saddle for as long as the horizon allows. Real transitions
     have about 1 / |z*| more noise than it, so that is what is timed. Collective.
@@ -260,7 +260,7 @@ def notes_on(routes: Routes) -> Iterator[str]:
 
 _SENSITIVITIES = 20
 _PRECISION = 2e-3
-"""Of the factor with which a borrowed noise just reaches B."""
+"""The precision of the factor with which a borrowed noise just reaches B."""
 
 
 class Guide(NamedTuple):
@@ -365,7 +365,7 @@ def _own(problem: Equations) -> Guide:
 
 
 def _borrowed(problem: Equations) -> Artifact:
-    """It has no noises if no coarser grid has one that leads to B on this grid too."""
+    """The noises of a coarser grid that lead to B on this grid too, if there are any."""
 
     def lent(coarse: Equations) -> Guide:
         # A gradient is divided by the units where a state is multiplied.

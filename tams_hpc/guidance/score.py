@@ -150,7 +150,7 @@ def _tabulate(stepper: Stepper, path: Instanton, ending: Ending) -> tuple[np.nda
 
 
 def _past_terms(path: Instanton, correlation: float) -> tuple[np.ndarray, np.ndarray]:
-    """At each step, the factor on z*·u; and the sum of the past's terms on x*, and at A.
+    """The factor on z*·u at each step; and the sum of the past's terms on x*, and at A.
 
     A unit more of the last red noise u does as much as ρ / (1 - ρ) more of the present normals.
     """

@@ -23,7 +23,7 @@ from .adjoint import adjoint_of
 from .forced import ForcedPaths
 
 Gradient = Callable[[Vec, int], Vec]
-"""Of a function of a state and the number of its step."""
+"""The gradient of a function of a state and the number of its step."""
 
 _ALIGNED = 0.99995
 """The cosine between u and n at which the search ends."""

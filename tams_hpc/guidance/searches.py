@@ -20,7 +20,7 @@ from ..messages import say, saying
 from ..problem.cache import Artifact
 from ..problem.equations import Equations
 from ..problem.fast_paths import affordable_steps, fastest
-from ..problem.starts import NOISE, impatient, loud_hits, one_start, start_of, start_size
+from ..problem.starts import NOISE, hits_in_raised_noise, impatient, one_start, start_of, start_size
 from ..results.weights import effective_size
 from ..sampling.crossings import log_tail
 from ..scores.coordinate import coordinate_gradient
@@ -141,9 +141,9 @@ _HITS, _LEAST_SHARE, _MOST_SHARE = 100, 0.1, 1 / 3
 """The share of the paths that is to hit is as low as still gives so many hits."""
 _FEWEST_HITS = 4
 _MOST_NUMBERS = 2**25
-"""In the noises of all hits together."""
+"""The most numbers in the noises of all hits together."""
 _DRAWS, _FEWEST_STARTS = 4096, 20
-"""Of so many drawn starts, so many must carry the probability, or else the draws be pushed."""
+"""The starts to draw, and the fewest that must carry the probability if they are not pushed."""
 
 
 def is_cheap(problem: Equations) -> bool:
@@ -154,7 +154,7 @@ def is_cheap(problem: Equations) -> bool:
 def surveyed(
     problem: Equations, routes: Sequence[Instanton], lent: Sequence[np.ndarray] | None
 ) -> Artifact:
-    """More routes than the search's `routes`, as `as_stored` has them, and these values:
+    """The routes that the search's `routes` lack, as `as_stored` has them, and these values:
 
     - "doubt": why there may be yet more; it is empty if there is no sign of any.
     - "others": how many routes were seen in all, the unlikely ones too.
@@ -199,7 +199,7 @@ def surveyed(
 
 
 def _hits(problem: Equations, shape: tuple[int, int], length: float) -> list[np.ndarray]:
-    """The noises of loud paths, up to their entry into B. `length` is that of a known route."""
+    """The raised noises of paths, up to their entry into B. `length` is a known route's."""
     last_step, size = problem.settings.last_step, start_size(problem)
     count = int(
         np.clip(affordable_steps(problem, _SECONDS) // last_step, _FEWEST_PATHS, _MOST_PATHS)
@@ -207,12 +207,14 @@ def _hits(problem: Equations, shape: tuple[int, int], length: float) -> list[np.
     share = float(np.clip(_HITS / count, _LEAST_SHARE, _MOST_SHARE))
     runner, noises = problem.runner(impatient(problem.full_stepper())), []
     # If too few hit, as when the noise has to rise a long way, more paths are run.
-    hits = loud_hits(problem, runner, share, 3 * count, max(length / 2, 1.0), is_cheap(problem))
+    hits = hits_in_raised_noise(
+        problem, runner, share, 3 * count, max(length / 2, 1.0), is_cheap(problem)
+    )
     for hit in islice(hits, max(min(round(share * count), _MOST_NUMBERS // math.prod(shape)), 6)):
         noise, used = np.zeros(shape), hit.step * shape[1]
         noise.ravel()[:used] = NOISE.normals(hit.number, 0, used)
         noise[last_step:].ravel()[:size] = NOISE.start_normals(hit.number, size)
-        noises.append(hit.loudness * noise)
+        noises.append(hit.noise_scale * noise)
     return noises
 
 

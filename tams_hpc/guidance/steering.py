@@ -129,7 +129,7 @@ def _guided(problem: Equations, stepper: Stepper, plan: Plan) -> Plan:
 
 def _splitting(problem: Equations, stepper: Stepper, plan: Plan) -> Plan:
     problem = problem.changed(method=plan.method, score=plan.score)
-    found = blindness(problem, problem.runner(stepper, score_for(problem, stepper, plan)))
+    found = missed_route(problem, problem.runner(stepper, score_for(problem, stepper, plan)))
     if found is None or (plan.standing == "begun" and not found.is_total):
         return plan
     estimator, why = problem.settings.sampler.estimator, found.clause
@@ -165,7 +165,7 @@ def _against_guidance(problem: Equations) -> str | None:
 
 
 def _cross_twice(problem: Equations, stepper: Stepper) -> bool:
-    """Whether some trial lines show that. For a dear model, the job's own lines are the trial."""
+    """Whether some trial lines show that. For a slow model, the job's own lines are the trial."""
     if not is_cheap(problem) or not guide_of(problem).noise.any():
         return False
     engine = engine_on(problem, problem.runner(stepper))
@@ -182,13 +182,13 @@ def _cross_twice(problem: Equations, stepper: Stepper) -> bool:
 
 _STREAM, _TRAJECTORIES = Noise(0, 6, CHECK_STREAM), 48
 _WORTH_A_SEARCH = 2000
-"""The paths that a job of a dear model must have, since the search takes some hundreds."""
+"""The paths that a job of a slow model must have, since the search takes some hundreds."""
 _LEAST_SHARE, _ALIKE = 0.03, 3.0
 _FEWEST_TAKERS, _FEWEST_PATHS = 20, 6000
-"""So many of a job's trajectories must come upon a route. A small job counts as one of so many."""
+"""The fewest trajectories that must come upon a route, and the fewest that a job counts as."""
 _AMPLE_TAKERS, _AMPLE_PATHS = 300, 20_000
-"""The same for estimates that are not too skewed for their interval. With a good score, at least
-one trajectory in twenty is a taker."""
+"""The like limits for estimates that are not too skewed. With a good score, at least
+one trajectory in twenty comes upon it."""
 RARE_START = (
     "the probability rests on starts that are drawn too seldom, and in a way that cannot be "
     "pushed. Make the start from the generator's normal, uniform or exponential draws, with an "
@@ -196,15 +196,15 @@ RARE_START = (
 )
 
 
-class Blindness(NamedTuple):
+class MissedRoute(NamedTuple):
     """A `clause` on what splitting sees too seldom, and whether it would miss that altogether."""
 
     clause: str
     is_total: bool
 
 
-def blindness(problem: Equations, runner: Runner) -> Blindness | None:
-    """None if the score of `runner` leads along every route that matters."""
+def missed_route(problem: Equations, runner: Runner) -> MissedRoute | None:
+    """What the score of `runner` misses, or None if it leads along every route that matters."""
     settings = problem.settings
     total = settings.sampling.trajectories * settings.sampling.realizations
     if total < _WORTH_A_SEARCH and not is_cheap(fastest(problem)):
@@ -230,11 +230,11 @@ def blindness(problem: Equations, runner: Runner) -> Blindness | None:
     if found["is_start"]:
         where = "unusual starts, which clones do not draw again"
     is_total = found["one_in"] * _FEWEST_TAKERS >= max(total, _FEWEST_PATHS)
-    return Blindness(f"much of the probability lies on {where}", bool(is_total))
+    return MissedRoute(f"much of the probability lies on {where}", bool(is_total))
 
 
 def _worst(problem: Equations, runner: Runner, routes: Routes) -> tuple[float, bool]:
-    """Of how many trajectories one comes upon the hardest route; and if its start makes it so.
+    """The trajectories needed to come upon the hardest route, and whether its start makes it so.
 
     Splitting has to come upon each stage of a route by chance, among the paths above the score of
     the stage before. With the weight w above that score, and the chance q of B from the stage, one
@@ -242,7 +242,7 @@ def _worst(problem: Equations, runner: Runner, routes: Routes) -> tuple[float, b
     worth about as much stand in for each other.
     """
     pushes = [Push(route.noise, np.empty(0)) for route in routes.instantons] + routes.pushes
-    # A poor score for a lone route shows in the spread, so a dear model is spared the pilot.
+    # A poor score for a lone route shows in the spread, so a slow model is spared the pilot.
     if len(pushes) == routes.seen == 1 and not is_cheap(fastest(problem)):
         return 0.0, False
     engine = engine_on(problem, runner)

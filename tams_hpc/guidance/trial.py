@@ -1,7 +1,7 @@
 """Trying line sampling and importance sampling for `method = "auto"`.
 
 Each is checked against the routes to B as if the job had named it. It is also asked how it would
-treat the transitions that the scouts have found, and is refused if it would hardly draw many.
+treat the transitions that the pilots have found, and is refused if it would hardly draw many.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..messages import say
 from ..problem.equations import Equations
-from ..problem.plan import Plan, Scouting, Verdict
+from ..problem.plan import FirstPilots, Plan, Verdict
 from ..sampling.mixture import Mixture
 from ..sampling.sampler import Outcome, SamplerOptions
 from ..stepping.engine import drive
@@ -28,11 +28,11 @@ _LEAST_EFFECTIVE = 100
 _SECOND_CROSSINGS = 0.01
 
 
-def guided_verdict(problem: Equations, scouting: Scouting, stream: Noise) -> Verdict:
+def guided_verdict(problem: Equations, pilots: FirstPilots, stream: Noise) -> Verdict:
     """The best of the guided methods. Collective over the group."""
     verdicts, problem = list[Verdict](), problem.but(notes=[])
     try:
-        for verdict in _verdicts(problem, scouting, stream):
+        for verdict in _verdicts(problem, pilots, stream):
             verdicts.append(verdict)
     except problem.trial_failures as error:
         cause = str(error).partition(";")[0].partition(". ")[0]
@@ -41,7 +41,7 @@ def guided_verdict(problem: Equations, scouting: Scouting, stream: Noise) -> Ver
     return best._replace(steps=sum(verdict.steps for verdict in verdicts))
 
 
-def _verdicts(problem: Equations, scouting: Scouting, stream: Noise) -> Iterator[Verdict]:
+def _verdicts(problem: Equations, pilots: FirstPilots, stream: Noise) -> Iterator[Verdict]:
     sampling, guide = problem.settings.sampling, guide_of(problem)
     total = sampling.trajectories * sampling.realizations
     if guide.noises and not guide.noise.any():
@@ -62,12 +62,12 @@ def _verdicts(problem: Equations, scouting: Scouting, stream: Noise) -> Iterator
             continue
         variance = max(count * float(((outcome.hit_weights / chance) ** 2).sum()) - 1, 1e-6)
         missed = seen = 0.0
-        if not any(push.start.any() for push in guide.survey.pushes):  # scouts cannot draw those
-            missed, seen = _on_transitions(options, scouting, chance, total)
+        if not any(push.start.any() for push in guide.survey.pushes):  # pilots cannot draw those
+            missed, seen = _on_transitions(options, pilots, chance, total)
         objection = _on_missed(missed)
         if method == "lines":
             objection = objection or _on_crossings(outcome, count)
-        elif seen > variance:  # a small trial lacks the heavy paths, and the scouts have few
+        elif seen > variance:  # a small trial lacks the heavy paths, and the pilots have few
             variance = (variance + seen) / 2
         if objection is None and total < _LEAST_EFFECTIVE * variance:
             objection = (
@@ -89,9 +89,9 @@ def _in_favour(guide: Guide) -> str:
 
 
 def _on_transitions(
-    options: SamplerOptions, scouting: Scouting, chance: float, total: int
+    options: SamplerOptions, pilots: FirstPilots, chance: float, total: int
 ) -> tuple[float, float]:
-    """How a method with these `options` would weigh the scouts' transitions.
+    """How a method with these `options` would weigh the pilots' transitions.
 
     Returns:
         The probability of those that it would hardly draw, over `chance`. And the relative variance
@@ -99,7 +99,7 @@ def _on_transitions(
     """
     weigher = options.frame or options.mixture or Mixture.of_one(np.asarray(options.tilt))
     missed = seen = mean = 0.0
-    for share, normals in scouting.transitions(weigher.width):
+    for share, normals in pilots.transitions(weigher.width):
         log_ratio = weigher.log_weight(normals) - np.log(chance)
         if log_ratio > np.log(total / _FEWEST_DRAWS):
             missed += share

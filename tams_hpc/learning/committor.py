@@ -28,7 +28,7 @@ class Paths(NamedTuple):
         counts: The number of points of each segment.
         hits: Whether each segment ended in B.
         are_plain: Whether each began at the start.
-        loudness: The factor on the model's noise.
+        noise_scale: The factor on the model's noise.
         chance: About that of a plain path to reach B.
     """
 
@@ -38,14 +38,14 @@ class Paths(NamedTuple):
     counts: np.ndarray
     hits: np.ndarray
     are_plain: np.ndarray
-    loudness: float = 1.0
+    noise_scale: float = 1.0
     chance: float = 1.0
 
     @classmethod
     def joined(cls, parts: Sequence["Paths"]) -> "Paths":
-        *arrays, loudness, chances = zip(*parts, strict=True)
+        *arrays, noise_scale, chances = zip(*parts, strict=True)
         columns = [np.concatenate(each) for each in arrays]
-        return cls(*columns, loudness[0], float(np.mean(chances)))  # type: ignore[arg-type,call-arg]
+        return cls(*columns, noise_scale[0], float(np.mean(chances)))  # type: ignore[arg-type,call-arg]
 
     @property
     def owners(self) -> np.ndarray:
@@ -53,7 +53,7 @@ class Paths(NamedTuple):
         return np.arange(len(self.counts)).repeat(self.counts)
 
     def take(self, kept: np.ndarray) -> "Paths":
-        """With only these points."""
+        """These paths with only the `kept` points."""
         counts = np.bincount(self.owners[kept], minlength=len(self.counts))
         features, steps, heights = self.features[kept], self.steps[kept], self.heights[kept]
         return self._replace(features=features, steps=steps, heights=heights, counts=counts)
@@ -110,12 +110,12 @@ class Committor:
         return np.asarray(_indices(*arguments, features, steps))
 
     def indices(self, paths: Paths) -> np.ndarray:
-        """f at their points, for the loudness of their noise."""
-        return self.index(paths.features, paths.steps) / paths.loudness
+        """f at their points, for the scale of their noise."""
+        return self.index(paths.features, paths.steps) / paths.noise_scale
 
 
 def knots_of(steps: np.ndarray, last_step: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each step, the knot before it and the share of the next."""
+    """The knot before each step, and the share of the next."""
     place = (KNOTS - 1) * np.sqrt(1 - steps / last_step)
     knots = np.minimum(place.astype(np.int64), KNOTS - 2)
     return knots, place - knots

@@ -25,8 +25,8 @@ NEGLIGIBLE = 100.0
 """A chance this many times below that of a plain path need only be known to be small."""
 _PERIODS, _MEDIANS = 4, 40
 _LAGS, _FORGOTTEN = 16, 0.25
-"""There are many tries if a path's side of the median is this little correlated with that after
-one of so many parts of the horizon."""
+"""The parts of the horizon to try as lags, and the correlation below which a path has forgotten
+its side of the median. Then there are many tries."""
 _MISS, _HIT = -2, -1
 
 
@@ -34,7 +34,7 @@ class Examples(NamedTuple):
     """Points on paths, and where they were followed to.
 
     Attributes:
-        loudness: The factor on the noise of each one's path.
+        noise_scale: The factor on the noise of each one's path.
         floors: The chance below which its size no longer matters.
         groups: The number of its segment.
         hits: Whether it was followed into B.
@@ -45,7 +45,7 @@ class Examples(NamedTuple):
 
     features: np.ndarray
     steps: np.ndarray
-    loudness: np.ndarray
+    noise_scale: np.ndarray
     floors: np.ndarray
     groups: np.ndarray
     hits: np.ndarray
@@ -86,7 +86,7 @@ def _of_one(paths: Paths, guess: np.ndarray, most: int, one_try: bool) -> Exampl
     return Examples(
         paths.features[points],
         paths.steps[points],
-        paths.loudness * each,
+        paths.noise_scale * each,
         floor * each,
         groups,
         paths.hits[groups] & (fates == _HIT),
@@ -98,7 +98,7 @@ def _of_one(paths: Paths, guess: np.ndarray, most: int, one_try: bool) -> Exampl
 
 
 def _medians(paths: Paths, values: np.ndarray) -> np.ndarray:
-    """At the time of each point, that of the plain paths."""
+    """The median of the plain paths at the time of each point."""
     are_plain = paths.are_plain[paths.owners]
     steps, plain = paths.steps[are_plain], values[are_plain]
     periods = _MEDIANS * steps // (steps.max() + 1)

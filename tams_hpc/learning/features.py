@@ -15,7 +15,7 @@ from ..stepping.engine import require_one_length
 from ..stepping.target import SUMS, Target
 
 MOST_PLAIN = 24
-"""Up to so many entries are features as they are."""
+"""The most entries that are taken as features just as they are."""
 MODES = 32
 """A transition may be foretold by faint patterns. At 1e-11 the ocean's σ0 suffers with 16."""
 _MEANS = 4
@@ -31,7 +31,7 @@ def event_of(target: Target, last_step: int) -> Event:
 
 
 def spreads_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's standard deviation, safe from overflow, and whether that exceeds rounding."""
+    """The standard deviations of the columns, safe from overflow, and which exceed rounding."""
     sizes = abs(rows).max(axis=0)
     spreads = sizes * (rows / np.where(sizes > 0, sizes, 1.0)).std(axis=0)
     return spreads, spreads > _ROUNDING * sizes
@@ -54,7 +54,7 @@ class Features:
 
     @classmethod
     def of_survey(cls, event: Event, entries: np.ndarray) -> "Features":
-        """Each entry counts in units of its own spread, so the model's units do not matter."""
+        """Features that count each entry in its own spread, so the model's units do not matter."""
         entries = np.where(np.isfinite(entries).all(axis=0), entries, 0.0)
         centre, (spreads, varies) = entries.mean(axis=0), spreads_of(entries)
         spreads[~varies] = 0.0

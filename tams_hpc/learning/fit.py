@@ -27,7 +27,7 @@ Equations = tuple[np.ndarray, np.ndarray]
 
 
 class Penalty(NamedTuple):
-    """On the square of each coefficient, and on that of its change from one knot to the next.
+    """The penalty on the square of each coefficient, and of its change from knot to knot.
 
     A change counts for less the nearer it is to the horizon, where all chances fall to zero.
     """
@@ -45,7 +45,7 @@ class Penalty(NamedTuple):
 class Design:
     """The linear map from a committor's coefficients to the indices of some points.
 
-    Louder noise divides the index, as it does exactly for a linear model.
+    Stronger noise divides the index, as it does exactly for a linear model.
     """
 
     def __init__(
@@ -53,11 +53,11 @@ class Design:
         shapes: Shapes,
         features: np.ndarray,
         steps: np.ndarray,
-        loudness: np.ndarray,
+        noise_scale: np.ndarray,
         last_step: int,
     ) -> None:
         values, (knots, shares) = shapes.values(features), knots_of(steps, last_step)
-        values /= loudness[:, np.newaxis]
+        values /= noise_scale[:, np.newaxis]
         both = np.hstack([values * (1 - shares[:, np.newaxis]), values * shares[:, np.newaxis]])
         self._width, self._count = shapes.size, len(steps)
         self._blocks = [
@@ -73,7 +73,7 @@ class Design:
         return out
 
     def equations(self, targets: np.ndarray, weights: np.ndarray) -> Equations:
-        """For the coefficients whose indices come closest to `targets`."""
+        """The equations for the coefficients whose indices come closest to `targets`."""
         matrix, right = np.zeros((KNOTS * self._width,) * 2), np.zeros(KNOTS * self._width)
         for columns, rows, block in self._blocks:
             rooted = block * np.sqrt(weights[rows, np.newaxis])
@@ -84,7 +84,7 @@ class Design:
     def improved(
         self, coefficients: np.ndarray, labels: np.ndarray, weights: np.ndarray, penalty: np.ndarray
     ) -> np.ndarray:
-        """After one step toward the least penalized, weighted `losses`."""
+        """The coefficients after one step toward the least penalized, weighted `losses`."""
         targets, curvatures = linearized(self.indices(coefficients), labels)
         step = solved(self.equations(targets, weights * curvatures), penalty) - coefficients
 
@@ -126,21 +126,21 @@ def linearized(indices: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.
 _BUMPS, _NEIGHBOUR, _MEANS_ROUNDS = 32, 3, 8
 _PENALTIES = [Penalty(size, change) for change in (1e5, 1e4, 1e3, 100) for size in (3, 0.3, 0.03)]
 _AS_GOOD = 1.005
-"""Of the fits whose loss is within this factor of the least, the simplest is taken."""
+"""The factor on the least loss within which the simplest fit is taken."""
 _MANY_FEATURES, _CLEARLY_BETTER = 8, 1.03
-"""Among more features, bumps have to lower the loss by this factor. They also fit the pilots' own
+"""The features above which bumps must lower the loss by this factor. They also fit the pilots' own
 lineages there, which the folds share: that gains 1% or 2% even where the truth is linear."""
 _FIRST_PENALTY = Penalty(0.3, 1e3)
 _FOLDS = 3
 _PASSES, _SWEEPS = 3, 5
 _TRUST = 5.0
-"""In one sweep, a label counts for at most this many times what the fit leads one to expect."""
+"""The most that a label counts for in one sweep, as a multiple of what the fit expects."""
 
 
 def fitted(
     features: Features, sets: Sequence[Paths], guesses: Sequence[np.ndarray], most_examples: int
 ) -> Committor:
-    """`guesses` has an index for each point of each set, at the loudness of its own noise.
+    """`guesses` has an index for each point of each set, at the scale of its own noise.
 
     Each pass draws its examples, and its bumps, by the fit of the pass before.
     """
@@ -165,7 +165,9 @@ class _Problem:
         self.shapes, self._examples, self._last_step = shapes, examples, last_step
         self._design = Design(shapes, *examples[:3], last_step)
         later = examples.later_features, examples.later_steps
-        self._at_stops = Design(shapes, *later, examples.loudness[examples.are_stopped], last_step)
+        self._at_stops = Design(
+            shapes, *later, examples.noise_scale[examples.are_stopped], last_step
+        )
 
     def swept(self, penalty: Penalty) -> np.ndarray:
         """The coefficients, from those that come closest to the examples' guesses."""
@@ -176,7 +178,7 @@ class _Problem:
         return coefficients
 
     def chosen(self, coefficients: np.ndarray) -> tuple["_Problem", Penalty]:
-        """With the shapes and the penalty that best predict segments which were left out."""
+        """The fit with the shapes and penalty that best predict segments which were left out."""
         (labels, weights), folds = self._labels(coefficients), self._examples.groups % _FOLDS
         guesses = self._design.indices(coefficients)
         targets, curvatures = linearized(guesses, labels)
@@ -207,7 +209,7 @@ class _Problem:
 
 
 def _shapes(features: Features, sample: np.ndarray) -> Shapes:
-    """With bumps at the k-means of a `sample` of the features."""
+    """Shapes with bumps at the k-means of a `sample` of the features."""
     shift, (spreads, varies) = sample.mean(axis=0), spreads_of(sample)
     scale = np.divide(1.0, spreads, out=np.zeros(len(shift)), where=varies)
     metric = np.ones(len(shift))

@@ -1,4 +1,4 @@
-"""The runs that a committor is learned from: plain paths under louder noise, and small TAMS."""
+"""The runs that a committor is learned from: plain paths in a raised noise, and small TAMS."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .committor import Committor, Paths
 from .features import Features, event_of
 
 _POINTS = 200
-"""At most so many are noted along a path."""
+"""The most points that are noted along a path."""
 
 
 def stride_for(last_step: int) -> int:
@@ -52,7 +52,7 @@ class Recorder(Engine):
 
     @property
     def paths(self) -> Paths:
-        """All since `reset`, but for replays."""
+        """The paths since `reset`, but for replays."""
         return Paths.joined(self._parts)
 
     def reset(self) -> None:
@@ -139,10 +139,10 @@ def _are_highs(scores: np.ndarray, firsts: np.ndarray) -> np.ndarray:
 
 _TRIAL_PATHS, _SURVEY_POINTS = 24, 25
 _FEWEST_HITS, _MOST_HITS = 0.125, 0.42
-"""The share of the louder paths that is to reach B."""
-_LOUDEST, _BISECTIONS = 16.0, 3
+"""The share of the paths in a raised noise that is to reach B."""
+_LARGEST_SCALE, _BISECTIONS = 16.0, 3
 _MOST_ITERATIONS = 160
-"""Each discards a quarter, so these reach a probability of 1e-20."""
+"""The most iterations of a pilot. Each discards a quarter, so these reach 1e-20."""
 _PATH_BYTES, _BATCH_BYTES = 2**21, 2**28
 _LEAST_BATCH, _MOST_BATCH = 4, 100
 
@@ -200,13 +200,13 @@ class Pilots:
         self._last_step, self.steps = runner.options.last_step, 0
         self._survivable = survivable(self._engine.is_collective)
 
-    def loudness(self) -> float | None:
+    def noise_scale(self) -> float | None:
         """A factor on the noise with which a fair share of plain paths reach B, if there is one."""
         shares, stream = dict[float, float](), self._next_stream()
         margins = []
 
         def hit_share(factor: float) -> float:
-            """One if the model fails, since that is too loud as well."""
+            """The share of paths that reach B. A failure counts as 1, to lower the noise."""
             options = SegmentOptions(self._last_step, SaveAt.END, noise_scale=factor)
             try:
                 result = self._engine.pilot(stream, _TRIAL_PATHS, options)
@@ -223,7 +223,7 @@ class Pilots:
         low = high = 1.0
         while (share := hit_share(high)) < _FEWEST_HITS:
             is_deaf = len(margins) == 2 and np.array_equal(margins[0], margins[1])
-            if high >= _LOUDEST or is_deaf or not self._engine.heeds_noise_scale:
+            if high >= _LARGEST_SCALE or is_deaf or not self._engine.heeds_noise_scale:
                 break
             low, high = high, 2 * high
         for _ in range(_BISECTIONS if high > 1 and share > _MOST_HITS else 0):
@@ -232,19 +232,21 @@ class Pilots:
             low, high = (middle, high) if share < _FEWEST_HITS else (low, middle)
         return min((each for each in shares if shares[each] >= _FEWEST_HITS), default=None)
 
-    def survey(self, loudness: float) -> Features | None:
+    def survey(self, noise_scale: float) -> Features | None:
         """The features that the states along some plain paths suggest, if those are enough."""
         try:
-            return self._survey(loudness)
+            return self._survey(noise_scale)
         except self._survivable:
-            if loudness == 1:
+            if noise_scale == 1:
                 raise
             self._count()
             return self._survey(1.0)
 
-    def _survey(self, loudness: float) -> Features | None:
+    def _survey(self, noise_scale: float) -> Features | None:
         stride = -(-self._last_step // _SURVEY_POINTS)
-        options = SegmentOptions(self._last_step, SaveAt.PATH, False, stride, noise_scale=loudness)
+        options = SegmentOptions(
+            self._last_step, SaveAt.PATH, False, stride, noise_scale=noise_scale
+        )
         stream, parts = self._next_stream(), []
         for numbers in _batches(_TRIAL_PATHS, self._batch(stride)):
             starts = PathPoints.origins(len(numbers))
@@ -259,17 +261,17 @@ class Pilots:
         event = event_of(self._engine.target, self._last_step)
         return Features.of_survey(event, np.concatenate(parts))
 
-    def plain(self, features: Features, loudness: float, count: int) -> Paths | None:
-        """Paths from the start. A batch in which the louder noise breaks the model is left out."""
+    def plain(self, features: Features, noise_scale: float, count: int) -> Paths | None:
+        """Paths from the start. A batch in which the raised noise breaks the model is left out."""
         stride, stream, parts = stride_for(self._last_step), self._next_stream(), []
-        options = SegmentOptions(self._last_step, keep_states=False, noise_scale=loudness)
+        options = SegmentOptions(self._last_step, keep_states=False, noise_scale=noise_scale)
         for numbers in _batches(count, self._batch(stride)):
             recorder = Recorder(self._engine, features, None, len(numbers), stride)
             try:
                 recorder.run(stream, PathPoints.origins(len(numbers)), numbers, options)
                 parts.append(recorder.paths)
             except self._survivable:
-                if loudness == 1:
+                if noise_scale == 1:
                     raise
             finally:
                 self._count()

@@ -23,7 +23,7 @@ from .features import Features, event_features, state_features
 
 LOWEST = -1000.0
 _TIE_BREAK = 1e-9
-"""So much of the index is added, which keeps the scores apart where q rounds to a constant."""
+"""The share of the index that is added, to keep scores apart where q rounds to a constant."""
 
 (
     _SIZE, _FLOOR, _LEVEL, _WINDOW, _EARLIEST, _LAST, _ENTRIES, _MODES, _FEATURES, _BUMPS,
@@ -47,7 +47,7 @@ class LearnedScore:
         return self.chance if self.committor.is_of_one_try else self.chance / NEGLIGIBLE
 
     def as_data(self) -> dict[str, Any]:
-        """In terms that JSON has, once arrays are lists."""
+        """The score in terms that JSON has, once arrays are lists."""
         shapes = self.committor.shapes._asdict()
         fit = {name: getattr(self.committor, name) for name in ("coefficients", "is_of_one_try")}
         return vars(self.features) | shapes | fit | {"chance": self.chance}
@@ -64,14 +64,14 @@ class LearnedScore:
         return cls(features, committor, data["chance"])
 
     def __call__(self, entries: np.ndarray, past: np.ndarray, height: float, n: int) -> float:
-        """That of one point, from what a `View` gets."""
+        """The score of one point, from what a `View` gets."""
         if not n:
             return LOWEST
         require_one_length({len(entries), len(self.features.centre)})
         return float(_of_point(self._data, entries, past, height, n))
 
     def compiled(self, counts: Sequence[int], strides: Sequence[int], red: int) -> LogCommittor:
-        """For a stepper on one rank. The entries are picked from its state, and then from the red
+        """The score for a stepper on one rank. Its entries come from the state, then from the red
         noise, which begins at `red` in the past.
         """
         data = self._data.copy()
@@ -103,7 +103,7 @@ class LearnedScore:
 
 @numba.njit(inline="always")
 def _room(data: Any) -> Any:
-    """For the entries and for the features."""
+    """The room in `data` for the entries and for the features."""
     middle = _ARRAYS + int(data[_ENTRIES])
     return data[_ARRAYS:middle], data[middle : middle + int(data[_FEATURES])]
 

@@ -21,13 +21,13 @@ from .score import LearnedScore
 FULL_EFFORT = 9.0
 """The realizations whose steps a training takes, roughly, if it is not told to take fewer."""
 
-_LOUD_ROUNDS, _QUIET_ROUNDS = 2, 4
+_RAISED_ROUNDS, _TAMS_ROUNDS = 2, 4
 _FEWEST_TRAJECTORIES, _MOST_TRAJECTORIES = 16, 200
-_FEWEST_LOUD, _MOST_LOUD = 100, 1000
-"""The louder paths of one round."""
+_FEWEST_RAISED, _MOST_RAISED = 100, 1000
+"""The paths in a raised noise of one round."""
 _EXAMPLES = 30_000
 _VERY_RARE, _RARE_ROUNDS, _RARE_EXAMPLES = 1e-8, 2, 120_000
-"""The errors of a fit add up from B down to the start, and louder paths say little about the lowest
+"""The errors of a fit add up from B down to the start, and raised noise says little of the lowest
 levels. So below this probability there are more pilots of TAMS, fitted with more examples."""
 
 
@@ -60,53 +60,57 @@ class _Training:
     def __init__(self, runner: PilotRunner, pilots: Pilots, effort: float) -> None:
         self._runner, self._pilots = runner, pilots
         self._size = runner.options.trajectories * effort / FULL_EFFORT
-        self._loud: list[Paths] = []
+        self._raised: list[Paths] = []
         self._split: list[Paths] = []
 
     def run(self) -> TrainingResult:
         pilots = self._pilots
         say("learning the score: looking for a noise with which paths reach B")
-        loudness = pilots.loudness()
-        features = pilots.survey(loudness or 1.0)
+        noise_scale = pilots.noise_scale()
+        features = pilots.survey(noise_scale or 1.0)
         if features is None:
             raise UnlearnableError("the paths have too few steps to learn from")
-        committor = None if loudness is None else self._from_loud_paths(features, loudness)
+        committor = None if noise_scale is None else self._from_raised_noise(features, noise_scale)
         if committor is None:
-            loudness, committor = None, self._from_splitting(features)
+            noise_scale, committor = None, self._from_splitting(features)
         if committor is None:
             raise UnlearnableError("no pilot reached B, so there was nothing to learn from")
 
         say("learning the score: checking it on new paths")
-        check = pilots.splitting(features, committor, self._trajectories(1.0 if loudness else 1.5))
+        check = pilots.splitting(
+            features, committor, self._trajectories(1.0 if noise_scale else 1.5)
+        )
         held_out = [check.paths]
-        if loudness is not None:
-            count = sum(len(each.hits) for each in self._loud) // 8
+        if noise_scale is not None:
+            count = sum(len(each.hits) for each in self._raised) // 8
             held_out += filter(
-                None, [pilots.plain(features, loudness, max(count, _FEWEST_LOUD // 2))]
+                None, [pilots.plain(features, noise_scale, max(count, _FEWEST_RAISED // 2))]
             )
         score = LearnedScore(features, committor, check.paths.chance)
-        return on_root(self._runner.team, partial(self._judged, score, check, held_out, loudness))
+        return on_root(
+            self._runner.team, partial(self._judged, score, check, held_out, noise_scale)
+        )
 
-    def _from_loud_paths(self, features: Features, loudness: float) -> Committor | None:
-        # A realization takes at least about loudness² times the steps of its first paths.
-        count, committor = 1.5 * self._size * min(loudness**2, 8), None
-        for number in range(1 + _LOUD_ROUNDS):
-            self._announce(number, f"paths with {loudness:.3g} times the noise")
+    def _from_raised_noise(self, features: Features, noise_scale: float) -> Committor | None:
+        # A realization takes at least about noise_scale² times the steps of its first paths.
+        count, committor = 1.5 * self._size * min(noise_scale**2, 8), None
+        for number in range(1 + _RAISED_ROUNDS):
+            self._announce(number, f"paths with {noise_scale:.3g} times the noise")
             if committor is not None:
                 before = self._pilots.steps
                 pilot = self._pilots.splitting(features, committor, self._trajectories(1.0))
                 self._split.append(pilot.paths)
                 each = (self._pilots.steps - before) / self._trajectories(1.0) / features.event[-1]
                 count = 1.3 * self._size * each
-            count = int(np.clip(count, _FEWEST_LOUD, _MOST_LOUD))
-            self._loud += filter(None, [self._pilots.plain(features, loudness, count)])
-            if not any(each.hits.any() for each in self._loud):
-                self._loud.clear()
+            count = int(np.clip(count, _FEWEST_RAISED, _MOST_RAISED))
+            self._raised += filter(None, [self._pilots.plain(features, noise_scale, count)])
+            if not any(each.hits.any() for each in self._raised):
+                self._raised.clear()
                 return None
             committor = self._fit(features, committor)
         is_very_rare = max(each.chance for each in self._split) < _VERY_RARE
         for number in range(_RARE_ROUNDS if is_very_rare else 0):
-            self._announce(1 + _LOUD_ROUNDS + number, "a pilot of TAMS")
+            self._announce(1 + _RAISED_ROUNDS + number, "a pilot of TAMS")
             pilot = self._pilots.splitting(features, committor, self._trajectories(1.0))
             self._split.append(pilot.paths)
             committor = self._fit(features, committor, examples=_RARE_EXAMPLES)
@@ -114,7 +118,7 @@ class _Training:
 
     def _from_splitting(self, features: Features) -> Committor | None:
         committor = None
-        for number in range(_QUIET_ROUNDS):
+        for number in range(_TAMS_ROUNDS):
             self._announce(number, "a pilot of TAMS")
             pilot = self._pilots.splitting(features, committor, self._trajectories(1.5))
             self._split.append(pilot.paths)
@@ -130,7 +134,7 @@ class _Training:
         examples: int = _EXAMPLES,
     ) -> Committor:
         """The first guess is the `earlier` fit, or what a `pilot` found at each height."""
-        sets = [Paths.joined(each) for each in (self._loud, self._split) if each]
+        sets = [Paths.joined(each) for each in (self._raised, self._split) if each]
 
         def guess(paths: Paths) -> np.ndarray:
             if earlier is not None:
@@ -147,7 +151,7 @@ class _Training:
         )
 
     def _judged(
-        self, score: LearnedScore, check: Pilot, held_out: list[Paths], loudness: float | None
+        self, score: LearnedScore, check: Pilot, held_out: list[Paths], noise_scale: float | None
     ) -> TrainingResult:
         steps = self._pilots.steps
         if not check.outcome.estimate:
@@ -157,7 +161,7 @@ class _Training:
             losses = f"its log loss on new paths is {learned:.3g} beside {default:.3g}"
             return TrainingResult(None, steps, f"it does not foretell the hits better: {losses}")
         findings = {
-            "loudness": loudness,
+            "loudness": noise_scale,
             "features": score.features.count,
             "is_linear": not len(score.committor.shapes.sharpness),
             "loss": learned,
@@ -176,7 +180,7 @@ class _Training:
 
 _BINS, _PERIODS = 10, 8
 _LATE = np.log(0.3)
-"""With a higher ln q, a transition is under way and no longer foretold."""
+"""The ln q above which a transition is under way, and no longer foretold."""
 
 
 def relative_losses(committor: Committor, held_out: Sequence[Paths]) -> tuple[float, float]:

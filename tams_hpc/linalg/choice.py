@@ -16,14 +16,14 @@ from .linear import differential_rows
 from .split import Split
 
 MOST_DIRECT = {1: np.inf, 2: 100_000, 3: 20_000}
-"""By dimension, the most unknowns that `auto` solves for by LU."""
+"""The most unknowns that `auto` solves for by LU, by dimension."""
 
 _LAST_RESORT_BYTES = 4e9
 """Where no iteration converges, `auto` turns to LU if that is expected to take less than this."""
 
 
 class Size(NamedTuple):
-    """Of a model. The dimension counts the axes that have more than one cell."""
+    """The size of a model. The dimension counts the axes that have more than one cell."""
 
     unknowns: int
     dimension: int = 2
@@ -57,7 +57,7 @@ def solver_bytes(kind: str, size: Size) -> float:
 def preconditioners(
     model: Model, many_solves: bool = False, for_steps: bool = False, transposed: bool = False
 ) -> list[Preconditioner]:
-    """Those to try in turn on σM - J, or on its transpose. Collective.
+    """The preconditioners to try in turn on σM - J, or on its transpose. Collective.
 
     Args:
         many_solves: Whether one factorization serves so many solves that their cost matters most.

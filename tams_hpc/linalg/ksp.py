@@ -10,10 +10,10 @@ from ..bindings import Comm, Mat, PETSc, Vec
 from ..errors import SolverError
 
 LONG_RECURRENCE = {"ksp_gmres_restart": "100", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
-"""For solves of many iterations. A restart would forget the few slow modes that GMRES has found."""
+"""Options for long solves. A restart would forget the few slow modes that GMRES has found."""
 
 _BLOCK = 5000
-"""About how many unknowns of a rank are factored together by `Schwarz`."""
+"""The rough number of a rank's unknowns that `Schwarz` factors together."""
 
 
 class Preconditioner:

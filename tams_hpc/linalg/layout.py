@@ -69,7 +69,7 @@ def pattern(model: Model, seed: int) -> Vec:
 
 
 def gather(model: Model, vector: Vec) -> np.ndarray:
-    """All of `vector` on every rank, for plots and checks. Collective over the model's ranks."""
+    """The whole of `vector` on every rank, for plots and checks. Collective over its ranks."""
     return np.concatenate(model.comm.allgather(natural_piece(model, vector)[1]))
 
 

@@ -30,7 +30,7 @@ def free_dropped(state: Vec) -> None:
 
 
 def differential_rows(mass: Mat) -> Vec:
-    """One where M has an entry that is not zero, and zero in the algebraic rows. Collective."""
+    """A mask of the rows in which M is not zero: 1 there, and 0 in algebraic rows. Collective."""
     starts, _, values = mass.getValuesCSR()
     entries_so_far = np.concatenate([[0], np.cumsum(values != 0)])
     rows = mass.createVecLeft()
@@ -102,7 +102,7 @@ class Conserved:
 
     @cached_property
     def pins(self) -> list[Vec]:
-        """For each c a unit vector, in the row of its pivot in Gaussian elimination on all c."""
+        """A unit vector for each c, in the row of its pivot in Gaussian elimination on all c."""
         pins, left = list[Vec](), [each.copy() for each in self.weights]
         while left:
             weights = left.pop(0)

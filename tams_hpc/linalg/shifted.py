@@ -137,7 +137,7 @@ class ShiftedSolver:
         self.restrict(guess)
 
     def precondition_all(self, right_sides: np.ndarray) -> np.ndarray:
-        """As `precondition`, for this rank's rows of many right sides at once."""
+        """Apply `precondition` to this rank's rows of many right sides at once."""
         shape = self.mass.getSizes()[0], (PETSc.DECIDE, right_sides.shape[1])
         source = PETSc.Mat().createDense(shape, comm=self.mass.comm)
         source.setUp()

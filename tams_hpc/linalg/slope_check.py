@@ -44,7 +44,7 @@ def require_true_jacobian(model: Model, state: Vec) -> None:
 
 
 def _in_both_trials(model: Model, state: Vec, relative_to_claim: bool) -> np.ndarray:
-    """Each row's lesser error at two states off any symmetry, so that a kink is no fault."""
+    """The lesser error of each row at two states off any symmetry, so that a kink is no fault."""
     return np.asarray(
         np.min([_errors(model, state, trial, relative_to_claim) for trial in (1, 3)], axis=0)
     )

@@ -35,7 +35,7 @@ an ocean that axis is depth, and keeping all its levels halves the iterations.
 
 
 class Transfer(NamedTuple):
-    """Between a grid and the next coarser one.
+    """The transfer between a grid and the next coarser one.
 
     Restriction sums over cells. The transposed interpolation would double the coarse stencils.
     """
@@ -45,7 +45,7 @@ class Transfer(NamedTuple):
 
 
 def couplings(dm: DMDA, matrix: Mat, chosen: np.ndarray) -> np.ndarray:
-    """For each axis, its mean share in the diffusion among the `chosen` unknowns. Collective.
+    """The mean share of each axis in the diffusion among the `chosen` unknowns. Collective.
 
     Flipping the sign of every other cell along an axis changes a row's sum by twice its entries
     for the neighbours on that axis. Centred advection cancels between the two.
@@ -71,7 +71,7 @@ def couplings(dm: DMDA, matrix: Mat, chosen: np.ndarray) -> np.ndarray:
 
 
 def grids(dm: DMDA, fields: int, coarsest: int, strengths: np.ndarray) -> list[Partition]:
-    """That of `dm`, and coarser ones until at most `coarsest` unknowns are left; at least one.
+    """The grid of `dm`, and one or more coarser ones, until at most `coarsest` unknowns are left.
 
     Args:
         strengths: The `couplings` on the finest grid.
@@ -86,7 +86,7 @@ def grids(dm: DMDA, fields: int, coarsest: int, strengths: np.ndarray) -> list[P
 
 
 def transfers(partitions: Sequence[Partition], fields: int, comm: Comm) -> list[Transfer]:
-    """Between the `grids`, for `fields` fields in each cell, coarsest first. Collective."""
+    """The transfers between `grids` with so many `fields`, coarsest first. Collective."""
     found = []
     for fine, coarse in pairwise(partitions):
         sums = _interpolation(_constant, fine, coarse, fields, comm).transpose()
@@ -101,7 +101,7 @@ def _interpolation(
     fields: int,
     comm: Comm,
 ) -> Mat:
-    """To the grid `fine`, from one that is halved along some axes."""
+    """The interpolation to the grid `fine`, from one that is halved along some axes."""
     axes = zip(fine.shape, coarse.shape, fine.periodic, fine.box(comm.rank), strict=True)
     factors = [
         (along_axis(cells, wraps) if fewer < cells else scipy.sparse.eye(cells).tocsr())[mine]
@@ -131,13 +131,13 @@ def _linear(cells: int, wraps: bool) -> scipy.sparse.csr_matrix:
 
 
 _MOST_ON_ONE_GRID = 20_000
-"""In a time step, a block D with more rows than this gets multigrid. Elsewhere all do."""
+"""The most rows of a block D that a time step solves without multigrid. Elsewhere all get it."""
 _COARSEST = 5000
 """The most rows on the coarsest grid, which is solved by LU."""
 _OVERLAP = 12
 """The most cells by which a rank's incomplete factorization reaches into its neighbours'."""
 _LIGHT_SMOOTHER = {"pc_type": "bjacobi", "sub_pc_factor_levels": "0"}
-"""For time steps in three dimensions, where fill and overlap cost much and save no iteration.
+"""The smoother of time steps in three dimensions, where fill and overlap save no iteration.
 
 Their coarsest grid is a quarter as large, too, since every rank solves all of it.
 """
@@ -268,6 +268,6 @@ def _incomplete_lu(dm: DMDA) -> dict[str, str]:
 
 
 def _leave_python(pc: PETSc.PC) -> None:
-    """Not collective."""
+    """Drop the Python object of a preconditioner. Not collective."""
     if pc.getType() == PETSc.PC.Type.PYTHON:
         pc.setType(PETSc.PC.Type.NONE)

@@ -1,1 +1,1 @@
-"""From a job file, or from keywords, to checked settings and the model that they name."""
+"""Loading a job file, or keywords, as checked settings and the model that they name."""

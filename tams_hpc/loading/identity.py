@@ -177,5 +177,5 @@ def top_of(module: str) -> str:
 
 
 def own_packages() -> set[str]:
-    """This package, and those of the installed models."""
+    """The names of this package, and of those of the installed models."""
     return {top_of(__name__), *(top_of(each.module) for each in installed_models())}

@@ -74,11 +74,11 @@ class JobFile:
 
     @property
     def model_name(self) -> object:
-        """As the file gives it, unchecked."""
+        """The model's name as the file gives it, unchecked."""
         return self._tables().get("model", {}).get("name")
 
     def changed(self, values: Mapping[str, Any]) -> "JobFile":
-        """This job with other values, by "section.key"."""
+        """A copy of this job with other values, by "section.key"."""
         texts = [f"{name}={_as_toml(name, plain(value))}" for name, value in values.items()]
         return replace(self, overrides=[*self.overrides, *texts])
 
@@ -147,7 +147,7 @@ class JobFile:
 
 
 def _enclosing(name: str) -> list[str]:
-    """Like "a.b.c", "a.b" and "a"."""
+    """A name and those that enclose it, such as "a.b.c", "a.b" and "a"."""
     return [name.rsplit(".", cut)[0] for cut in range(name.count(".") + 1)]
 
 
@@ -167,7 +167,7 @@ def _parse_override(override: str) -> tuple[str, str, Any]:
 
 
 def _as_toml(name: str, value: Any) -> str:
-    """As an override gives it, on one line."""
+    """A value as an override gives it, on one line."""
     if isinstance(value, list):
         return f"[{', '.join(_as_toml(name, each) for each in value)}]"
     if isinstance(value, dict):

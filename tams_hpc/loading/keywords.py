@@ -60,11 +60,11 @@ class PythonJob:
         return cls(model, values, swept, functions)
 
     def changed(self, values: Mapping[str, Any]) -> "PythonJob":
-        """This job with other values, by "section.key"."""
+        """A copy of this job with other values, by "section.key"."""
         return replace(self, values={**self.values, **values})
 
     def expand(self, sweep: bool = True, steady: bool = False) -> Sweep:
-        """As `JobFile.expand`."""
+        """The job's parameter points, as `JobFile.expand` gives them."""
         tables: dict[str, dict[str, Any]] = {}
         for name, value in self.values.items():
             section, key = name.split(".", 1)
@@ -74,7 +74,7 @@ class PythonJob:
         return expand(tables, self.swept if sweep else {}, self._choose, steady)
 
     def locating(self) -> AbstractContextManager[None]:
-        """There is no file and line to put before a message."""
+        """A block that leaves messages alone: there is no file and line to put before them."""
         return nullcontext()
 
     def _choose(self, table: Mapping[str, Any]) -> ModelChoice:

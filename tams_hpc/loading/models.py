@@ -32,9 +32,9 @@ from .identity import (
 )
 
 _folders: list[str] = []
-"""Those that were added to the import path for a model's file."""
+"""The folders that were added to the import path for a model's file."""
 _modules: set[str] = set()
-"""Those that lie beside a model's file, and that it imports."""
+"""The modules that lie beside a model's file, and that it imports."""
 
 
 Found = tuple[Callable[..., AnyModel], dict[str, Any]]

@@ -86,16 +86,16 @@ class Model(AnyModel, ABC):
 
     time_unit: ClassVar[str] = "time units"
     distributed: ClassVar[bool] = True
-    """False for a model that always lives on one rank; a group's ranks then share its paths."""
+    """Whether a state is spread over ranks. If not, a group's ranks share out its paths."""
     is_order_one: ClassVar[bool] = False
-    """True to have the unknowns and equations solved as they are, with absolute tolerances."""
+    """Whether to solve the unknowns and equations as they are, with absolute tolerances."""
 
     coordinate: Callable[..., float] | None = None
-    """If set, `coordinate(state)` replaces the default reaction coordinate, and B is optional."""
+    """An optional `coordinate(state)` to replace the default one. B is then optional too."""
     score: Callable[..., float] | None = None
-    """If set, `score(state, time)` steers the sampling in place of the reaction coordinate."""
+    """An optional `score(state, time)`, which steers the sampling in place of the coordinate."""
     draw_start: Callable[..., Vec] | None = None
-    """If set, trajectories start at `draw_start(generator)`, not at A. All ranks draw alike."""
+    """An optional `draw_start(generator)`, which gives starts in place of A, alike on all ranks."""
     branch_ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     """The ranges that `tams branch` covers by default. The first key is its default parameter."""
     diagnostic_labels: Mapping[str, str] = MappingProxyType({})
@@ -304,7 +304,7 @@ def coloured_jacobian(dm: DMDA, residual: Residual, state: Vec) -> Mat:
 
 
 def sizes_of(dm: DMDA) -> Any:
-    """Those that were set, or None."""
+    """The sizes that were set for `dm`, or None."""
     return dm.getAttr(_SIZES)
 
 
@@ -357,7 +357,7 @@ class _Differences:
         return self._matrix
 
     def _magnitudes(self, state: Vec) -> np.ndarray:
-        """Until the sizes are measured, the largest value of each field stands for its size."""
+        """The sizes of the unknowns. Until they are measured, the largest value of each field."""
         mine = abs(state.array_r).reshape(-1, self._fields).max(axis=0, initial=0.0)
         largest = np.max(state.comm.tompi4py().allgather(mine), axis=0)
         return np.resize(np.where(largest > 0, largest, 1.0), state.getLocalSize())

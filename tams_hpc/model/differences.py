@@ -38,7 +38,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 _REACHES = 0.01, -0.01, 1.0, -1.0
 """How far from the given states the pattern is looked for, in sizes. Far states flip switches."""
 _FULLEST = 0.25
-"""With a larger share of the unknowns as colours, colouring gains too little."""
+"""The largest ratio of colours to unknowns at which colouring gains enough."""
 _MISFIT = 1e-3
 
 
@@ -73,7 +73,7 @@ class Sparsity:
         return self._filled(values / (ahead - behind)[self._columns])
 
     def picked(self, jacobian: Any) -> Any:
-        """These entries of a dense or a sparse Jacobian, its zeros included."""
+        """The pattern's entries of a dense or a sparse Jacobian, its zeros included."""
         return self._filled(np.asarray(jacobian[self._rows, self._columns]).ravel())
 
     def misfit(self, function: Function, state: np.ndarray, sizes: np.ndarray) -> int | None:

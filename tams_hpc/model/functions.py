@@ -51,7 +51,7 @@ Probe = tuple[np.ndarray, int]
 _AGREEMENT = 1e-6
 """Relative. NumPy and Numba may work in different precisions where singles meet doubles."""
 _WHOLE_ARRAYS = 1000
-"""From this many unknowns on, NumPy's own loops outweigh the cost of calling Python."""
+"""The number of unknowns from which NumPy's own loops outweigh the cost of calling Python."""
 
 
 class SlowModelWarning(UserWarning):

@@ -88,7 +88,7 @@ COLUMNS_FOLLOW_RANKS = "tams_columns_follow_ranks"
 
 
 class Term(NamedTuple):
-    """In each cell, equation `row` holds `coefficient` times field `column` at `offset`."""
+    """A term of equation `row` in each cell: `coefficient` times field `column` at `offset`."""
 
     row: str
     column: str
@@ -190,7 +190,7 @@ class Grid:
         return out
 
     def noise_matrix(self, terms: Iterable[Term], out: Mat | None = None) -> Mat:
-        """As `matrix`, with the columns in the order of a C array, however the grid is cut."""
+        """A noise matrix from `terms`, with its columns in C order however the grid is cut."""
         return self._assemble(terms, out, self._first_in_c_order)
 
     @cached_property
@@ -199,7 +199,7 @@ class Grid:
         return self._first_unknowns(replace(self._partition, edges=uncut))
 
     def _first_unknowns(self, partition: Partition) -> np.ndarray:
-        """That of each cell and ghost. Outside the grid all are negative, which PETSc skips."""
+        """The first unknown of each cell and ghost; negative off the grid, so PETSc skips it."""
         cells, is_inside = [], np.array(True)
         ghosted = np.ix_(*(np.arange(part.start - 1, part.stop + 1) for part in self.box))
         for index, length, wraps in zip(ghosted, self._shape, partition.periodic, strict=True):

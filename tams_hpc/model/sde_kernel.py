@@ -83,7 +83,7 @@ class _SparseSolver:
         self._implicit = theta * clock.dt
 
     def factor(self, n: int) -> None:
-        """With J at TRIAL and the step `n`."""
+        """Factor the matrix with J at TRIAL and the step `n`."""
         units = self._vectors[_UNIT]
         slopes = self._parts.derivative(self._vectors[_TRIAL], self._clock.at(n))
         scaled = scipy.sparse.diags(self._implicit / units) @ slopes @ scipy.sparse.diags(units)

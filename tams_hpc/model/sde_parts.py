@@ -61,7 +61,7 @@ class NoisePattern:
 
 
 MOST_DENSE = 200
-"""With more unknowns, the Jacobian and the noise are sparse if they can be."""
+"""The most unknowns for which the Jacobian and the noise are dense in any case."""
 _SLOW_IF_DENSE = 1000
 
 
@@ -107,15 +107,15 @@ class SdeParts:
 
     @property
     def is_dense(self) -> bool:
-        """Until the model is set up, a large one is taken to be sparse, with no search."""
+        """Whether the Jacobian is dense. A large one is taken to be sparse until the set-up."""
         return self.sparsity is None if self.is_set_up else len(self.sizes) <= MOST_DENSE
 
     @cached_property
     def sparsity(self) -> Sparsity | None:
-        """None if the Jacobian is dense."""
+        """The pattern of the Jacobian, or None if that is dense."""
 
         def drift(x: np.ndarray) -> np.ndarray:
-            """It depends on an unknown if the drift does at any of the times."""
+            """A drift that depends on an unknown if the model's does at any of the times."""
             times = self.times if self.drift.is_timed else self.times[:1]
             return np.asarray(sum(self.drift(x, t) * (1 + np.sin(n)) for n, t in enumerate(times)))
 

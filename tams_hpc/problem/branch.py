@@ -1,4 +1,4 @@
-"""From a job to its bifurcation diagram."""
+"""Tracing the bifurcation diagram of a job."""
 
 from contextlib import suppress
 

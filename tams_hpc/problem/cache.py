@@ -20,7 +20,7 @@ from ..linalg.layout import MOST_WHOLE, from_pieces, natural_piece
 from ..messages import say
 from ..model.contract import Model
 from ..storage import files, retries
-from ..storage.cache import Cache, Shelf
+from ..storage.cache import Cache, CacheDir
 from ..storage.files import DamagedFileError
 from ..storage.header import digest
 
@@ -131,12 +131,12 @@ class VectorCache(Cache[Artifact]):
         journal: Keeps the checkpoints of the part that is being computed.
     """
 
-    def __init__(self, model: Model, shelf: Shelf | None, seconds: float) -> None:
-        super().__init__(model.comm, shelf)
+    def __init__(self, model: Model, cache_dir: CacheDir | None, seconds: float) -> None:
+        super().__init__(model.comm, cache_dir)
         self._model, self.journal = model, SetupJournal(model, None, seconds)
 
     def _read(self, path: Path) -> Artifact | None:
-        if not on_root(self.team, lambda: path in self.shelf.copies or retries.exists(path)):
+        if not on_root(self.team, lambda: path in self.cache_dir.copies or retries.exists(path)):
             return None
         try:
             return self._loaded(path)
@@ -156,16 +156,16 @@ class VectorCache(Cache[Artifact]):
         return self._loaded(path)
 
     def _loaded(self, path: Path) -> Artifact:
-        image = self.shelf.copies.pop(path, None)  # and put back only if it is sound
+        image = self.cache_dir.copies.pop(path, None)  # and put back only if it is sound
         found, team = load(path, self._model, image), self.team
         # A copy for every rank would undo the spreading of a large grid.
         is_small = (
             team.size == 1 or not found.vectors or size_of(self._model).unknowns <= MOST_WHOLE
         )
         if image is not None:
-            self.shelf.copies[path] = image
+            self.cache_dir.copies[path] = image
         elif is_small and team.rank == 0:
-            self.shelf.loaded.add(path)
+            self.cache_dir.loaded.add(path)
         return found
 
 
@@ -201,14 +201,14 @@ def _value(data: h5py.Dataset) -> Any:
 
 _SECONDS_BETWEEN_LINES = 10.0
 _WORK_PER_SAVE = 10.0
-"""Between two checkpoints, the work goes on for at least this many times what the last one took."""
+"""The least work between two checkpoints, as a multiple of the time that the last one took."""
 _SHORT = 0.05
 """An iteration that took less than this share of the time between checkpoints is not kept."""
 
 
 @dataclass
 class _Clock:
-    """When the next line and the next checkpoint are due. The parts of a journal share one."""
+    """The times at which the next line and checkpoint are due. A journal's parts share them."""
 
     line: float
     checkpoint: float

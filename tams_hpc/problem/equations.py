@@ -89,12 +89,12 @@ class Equations(Problem):
         self.scheme = _scheme_of(settings)
         if own._parts is not None:
             own._parts.times = self._some_times[::4]
-        self.cache = VectorCache(own, site.shelf, settings.parallel.checkpoint_seconds)
+        self.cache = VectorCache(own, site.cache_dir, settings.parallel.checkpoint_seconds)
         self.memory = Cache[Any](own.comm)
         self.twin: Equations | None = None
 
     def changed(self, **keys: Any) -> Self:
-        """If the system stays the same, the new problem shares all findings and notes with this."""
+        """A copy with other keywords. If the system is the same, it shares findings and notes."""
         if not keys.keys() <= _OF_SAME_SYSTEM:
             return type(self)(self.settings.changed(**keys), self.site, self.compiled)
         other = self.but(settings=self.settings.changed(**keys))
@@ -111,7 +111,7 @@ class Equations(Problem):
     def unstored(self) -> Self:
         """A copy whose findings and notes go neither to the folder nor to this problem."""
         cache = VectorCache(self.own, None, self.cache.journal.seconds)
-        site = self.site._replace(shelf=cache.shelf)
+        site = self.site._replace(cache_dir=cache.cache_dir)
         other = self.but(site=site, cache=cache, memory=Cache(self.own.comm), notes=[])
         if self.twin not in (None, self):
             other.twin = self.twin and self.twin.unstored()
@@ -299,13 +299,13 @@ class Equations(Problem):
         return self.system.kernel(scheme.dt, scheme.theta, scheme.tolerance)
 
     def compiled_stepper(self, scheme: Scheme | None = None) -> CompiledStepper:
-        """For a `compiled` problem, a new stepper on the job's scheme or on this one."""
+        """A new stepper of a `compiled` problem, on the job's scheme or on this one."""
         kernel = self.kernel(scheme := scheme or self.scheme)
         assert kernel is not None, "only models with a kernel are set up as compiled"
         return CompiledStepper(self.system, scheme, self.states["A"], kernel)
 
     def kernel_converges(self) -> bool:
-        """For a `compiled` problem, whether the kernel steps unaided from each steady state."""
+        """Whether the kernel of a `compiled` problem steps unaided from each steady state."""
         if self.kernel() is None:
             return False  # not at the tolerance that the model's units call for
         stepper = self.compiled_stepper()

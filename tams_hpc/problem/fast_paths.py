@@ -32,13 +32,13 @@ from .probes import probe_states, score_values, tolerated
 from .starts import impatient
 
 _NOISE = Noise(0, 0, CHECK_STREAM)
-_LOUDNESS = 1.0, 2.0, 4.0, 8.0, 16.0
+_NOISE_SCALES = 1.0, 2.0, 4.0, 8.0, 16.0
 _PATH_WORK = 2e6
 """The most steps of a path, times the length of its state."""
 _SLOW_STEPS = 300
 """The most steps of a path that calls Python."""
 _SPARSE_WORK = 50_000
-"""The same as `_PATH_WORK`, where a loud step needs sparse factorizations."""
+"""The budget that replaces `_PATH_WORK` where a step in strong noise needs sparse factors."""
 _PROBE_WORK = 15_000
 """The number of states at which a function is compared, times their length."""
 _KERNEL_PROBES, _FORCING_PROBES = 10, 40
@@ -132,7 +132,7 @@ def variant(problem: Equations, at_rest: bool = False, **keys: Any) -> Equations
 
 
 def affordable_steps(problem: Equations, seconds: float) -> int:
-    """About how many steps of the full model take so long. It is a formula, and no timing."""
+    """The rough number of full steps that take so long. It is a formula, and no timing."""
     size, clock = size_of(problem.own).unknowns, problem.scheme.clock
     each = 1e-8 * (size + 10) if problem.compiled else 1e-3 + 2e-6 * size
     if problem.compiled and (parts := problem.system._parts) is not None:
@@ -186,7 +186,7 @@ def _settle_helpers(problem: Equations, probes: list[Probe]) -> None:
 
 
 def _fixed_probes(problem: Equations) -> list[Probe]:
-    """For an `SDE`: its own states, some starts, and those of the fingerprint."""
+    """The probes of an `SDE`: its own states, some starts, and those of the fingerprint."""
     own = problem.own
     states = [
         *problem.own_states.values(),
@@ -201,7 +201,7 @@ def _fixed_probes(problem: Equations) -> list[Probe]:
 def _visited(
     problem: Equations, count: int, is_slow: bool, stepper: Stepper | None = None
 ) -> list[Probe]:
-    """At most `count` stored states along paths, ever louder until they reach B.
+    """Up to `count` stored states along paths, in ever stronger noise until they reach B.
 
     By default they are those of the kernel.
     """
@@ -212,14 +212,14 @@ def _visited(
         most = min(most, max(_SPARSE_WORK // stepper.size, 2))
     steps, probes = min(problem.settings.last_step, most), list[Probe]()
     repeats, hits = int(np.clip(most // (4 * steps), 1, 4)), 0
-    for number, loudness in enumerate(np.repeat(_LOUDNESS, repeats)):
+    for number, noise_scale in enumerate(np.repeat(_NOISE_SCALES, repeats)):
         options = SegmentOptions(
-            steps, SaveAt.PATH, stride=-(-steps // (4 * count)), noise_scale=loudness
+            steps, SaveAt.PATH, stride=-(-steps // (4 * count)), noise_scale=noise_scale
         )
         try:
             path = runner.path(_NOISE, start, number, options)
         except survivable(runner.is_collective):
-            # The noise is too loud, or else the sampling will say what is wrong.
+            # The noise is too strong, or else the sampling will say what is wrong.
             steps = -(-steps // 8)
             continue
         probes += zip(runner.states(path.points.handles), path.points.steps.tolist(), strict=True)
@@ -230,14 +230,14 @@ def _visited(
 
 
 def _filled(probes: list[Probe], count: int) -> list[Probe]:
-    """About `count` states: `probes`, and others on the lines between them."""
+    """The `probes`, and states on the lines between them to make about `count`."""
     shares = np.linspace(0, 1, max(count // max(len(probes), 1), 1), endpoint=False)
     between = [(x + s * (y - x), n) for (x, n), (y, _) in pairwise(probes) for s in shares]
     return between + probes[-1:]
 
 
 def _step_gaps(problem: Equations, states: list[Vec], tolerance: float) -> Iterator[float]:
-    """From each state that the kernel steps from, how far its step is from the model's."""
+    """The gap between the kernel's step and the model's, from each state that it steps from."""
     model, scheme = problem.system, replace(problem.scheme, tolerance=tolerance)
     if model.kernel(scheme.dt, scheme.theta, tolerance) is None:
         return

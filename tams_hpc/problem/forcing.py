@@ -22,10 +22,10 @@ from .probes import evaluated, noise_push
 _TESTS, _TESTS_IF_LARGE = 11, 3
 _SHARE_OF_CHANGE, _ROUNDING = 1e-7, 1e-13
 _ON_PATHS = 1e-4, 1e-6
-"""The same along paths, which may meet little of the forcing, and on which F nearly cancels."""
+"""The tolerances along paths, which may meet little forcing, and on which F nearly cancels."""
 _MOST_TIMES = 1000
 _SHARES = np.append(0.0, (np.arange(1, 12) * 0.6180339887) % 1)
-"""Of the horizon. They are irregular, so that a cycle is met in many phases."""
+"""The test times as shares of the horizon. They are irregular, to meet a cycle in many phases."""
 
 
 def some_steps(settings: Settings) -> list[int]:
@@ -55,7 +55,7 @@ def forced(
     times = [clock.at(n) for n in steps]
 
     def values_of(model: System, when: Sequence[float] = times) -> np.ndarray:
-        """Its own dependence on time, if any, is met at a different time in each test."""
+        """The model's values. Its own dependence on time is met at another time in each test."""
         if not own.is_timed:
             return np.broadcast_to(first := _values(model, probes, 0.0), (len(when), *first.shape))
         return np.array([_values(model, probes, time) for time in when])
@@ -134,7 +134,7 @@ class _Judge(NamedTuple):
     rounding: float = _ROUNDING
 
     def agree(self, found: np.ndarray, wanted: np.ndarray | float, part: slice = slice(2)) -> bool:
-        """To a small share of what the forcing changes in each row, where the model is finite."""
+        """Whether values agree, where finite, to a small share of what the forcing changes."""
         change, size = (
             np.nan_to_num(abs(each), posinf=0.0).max(axis=(0, 2), keepdims=True)
             for each in (self.truth - self.own, self.truth)

@@ -97,8 +97,8 @@ class Plan:
         return status
 
 
-class Scouting(NamedTuple):
-    """The scouts, with their outcomes, and the steps that they took."""
+class FirstPilots(NamedTuple):
+    """The small pilots of TAMS from which `auto` chooses, their outcomes, and their steps."""
 
     samplers: list[Sampler]
     outcomes: list[Outcome]
@@ -109,7 +109,7 @@ class Scouting(NamedTuple):
         return float(np.mean([each.estimate for each in self.outcomes]))
 
     def transitions(self, width: int) -> Iterator[tuple[float, np.ndarray]]:
-        """Each hit's share of `chance`, and its normals, in a row of this `width` for each step."""
+        """The hits' shares of `chance`, and their normals in a row of this `width` per step."""
         for sampler, outcome in zip(self.samplers, self.outcomes, strict=True):
             genealogy, hits = sampler.genealogy, (outcome.hit_segments, outcome.hit_steps)
             for segment, end, weight in zip(*hits, outcome.hit_weights.tolist(), strict=True):

@@ -45,7 +45,7 @@ def probe_states(model: System, states: Mapping[str, Vec], sizes: Sequence[float
 def model_values(
     model: System, states: Mapping[str, Vec], sizes: Sequence[float]
 ) -> dict[str, list[float]]:
-    """By part, all that the set-up depends on. A part that gives random values is left out."""
+    """The values that the set-up depends on, by part. A part that is random is left out."""
     probes, lengths = probe_states(model, states, sizes), _local(model, sizes)
     weights = (scattered(natural_numbers(model), 100) - 1) / np.sqrt(probes[0].getSize())
 

@@ -17,9 +17,9 @@ from ..sampling.sampler import SamplerKeys, SamplerOptions
 from ..stepping.engine import Engine
 from ..stepping.noise import PILOT_STREAM, Noise
 from ..stepping.segments import Ability
-from ..storage.cache import Found, JsonCache, Shelf
+from ..storage.cache import CacheDir, Found, JsonCache
 from ..storage.header import Fingerprint
-from .plan import Plan, Scouting, Verdict
+from .plan import FirstPilots, Plan, Verdict
 
 DEFAULT_GROUP = 4
 """The ranks over which a grid is spread, and the most that a group gets unasked."""
@@ -35,12 +35,12 @@ class Site(NamedTuple):
 
     Attributes:
         group: The ranks over which every call of the problem is collective.
-        shelf: Where its set-up is stored.
+        cache_dir: Where its set-up is stored.
         run_folder: The folder of the run, which differs until an `--overwrite` has come about.
     """
 
     group: Comm
-    shelf: Shelf
+    cache_dir: CacheDir
     run_folder: Path | None = None
 
 
@@ -155,7 +155,7 @@ class Problem(ABC):
         return replace(self.settings.model.fingerprint, values={"steps": []})
 
     def changed(self, **keys: Any) -> Self:
-        """This problem with other values for some keywords of `estimate`."""
+        """A copy of this problem with other values for some keywords of `estimate`."""
         return type(self)(self.settings.changed(**keys), self.site)
 
     @property
@@ -198,10 +198,10 @@ class Problem(ABC):
     def piloted(self, team: Team, choose: Callable[[Engine], Found]) -> Found:
         """What `choose` finds on an engine with the default score, which the `team` runs once."""
         key = [self.settings.model.identity, self.settings.keyed]
-        cache = JsonCache(team.ranks, self.site.shelf)
+        cache = JsonCache(team.ranks, self.site.cache_dir)
         return cache.once("choice", key, lambda: choose(self.engine(Plan("tams"), team.ranks)))
 
-    def guided_verdict(self, scouting: Scouting, stream: Noise) -> Verdict:
+    def guided_verdict(self, pilots: FirstPilots, stream: Noise) -> Verdict:
         """The outcome of trying the guided methods. Only a kind that offers an adjoint is asked."""
         raise NotImplementedError
 

@@ -12,7 +12,7 @@ from ..compiling.kernel import Callback, Routine
 from ..errors import SolverError, survivable
 from ..linalg.layout import from_pieces, gather
 from ..stepping.array_engine import ArrayEngine, Start
-from ..stepping.noise import CHECK_STREAM, LOUD_STREAM, DrivenGenerator, Noise
+from ..stepping.noise import CHECK_STREAM, RAISED_STREAM, DrivenGenerator, Noise
 from ..stepping.runner import Runner
 from ..stepping.segments import SaveAt, SegmentOptions
 from ..stepping.stepper import Stepper
@@ -59,57 +59,63 @@ def start_size(problem: Equations) -> int:
     return generator.used if generator.used * unknowns <= _MOST_NUMBERS else 0
 
 
-NOISE = Noise(0, 0, LOUD_STREAM)
-_RISE, _LOUDEST = 1.3, 1e4
+NOISE = Noise(0, 0, RAISED_STREAM)
+_RISE, _LARGEST_SCALE = 1.3, 1e4
 """The noise rises by the first factor with each path, until one reaches B or the second."""
 
 
 class Hit(NamedTuple):
     """A path that entered B at `step` in the stored `state`.
 
-    Its noise, and the normals of its start, are those of the segment `number` times `loudness`.
+    Its noise, and the normals of its start, are those of the segment `number` times `noise_scale`.
     """
 
     number: int
-    loudness: float
+    noise_scale: float
     step: int
     state: np.ndarray
 
 
-def loud_hits(
+def hits_in_raised_noise(
     problem: Equations,
     runner: Runner,
     share: float,
     paths: int,
-    loudness: float = 1.0,
+    noise_scale: float = 1.0,
     is_patient: bool = False,
 ) -> Iterator[Hit]:
     """The hits among so many `paths`, whose noise is steered until about this `share` hit.
 
-    The factor on the noise begins at `loudness`, and is never below one. If it rises in vain, that
+    The noise's factor begins at `noise_scale`, and is never below one. If it rises in vain, that
     is the end, unless the search `is_patient`. Collective.
     """
     start, size, hits = start_of(problem, runner.stepper), start_size(problem), 0
-    first, rise = loudness, np.log(_RISE)
+    first, rise = noise_scale, np.log(_RISE)
     for number in range(paths):
-        options = SegmentOptions(problem.settings.last_step, SaveAt.END, noise_scale=loudness)
-        normals = loudness * NOISE.start_normals(number, size) if size else None
+        options = SegmentOptions(problem.settings.last_step, SaveAt.END, noise_scale=noise_scale)
+        normals = noise_scale * NOISE.start_normals(number, size) if size else None
         try:
             path = runner.path(NOISE, one_start(start, NOISE, number, normals), number, options)
         except survivable(runner.is_collective):
-            path = None  # the noise is too loud for the model, or the sampling will say what fails
+            path = (
+                None  # the noise is too strong for the model, or the sampling will say what fails
+            )
         if path is not None and path.reached[0]:
             state = runner.states(path.points.handles[0])
-            yield Hit(number, loudness, int(path.end_steps[0]), state)
+            yield Hit(number, noise_scale, int(path.end_steps[0]), state)
         runner.pool.clear()
         # As in the method of Robbins and Monro (1951), with a gain that stays above zero.
         is_enough = path is None or bool(path.reached[0])
         hits += is_enough
         change = max(hits**-0.5, 0.3) * (share - is_enough) / 2 if hits else rise
-        if (loudness := max(loudness * np.exp(change), 1.0)) > _LOUDEST:
+        if (noise_scale := max(noise_scale * np.exp(change), 1.0)) > _LARGEST_SCALE:
             if not is_patient:
                 return
-            loudness, hits, rise = first, 0, rise / 4  # a loud path may jump over a thin B
+            noise_scale, hits, rise = (
+                first,
+                0,
+                rise / 4,
+            )  # a path in strong noise may jump over a thin B
 
 
 def impatient(stepper: Stepper) -> Stepper:

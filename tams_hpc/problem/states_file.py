@@ -25,14 +25,14 @@ _NAMES = "A", "B", "C"
 
 
 def write_states(path: Path, model: Model, states: Mapping[str, Vec]) -> None:
-    """Collective."""
+    """Write the states to a file. Collective."""
     with created(model.comm, partial(files.create, path, "states")) as file:
         for name, state in states.items():
             write_vectors(file, name, model, [state], _shape(model))
 
 
 def read_states(path: Path, model: Model) -> dict[str, Vec]:
-    """Collective."""
+    """The states in a file. Collective."""
     lengths = on_root(model.comm, partial(_lengths, path, _shape(model)))
     return {
         name: read_vector(model, partial(_part, path, name), length)
@@ -50,7 +50,7 @@ def _shape(model: Model) -> tuple[int, ...]:
 
 
 def _lengths(path: Path, shape: tuple[int, ...]) -> dict[str, int]:
-    """That of the first axis of each state, once the file is seen to fit the model."""
+    """The length of the first axis of each state, once the file is seen to fit the model."""
     with _opened(path) as file:
         found = {name: file[name] for name in _NAMES if isinstance(file.get(name), h5py.Dataset)}
         if "A" not in found:

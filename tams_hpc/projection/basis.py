@@ -41,14 +41,14 @@ from .quadratic import operators_of, pays, quadratic_stepper
 
 _DEFAULT_TOLERANCE = 1e-6
 _TIGHT_TOLERANCE = 1e-10
-"""With only a rank given, the solves go this far, to have more directions than it takes."""
+"""The tolerance if only a rank is given. It yields more directions than the basis takes."""
 
 _MOST_VECTORS = 1500
 _DRAWN_STARTS = 64
 _MOST_AUTOMATIC = 400
 _AUTOMATIC_RANKS = 2, 4, 7, *range(10, 100, 10), *range(100, _MOST_AUTOMATIC, 25)
 _ALLOWED_TIPPING_ERROR = 0.1
-"""In the logarithm of the probability, which a ratio of 1 + e changes by about e |z*|²."""
+"""The error allowed in ln p, which a tipping ratio of 1 + e changes by about e |z*|²."""
 
 _WITHOUT_A_CHECK = (
     'method = "lines" with full_lines corrects any basis, [stepping] engine = "auto" needs none, '
@@ -157,7 +157,7 @@ def _checked(problem: Equations, stepper: Stepper) -> BasisCheck | None:
 
     def compute() -> Artifact:
         say(f"checking the basis of rank {stepper.size} against the full model")
-        # A path basis is made for the likely way to B, and loud noise would leave that way.
+        # A path basis is made for the likely way to B, and strong noise would leave that way.
         tilt = guide_of(problem).noise if settings.basis.kind == "path" else None
         check = compare_paths(problem, stepper, paths, tilt)
         if not check.tipped_full and tilt is None:

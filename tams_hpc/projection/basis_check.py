@@ -1,7 +1,7 @@
 """Comparing projected and full paths on the same noise.
 
 A basis that is right near A can be wrong on the way to B, where ordinary noise seldom goes. So the
-noise is made louder until some of the full paths tip.
+noise is raised until some of the full paths tip.
 """
 
 from collections.abc import Mapping
@@ -57,7 +57,7 @@ class BasisCheck:
 
     @property
     def allowed_error(self) -> float:
-        """Less for a rarer event, whose probability is more sensitive to the model."""
+        """The error allowed. It is less for a rarer event, which is more sensitive to the model."""
         return _ALLOWED_ERROR / self.noise_scale
 
     @property
@@ -140,7 +140,7 @@ def _tipping_noise(
 ) -> tuple[float, list[Segments]]:
     """The first noise scale at which a quarter of the paths tip, or else that at which most do.
 
-    If none tips, it is the last that can be run. A very loud noise may throw every path far from
+    If none tips, it is the last that can be run. A very strong noise may throw every path far from
     both A and B, so the search ends when fewer tip than before.
     """
     found, most = None, 0

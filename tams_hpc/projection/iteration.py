@@ -236,7 +236,7 @@ class Iteration:
         return _Truncation(variances, directions, residual)
 
     def _result(self, truncation: _Truncation, journal: Journal) -> Covariance:
-        """This uses the space up."""
+        """The covariance that was found. Making it uses the space up."""
         basis = self.space.basis
         journal.close(basis, **self._progress())
         basis.reduce_to(truncation.directions)

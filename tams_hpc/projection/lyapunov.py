@@ -85,7 +85,7 @@ def approximate(
     max_rank: int,
     journal: Journal = UNWATCHED,
 ) -> Covariance:
-    """As `lyapunov`, but the caller must compare the residual with the tolerance. Collective."""
+    """The covariance of `lyapunov`, whose residual the caller must check. Collective."""
     in_algebraic_rows = local_rows(noise)[pencil.differential.array_r == 0].count_nonzero()
     if noise.comm.tompi4py().allreduce(in_algebraic_rows):
         raise InputError(

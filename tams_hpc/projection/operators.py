@@ -26,7 +26,7 @@ _AT_ONCE = 32
 
 @dataclass(frozen=True)
 class Operators:
-    """The same on every rank. The last axis of each array runs over the equations.
+    """The projected operators, alike on every rank. Each array's last axis runs over the equations.
 
     Attributes:
         linear: c, and then row k is what yₖ adds to the drift.
@@ -61,7 +61,7 @@ class Operators:
         return len(self.reach)
 
     def truncated(self, r: int) -> "Operators":
-        """Those of the first r vectors."""
+        """The operators of the first r vectors."""
         parts = (
             self.linear[: r + 1, :r],
             self.quadratic[: r * (r + 1) // 2, :r],
@@ -144,7 +144,7 @@ class Projection:
         return reduced(self.model.comm, self._test @ self._image.array_r[self._rows])
 
     def operators(self, is_additive: bool, journal: Journal = UNWATCHED) -> Operators:
-        """They are right only if F is quadratic, and g is constant or else linear in the state."""
+        """The operators, which hold if F is quadratic, and g is constant or linear in the state."""
         rank, lengths = len(self.lengths), self.lengths[:, np.newaxis]
         probes, zero = np.diag(self.lengths), np.zeros(rank)
         constant, ahead, behind = self.drift(zero), self.drifts(probes), self.drifts(-probes)

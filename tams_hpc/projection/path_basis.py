@@ -16,7 +16,7 @@ from .pod import unit_total
 
 _MOST_PATHS, _FEWEST_PATHS, _SNAPSHOTS = 20, 6, 50
 _PATH_UNKNOWNS = 600_000
-"""Between those limits, a path basis has as many paths as have this many unknowns together."""
+"""The unknowns of all the paths of a path basis together, within the limits above."""
 _ADJOINT_SHARE = 0.1
 
 

@@ -27,20 +27,20 @@ from .pod import Basis
 from .quadratic_stepper import QuadraticStepper
 
 Function = Callable[[np.ndarray], np.ndarray | float]
-"""Of the coordinates y. It is collective, and gives the same on every rank."""
+"""A function of the coordinates y. It is collective, and gives the same on every rank."""
 
 _NOISE = Noise(0, 0, CHECK_STREAM)
 _MOST_RANK = 400
 _MOST_NOISE_NUMBERS = 2**24
 _ROUNDING = 1e-9
 """A relative difference below this is taken for rounding."""
-_LOUDNESS = 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0
+_NOISE_SCALES = 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0
 _STATES_PER_PATH = 12
 _MOST_STEPS = 20_000
 
 
 def operators_of(problem: Equations, basis: Basis, tilt: np.ndarray | None) -> Operators | None:
-    """None if the model is not quadratic, or if a step on the grid would be faster. Collective.
+    """The operators, unless the model is not quadratic or a step on the grid is faster. Collective.
 
     Args:
         tilt: A noise that leads to B, if one is known.
@@ -83,7 +83,7 @@ def quadratic_stepper(problem: Equations, basis: Basis, operators: Operators) ->
 def _with_forcing(
     problem: Equations, projection: Projection, operators: Operators
 ) -> Operators | None:
-    """None unless, at every step, the time only adds a term that is the same at two states."""
+    """The operators with the forcing, or None unless it only adds a term that no state changes."""
     settings, origin, rows = problem.settings, np.zeros(operators.rank), []
     other = 0.1 * projection.lengths * _NOISE.normals(0, 0, operators.rank) / operators.rank**0.5
     normals = _NOISE.normals(1, 0, operators.noise.shape[1])
@@ -207,15 +207,15 @@ def _agree(
 def _visited(
     problem: Equations, stepper: QuadraticStepper, tilt: np.ndarray | None
 ) -> Iterator[np.ndarray]:
-    """States along paths, ever louder until three have reached B."""
+    """States along paths, in ever stronger noise until three have reached B."""
     runner, hits = problem.runner(stepper), 0
     steps = min(problem.settings.last_step, _MOST_STEPS)
-    for number, loudness in enumerate(np.repeat(_LOUDNESS, 2)):
+    for number, noise_scale in enumerate(np.repeat(_NOISE_SCALES, 2)):
         stored = one_start(start_of(problem, stepper), _NOISE, number)
-        options = SegmentOptions(steps, SaveAt.PATH, noise_scale=loudness, tilt=tilt)
+        options = SegmentOptions(steps, SaveAt.PATH, noise_scale=noise_scale, tilt=tilt)
         try:
             path = runner.path(_NOISE, stored, number, options)
-        except survivable(runner.is_collective):  # too loud for this basis
+        except survivable(runner.is_collective):  # too strong for this basis
             continue
         states = runner.states(path.points.handles)
         runner.pool.clear()

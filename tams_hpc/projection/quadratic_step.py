@@ -24,11 +24,11 @@ from ..stepping.theta import is_close
 # are, and a path must not depend on which others run beside it.
 
 LANES = 6
-"""With a cache line of sums for each path, this many fill the registers of AVX2."""
+"""The paths that step together. With a cache line of sums each, they fill the registers of AVX2."""
 
 _LINE_BYTES = 64
 _RUN = 512
-"""After this many pairs a sum is carried over into double precision."""
+"""The number of pairs after which a sum is carried over into double precision."""
 
 
 def tiled(quadratic: np.ndarray, precision: type) -> np.ndarray:
@@ -115,9 +115,9 @@ _ITERATIONS = 25
 _SLOW = 0.5
 """The chord is renewed at once when an update exceeds this share of the one before."""
 _FACTORIZATION_COST = 24
-"""In iterations. It is also renewed when keeping it has cost as much."""
+"""The cost of a factorization in iterations. It is renewed when keeping it has cost as much."""
 _REFRESH = 32
-"""After this many steps at most, the quadratic part is computed anew."""
+"""The most steps before the quadratic part is computed anew."""
 
 _helper: Callable[[Callable[..., Any]], Any] = numba.njit(
     error_model="numpy", fastmath={"contract", "reassoc", "nsz"}

@@ -23,7 +23,7 @@ _compile = cache(routine)
 
 
 class QuadraticStepper(Stepper):
-    """Each rank steps alone. Only `pack` and `linear_forms` are collective over the model's ranks.
+    """Steps a quadratic model on each rank alone. Only `pack` and `linear_forms` are collective.
 
     The arguments are those of `ProjectedStepper`, and the `operators` of these `vectors`.
     """
@@ -81,7 +81,7 @@ class QuadraticStepper(Stepper):
         return vector
 
     def linear_forms(self, vectors: Sequence[Vec]) -> tuple[np.ndarray, slice]:
-        """In `work`, a one follows y."""
+        """The forms of `vectors` on `work`, in which a one follows y."""
         rows = [[each.dot(x) for x in (*self._vectors, self._origin)] for each in vectors]
         return np.array(rows), slice(0, self.size + 1)
 

@@ -101,13 +101,13 @@ _SLOW = 0.5
 """The factorization is renewed at once when an update exceeds this share of the one before."""
 
 _FACTORIZATION_COST = 0.12
-"""In iterations per basis vector. It is renewed when keeping it has cost as much."""
+"""The cost of a factorization in iterations for each basis vector. It is renewed at that loss."""
 
 _SINGLE_ROUNDING = 2.5e-7
 """The relative error of a product in single precision, which reads half as much memory."""
 
 _REFRESH = 128
-"""After this many steps at most, x and Wᵀ F are computed from y anew, lest rounding pile up."""
+"""The most steps before x and Wᵀ F are computed from y anew, lest rounding pile up."""
 
 
 class ProjectedStepper(Stepper):
@@ -250,7 +250,7 @@ class ProjectedStepper(Stepper):
         )
 
     def _solve_carefully(self, old: np.ndarray, push: np.ndarray) -> np.ndarray:
-        """With a new factorization, in double precision, for each share of the step."""
+        """Solve with a new factorization, in double precision, for each share of the step."""
         reached = old.copy()
 
         def solve(share: float) -> None:

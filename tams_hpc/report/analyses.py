@@ -47,7 +47,7 @@ def draw_diagram(diagram: Diagram) -> Figure:
 
 
 def _write_value(axes: Axes, sample: Sample) -> None:
-    """On the side away from the middle: beside a fold, and above or below the others."""
+    """Write a value on the side away from the middle: beside a fold, and else above or below."""
     right = 1 if sample.value > np.mean(axes.get_xlim()) else -1
     up = 1 if sample.measure > np.mean(axes.get_ylim()) else -1
     axes.annotate(
@@ -80,7 +80,7 @@ def path_figure(
     labels: Mapping[str, str],
     size: tuple[float, float] = (7.0, 6.5),
 ) -> Figure:
-    """Over time: the noise, the reaction coordinate, and the first of the model's diagnostics."""
+    """A figure of the noise, the coordinate and the model's first diagnostic over time."""
     names = [name for name in series if name not in ("time", "coordinate")][:_MOST_DIAGNOSTICS]
     heights = [2, 1, *(1 for _ in names)]
     figure = Figure(figsize=(size[0], size[1] * sum(heights) / 5), layout="constrained")

@@ -30,7 +30,7 @@ class ReportData:
 
     @cached_property
     def time_unit(self) -> str | None:
-        """None if the run did not store one, or its points differ."""
+        """The unit of time, or None if the run did not store one, or its points differ."""
         units = {status.get("time_unit") for status in self._statuses}
         return units.pop() if len(units) == 1 else None
 
@@ -58,7 +58,7 @@ class ReportData:
         ]
 
     def in_order(self, diagnostics: Iterable[str]) -> list[str]:
-        """Each name once, in the model's own order, which the stored files do not keep."""
+        """The names in the model's own order, which the stored files do not keep."""
         order = self.portrayed.status.get("order", []) if self.portrayed else []
         names = dict.fromkeys(diagnostics)
         return list(dict.fromkeys([*(name for name in order if name in names), *names]))
@@ -87,7 +87,7 @@ class ReportData:
 
     @cached_property
     def _entries(self) -> dict[str, int]:
-        """For each varied key whose lists one entry tells apart, the place of that."""
+        """The place of the one entry that tells the lists of a varied key apart, by key."""
         found = {}
         for key in self.varied:
             with suppress(TypeError, ValueError):
@@ -135,7 +135,7 @@ class RenderedFigure:
 
 
 def _entry_name(key: str, lists: list[list[float]], entry: int) -> str:
-    """Like "peak β" for the values of a ramp, or else like "depths[2]"."""
+    """A name like "peak β" for the values of a ramp, or else like "depths[2]"."""
     section, name, *part = key.split(".")
     if (
         section == "forcing"
@@ -165,7 +165,7 @@ def sweep_of(results: Sequence[Statistics]) -> dict[str, list[Any]]:
 
 
 def distinct(values: Iterable[Any]) -> list[Any]:
-    """In order. A setting may be a list, which cannot go in a set."""
+    """The distinct values in order. A setting may be a list, which cannot go in a set."""
     return list({repr(value): value for value in values}.values())
 
 

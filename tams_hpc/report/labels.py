@@ -25,7 +25,7 @@ def method_in_words(estimator: Estimator, score: str) -> str:
 
 
 def swept_text(swept: Mapping[str, Any]) -> str:
-    """Like "model.beta = 0.21", and empty if nothing is swept."""
+    """The swept values, like "model.beta = 0.21". The text is empty if nothing is swept."""
     return ", ".join(f"{name} = {value}" for name, value in swept.items())
 
 
@@ -42,7 +42,7 @@ def power_of_ten(exponent: int) -> str:
 
 
 def scientific(value: float, digits: int = 3, zeros: bool = True) -> str:
-    """Like 0.0150 or 1.50×10⁻⁵; without `zeros`, like 0.015 or 1.5×10⁻⁵."""
+    """A number like 0.0150 or 1.50×10⁻⁵; without `zeros`, like 0.015 or 1.5×10⁻⁵."""
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
     power = ""
     if -3 - (digits == 1) < int(exponent) < 5:

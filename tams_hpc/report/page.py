@@ -89,7 +89,7 @@ def _state_table(data: ReportData) -> list[list[str]]:
 
 
 def _row(values: list[Any]) -> list[str]:
-    """Beside larger values of the same quantity, a tiny one is a rounding error."""
+    """A row of values as text. Beside larger ones, a tiny one is a rounding error."""
     if not all(isinstance(each, int | float) for each in values):
         return list(map(str, values))
     floor = 1e-9 * max(map(abs, values))
@@ -103,7 +103,7 @@ def _number(value: float, digits: int = 3, zeros: bool = True) -> str:
 
 
 def target_in_words(data: ReportData) -> str:
-    """As much as the run has stored: format version 1 knows only the level."""
+    """The event in words, as far as it is stored: format version 1 knows only the level."""
     levels = distinct(each.settings["event"]["level"] for each in data.results)
     level = _short(levels[0]) if len(levels) == 1 else "the level of each point"
     event = (data.portrayed or data.results[0]).status.get("event")

@@ -39,7 +39,7 @@ class _Sweep:
         ]
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, list[Statistics], dict[str, Any]]]:
-        """Each series' places on the axis, results and style."""
+        """The places on the axis, the results and the style of each series."""
         for number, results in enumerate(self.series.values()):
             places = self.places(number, results)
             if self.is_numeric:
@@ -50,7 +50,7 @@ class _Sweep:
         return self.values.index(self._data.value(self.key, result.swept[self.key]))
 
     def places(self, series: int, results: list[Statistics]) -> np.ndarray:
-        """On an axis with a slot for each value, in which the series stand side by side."""
+        """The places on an axis with a slot for each value, where the series stand side by side."""
         shift = 0.8 * ((series + 0.5) / len(self.series) - 0.5)
         return np.array([self.slot(result) + shift for result in results])
 

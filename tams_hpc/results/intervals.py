@@ -62,7 +62,7 @@ VARIANCE, FAMILIES = "tree_variance", "families"
 def tree_tallies(
     families: np.ndarray, shares: np.ndarray, weights: np.ndarray, count: int
 ) -> dict[str, float]:
-    """From the family and the share of each hit, and the weight left after each iteration."""
+    """The family tree's tallies, from each hit's family and share, and each iteration's weight."""
     if not shares.sum() > 0:
         return {}
     concentration = ((np.bincount(families, shares / shares.sum())) ** 2).sum()
@@ -75,7 +75,7 @@ def tree_tallies(
 
 
 def tree_interval(estimate: float, tallies: dict[str, float]) -> Interval:
-    """At 95%. The estimate is near log-normal, so more often below its mean than above.
+    """The 95% interval. The estimate is near log-normal, so more often below its mean than above.
 
     Each effective family counts as a degree of freedom of Student's distribution.
     """

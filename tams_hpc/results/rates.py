@@ -16,11 +16,11 @@ import numpy as np
 from .realization import Realization
 
 _LONGEST_LAG = 0.3
-"""As a share of the time that is looked at."""
+"""The longest lag, as a share of the time that is looked at."""
 _MOST_TIPPED = 0.9
-"""Once so many paths have tipped, too few are left to show the rate."""
+"""The share of tipped paths beyond which too few are left to show the rate."""
 _LARGEST_ERROR, _LARGEST_CHANGE = 0.25, 0.05
-"""Of the rate: its relative error, and its change from one quarter to the next beyond chance."""
+"""The limits on a rate's relative error, and on its change between quarters beyond chance."""
 _FEWEST = 5
 
 

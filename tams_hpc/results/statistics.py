@@ -17,7 +17,7 @@ _CARRYING, _AMPLE = 8, 20
 """How many realizations must carry the mean for an error bar, and how many make a firm one. Of a
 small sample, a third and a half will do."""
 _HITS, _AMPLE_HITS = 10, 50
-"""The same for the weighted hits of the guided methods."""
+"""The like limits for the weighted hits of the guided methods."""
 _EARLY_HITS = 5
 """How many must carry the probability of a shorter horizon."""
 _LONGEST_TRANSITION = 0.1
@@ -89,7 +89,7 @@ class Statistics:
 
     @property
     def petsc_options(self) -> list[str]:
-        """Each set of PETSc's options that a launch of the run had."""
+        """The sets of PETSc's options that the launches of the run had."""
         return list(self.status.get("petsc_options", ()))
 
     @property
@@ -99,7 +99,7 @@ class Statistics:
 
     @property
     def estimates(self) -> np.ndarray:
-        """Each realization's estimate of the probability."""
+        """The realizations' estimates of the probability."""
         values = self._collect("estimate")
         return (
             self._probability(_rate(values, self._collect("cycle_time")))
@@ -213,12 +213,12 @@ class Statistics:
 
     @property
     def mean_first_passage_time(self) -> float:
-        """From AMS; NaN for the other methods."""
+        """The mean time until tipping, from AMS; NaN for the other methods."""
         return float(_rate(1.0, self._centre)) if self.estimator.is_rate else np.nan
 
     @property
     def mean_first_passage_interval(self) -> tuple[float, float]:
-        """Its 95% confidence interval."""
+        """The 95% confidence interval of the mean first passage time."""
         if not self.estimator.is_rate:
             return np.nan, np.nan
         longest, shortest = _rate(1.0, np.maximum(self._bounds, 0.0))
@@ -226,7 +226,7 @@ class Statistics:
 
     @cached_property
     def transition_time(self) -> float:
-        """For AMS, how long a transition lasts on average; zero for the other methods."""
+        """The mean duration of a transition, from AMS; zero for the other methods."""
         times, weights = self.pooled_hits() if self.estimator.is_rate else np.empty((2, 0))
         return float(np.average(times, weights=weights)) if weights.any() else 0.0
 
@@ -239,7 +239,7 @@ class Statistics:
 
     @property
     def rate_error(self) -> float:
-        """Its standard error."""
+        """The standard error of the `rate`."""
         if not self.estimator.is_rate:
             return found.error if isinstance(found := self._late_rate, Rate) else np.nan
         if self.lacks_error_bar or len(self._sample) < 2 or not 0 < self._centre < np.inf:
@@ -253,20 +253,20 @@ class Statistics:
 
     @property
     def effective_sample_size(self) -> float:
-        """For importance and line sampling, how many equal hits would be as good; else NaN."""
+        """The number of equal hits that would be as good, for importance and lines; else NaN."""
         if not self.estimator.is_tilted or not self.realizations:
             return np.nan
         return effective_size(self.pooled_hits()[1])
 
     @property
     def correction(self) -> float:
-        """With `full_lines`, the estimate over that in the basis alone; NaN without."""
+        """The ratio of the estimate to that in the basis alone; NaN without `full_lines`."""
         uncorrected = self.tally("uncorrected").sum()
         return float(self.estimates.sum() / uncorrected) if uncorrected > 0 else np.nan
 
     @property
     def correction_error(self) -> float:
-        """Its standard error, as of any ratio of two means."""
+        """The standard error of the `correction`, as of any ratio of two means."""
         uncorrected = self.tally("uncorrected")
         if len(uncorrected) < 2 or not uncorrected.any():
             return np.nan
@@ -275,7 +275,7 @@ class Statistics:
         return float(np.hypot(seen, self._unseen / uncorrected.mean()))
 
     def tally(self, name: str) -> np.ndarray:
-        """One of the `tallies` of each realization, and zero for those that lack it."""
+        """The tally of this name in each realization, and zero for those that lack it."""
         return np.array([each.tallies.get(name, 0.0) for each in self.realizations], float)
 
     @property
@@ -432,7 +432,7 @@ class Statistics:
 
     @property
     def _lines(self) -> int:
-        """For line sampling, how many lines the estimate rests on; full ones, if it has any."""
+        """The number of lines that the estimate rests on; full ones, if it has any."""
         key = "full_lines" if self.tally("full_paths").any() else "trajectories"
         return len(self.realizations) * int(self.settings["sampling"][key])
 
@@ -506,7 +506,7 @@ class Statistics:
 
 
 def sign_of(result: Statistics) -> float:
-    """One if B lies above the level, and minus one if below."""
+    """The side of the level on which B lies: 1 for above, and -1 for below."""
     return -1.0 if result.settings["event"]["direction"] == "below" else 1.0
 
 
@@ -520,7 +520,7 @@ def _estimate(result: Statistics) -> tuple[float, float]:
 
 
 def _with_estimate(realization: Realization, estimate: float) -> Realization:
-    """For another event. The family tree gives the error of its own alone."""
+    """A copy with the estimate of another event, whose error the family tree does not give."""
     tallies = dict(realization.tallies)
     if not np.isclose(estimate, realization.estimate, rtol=1e-12, atol=0):
         tallies.pop(intervals.VARIANCE, None)

@@ -15,7 +15,7 @@ def effective_size(weights: np.ndarray) -> float:
 def condensed(
     values: np.ndarray, weights: np.ndarray, count: int, offset: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fewer values, with about the same weight above any level; all weight is at most one.
+    """A shorter list of values, with about the same weight above any level; at most one in all.
 
     Neighbours are merged into one of them, which is drawn by weight with the uniform `offset`. That
     is unbiased, and errs far less than `count` independent draws would.
@@ -46,5 +46,5 @@ def resample(weights: ArrayLike, count: int, offset: float = 0.5) -> tuple[np.nd
 
 
 def evenly_spread(count: int, most: int) -> np.ndarray:
-    """Up to `most` of the indices below `count`, evenly spaced from the first to the last."""
+    """Evenly spaced indices from the first to the last below `count`, `most` at most."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -26,11 +26,11 @@ _OUT, _BACK = _PHASES = range(2)
 """A cycle's two legs: out to the exit level, and back to the return level or on to B."""
 _LAST_LEG = len(_PHASES) * (_WARM_UP_CYCLES + _MEASURED_CYCLES) + _OUT
 _PATIENCE = 1000
-"""All cycles of a trajectory must end within this many horizons."""
+"""The number of horizons within which all cycles of a trajectory must end."""
 
 
 class Ams(Tams):
-    """Before the splitting, each walker stands at `steps` and `scores` on segment `walkers`."""
+    """AMS. Before the splitting, walkers stand at `steps` and `scores` on segments `walkers`."""
 
     estimator = Estimator("AMS", is_rate=True)
     assumes_stationarity = True
@@ -51,7 +51,7 @@ class Ams(Tams):
 
     @classmethod
     def prepare(cls, engine: Engine, stream: Noise, options: SamplerOptions) -> SamplerOptions:
-        """Unless given, the levels are the median and the upper quartile of φ along plain paths."""
+        """Choose the levels if need be: the median and the upper quartile of φ on plain paths."""
         sign, given = engine.target.sign, (options.return_level, options.exit_level)
         low, high = (None if each is None else sign * each for each in given)
         if low is None or high is None:

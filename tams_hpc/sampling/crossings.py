@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 from ..stepping.noise import Noise
 
 _KNOTS = 6
-"""On either side of a `Response`."""
+"""The number of knots on either side of a `Response`."""
 _PLAUSIBLE_SLOPE = 5.0
 """A secant that differs from the `Response` by more than this factor is not believed."""
 _LONGEST_GUESS = 0.1
@@ -63,7 +63,7 @@ class Response:
         return cls(centre, *table[kept].T)
 
     def excess(self, margins: np.ndarray) -> np.ndarray:
-        """Beyond the table it grows in proportion, and on a side with no knots it is infinite."""
+        """The excess, which grows in proportion past the table, and is infinite with no knots."""
         within = np.clip(margins, self.margins[0], self.margins[-1])
         with np.errstate(divide="ignore", invalid="ignore"):
             found = np.interp(within, self.margins, self.excesses) * (margins / within)
@@ -163,7 +163,7 @@ class CrossingSearch:
         return crossings, np.maximum(crossings, by_miss)
 
     def _guarded(self, guesses: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Within the bracket. An open one is left by strides that double."""
+        """The guesses, kept within the bracket. An open one is left by strides that double."""
         edge = np.where(low > -np.inf, low, high)
         stride = 2.0**self._round / np.maximum(edge, 2.0)
         bottom = np.where(low > -np.inf, low, high - stride)
@@ -196,7 +196,7 @@ _FAVOUR, _LEAST_ODDS = 2.0, 0.01
 
 
 def line_uniforms(stream: Noise, lines: np.ndarray, use: int) -> np.ndarray:
-    """One number in (0, 1) for each line, and another for each `use` from 1 to 7."""
+    """A number in (0, 1) for each line, and another for each `use` from 1 to 7."""
     return stream.uniforms(_USES * lines + use)
 
 
@@ -224,7 +224,7 @@ class Frame:
         return cls(directions, spreads, np.empty(0), np.empty(0))
 
     def covering(self, noise: np.ndarray, length: float) -> "Frame":
-        """With lines through `noise` too, if it lacks them. That just reaches B, as does a push of
+        """A frame with lines through `noise` too. That just reaches B, as does a push of
         `length` alone.
         """
         push = float(np.vdot(noise, self.directions[0]))
@@ -265,7 +265,7 @@ class Frame:
         return int(self.directions.shape[2])
 
     def log_weight(self, normals: np.ndarray) -> float:
-        """About what the line of a path that these normals take to B would count for."""
+        """The rough log weight of the line of a path that these normals take to B."""
         parts = self._rows[:, : normals.size] @ normals.ravel()
         return float(log_ndtr(-parts[0]) - self._log_density(parts[np.newaxis])[0])
 
@@ -278,7 +278,7 @@ class Frame:
         return np.asarray(self._rows @ self._rows.T)
 
     def _log_density(self, parts: np.ndarray) -> np.ndarray:
-        """Over that of plain lines, for the noises that have these products with `directions`."""
+        """The log density over that of plain lines, given the products with `directions`."""
         last = 1 + len(self.spreads)
         widened = parts[:, 1:last] ** 2 * (1 - self.spreads**-2) / 2 - np.log(self.spreads)
         shifted = parts[:, last:] - np.diag(self._products)[last:] / 2 + np.log(self.odds)

@@ -40,7 +40,7 @@ class Genealogy:
         delay: int = 0,
         start_normals: np.ndarray | None = None,
     ) -> "Genealogy":
-        """That of one trajectory, which was run elsewhere on a sum of `tilts`."""
+        """The genealogy of one trajectory, which was run elsewhere on a sum of `tilts`."""
         made, count = cls(engine, stream, tilts), segment + 1
         made._batches, made._count = [(filled(count, NO_PARENT), *PathPoints.origins(count))], count
         made._factors, made._delay = factors[np.newaxis], delay
@@ -52,12 +52,12 @@ class Genealogy:
 
     @property
     def parents(self) -> np.ndarray:
-        """For each segment, the one that it branched from."""
+        """The segment that each one branched from."""
         return self._columns()[0]
 
     @property
     def starts(self) -> PathPoints:
-        """For each segment, where it began. A handle here is a checkpoint of that state."""
+        """The point at which each segment began. A handle here is a checkpoint of that state."""
         return PathPoints(*self._columns()[1:])
 
     def start(self, count: int, options: SegmentOptions) -> Work[tuple[np.ndarray, Segments]]:
@@ -135,7 +135,7 @@ class Genealogy:
         handles[segments] = kept.handles
 
     def common_ancestors(self, segments: np.ndarray) -> np.ndarray:
-        """For each family among `segments`, the latest segment that all its members pass along."""
+        """The latest segment that all members pass along, for each family among `segments`."""
         shared: dict[int, list[int]] = {}
         for segment in segments.tolist():
             line = self.lineage(segment)
@@ -144,7 +144,7 @@ class Genealogy:
         return np.array([line[-1] for line in shared.values()])
 
     def founders(self, segments: np.ndarray) -> np.ndarray:
-        """For each of `segments`, the first of its lineage."""
+        """The first of the lineage of each of `segments`."""
         up = np.where(self.parents == NO_PARENT, np.arange(len(self)), self.parents)
         while ((higher := up[up]) != up).any():  # each round doubles the reach
             up = higher

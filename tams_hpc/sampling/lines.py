@@ -22,7 +22,7 @@ from .genealogy import Genealogy
 from .sampler import Outcome, Run, Sampler, SamplerOptions
 
 TOLERANCE = 0.1
-"""That of a `CrossingSearch`. It changes the variance a little, and the mean not at all."""
+"""The tolerance of a `CrossingSearch`. It changes the variance a little, and never the mean."""
 
 _PILOT_LINES = 6
 _BEYOND, _LOTTERY, _BETWEEN, _BEFORE = range(1, 5)
@@ -151,7 +151,7 @@ class LinePaths:
         return np.asarray(np.maximum(push_with(least), 0.0))
 
     def factors(self, which: np.ndarray, pushes: np.ndarray) -> np.ndarray:
-        """Those of `SegmentOptions.tilt_factors` for these pushes."""
+        """The `SegmentOptions.tilt_factors` for these pushes."""
         factors = self._factors[which]
         factors[:, 0] += pushes
         return factors
@@ -185,7 +185,7 @@ _CHECKED_EVERY = 10
 _NEGLIGIBLE = 0.01
 """A crossing is not looked for where it would count for less than this share of a typical one."""
 _NEGLIGIBLE_IN_FULL = 1e-9
-"""The same for the full model, whose typical crossing a poor basis does not show."""
+"""The like limit for the full model, whose typical crossing a poor basis does not show."""
 _LEAST_FAVOUR = 0.1
 """A line is drawn for the full model as if it had at least this share of the mean chance. The
 basis may rule out a line on which the full model tips."""

@@ -53,7 +53,7 @@ class Mixture:
         return np.searchsorted(running, running[-1] * stream.uniforms(segments))
 
     def tilt_factors(self, pushes: np.ndarray) -> np.ndarray:
-        """For each of these pushes, a row with the factor on each of the `noises`."""
+        """The factors on the `noises`, in a row for each of these pushes."""
         factors = np.zeros((len(pushes), len(self.noises)))
         factors[np.arange(len(pushes)), self.routes[pushes]] = self.factors[pushes]
         return factors

@@ -15,7 +15,7 @@ from .sampler import Outcome, Sampler
 def transition_paths(
     sampler: Sampler, outcome: Outcome, most: int, stride: int, states: bool = False
 ) -> tuple[TransitionPath, ...]:
-    """At most `most` of the hits, with weights that keep weighted sums over paths unbiased."""
+    """The paths of `most` hits at most, with weights that keep sums over paths unbiased."""
     hits, weights = np.arange(len(outcome.hit_weights)), outcome.hit_weights
     if len(hits) > most:
         offset = sampler.stream.uniforms(np.array([len(sampler.genealogy)]))[0]

@@ -35,12 +35,12 @@ class SamplerKeys:
 
 
 CHOSEN_KEYS = "score_interval", "return_level", "exit_level"
-"""Those whose defaults come from a pilot."""
+"""The keys whose defaults come from a pilot."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamplerOptions(SamplerKeys):
-    """Those keys, and what the set-up has found.
+    """A sampler's keys, and what the set-up has found.
 
     Attributes:
         last_step: The horizon in steps.

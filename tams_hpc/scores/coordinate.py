@@ -87,7 +87,7 @@ def _on_one_rank(work: Any, data: Any, _: int) -> int:
 
 @LateRoutine
 def _evenly(work: Any, data: Any, _: int) -> int:
-    """The same if all weights are equal, as in every kernel, with a quarter less to read."""
+    """The distances if all weights are equal, as in every kernel, with a quarter less to read."""
     offset, length = int(data[_OFFSET]), int(data[_LENGTH])
     from_start = from_end = 0.0
     for i in range(length):

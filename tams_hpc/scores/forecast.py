@@ -29,7 +29,7 @@ from ..stepping.target import SUMS, Target
 
 _HEIGHT, _WINDOW, _EARLIEST, _LAST, _TABLES = range(1, 6)
 _ENDS = 8
-"""If any mean may decide, the score is the highest forecast of this many, up to a window ahead."""
+"""The forecasts, up to a window ahead, whose highest is the score if any mean may decide."""
 
 
 class Relaxation(NamedTuple):
@@ -42,7 +42,7 @@ class Relaxation(NamedTuple):
 
 
 def forecast_score(relaxation: Relaxation, target: Target, last_step: int) -> Observable:
-    """It needs only the path's past, and so suits any stepper."""
+    """The forecast of the mean. It needs only the path's past, and so suits any stepper."""
     every = np.arange(last_step + 1)
     plain = np.interp(every, relaxation.steps, relaxation.plain)
     persistence = np.interp(every, relaxation.lags, relaxation.persistence)
@@ -57,12 +57,12 @@ def excursion_score(plain: np.ndarray, most: float) -> Observable:
 
 
 def lift_ceiling(score: Observable) -> None:
-    """From now on, an `excursion_score` has no `most`."""
+    """Remove the ceiling `most` of an `excursion_score`."""
     score.data[1] = np.inf
 
 
 def _spreads(persistence: np.ndarray, window: int) -> np.ndarray:
-    """For each number of steps ahead, that of the mean which ends there, over the largest.
+    """The spread of the mean that ends each number of steps ahead, over the largest.
 
     Only the part of an excursion that fades makes it depend on the time left.
     """

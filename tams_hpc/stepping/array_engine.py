@@ -55,7 +55,7 @@ class EntryPicker:
         return self._stepper.unpack(entries[self._numbers]) if self.strides[0] == 1 else None
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """From stored states with their pasts, one to a row."""
+        """The entries of stored states with their pasts, one to a row."""
         entries = np.zeros((len(rows), sum(self.counts)))
         entries[:, self._places] = rows[:, self._columns]
         return entries if self._comm.size == 1 else np.asarray(self._comm.allreduce(entries))
@@ -92,7 +92,7 @@ class ArrayEngine(Engine):
         return int(self._team.allreduce(self.runner.rescued))
 
     def batch_size(self, steps: int) -> int:
-        """About a second's work."""
+        """The number of segments that make about a second's work."""
         each = self.runner.stepper.steps_per_second / max(steps, 1)
         return self._size * int(np.clip(each, self.runner.lanes, 10_000))
 

@@ -17,7 +17,7 @@ from .segments import PathPoints, SegmentOptions, Segments
 from .target import Target
 
 MOST_ENTRIES = 4096
-"""Of a longer state, only evenly spaced entries are shown."""
+"""The most entries that are shown of a state. Of a longer one, they are evenly spaced."""
 
 View = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """Makes a row for each of some points, from their entries, their pasts, their heights and steps.
@@ -44,7 +44,7 @@ def require_one_length(lengths: Collection[int]) -> None:
 
 
 def entry_stride(length: int) -> int:
-    """It shares no factor with `length`, so that no field or column of a grid is left out."""
+    """A stride that shares no factor with `length`, so that no field or column is left out."""
     least = max(-(-length // MOST_ENTRIES), 1)
     return next(stride for stride in count(least) if stride == 1 or math.gcd(stride, length) == 1)
 
@@ -149,7 +149,7 @@ class Engine(ABC):
         return repeat(({}, np.empty(0)), len(points.steps))
 
     def recorded(self, segment: int) -> dict[int, dict[str, float]]:
-        """By step, the diagnostics along the path that reached B here, unless it `replays`."""
+        """The diagnostics by step along the path that reached B here, unless it `replays`."""
         return {}
 
     def pilot(self, stream: Noise, count: int, options: SegmentOptions) -> Segments:

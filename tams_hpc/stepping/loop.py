@@ -36,7 +36,7 @@ _LOT = 2**62
 """The place in a segment's noise, which no step uses, of the normal that decides that."""
 
 _LARGE_STATE = 256
-"""From this size on, a stored state would push the stepper's own numbers out of the cache."""
+"""The size from which a stored state would push the stepper's own numbers out of the cache."""
 
 
 @intrinsic
@@ -52,7 +52,7 @@ def _store_past_cache(_: Any, array: Any, index: Any, bits: Any) -> Any:
     return numba.void(array, numba.int64, numba.int64), generate
 
 
-class Machinery(NamedTuple):
+class Bindings(NamedTuple):
     """The stepper and the observables. `routines` holds their addresses, or zero for none.
 
     `work`, `normals` and `past` have a row for each lane. `level` is the height of the level.
@@ -101,7 +101,7 @@ _LANE = np.dtype(
 
 
 def _run_segments(
-    machinery: Machinery,
+    bound: Bindings,
     rules: Rules,
     request: np.ndarray,
     batch: tuple[np.ndarray, ...],
@@ -118,8 +118,8 @@ def _run_segments(
         SUCCESS or the routine that failed; the place of the segment that failed, or else of the
         first that is not finished; and the number of points.
     """
-    routines, work, normals, noise_offset, noise_size, coordinate, score = machinery[:7]
-    level, sign, window, earliest, past, correlation, first_gain = machinery[7:]
+    routines, work, normals, noise_offset, noise_size, coordinate, score = bound[:7]
+    level, sign, window, earliest, past, correlation, first_gain = bound[7:]
     rule = level, window, earliest
     save_at, stride, floor, ceiling, resolution, tilt, noise_scale, thin_until = rules
     starts, start_scores, segments, first_steps, last_steps, tilt_factors, tilt_delays = batch

@@ -31,15 +31,15 @@ _ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
 SCATTER_STREAM = 2**61
 """The first of those for the paths of a path basis."""
 PILOT_STREAM = 2**62
-"""For the short runs that choose defaults."""
+"""The stream of the short runs that choose defaults."""
 BASIS_CHECK_STREAM = 2**62 + 1
 CHECK_STREAM = 2**62 + 2
-"""For the checks of the model and of the method."""
+"""The stream of the checks of the model and of the method."""
 FORECAST_STREAM = 2**62 + 3
-"""This and the next are for the pilot of the forecast score."""
-LOUD_STREAM = 2**62 + 5
-"""For the plain paths in a raised noise."""
-SCOUTING_STREAM = 2**62 + 1000
+"""The first of the two streams of the forecast score's pilot."""
+RAISED_STREAM = 2**62 + 5
+"""The stream of the plain paths in a raised noise."""
+CHOICE_STREAM = 2**62 + 1000
 """The first of those with which `method = "auto"` chooses."""
 TRAINING_STREAM = 2**62 + 2000
 """The first of those from which a score is learned."""
@@ -89,16 +89,16 @@ class Noise:
         return self.normals(segment, _START_NORMALS, count)
 
     def components(self, segments: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """For each segment, the products of the start of its noise with the rows `directions`."""
+        """The products of the start of each segment's noise with the rows `directions`."""
         request = self.request(count=directions.shape[1])
         return _components(fill_normals.address, request, segments, directions)
 
     def later(self, count: int) -> "Noise":
-        """That of the realization whose number is higher by `count`."""
+        """The noise of the realization whose number is higher by `count`."""
         return replace(self, realization=self.realization + count)
 
     def uniforms(self, segments: np.ndarray) -> np.ndarray:
-        """One number in (0, 1) for each segment, to choose its parent with."""
+        """A number in (0, 1) for each segment, to choose its parent with."""
         return _uniforms(self.request(), segments)
 
     def generator(self, segment: int) -> np.random.Generator:
@@ -123,7 +123,7 @@ class StepNoise:
         self._state["buffer"] = [0] * 4  # NumPy reads lists faster than its own arrays
 
     def at(self, segment: int, n: int) -> np.random.Generator:
-        """That of the step from `n`, or with -1 of the start. It serves until the next call."""
+        """The generator of the step from `n`, or with -1 of the start, until the next call."""
         self._counter[1], self._counter[3] = segment, _STEPS + n
         self._bits.state = self._state
         return self._generator

@@ -9,7 +9,7 @@ import numpy as np
 from ..compiling.kernel import Callback
 from ..errors import ModelError, NotFiniteError, SharedModelError, SolverError
 from . import loop
-from .noise import CHECK_STREAM, LOUD_STREAM, Noise, fill_normals, first_gain
+from .noise import CHECK_STREAM, RAISED_STREAM, Noise, fill_normals, first_gain
 from .observable import LogCommittor, Observable
 from .segments import ORIGIN, PathPoints, SaveAt, SegmentOptions, Segments, filled
 from .stepper import Lanes, Stepper
@@ -114,7 +114,7 @@ class Runner:
         observed: tuple[Any, ...] = coordinate.data, (score or coordinate).data
         observed += float(target.height), float(target.sign), target.window, target.earliest
         observed += past, float(correlation), first_gain(correlation)
-        self._machinery = loop.Machinery(addresses, lanes.work, *noise, *observed)
+        self._bindings = loop.Bindings(addresses, lanes.work, *noise, *observed)
         self._places, self._steps = np.empty((2, 0), np.int64)
         self._scores = np.empty(0)
 
@@ -129,7 +129,7 @@ class Runner:
     ) -> Iterator[Segments]:
         """Run a segment from each row of `states`; yield them in order, some at a time."""
         stepper, done = self.stepper, 0
-        stepper.expect_failures(stream.realization in (CHECK_STREAM, LOUD_STREAM))
+        stepper.expect_failures(stream.realization in (CHECK_STREAM, RAISED_STREAM))
         longest = max((last_steps - starts.steps).tolist(), default=0) // options.stride
         each = 0 if options.save_at == SaveAt.END else self._spare * min(longest, 2048)
         self._make_room(self.lanes * (64 + each))
@@ -159,9 +159,9 @@ class Runner:
             rest = slice(done, None)
             slots = self.pool.vacant(len(self._steps)) if in_advance else _NO_SLOTS
             rows = self.pool.rows if in_advance else _NONE
-            self._machinery.routines[loop.KEEP] = keeper
+            self._bindings.routines[loop.KEEP] = keeper
             failure, finished, saved = loop.run_segments(
-                self._machinery,
+                self._bindings,
                 rules,
                 stream.request(),
                 batch if not done else tuple(column[rest] for column in batch),
@@ -184,7 +184,7 @@ class Runner:
     def path(
         self, stream: Noise, state: np.ndarray, number: int, options: SegmentOptions, n: int = 0
     ) -> Segments:
-        """One segment on the noise of this `number`, from a stored state at step `n`.
+        """Run one segment on the noise of this `number`, from a stored state at step `n`.
 
         At step zero, the state needs no past.
         """
@@ -205,7 +205,7 @@ class Runner:
             self._scores = np.empty(room)
 
     def _points(self, saved: int, finished: int, has_slots: bool) -> PathPoints:
-        """Of the points that the loop has `saved`, those of the `finished` segments, in order."""
+        """The points of the `finished` segments, in order, among those that were `saved`."""
         if self._kept:
             handles = np.array(self._kept, np.int64)
             self._kept.clear()

@@ -12,8 +12,8 @@ from ..bindings import Comm
 from ..errors import TamsError
 from ..farm.collective import on_root
 from . import files, step_log
+from .exclusive import exclusive_folder
 from .header import digest, to_json
-from .tenancy import tenancy
 
 T = TypeVar("T")
 Found = dict[str, Any]
@@ -24,7 +24,7 @@ _LARGEST_MESSAGE = 2**30
 
 
 @dataclass(frozen=True)
-class Shelf:
+class CacheDir:
     """The place where caches keep their files: the run's `folder`, or None for memory.
 
     Attributes:
@@ -53,12 +53,12 @@ class Cache(Generic[T]):
     """Computes each part of a set-up once. Every call is collective over `team`.
 
     This base keeps the latest part of each name in memory. A subclass gives its parts a file
-    format, and keeps them on the `shelf` if that has a folder. Where several launches compute a
+    format, and keeps them on the `cache_dir` if that has a folder. Where several launches compute a
     part at once, all go on from the copy that was stored first.
     """
 
-    def __init__(self, team: Comm, shelf: Shelf | None = None) -> None:
-        self.team, self.shelf = team, shelf or Shelf()
+    def __init__(self, team: Comm, cache_dir: CacheDir | None = None) -> None:
+        self.team, self.cache_dir = team, cache_dir or CacheDir()
         self._held: dict[str, tuple[str, T]] = {}
 
     def once(self, name: str, key: Any, compute: Callable[[], T]) -> T:
@@ -78,7 +78,9 @@ class Cache(Generic[T]):
         return held[1] if held and held[0] == digest(key) else None
 
     def path(self, name: str, key: Any) -> Path | None:
-        return self.shelf.folder and self.shelf.folder / "setup" / f"{name}-{digest(key)}.h5"
+        return (
+            self.cache_dir.folder and self.cache_dir.folder / "setup" / f"{name}-{digest(key)}.h5"
+        )
 
     def _read(self, path: Path) -> T | None:
         raise NotImplementedError
@@ -105,7 +107,9 @@ class JsonCache(Cache[Found]):
     def _stored(self, path: Path, compute: Callable[[], Found]) -> Found:
         team, home, outer = self.team, path.parent / f"unfinished-{path.stem}", self.scratch
         with ExitStack() as stack:
-            self.scratch = on_root(team, lambda: stack.enter_context(tenancy(home, lambda: None)))
+            self.scratch = on_root(
+                team, lambda: stack.enter_context(exclusive_folder(home, lambda: None))
+            )
             stack.callback(setattr, self, "scratch", outer)
             try:
                 found = self._read(path) or on_root(team, partial(_write_json, path, compute()))

@@ -43,7 +43,7 @@ _LARGEST_IMAGE = 2**20
 
 
 _COPY = r"(\.\d+)?"
-"""How the name of a folder of steps may end; see `tenancy.py`."""
+"""How the name of a folder of steps may end; see `exclusive.py`."""
 
 
 class TakenOverError(StorageError):
@@ -280,7 +280,7 @@ class Folder:
         return self._listed(point_index, "checkpoint", rf"(\.h5|{_COPY})")
 
     def realization(self, point_index: int, index: int) -> Realization | None:
-        """One that another launch may just have finished, without its paths."""
+        """A realization that another launch may just have finished, without its paths."""
         with self._sparing():
             path = self._own(point_index, index)
             return self._fetch(
@@ -470,7 +470,7 @@ def _matching(folder: Path, pattern: str) -> list[Path]:
 
 
 def _write_summary(group: h5py.Group, result: Statistics) -> None:
-    """For readers in other languages. `load` computes all of this from the realizations."""
+    """Write the summary for readers in other languages. `load` computes all of it anew."""
     group["estimates"] = result.estimates
     group["indices"] = np.array([each.index for each in result.realizations], np.int64)
     group.attrs["parameters"] = to_json(result.parameters)

@@ -42,7 +42,7 @@ class Fingerprint:
     files: Mapping[str, str] = field(default_factory=dict)
 
     def completed_by(self, new: "Fingerprint") -> "Fingerprint":
-        """This stored one, with what a `new` one of the same model has besides."""
+        """The stored fingerprint, with what a `new` one of the same model has besides."""
         if not self.values:
             return new
         values, files = {**new.values, **self.values}, {**new.files, **self.files}
@@ -158,7 +158,7 @@ class Header:
         return cls(**{name: values[name] for name in cls.__dataclass_fields__})
 
     def continuing(self, stored: "Header") -> "Header":
-        """This header as that of a run which began as `stored`, and keeps what that knew."""
+        """The header of this run, which began as `stored`, and keeps what that knew."""
         pairs = zip(stored.fingerprints, self.fingerprints, strict=True)
         fingerprints = [old.completed_by(new) for old, new in pairs]
         return replace(self, versions=stored.versions, fingerprints=fingerprints, run=stored.run)

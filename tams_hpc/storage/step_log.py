@@ -53,7 +53,7 @@ class LogWriter:
         self._failure: StorageError | None = None
 
     def append(self, entry: Any, to_disk: bool) -> None:
-        """It outlasts a kill at once and, if `to_disk`, a loss of power too."""
+        """Append an entry. It outlasts a kill at once and, if `to_disk`, a loss of power too."""
         if self._failure is not None:  # no line may follow a torn one
             raise self._failure
         try:
@@ -109,7 +109,7 @@ def write_bundle(path: Path, states: Mapping[str, bytes], to_disk: bool) -> None
 
 
 def read_bundle(path: Path, wanted: Container[str]) -> dict[str, bytes]:
-    """By name, those of its states that are `wanted`, and sound."""
+    """The states in a bundle that are `wanted` and sound, by name."""
     try:
         first, _, rest = retries.patiently(path, path.read_bytes).partition(b"\n")
     except FileNotFoundError:
@@ -127,7 +127,7 @@ def read_bundle(path: Path, wanted: Container[str]) -> dict[str, bytes]:
 
 
 def _checked_heading(path: Path, line: bytes, kind: str) -> dict[str, Any] | None:
-    """None if the line is not that of a sound file of this kind."""
+    """The heading in a line, or None if that does not open a sound file of this kind."""
     try:
         heading = dict(json.loads(line))
         stated, version = heading.pop("check", None), int(heading["format_version"])

@@ -1,7 +1,7 @@
 """The pilots that settle a plan: the choice of `method = "auto"`, and a learned score.
 
 Costs are in steps, so no choice depends on the machine's speed.
-A few small realizations of TAMS with the coordinate scout the problem. They assume nothing about
+A few small realizations of TAMS with the coordinate explore the problem. They assume nothing about
 the way to B, so the guided methods are held to the transitions that they find.
 """
 
@@ -19,22 +19,22 @@ from ..farm.groups import Team
 from ..learning.pilots import PilotRunner
 from ..learning.training import FULL_EFFORT, learn
 from ..messages import say
-from ..problem.plan import Plan, Scouting, Verdict
+from ..problem.plan import FirstPilots, Plan, Verdict
 from ..problem.problem import Problem
 from ..sampling.sampler import SamplerOptions
 from ..stepping.engine import Engine
-from ..stepping.noise import SCOUTING_STREAM, TRAINING_STREAM, Noise
+from ..stepping.noise import CHOICE_STREAM, TRAINING_STREAM, Noise
 from ..stepping.segments import Ability
 
-_SCOUT_TRAJECTORIES, _MOST_SCOUTS, _SCOUTING_SHARE = 24, 10, 1 / 20
+_PILOT_TRAJECTORIES, _MOST_PILOTS, _PILOT_SHARE = 24, 10, 1 / 20
 _WORTH_A_SEARCH = 2000
-"""If splitting takes the steps of fewer whole paths, finding the instanton would not pay."""
+"""The fewest whole paths, in steps of splitting, that make finding the instanton pay."""
 _WORTH_LEARNING, _RARE = 12, 0.01
 """The fewest realizations, and the highest probability, for which a score is learned."""
 _SPLITTING_VARIANCE = 2.0
 """The σ0² that splitting is expected to reach."""
 _LIKELY = 0.3
-"""From this probability on, Monte Carlo is taken with no further trial."""
+"""The probability from which Monte Carlo is taken with no further trial."""
 
 
 def plan(problem: Problem, team: Team, earlier: Plan | None = None) -> Plan:
@@ -70,23 +70,23 @@ def _piloted(problem: Problem, team: Team, engine: Engine, earlier: Plan | None)
 
 
 def _chosen(problem: Problem, team: Team, runner: PilotRunner) -> Plan:
-    sampling, stream = problem.settings.sampling, problem.noise(SCOUTING_STREAM)
-    say("choosing a method: scouting by splitting")
+    sampling, stream = problem.settings.sampling, problem.noise(CHOICE_STREAM)
+    say("choosing a method: pilots of splitting")
     total = sampling.trajectories * sampling.realizations
-    count = min(sampling.trajectories, _SCOUT_TRAJECTORIES)
-    scouts = int(np.clip(_SCOUTING_SHARE * total // count, 1, _MOST_SCOUTS))
-    scouting = _scouted(runner, stream, scouts, count)
-    steps_each, last_step = scouting.steps / (scouts * count), runner.options.last_step
+    count = min(sampling.trajectories, _PILOT_TRAJECTORIES)
+    repeats = int(np.clip(_PILOT_SHARE * total // count, 1, _MOST_PILOTS))
+    pilots = _first_pilots(runner, stream, repeats, count)
+    steps_each, last_step = pilots.steps / (repeats * count), runner.options.last_step
 
     if Ability.ADJOINT not in problem.offers:
         verdict = Verdict(None, "The model has no adjoint, and so no most likely path to follow")
-    elif scouting.chance >= _LIKELY:
+    elif pilots.chance >= _LIKELY:
         verdict = Verdict(None, "That needs no guidance")
-    elif scouting.chance and total * steps_each < _WORTH_A_SEARCH * last_step:
+    elif pilots.chance and total * steps_each < _WORTH_A_SEARCH * last_step:
         verdict = Verdict(None, "The job is too small to repay a search for the most likely path")
     else:
-        verdict = _shared(team, partial(problem.guided_verdict, scouting, stream.later(scouts)))
-    chance = verdict.chance if verdict.method else scouting.chance
+        verdict = _shared(team, partial(problem.guided_verdict, pilots, stream.later(repeats)))
+    chance = verdict.chance if verdict.method else pilots.chance
     found = f"A pilot put the probability near {chance:.1g}" if chance else "No pilot reached B"
     plain = splitting = np.inf
     if chance:
@@ -103,7 +103,7 @@ def _chosen(problem: Problem, team: Team, runner: PilotRunner) -> Plan:
     words = verdict.words
     if verdict.method not in (None, method):
         words = "Following the most likely path would save no steps"
-    return Plan(method, score, f"{found}. {words}. {why}", scouting.steps + verdict.steps)
+    return Plan(method, score, f"{found}. {words}. {why}", pilots.steps + verdict.steps)
 
 
 def _shared(team: Team, judge: Callable[[], Verdict]) -> Verdict:
@@ -124,13 +124,13 @@ def _rounded(factor: float) -> str:
     return f"{float(f'{factor:.2g}'):,.10g}"
 
 
-def _scouted(runner: PilotRunner, stream: Noise, scouts: int, count: int) -> Scouting:
+def _first_pilots(runner: PilotRunner, stream: Noise, repeats: int, count: int) -> FirstPilots:
     engine, runs, steps = runner.engine, [], 0
-    for number in range(scouts):
+    for number in range(repeats):
         runs.append(runner.splitting(engine, stream.later(number), count))
         steps += engine.steps
         engine.reset()
-    return Scouting([run[0] for run in runs], [run[1] for run in runs], steps)
+    return FirstPilots([run[0] for run in runs], [run[1] for run in runs], steps)
 
 
 def _score(sampling: Sampling, chance: float, has_own_score: bool) -> tuple[str, str]:

@@ -22,7 +22,7 @@ SAMPLE_PATHS, _SAMPLE_POINTS = 8, 100
 
 
 class Prepared(NamedTuple):
-    """All that a group needs to run the realizations of one point."""
+    """A point as a group needs it to run its realizations."""
 
     problem: Problem
     plan: Plan
@@ -96,7 +96,7 @@ class Prepared(NamedTuple):
     def _sample_path(
         self, sampler: Sampler, outcome: Outcome, stride: int
     ) -> tuple[TransitionPath, ...]:
-        """One path to draw, if the slot has a `stride` and the job keeps none."""
+        """A path to draw, if the slot has a `stride` and the job keeps none."""
         if not stride or self.problem.settings.sampling.keep_paths or not len(outcome.hit_steps):
             return ()
         if self.engine.replays:

@@ -38,7 +38,7 @@ def largest_array() -> int | None:
 
 
 def cores_per_node(partition: str | None) -> int:
-    """Those of the largest nodes in `partition`, or in the default one; a guess with no SLURM."""
+    """The cores of the largest nodes in `partition` or the default one; a guess with no SLURM."""
     listing = _ask("sinfo", "--noheader", "--exact", "--format=%P %X %Y")
     cores = [
         int(sockets) * int(each)
@@ -189,7 +189,7 @@ def _directive(option: str) -> str:
 
 
 _PLACING_OPTIONS = ("nodes", "nodelist", "nodefile", "ntasks", "ntasks-per-node", "spread-job")
-"""With any of these options of sbatch, the user has decided where the ranks go."""
+"""The options of sbatch with which the user decides where the ranks go."""
 
 
 def write_array_script(

@@ -22,7 +22,7 @@ from ..results.advice import refusal_of
 from ..results.realization import Realization
 from ..results.statistics import Statistics
 from ..stepping.checkpoint import Slot
-from ..storage.cache import Shelf
+from ..storage.cache import CacheDir
 from ..storage.folder import Folder
 from ..storage.header import Fingerprint
 from ..storage.retries import StorageError
@@ -81,7 +81,7 @@ class Study:
         self._resources = self._kind.resources(world, self._memory, self._given)
         self._farm = Farm(world, self._resources.largest)
         self._claim = Claim(sweep, self._tracker, launch.folder, launch.overwrite)
-        self._claimed, self._shelf = False, Shelf(self._claim.setup_folder)
+        self._claimed, self._shelf = False, CacheDir(self._claim.setup_folder)
         self._fingerprints: dict[int, Fingerprint] = {}
         self._current: tuple[int, Prepared] | None = None
         self._status: dict[int, Status] = {}
@@ -427,7 +427,7 @@ class Study:
 
 
 def _join(first: News, second: News) -> News:
-    """Of two statuses of a point, that from after its pilots is the newer."""
+    """Join two statuses of a point, of which that from after its pilots is the newer."""
     settled = {n: status for n, status in first[1].items() if n in first[3] and n not in second[3]}
     status = first[1] | second[1] | settled
     failures, stopped = second[0] | first[0], first[4] or second[4]

@@ -58,13 +58,13 @@ class TaskTracker:
         return tasks, len(mine) - len(tasks)
 
     def missing_pilots(self, failed: Container[int]) -> tuple[list[Task], int]:
-        """The same for the pilots, which array tasks do not share: each needs a whole one."""
+        """The pilots that are missing. Array tasks do not share them: each needs a whole one."""
         wanted = [p for p in self._points if self._has_pilot(p) and p not in failed]
         tasks = [(p, i) for p in wanted for i in sorted(set(PILOT) - self._finished(p).keys())]
         return tasks, len(wanted) * len(PILOT) - len(tasks)
 
     def begun(self) -> set[Task]:
-        """Those with a checkpoint. One listing spares the groups a look for each realization."""
+        """The realizations with a checkpoint. One listing spares the groups a look for each."""
         folder = self._folder
         return {(p, i) for p in self._points for i in folder.checkpointed(p)} if folder else set()
 

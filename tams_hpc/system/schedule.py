@@ -14,7 +14,7 @@ from ..clock import Clock
 from ..errors import InputError
 
 Values = dict[str, float]
-"""Those of the forced keys at one time."""
+"""The values of the forced keys at one time."""
 
 _DEGREES = 1, 2, 4, 8, 16
 _MOST_NODES = 33
@@ -62,7 +62,7 @@ class Schedule:
         return bool((self._table == [values[key] for key in self._ramps]).all())
 
     def spread(self, count: int) -> list[int]:
-        """Up to `count` steps whose values differ, spread irregularly over all that there are."""
+        """Steps whose values differ, `count` at most, spread irregularly over all of them."""
         return self._along((_GOLDEN + np.arange(count)) / count)
 
     def extremes(self) -> list[int]:
@@ -98,7 +98,7 @@ class Schedule:
 
 
 def changing_steps(ramps: Mapping[str, Ramp], dt: float, last_step: int) -> int:
-    """After how many steps no key changes any more."""
+    """The number of steps after which no key changes any more."""
     latest = max(ramp.times[-1] for ramp in ramps.values())
     return int(np.clip(np.ceil(latest / dt), 0, last_step))
 
@@ -126,7 +126,7 @@ MOST_STEPS = 250_000
 
 
 class Signal(NamedTuple):
-    """Some quantities over time, with a column for each.
+    """A table of quantities over time, with a column for each.
 
     Attributes:
         seen: Their values at the steps.

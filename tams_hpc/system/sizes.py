@@ -17,11 +17,11 @@ from ..linalg.linear import local_rows, residual
 from ..model.contract import Model, set_sizes
 
 _MOST_APART = 2000
-"""In a model with more unknowns, those of one field share a size."""
+"""The most unknowns that get sizes of their own. With more, those of one field share a size."""
 _SMALLEST, _LARGEST = 1e-3, 1e4
 """An unknown is of order one if its size lies between these, and is not far below its value."""
 _SAME_UNITS = 0.02, 50.0
-"""If one unknown moves another by a factor in this range, the two are taken to share their unit."""
+"""The range of factors by which one unknown may move another, if they are to share a unit."""
 _NEGLIGIBLE = 1e-3
 """An unknown that varies this much less than the others would make it has merely not moved yet."""
 _MOST_PASSES = 4
@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
 
 
 def groups_of(model: Model) -> np.ndarray:
-    """For each of this rank's unknowns, which entry of the sizes is its own. Collective."""
+    """The entry of the sizes that belongs to each of this rank's unknowns. Collective."""
     numbers = natural_numbers(model)
     is_small = model.comm.allreduce(len(numbers)) <= _MOST_APART
     return numbers if is_small else numbers % model.dm.getDof()

@@ -79,7 +79,7 @@ class System(Model):
         return system
 
     def in_units(self, units: Units | None) -> System:
-        """This system, which has the author's units, in these."""
+        """A copy of this system, which has the author's units, in these."""
         if units is None:
             return self
         system = copy.copy(self)
@@ -109,7 +109,7 @@ class System(Model):
         return state.copy() if self.units is None else state / self._columns
 
     def whole(self, state: Vec) -> np.ndarray:
-        """All of a state on every rank, in the author's units."""
+        """The whole of a state on every rank, in the author's units."""
         values = gather(self, own := self.to_user(state))
         own.destroy()
         return values

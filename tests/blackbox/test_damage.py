@@ -15,7 +15,7 @@ from support import TAMS, finish, start
 import tams_hpc
 from tams_hpc.bindings import MPI
 from tams_hpc.blackbox import logbook, stores
-from tams_hpc.storage.cache import JsonCache, Shelf
+from tams_hpc.storage.cache import CacheDir, JsonCache
 
 SAMPLING = {"trajectories": 12, "discard": 3, "realizations": 1}
 
@@ -160,7 +160,7 @@ def test_with_no_locks_the_first_to_finish_decides_and_harms_no_other(code, tmp_
         return {"by": "outer"}
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    cache, other = (JsonCache(MPI.COMM_SELF, Shelf(tmp_path)) for _ in range(2))
+    cache, other = (JsonCache(MPI.COMM_SELF, CacheDir(tmp_path)) for _ in range(2))
     assert cache.once("choice", 0, outer) == {"by": "inner"}
     path = cache.path("choice", 0)
     assert list(path.parent.iterdir()) == [path]

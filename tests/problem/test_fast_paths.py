@@ -124,7 +124,7 @@ def test_a_subclass_that_only_builds_an_sde_has_its_estimates():
     assert estimates(Tilted(0.3)) == estimates(plain)
 
 
-class Louder(Ocean2D):
+class ScaledGenerator(Ocean2D):
     def noise(self, state):
         return super().noise(state) * 1.02
 
@@ -151,7 +151,12 @@ class Described(Ocean2D):
 @pytest.mark.ranks(1, long=[2])
 @pytest.mark.parametrize(
     ("kind", "words"),
-    [(Louder, "a step of"), (Hosed, "a step of"), (BySalt, "distance_weights"), (Described, None)],
+    [
+        (ScaledGenerator, "a step of"),
+        (Hosed, "a step of"),
+        (BySalt, "distance_weights"),
+        (Described, None),
+    ],
 )
 def test_a_kernel_is_dropped_for_a_subclass_that_it_does_not_solve(
     world, shared_folder, kind, words

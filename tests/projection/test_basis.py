@@ -59,7 +59,7 @@ def path(stepper, start, steps, routine="advance"):
 def ocean(make_setup, world):
     """A basis that was made and stored on one rank, and is loaded on all."""
     setup = make_setup("amoc_projected", *COARSE, "basis.rank=120")
-    alone = problem_of(setup.settings, MPI.COMM_SELF, setup.site.shelf.folder)
+    alone = problem_of(setup.settings, MPI.COMM_SELF, setup.site.cache_dir.folder)
     on_root(world, lambda: stored_basis(alone).basis.rank)
     return setup, stored_basis(setup).basis
 
@@ -205,9 +205,9 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
 @pytest.mark.ranks(4)
 def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=50.0")
-    alone = problem_of(setup.settings, MPI.COMM_SELF, setup.site.shelf.folder)
+    alone = problem_of(setup.settings, MPI.COMM_SELF, setup.site.cache_dir.folder)
     basis = stored_basis(
-        problem_of(ocean[0].settings, MPI.COMM_SELF, setup.site.shelf.folder)
+        problem_of(ocean[0].settings, MPI.COMM_SELF, setup.site.cache_dir.folder)
     ).basis
     pairs = (setup, ocean[1]), (alone, basis)
     spread, whole = (compare_paths(s, stepper_on(s, b.truncated(20)), 1) for s, b in pairs)

@@ -18,7 +18,7 @@ from tams_hpc.clock import Clock
 from tams_hpc.guidance.searches import instanton_search
 from tams_hpc.linalg.layout import gather
 from tams_hpc.loading.keywords import PythonJob
-from tams_hpc.problem import starts as loud
+from tams_hpc.problem import starts
 from tams_hpc.problem.fast_paths import check_forcing
 from tams_hpc.projection.basis import verified_basis
 from tams_hpc.projection.quadratic_stepper import QuadraticStepper
@@ -180,7 +180,7 @@ def test_all_ranks_leave_a_trial_path_that_fails_on_one(world):
     runner = setup.runner(stepper := setup.full_stepper())
     start = stepper.pack(setup.states["A"])
     with pytest.raises(tams_hpc.ModelError, match=r"a path of the set-up, .*out of range"):
-        runner.path(loud.NOISE, start, 0, SegmentOptions(4))
+        runner.path(starts.NOISE, start, 0, SegmentOptions(4))
     check_forcing(setup)
     assert world.allgather(sum(calls)) == [sum(calls)] * 2
     assert sum(calls) > 1

@@ -16,7 +16,7 @@ from .memory import (
 
 @inlined
 def _tanh(y: Any) -> Any:
-    """For y from 0 to 20, by a Padé approximant at y / 32. Unlike the C library's it vectorizes."""
+    """tanh y for y from 0 to 20, by a Padé approximant at y / 32, which vectorizes."""
     x = y / 32
     square = x * x
     p = x * (1 + square * (17325 + square * (378 + square)) / 135135)

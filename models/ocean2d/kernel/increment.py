@@ -80,7 +80,7 @@ def _renew_source(A: Any, a: Any, c: Any, n: Any, ny: int, nz: int) -> None:
 
 @inlined
 def _sweep(a: Any, c: Any, old: int, new: int, ny: int, nz: int) -> None:
-    """From the planes `old` and `old + 1` to `new` and `new + 1`, downward as the noise spreads."""
+    """Sweep from planes `old`, `old + 1` to `new`, `new + 1`, downward as the noise spreads."""
     for below_top in range(nz):
         k = nz - below_top
         for j in range(1, ny + 1):

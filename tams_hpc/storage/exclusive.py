@@ -1,8 +1,8 @@
 """A folder of unfinished work for one launch alone, on a file system with or without locks.
 
 Two launches in one folder would remove each other's states. Where locks work, the second waits.
-But on Lustre a lock may fail, or hold on one node only. So a tenant also leaves its name in the
-folder, and a launch that cannot tell that the last tenant has gone works on a copy: `NAME.1` beside
+But on Lustre a lock may fail, or hold on one node only. So an owner also leaves its name in the
+folder, and a launch that cannot tell that the last owner has gone works on a copy: `NAME.1` beside
 `NAME`, and so on. The copy with the highest number is the one to go on from.
 """
 
@@ -24,11 +24,11 @@ from . import retries
 from .ownership import require_within
 from .step_log import LOG, remove, writing_to
 
-_LOCK, _TENANT = "lock", "tenant-"
+_LOCK, _OWNER = "lock", "tenant-"
 
 
 @contextmanager
-def tenancy(home: Path, meanwhile: Callable[[], None]) -> Iterator[Path]:
+def exclusive_folder(home: Path, meanwhile: Callable[[], None]) -> Iterator[Path]:
     """`home` or a copy of it, with what earlier launches left. `meanwhile` is called in a wait."""
     while True:
         number = max(_numbers(rf"{re.escape(home.name)}\.", home.parent), default=0)
@@ -55,9 +55,9 @@ def tenancy(home: Path, meanwhile: Callable[[], None]) -> Iterator[Path]:
 
 
 def clear(folder: Path) -> None:
-    """Remove the work from a folder, and stay its tenant."""
+    """Remove the work from a folder, and stay its owner."""
     for name in retries.names(folder):
-        if not name.startswith((_LOCK, _TENANT)):
+        if not name.startswith((_LOCK, _OWNER)):
             remove(folder / name)
 
 
@@ -84,7 +84,7 @@ def _numbers(prefix: str, folder: Path) -> list[int]:
 
 
 def _is_locked(lock: IO[bytes], path: Path) -> bool:
-    """False if another launch has the lock, or has removed its file."""
+    """Whether the lock could be taken: another launch may hold it, or have removed its file."""
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         return os.path.samestat(os.fstat(lock.fileno()), path.stat())
@@ -95,20 +95,20 @@ def _is_locked(lock: IO[bytes], path: Path) -> bool:
 
 
 def _move_in(folder: Path) -> Path | None:
-    """The file that names this process as the tenant; None if another may be one."""
-    last = max(_numbers(_TENANT, folder), default=0)
-    if last and not _has_ended((folder / f"{_TENANT}{last}").read_text(errors="replace")):
+    """The file that names this process as the owner; None if another may be one."""
+    last = max(_numbers(_OWNER, folder), default=0)
+    if last and not _has_ended((folder / f"{_OWNER}{last}").read_text(errors="replace")):
         return None
-    path = folder / f"{_TENANT}{last + 1}"
+    path = folder / f"{_OWNER}{last + 1}"
     with suppress(FileExistsError), path.open("x") as file:
         file.write(f"{os.getpid()} {socket.gethostname()}")
         return path
     return None
 
 
-def _has_ended(tenant: str) -> bool:
-    """Only a process of this machine can be known to have."""
-    process, _, host = tenant.partition(" ")
+def _has_ended(owner: str) -> bool:
+    """Whether the owner has ended. Only a process of this machine can be known to have."""
+    process, _, host = owner.partition(" ")
     try:
         if host == socket.gethostname():
             os.kill(int(process), 0)
@@ -128,7 +128,7 @@ def _copy(folder: Path, target: Path) -> None:
 
     def ignored(place: str, names: list[str]) -> list[str]:
         is_state = not {"states", "work"}.isdisjoint(Path(place).relative_to(folder).parts)
-        return [] if is_state else [n for n in names if n.startswith((_LOCK, _TENANT))]
+        return [] if is_state else [n for n in names if n.startswith((_LOCK, _OWNER))]
 
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
