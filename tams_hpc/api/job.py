@@ -27,14 +27,19 @@ from ..loading.keywords import PythonJob, no_model
 from ..messages import logger, saying, showing_messages
 from ..model.base import AnyModel
 from ..problem.problem import Site
+from ..report.data import ReportData
+from ..report.filenames import FIGURES
 from ..report.labels import swept_text
-from ..report.writer import write_report
+from ..report.writer import Drawn, draw_figures, write_report
 from ..results.statistics import Statistics
 from ..storage.cache import CacheDir
 from ..storage.folder import Folder
 from ..study.slurm import write_array_script
 from ..study.study import Launch, Study
 from .result import Place, Result, Results, report_on
+
+_MOST_DRAWING, _MOST_SENT = 4, 10_000
+"""The ranks that draw a report's figures, and the most realizations that are sent to them."""
 
 if TYPE_CHECKING:  # they import PETSc and Matplotlib, which a run may not need, or only at its end
     from ..problem.equations import Equations
@@ -321,7 +326,8 @@ def launch(source: Source, world: Comm, how: Launch) -> Results:
     for point_index, error in study.failures.items() if world.rank == 0 else ():
         logger.error("%s: %s", swept_text(sweep.swept[point_index]), error)
     if how.report and (folder := how.folder) is not None:
-        results.report = on_root(world, lambda: _report(folder, results))
+        drawn = _drawn_together(world, folder, results)
+        results.report = on_root(world, lambda: _report(folder, results, drawn))
     return results
 
 
@@ -338,10 +344,23 @@ def _expanded(source: Source, world: Comm, is_stored: bool, **options: bool) -> 
     )
 
 
-def _report(folder: Folder, results: Sequence[Statistics]) -> Path | None:
+def _drawn_together(world: Comm, folder: Folder, results: Sequence[Statistics]) -> Drawn:
+    """The figures of a small run, drawn by the first few ranks. They take much of its time."""
+    is_small = sum(len(each.realizations) for each in results) <= _MOST_SENT
+    drawn, team = {}, world.Split(int(world.rank < _MOST_DRAWING))
+    if world.rank < _MOST_DRAWING and (given := team.bcast(list(results) if is_small else None)):
+        parts = team.allgather(
+            draw_figures(ReportData(folder, given), FIGURES[team.rank :: team.size])
+        )
+        drawn = {name: figure for part in parts for name, figure in part.items()}
+    team.Free()
+    return drawn
+
+
+def _report(folder: Folder, results: Sequence[Statistics], drawn: Drawn) -> Path | None:
     """The results are stored by now. Nothing that goes wrong here may keep them from the user."""
     try:
-        report = write_report(folder, results)
+        report = write_report(folder, results, drawn=drawn)
     except Exception as error:
         cause = error if isinstance(error, TamsError) else f"{type(error).__name__}: {error}"
         command = f"`tams report {shlex.quote(str(folder.path))}`"

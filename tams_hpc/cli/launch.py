@@ -15,7 +15,7 @@ import psutil
 
 from ..errors import InputError
 from ..farm.environment import change
-from ..farm.launcher import YIELDING, has_own_cores, in_step, launcher, step_variables
+from ..farm.launcher import NO_NETWORK, YIELDING, has_own_cores, in_step, launcher, step_variables
 from ..farm.stop import SIGNALS, STOPPED, if_killed
 from . import pipes
 
@@ -63,6 +63,8 @@ def mpirun(ranks: int) -> tuple[list[str], dict[str, str]]:
     }
     if ranks > local_cores() or not has_own_cores():
         settings |= YIELDING
+    if not has_own_cores():
+        settings |= NO_NETWORK
     environment = dict(os.environ)
     if os.geteuid() == 0:
         environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}

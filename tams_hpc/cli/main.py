@@ -12,6 +12,7 @@ from ..farm.launcher import (
     UnconnectedError,
     can_connect,
     launcher,
+    no_network_if_alone,
     prepare_mpi,
     refuse_unconnected,
     require_connected,
@@ -63,10 +64,12 @@ def _dispatch(arguments: argparse.Namespace, argv: list[str]) -> int:
     if is_run:
         stop.listen()
     gc.disable()  # the modules stay for good, so no collection need ever look at them
-    _start_mpi(arguments.petsc_options, apart=arguments.ranks == 1)
+    with no_network_if_alone():
+        _start_mpi(arguments.petsc_options, apart=arguments.ranks == 1)
     from . import job_commands
 
     gc.freeze()
+    gc.set_threshold(20_000)  # Numba and Matplotlib, which come later, make many small objects
     gc.enable()
     return job_commands.execute(getattr(job_commands, arguments.command), arguments, stop)
 

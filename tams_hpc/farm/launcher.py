@@ -6,7 +6,8 @@ import re
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -224,6 +225,9 @@ Otherwise it polls for all of its time slice. Where another process is busy too,
 waits for may need that very core, and then every message takes milliseconds.
 """
 
+NO_NETWORK = {"OMPI_MCA_pml": "ob1"}
+"""The variable that spares ranks on one machine Open MPI's search for fast networks, of 0.2 s."""
+
 _SCHEDULER_VARIABLES = (
     "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE", "FLUX_JOB_ID", "OAR_JOB_ID",
 )  # fmt: skip
@@ -258,6 +262,18 @@ def prepare_mpi(apart: bool = False) -> None:
         start_alone()
     elif not has_own_cores() and _is_on_one_machine(started.size):
         change(os.environ, {n: value for n, value in YIELDING.items() if n not in os.environ})
+
+
+@contextmanager
+def no_network_if_alone() -> Iterator[None]:
+    """A block in which to start MPI. A process that no launcher started needs no network."""
+    added = {} if launcher() else {n: each for n, each in NO_NETWORK.items() if n not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 def _is_on_one_machine(ranks: int | None) -> bool:

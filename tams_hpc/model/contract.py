@@ -18,6 +18,7 @@ from ..compiling.kernel import Kernel
 from ..compiling.time_argument import takes_time
 from ..errors import InputError
 from ..farm.collective import end_job_on_crash
+from ..farm.launcher import no_network_if_alone
 from .base import REASSIGNED, AnyModel, Picture
 from .differences import step_length
 from .functions import refusing_complex
@@ -370,7 +371,9 @@ def vector_of(dm: DMDA, values: ArrayLike) -> Vec:
     return vector
 
 
+@cache
 def start_ranks() -> None:
     """Start PETSc as a model is defined: all ranks do that, and only some may go on to use it."""
-    start_petsc()
+    with no_network_if_alone():
+        start_petsc()
     end_job_on_crash()

@@ -38,29 +38,44 @@ class Report:
     failures: list[str]
 
 
+Drawn = Mapping[str, RenderedFigure | str | None]
+"""By name: a figure, why it could not be drawn, or None if the run has no use for it."""
+
+
 def write_report(
-    folder: Folder, results: Sequence[Statistics] | None = None, out: Path | None = None
+    folder: Folder,
+    results: Sequence[Statistics] | None = None,
+    out: Path | None = None,
+    drawn: Drawn | None = None,
 ) -> Report:
-    """Report on the run in `folder`, whose `results` may be at hand, in `out` or that folder."""
+    """Report on the run in `folder`, in `out` or there. `results` and figures may be at hand."""
     results, out = results or folder.results(paths=False), out or folder.path
-    report = _write(ReportData(folder, results), out)
+    report = _write(ReportData(folder, results), out, drawn)
     # Another array task may have ended the run, and reported, while this one drew. An older state
     # must not be the last to be written. While work is left, whoever does it will report.
     if not is_complete(results) and is_complete(results := folder.results(paths=False)):
-        report = _write(ReportData(folder, results), out)
+        report = _write(ReportData(folder, results), out, None)
     return report
 
 
-def _write(data: ReportData, out: Path) -> Report:
+def draw_figures(data: ReportData, names: Sequence[str] = FIGURES) -> Drawn:
+    drawn: dict[str, RenderedFigure | str | None] = {}
+    for name in names:
+        try:
+            from .charts import rendered  # here, so that a broken Matplotlib costs only figures
+
+            drawn[name] = rendered(data, name)
+        except Exception as error:  # the numbers matter more than any picture of them
+            drawn[name] = f"cannot draw the figure '{name}': {type(error).__name__}: {error}"
+    return drawn
+
+
+def _write(data: ReportData, out: Path, at_hand: Drawn | None) -> Report:
     from .page import render_page  # here, so that reading a run does not wait for Jinja
 
-    figures, failures = {}, []
-    for name in FIGURES:
-        try:
-            if figure := _draw(data, name):
-                figures[name] = figure
-        except Exception as error:  # the numbers matter more than any picture of them
-            failures.append(f"cannot draw the figure '{name}': {type(error).__name__}: {error}")
+    found = at_hand or draw_figures(data)
+    figures = {name: each for name in FIGURES if isinstance(each := found[name], RenderedFigure)}
+    failures = [each for name in FIGURES if isinstance(each := found[name], str)]
     job = job_text(data.results)
     contents = {
         figure_file(name, kind): image
@@ -83,12 +98,6 @@ def _write(data: ReportData, out: Path) -> Report:
     except OSError as error:
         raise TamsError(f"cannot write the report in {out}: {error.strerror}") from None
     return Report(out / PAGE, out / TABLE, out / JOB, drawn, failures)
-
-
-def _draw(data: ReportData, name: str) -> RenderedFigure | None:
-    from .charts import rendered  # here, so that a broken Matplotlib costs only the figures
-
-    return rendered(data, name)
 
 
 _ORDER = (
