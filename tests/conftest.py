@@ -7,6 +7,7 @@ flag for all but its first two cases.
 
 import gc
 import os
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -59,8 +60,15 @@ def pytest_collection_modifyitems(config, items):
             counts += tuple(ranks.kwargs.get("long", ()))
         if MPI.COMM_WORLD.size in counts:
             kept.append(item)
-    # The longest go first, so that the workers end together.
-    items[:] = sorted(kept, key=lambda item: item.path.name != "test_under_mpirun.py")
+    # The runs under mpirun come early, so that the workers end together, but only once the same
+    # tests have run on one rank: several ranks on one core would each compile the same models.
+    items[:] = sorted(
+        kept,
+        key=lambda item: (
+            not item.get_closest_marker("ranks"),
+            item.path.name != "test_under_mpirun.py",
+        ),
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -68,6 +76,14 @@ def _freeze_older_objects():
     """Each run ends by collecting garbage, and need not look at all that Numba has piled up."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _hide_other_test_files(request, monkeypatch):
+    """A black box's trial searches all of a user's modules, which here are over a hundred."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("tests.") and ".test_" in name and module is not request.module:
+            monkeypatch.delitem(sys.modules, name)
 
 
 @pytest.fixture(autouse=True)

@@ -133,11 +133,11 @@ def test_an_import_starts_compiles_and_patches_nothing():
 
 
 def test_the_first_line_of_each_docstring_names_its_subject():
-    for parts, text in sources("tams_hpc").items():
+    pronoun = r"(That|Those|These|It|Its|They|Some|None|The same|Of|This(?! rank's| process's)|"
+    pronoun += r"One (if|of|for|where|that)) "
+    for parts, text in (sources("tams_hpc") | sources("models")).items():
         for line in re.findall(r'^ *"""(.*)', text, re.MULTILINE):
-            assert not re.match(
-                r"(That|Those|These|This|It|Its|They|One|Some|None|The same) ", line
-            ), (parts, line)
+            assert not re.match(pronoun, line), (parts, line)
 
 
 def test_the_tests_mirror_the_packages():

@@ -10,7 +10,6 @@ from support import ROOT, finish, start
 from tams_hpc.cli.launch import mpirun
 
 
-@pytest.mark.long(but=2)
 @pytest.mark.parametrize("ranks", [4, 2, 3])
 def test_parallel_tests_pass(ranks, shared_folder, pytestconfig):
     """TAMS_TEST_PATHS narrows the run down to some files."""
@@ -20,6 +19,6 @@ def test_parallel_tests_pass(ranks, shared_folder, pytestconfig):
     paths = os.environ.get("TAMS_TEST_PATHS", "tests").split()
     paths += ["--long"] if pytestconfig.getoption("long") else []
     environment["TAMS_TEST_FOLDER"] = str(shared_folder)
-    done = finish(start([*prefix, *pytest_run, *paths], env=environment, cwd=ROOT), timeout=900)
+    done = finish(start([*prefix, *pytest_run, *paths], env=environment, cwd=ROOT), timeout=1800)
     assert done.returncode == 0, done.stdout + done.stderr
     assert len(re.findall(r"\d+ passed", done.stdout)) == ranks

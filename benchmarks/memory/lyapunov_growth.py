@@ -51,15 +51,15 @@ def store_state(grid: tuple[int, int], folder: Path) -> None:
     from tams_hpc.equilibria.newton import newton
     from tams_hpc.linalg.layout import interpolate
 
-    coarse, model = set_up(GRIDS[0], folder), set_up(grid, folder).model
-    guess = interpolate(coarse.states["B"], coarse.model, model)
+    coarse, model = set_up(GRIDS[0], folder), set_up(grid, folder).system
+    guess = interpolate(coarse.states["B"], coarse.system, model)
     np.save(folder / "state.npy", newton(model, guess).array_r)
 
 
 def load_state(grid: tuple[int, int], folder: Path, kind: str = "auto") -> tuple[Any, Any]:
     """The model, and what `store_state` stored."""
-    model = set_up(grid, folder, kind).model
-    state = model.grid.vector()
+    model = set_up(grid, folder, kind).system
+    state = model.dm.createGlobalVec()
     state.setArray(np.load(folder / "state.npy"))
     return model, state
 

@@ -8,6 +8,7 @@ from tams_models.ocean2d import Ocean2D
 from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.equilibria.newton import completed
 from tams_hpc.linalg.layout import interpolate
+from tams_hpc.system.system import System
 
 from ..harness import OCEAN
 from ..harness.problems import problem_of, settings_for
@@ -31,7 +32,7 @@ class FineOcean(Walker):
     """
 
     def __init__(self, ny: int, comm: MPI.Comm, kind: type[Ocean2D] = Ocean2D) -> None:
-        coarse, self.model = coarse_setup(), kind(beta=BETA, ny=ny, nz=ny // 2).on(comm)
-        guesses = (interpolate(coarse.states[name], coarse.model, self.model) for name in "AB")
+        coarse, self.model = coarse_setup(), System(kind(beta=BETA, ny=ny, nz=ny // 2).on(comm))
+        guesses = (interpolate(coarse.states[name], coarse.system, self.model) for name in "AB")
         start, end = (completed(self.model, guess) for guess in guesses)
         super().__init__(self.model, coarse.scheme, start, end, coarse.eta)

@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from tams_hpc import Model
 from tams_hpc.scores.coordinate import reaction_coordinate
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Noise
@@ -18,6 +17,7 @@ from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.stepping.stepper import PetscStepper
 from tams_hpc.stepping.target import Target
 from tams_hpc.stepping.theta import Scheme
+from tams_hpc.system.system import System
 
 
 class Walk(NamedTuple):
@@ -33,7 +33,7 @@ class Walker:
     """Paths from `start` toward `end`. Every call is collective over the model's ranks."""
 
     def __init__(
-        self, model: Model, scheme: Scheme, start: PETSc.Vec, end: PETSc.Vec, eta: float
+        self, model: System, scheme: Scheme, start: PETSc.Vec, end: PETSc.Vec, eta: float
     ) -> None:
         self.model, self._stepper = model, PetscStepper(model, scheme, start)
         self._coordinate = reaction_coordinate(self._stepper, start, end, eta)

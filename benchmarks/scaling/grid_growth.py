@@ -90,7 +90,7 @@ def measure(choice: str, ny: int, steps: int, repeats: int, comm: MPI.Comm) -> M
     ocean.close()
     own = 1e3 * seconds[0], 1e3 * seconds[SETTLING:].mean(), peak
     first, step, memory = (comm.allreduce(float(value), MPI.MAX) for value in own)
-    size = ny, ocean.model.nz, ocean.model.unknowns(), comm.size
+    size = ny, ny // 2, ocean.model.unknowns(), comm.size
     iterations = float(path.iterations[SETTLING:].mean())
     return Measurement(choice, *size, first, step, iterations, memory, path.rescued)
 

@@ -80,15 +80,15 @@ def solver_error(setup: EquationsProblem, basis: Basis | None, steps: int = 300)
 
 
 def check(setup: EquationsProblem, basis: Basis, rank: int) -> bool:
-    """a warning at rank 80 and none at the job's rank"""
+    """a refusal at rank 80 and none at the job's rank"""
     ranks = sorted({80, 120, rank, 300})
     checks = {n: compare_paths(setup, stepper_on(setup, basis.truncated(n)), 8) for n in ranks}
     rows = [
-        (n, f"{c.error:.1%}", f"{c.allowed_error:.1%}", c.disagreements, c.warning is not None)
+        (n, f"{c.error:.1%}", f"{c.allowed_error:.1%}", c.disagreements, not c.passed)
         for n, c in checks.items()
     ]
-    print_table(["rank", "path error", "allowed", "pairs that disagree", "warning"], rows)
-    return checks[80].warning is not None and checks[rank].warning is None
+    print_table(["rank", "path error", "allowed", "pairs that disagree", "refused"], rows)
+    return not checks[80].passed and checks[rank].passed
 
 
 def speed(setup: EquationsProblem, basis: Basis, rank: int) -> bool:

@@ -1,7 +1,5 @@
 """What the solver's tolerance does to the probability at β = 0.2, on common noise. Two minutes."""
 
-from dataclasses import replace
-
 import numpy as np
 from tams_models.ocean2d import Ocean2D
 
@@ -16,10 +14,10 @@ TIGHT, DEFAULT, REALIZATIONS = 1e-11, Stepping.solver_tolerance, 20
 def main() -> None:
     ocean, keys = Ocean2D(beta=0.2), OCEAN | {"trajectories": 100}
     # One tilt for all, so that each path has the very same noise and weight at every tolerance.
-    options, estimates = context_for(ocean, **keys, method="importance").options, {}
+    plan, estimates = context_for(ocean, **keys, method="importance").plan, {}
     for tolerance in TIGHT, DEFAULT, 1e-4:
         context = context_for(ocean, **keys, method="monte_carlo", solver_tolerance=tolerance)
-        context = replace(context, options=options)
+        context = context._replace(plan=plan)
         estimates[tolerance] = np.array([realize(context, i) for i in range(REALIZATIONS)])
     exact = estimates[TIGHT]
     shifts = {tolerance: (each - exact) / exact.mean() for tolerance, each in estimates.items()}

@@ -135,10 +135,11 @@ def is_generator(value: Any) -> bool:
     return issubclass(type(value), KINDS) and not isinstance(value, random.SystemRandom)
 
 
-def generators_of(model: object) -> dict[str, Any]:
-    """The generators in the model, in its file and in any other module, by name."""
+def generators_of(model: object, only_near: bool = False) -> dict[str, Any]:
+    """The generators in the model, in its file and, unless `only_near`, in any module, by name."""
     found = {name: each for name, each in reachable(_roots(model)) if is_generator(each)}
-    modules = {name: each for name, each in list(sys.modules.items()) if hasattr(each, "__dict__")}
+    imported = {} if only_near else dict(sys.modules)
+    modules = {name: each for name, each in imported.items() if hasattr(each, "__dict__")}
     users = {_label(name): each for name, each in modules.items() if is_users(name)}
     found |= {name: each for name, each in reachable(users) if is_generator(each)}
     for name in modules.keys() - {"__main__"}:

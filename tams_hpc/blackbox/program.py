@@ -262,7 +262,7 @@ def read_reply(output: Output) -> Reply:
     if _PLAIN.fullmatch(line):
         return Reply(finite(_value(line), "coordinate"), {})
     reply = _last_object(lines) if line.endswith("}") else None
-    if not isinstance(reply, dict) or "coordinate" not in reply:
+    if not isinstance(reply, dict) or isinstance(reply.get("coordinate", False), bool):
         causes = (f": {cause}" for sign, cause in _CAUSES.items() if re.search(sign, line[:200]))
         raise ModelError(
             f"it printed no number; its last line of output must be {_EXPECTED}, not "

@@ -243,7 +243,7 @@ class PyrevsTrial(PythonTrial):
         walker = self._walker_in_use()
         with self._explaining(0):
             walker.make(number, seed)
-            found = {n: position(g) for n, g in generators_of(walker.model).items() if is_near(n)}
+            found = {n: position(g) for n, g in generators_of(walker.model, True).items()}
             walker.leave()
         return found
 

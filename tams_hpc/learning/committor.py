@@ -53,7 +53,7 @@ class Paths(NamedTuple):
         return np.arange(len(self.counts)).repeat(self.counts)
 
     def take(self, kept: np.ndarray) -> "Paths":
-        """These paths with only the `kept` points."""
+        """A copy with only the `kept` points."""
         counts = np.bincount(self.owners[kept], minlength=len(self.counts))
         features, steps, heights = self.features[kept], self.steps[kept], self.heights[kept]
         return self._replace(features=features, steps=steps, heights=heights, counts=counts)

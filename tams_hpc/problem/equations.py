@@ -132,7 +132,7 @@ class Equations(Problem):
         return other
 
     def as_compiled(self) -> Self:
-        """This problem on its kernel, whole on each rank, with the same states and units."""
+        """A copy on its kernel, whole on each rank, with the same states and units."""
         twin = type(self)(self.mended, self.site, compiled=True)
         states = {
             name: [from_pieces(twin.own, [(0, gather(self.own, state))])]

@@ -45,6 +45,7 @@ def reply_of(script, folder):
         (b"2024-100", "printed no number"),
         (b"1_0", "printed no number"),
         (b"[1.0]", "printed no number"),
+        (b'{"coordinate": true}', "printed no number"),
         (b'0.5\n{"coordinate": 0.7', "printed no number"),
         (b'{"coordinate": "1"}', "one real number"),
         (b'{"coordinate": nan}', "is nan"),

@@ -124,7 +124,7 @@ def test_a_subclass_that_only_builds_an_sde_has_its_estimates():
     assert estimates(Tilted(0.3)) == estimates(plain)
 
 
-class ScaledGenerator(Ocean2D):
+class Noisier(Ocean2D):
     def noise(self, state):
         return super().noise(state) * 1.02
 
@@ -152,7 +152,7 @@ class Described(Ocean2D):
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        (ScaledGenerator, "a step of"),
+        (Noisier, "a step of"),
         (Hosed, "a step of"),
         (BySalt, "distance_weights"),
         (Described, None),
