@@ -119,5 +119,6 @@ def start_petsc() -> Any:
 
 
 MPI: Any = _OnDemand(_start_mpi)
-PETSc: Any = _OnDemand(start_petsc)
+# Once PETSc runs, one rank may use it alone without starting SLEPc.
+PETSc: Any = _OnDemand(lambda: sys.modules.get("petsc4py.PETSc") or start_petsc())
 SLEPc: Any = _OnDemand(lambda: start_petsc() and sys.modules["slepc4py.SLEPc"])

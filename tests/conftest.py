@@ -1,14 +1,18 @@
 """How the tests are chosen and run.
 
-A test marked `ranks(1, 4)` runs here on one rank, and on four from `test_under_mpirun.py`.
-With `ranks(1, long=[4])`, the repeat on four needs --long. A test marked `long(but=2)` needs that
-flag for all but its first two cases.
+A test marked `long(but=2, most=5)` runs its first two cases always, the first five with --long, and
+the rest with --all.
+
+One marked `ranks(1, 2, long=[3], all=[4])` runs here on one rank, and on the others from
+`test_under_mpirun.py`: on three with --long, and on four with --all. If it is also `long`, those
+repeats take only its first case, except with --all.
 """
 
 import gc
 import os
 import sys
 from collections import Counter
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -18,7 +22,11 @@ from tams_hpc.cli.launch import limit_threads
 limit_threads()
 os.environ.setdefault("OMPI_MCA_pml", "ob1")  # or Open MPI waits for networks that no test uses
 
-FLAGS = {"long": "the longest checks", "slurm": "the tests on a local SLURM"}
+FLAGS = {
+    "long": "the first cases of the slow tests",
+    "all": "every case on every rank count",
+    "slurm": "the tests on a local SLURM",
+}
 
 
 def pytest_addoption(parser):
@@ -28,6 +36,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Each worker gets cores of its own, since ranks crawl beside another's busy process."""
+    config.option.long |= config.option.all
     if (worker := getattr(config, "workerinput", None)) and hasattr(os, "sched_setaffinity"):
         cores, number = sorted(os.sched_getaffinity(0)), int(worker["workerid"][2:])
         os.sched_setaffinity(0, cores[number :: worker["workercount"]] or cores)
@@ -45,21 +54,20 @@ def pytest_ignore_collect(collection_path):
 def pytest_collection_modifyitems(config, items):
     from mpi4py import MPI
 
-    kept, cases = [], Counter()
+    kept, cases, option, size = [], Counter(), config.option, MPI.COMM_WORLD.size
     for item in items:
-        ranks = item.get_closest_marker("ranks")
-        if ranks:
+        counts = [1]
+        if ranks := item.get_closest_marker("ranks"):
             item.add_marker(pytest.mark.mpi)
+            more = (ranks.kwargs.get(name, ()) for name in FLAGS if getattr(option, name))
+            counts = list(chain(ranks.args, *more))
+        if size not in counts:
+            continue
+        kept.append(item)
         cases[item.path, item.originalname] += 1
-        for name in FLAGS:
-            marker = None if config.getoption(name) else item.get_closest_marker(name)
-            if marker and cases[item.path, item.originalname] > marker.kwargs.get("but", 0):
-                item.add_marker(pytest.mark.skip(reason=f"needs --{name}"))
-        counts = ranks.args if ranks else (1,)
-        if ranks and config.getoption("long"):
-            counts += tuple(ranks.kwargs.get("long", ()))
-        if MPI.COMM_WORLD.size in counts:
-            kept.append(item)
+        flag = _flag_needed(item, cases[item.path, item.originalname], size > 1 and 1 in counts)
+        if flag and not getattr(option, flag):
+            item.add_marker(pytest.mark.skip(reason=f"needs --{flag}"))
     # The runs under mpirun come early, so that the workers end together, but only once the same
     # tests have run on one rank: several ranks on one core would each compile the same models.
     items[:] = sorted(
@@ -69,6 +77,16 @@ def pytest_collection_modifyitems(config, items):
             item.path.name != "test_under_mpirun.py",
         ),
     )
+
+
+def _flag_needed(item, case, is_repeat):
+    if item.get_closest_marker("slurm"):
+        return "slurm"
+    if (long := item.get_closest_marker("long")) is None:
+        return None
+    if case > (1 if is_repeat else long.kwargs.get("most", case)):
+        return "all"
+    return "long" if case > long.kwargs.get("but", 0) else None
 
 
 @pytest.fixture(autouse=True)

@@ -23,6 +23,11 @@ JOBS = ROOT / "jobs"
 TAMS = [sys.executable, "-m", "tams_hpc"]
 
 
+def expecting(*beginnings):
+    """A mark that lets the warnings pass which begin so. Any other fails its test."""
+    return pytest.mark.filterwarnings(*(f"ignore:{each}" for each in beginnings))
+
+
 def settings_of(job, *overrides):
     return JobFile.read(JOBS / f"{job}.toml", overrides).expand(sweep=False).points[0]
 

@@ -17,7 +17,7 @@ def test_parallel_tests_pass(ranks, shared_folder, pytestconfig):
     # `-m mpi4py` aborts all ranks when one fails; the others would wait for it.
     pytest_run = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-xq", "-p", "no:cacheprovider"]
     paths = os.environ.get("TAMS_TEST_PATHS", "tests").split()
-    paths += ["--long"] if pytestconfig.getoption("long") else []
+    paths += [f"--{flag}" for flag in ("long", "all") if pytestconfig.getoption(flag)]
     environment["TAMS_TEST_FOLDER"] = str(shared_folder)
     done = finish(start([*prefix, *pytest_run, *paths], env=environment, cwd=ROOT), timeout=1800)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -200,6 +200,9 @@ class System(Model):
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         return self._at(None).pictures(whole)
 
+    def unknowns(self) -> int | None:
+        return self.original.unknowns()
+
     def setup(self) -> None:
         raise TypeError("a system is made from a model that is set up")
 

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 from exact import Chain, position, well
 from matplotlib.figure import Figure
-from support import JOBS, sets, tams_json
+from support import JOBS, expecting, sets, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+
+pytestmark = expecting("passing the level")
 
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.1, "theta": 0.0}
 FEW = KEYS | {"trajectories": 10, "realizations": 3}
@@ -65,7 +67,8 @@ def test_a_script_extends_the_run_of_the_command(tmp_path, capsys):
     assert capsys.readouterr().out == ""
 
 
-@pytest.mark.ranks(1, long=[3])
+@pytest.mark.long
+@pytest.mark.ranks(1, 3)
 def test_a_sweep_over_a_function_gives_every_rank_the_exact_values(world, tmp_path):
     folder, noises, horizons = world.bcast(tmp_path), np.array([0.6, 0.8]), (3.0, 2.0, 4.0)
     sweep = {"noise": noises, "event.horizon": horizons}
@@ -80,6 +83,7 @@ def test_a_sweep_over_a_function_gives_every_rank_the_exact_values(world, tmp_pa
     assert tams.load(folder).to_xarray().identical(data)
 
 
+@pytest.mark.long
 def test_every_way_to_give_a_model_gives_the_estimates_of_estimate():
     keys = {"horizon": 0.4, "step": 0.2, "level": 0.3, "trajectories": 4, "realizations": 1}
     parameters = {"cells": 4, "noise_strength": 0.7}
@@ -148,7 +152,7 @@ def test_states_and_branches_in_their_units(tmp_path):
     assert np.allclose(data.growth_rate, np.maximum(1 - 3 * u**2, -1) / 1e7, atol=1e-11)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 def test_the_path_and_the_basis_of_a_linear_model(world, tmp_path):
     """Euler's chain x' = 0.9 x + √0.1 z is likeliest to pass 2 at its last step."""
     model = tams.SDE(lambda x: -x, 1.0, [0.0], coordinate=position, names=["h (m)"], time_unit="d")

@@ -7,9 +7,12 @@ from functools import partial
 import numpy as np
 import pytest
 from exact import position, well
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+
+pytestmark = expecting("Numba cannot compile")
 
 KEYS = {"horizon": 1.0, "level": 0.5, "step": 0.1, "theta": 0.0, "trajectories": 6}
 PLAIN = KEYS | {"engine": "petsc", "horizon": 0.2, "level": -0.9}  # compiles nothing
@@ -65,6 +68,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.long(but=3, most=4)
 @pytest.mark.parametrize("kind", PAIRS)
 def test_two_sdes_never_resume_each_others_work(kind, tmp_path):
     first = run(PAIRS[kind](0.0), tmp_path)
@@ -85,6 +89,7 @@ def test_a_global_that_changes_makes_another_model_of_the_same_job(tmp_path, mon
     assert job.run(tmp_path, report=False, overwrite=True)[0].missing == []
 
 
+@pytest.mark.long
 def test_nor_do_they_share_a_most_likely_path(tmp_path):
     for depth in 0.0, 1.0:
         tams.Job(PAIRS["closure"](depth), **PLAIN).path(tmp_path)
@@ -119,6 +124,7 @@ def test_a_subclass_of_an_installed_model_is_known_by_its_own_code(tmp_path):
         run(variant(1.0), tmp_path, 3, keys)
 
 
+@pytest.mark.long
 def test_under_another_python_the_values_decide(tmp_path, monkeypatch):
     run(sde(lambda x: well(x)), tmp_path)
     monkeypatch.setattr(sys.implementation, "cache_tag", "cpython-399")

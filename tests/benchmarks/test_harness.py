@@ -74,6 +74,7 @@ def test_the_help_lists_every_benchmark_in_its_group():
         assert set(names.split()) <= set(re.findall(r"^  (\w+) +\S", listing, re.MULTILINE))
 
 
+@pytest.mark.long
 def test_every_benchmark_is_found_by_its_name_and_imports():
     done = finish(start([sys.executable, "-c", HELP_OF_EACH], cwd=ROOT))
     assert done.returncode == 0, done.stderr

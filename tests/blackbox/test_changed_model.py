@@ -18,6 +18,7 @@ def run(job, realizations=1, **options):
     return job[0].run(job[1], report=False, **options)[0]
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(
     ("name", "words"), [("walk.sh", "the file walk.sh"), ("start.txt", ".model. start")]
 )
@@ -36,6 +37,7 @@ def test_another_program_or_start_may_not_go_on_with_a_run(name, words, tmp_path
     assert len(run(job, 3).realizations) == 3
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize(
     ("place", "reading"),
     [
@@ -70,6 +72,7 @@ def test_a_changed_file_is_noticed_wherever_it_lies(place, reading, tmp_path, mo
         run(job)
 
 
+@pytest.mark.long
 def test_a_change_that_lies_in_no_file_is_noticed_by_the_steps(tmp_path, monkeypatch):
     job = shell_job(tmp_path, last="echo $x.$BIAS")
     monkeypatch.setenv("BIAS", "1")
@@ -151,6 +154,7 @@ def test_an_edit_in_the_middle_of_a_run_stops_it(tmp_path):
     assert not tams_hpc.load(tmp_path / "run")[0].realizations
 
 
+@pytest.mark.long
 def test_the_trial_of_an_edited_model_is_not_taken_from_an_unfinished_set_up(tmp_path):
     job = shell_job(tmp_path)
     run(job)

@@ -69,6 +69,7 @@ def test_what_fortran_itself_prints(form, tmp_path):
     assert reply_of("./a.out 2>&1", tmp_path).coordinate == pytest.approx(-1.25e-120, abs=0)
 
 
+@pytest.mark.long(but=3, most=3)
 @pytest.mark.parametrize(
     "script",
     [
@@ -99,7 +100,7 @@ def test_braces_may_be_meant_as_they_are(tmp_path):
     assert (tmp_path / "given").read_text() == '{seed} ${STEP} {x} {"a":1}\n'
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("name", ["random", "./-x", "{seed}"])
 def test_a_new_program_runs_whatever_its_name(name, tmp_path):
     assert tams("new", name, "--kind", "program", cwd=tmp_path).returncode == 0
@@ -136,7 +137,7 @@ def variables_in(text):
     return dict(re.findall(r"(?m)^((?:OMPI|ORTE|PRTE|PMI|MPIR|SLURM|TAMS_[LU])\w*)=(.*)", text))
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize(
     ("kind", "ranks"), [("simulator", 1), ("simulator", 2), ("program", 1), ("program", 2)]
 )
@@ -169,6 +170,7 @@ def test_a_simulator_may_end_a_pool_of_workers(tmp_path):
     assert (result_of(done)["steps"], "stopped" in done.stderr) == (8, False)
 
 
+@pytest.mark.long
 def test_a_child_keeps_the_allocation_of_a_task_that_starts_mpi_alone(tmp_path):
     job = shell_job(tmp_path, "env > seen", sampling={"realizations": 1})
     allocation = {"SLURM_JOBID": "7", "SLURM_NODELIST": "n[1-2]", "SLURM_MPI_TYPE": "pmix"}

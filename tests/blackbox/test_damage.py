@@ -42,6 +42,7 @@ HARMS = {
 }
 
 
+@pytest.mark.long(but=1, most=3)
 @pytest.mark.parametrize("harm", HARMS)
 @pytest.mark.parametrize("kind", ["simulator", "program"])
 def test_a_damaged_checkpoint_gives_the_estimate_of_an_unbroken_run(
@@ -62,6 +63,7 @@ def test_a_damaged_checkpoint_gives_the_estimate_of_an_unbroken_run(
         assert "starts again" in caplog.text
 
 
+@pytest.mark.long
 def test_no_flipped_bit_of_a_checkpoint_changes_the_estimate(tmp_path, monkeypatch):
     job = tams_hpc.Job(Well(), **KEYS | SAMPLING | {"horizon": 0.5, "level": -0.3})
     (expected,), chance = job.run(), random.Random(1)
@@ -121,6 +123,7 @@ def held(monkeypatch):
     return most
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("share", [0.0, 0.01, 1.0], ids=["never saved", "seldom", "always"])
 def test_dead_states_do_not_wait_for_the_next_write(share, held, tmp_path, monkeypatch):
     chance = random.Random(1)
@@ -131,6 +134,7 @@ def test_dead_states_do_not_wait_for_the_next_write(share, held, tmp_path, monke
     assert held[1] <= 5 * (2 * 10 + 1)
 
 
+@pytest.mark.long
 def test_a_training_holds_only_the_states_that_it_may_branch_from(held, monkeypatch):
     keys = KEYS | {"step": 0.02, "score": "learned", "trajectories": 16, "realizations": 1}
     monkeypatch.setattr("tams_hpc.learning.pilots._PATH_BYTES", 2**30)

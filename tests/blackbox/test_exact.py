@@ -10,9 +10,12 @@ import pytest
 from boxes import CHAIN, KEYS, Well, compiled_box
 from exact import Chain, assert_agrees, linear_tail, outcomes, well
 from mpi4py import MPI
+from support import expecting
 
 import tams_hpc as tams
 from tams_hpc.farm.collective import on_root
+
+pytestmark = expecting(".* kicks only", "a transition lasts")
 
 EXACT = CHAIN.probability(2.0)
 SPLITTING = {"trajectories": 50, "realizations": 50}
@@ -69,7 +72,7 @@ class Linear(tams.Simulator):
         return x
 
 
-@pytest.mark.long(but=2)
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize(
     ("model", "keys"),
     [
@@ -87,7 +90,6 @@ def test_a_simulator(model, keys):
     assert_agrees(tams.estimate(model, **KEYS | keys), EXACT, precision=0.09)
 
 
-@pytest.mark.long
 def test_random_starts_and_other_horizons_and_levels():
     starts = np.linspace(-1.5, 0.0, 601)[1::2]
     result = tams.estimate(Scattered(), **KEYS, **SPLITTING)
@@ -115,7 +117,7 @@ def test_the_mean_first_passage_time():
         )
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("method", "window"), [("tams", 5), ("gpa", 1)])
 def test_a_mean_at_the_horizon_under_a_ramp(method, window):
     """A step has the forcing of its start. It shifts the mean of a linear model, and no more."""
@@ -155,6 +157,7 @@ class Logistic(tams.Simulator):
         return state[1]
 
 
+@pytest.mark.long
 def test_kicking_only_clones_needs_plain_paths_that_differ():
     keys = {"horizon": 20.0, "step": 1.0, "level": 1.5, "perturb": "clones", "method": "gpa"}
     state, highest = (np.linspace(0.3, 0.4, 200_000), 0.0), 0.0
@@ -203,7 +206,8 @@ def test_kept_paths_are_those_that_were_walked():
         assert x[:-1].max() <= 0.5 < x[-1]
 
 
-@pytest.mark.ranks(2, long=[3, 4])
+@pytest.mark.long(but=1, most=1)
+@pytest.mark.ranks(3, all=[2, 4])
 @pytest.mark.parametrize("method", ["tams", "gpa", "ams", "monte_carlo"])
 def test_a_simulator_gives_the_same_on_any_ranks(method, world):
     keys = KEYS | {"method": method, "trajectories": 20, "level": -0.3, "keep_paths": 1}
@@ -252,8 +256,8 @@ SEEN = {"every": 0.5, "above": 0.9, "start": 0.2402}
 BOX = {"model.noise": 0.4, "event.horizon": 1.5, "sampling.trajectories": 20}
 
 
+@pytest.mark.long(most=1)
 @needs_cc
-@pytest.mark.long(but=1)
 @pytest.mark.parametrize("method", ["tams", "gpa", "monte_carlo"])
 def test_a_program(method, tmp_path):
     keys = BOX | {"sampling.method": method, "sampling.realizations": 45 if method == "gpa" else 30}
@@ -261,8 +265,8 @@ def test_a_program(method, tmp_path):
     assert_agrees(result, box_chain(0.4).probability_seen(1.5, **SEEN), precision=0.13)
 
 
-@needs_cc
 @pytest.mark.long
+@needs_cc
 def test_the_mean_first_passage_time_of_a_program(tmp_path):
     keys = BOX | {"model.noise": 0.25, "event.horizon": 30.0, "sampling.method": "ams"}
     (result,) = tams.Job.load(compiled_box(tmp_path), keys | {"sampling.realizations": 10}).run()
@@ -271,8 +275,9 @@ def test_the_mean_first_passage_time_of_a_program(tmp_path):
     assert result.mean_first_passage_time == pytest.approx(exact, rel=3.5 * result.relative_error)
 
 
+@pytest.mark.long(but=1, most=1)
 @needs_cc
-@pytest.mark.ranks(3, long=[2])
+@pytest.mark.ranks(3, all=[2])
 @pytest.mark.parametrize(
     "keys",
     [

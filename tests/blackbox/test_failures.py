@@ -29,7 +29,7 @@ def sound(tmp_path_factory):
     return list(result.estimates), calls(folder)
 
 
-@pytest.mark.long(but=4)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("fault", "words", "tries"),
     [
@@ -120,7 +120,7 @@ def test_a_call_is_not_made_again_if_steps_do_not_repeat(tmp_path):
     assert len(calls(tmp_path)) == 70
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("number", "ranks"), [(9, 1), (9, 2), (15, 1), (2, 2)])
 def test_no_child_outlives_a_run_that_is_ended_within_a_call(number, ranks, sound, tmp_path):
     home, out = tmp_path / "home", tmp_path / "run"

@@ -51,7 +51,7 @@ def in_process(job, out, **options):
     return tams_hpc.Job.load(job).run(out, report=False, **options)[0]
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("make", [program_job, simulator_job])
 def test_kills_at_random_moments(make, tmp_path, pytestconfig):
     sampling = {"trajectories": 12, "discard": 4, "realizations": 1}
@@ -60,7 +60,7 @@ def test_kills_at_random_moments(make, tmp_path, pytestconfig):
         in_process(make(whole, sampling=sampling), whole / "run"),
         make(home, sampling=sampling),
     )
-    chance, launches = random.Random(3), [2, 1, 3] if pytestconfig.getoption("long") else [2]
+    chance, launches = random.Random(3), [2, 1, 3] if pytestconfig.getoption("all") else [2]
     for ranks in launches:
         goal = max(len(calls(home)), len(calls(whole)) - expected.steps) + chance.randint(10, 25)
         process = start([*TAMS, "run", job, "--out", out, "-n", ranks])
@@ -78,6 +78,7 @@ def test_kills_at_random_moments(make, tmp_path, pytestconfig):
     assert 0 <= len(calls(moved)) - len(calls(whole)) - checks <= sum(launches)
 
 
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize(
     "keys",
     [
@@ -117,6 +118,7 @@ def test_a_kill_at_any_write_loses_only_what_was_not_written(keys, share, tmp_pa
     assert [list(path.time) for path in result.paths] == [list(p.time) for p in expected.paths]
 
 
+@pytest.mark.long
 def test_a_model_that_never_repeats_is_never_replayed(tmp_path):
     own = "import os" + SIMULATOR.replace(
         "int(rng.integers(-1, 2))", "os.urandom(1)[0] / 100 - 1.275"
@@ -150,6 +152,7 @@ def test_two_launches_in_one_folder_share_the_work(tmp_path):
     assert strays(out) == []
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("is_damaged", [False, True])
 @pytest.mark.parametrize(("kind", "mean"), [("program", 1 / 9), ("simulator", 1 / 24)])
@@ -169,6 +172,7 @@ def test_a_stored_checkpoint_resumes(kind, mean, is_damaged, version, tmp_path, 
     assert len(calls(home)) - trial < whole.steps * (1 if is_damaged else 0.5)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(("kind", "ending"), [("program", "log"), ("simulator", "states")])
 def test_a_checkpoint_of_a_later_release_is_refused_and_left_alone(kind, ending, tmp_path):
     home = shutil.copytree(ROOT / f"tests/fixtures/format-2/{kind}", tmp_path / kind)

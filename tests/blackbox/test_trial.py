@@ -243,6 +243,7 @@ FAULTY = [
 SOUND = [Well, Raining, InPlace, Buffered, Jittering, Wild, WildStart, Rare]
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("kind", "check", "words"), FAULTY)
 def test_a_simulator_that_fails_a_check_is_refused(kind, check, words):
     job = tams_hpc.Job(kind(), **SMALL)
@@ -287,6 +288,7 @@ def test_a_constructor_that_makes_another_model_each_time_is_refused():
         tams_hpc.Job(DrawingInConstructor, **SMALL).run()
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize("kind", SOUND)
 def test_a_sound_simulator_is_run_and_its_stored_run_goes_on(kind, tmp_path):
     assert failed(tams_hpc.Job(kind, **SMALL)) == set()
@@ -297,6 +299,7 @@ def test_a_sound_simulator_is_run_and_its_stored_run_goes_on(kind, tmp_path):
     assert InPlace.first == -1.0
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize(("kind", "words"), [(kind, words) for kind, _, words in FAULTY[:-2]])
 def test_a_slow_model_skips_no_check(kind, words):
     Slow.taken = 0
@@ -305,6 +308,7 @@ def test_a_slow_model_skips_no_check(kind, words):
     assert Slow.taken <= 40
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("kind", SOUND[:-1])
 def test_the_trial_of_a_slow_model_takes_at_most_forty_steps_once(kind, tmp_path, monkeypatch):
     (tmp_path / "model.py").write_text(f"from {__name__} import MADE as make_model")
@@ -318,12 +322,14 @@ def test_the_trial_of_a_slow_model_takes_at_most_forty_steps_once(kind, tmp_path
     assert Slow.taken <= 3
 
 
+@pytest.mark.long
 def test_a_slow_model_whose_noise_comes_late_is_told_how_far_the_trial_went():
     with pytest.raises(tams_hpc.InputError, match="followed it for 6 steps from the start"):
         tams_hpc.estimate(slow(Rare)(), **SMALL)
     assert failed(tams_hpc.Job(slow(Rare)(), **SMALL | {"step": 0.2})) == set()
 
 
+@pytest.mark.long
 def test_a_model_with_no_noise_may_draw_its_starts_for_monte_carlo():
     class Scattered(Deaf):
         def start(self, rng):
@@ -397,6 +403,7 @@ class Own(Well):
         return x + step * (x - x**3) + 0.3 * self.draw(time)
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("source", SOURCES.split())
 def test_a_generator_with_a_fixed_seed_gets_keyed_noise(source, monkeypatch):
     """Else each rank and each launch would repeat the same paths."""
@@ -431,6 +438,7 @@ class Numbered(Own):
         self.parts = {"deep": [np.random.default_rng(next(self.seeds))]}
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("kind", [Own, Numbered, Unseeded])
 def test_a_run_of_format_2_grows_unless_its_ranks_shared_a_generator(kind, tmp_path, monkeypatch):
     def run(count):
@@ -511,7 +519,7 @@ class Holding(tams_hpc.Simulator):
         return state[0]
 
 
-@pytest.mark.long(but=2)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     "model", [Viewed(), Holding("own"), Comparing(), Masked(), Holding("given"), Holding("scipy")]
 )
@@ -559,8 +567,8 @@ def test_a_simulator_that_breaks(methods, words):
 @pytest.mark.parametrize(
     ("key", "words"),
     [
-        ("sampling.storage=replay", "too dear for a black box"),
-        ("sampling.storage=ancestors", "too dear for a black box"),
+        ("sampling.storage=replay", "too slow for a black box"),
+        ("sampling.storage=ancestors", "too slow for a black box"),
         ("sampling.method=lines", "needs an adjoint"),
         ("sampling.score=adjoint", "has none"),
         ("stepping.engine=petsc", 'must be "auto"'),

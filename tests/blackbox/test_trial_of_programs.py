@@ -79,6 +79,7 @@ def written(form):
     return {"WRITE": rf'fprintf(out, "{form} {form}\n", x, y)'}
 
 
+@pytest.mark.long(but=5, most=5)
 @pytest.mark.parametrize(
     ("parts", "words"),
     [
@@ -109,6 +110,7 @@ def test_a_program_that_seeds_itself_by_the_clock_is_refused(tmp_path):
         program(tmp_path, SEED="time(NULL)").run()
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize(
     "parts",
     [
@@ -128,6 +130,7 @@ def test_a_sound_program_passes_within_forty_calls(parts, tmp_path):
     assert 0 < len(calls(tmp_path)) - result.steps <= 40
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize(
     "step",
     [
@@ -142,6 +145,7 @@ def test_a_dear_program_with_coarse_or_seldom_noise_takes_forty_calls(step, tmp_
     test_a_sound_program_passes_within_forty_calls({"STEP": step}, tmp_path)
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("seed", "words"),
     [
@@ -187,6 +191,7 @@ def test_a_die_may_repeat_but_seeds_may_not(outcome, is_sound):
             feed()
 
 
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize(
     ("lines", "faults"),
     [

@@ -7,10 +7,13 @@ import pytest
 from exact import Chain, assert_agrees, well
 from mpi4py import MPI
 from scipy.stats import binom
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.report.summary import as_text
+
+pytestmark = expecting("Numba cannot compile")
 
 KEYS = {"horizon": 10.0, "step": 0.05, "theta": 0.0, "trajectories": 100, "realizations": 20}
 FEW = KEYS | {"method": "monte_carlo", "trajectories": 2, "realizations": 1}
@@ -26,7 +29,8 @@ def lopsided_well(saddle):
     return tams.SDE(lopsided, 0.2, 0.0, 1.0, saddle=saddle)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=1)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("saddle", [0.85, None])
 def test_the_default_level_lies_beyond_the_saddle(saddle):
     result = tams.estimate(lopsided_well(saddle), **KEYS, keep_paths=1)
@@ -46,7 +50,7 @@ def test_the_usual_level_stays_where_it_serves():
     assert (result.settings["event"]["level"], result.notes) == (0.75, ())
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, all=[3])
 def test_a_field_gets_a_higher_level_too(world):
     keys = FEW | {"theta": 1.0, "step": 0.25, "horizon": 1.0, "ranks_per_realization": world.size}
     (result,) = tams.Job(AllenCahn(cells=6, bias=-0.33, noise_strength=0.1), **keys).run()
@@ -61,6 +65,7 @@ def test_the_summary_says_if_hits_of_the_users_level_turn_back():
     assert tams.Job(lopsided_well(0.85), **FEW, level=0.99).run()[0].notes == ()
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(
     ("model", "words"),
     [
@@ -104,7 +109,8 @@ class Herd(tams.Simulator):
         return count
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=1)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("method", ["tams", "monte_carlo"])
 def test_a_level_that_is_touched_but_not_passed_is_refused(method):
     keys = {"horizon": 4.0, "step": 1.0, "direction": "below", "method": method}

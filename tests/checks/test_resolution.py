@@ -30,7 +30,8 @@ def follower(x):
     return -x[0], 500.0 * (1 + x[0] - x[1])
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=1)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("start", [0.0, 0.7])
 def test_ringing(start):
     """From 0 the first step is thrown past the level, and from 0.7 only near it."""
@@ -53,6 +54,7 @@ def test_a_fast_unknown_whose_spread_the_steps_misjudge(rate, theta, way):
     assert_agrees(result, norm.sf(3.0), precision=0.05, slack=0.01)
 
 
+@pytest.mark.long
 def test_a_step_that_is_unstable_only_away_from_the_start():
     def drift(x):
         return -x[0], -(1 + 400 * max(x[0], 0.0) ** 2) * x[1]
@@ -73,6 +75,7 @@ def tail(impulse, begin, end, noise=0.3):
 AT_FOUR = {"horizon": 4.0, "step": 0.05, "level": 0.9, "at_horizon": True}
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("begin", "end"), [(3.52, 3.54), (3.49, 3.51), (3.5213, 3.5223)], ids=str)
 def test_a_pulse_in_the_drift(begin, end):
     def drift(x, t):
@@ -83,6 +86,7 @@ def test_a_pulse_in_the_drift(begin, end):
     assert_agrees(result, tail(0.5, begin, end), precision=0.05, slack=0.1)
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("functions", "role"),
     [
@@ -104,7 +108,7 @@ class Struck(AllenCahn):
         self.bias = 20.0 * (0.31 < time < 0.36)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, long=[3])
 def test_a_pulse_in_a_distributed_model(world):
     keys = {"horizon": 1.0, "step": 0.1, "level": 0.75, "ranks_per_realization": world.size}
     model = Struck(cells=6)
@@ -120,6 +124,7 @@ def pushed(push=0.0, idle=0.0):
     return tams.SDE(lambda x: -1.0 * x + push, 0.3, 0.0, coordinate=position)
 
 
+@pytest.mark.long
 def test_a_spike_of_the_forcing():
     forcing = {"push": {"times": [0, 3.495, 3.5, 3.505], "values": [0, 0, 20, 0]}}
     result, _ = remedied(pushed, r"\[forcing\] push changes", **AT_FOUR, **LINES, forcing=forcing)

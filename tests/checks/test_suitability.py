@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from exact import position, well
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
+
+pytestmark = expecting(".* hit the iteration cap", "Numba cannot compile", ".* declined")
 
 FEW = {"level": 0.5, "step": 0.1, "theta": 0.0, "trajectories": 4, "realizations": 1}
 
@@ -35,6 +38,7 @@ def forced(slopes, gain):
     return drift
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("drift", "noise", "start", "is_stationary"),
     [
@@ -62,6 +66,7 @@ def test_guided_methods_say_when_the_horizon_is_long(keys, horizon, is_long):
     assert ("times as long as a transition" in said) == ("declined" in said) == is_long
 
 
+@pytest.mark.long(but=1, most=3)
 @pytest.mark.parametrize(
     ("slopes", "theta", "step", "factor"),
     [
@@ -84,7 +89,7 @@ def test_an_unstable_explicit_step_is_named(slopes, theta, step, factor):
     assert factor is None or "theta = 0.5" in said
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, all=[3])
 @pytest.mark.parametrize(("step", "is_unstable"), [(0.0012, True), (0.0009, False)])
 def test_so_it_is_for_a_field(world, step, is_unstable):
     """Its limit is 2 / (4 κ cells² + 2), about 0.001."""
@@ -117,7 +122,7 @@ class Fussy(AllenCahn):
             raise ValueError("out of range")
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 def test_a_model_may_refuse_the_states_that_only_the_checks_visit(world):
     keys = {"method": "monte_carlo", "theta": 1.0, "ranks_per_realization": world.size}
     assert notes(Fussy(noise_strength=0.01), horizon=0.2, **keys) == ""

@@ -184,6 +184,7 @@ def processes_with(word):
     return found
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 75), (signal.SIGKILL, -9)])
 def test_signals_get_past_an_mpiexec_that_is_a_script(tmp_path, number, status):
@@ -223,6 +224,7 @@ def test_a_command_with_no_reader_ends_quietly(tmp_path, unread, arguments):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("ranks", "environment"), [(1, FOUR_TASKS), (2, "")])
 def test_a_run_with_no_reader_stores_its_results(tmp_path, unread, ranks, environment):
     """The run on one rank is also a task of srun that is meant to work apart."""

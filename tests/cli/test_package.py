@@ -37,7 +37,7 @@ def test_without_petsc_a_stored_run_loads_and_a_model_is_refused(no_petsc):
     assert ADVICE in on_use
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("kind", "hidden", "ranks"),
     [("simulator", "mpi4py=None, ", []), ("program", "", ["-n", 2])],

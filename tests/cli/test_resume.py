@@ -91,6 +91,7 @@ def test_kills_and_signals_on_varying_rank_counts_change_nothing(whole, tmp_path
     assert not list(tmp_path.glob("parts/*/checkpoint-*"))
 
 
+@pytest.mark.long
 def test_a_wall_time_stops_and_a_truncated_checkpoint_is_redone(whole, tmp_path):
     assert finish(launch(tmp_path, 1, "--walltime", "0.1")).returncode == 75
     process = launch(tmp_path)

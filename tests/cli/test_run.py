@@ -71,13 +71,14 @@ def bits_on(ranks, folder):
     return [(each.estimate, list(each.levels)) for each in result.realizations]
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("ranks", [4, 3, 8])
 def test_one_seed_gives_the_same_bits_on_any_launch(tmp_path, ranks):
     """Each launch finds its own steady states. The levels would show a change in the last digit."""
     assert bits_on(ranks, tmp_path) == bits_on(1, tmp_path)
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("job", "overrides", "ranks", "words"),
     [
@@ -100,6 +101,7 @@ def test_bad_input_is_named_once(tmp_path, job, overrides, ranks, words):
     assert not (tmp_path / "parts").exists()
 
 
+@pytest.mark.long
 def test_an_exception_on_one_rank_ends_the_job(tmp_path):
     (tmp_path / "fragile.py").write_text(ONE_RANK_FAILS)
     job = tmp_path / "job.toml"
@@ -128,6 +130,7 @@ def test_a_sweep_reports_a_failed_point_and_finishes_the_others(tmp_path):
     assert alone["results"][0]["estimates"] == tilted["estimates"]
 
 
+@pytest.mark.long
 def test_a_new_model_runs_as_it_stands_and_the_doctor_finds_a_wrong_jacobian(tmp_path):
     assert tams("new", "my model", cwd=tmp_path).returncode == 0
     assert tams("new", "my model", cwd=tmp_path).returncode == 2

@@ -34,6 +34,7 @@ realizations = 1
 """
 
 
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize(("ranks", "number"), [(1, signal.SIGTERM), (2, signal.SIGINT), (1, None)])
 def test_a_stuck_set_up_stops_and_the_run_can_be_resumed(tmp_path, ranks, number):
     for name, text in ("stuck.py", MODEL), ("job.toml", JOB), ("stuck", ""):

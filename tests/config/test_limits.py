@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from exact import well
-from support import JOBS
+from support import JOBS, expecting
 
 import tams_hpc as tams
 from benchmarks.harness.problems import settings_for
 from tams_hpc.loading.jobfile import JobFile
+
+pytestmark = expecting("Numba cannot compile")
 
 
 def values(count):

@@ -30,6 +30,7 @@ def diagram_of(drift, value, start, end=None, saddle=None, **keys):
     return trace_diagram(problem_of(settings))
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("tilt", [0.0, 0.3849, -0.7])
 def test_double_well_folds_from_inside_and_outside_the_bistable_range(make_setup, tilt):
     diagram = trace_diagram(make_setup("double_well", f"model.tilt={tilt}"))
@@ -45,7 +46,7 @@ def test_double_well_folds_from_inside_and_outside_the_bistable_range(make_setup
     assert np.abs(lines[1].get_ydata()).max() == pytest.approx(3**-0.5, abs=1e-5)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, long=[3])
 def test_distributed_model_past_its_fold(world):
     """Uniform Allen–Cahn states; the first cosine mode crosses where 3u² = 1 - its damping."""
     model = model_named({"name": "allen_cahn", "cells": 16, "bias": 0.6}, JOBS)
@@ -134,7 +135,8 @@ def test_stalled_continuation_keeps_and_plots_what_it_has(tmp_path):
         assert file["branches/0/diagnostics/x0"][()] == pytest.approx(values, abs=1e-7)
 
 
-@pytest.mark.ranks(1, long=[4])
+@pytest.mark.long
+@pytest.mark.ranks(1, all=[4])
 def test_ocean_fold_and_hopf_point(make_setup):
     """Against an independent implementation; `test_ocean_grids.py` has the southern fold."""
     keys = "branch.range=[0.21, 0.24]", "branch.max_step=1", "branch.eigenvalues=3"

@@ -31,7 +31,7 @@ def both(world, monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, all=[4])
 def test_states_and_eigenvalues(both):
     def found(setup):
         model, states = setup.system, setup.states.values()
@@ -44,8 +44,8 @@ def test_states_and_eigenvalues(both):
     assert eigenvalues[:, 0] == pytest.approx([5.07e-4 + 1.591e-3j, -1.23e-3, 5.74e-3], abs=3e-6)
 
 
-@pytest.mark.long
-@pytest.mark.ranks(1, 4)
+@pytest.mark.long(most=1)
+@pytest.mark.ranks(1, all=[4])
 @pytest.mark.parametrize(
     ("ends", "fold", "hopf"), [([0.21, 0.24], 0.2320, 0.2127), ([-0.35, -0.31], -0.3384, -0.3194)]
 )
@@ -60,8 +60,8 @@ def test_folds_and_hopf_points(both, ends, fold, hopf):
     assert iterative == pytest.approx([fold, hopf], abs=1e-4)
 
 
-@pytest.mark.long
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=1, most=1)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("kind", ["direct", "iterative"])
 def test_no_external_package_is_needed(world, monkeypatch, kind):
     def found(comm, kind):
@@ -77,7 +77,7 @@ def test_no_external_package_is_needed(world, monkeypatch, kind):
 
 
 @pytest.mark.long
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, all=[4])
 def test_covariance(both):
     def found(setup):
         covariance = covariance_at(setup.system, setup.states["A"], 1e-6, 1e6, 1500)

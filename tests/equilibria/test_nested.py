@@ -95,7 +95,7 @@ def test_mistakes_in_the_hook_are_named(changes, message):
         whole_states(Mistaken(8, 2), MPI.COMM_SELF)
 
 
-@pytest.mark.long
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("beta", [-0.2, 0.0, 0.1, 0.177])
 def test_the_ocean_has_the_states_of_its_own_route(beta):
     model = Ocean2D(beta=beta, ny=64, nz=32)

@@ -45,7 +45,7 @@ class Rod(Model):
     residual = noise = find_states = None
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize(("cells", "fastest"), [(4, -4.5), (100, -4.5), (100, 3.0)])
 def test_constraints_give_no_eigenvalues_and_a_fast_instability_is_seen(world, cells, fastest):
     rod = Rod(cells, fastest).on(world)
@@ -68,6 +68,7 @@ def test_ocean_agrees_with_the_dense_pencil(make_setup):
     assert all(np.abs(np.delete(dense, salt) - each).min() < 1e-8 for each in found)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.ranks(1, long=[4])
 @pytest.mark.parametrize("beta", REFERENCE)
 def test_ocean_eigenvalues(make_setup, beta):

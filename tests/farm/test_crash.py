@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from support import finish, start
 
 from tams_hpc.cli.launch import mpirun
@@ -28,10 +29,12 @@ def crashed(folder, noise):
     return done
 
 
+@pytest.mark.long
 def test_a_crash_on_some_ranks_ends_the_job(tmp_path):
     assert "(on rank 1 of 3)" in crashed(tmp_path, "[1.0] * (1 + rank)").stderr
 
 
+@pytest.mark.long
 def test_ranks_that_all_crash_exit_in_the_usual_way(tmp_path):
     assert "(on rank" not in crashed(tmp_path, "[1.0, 1.0]").stderr
     assert "kept" in {log.read_text() for log in tmp_path.glob("log-*")}

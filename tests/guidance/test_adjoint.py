@@ -101,7 +101,7 @@ def test_ocean_kernel(make_setup, theta):
     check_gradient(setup, size=5)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 @pytest.mark.parametrize("steps", [1, 8, 9, 11])
 def test_checkpoints_give_the_same_gradient(monkeypatch, steps):
     setup = setup_of(AllenCahn(cells=4), horizon=0.1 * steps, step=0.1)

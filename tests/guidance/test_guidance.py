@@ -81,7 +81,8 @@ def sweeps(monkeypatch):
     return found
 
 
-@pytest.mark.ranks(1, long=[2])
+@pytest.mark.long
+@pytest.mark.ranks(1, all=[2])
 def test_the_search_starts_from_the_coarser_grid(sweeps):
     expected, alone = instantons(set_up(Rod(coarsest=16)))[0], sweeps.count(16)
     sweeps.clear()
@@ -94,7 +95,8 @@ def test_the_search_starts_from_the_coarser_grid(sweeps):
     assert sweeps == [16] * alone
 
 
-@pytest.mark.ranks(1, long=[2])
+@pytest.mark.long
+@pytest.mark.ranks(1, all=[2])
 def test_a_large_model_in_a_basis_runs_no_adjoint_of_its_own(sweeps, monkeypatch, tmp_path):
     keys = KEYS | {"method": "lines", "trajectories": 6, "realizations": 6}
     full = tams.estimate(Rod(), **keys)

@@ -42,6 +42,7 @@ def check(result, exact, precision):
     assert abs(result.mean - exact) < 3.5 * result.standard_error
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize("name", GUIDED)
 def test_double_well(name):
     """The exact value is that of this discrete chain, from a backward recursion on a grid."""
@@ -51,7 +52,7 @@ def test_double_well(name):
     check(result, 1.53e-5, precision=0.1)
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("name", "count"), [("importance", 40), ("gpa", 40), ("tams", 240)])
 def test_random_starts_and_state_dependent_noise(name, count):
     model = tams.SDE(
@@ -64,6 +65,7 @@ def test_random_starts_and_state_dependent_noise(name, count):
     check(tams.estimate(model, **CHAIN, **GUIDED[name], realizations=count), exact, 0.15)
 
 
+@pytest.mark.long(but=3, most=3)
 @pytest.mark.parametrize("name", ["coordinate", "tams", "thinning", "importance"])
 def test_two_routes(name):
     """B is |x| > 1. Each method finds both sides."""
@@ -103,7 +105,7 @@ def test_tams_carries_the_weights_of_thinning(monkeypatch):
     check(result, exact_chain(np.negative, lambda x: 0.8 + 0 * x, -4.0, 0.0), precision=0.05)
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.ranks(2)
 @pytest.mark.parametrize("name", ["importance", "thinning"])
 def test_rank_count_changes_nothing(name):

@@ -42,7 +42,8 @@ def passage(level, horizon):
     return Chain(1.0, level, 0.1, drift=np.negative, bottom=-4.0).probability(horizon, start=0.0)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=1, most=1)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("is_switch", [False, True])
 @pytest.mark.parametrize("keys", EVERY_WAY, ids=str)
 def test_a_route_along_which_the_coordinate_is_flat(keys, is_switch):
@@ -50,7 +51,7 @@ def test_a_route_along_which_the_coordinate_is_flat(keys, is_switch):
     assert_agrees(result, passage(3.0, 1.9) + passage(4.0, 2.0), precision=0.15, slack=0.01)
 
 
-@pytest.mark.long(but=2)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("keys", EVERY_WAY, ids=str)
 def test_a_switch_may_be_the_only_route(keys):
     model = tams.SDE(
@@ -83,6 +84,7 @@ def test_ams_is_refused_for_it():
         run(with_a_threshold(False), level=4.0, method="ams")
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize("method", ["auto", "lines", "importance"])
 def test_as_many_routes_are_followed_as_there_are(method):
     noises = np.array([1, 1, 1, 0.96, 0.96, 0.96])
@@ -94,6 +96,7 @@ def test_as_many_routes_are_followed_as_there_are(method):
     assert_agrees(result, exact, precision=0.05)
 
 
+@pytest.mark.long
 def test_with_endless_routes_the_paths_are_split():
     """Any direction in eight dimensions leads to B."""
     model = tams.SDE(lambda x: -x, 1.0, np.zeros(8), coordinate=lambda x: (x * x).sum())
@@ -102,6 +105,7 @@ def test_with_endless_routes_the_paths_are_split():
     assert_agrees(result, chi2.sf(14 / (0.1 * (1 - 0.81**10) / 0.19), 8), precision=0.25)
 
 
+@pytest.mark.long
 def test_on_a_limit_cycle_the_paths_are_split():
     model, keys, reference = problems()["limit_cycle"]
     result = run(model, **keys, method="importance")
@@ -117,7 +121,8 @@ def from_start(start):
     return tams.SDE(lambda x: -x, 0.3, start, coordinate=position)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=1, most=3)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("keys", EVERY_WAY, ids=str)
 def test_a_rare_start_is_a_part_of_the_noise(keys):
     result = run(from_start(lambda rng: rng.normal()), **RARE_START | keys, keep_paths=1)
@@ -125,12 +130,14 @@ def test_a_rare_start_is_a_part_of_the_noise(keys):
     assert np.median([path.diagnostics["x0"][0] for path in result.paths]) > 3
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("noise", [0.0, 1e-9])
 def test_the_start_may_be_all_of_the_noise(noise):
     model = tams.SDE(lambda x: -x, noise, lambda rng: rng.normal(), coordinate=position)
     assert_agrees(run(model, **RARE_START), norm.sf(2.6 / DECAY), precision=0.1)
 
 
+@pytest.mark.long
 def test_so_is_one_with_another_law():
     starts = np.linspace(0, 10, 20_001)
     exact = (expon.pdf(starts, scale=0.3) * norm.sf(2.6, DECAY * starts, SPREAD)).sum() * starts[1]
@@ -175,7 +182,7 @@ def test_nothing_is_added_to_an_earlier_run_that_missed_a_route(tmp_path, monkey
     assert list(tams.load(tmp_path)[0].estimates) == list(before.estimates)
 
 
-@pytest.mark.long(but=2)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_model_is_right_or_refused_with_a_remedy(seed):
     draw = drawn(seed)

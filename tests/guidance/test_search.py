@@ -65,6 +65,7 @@ def test_linear_model_has_the_analytic_path(seed):
     assert np.linalg.norm(path.noise - exact) < 0.011 * path.noise_norm
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("horizon", [20.0, 60.0])
 def test_long_horizon_gives_the_barrier(make_setup, horizon):
     """In a gradient system, |z*|²/2 tends to 2 ΔV / noise²."""
@@ -72,6 +73,7 @@ def test_long_horizon_gives_the_barrier(make_setup, horizon):
     assert guidance.instantons(setup)[0].noise_norm == pytest.approx(10**0.5, rel=2e-3)
 
 
+@pytest.mark.long
 def test_ocean(make_setup):
     setup = make_setup("amoc", "model.beta=0.22", compiled=True)
     (path,) = guidance.instantons(setup)
@@ -80,7 +82,6 @@ def test_ocean(make_setup):
     check_score(setup, setup.full_stepper())
 
 
-@pytest.mark.long
 def test_projected_ocean_takes_its_paths_from_the_kernel(make_setup):
     setup = make_setup("amoc", "model.beta=0.22", "stepping.engine='projected'")
     states = list(x for n in range(6) for x in tilted_states(setup, n, 6, 10))
@@ -171,6 +172,7 @@ def test_tipping_ratio_of_a_stepper_with_other_noise(factor, ratio):
     assert tipping_ratio(decay(), other) == pytest.approx(ratio, rel=1e-4)
 
 
+@pytest.mark.long
 def test_command_stores_and_draws_a_path_that_run_reuses(tmp_path):
     job = JOBS / "double_well.toml", "--out", tmp_path, "-n", 1
     found = tams_json("path", *job)

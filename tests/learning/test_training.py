@@ -9,6 +9,7 @@ import pytest
 from exact import Chain, assert_agrees, linear_tail, position, well
 from mpi4py import MPI
 from scipy.special import log_ndtr, ndtri
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
@@ -24,6 +25,8 @@ from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 from tams_hpc.storage.header import to_json
+
+pytestmark = expecting("the learned score was set aside")
 
 LINEAR = {"step": 0.1, "horizon": 3.0, "theta": 0.0, "at_horizon": True}
 LEARNED = {"score": "learned", "trajectories": 100, "discard": 20, "realizations": 30}
@@ -55,7 +58,7 @@ def lesson_in(units):
     return training.learn(PilotRunner(context.engine, MPI.COMM_SELF, options), Noise(1, 0, 0))
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("units", [(1.0, 1.0, 1.0), (1e9, 1e-7, 1e3)])
 def test_it_finds_the_committor_of_a_linear_model(units):
     """The coordinate hardly matters at first. The states are those that transitions pass."""
@@ -82,6 +85,7 @@ def test_it_shows_its_calibration_and_the_unknown_that_foretells():
     assert driver > 4 * abs(idle)
 
 
+@pytest.mark.long
 def test_it_is_right_and_far_better_than_the_forecast():
     keys = LINEAR | LEARNED | {"level": 2.4}
     result = tams.estimate(driven(), **keys)
@@ -104,7 +108,7 @@ def test_a_very_rare_event_gets_more_rounds_within_the_same_budget(monkeypatch):
     assert result.pilot_steps < 10 * result.steps / 300
 
 
-@pytest.mark.long
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("keys", "exact"),
     [
@@ -124,7 +128,7 @@ def test_other_events_and_samplers(keys, exact):
     assert_agrees(result, exact, precision=0.12)
 
 
-@pytest.mark.long
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("keys", [{}, {"thinning": True}])
 def test_a_long_horizon(keys):
     """The chance of one try is learned, but a path that has fallen back must not be given up."""
@@ -188,13 +192,14 @@ def random_score(event, entries, random):
     )
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=3)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("keys", [{}, {"average_over": 0.3, "noise_correlation_time": 0.2}])
 @pytest.mark.parametrize("most_entries", [4096, 40])
 def test_the_loop_computes_the_score_that_was_fitted(world, monkeypatch, keys, most_entries):
     """On a grid that is spread over the ranks, the entries are also those of one rank."""
     monkeypatch.setattr("tams_hpc.stepping.engine.MOST_ENTRIES", most_entries)
-    keys = keys | {"horizon": 1.0, "step": 0.1, "engine": "petsc"}
+    keys = keys | {"horizon": 1.0, "step": 0.1, "level": 0.75, "engine": "petsc"}
     keys["method"] = "monte_carlo"  # splitting would set up a score, which is replaced below
     options = SegmentOptions(10, SaveAt.PATH, keep_states=False)
     run = Noise(1, 0, 0), PathPoints.origins(4), np.arange(4), options
@@ -235,7 +240,7 @@ class Driven(tams.Simulator):
         return state["x"]
 
 
-@pytest.mark.long
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("is_normal", [True, False])
 def test_a_simulator(is_normal, tmp_path):
     keys = LEARNED | {"step": 0.1, "horizon": 3.0, "at_horizon": True, "level": 1.8}

@@ -59,7 +59,7 @@ def test_two_conserved_quantities_stay_zero_in_any_unit_of_time(world, kind, see
         assert found == pytest.approx(exact, abs=1e-8)
 
 
-@pytest.mark.ranks(1, long=[4])
+@pytest.mark.ranks(1, 4)
 @pytest.mark.parametrize(
     ("kind", "cells", "axes", "first"),
     [
@@ -85,7 +85,7 @@ def test_algebraic_multigrid_gives_the_exact_spectrum_in_three_dimensions(world,
     assert found[:2] == pytest.approx([-2, -2 - first], rel=1e-6)
 
 
-@pytest.mark.ranks(1, long=[3])
+@pytest.mark.ranks(1, 3)
 def test_a_saddle_point_system_needs_no_constraint_solver(world, no_lu, monkeypatch):
     class Unsplit(Ocean2D):
         def constraint_solver(self):
@@ -140,7 +140,7 @@ def test_a_failed_step_of_a_large_model_is_retried_with_no_lu(world, monkeypatch
     assert gather(model, iterative.state) == pytest.approx(gather(model, direct.state), abs=1e-6)
 
 
-@pytest.mark.ranks(1, long=[4])
+@pytest.mark.ranks(1, 4)
 def test_interpolation_is_of_second_order_across_cuts_and_periodic_edges(world):
     def wave(model):
         return model.grid.vector(u=model._wave)
@@ -156,7 +156,7 @@ def test_interpolation_is_of_second_order_across_cuts_and_periodic_edges(world):
     assert gather(fine, multigrid.interpolation * wave(coarse) - moved) == pytest.approx(0)
 
 
-@pytest.mark.ranks(1, long=[3])
+@pytest.mark.ranks(1, 3)
 def test_interpolation_keeps_the_mean_of_what_is_conserved(world):
     coarse, fine = Ocean2D(ny=7, nz=3).on(world), Ocean2D(ny=16, nz=5).on(world)
     state = pattern(coarse, 0)

@@ -9,6 +9,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
+from support import expecting
 from tams_models.ocean2d import Ocean2D
 from tams_models.ocean3d import Ocean3D
 
@@ -24,6 +25,8 @@ from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.stepper import PetscStepper
 from tams_hpc.stepping.theta import Scheme
 from tams_hpc.system.system import System
+
+pytestmark = expecting(".* needed the slower")
 
 SCHEME = Scheme(dt=2.0, theta=0.5, tolerance=1e-8)
 INNER = "fieldsplit_differential_"

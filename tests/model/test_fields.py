@@ -9,6 +9,7 @@ import pytest
 import scipy.interpolate
 import scipy.sparse
 from exact import position
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
@@ -20,9 +21,8 @@ from tams_hpc.linalg.linear import largest
 from tams_hpc.model.differences import found_sparsity
 from tams_hpc.stepping.noise import Noise
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Numba cannot", "ignore:the error bar", "ignore:about"
-)
+pytestmark = expecting("Numba cannot compile")
+
 
 N = 15
 KEYS = {"horizon": 0.4, "step": 0.1, "theta": 1.0, "level": -0.9, "solver_tolerance": 1e-9}
@@ -93,6 +93,7 @@ def test_a_wrong_pattern_is_refused():
         as_sde(sparsity=np.eye(3))
 
 
+@pytest.mark.long
 def test_a_drift_that_couples_all_stays_dense():
     def drift(x):
         return x.mean() - 2 * x
@@ -181,7 +182,7 @@ class Derived(Reacting):
 
 
 @pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.ranks(1, 2, long=[3])
+@pytest.mark.ranks(1, 2, 3)
 def test_a_model_needs_no_jacobian_and_no_steady_states(world, periodic):
     found, exact = (kind(periodic).on(world) for kind in (Reacting, Derived))
     units = found.grid.vector(u=1e-8, v=1e6)

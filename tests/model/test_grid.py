@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 from fronts import Fronts
 from mpi4py import MPI
+from support import expecting
 
 import tams_hpc as tams
 from tams_hpc.linalg.layout import from_pieces, gather
 from tams_hpc.model.grid import parts_for
+
+pytestmark = expecting("passing the level")
 
 
 class Holder:
@@ -87,6 +90,7 @@ def test_ranks_that_fit_no_cut_are_named():
 KEYS = {"horizon": 0.4, "step": 0.2, "level": 0.02, "method": "monte_carlo", "realizations": 3}
 
 
+@pytest.mark.long
 @pytest.mark.ranks(4)
 def test_an_estimate_does_not_depend_on_how_the_grid_is_cut(world):
     keys = KEYS | {"trajectories": 5, "coordinate": lambda x: x.max()[1]}

@@ -17,6 +17,7 @@ def first_path(model, **keys):
     return tams.Job(model, **keys, keep_paths=1, path_states=True).run()[0].paths[0].states
 
 
+@pytest.mark.long(but=6)
 @pytest.mark.filterwarnings("ignore:Numba cannot")
 @pytest.mark.parametrize("engine", ["compiled", "petsc"])
 @pytest.mark.parametrize("size", [3, 250])
@@ -41,6 +42,7 @@ def friction(x):
     return -np.sign(x)
 
 
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize("theta", [0.0, 0.5, 1.0])
 def test_dry_friction(theta):
     model = tams.SDE(friction, 0.5, 0.0, coordinate=position)
@@ -86,7 +88,7 @@ class Coupled(tams.Simulator):
         return x
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, long=[3])
 def test_a_simulator_may_spawn_generators():
     keys = {"horizon": 2.0, "step": 1.0, "level": 2.0, "at_horizon": True, "realizations": 10}
     result = tams.estimate(Coupled(), **keys, method="monte_carlo")

@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 from exact import Chain, assert_agrees, outcomes, position, well
 from mpi4py import MPI
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
@@ -15,6 +16,8 @@ from tams_hpc.model.functions import SlowModelWarning
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.theta import Scheme, ThetaSolver
 from tams_hpc.system.system import System
+
+pytestmark = expecting("a transition lasts", "passing the level")
 
 KEYS = {
     "horizon": 1.0,
@@ -189,7 +192,8 @@ def test_a_misspelt_keyword_gets_a_suggestion():
         tams.estimate(tams.SDE(well, 1.0, -1, 1), **KEYS, trajectorys=3)
 
 
-@pytest.mark.ranks(3, long=[2, 4])
+@pytest.mark.long(but=1, most=2)
+@pytest.mark.ranks(2, 3, all=[4])
 @pytest.mark.parametrize("group", [1, 2, 4])
 @pytest.mark.parametrize(
     "keys", [{}, {"storage": "ancestors"}, {"method": "gpa"}, {"method": "ams"}], ids=str
@@ -204,7 +208,7 @@ def test_every_rank_gets_the_result_of_one_rank(world, group, keys):
     assert list(shared.paths[-1].diagnostics["x0"]) == list(alone.paths[-1].diagnostics["x0"])
 
 
-@pytest.mark.ranks(3, 4)
+@pytest.mark.ranks(3, all=[4])
 def test_a_spread_model_gives_the_result_of_one_rank(world):
     model = AllenCahn(cells=7, noise_strength=1.2)
     keys = {"horizon": 1.0, "step": 0.2, "level": 0.5, "trajectories": 5, "realizations": 2}
@@ -215,7 +219,6 @@ def test_a_spread_model_gives_the_result_of_one_rank(world):
     assert spread.realizations[0].levels == pytest.approx(alone.realizations[0].levels, abs=1e-6)
 
 
-@pytest.mark.long
 def test_allen_cahn_in_one_cell_is_the_double_well():
     exact = Chain(noise=1.0, level=0.0, step=0.25, theta=1.0).probability(horizon=0.75)
     keys = {"horizon": 0.75, "step": 0.25, "theta": 1.0, "level": 0.0, "method": "monte_carlo"}

@@ -23,6 +23,7 @@ def by_keyword(x, *, time):
     return time + 0 * x
 
 
+@pytest.mark.long(but=2, most=5)
 @pytest.mark.filterwarnings("ignore:Numba cannot")
 @pytest.mark.parametrize("engine", ["compiled", "petsc"])
 @pytest.mark.parametrize(

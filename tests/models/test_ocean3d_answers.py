@@ -45,6 +45,7 @@ def northern_fold(family, comm, state, beta):
     return branch.fold(*next(pair for pair in pairwise(branch.walk(+1)) if turns(*pair))).value
 
 
+@pytest.mark.long
 @pytest.mark.ranks(1, 2, 4)
 def test_the_states(setup):
     """Whichever rank count comes first finds them, and the others read them."""
@@ -52,7 +53,7 @@ def test_the_states(setup):
 
 
 @pytest.mark.long
-@pytest.mark.ranks(1, 2, 4)
+@pytest.mark.ranks(1, 2, all=[4])
 def test_the_fold_and_the_stability_without_hosing(setup, world):
     fold = northern_fold(setup.settings.model.family, world, setup.states["A"], 0.04)
     assert fold == pytest.approx(0.0444, abs=3e-4)
@@ -63,7 +64,7 @@ def test_the_fold_and_the_stability_without_hosing(setup, world):
     assert leading_eigenvalues(setup, "unhosed", state)[0] == pytest.approx(-0.000747, abs=1e-6)
 
 
-@pytest.mark.ranks(1, long=[2, 4])
+@pytest.mark.ranks(1, long=[2], all=[4])
 def test_the_covariance(setup):
     model = setup.system
     covariance = covariance_at(model, setup.states["A"], 1e-4, 2000.0, 300)
@@ -72,7 +73,7 @@ def test_the_covariance(setup):
     assert traces == pytest.approx([0.15927, 0.0051723], rel=2e-3)
 
 
-@pytest.mark.ranks(1, 2, 4)
+@pytest.mark.ranks(1, long=[2], all=[4])
 def test_steps_in_strong_noise_are_within_the_tolerance_of_exact_ones(setup):
     """The exact ones are by LU on one rank, and each starts where the step under test did."""
     model, whole = (

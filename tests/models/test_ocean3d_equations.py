@@ -218,7 +218,7 @@ def random_keys(seed):
     }
 
 
-@pytest.mark.ranks(1, 2, 4)
+@pytest.mark.ranks(1, 2, long=[4])
 @pytest.mark.parametrize("transposed", [False, True])
 def test_the_flow_solver_inverts_the_algebraic_block(world, transposed):
     models = [Ocean3D(**random_keys(seed)).on(world) for seed in range(8)]

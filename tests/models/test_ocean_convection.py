@@ -46,7 +46,8 @@ def test_only_an_unstable_column_mixes(warming):
     assert drifts[1] - drifts[0] == pytest.approx(np.array([1, -1]) * YEAR * flux / 250)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.long
+@pytest.mark.ranks(1, all=[2])
 def test_petsc_steps_solve_the_theta_equation(world):
     keys = "model.beta=0.02", "event.horizon=20", "stepping.engine=petsc"
     context = prepared_for(settings_of("amoc_paper_score", *SMALL, *keys), world)

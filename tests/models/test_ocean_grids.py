@@ -101,7 +101,7 @@ def test_second_order_on_a_manufactured_solution(convective):
         assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 def test_southern_fold(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
     branch = Branch(
@@ -124,7 +124,7 @@ def test_grid_that_the_ranks_do_not_divide(world):
     assert spread == [pytest.approx(each, abs=1e-7) for each in whole]
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 def test_fine_grid_starts_from_a_coarse_one(world):
     relaxed = []
 
@@ -152,7 +152,7 @@ def test_beta_past_the_fold_is_refused(make_setup):
         _ = make_setup("amoc", "model.ny=16", "model.nz=8", "model.beta=0.6").states
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize(
     ("ny", "fold", "psi"), [(32, 0.0473, 9.3355), (64, 0.0890, 9.7387), (128, 0.1000, 9.8448)]
 )

@@ -24,7 +24,7 @@ def check(model, states, beta):
         assert abs(salt.dot(state)) < 1e-9
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 def test_states_at_the_largest_beta(make_setup):
     setup = make_setup("amoc", "model.beta=0.22")
     # One rank fills the shared folder; four must find the states for themselves.
@@ -36,6 +36,7 @@ def test_states_at_the_largest_beta(make_setup):
     check(setup.system, states, 0.22)
 
 
+@pytest.mark.long
 @pytest.mark.ranks(2)
 def test_states_at_the_smallest_beta(make_setup):
     setup = make_setup("amoc", "model.beta=0.19")

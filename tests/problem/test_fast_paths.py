@@ -7,11 +7,20 @@ import numpy as np
 import pytest
 from exact import Chain, assert_agrees, position, well
 from mpi4py import MPI
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 from tams_models.ocean2d import Ocean2D
 
 import tams_hpc as tams
 from benchmarks.harness.problems import on_engine, settings_for
+
+pytestmark = expecting(
+    ".* needed the slower",
+    "Numba cannot compile",
+    "the basis was not checked",
+    "the compiled .* gives",
+    "the model's Jacobian is not",
+)
 
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.05, "theta": 0.0}
 FEW = KEYS | {"trajectories": 20, "realizations": 3}
@@ -47,6 +56,7 @@ def one(x):
     return 1000 * 10**-digits if abs(x[0]) < 0.05 else 1.0
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("role", "arguments"),
     [
@@ -67,6 +77,7 @@ def test_a_function_that_compiles_to_another_runs_in_python_and_says_so(right, r
         tams.estimate(model, **FEW, engine="compiled")
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("engine", ["auto", "petsc"])
 def test_so_does_a_helper_that_the_user_compiled(engine):
     digits = 3
@@ -85,6 +96,7 @@ def test_so_does_a_helper_that_the_user_compiled(engine):
     assert "Python originals" in result.notes[0]
 
 
+@pytest.mark.long
 def test_a_reused_buffer_and_a_changed_argument_do_no_harm():
     out, spread = np.zeros(1), np.zeros(1)
 
@@ -115,6 +127,7 @@ def test_an_sde_whose_equations_are_replaced_is_refused(name):
             tams.estimate(model, **FEW)
 
 
+@pytest.mark.long
 def test_a_subclass_that_only_builds_an_sde_has_its_estimates():
     class Tilted(tams.SDE):
         def __init__(self, tilt):
@@ -148,7 +161,8 @@ class Described(Ocean2D):
         return super().diagnostics(state) | {"norm": state.norm()}
 
 
-@pytest.mark.ranks(1, long=[2])
+@pytest.mark.long(but=1, most=1)
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
@@ -195,6 +209,7 @@ def test_attributes_that_were_set_on_a_model_are_kept():
     assert not hasattr(remade(model.on(MPI.COMM_SELF)), "dm")
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("engine", ["compiled", "petsc", "projected"])
 @pytest.mark.parametrize("error", [1e9, 1e18])
 def test_a_wrong_jacobian_cannot_fake_convergence(engine, error, monkeypatch):
@@ -220,6 +235,7 @@ def test_a_rough_jacobian_gives_the_right_estimate_and_a_note():
     assert "Jacobian is not the derivative" in result.notes[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["compiled", "petsc"])
 def test_a_very_stiff_step_still_converges(engine):
     model = tams.SDE(

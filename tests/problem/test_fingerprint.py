@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.interpolate import interp1d
-from support import ROOT, finish, start
+from support import ROOT, expecting, finish, start
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
@@ -22,6 +22,8 @@ from tams_hpc.storage.folder import Folder
 from tams_hpc.storage.header import Fingerprint, Header, to_json
 from tams_hpc.storage.migration import migrated_header
 from tams_hpc.study.study import Launch, Study
+
+pytestmark = expecting("Numba cannot compile")
 
 KEYS = {"horizon": 1.0, "step": 0.2, "level": 0.1, "trajectories": 6, "realizations": 1}
 MODEL = """\
@@ -154,7 +156,7 @@ def test_an_edited_installed_model_is_told_by_its_values(tmp_path, methods, part
         run_model(edition(**methods), tmp_path)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, long=[3])
 def test_an_upgrade_or_another_rank_count_locks_no_run_out(world, tmp_path):
     folder = world.bcast(tmp_path)
     before = run_model(edition(), folder, world, ranks_per_realization=world.size)

@@ -30,7 +30,7 @@ class StoppedError(tams.TamsError):
     pass
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(but=2, most=2)
 @pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize(
     ("what", "words", "after"),
@@ -159,7 +159,7 @@ class OwnPictures(Fronts):
         return super().pictures(whole)
 
 
-@pytest.mark.ranks(1, long=[4])
+@pytest.mark.ranks(1, all=[4])
 @pytest.mark.parametrize(
     "model",
     [

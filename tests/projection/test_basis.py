@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from exact import outcomes
 from mpi4py import MPI
-from support import JOBS, sets, settings_of, tams_json
+from support import JOBS, expecting, sets, settings_of, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
@@ -22,6 +22,8 @@ from tams_hpc.projection.basis_check import compare_paths
 from tams_hpc.projection.pod import decompose, field_weights, linearize
 from tams_hpc.projection.stepper import ProjectedStepper
 from tams_hpc.stepping.noise import Noise
+
+pytestmark = expecting("Numba cannot compile", "a transition lasts")
 
 parallel = pytest.mark.ranks(1, 4)
 COARSE = "model.ny=16", "model.nz=6", "model.beta=0.15", "stepping.step=5.0"
@@ -93,6 +95,7 @@ def test_weights_undo_the_units_of_the_fields(ocean):
     assert grid.owned(weights, "S") / grid.owned(weights, "T") == pytest.approx(1e4)
 
 
+@pytest.mark.long
 @parallel
 def test_the_basis_is_orthonormal_and_consistent_and_holds_b(ocean):
     setup, basis = ocean
@@ -107,6 +110,7 @@ def test_the_basis_is_orthonormal_and_consistent_and_holds_b(ocean):
     assert type(stepper) is ProjectedStepper  # with no sparse solve in a step
 
 
+@pytest.mark.long
 @pytest.mark.ranks(4)
 def test_the_rank_count_changes_neither_a_stored_basis_nor_a_new_one(
     world, ocean, tmp_path, caplog
@@ -170,6 +174,7 @@ def test_a_step_without_a_solution_fails_and_leaves_the_state(world):
         assert np.array_equal(stepper.work, before)
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     "keys",
     [
@@ -187,6 +192,7 @@ def test_samplers_give_the_full_estimates_in_a_complete_basis(keys):
     assert outcomes(projected) == pytest.approx(outcomes(full), rel=1e-6)
 
 
+@pytest.mark.long
 def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
     # Numba leaves partial functions alone, which saves this test the time to compile them.
     model = double_well(
@@ -201,7 +207,6 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
     assert not projected.notes
 
 
-@pytest.mark.long
 @pytest.mark.ranks(4)
 def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=50.0")
@@ -231,6 +236,7 @@ def in_a_basis(model, **keys):
     return tams.estimate(model, **WELL | few | keys)
 
 
+@pytest.mark.long
 def test_a_named_rank_that_fails_is_refused_unless_the_check_is_off():
     model = AllenCahn(cells=8, noise_strength=0.8)
     with pytest.raises(tams.InputError, match=r"the basis is too small.*Raise \[basis\] rank"):
@@ -304,7 +310,7 @@ class Slaved(tams.Model):
         return {"A": self.grid.vector(x=-1.0, y=-1.0), "B": self.grid.vector(x=1.0, y=1.0)}
 
 
-@parallel
+@pytest.mark.ranks(1, long=[4])
 def test_algebraic_equations_need_not_be_linear(world):
     setup = set_up(Slaved(), world, horizon=1.0, step=0.1, solver_tolerance=1e-9)
     steppers = stepper_on(setup, stored_basis(setup).basis), setup.full_stepper()

@@ -54,7 +54,7 @@ def oscillators(growth, random):
     return frame @ scipy.linalg.block_diag(*blocks, transport(34)) @ np.linalg.inv(frame)
 
 
-@parallel
+@pytest.mark.ranks(1, long=[4])
 @pytest.mark.parametrize(("size", "processes"), [(1, 1), (5, 2), (30, 30), (120, 2)])
 def test_agrees_with_scipy(size, processes):
     jacobian, noise = transport(size), np.random.default_rng(size).normal(size=(size, processes))
@@ -101,7 +101,7 @@ def test_complex_eigenvalues_near_the_axis():
     assert_close(solve(jacobian, noise, tolerance=1e-8)[1], dense(jacobian, noise), 1e-6)
 
 
-@parallel
+@pytest.mark.ranks(1, long=[4])
 def test_an_unstable_state_is_refused_or_discounted():
     random = np.random.default_rng(2)
     jacobian, noise = oscillators(5e-4, random), random.normal(size=(40, 2))
@@ -209,6 +209,7 @@ def ocean_covariance(setup, name, tolerance):
     return tams.lyapunov(*matrices, conserved=model.conserved(), tolerance=tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "trace", "salt", "leading"),
     [("A", 2.266, 0.08225, [1.639, 0.5540, 0.04392]), ("B", 0.05626, 0.01330, [])],
@@ -224,7 +225,6 @@ def test_the_ocean_agrees_with_an_independent_implementation(
     assert result.variances[: len(leading)] == pytest.approx(leading, rel=3e-3)
 
 
-@pytest.mark.long
 def test_the_ocean_agrees_with_a_long_simulation_in_weak_noise(make_setup):
     # The trapezoidal rule has the stationary covariance of the linear equation at any step.
     overrides = "model.ny=16", "model.nz=8", "model.beta=0.1", "model.sigma=0.001"

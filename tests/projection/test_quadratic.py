@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from exact import outcomes
 from mpi4py import MPI
+from support import expecting
 
 import tams_hpc as tams
 from benchmarks.harness.problems import problem_of, settings_for
@@ -17,6 +18,8 @@ from tams_hpc.projection.quadratic_stepper import QuadraticStepper
 from tams_hpc.stepping.array_engine import ArrayEngine
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
+
+pytestmark = expecting("a transition lasts", "the basis was not checked")
 
 COARSE = "model.ny=16", "model.nz=6", "model.beta=0.15", "stepping.step=5.0"
 KEYS = {"horizon": 1.0, "step": 0.1, "level": 0.6, "engine": "projected", "check_paths": 0}
@@ -132,7 +135,7 @@ def test_the_ocean_in_single_precision_meets_the_tolerance(make_setup):
     assert engine.runner.lanes == LANES
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, all=[3])
 def test_the_adjoint_score_is_projected():
     setup = set_up(Fisher(), solver_tolerance=1e-9)
     (found, _, engine), (expected, _, _) = (
@@ -198,8 +201,8 @@ def test_a_state_that_one_rank_refuses_ends_no_job():
     assert stored_basis(set_up(Picky())).operators is None
 
 
-@pytest.mark.long(but=2)
-@pytest.mark.ranks(1, 2)
+@pytest.mark.long(most=1)
+@pytest.mark.ranks(1, all=[2])
 @pytest.mark.parametrize(
     "keys",
     [

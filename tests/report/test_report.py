@@ -88,6 +88,7 @@ def every_method(tmp_path_factory):
     return Folder(folder), json.loads(done.stdout)
 
 
+@pytest.mark.long
 def test_a_run_ends_with_a_page_that_needs_no_other_file(every_method):
     folder, printed = every_method
     assert printed["report"] == str(folder.path / "report.html")
@@ -178,6 +179,7 @@ def test_the_job_file_gives_the_stored_settings_in_their_order(every_method, tmp
     assert [each.as_tables() for each in again.points] == [each.settings for each in results]
 
 
+@pytest.mark.long
 def test_the_first_format_is_reported_with_no_mpi_and_no_writing_to_it(tmp_path):
     before = sorted(FIRST.rglob("*"))
     script = (
@@ -245,6 +247,7 @@ def test_a_figure_that_fails_costs_only_itself(stored, drawn, monkeypatch):
     assert "cannot draw the figure 'levels': ZeroDivisionError" in page.text
 
 
+@pytest.mark.long
 def test_a_report_that_cannot_be_written_loses_no_result(stored):
     (stored.path / "report").write_text("in the way")
     environment = os.environ | {"MPLBACKEND": "no such backend"}  # Matplotlib fails to import

@@ -86,6 +86,7 @@ def test_b_in_words(tmp_path):
     assert "it begins 50% of the way there" in words(tams.SDE(well, 0.6, -1.0, 1.0), level=0.5)
 
 
+@pytest.mark.long
 def test_a_path_that_the_folder_has_is_drawn_for_any_method(tmp_path):
     job = tams.Job(tams.SDE(well, 0.6, -1.0, coordinate=position), **KEYS, level=0.5)
     assert 'id="instanton"' not in job.run(tmp_path).report.read_text("utf-8")
@@ -117,7 +118,7 @@ class Broken(AllenCahn):
 FIELD = {"horizon": 0.4, "step": 0.2, "level": 0.01, "trajectories": 4, "realizations": 1}
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, all=[2])
 def test_a_large_picture_is_thinned_and_one_with_an_offset_fills_its_scale(world, tmp_path):
     job = tams.Job(Warm(cells=4), **FIELD, ranks_per_realization=world.size)
     (result,) = job.run(folder := world.bcast(tmp_path), report=False)
@@ -127,7 +128,8 @@ def test_a_large_picture_is_thinned_and_one_with_an_offset_fills_its_scale(world
     assert 286.5 < bar.get_ylim()[0] <= 287.1 < 288.9 <= bar.get_ylim()[1] < 289.5
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.long
+@pytest.mark.ranks(1, all=[2])
 def test_a_model_that_cannot_be_drawn_still_gets_its_estimate(world, tmp_path):
     keys = FIELD | {"ranks_per_realization": world.size}
     results = tams.Job(Broken(cells=4), **keys).run(world.bcast(tmp_path))

@@ -19,6 +19,7 @@ def run(horizon, method="tams"):
     return tams.Job(MODEL, **KEYS, horizon=horizon, method=method).run()[0]
 
 
+@pytest.mark.long(but=2, most=3)
 @pytest.mark.parametrize("method", ["tams", "monte_carlo", "importance", "ams"])
 def test_the_rate_is_the_late_slope(method):
     exact = np.log((1 - CHAIN.probability(20.0)) / (1 - CHAIN.probability(30.0))) / 10
@@ -35,6 +36,7 @@ def test_a_return_time_is_the_mean_first_passage_time():
     assert np.isnan(run(30.0).return_time(-0.9)).all()  # which every path passes
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("horizon", [2.0, 5.0, 8.0])
 def test_neither_is_given_before_the_rate_has_settled(horizon):
     result = run(horizon)
@@ -44,6 +46,7 @@ def test_neither_is_given_before_the_rate_has_settled(horizon):
     assert "return_time" not in result.to_xarray()
 
 
+@pytest.mark.long
 def test_ams_gives_a_probability_only_for_a_long_horizon():
     short, long = run(5.0, "ams"), run(60.0, "ams")
     assert np.isnan([short.mean, short.standard_error, *short.interval, *short.estimates]).all()
@@ -54,6 +57,7 @@ def test_ams_gives_a_probability_only_for_a_long_horizon():
     assert np.isnan(long.probability_by([5.0, 60.0])[0]).tolist() == [True, False]
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("method", ["tams", "monte_carlo", "lines"])
 def test_nothing_is_said_of_the_time_before_the_first_hits(method):
     times = np.arange(1, 11) / 2
@@ -69,6 +73,7 @@ def test_nothing_is_said_of_the_time_before_the_first_hits(method):
     ).all()
 
 
+@pytest.mark.long
 @pytest.mark.ranks(1, 3)
 def test_a_job_that_names_no_count_grows_until_enough_carry_its_mean(world, tmp_path):
     keys = {"level": 0.5, "step": 0.1, "theta": 0.0, "horizon": 2.0, "trajectories": 7}

@@ -5,16 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from exact import Chain, position, well
+from support import expecting
 
 import tams_hpc as tams
 from tams_hpc.report.summary import as_text
 from tams_hpc.results.intervals import tree_tallies
 
+pytestmark = expecting("a transition lasts")
+
 MODEL = tams.SDE(well, 0.6, -1.0, coordinate=position)
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.1, "theta": 0.0}
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize(("trajectories", "discard"), [(100, 20), (400, 160), (30, 3)])
 def test_it_is_the_spread_of_many_and_its_interval_covers(trajectories, discard):
     exact = Chain(0.6, 0.5, 0.1).probability(2.0)

@@ -3,14 +3,17 @@
 import numpy as np
 import pytest
 from exact import assert_agrees
+from support import expecting
 from tams_models.double_well import double_well
 
 import tams_hpc as tams
 
+pytestmark = expecting("a transition lasts")
+
 WEAK = 0.1**0.5
 
 
-@pytest.mark.long(but=3)
+@pytest.mark.long(but=3, most=3)
 @pytest.mark.parametrize(
     ("method", "noise", "horizon", "exact", "trajectories", "precision"),
     [

@@ -9,8 +9,6 @@ from exact import Chain, assert_agrees, linear_tail, outcomes, position, well
 import tams_hpc as tams
 from tams_hpc.results.weights import condensed
 
-pytestmark = pytest.mark.filterwarnings("ignore:the error bar rests", "ignore:about .* carry")
-
 
 def decay(x):
     return -x
@@ -41,7 +39,6 @@ METHODS = {
     "importance": {"method": "importance", "trajectories": 1000, "realizations": 20},
     "lines": {"method": "lines", "trajectories": 20, "realizations": 20},
 }
-QUICK = "tams", "lines"
 
 
 def quietly(made, **keys):
@@ -54,9 +51,8 @@ def test_the_gaussian_law_gives_the_published_chains():
     assert linear_tail(2.2, 0.05, 100, window=40) == pytest.approx(EXACT["mean"], rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "method", [n if n in QUICK else pytest.param(n, marks=pytest.mark.long) for n in METHODS]
-)
+@pytest.mark.long(most=1)
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("chain", CHAINS)
 def test_exact_chains(chain, method):
     made, keys = CHAINS[chain]
@@ -66,9 +62,9 @@ def test_exact_chains(chain, method):
     assert not result.notes
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("method", ["tams", "adjoint", "monte_carlo", "lines"])
-@pytest.mark.ranks(1, long=[2])
-@pytest.mark.long(but=2)
+@pytest.mark.ranks(1, 2)
 def test_the_engines_agree_on_all_at_once(method):
     """A drift, a noise and a coordinate that take the time, in red noise, for a falling mean."""
     made = tams.SDE(
@@ -86,6 +82,7 @@ def test_the_engines_agree_on_all_at_once(method):
     assert first.pooled_hits()[0].min() >= 0.3
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize("score", ["coordinate", "adjoint"])
 @pytest.mark.parametrize(("start", "slope", "window"), [(30.0, 0.0, 1), (0.0, -3.0, 40)])
 def test_a_moving_mean_costs_a_score_nothing(score, start, slope, window):
@@ -101,6 +98,7 @@ def test_a_moving_mean_costs_a_score_nothing(score, start, slope, window):
     assert not result.extinct
 
 
+@pytest.mark.long
 def test_a_long_horizon_and_a_state_that_lasts():
     """With at_horizon, a path that has tipped early must keep its lead."""
     chain, keys = Chain(0.3, 2.0, 0.1), {"step": 0.1, "theta": 0.0, "level": 0.5}
@@ -122,10 +120,10 @@ def test_a_chance_that_comes_back_with_a_cycle_is_named():
     assert (result.method, "about as likely" in result.reason) == ("tams", True)
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize(
     "keys", [{}, {"score": "adjoint"}, {"method": "gpa"}, {"method": "importance"}]
 )
-@pytest.mark.long(but=2)
 def test_a_running_mean_that_falls(keys):
     """In kelvin and seconds, against plain NumPy paths."""
     day, paths, random = 86400.0, np.zeros((400_000, 21), np.float32), np.random.default_rng(1)
@@ -171,6 +169,7 @@ def test_one_run_gives_every_lower_level():
     assert len(result.plot("return_times").axes) == 2
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("method", ["tams", "monte_carlo"])
 def test_the_curve_of_a_mean_in_red_noise(method):
     keys = LINEAR | {"average_over": 2.0, "noise_correlation_time": 0.5, "level": -1.6}
@@ -185,6 +184,7 @@ def test_the_curve_of_a_mean_in_red_noise(method):
         result.return_time(levels)
 
 
+@pytest.mark.long
 def test_a_curve_needs_the_coordinate_and_a_return_time_a_steady_model():
     keys = {"step": 0.1, "horizon": 1.0, "level": 0.5, "trajectories": 5, "realizations": 2}
     keys |= {"engine": "petsc"}
@@ -209,6 +209,7 @@ def test_condensing_peaks_keeps_every_tail_on_average(seed):
     assert np.std(tails, axis=0).max() < 0.1 / 50**0.5
 
 
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize("engine", ["compiled", "petsc"])
 def test_every_storage_keeps_the_past(engine):
     keys = {"step": 0.1, "horizon": 1.0, "level": 0.6, "average_over": 0.4, "engine": engine}

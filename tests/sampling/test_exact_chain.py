@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from exact import Chain, assert_agrees, position, well
+from support import expecting
 
 import tams_hpc as tams
 from tams_hpc.compiling.frozen import without_addresses
 from tams_hpc.sampling.tams import Tams
+
+pytestmark = expecting(".* hit the iteration cap", "a transition lasts")
 
 CHAIN = Chain(noise=0.6, level=0.5, step=0.1)
 EXACT = CHAIN.probability(horizon=2.0)
@@ -25,7 +28,7 @@ def against_the_clock(x, time):
     return x[0] - 0.4 * time
 
 
-@pytest.mark.long(but=4)
+@pytest.mark.long(but=3, most=4)
 @pytest.mark.parametrize(
     "keys",
     [
@@ -51,7 +54,7 @@ def test_estimators(keys):
     assert_agrees(estimate(**keys), EXACT, precision=0.06)
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize("trajectories", [2, 3, 5])
 def test_very_few_trajectories(trajectories):
     exact = Chain(noise=0.9, level=0.5, step=0.1).probability(horizon=2.0)
@@ -59,6 +62,7 @@ def test_very_few_trajectories(trajectories):
     assert_agrees(result, exact, precision=0.05)
 
 
+@pytest.mark.long
 def test_a_score_of_few_values_with_frequent_extinction():
     result = estimate(trajectories=6, realizations=3000, score=stairs)
     assert result.extinct > 1000
@@ -113,6 +117,7 @@ def test_random_starts():
     assert_agrees(result, exact, precision=0.04)
 
 
+@pytest.mark.long
 def test_mean_first_passage_time():
     exact = Chain(noise=0.3, level=0.5, step=0.1).mean_passage_time()
     result = estimate(

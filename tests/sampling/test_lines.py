@@ -8,7 +8,7 @@ import pytest
 from exact import Chain, assert_agrees, position
 from mpi4py import MPI
 from scipy.stats import norm
-from support import JOBS, sets, tams_json, until_paused
+from support import JOBS, expecting, sets, tams_json, until_paused
 from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 
@@ -17,6 +17,14 @@ from benchmarks.harness.problems import prepared_for, settings_for
 from tams_hpc.sampling import lines
 from tams_hpc.sampling.crossings import CrossingSearch, Response, log_tail
 from tams_hpc.stepping.engine import drive
+
+pytestmark = expecting(
+    "B is reached with no noise",
+    "Numba cannot compile",
+    ".* full_lines has no effect",
+    "line sampling declined",
+    "the basis was not checked",
+)
 
 LINES = {"method": "lines", "step": 0.1, "theta": 0.0, "horizon": 1.0, "level": 1.0}
 LINES |= {"trajectories": 100, "realizations": 20}
@@ -107,7 +115,7 @@ def test_double_well():
     assert not result.warnings
 
 
-@pytest.mark.long
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("step", "horizon"), [(0.1, 2.0), (0.02, 1.0)])
 def test_intervals_hold_the_exact_value(step, horizon):
     keys = LINES | {"step": step, "horizon": horizon, "trajectories": 20, "realizations": 1000}
@@ -213,6 +221,7 @@ def cascade():
 POOR = LINES | {"engine": "projected", "rank": 2, "trajectories": 12, "full_lines": 6}
 
 
+@pytest.mark.long
 def test_a_poor_basis_is_corrected():
     full = tams.estimate(cascade(), **LINES)
     rough = tams.estimate(cascade(), **POOR | {"full_lines": 0, "check_paths": 0})
@@ -277,6 +286,7 @@ def test_resuming_after_every_path_changes_nothing_and_repeats_none(monkeypatch)
     assert 12 <= paths - known <= 12 + 3  # those that weigh the lines
 
 
+@pytest.mark.long
 @pytest.mark.ranks(2)
 def test_rank_count_changes_nothing():
     def both(model, **keys):

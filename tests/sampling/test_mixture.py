@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from exact import Chain, assert_agrees, position, well
 from scipy.stats import sem
+from support import expecting
 
 import tams_hpc as tams
 from tams_hpc.guidance.moments import halts
 from tams_hpc.sampling.mixture import Mixture
 from tams_hpc.stepping.noise import Noise
 from tams_hpc.storage.folder import Folder
+
+pytestmark = expecting("importance sampling declined")
 
 LONG = {"level": 0.5, "step": 0.2, "horizon": 80.0, "theta": 0.0}
 LONG |= {"trajectories": 100, "realizations": 20}
@@ -33,7 +36,7 @@ def test_the_weights_undo_any_mixture(seed):
     assert weights.std() > 0.05
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, long=[3])
 def test_a_long_horizon():
     """Transitions happen at all times, and ranks that share a realization draw the same pushes."""
     keys = {"method": "importance", "keep_paths": 1, "ranks_per_realization": 3}
@@ -44,6 +47,7 @@ def test_a_long_horizon():
     assert (result.warnings, result.reason, len(result.paths)) == ([], "", 20)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(
     ("keys", "used"),
     [
@@ -71,6 +75,7 @@ def test_a_run_that_an_earlier_release_began_with_one_push_loads_but_does_not_gr
     assert list(tams.load(tmp_path)[0].estimates) == list(before.estimates)
 
 
+@pytest.mark.long
 def test_a_model_that_keeps_changing_is_split():
     model = tams.SDE(lambda x, t: well(x) + 1e-4 * t, 0.22, [-1.0], coordinate=position)
     result = tams.estimate(model, **LONG | {"realizations": 2}, method="importance")

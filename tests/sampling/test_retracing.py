@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from exact import position, well
 from mpi4py import MPI
+from support import expecting
 
 import tams_hpc as tams
 from benchmarks.harness.problems import settings_for
@@ -11,6 +12,10 @@ from tams_hpc.config.sweep import Sweep
 from tams_hpc.farm.stop import Stop
 from tams_hpc.storage.folder import Folder
 from tams_hpc.study.study import Launch, Study
+
+pytestmark = expecting(
+    ".* keep no transition paths", "Numba cannot compile", "the start state A is linearly unstable"
+)
 
 KEYS = {"horizon": 4.0, "step": 0.1, "theta": 0.0, "trajectories": 10, "realizations": 1}
 
@@ -22,6 +27,7 @@ def unruly(unit=1.0):
     )
 
 
+@pytest.mark.long
 def test_paths_that_miss_b_the_second_time_are_not_kept():
     result = tams.estimate(unruly(), **KEYS, level=0.5, keep_paths=2)
     assert (result.mean > 0, result.paths) == (True, [])

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from exact import outcomes, position, well
-from support import until_paused
+from support import expecting, until_paused
 
 import tams_hpc as tams
 from benchmarks.harness.problems import prepared_for, settings_for
 from tams_hpc.stepping.engine import drive
+
+pytestmark = expecting("Numba cannot compile", "a transition lasts")
 
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.1, "theta": 0.5, "trajectories": 30}
 
@@ -24,6 +26,7 @@ def finish(sampler):
     return drive(sampler.run())
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("method", ["tams", "ams"])
 def test_replay_gives_the_estimates_of_records_in_less_memory(method):
     records, replay, ancestors = (
@@ -55,6 +58,7 @@ def test_only_records_above_the_level_are_held():
     assert len(sampler.levels) > 10
 
 
+@pytest.mark.long(but=8)
 @pytest.mark.parametrize(
     "keys",
     [{"storage": storage} for storage in ("records", "intervals", "replay", "ancestors")]
@@ -86,6 +90,7 @@ def test_resuming_from_every_snapshot_changes_nothing(keys, monkeypatch):
     assert np.array_equal(outcome.peaks, expected.peaks)
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize("method", ["tams", "monte_carlo", "gpa", "ams"])
 def test_paths_run_from_the_start_to_b_and_carry_the_estimate(method):
     keys = KEYS | {"method": method, "realizations": 3, "level": 0.0}

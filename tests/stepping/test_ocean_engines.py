@@ -93,7 +93,7 @@ def test_the_noise_matrix_is_as_documented(world, balance):
     assert not noise[:, :, :4].any()
 
 
-@pytest.mark.ranks(1, 4)
+@pytest.mark.ranks(1, long=[4])
 @pytest.mark.parametrize("balance", BALANCES)
 def test_both_engines_take_the_same_path_and_conserve_salt(world, start, balance):
     ocean = Ocean2D(beta=0.22, sigma=0.3, salt_balance=balance)

@@ -12,7 +12,7 @@ from tams_hpc.stepping.noise import Noise
 from tams_hpc.stepping.segments import PathPoints, SaveAt, SegmentOptions
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 @pytest.mark.parametrize("save_at", [SaveAt.HIGHS, SaveAt.PATH, SaveAt.END])
 def test_the_pool_holds_the_same_states_and_reserves_no_more(world, monkeypatch, save_at):
     setup = problem_of(settings_for(AllenCahn(8), horizon=1.0, step=0.01), world)

@@ -51,6 +51,7 @@ def folder(reported, tmp_path):
     return shutil.copytree(reported, tmp_path / "run")
 
 
+@pytest.mark.long
 def test_the_users_files_outlast_a_run_and_an_overwrite(folder):
     assert (folder / "report/paths.png").exists()
     (folder / "report/job.toml").write_text("mine")
@@ -59,6 +60,7 @@ def test_the_users_files_outlast_a_run_and_an_overwrite(folder):
     assert not (folder / "report/paths.png").exists()
 
 
+@pytest.mark.long(but=1, most=2)
 @pytest.mark.parametrize("name", ["report.html", "report/paths.pdf", "report/estimates.csv"])
 def test_a_file_in_the_way_of_the_report_is_refused(name, folder):
     plant(folder, [name])
@@ -109,6 +111,7 @@ def test_nothing_is_written_or_removed_through_a_link(name, folder, tmp_path, ca
     assert {path: path.read_bytes() for path in outside.rglob("*") if path.is_file()} == before
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("kind", ["equations", "black box"])
 def test_a_launch_whose_folder_is_taken_over_stops_and_stores_nothing(kind, tmp_path, monkeypatch):
     def job(noise):
@@ -140,6 +143,7 @@ def test_a_file_of_a_discarded_run_is_never_counted(folder):
     assert outcomes(job.run(folder, report=False)[0]) == outcomes(expected)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*is damaged")
 def test_a_flipped_bit_in_any_part_costs_only_that_part(tmp_path):
     job, chance = tams_hpc.Job("double_well", **SMALL, keep_paths=1), random.Random(1)

@@ -108,6 +108,7 @@ def copy(stored, tmp_path):
     return Path(shutil.copytree(stored, tmp_path / "run"))
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("lasts", [False, True])
 @pytest.mark.parametrize(("largest", "stride"), [(files.LARGEST_WHOLE, 1), (0, 7)])
 def test_a_merge_loses_nothing_whichever_read_fails(
@@ -134,6 +135,7 @@ def test_a_merge_loses_nothing_whichever_read_fails(
             assert content(copy) == expected
 
 
+@pytest.mark.long
 def test_loading_gets_past_any_one_error(stored, copy, faults):
     expected, faults.code = content(stored), errno.EIO
     assert "TransitionPath" in expected[0]

@@ -41,6 +41,7 @@ def test_a_stopped_run_resumes_from_its_checkpoint(version, tmp_path):
     assert resumed["warnings"] == finished.warnings
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("is_same_model", [True, False])
 def test_a_guided_run_goes_on_with_its_own_path_and_basis(is_same_model, tmp_path, monkeypatch):
     """The estimates are those of the release. Its model is not of order one, and is scaled now."""
@@ -88,6 +89,7 @@ def test_a_run_goes_on_with_its_stored_learned_score(tmp_path, monkeypatch):
     assert (resumed["score"], resumed["pilot_steps"]) == ("learned", 31_687)
 
 
+@pytest.mark.long
 def test_checkpoints_of_lines_and_of_a_forced_mean_in_red_noise_resume(tmp_path):
     forced = shutil.copytree(stored(2) / "forced", tmp_path / "forced")
     assert len(list(forced.glob("run/parts/point-*/checkpoint-0.h5"))) == 2

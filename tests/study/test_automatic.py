@@ -8,11 +8,13 @@ from boxes import CHAIN, KEYS, Well, shell_job, strays
 from exact import Chain, assert_agrees, position, well
 from mpi4py import MPI
 from scipy.stats import norm
-from support import sets, tams_json
+from support import expecting, sets, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.study import planning
+
+pytestmark = expecting("passing the level")
 
 AUTO = {"method": "auto", "trajectories": 100, "realizations": 20}
 WELL = {"level": 0.5, "step": 0.1, "theta": 0.0}
@@ -22,7 +24,8 @@ def a_well(noise=0.3):
     return tams.SDE(well, noise, [-1.0], coordinate=position)
 
 
-@pytest.mark.ranks(1, 3, long=[4])
+@pytest.mark.long(but=1)
+@pytest.mark.ranks(1, long=[3], all=[4])
 @pytest.mark.parametrize(
     ("noise", "horizon", "method"),
     [(0.3, 2.0, "lines"), (0.22, 60.0, "importance"), (0.9, 8.0, "monte_carlo")],
@@ -70,6 +73,7 @@ def test_a_named_score_means_splitting():
     assert (result.method, result.score, result.pilot_steps) == ("tams", "adjoint", 0)
 
 
+@pytest.mark.long
 @pytest.mark.ranks(1, 3)
 def test_each_point_of_a_sweep_chooses_and_keeps_its_choice(world, tmp_path):
     """A job of two realizations is too small for lines, and stays with splitting when it grows."""
@@ -91,7 +95,7 @@ def test_each_point_of_a_sweep_chooses_and_keeps_its_choice(world, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.ranks(1, 3, 4)
+@pytest.mark.ranks(1, all=[3, 4])
 def test_a_black_box_learns_once_and_alike_on_any_ranks(world, tmp_path, monkeypatch):
     out, keys = world.bcast(tmp_path), KEYS | AUTO | {"trajectories": 40, "realizations": 12}
     (result,) = tams.Job(Well(0.35), **keys).run(out, report=False)
@@ -114,7 +118,7 @@ def test_a_frequent_event_of_a_black_box_needs_no_splitting():
 
 
 @pytest.mark.long
-@pytest.mark.ranks(1, 3, 4)
+@pytest.mark.ranks(1, all=[3, 4])
 def test_groups_that_share_a_grid_learn_together(world):
     """On three ranks the last group is smaller, and waits."""
     keys = {"horizon": 2.0, "step": 0.25, "engine": "petsc", "score": "learned", "level": 0.3}

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support import settings_of
+from support import expecting, settings_of
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
@@ -13,14 +13,18 @@ from tams_hpc.equations import resources as grouping
 from tams_hpc.equations.problem import EquationsProblem
 from tams_hpc.equations.resources import is_small, looks_whole
 
+pytestmark = expecting("Numba cannot compile")
+
 WELL = {"horizon": 1.0, "level": 0.9, "step": 0.05, "theta": 0.0, "trajectories": 20}
 FIELD = {"horizon": 0.4, "step": 0.2, "trajectories": 2, "realizations": 4, "method": "monte_carlo"}
+FIELD["level"] = 0.75  # or the set-up would look for one, on paths of its own
 
 
 def group_size(result):
     return result.settings["parallel"]["ranks_per_realization"]
 
 
+@pytest.mark.long
 @pytest.mark.ranks(4)
 def test_a_whole_model_gets_one_rank_unless_ranks_would_idle_or_lack_room():
     # A drift that is no plain function takes no time to compile.
@@ -39,6 +43,7 @@ def test_a_whole_model_gets_one_rank_unless_ranks_would_idle_or_lack_room():
         assert list(result.estimates) == list(alone.estimates[: keys["realizations"]])
 
 
+@pytest.mark.long
 @pytest.mark.ranks(4)
 def test_a_large_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(monkeypatch):
     @dataclass

@@ -36,6 +36,7 @@ class Twins(Sampler):
         return Outcome(weights.sum(), np.append(early, late)[hit], steps, weights, count)
 
 
+@pytest.mark.long
 def test_a_toy_sampler_runs_on_two_engines_and_its_run_outlives_it(monkeypatch, tmp_path):
     monkeypatch.setitem(SAMPLERS, "twins", Twins)
     sweep = {"engine": ["compiled", "petsc"]}

@@ -8,7 +8,7 @@ import pytest
 from exact import assert_agrees, position
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
-from support import JOBS, sets, settings_of, tams, tams_json
+from support import JOBS, expecting, sets, settings_of, tams, tams_json
 from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc
@@ -28,6 +28,8 @@ from tams_hpc.stepping.runner import Runner
 from tams_hpc.stepping.segments import SaveAt, SegmentOptions
 from tams_hpc.system.forcing import Blend, Rebuilt
 from tams_hpc.system.schedule import Ramp, Schedule
+
+pytestmark = expecting("Numba cannot compile")
 
 KEYS = {"horizon": 1.0, "step": 0.125, "level": 0.9, "solver_tolerance": 1e-10}
 NOISE = Noise(1, 2, 3)
@@ -83,16 +85,15 @@ def along(forcing, own):
     return lambda key, t: np.interp(t, *forcing[key].values()) if key in forcing else own[key]
 
 
+@pytest.mark.long(but=6, most=6)
 @pytest.mark.parametrize("engine", ["compiled", "petsc"])
 @pytest.mark.parametrize(
     "forcing",
     [
         {"load": ramp(0.1, 0.8, -0.3)},
         {"sigma": ramp(0.0, 0.8, 0.3), "load": ramp(0.5, 0.0, times=(-1.0, 3.0))},
-        pytest.param({"load": ramp(0.7, 0.0, times=(0.25, 0.375))}, marks=pytest.mark.long),
-        pytest.param(
-            {"tau": ramp(1.0, 1.2, 0.9), "load": ramp(0.0, 0.4, -0.2)}, marks=pytest.mark.long
-        ),
+        {"load": ramp(0.7, 0.0, times=(0.25, 0.375))},
+        {"tau": ramp(1.0, 1.2, 0.9), "load": ramp(0.0, 0.4, -0.2)},
     ],
     ids=["source", "noise", "jump", "smooth"],
 )
@@ -110,6 +111,7 @@ def test_an_sde_follows_its_keys(world, forcing, engine):
     assert end_of(setup) == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(("make", "load"), [(kinked, lambda p: abs(p - 0.33)), (in_globals, float)])
 def test_a_key_that_no_blend_follows_is_right_too(world, make, load):
     forcing = {"load": ramp(0.0, 1.0, times=(0.0, 1.0))}
@@ -254,6 +256,7 @@ def test_a_distributed_model_follows_the_time(world, kind, forcing, engine):
     assert gather(setup.own, setup.own_states["A"]) == pytest.approx(-1.0)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(("key", "is_compiled"), [("load", True), ("tau", False)])
 def test_a_quadratic_step_takes_a_source_and_leaves_the_rest_to_the_grid(world, key, is_compiled):
     def make(load=0.0, tau=1.0):
@@ -302,6 +305,7 @@ def test_a_constant_forcing_gives_the_unforced_paths(world):
     assert end_of(other) == pytest.approx(end_of(set_up(lake, world, parameters={"load": 0.2})))
 
 
+@pytest.mark.long(but=1, most=1)
 @pytest.mark.parametrize("method", ["tams", "lines"])
 def test_the_ramp_of_the_exact_chain_as_a_forcing(method):
     keys = {"horizon": 15.0, "step": 0.05, "theta": 0.0, "level": 0.5, "method": method}
@@ -341,7 +345,7 @@ OCEAN = (
 )
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("key", "values", "has_kernel"),
     [
@@ -472,6 +476,7 @@ def test_a_stored_run_belongs_to_its_forcing_and_repeats_from_its_report(tmp_pat
     assert [each.mean for each in tams_hpc.Job.load(job).run()] == [each.mean for each in first]
 
 
+@pytest.mark.long
 def test_a_stored_run_notices_another_table_of_later_forcing(tmp_path):
     """The table is read from a file, which no digest of the code shows."""
 

@@ -7,6 +7,7 @@ import pytest
 from exact import Chain, assert_agrees
 from mpi4py import MPI
 from petsc4py import PETSc
+from support import expecting
 from tams_models.allen_cahn import AllenCahn
 from tams_models.ocean2d import Ocean2D
 
@@ -20,6 +21,8 @@ from tams_hpc.linalg.layout import gather
 from tams_hpc.problem.branch import trace_diagram
 from tams_hpc.projection.basis import stored_basis
 from tams_hpc.stepping.noise import Noise
+
+pytestmark = expecting("Numba cannot compile", "passing the level")
 
 FOLD = 2 / 27**0.5
 
@@ -63,7 +66,7 @@ def plain():
     return coupled_estimate(np.ones(3), 1.0)
 
 
-@pytest.mark.long(but=3)
+@pytest.mark.long(most=2)
 @pytest.mark.parametrize("seed", range(8))
 def test_rescaling_each_unknown_and_time_leaves_the_estimate(plain, seed):
     *sizes, time = powers(seed, 4)
@@ -75,6 +78,7 @@ def test_rescaling_each_unknown_and_time_leaves_the_estimate(plain, seed):
     assert not any(each.rescued_steps for each in result.realizations)
 
 
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     "keys",
     [
@@ -94,7 +98,7 @@ def test_so_it_does_on_the_other_engines_and_with_the_adjoint(keys):
     assert awkward.estimates == pytest.approx(ordinary.estimates, rel=0.02)
 
 
-@pytest.mark.long(but=2)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     ("unit", "offset"), [(1e-7, 0.0), (1e12, 0.0), (1e-6, 288e-3), (1.0, 1e7), (1e5, -1e15)]
 )
@@ -223,8 +227,8 @@ def boxes(seed):
     return Boxes(tuple(sizes), rows, time, 0.1 * unit, unit)
 
 
-@pytest.mark.long(but=1)
-@pytest.mark.ranks(1, 3)
+@pytest.mark.long(but=3, most=5)
+@pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_distributed_model_has_the_same_states_and_eigenvalues(world, seed):
     model = boxes(seed)
@@ -236,8 +240,8 @@ def test_a_distributed_model_has_the_same_states_and_eigenvalues(world, seed):
         assert found * model.time == pytest.approx(sorted([1 - 3 * x * x, -2])[::-1], rel=1e-6)
 
 
-@pytest.mark.long(but=1)
-@pytest.mark.ranks(1, 2)
+@pytest.mark.long(but=2)
+@pytest.mark.ranks(1, long=[2])
 @pytest.mark.parametrize("seed", range(3))
 def test_and_takes_the_steps_of_the_theta_recursion(world, seed):
     """With Newton's method on x alone, from the noise that the kept path must have had."""
@@ -257,7 +261,7 @@ def test_and_takes_the_steps_of_the_theta_recursion(world, seed):
         assert (q, a + b) == (pytest.approx(x**3, abs=1e-5), pytest.approx(2, abs=1e-9))
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize("seed", range(2))
 def test_and_the_same_folds_and_covariance_and_passes_the_doctor(seed):
     model = boxes(seed)
@@ -309,7 +313,7 @@ class Thin(AllenCahn):
         }
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, long=[2])
 def test_a_large_field_gets_one_size(world):
     setup = setup_of(Thin(cells=3000, noise_strength=0.01), world)
     assert list(setup.sizes.rounded) == [2.0**-29]
