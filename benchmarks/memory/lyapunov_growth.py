@@ -51,14 +51,14 @@ def store_state(grid: tuple[int, int], folder: Path) -> None:
     from tams_hpc.equilibria.newton import newton
     from tams_hpc.linalg.layout import interpolate
 
-    coarse, model = set_up(GRIDS[0], folder), set_up(grid, folder).system
+    coarse, model = set_up(GRIDS[0], folder), set_up(grid, folder).own
     guess = interpolate(coarse.states["B"], coarse.system, model)
     np.save(folder / "state.npy", newton(model, guess).array_r)
 
 
 def load_state(grid: tuple[int, int], folder: Path, kind: str = "auto") -> tuple[Any, Any]:
     """The model, and what `store_state` stored."""
-    model = set_up(grid, folder, kind).system
+    model = set_up(grid, folder, kind).own
     state = model.dm.createGlobalVec()
     state.setArray(np.load(folder / "state.npy"))
     return model, state

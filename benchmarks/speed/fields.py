@@ -28,7 +28,7 @@ def field(n: int) -> tams.SDE:
 
 def path(n: int, steps: int) -> Work:
     keys = {"step": 0.1, "theta": 1.0, "method": "monte_carlo", "check_stability": False}
-    return sampling(context_for(field(n), horizon=0.1 * steps, trajectories=1, **keys))
+    return sampling(context_for(field(n), horizon=0.1 * steps, level=0.75, trajectories=1, **keys))
 
 
 def main() -> None:

@@ -207,6 +207,7 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
     assert not projected.notes
 
 
+@pytest.mark.long
 @pytest.mark.ranks(4)
 def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=50.0")
