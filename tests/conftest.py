@@ -116,6 +116,12 @@ def _draw_each_figure_once(monkeypatch, pytestconfig):
         monkeypatch.setattr(figures, "render", render)
 
 
+@pytest.fixture
+def unchecked(monkeypatch):
+    """No safeguards, for tests of other things: on a spread grid they take most of the time."""
+    monkeypatch.setattr("tams_hpc.equations.problem.checked_job", lambda problem, _: problem)
+
+
 @pytest.fixture(scope="session")
 def world():
     from mpi4py import MPI

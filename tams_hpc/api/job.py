@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import platform
 import shlex
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -347,8 +348,10 @@ def _expanded(source: Source, world: Comm, is_stored: bool, **options: bool) -> 
 def _drawn_together(world: Comm, folder: Folder, results: Sequence[Statistics]) -> Drawn:
     """The figures of a small run, drawn by the first few ranks. They take much of its time."""
     is_small = sum(len(each.realizations) for each in results) <= _MOST_SENT
-    drawn, team = {}, world.Split(int(world.rank < _MOST_DRAWING))
-    if world.rank < _MOST_DRAWING and (given := team.bcast(list(results) if is_small else None)):
+    # Another node may not see the newest files yet.
+    helps = world.bcast(platform.node()) == platform.node() and world.rank < _MOST_DRAWING
+    drawn, team = {}, world.Split(int(helps))
+    if helps and (given := team.bcast(list(results) if is_small else None)):
         parts = team.allgather(
             draw_figures(ReportData(folder, given), FIGURES[team.rank :: team.size])
         )

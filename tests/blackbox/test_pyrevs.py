@@ -167,7 +167,7 @@ def job(folder, name, size=0.6, **keys):
     return tams.Job(f"{folder}/theirs.py:{name}", parameters={"noise": {"size": size}}, **keys)
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(but=1, most=4)
 @pytest.mark.parametrize(
     ("name", "keys"),
     [

@@ -199,7 +199,7 @@ def swinging():
     )
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     "keys", [{"method": "importance"}, {"score": "adjoint", "thinning": True}], ids=str
 )

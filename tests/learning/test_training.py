@@ -196,6 +196,7 @@ def random_score(event, entries, random):
 @pytest.mark.ranks(1, long=[3])
 @pytest.mark.parametrize("keys", [{}, {"average_over": 0.3, "noise_correlation_time": 0.2}])
 @pytest.mark.parametrize("most_entries", [4096, 40])
+@pytest.mark.usefixtures("unchecked")
 def test_the_loop_computes_the_score_that_was_fitted(world, monkeypatch, keys, most_entries):
     """On a grid that is spread over the ranks, the entries are also those of one rank."""
     monkeypatch.setattr("tams_hpc.stepping.engine.MOST_ENTRIES", most_entries)

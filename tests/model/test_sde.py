@@ -209,6 +209,7 @@ def test_every_rank_gets_the_result_of_one_rank(world, group, keys):
 
 
 @pytest.mark.ranks(3, all=[4])
+@pytest.mark.usefixtures("unchecked")
 def test_a_spread_model_gives_the_result_of_one_rank(world):
     model = AllenCahn(cells=7, noise_strength=1.2)
     keys = {"horizon": 1.0, "step": 0.2, "level": 0.5, "trajectories": 5, "realizations": 2}

@@ -105,7 +105,7 @@ def test_the_papers_own_grid_has_the_states_and_the_fold_of_two_dimensions(world
     assert northern_fold(family, world, states["A"], 0.22) == pytest.approx(0.23198, abs=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.long(most=0)
 def test_monte_carlo():
     """A coarse check, since paths are dear. The benchmark `ocean3d_probability` is the fine one."""
     keys = {"sampling.method": "monte_carlo", "event.horizon": 2000.0, "sampling.realizations": 3}

@@ -13,6 +13,8 @@ import tams_hpc as tams
 from tams_hpc.report import charts
 from tams_hpc.report.data import ReportData
 from tams_hpc.report.page import target_in_words
+from tams_hpc.report.writer import write_report
+from tams_hpc.storage.folder import Folder
 
 KEYS = {"horizon": 2.0, "step": 0.1, "theta": 0.0, "trajectories": 10, "realizations": 3}
 
@@ -135,3 +137,17 @@ def test_a_model_that_cannot_be_drawn_still_gets_its_estimate(world, tmp_path):
     results = tams.Job(Broken(cells=4), **keys).run(world.bcast(tmp_path))
     assert results[0].mean == tams.Job(AllenCahn(cells=4), **keys).run()[0].mean > 0
     assert "<td>down</td>" in results.report.read_text("utf-8")
+
+
+@pytest.mark.long
+@pytest.mark.ranks(2)
+def test_ranks_that_draw_together_give_the_figures_of_one(world, tmp_path, monkeypatch):
+    monkeypatch.undo()  # so that the images are real
+    model, folder = tams.SDE(lambda x: x - x**3, 0.8, -1.0, 1.0), world.bcast(tmp_path)
+    tams.Job(model, **KEYS, level=0.9, keep_paths=2).run(folder)
+    if world.rank == 0:
+        alone = write_report(Folder(folder), out=tmp_path / "alone").figures
+        assert {"paths.png", "spread.pdf"} <= {path.name for path in alone}
+        assert len({path.read_bytes() for path in alone}) == len(alone)
+        for path in alone:
+            assert path.read_bytes() == (folder / "report" / path.name).read_bytes()

@@ -74,7 +74,7 @@ def test_nothing_is_said_of_the_time_before_the_first_hits(method):
 
 
 @pytest.mark.long
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, all=[3])
 def test_a_job_that_names_no_count_grows_until_enough_carry_its_mean(world, tmp_path):
     keys = {"level": 0.5, "step": 0.1, "theta": 0.0, "horizon": 2.0, "trajectories": 7}
     (named,) = tams.Job(MODEL, **keys, realizations=100).run()

@@ -26,6 +26,7 @@ def group_size(result):
 
 @pytest.mark.long
 @pytest.mark.ranks(4)
+@pytest.mark.usefixtures("unchecked")
 def test_a_whole_model_gets_one_rank_unless_ranks_would_idle_or_lack_room():
     # A drift that is no plain function takes no time to compile.
     model = tams.SDE(partial(np.polyval, [-1, 0, 1, 0]), noise=1.0, start=[-1], end=[1])
@@ -45,6 +46,7 @@ def test_a_whole_model_gets_one_rank_unless_ranks_would_idle_or_lack_room():
 
 @pytest.mark.long
 @pytest.mark.ranks(4)
+@pytest.mark.usefixtures("unchecked")
 def test_a_large_grid_is_spread_over_four_ranks_also_when_its_kernel_is_dropped(monkeypatch):
     @dataclass
     class Hopeful(AllenCahn):
