@@ -122,6 +122,14 @@ def unchecked(monkeypatch):
     monkeypatch.setattr("tams_hpc.equations.problem.checked_job", lambda problem, _: problem)
 
 
+@pytest.fixture
+def unsurveyed(monkeypatch):
+    """No search for other routes, which on a model with no kernel takes most of the time."""
+    from tams_hpc.guidance import routes, searches
+
+    monkeypatch.setattr(routes, "surveyed", lambda *known: searches.surveyed(*known[:2], []))
+
+
 @pytest.fixture(scope="session")
 def world():
     from mpi4py import MPI

@@ -8,6 +8,7 @@ from tams_models.allen_cahn import AllenCahn
 from tams_models.double_well import double_well
 
 import tams_hpc as tams
+from tams_hpc.farm.collective import on_root
 from tams_hpc.guidance import steering
 from tams_hpc.scores.coordinate import user_observable
 from tams_hpc.stepping.array_engine import ArrayEngine
@@ -108,10 +109,11 @@ def test_tams_carries_the_weights_of_thinning(monkeypatch):
 @pytest.mark.long(most=1)
 @pytest.mark.ranks(2)
 @pytest.mark.parametrize("name", ["importance", "thinning"])
-def test_rank_count_changes_nothing(name):
+def test_rank_count_changes_nothing(name, world, unchecked, unsurveyed):
     def both(model, **keys):
         keys |= GUIDED[name] | {"realizations": 2}
-        return [tams.estimate(model, comm=c, **keys).estimates for c in (None, MPI.COMM_SELF)]
+        alone = on_root(world, lambda: tams.estimate(model, comm=MPI.COMM_SELF, **keys).estimates)
+        return tams.estimate(model, **keys).estimates, alone
 
     shared, alone = both(double_well(0.1**0.5), **WELL, trajectories=40)
     assert shared.all()

@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import settings_of
 from tams_models.ocean.parameters import YEAR
 from tams_models.ocean2d import Ocean2D
 
-from benchmarks.harness.problems import prepared_for
 from tams_hpc import InputError, estimate
 from tams_hpc.compiling.kernel import invoke
 from tams_hpc.linalg.linear import largest, residual
@@ -48,15 +46,15 @@ def test_only_an_unstable_column_mixes(warming):
 
 @pytest.mark.long
 @pytest.mark.ranks(1, all=[2])
-def test_petsc_steps_solve_the_theta_equation(world):
+def test_petsc_steps_solve_the_theta_equation(make_setup):
     keys = "model.beta=0.02", "event.horizon=20", "stepping.engine=petsc"
-    context = prepared_for(settings_of("amoc_paper_score", *SMALL, *keys), world)
-    model, states = context.problem.system, context.problem.states
+    problem = make_setup("amoc_paper_score", *SMALL, *keys)
+    model, states = problem.system, problem.states
     north, south = (sum(model.diagnostics(states[name]).values()) for name in "AB")
     assert north > 5 > -5 > south
     assert max(largest(residual(model, state)) for state in states.values()) < 1e-8
 
-    stepper, old = context.problem.full_stepper(), states["A"]
+    stepper, old = problem.full_stepper(), states["A"]
     stepper.load(stepper.pack(old))
     noise = model.noise(old)
     normals, (salt,) = noise.createVecRight(), model.conserved()

@@ -116,15 +116,20 @@ def test_the_rank_count_changes_neither_a_stored_basis_nor_a_new_one(
     world, ocean, tmp_path, caplog
 ):
     caplog.set_level("INFO", "tams_hpc")
-    folder, paths = world.bcast(tmp_path), []
+    folder = world.bcast(tmp_path)
     settings = settings_of("amoc_projected", *COARSE, "basis.tolerance=0.03")
     states = {name: gather(ocean[0].system, x) for name, x in ocean[0].states.items()}
-    for comm, place in (world, folder), (MPI.COMM_SELF, folder), (MPI.COMM_SELF, None):
+
+    def path_on(comm, place):
         caplog.clear()
         setup = problem_of(settings, comm, place)
         setup.states = {name: from_pieces(setup.system, [(0, x)]) for name, x in states.items()}
-        paths.append(path(stepper_on(setup, stored_basis(setup).basis), setup.states["A"], 10))
+        found = path(stepper_on(setup, stored_basis(setup).basis), setup.states["A"], 10)
         assert (not caplog.messages) == (comm is not world and place is not None)
+        return found
+
+    paths = [path_on(world, folder)]
+    paths += on_root(world, lambda: [path_on(MPI.COMM_SELF, place) for place in (folder, None)])
     assert paths[1] == pytest.approx(paths[0], abs=1e-5)
     assert paths[2] == pytest.approx(paths[0], abs=1e-5)
 
@@ -209,14 +214,18 @@ def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
 
 @pytest.mark.long
 @pytest.mark.ranks(4)
-def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean):
+def test_the_check_is_the_same_on_any_rank_count(make_setup, ocean, world):
     setup = make_setup("amoc_projected", *COARSE, "event.horizon=50.0")
-    alone = problem_of(setup.settings, MPI.COMM_SELF, setup.site.cache_dir.folder)
-    basis = stored_basis(
-        problem_of(ocean[0].settings, MPI.COMM_SELF, setup.site.cache_dir.folder)
-    ).basis
-    pairs = (setup, ocean[1]), (alone, basis)
-    spread, whole = (compare_paths(s, stepper_on(s, b.truncated(20)), 1) for s, b in pairs)
+
+    def compared(problem, basis):
+        return compare_paths(problem, stepper_on(problem, basis.truncated(20)), 1)
+
+    def on_one_rank():
+        folder = setup.site.cache_dir.folder
+        alone, known = (problem_of(s.settings, MPI.COMM_SELF, folder) for s in (setup, ocean[0]))
+        return compared(alone, stored_basis(known).basis)
+
+    spread, whole = compared(setup, ocean[1]), on_root(world, on_one_rank)
     assert whole.error > 1e-3
     assert vars(spread) == pytest.approx(vars(whole), rel=1e-3)
 

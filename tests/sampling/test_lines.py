@@ -14,6 +14,7 @@ from tams_models.double_well import double_well
 
 import tams_hpc as tams
 from benchmarks.harness.problems import prepared_for, settings_for
+from tams_hpc.farm.collective import on_root
 from tams_hpc.sampling import lines
 from tams_hpc.sampling.crossings import CrossingSearch, Response, log_tail
 from tams_hpc.stepping.engine import drive
@@ -288,10 +289,11 @@ def test_resuming_after_every_path_changes_nothing_and_repeats_none(monkeypatch)
 
 @pytest.mark.long
 @pytest.mark.ranks(2)
-def test_rank_count_changes_nothing():
+def test_rank_count_changes_nothing(world):
     def both(model, **keys):
         keys |= {"realizations": 1, "ranks_per_realization": 2}
-        return [tams.estimate(model, comm=c, **keys).estimates for c in (None, MPI.COMM_SELF)]
+        alone = on_root(world, lambda: tams.estimate(model, comm=MPI.COMM_SELF, **keys).estimates)
+        return tams.estimate(model, **keys).estimates, alone
 
     shared, alone = both(cascade(), **POOR)
     assert shared.all()
