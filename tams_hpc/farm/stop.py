@@ -3,9 +3,11 @@
 import os
 import signal
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 SIGNALS = tuple(getattr(signal, n) for n in ("SIGTERM", "SIGUSR1", "SIGINT") if hasattr(signal, n))
 
@@ -19,9 +21,25 @@ class Interrupted(Exception):
     """Work was left off on request, at a point from which it can be resumed."""
 
 
-def _stop_listening() -> None:
-    """A model's pool of workers is ended by SIGTERM, and would else be waited for in vain."""
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+@cache
+def _let_sigterm_end_forks() -> None:
+    """Keep our handler from a model's pool of workers, which would be waited for in vain.
+
+    The signal is held back during a fork, since it may come before the child has run at all.
+    """
+    before = threading.local()
+
+    def hold() -> None:
+        before.mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+
+    def release() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before.mask)
+
+    def release_in_child() -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        release()
+
+    os.register_at_fork(before=hold, after_in_parent=release, after_in_child=release_in_child)
 
 
 class Stop:
@@ -42,7 +60,7 @@ class Stop:
         for number in SIGNALS:
             signal.signal(number, self._note)
         self.is_listening = True
-        os.register_at_fork(after_in_child=_stop_listening)
+        _let_sigterm_end_forks()
 
     def seconds_left(self) -> float:
         """The seconds until the limit on wall time."""

@@ -170,6 +170,26 @@ def test_a_simulator_may_end_a_pool_of_workers(tmp_path):
     assert (result_of(done)["steps"], "stopped" in done.stderr) == (8, False)
 
 
+LATE_CHILD = """
+import os, signal, time
+from tams_hpc.farm.stop import Stop
+
+os.register_at_fork(after_in_child=lambda: time.sleep(0.2))
+(stop := Stop()).listen()
+if not (child := os.fork()):
+    os._exit(0)
+os.kill(child, signal.SIGTERM)
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), stop.wanted())
+signal.raise_signal(signal.SIGTERM)
+print(stop.wanted())
+"""
+
+
+def test_so_it_may_before_a_worker_has_begun_to_run():
+    done = finish(start([sys.executable, "-c", LATE_CHILD]))
+    assert done.stdout.split() == ["-15", "False", "True"]
+
+
 @pytest.mark.long
 def test_a_child_keeps_the_allocation_of_a_task_that_starts_mpi_alone(tmp_path):
     job = shell_job(tmp_path, "env > seen", sampling={"realizations": 1})
