@@ -131,6 +131,7 @@ def test_messages_go_to_the_logger(caplog, capsys):
     assert not logging.getLogger("tams_hpc").handlers
 
 
+@pytest.mark.long
 def test_states_and_branches_in_their_units(tmp_path):
     job = tams.Job(basin)
     states = job.states(tmp_path)

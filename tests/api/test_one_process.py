@@ -108,6 +108,7 @@ def test_buffers_counters_and_caches_are_no_part_of_a_model(tmp_path):
     assert run(sde(drift), tmp_path, 2).realizations[0].seconds == first.realizations[0].seconds
 
 
+@pytest.mark.long
 def test_a_subclass_of_an_installed_model_is_known_by_its_own_code(tmp_path):
     def variant(depth):
         class Variant(AllenCahn):

@@ -201,6 +201,7 @@ def test_a_child_keeps_the_allocation_of_a_task_that_starts_mpi_alone(tmp_path):
     assert not seen.keys() & step.keys()
 
 
+@pytest.mark.long
 def test_an_mpi4py_with_no_library_leaves_one_process(tmp_path):
     (tmp_path / "mpi4py").mkdir()
     (tmp_path / "mpi4py/__init__.py").touch()

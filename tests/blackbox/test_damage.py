@@ -143,6 +143,7 @@ def test_a_training_holds_only_the_states_that_it_may_branch_from(held, monkeypa
     assert held[0] < 16 * 100 / 3
 
 
+@pytest.mark.long
 def test_the_check_of_memory_counts_what_a_pilot_holds():
     keys = KEYS | {"step": 0.01, "trajectories": 100, "realizations": 1}
     (result,) = tams_hpc.Job(Heavy(), **keys, gigabytes_per_rank=0.4).run()
@@ -182,6 +183,7 @@ def test_launches_with_no_locks_give_the_estimates_of_one(tmp_path):
     assert strays(out) == []
 
 
+@pytest.mark.long
 def test_a_checkpoint_that_another_machine_may_still_use_is_left_alone(tmp_path, monkeypatch):
     job = tams_hpc.Job.load(shell_job(tmp_path, sampling=SAMPLING))
     (expected,), steps = job.run(), tmp_path / "run/parts/point-0/checkpoint-0"

@@ -98,6 +98,7 @@ def test_a_full_disk_is_named_even_if_the_program_does_not_notice(sound, tmp_pat
     assert len(calls(tmp_path)) == len(sound[1]) + 1 + PROBE
 
 
+@pytest.mark.long
 def test_states_may_be_folders_and_go_when_nothing_needs_them(sound, tmp_path):
     count = 'ls "$(dirname "$2")" | wc -l >> held'
     before = f'{count}; mkdir -p "$2/deep"; set -- "$1/deep/x" "$2/deep/x" $3'
@@ -143,6 +144,7 @@ def test_no_child_outlives_a_run_that_is_ended_within_a_call(number, ranks, soun
     assert len(calls(home)) <= len(sound[1]) + ranks + PROBE
 
 
+@pytest.mark.long
 def test_a_killed_run_with_no_folder_leaves_no_states(tmp_path):
     job = shell_job(tmp_path / "home", f"if {FAULTY}; then touch hanging; sleep 100; fi")
     (tmp_path / "home/broken").touch()

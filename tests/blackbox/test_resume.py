@@ -78,7 +78,7 @@ def test_kills_at_random_moments(make, tmp_path, pytestconfig):
     assert 0 <= len(calls(moved)) - len(calls(whole)) - checks <= sum(launches)
 
 
-@pytest.mark.long(but=1, most=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(
     "keys",
     [

@@ -252,6 +252,7 @@ def test_a_simulator_that_fails_a_check_is_refused(kind, check, words):
         job.run()
 
 
+@pytest.mark.long
 def test_a_switch_outside_the_state_that_is_thrown_only_near_b_stops_the_run():
     class Melting(Well):
         is_melted = False
@@ -288,7 +289,7 @@ def test_a_constructor_that_makes_another_model_each_time_is_refused():
         tams_hpc.Job(DrawingInConstructor, **SMALL).run()
 
 
-@pytest.mark.long(but=1, most=2)
+@pytest.mark.long(most=2)
 @pytest.mark.parametrize("kind", SOUND)
 def test_a_sound_simulator_is_run_and_its_stored_run_goes_on(kind, tmp_path):
     assert failed(tams_hpc.Job(kind, **SMALL)) == set()
@@ -534,6 +535,7 @@ class Ramped(Well):
         return super().advance(x, time, step, rng) + 0.01 * max(time - 1.5, 0)
 
 
+@pytest.mark.long
 def test_a_dependence_on_time_is_found():
     assert not tams_hpc.estimate(Well(), **SMALL).status["is_timed"]
     with pytest.raises(ValueError, match="changes with time"):

@@ -84,7 +84,7 @@ def test_ams_is_refused_for_it():
         run(with_a_threshold(False), level=4.0, method="ams")
 
 
-@pytest.mark.long(but=1, most=2)
+@pytest.mark.long(most=2)
 @pytest.mark.parametrize("method", ["auto", "lines", "importance"])
 def test_as_many_routes_are_followed_as_there_are(method):
     noises = np.array([1, 1, 1, 0.96, 0.96, 0.96])

@@ -84,6 +84,7 @@ def test_splitting_agrees_with_monte_carlo_and_replays_its_paths():
     assert list(replayed.estimates) == list(split.estimates[:2])
 
 
+@pytest.mark.long
 def test_beta_beyond_the_collapse_is_refused(make_setup):
     with pytest.raises(InputError, match="northern sinking collapses between"):
         _ = make_setup("amoc_paper_score", *SMALL, "model.beta=0.9").states

@@ -152,7 +152,7 @@ def test_beta_past_the_fold_is_refused(make_setup):
         _ = make_setup("amoc", "model.ny=16", "model.nz=8", "model.beta=0.6").states
 
 
-@pytest.mark.long(but=1, most=2)
+@pytest.mark.long(most=2)
 @pytest.mark.parametrize(
     ("ny", "fold", "psi"), [(32, 0.0473, 9.3355), (64, 0.0890, 9.7387), (128, 0.1000, 9.8448)]
 )

@@ -77,6 +77,7 @@ def lake(tmp_path, monkeypatch):
     return launch
 
 
+@pytest.mark.long
 def test_an_edited_import_bars_a_rerun_and_an_extension(lake, tmp_path):
     before = lake()
     moved = shutil.copytree(tmp_path, tmp_path.with_name(tmp_path.name + "-moved"))
@@ -89,6 +90,7 @@ def test_an_edited_import_bars_a_rerun_and_an_extension(lake, tmp_path):
     assert lake(overwrite=True).mean > before.mean
 
 
+@pytest.mark.long
 def test_so_does_a_value_that_comes_from_no_file(lake, tmp_path, monkeypatch):
     before = lake()
     monkeypatch.setenv("LAKE_TILT", "1e-4")

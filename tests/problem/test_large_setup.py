@@ -99,6 +99,7 @@ def write(path, **states):
     return path
 
 
+@pytest.mark.long
 def test_states_of_other_parameters_are_refused_and_never_resumed_with(tmp_path):
     path = write(tmp_path / "a.h5", A=-np.ones((4, 4)), B=np.ones(16, int))
     job = tams.Job(Unsearched(4, 2), states_file=path, **RUN, check_stability=False)

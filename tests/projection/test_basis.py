@@ -346,6 +346,7 @@ def test_bad_input_is_named(world, model, keys, message):
         verified_basis(set_up(model, world, **WELL, **keys))
 
 
+@pytest.mark.long
 def test_the_command_stores_checks_and_draws(tmp_path):
     overrides = sets("basis.rank=50", "basis.check_paths=2", "event.horizon=1.0")
     answer = tams_json("basis", JOBS / "double_well.toml", *overrides, "--out", tmp_path)

@@ -225,6 +225,7 @@ def test_the_ocean_agrees_with_an_independent_implementation(
     assert result.variances[: len(leading)] == pytest.approx(leading, rel=3e-3)
 
 
+@pytest.mark.long
 def test_the_ocean_agrees_with_a_long_simulation_in_weak_noise(make_setup):
     # The trapezoidal rule has the stationary covariance of the linear equation at any step.
     overrides = "model.ny=16", "model.nz=8", "model.beta=0.1", "model.sigma=0.001"

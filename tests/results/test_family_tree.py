@@ -17,7 +17,7 @@ MODEL = tams.SDE(well, 0.6, -1.0, coordinate=position)
 KEYS = {"horizon": 2.0, "level": 0.5, "step": 0.1, "theta": 0.0}
 
 
-@pytest.mark.long(but=1, most=1)
+@pytest.mark.long(most=1)
 @pytest.mark.parametrize(("trajectories", "discard"), [(100, 20), (400, 160), (30, 3)])
 def test_it_is_the_spread_of_many_and_its_interval_covers(trajectories, discard):
     exact = Chain(0.6, 0.5, 0.1).probability(2.0)

@@ -169,7 +169,7 @@ def test_one_run_gives_every_lower_level():
     assert len(result.plot("return_times").axes) == 2
 
 
-@pytest.mark.long(but=1)
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["tams", "monte_carlo"])
 def test_the_curve_of_a_mean_in_red_noise(method):
     keys = LINEAR | {"average_over": 2.0, "noise_correlation_time": 0.5, "level": -1.6}

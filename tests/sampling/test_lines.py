@@ -161,6 +161,7 @@ def test_an_event_that_needs_no_noise():
     assert_agrees(tams.estimate(model, **LINES), chain.probability(1.0, 0.0), precision=0.02)
 
 
+@pytest.mark.long
 def test_a_route_on_the_opposite_side_is_followed_even_if_the_search_misses_it(monkeypatch):
     model = decay(0.4, coordinate=lambda x: x[0] ** 2)
     declined = tams.estimate(model, **LINES)
@@ -243,6 +244,7 @@ def test_a_complete_basis_needs_no_correction():
     assert sum(path.weight for path in result.paths) == pytest.approx(result.mean)
 
 
+@pytest.mark.long
 def test_a_complete_basis_gives_even_ratios_on_rough_paths():
     """A crossing that is far off in the basis would draw its line far too often."""
     model = tams.SDE(downhill, 0.2, [0.0, 0.0], coordinate=first_two)

@@ -34,6 +34,7 @@ def test_paths_that_miss_b_the_second_time_are_not_kept():
     assert "1 of 1 realizations keep no transition paths" in result.warnings[-1]
 
 
+@pytest.mark.long
 def test_a_replay_is_checked_in_any_unit():
     with pytest.raises(tams.TamsError, match="did not retrace itself"):
         tams.estimate(unruly(1e-9), **KEYS, level=0.5e-9, storage="replay")
@@ -49,6 +50,7 @@ class Impatient(Stop):
         return self.asked > 6
 
 
+@pytest.mark.long
 def test_a_realization_starts_again_with_a_message_and_not_for_ever(tmp_path, caplog):
     model = unruly()
 

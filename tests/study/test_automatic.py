@@ -43,6 +43,7 @@ def test_the_choice_is_right_and_leaves_its_pilots_out(noise, horizon, method):
     assert asked.interval == result.interval
 
 
+@pytest.mark.long
 def test_a_route_that_the_search_misses_is_followed():
     """Each of four unknowns may pass the level, and the search finds at most three of them."""
     model = tams.SDE(lambda x: -x, 1.0, np.zeros(4), coordinate=lambda x: np.max(x))

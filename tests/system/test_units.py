@@ -141,6 +141,7 @@ def test_a_and_b_are_told_apart_by_the_size_of_each_unknown():
         states(np.array([1 + 1e-12, 1 - 1e-12]))
 
 
+@pytest.mark.long
 def test_the_default_coordinate_is_refused_when_it_adds_up_unlike_units():
     def run(sizes):
         model = tams.SDE(np.negative, sizes, -sizes, sizes)
@@ -320,6 +321,7 @@ def test_a_large_field_gets_one_size(world):
     assert gather(setup.own, setup.own_states["A"]) == pytest.approx(-1e-9, rel=1e-9)
 
 
+@pytest.mark.long
 def test_models_of_order_one_are_left_as_they_are():
     class Undeclared(Ocean2D):
         is_order_one = False
