@@ -40,11 +40,11 @@ class Sources:
         self._signatures = self._look()
 
     @contextmanager
-    def learning(self) -> Iterator[Callable[[], None]]:
+    def learning(self, begin_again: Callable[[], None]) -> Iterator[Callable[[], None]]:
         """Add the files that the model opens in this block, which the function cuts in two.
 
-        Another program may open any of them once, so a file that nothing names has to be opened in
-        both parts, and not in a pause after them.
+        Another program may open any of them too. So a file that nothing names has to be opened in
+        both parts and by `begin_again`, which repeats the first, but in no pause around that.
         """
         begun, parts = time.time_ns(), list[set[Path]]()
         home, *others = self._files.folders
@@ -53,6 +53,10 @@ class Sources:
             early, late = parts[0], opened() if opened else set()
             unnamed = (early & late) - set(self._files.sure.values())
             if opened and unnamed:
+                time.sleep(_PAUSE)
+                unnamed -= opened()
+                begin_again()
+                unnamed &= opened()
                 time.sleep(_PAUSE)
                 unnamed -= opened()
         named = self._files.possible & (early | late) if opened else self._files.possible

@@ -299,7 +299,12 @@ class BlackBoxProblem(Problem):
         say("trying the model")
         settings = self.settings
         sources = self._sources = Sources(settings.model) if self._folder else None
-        learning = sources.learning() if sources else nullcontext(lambda: None)
+
+        def begin_again() -> None:
+            with _trial_of(settings, self._conditions, scratch) as other:
+                other.start_values()
+
+        learning = sources.learning(begin_again) if sources else nullcontext(lambda: None)
         with learning as pause, _trial_of(settings, self._conditions, scratch) as trial:
             starts = trial.start_values()
             pause()

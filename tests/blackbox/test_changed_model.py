@@ -9,6 +9,7 @@ from boxes import KEYS, calls, shell_job
 
 import tams_hpc
 from tams_hpc.blackbox import state_files
+from tams_hpc.blackbox.trial_of_program import ProgramTrial
 
 OWN_SEED = 'set -- "$1" "$2" $(od -An -N3 -tu4 /dev/urandom)'
 
@@ -163,6 +164,25 @@ def test_the_trial_of_an_edited_model_is_not_taken_from_an_unfinished_set_up(tmp
     shell_job(tmp_path, 'set -- "$1" "$2" 14')
     with pytest.raises(tams_hpc.InputError, match="the seed does not matter"):
         run(job)
+
+
+def test_a_file_that_another_program_opens_during_the_trial_is_no_part_of_it(tmp_path, monkeypatch):
+    def read_once_before(name):
+        def reading(*arguments):
+            monkeypatch.setattr(ProgramTrial, name, real)
+            (tmp_path / "notes.txt").read_text()
+            return real(*arguments)
+
+        real = getattr(ProgramTrial, name)
+        monkeypatch.setattr(ProgramTrial, name, reading)
+
+    read_once_before("start_values")
+    read_once_before("findings")
+    job = shell_job(tmp_path)
+    (tmp_path / "notes.txt").write_text("first")
+    first = run(job)
+    (tmp_path / "notes.txt").write_text("second")
+    assert run(job).mean == first.mean
 
 
 def test_a_run_holds_nothing_of_an_unrelated_file(tmp_path):
