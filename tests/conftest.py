@@ -120,6 +120,7 @@ def _draw_each_figure_once(monkeypatch, pytestconfig):
 def unchecked(monkeypatch):
     """No safeguards, for tests of other things: on a spread grid they take most of the time."""
     monkeypatch.setattr("tams_hpc.equations.problem.checked_job", lambda problem, _: problem)
+    monkeypatch.setattr("tams_hpc.guidance.steering.missed_route", lambda *_: None)
 
 
 @pytest.fixture

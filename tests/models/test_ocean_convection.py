@@ -73,7 +73,7 @@ def test_petsc_steps_solve_the_theta_equation(make_setup):
 
 
 @pytest.mark.long
-def test_splitting_agrees_with_monte_carlo_and_replays_its_paths():
+def test_splitting_agrees_with_monte_carlo_and_replays_its_paths(unchecked):
     model = Ocean2D(ny=12, nz=4, beta=0.02, sigma=4.0, convective_adjustment=True)
     job = {"horizon": 400.0, "step": 2.0, "trajectories": 50, "realizations": 30}
     plain, split = (estimate(model, **job, method=each) for each in ("monte_carlo", "tams"))
