@@ -117,18 +117,15 @@ def _draw_each_figure_once(monkeypatch, pytestconfig):
 
 
 @pytest.fixture
-def unchecked(monkeypatch):
-    """No safeguards, for tests of other things: on a spread grid they take most of the time."""
-    monkeypatch.setattr("tams_hpc.equations.problem.checked_job", lambda problem, _: problem)
-    monkeypatch.setattr("tams_hpc.guidance.steering.missed_route", lambda *_: None)
+def unchecked(monkeypatch, pytestconfig):
+    """No safeguards except with --all, for tests of other things that they would slow down."""
+    from tams_hpc.equations import problem
+    from tams_hpc.guidance import routes, searches, steering
 
-
-@pytest.fixture
-def unsurveyed(monkeypatch):
-    """No search for other routes, which on a model with no kernel takes most of the time."""
-    from tams_hpc.guidance import routes, searches
-
-    monkeypatch.setattr(routes, "surveyed", lambda *known: searches.surveyed(*known[:2], []))
+    if not pytestconfig.getoption("all"):
+        monkeypatch.setattr(problem, "checked_job", lambda checked, _: checked)
+        monkeypatch.setattr(steering, "missed_route", lambda *_: None)
+        monkeypatch.setattr(routes, "surveyed", lambda *known: searches.surveyed(*known[:2], []))
 
 
 @pytest.fixture(scope="session")

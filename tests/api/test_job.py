@@ -69,6 +69,7 @@ def test_a_script_extends_the_run_of_the_command(tmp_path, capsys):
 
 @pytest.mark.long
 @pytest.mark.ranks(1, 3)
+@pytest.mark.usefixtures("unchecked")
 def test_a_sweep_over_a_function_gives_every_rank_the_exact_values(world, tmp_path):
     folder, noises, horizons = world.bcast(tmp_path), np.array([0.6, 0.8]), (3.0, 2.0, 4.0)
     sweep = {"noise": noises, "event.horizon": horizons}
@@ -84,6 +85,7 @@ def test_a_sweep_over_a_function_gives_every_rank_the_exact_values(world, tmp_pa
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unchecked")
 def test_every_way_to_give_a_model_gives_the_estimates_of_estimate():
     keys = {"horizon": 0.4, "step": 0.2, "level": 0.3, "trajectories": 4, "realizations": 1}
     parameters = {"cells": 4, "noise_strength": 0.7}

@@ -109,7 +109,7 @@ def test_tams_carries_the_weights_of_thinning(monkeypatch):
 @pytest.mark.long(most=1)
 @pytest.mark.ranks(2)
 @pytest.mark.parametrize("name", ["importance", "thinning"])
-def test_rank_count_changes_nothing(name, world, unchecked, unsurveyed):
+def test_rank_count_changes_nothing(name, world, unchecked):
     def both(model, **keys):
         keys |= GUIDED[name] | {"realizations": 2}
         alone = on_root(world, lambda: tams.estimate(model, comm=MPI.COMM_SELF, **keys).estimates)

@@ -94,6 +94,7 @@ def test_a_wrong_pattern_is_refused():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unchecked")
 def test_a_drift_that_couples_all_stays_dense():
     def drift(x):
         return x.mean() - 2 * x

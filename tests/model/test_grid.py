@@ -92,6 +92,7 @@ KEYS = {"horizon": 0.4, "step": 0.2, "level": 0.02, "method": "monte_carlo", "re
 
 @pytest.mark.long
 @pytest.mark.ranks(4)
+@pytest.mark.usefixtures("unchecked")
 def test_an_estimate_does_not_depend_on_how_the_grid_is_cut(world):
     keys = KEYS | {"trajectories": 5, "coordinate": lambda x: x.max()[1]}
     spread = tams.estimate(Fronts(4), **keys, ranks_per_realization=4)

@@ -53,7 +53,7 @@ def test_the_branch_has_two_folds(folder):
 
 
 @pytest.mark.long
-def test_the_noise_of_the_likeliest_path_is_not_drawn_against_longitude(folder, unsurveyed):
+def test_the_noise_of_the_likeliest_path_is_not_drawn_against_longitude(folder, unchecked):
     path = job(**{"model.nx": 9, "model.noise_bands": 9, "stepping.step": 100.0}).path(out=folder)
     assert path.plot().axes[0].get_ylabel() == "Wiener process"
 

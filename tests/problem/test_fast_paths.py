@@ -97,6 +97,7 @@ def test_so_does_a_helper_that_the_user_compiled(engine):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unchecked")
 def test_a_reused_buffer_and_a_changed_argument_do_no_harm():
     out, spread = np.zeros(1), np.zeros(1)
 

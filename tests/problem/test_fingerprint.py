@@ -159,6 +159,7 @@ def test_an_edited_installed_model_is_told_by_its_values(tmp_path, methods, part
 
 
 @pytest.mark.ranks(1, long=[3])
+@pytest.mark.usefixtures("unchecked")
 def test_an_upgrade_or_another_rank_count_locks_no_run_out(world, tmp_path):
     folder = world.bcast(tmp_path)
     before = run_model(edition(), folder, world, ranks_per_realization=world.size)

@@ -198,6 +198,7 @@ def test_samplers_give_the_full_estimates_in_a_complete_basis(keys):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unchecked")
 def test_an_sde_with_no_end_and_random_starts_and_varying_noise():
     # Numba leaves partial functions alone, which saves this test the time to compile them.
     model = double_well(
@@ -247,6 +248,7 @@ def in_a_basis(model, **keys):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unchecked")
 def test_a_named_rank_that_fails_is_refused_unless_the_check_is_off():
     model = AllenCahn(cells=8, noise_strength=0.8)
     with pytest.raises(tams.InputError, match=r"the basis is too small.*Raise \[basis\] rank"):
@@ -360,6 +362,7 @@ def test_the_command_stores_checks_and_draws(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unchecked")
 def test_a_path_basis_of_automatic_rank_gives_the_full_probability():
     """Only two of the six unknowns matter for tipping."""
 

@@ -132,6 +132,7 @@ def test_a_large_picture_is_thinned_and_one_with_an_offset_fills_its_scale(world
 
 @pytest.mark.long
 @pytest.mark.ranks(1, all=[2])
+@pytest.mark.usefixtures("unchecked")
 def test_a_model_that_cannot_be_drawn_still_gets_its_estimate(world, tmp_path):
     keys = FIELD | {"ranks_per_realization": world.size}
     results = tams.Job(Broken(cells=4), **keys).run(world.bcast(tmp_path))

@@ -65,6 +65,7 @@ def test_exact_chains(chain, method):
 @pytest.mark.long(most=1)
 @pytest.mark.parametrize("method", ["tams", "adjoint", "monte_carlo", "lines"])
 @pytest.mark.ranks(1, 2)
+@pytest.mark.usefixtures("unchecked")
 def test_the_engines_agree_on_all_at_once(method):
     """A drift, a noise and a coordinate that take the time, in red noise, for a falling mean."""
     made = tams.SDE(

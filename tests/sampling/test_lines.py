@@ -291,6 +291,7 @@ def test_resuming_after_every_path_changes_nothing_and_repeats_none(monkeypatch)
 
 @pytest.mark.long
 @pytest.mark.ranks(2)
+@pytest.mark.usefixtures("unchecked")
 def test_rank_count_changes_nothing(world):
     def both(model, **keys):
         keys |= {"realizations": 1, "ranks_per_realization": 2}

@@ -477,6 +477,7 @@ def test_a_stored_run_belongs_to_its_forcing_and_repeats_from_its_report(tmp_pat
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unchecked")
 def test_a_stored_run_notices_another_table_of_later_forcing(tmp_path):
     """The table is read from a file, which no digest of the code shows."""
 

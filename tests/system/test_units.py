@@ -89,6 +89,7 @@ def test_rescaling_each_unknown_and_time_leaves_the_estimate(plain, seed):
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("unchecked")
 def test_so_it_does_on_the_other_engines_and_with_the_adjoint(keys):
     *sizes, time = powers(0, 4)
     awkward, ordinary = (
@@ -244,6 +245,7 @@ def test_a_distributed_model_has_the_same_states_and_eigenvalues(world, seed):
 @pytest.mark.long(but=2)
 @pytest.mark.ranks(1, long=[2])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("unchecked")
 def test_and_takes_the_steps_of_the_theta_recursion(world, seed):
     """With Newton's method on x alone, from the noise that the kept path must have had."""
     model = boxes(seed)
