@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .blackbox.models import Simulator
     from .compiling.code_cache import jit
     from .compiling.kernel import Kernel, routine
+    from .equilibria.newton import implicit_change
     from .model.base import Picture
     from .model.contract import ConstraintSolver, Model, StateSearch
     from .model.grid import Grid, Term
@@ -38,6 +39,7 @@ _HOMES = {
     "StateSearch": "model.contract",
     "Term": "model.grid",
     "estimate": "api.job",
+    "implicit_change": "equilibria.newton",
     "jit": "compiling.code_cache",
     "load": "api.result",
     "lyapunov": "projection.lyapunov",

@@ -71,7 +71,7 @@ class Sources:
             self._files, starts = program_files(made, known), made.starts
         else:
             held = made, model.family.factory, model.family.parameters
-            self._files = python_files(held, model.folder, model.source is not None, known)
+            self._files = python_files(held, model.family.folder, model.source is not None, known)
         self._paths = {_FILE + name: [path] for name, path in self._files.sure.items()}
         self._paths |= {_STARTS: starts} if starts else {}
 

@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -26,7 +25,6 @@ class ModelChoice:
             leave the model alone, so they make its set-up be computed again, and bar no run.
         code: None unless the model was made in Python. Then its `code_digests`, once a folder
             needs them.
-        folder: What the job's file names are relative to.
         unkeyed: The parameters that say only where the model is, and how to call it.
         free: Those among them that may change between the launches of a run.
     """
@@ -37,7 +35,6 @@ class ModelChoice:
     imports: Mapping[str, str] = field(default_factory=dict)
     package: Mapping[str, str] = field(default_factory=dict)
     code: Mapping[str, str] | None = None
-    folder: Path = Path()
     unkeyed: Collection[str] = ()
     free: Collection[str] = ()
 
@@ -71,8 +68,12 @@ class ModelChoice:
     @property
     def identity(self) -> str:
         """A digest of the name, the parameters and the files, under which set-up is stored."""
-        files = self.source, self.imports, self.package, self.code
-        return digest([self.name, *files, self.parameter_hash])
+        return digest([*self.origin, self.parameter_hash])
+
+    @property
+    def origin(self) -> list[Any]:
+        """The name and the digests of the files, which all points of a sweep share."""
+        return [self.name, self.source, self.imports, self.package, self.code]
 
     @cached_property
     def _chosen(self) -> dict[str, Any]:

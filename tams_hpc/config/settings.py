@@ -258,7 +258,7 @@ class Settings:
     @property
     def states_file(self) -> Path | None:
         name = self.solver.states_file
-        return None if name is None else self.model.folder / Path(name).expanduser()
+        return None if name is None else self.model.family.folder / Path(name).expanduser()
 
     @property
     def last_step(self) -> int:

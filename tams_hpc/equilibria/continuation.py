@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # which loads `optimize` only when it is used
 
 from ..bindings import Comm, Vec
-from ..errors import SolverError
+from ..errors import InputError, SolverError
 from ..linalg.linear import largest, residual
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.slope_check import require_true_jacobian
@@ -69,6 +69,13 @@ class Branch:
         self.step = 0.0
         self.model = lru_cache(maxsize=1)(self._build)
         self._solver = ShiftedSolver.for_states(self.model(value))
+        self._family = family.with_fixed_store(
+            InputError(
+                f"a branch cannot be followed in {parameter}, since each value would need the "
+                "model's stored set-up made anew",
+                key="branch.parameter",
+            )
+        )
 
     def walk(
         self, direction: int, low: float = -np.inf, high: float = np.inf, longest: float = 0.2
@@ -226,7 +233,7 @@ class Branch:
             derivative = (nudged_drift - drift) / nudge
             if largest(derivative) == np.inf:
                 raise SolverError("the drift is not finite")
-            self._solver.factor(model.jacobian(state))
+            self._solver.linearize(model, state)
         update = self._solver.solve(drift, roughly=FORCING)
         return update, self._solver.solve(derivative, roughly=_SLOPES)
 
@@ -236,6 +243,8 @@ class Branch:
         try:
             return self._family.on(self._comm, **{self._parameter: float(value)})
         except (ValueError, ArithmeticError) as error:
+            if error is self._family.store.refusal:
+                raise
             raise SolverError(
                 f"the model refuses {self._parameter} = {value:.6g}: {error}"
             ) from None

@@ -11,12 +11,13 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from ..bindings import PETSc, Vec
-from ..errors import ModelError, SolverError
+from ..errors import InputError, ModelError, SolverError
 from ..farm.journal import UNWATCHED, Journal
-from ..linalg.linear import differential_rows, largest, residual, typical_rate
+from ..linalg.linear import constrained_rows, free_dropped, largest, residual, typical_rate
 from ..linalg.shifted import ShiftedSolver
 from ..linalg.slope_check import require_true_jacobian
 from ..model.contract import Model
+from ..system.system import System, steady_units
 
 TOLERANCE = 1e-9
 """The largest last Newton update, relative to the state. The error left is far smaller."""
@@ -69,7 +70,7 @@ def _newton(
 ) -> Vec:
     state, drift = guess.copy(), residual(model, guess)
     for number in range(1, iterations + 1):
-        solver.factor(model.jacobian(state))
+        solver.linearize(model, state)
         update = solver.solve(drift, roughly=FORCING)
         if is_converged(update, full := state + update):
             solver.destroy()  # the check needs the room
@@ -86,6 +87,26 @@ def _newton(
         )
         PETSc.garbage_cleanup(model.comm)
     raise SolverError(f"Newton's method found no steady state in {iterations} iterations")
+
+
+def implicit_change(model: Model, state: Vec, step: float, tolerance: float = 1e-8) -> Vec:
+    """The change (M / step - J)⁻¹ F of one linearly implicit Euler step. Collective.
+
+    An infinite `step` gives Newton's update. Nothing that the model conserves is changed.
+
+    Args:
+        model: One that is set up.
+        tolerance: The relative residual of the solve.
+    """
+    if not step > 0:
+        raise InputError(f"the step of implicit_change must be positive, not {step!r}")
+    free_dropped(state)
+    own = System(model)
+    system = own.in_units(steady_units(own, [state]))
+    with ShiftedSolver.for_states(system) as solver:
+        solver.tolerance = tolerance
+        solver.linearize(system, scaled := system.from_user(state), 1 / step)
+        return system.to_user(solver.solve(residual(system, scaled)))
 
 
 def _search_line(
@@ -116,7 +137,7 @@ def completed(model: Model, guess: Vec) -> Vec:
     """
     if (solve := model.constraint_solver()) is None:
         return guess
-    rows, state = differential_rows(model.mass()).array_r == 0, guess.copy()
+    rows, state = constrained_rows(model), guess.copy()
 
     def size(defect: np.ndarray) -> float:
         return float(model.comm.allreduce(defect @ defect))
@@ -144,7 +165,7 @@ def is_steady(model: Model, state: Vec) -> bool:
     if largest(drift) < 1e-12 * rate_at(model, state):
         return True
     with suppress(SolverError), ShiftedSolver.for_states(model) as solver:
-        solver.factor(model.jacobian(state))
+        solver.linearize(model, state)
         return is_converged(solver.solve(drift, roughly=FORCING), state, 1e-3)
     return False
 
@@ -190,7 +211,7 @@ def _implicit_euler(model: Model, solver: ShiftedSolver, old: Vec, step: float) 
         PETSc.garbage_cleanup(model.comm)
         defect = residual(model, state)
         solver.mass.multAdd((old - state) / step, defect, defect)
-        solver.factor(model.jacobian(state), 1 / step)
+        solver.linearize(model, state, 1 / step)
         state.axpy(1.0, update := solver.solve(defect, roughly=FORCING))
         if is_converged(update, state, 1e-3):
             return state, iteration

@@ -94,7 +94,7 @@ class Spectrum:
     ) -> np.ndarray:
         """The eigenvalues that converge, among the `count` nearest `shift`."""
         assert self._solver is not None
-        self._solver.factor(model.jacobian(state), shift)
+        self._solver.linearize(model, state, shift)
         inverse = _ShiftInvert(self._solver, self._journal)
         sizes, count = state.getSizes(), min(count, self._finite)
         operator = PETSc.Mat().createPython((sizes, sizes), inverse, comm=state.comm)

@@ -22,10 +22,11 @@ from ..compiling.code_cache import jit
 from ..compiling.kernel import call_on_row
 from ..errors import SolverError
 from ..linalg.choice import preconditioners
-from ..linalg.shifted import ShiftedSolver
+from ..linalg.shifted import ShiftedSolver, approximation
 from ..model.contract import vector_of
 from ..model.differences import central_steps
 from ..model.functions import StateFunction
+from ..model.land import Land
 from ..model.sde_parts import SdeParts
 from ..stepping.stepper import CompiledStepper, Stepper
 from ..stepping.theta import ThetaSolver
@@ -56,7 +57,7 @@ class ThetaAdjoint:
 
     @cached_property
     def _solver(self) -> ShiftedSolver:
-        ladder = preconditioners(self._model, many_solves=True, for_steps=True, transposed=True)
+        ladder = preconditioners(self._model, True, steps_from=self._start, transposed=True)
         tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-4))
         return ShiftedSolver(self._mass, ladder, "adjoint_", tolerance, transposed=True)
 
@@ -71,7 +72,7 @@ class ThetaAdjoint:
         self.multiplier.copy(self._right)
         self._time = self._stepper.scheme.clock.at(n)
         self._is_additive &= self._has_same_noise(state)
-        self._solve(self._model.jacobian(state, self._time), gradient)
+        self._solve(state, self._model.jacobian(state, self._time), gradient)
         self.multiplier.axpy(1.0, self._right)
 
     def back(self, stored: np.ndarray, normals: np.ndarray, first: int = 0) -> np.ndarray:
@@ -101,10 +102,10 @@ class ThetaAdjoint:
             )
             self._add_noise_derivative(state, normals)
         jacobian = self._model.jacobian(state, self._time)
-        state.destroy()
         self._scratch.pointwiseMult(self._theta.explicit, self.multiplier)
         jacobian.multTransposeAdd(self._scratch, self._right, self._right)
-        self._solve(jacobian, self._right)
+        self._solve(state, jacobian, self._right)
+        state.destroy()
         return self._root * self._noise_gradient.array_r
 
     def sensitivity(self) -> Vec:
@@ -113,9 +114,10 @@ class ThetaAdjoint:
         self._mass.multTranspose(self.multiplier, out)
         return out
 
-    def _solve(self, jacobian: Mat, right_side: Vec) -> None:
+    def _solve(self, state: Vec, jacobian: Mat, right_side: Vec) -> None:
         solver, scheme = self._solver, self._stepper.scheme
-        solver.set_step(None if self._theta.is_explicit else jacobian, scheme.dt, scheme.theta)
+        slopes = None if self._theta.is_explicit else jacobian
+        solver.set_step(slopes, scheme.dt, scheme.theta, approximation(self._model, state))
         before = solver.iterations
         if self._allowed is not None:
             with suppress(SolverError):
@@ -151,16 +153,18 @@ class ThetaAdjoint:
             self.is_exact = False
             return
         self._normals.setArray(normals[slice(*self._stepper.noise_range)])
-        slope = difference_gradient(lambda x: self._push(x).dot(self.multiplier), state)
+        land = Land.of(self._model.dm)
+        slope = difference_gradient(lambda x: self._push(x).dot(self.multiplier), state, land)
         self._right.axpy(self._root, slope)
         slope.destroy()
 
 
-def difference_gradient(function: Callable[[Vec], float], state: Vec) -> Vec:
-    """The gradient by central differences: two calls for each unknown. Collective."""
-    gradient, nudged = state.duplicate(), state.copy()
+def difference_gradient(function: Callable[[Vec], float], state: Vec, land: Land) -> Vec:
+    """The gradient by central differences: two calls for each wet unknown. Collective."""
+    gradient, nudged = 0.0 * state, state.copy()
     first, last = state.getOwnershipRange()
-    for unknown in range(state.getSize()):
+    is_wet = np.concatenate(state.comm.tompi4py().allgather(land.is_wet(last - first)))
+    for unknown in np.flatnonzero(is_wet).tolist():
         mine = slice(unknown - first, unknown - first + 1) if first <= unknown < last else slice(0)
         centre = state.array_r[mine]
         nudge, values = central_steps(centre, np.ones(len(centre))), []

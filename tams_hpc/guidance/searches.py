@@ -16,7 +16,9 @@ from ..equilibria.search import levels
 from ..errors import InputError, SolverError, survivable
 from ..linalg.choice import size_of
 from ..linalg.layout import from_pieces
+from ..linalg.slope_check import is_gradient
 from ..messages import say, saying
+from ..model.land import Land
 from ..problem.cache import Artifact
 from ..problem.equations import Equations
 from ..problem.fast_paths import affordable_steps, fastest
@@ -32,6 +34,11 @@ from .search import NEGLIGIBLE, Gradient, Instanton, InstantonSearch
 from .survey import Surveyor
 
 T = TypeVar("T")
+
+_NO_GRADIENT = (
+    "the model's coordinate_gradient is not the gradient of the coordinate, so finite differences "
+    "take its place, which is slower. The estimate stands"
+)
 
 
 def on_coarser_grid(problem: Equations, find: Callable[[Equations], T]) -> T | None:
@@ -133,7 +140,15 @@ def _coordinate_slope(problem: Equations) -> Gradient:
             )
         return found
 
-    return lambda state, n: difference_gradient(partial(value, n), state)
+    def gradient(state: Vec, n: int) -> Vec:
+        claimed = model.claimed_gradient(state, problem.scheme.clock.at(n))
+        if claimed is not None and is_gradient(claimed, partial(value, n), model, state):
+            return claimed
+        if claimed is not None:  # as when the job has a coordinate of its own
+            problem.note(_NO_GRADIENT)
+        return difference_gradient(partial(value, n), state, Land.of(model.dm))
+
+    return gradient
 
 
 _SECONDS, _FEWEST_PATHS, _CHEAP, _MOST_PATHS = 1.0, 36, 300, 1000

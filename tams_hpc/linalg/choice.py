@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..bindings import Vec
 from ..errors import InputError
 from ..farm.memory import in_bytes
-from ..model.contract import Model
+from ..model.contract import ConstraintSolver, Model
+from ..model.land import Land
 from .ksp import Algebraic, Direct, Preconditioner, Schwarz
-from .linear import differential_rows
+from .linear import constrained_rows
+from .reduced import Reduced
 from .split import Split
 
 MOST_DIRECT = {1: np.inf, 2: 100_000, 3: 20_000}
@@ -55,34 +58,49 @@ def solver_bytes(kind: str, size: Size) -> float:
 
 
 def preconditioners(
-    model: Model, many_solves: bool = False, for_steps: bool = False, transposed: bool = False
+    model: Model, many_solves: bool = False, steps_from: Vec | None = None, transposed: bool = False
 ) -> list[Preconditioner]:
     """The preconditioners to try in turn on σM - J, or on its transpose. Collective.
 
     Args:
         many_solves: Whether one factorization serves so many solves that their cost matters most.
-        for_steps: Whether σ is that of a time step. A field split then pays on any grid.
+        steps_from: If σ is that of a time step, the state from which paths start. What the model
+            offers for a preconditioner then pays on any grid.
     """
-    kind, size = model._solver, size_of(model)
+    kind, size, for_steps = model._solver, size_of(model), steps_from is not None
     is_iterative = resolved(kind, size) == "iterative"
-    wants_split = is_iterative or (for_steps and kind == "auto")
-    split = _split(model, for_steps, transposed) if wants_split else None
-    found: list[Preconditioner] = [split] if split else [Algebraic()] if is_iterative else []
+    found: list[Preconditioner] = []
+    if is_iterative or (for_steps and kind == "auto"):
+        solver, constrained = _constraints(model)
+        if model._has_preconditioning_matrix():
+            found += [Reduced(model, solver, constrained, transposed, steps_from)]
+        elif solver is not None:
+            found += [Split(model, solver, ~constrained, for_steps, transposed)]
+        elif is_iterative:
+            found += [Algebraic()]
     fits = kind == "auto" and solver_bytes("direct", size) <= _LAST_RESORT_BYTES
     return [*found, Direct(many_solves) if fits or not is_iterative else Schwarz()]
 
 
-def _split(model: Model, for_steps: bool, transposed: bool) -> Split | None:
-    solver = model.constraint_solver()
-    if solver is None:
-        return None
-    differential = differential_rows(model.mass()).array_r != 0
-    if len(set(chain(*model.comm.allgather(np.unique(differential))))) < 2:
+def _constraints(model: Model) -> tuple[ConstraintSolver | None, np.ndarray]:
+    """The model's solver of its algebraic equations, and which of this rank's rows those are."""
+    solver, has_matrix = model.constraint_solver(), model._has_preconditioning_matrix()
+    if solver is None and not has_matrix:
+        return None, np.empty(0, bool)
+    constrained = constrained_rows(model)
+    wet = constrained[Land.of(model.dm).is_wet(len(constrained))]
+    kinds = set(chain(*model.comm.allgather(np.unique(wet))))
+    if solver is not None and len(kinds) < 2:
         raise InputError(
             "the model has a constraint_solver, so mass() must mark some rows as algebraic, with "
             "zeros, and leave others differential"
         )
-    return Split(model, solver, differential, for_steps, transposed)
+    if solver is None and True in kinds:
+        raise InputError(
+            "the model has a preconditioning_matrix and algebraic equations, so it needs a "
+            "constraint_solver for those"
+        )
+    return solver, constrained
 
 
 def require_room(needed: float, unknowns: int, kind: str, ranks: int, memory: float) -> None:

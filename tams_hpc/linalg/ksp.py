@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..bindings import Comm, Mat, PETSc, Vec
 from ..errors import SolverError
@@ -16,14 +18,36 @@ _BLOCK = 5000
 """The rough number of a rank's unknowns that `Schwarz` factors together."""
 
 
+class Parts(NamedTuple):
+    """The `matrix` shift·M - weight·Θ J plus the `pins`, and what it is made of.
+
+    Θ is `theta` in the differential rows, and one in the others. If the model is known,
+    `approximate` gives its `preconditioning_matrix` at the state of J.
+    """
+
+    matrix: Mat
+    mass: Mat
+    shift: float
+    weight: float
+    theta: float
+    pins: Sequence[Vec]
+    approximate: Callable[[], Mat | None] | None
+
+
 class Preconditioner:
     """How to set up a KSP's preconditioner. This base leaves it to the user's options.
 
     Attributes:
         is_exact: Whether it is a factorization of the whole matrix.
+        is_models_own: Whether it rests on a solver or a matrix that the model gives for it.
+        applies_transposed: Whether it serves a transposed solver with no transposed copy.
+        tolerance: The relative residual that the present solve is to reach.
+        step_tolerance: That with which a time step takes least time. On fine grids, one pass of
+            the field split reaches the default.
     """
 
-    is_exact = False
+    is_exact = is_models_own = applies_transposed = False
+    tolerance, step_tolerance = 1e-2, 2e-2
 
     def defaults(self, given: PETSc.Options, matrix: Mat) -> dict[str, str]:
         """PETSc's options, to go with those that the user has `given`."""
@@ -48,8 +72,11 @@ class Preconditioner:
     def set_up(self, ksp: PETSc.KSP) -> None:
         """Set up the inner solvers that PETSc would leave until the first solve."""
 
-    def rescale(self, factor: float) -> None:
-        """Note that the matrix's algebraic rows are now this multiple of the Jacobian's."""
+    def take(self, parts: Parts) -> None:
+        """Note that the solver has a new matrix."""
+
+    def forget(self) -> None:
+        """Drop what it has kept from earlier matrices, apart from what `has_memory` tells of."""
 
 
 @dataclass
@@ -108,6 +135,26 @@ class Schwarz(Preconditioner):
 
     def set_up(self, ksp: PETSc.KSP) -> None:
         ksp.setUpOnBlocks()
+
+
+def in_python(owner: PETSc.KSP, pc: PETSc.PC, context: object) -> Callable[[], None]:
+    """Have `pc` call the `apply` of `context`. Call the result before destroying the `owner`."""
+    pc.setType(PETSc.PC.Type.PYTHON)
+    pc.setPythonContext(context)
+    # PETSc may free a dropped solver after Python has ended, and must not call back then.
+    guard = weakref.finalize(owner, _leave_python, pc)
+
+    def detach() -> None:
+        guard.detach()
+        pc.destroy()
+
+    return detach
+
+
+def _leave_python(pc: PETSc.PC) -> None:
+    """Drop the Python object of a preconditioner. Not collective."""
+    if pc.getType() == PETSc.PC.Type.PYTHON:
+        pc.setType(PETSc.PC.Type.NONE)
 
 
 def has_package(name: str) -> bool:
@@ -174,6 +221,7 @@ class LinearSolver:
 
     def solve(self, right_side: Vec, out: Vec, tolerance: float, from_out: bool = False) -> None:
         """Solve to this relative residual, starting from zero or `from_out`."""
+        self.preconditioner.tolerance = tolerance
         if not self._has_own_tolerance:
             self.ksp.setTolerances(rtol=tolerance)
         self.ksp.setInitialGuessNonzero(from_out and self.ksp.getType() != PETSc.KSP.Type.PREONLY)

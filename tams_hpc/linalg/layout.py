@@ -10,7 +10,8 @@ import numpy as np
 from ..bindings import DMDA, PETSc, Vec
 from ..errors import InputError
 from ..model.contract import Model, vector_of
-from ..model.grid import Partition
+from ..model.land import Land
+from ..model.partition import Partition
 from .linear import Conserved
 
 MOST_WHOLE = 100_000
@@ -64,8 +65,8 @@ def scattered(numbers: np.ndarray, seed: int) -> np.ndarray:
 
 
 def pattern(model: Model, seed: int) -> Vec:
-    """A vector of `scattered` values, the same on any rank count. Collective."""
-    return vector_of(model.dm, scattered(natural_numbers(model), seed))
+    """A vector of `scattered` values, the same on any rank count, and zero on land. Collective."""
+    return Land.of(model.dm).cleared(vector_of(model.dm, scattered(natural_numbers(model), seed)))
 
 
 def gather(model: Model, vector: Vec) -> np.ndarray:
@@ -76,7 +77,7 @@ def gather(model: Model, vector: Vec) -> np.ndarray:
 # A state on another grid over the same domain. Every call is collective.
 #
 # Values are taken to lie at the centres of equal cells. A rank fetches only the cells that it
-# needs.
+# needs. One that is land stands for the nearest wet cell.
 
 
 def interpolate(state: Vec, source: Model, target: Model) -> Vec:
@@ -90,6 +91,7 @@ def interpolate(state: Vec, source: Model, target: Model) -> Vec:
     partition, moved = Partition.of(target.dm), target.dm.createGlobalVec()
     box = partition.box(target.comm.rank)
     moved.setArray(resampled(source.dm, state, partition.shape, box))
+    Land.of(target.dm).cleared(moved)
     before, after = (Conserved(model.mass(), model.conserved()) for model in (source, target))
     after.set_means(moved, before.means(state))
     return moved
@@ -104,7 +106,10 @@ def resampled(dm: DMDA, state: Vec, shape: Sequence[int], box: Sequence[slice]) 
         pairs = pairs % old if wraps else np.clip(pairs, 0, old - 1)
         needed.append(np.unique(pairs))
         stencils.append((np.searchsorted(needed[-1], pairs), places % 1))
-    values = _fetched(state, partition.numbers(np.ix_(*needed)), dm.getDof())
+    cells = np.ix_(*needed)
+    if land := Land.of(dm):
+        cells = tuple(index[cells] for index in land.nearest_wet)
+    values = _fetched(state, partition.numbers(cells), dm.getDof())
     for axis, ((below, above), share) in enumerate(stencils):
         along = np.moveaxis(values, axis, -1)
         values = np.moveaxis((1 - share) * along[..., below] + share * along[..., above], -1, axis)

@@ -12,6 +12,7 @@ import scipy.sparse
 from ..bindings import MPI, Comm, Mat, PETSc, Vec
 from ..compiling.code_cache import largest_entry
 from ..model.contract import Model
+from ..model.land import Land
 
 _WORTH_TRIMMING = 20_000
 """The unknowns from which a solver leaves tens of megabytes behind."""
@@ -36,6 +37,19 @@ def differential_rows(mass: Mat) -> Vec:
     rows = mass.createVecLeft()
     rows.array[:] = np.diff(entries_so_far[starts]) > 0
     return rows
+
+
+def if_diagonal(matrix: Mat) -> Vec | None:
+    """The diagonal of a matrix that is zero everywhere else, or None. Collective."""
+    diagonal = matrix.getDiagonal()
+    has_more = np.count_nonzero(matrix.getValuesCSR()[2]) > np.count_nonzero(diagonal.array_r)
+    return None if largest_over(matrix.comm.tompi4py(), float(has_more)) else diagonal
+
+
+def constrained_rows(model: Model) -> np.ndarray:
+    """True in this rank's algebraic rows, but for those on land. Collective."""
+    is_algebraic = differential_rows(model.mass()).array_r == 0
+    return np.asarray(is_algebraic & Land.of(model.dm).is_wet(len(is_algebraic)))
 
 
 def local_rows(matrix: Mat) -> scipy.sparse.csr_matrix:

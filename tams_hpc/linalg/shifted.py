@@ -4,7 +4,8 @@ Time steps and their retries, the adjoint, Newton's method, continuation, eigenv
 Lyapunov equation all come down to this equation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -14,8 +15,17 @@ from ..errors import SolverError
 from ..messages import logger
 from ..model.contract import Model
 from .choice import preconditioners
-from .ksp import LinearSolver, Preconditioner
-from .linear import Conserved, differential_rows, largest, typical_rate
+from .ksp import LinearSolver, Parts, Preconditioner
+from .linear import Conserved, differential_rows, if_diagonal, largest, typical_rate
+
+Approximation = Callable[[], Mat | None] | None
+"""Gives the model's `preconditioning_matrix` at the state of a Jacobian, if the model is known."""
+
+
+def approximation(model: Model, state: Vec) -> Approximation:
+    if not model._has_preconditioning_matrix():
+        return None
+    return partial(model.preconditioning_matrix, state.copy())
 
 
 class ShiftedSolver:
@@ -50,7 +60,7 @@ class ShiftedSolver:
     ) -> None:
         self.mass, self.tolerance, self.conserved = mass, tolerance, conserved or Conserved(mass)
         self._ladder, self._prefix, self._transposed = list(ladder), prefix, transposed
-        self._rung, self._rate, self._weight, self._has_units = 0, 1.0, 1.0, has_units
+        self._rung, self._rate, self._has_units = 0, 1.0, has_units
         self._matrix: Mat | None = None
         self._solver: LinearSolver | None = None
         self._responses: list[Vec] = []  # K⁻¹ of each pin
@@ -79,23 +89,29 @@ class ShiftedSolver:
         solver = self._solver
         return (solver.preconditioner if solver else self._ladder[self._rung]).is_exact
 
-    def factor(self, jacobian: Mat, shift: float = 0.0) -> None:
+    def linearize(self, model: Model, state: Vec, shift: float = 0.0) -> None:
+        """Solve with shift·M - J(state) from now on."""
+        self.factor(model.jacobian(state), shift, approximation(model, state))
+
+    def factor(self, jacobian: Mat, shift: float = 0.0, approximate: Approximation = None) -> None:
         """Solve with shift·M - J from now on."""
         if self._rung and not self.is_exact:
             self.drop()  # the first preconditioner is far better, on a matrix that suits it
         if self._matrix is None and self._has_units:
             self._rate = typical_rate(jacobian, self.mass)
         # Over the rate, the matrix is of the size of the pins in any unit of time.
-        self._assemble(jacobian, shift / self._rate, 1 / self._rate, 1.0)
+        self._assemble(jacobian, shift / self._rate, 1 / self._rate, 1.0, approximate)
         self.renew()
 
-    def set_step(self, jacobian: Mat | None, dt: float, theta: float) -> None:
+    def set_step(
+        self, jacobian: Mat | None, dt: float, theta: float, approximate: Approximation = None
+    ) -> None:
         """Make M - Δt Θ J the matrix, where Θ is θ in the differential rows and one in the others.
 
         An explicit step has no `jacobian`. Call `renew` next; only a transposed solver can go on
         with the preconditioner that it has.
         """
-        self._assemble(self.mass if jacobian is None else jacobian, 1.0, dt, theta)
+        self._assemble(self.mass if jacobian is None else jacobian, 1.0, dt, theta, approximate)
 
     def renew(self) -> None:
         """Build the preconditioner of the present matrix."""
@@ -104,17 +120,17 @@ class ShiftedSolver:
             while not self._ladder[self._rung].suits(self._matrix):
                 self._rung += 1
             self._solver = LinearSolver(self.mass.comm, self._prefix, self._ladder[self._rung])
-        self._solver.preconditioner.rescale(-self._weight)
         self._carriers = None
         if not self._transposed:
             return self._solver.factor(self._matrix)
-        # Not every preconditioner can be applied transposed, so it is built from the transpose.
-        frozen = self._matrix.transpose(PETSc.Mat())
         current = PETSc.Mat().createTranspose(self._matrix)
-        self._solver.factor(frozen)
-        self._solver.ksp.setOperators(current, frozen)
-        frozen.destroy()  # the solver keeps its own references
-        current.destroy()
+        if self._solver.preconditioner.applies_transposed:
+            self._solver.factor(current)
+        else:
+            self._solver.factor(frozen := self._matrix.transpose(PETSc.Mat()))
+            self._solver.ksp.setOperators(current, frozen)
+            frozen.destroy()
+        current.destroy()  # the solver keeps its own references
 
     def solve(self, right_side: Vec, out: Vec | None = None, roughly: float | None = None) -> Vec:
         """The solution, in `out` if that is given.
@@ -166,6 +182,7 @@ class ShiftedSolver:
 
     def forget(self) -> None:
         """Make the solves after the next `renew` independent of all before."""
+        self._ladder[0].forget()
         if self._rung or (self._solver is not None and self._solver.has_memory):
             self.drop()
 
@@ -173,6 +190,7 @@ class ShiftedSolver:
         """Free the preconditioner. The next is built from nothing, and is the ladder's first."""
         if self._solver is not None:
             self._solver.destroy()
+        self._ladder[0].forget()
         self._solver, self._rung, self._responses = None, 0, []
 
     def destroy(self) -> None:
@@ -181,13 +199,18 @@ class ShiftedSolver:
             self._matrix.destroy()
         self._matrix = self._carriers = None
 
-    def _assemble(self, jacobian: Mat, shift: float, weight: float, theta: float) -> None:
+    def _assemble(
+        self, jacobian: Mat, shift: float, weight: float, theta: float, approximate: Approximation
+    ) -> None:
         """shift·M - weight·Θ J, and the pins."""
         if self._matrix is None:
             self._matrix = jacobian.copy()
             self._matrix.axpy(1.0, self.mass)  # makes room for both patterns
-            self._differential = differential_rows(self.mass)
-        matrix, self._weight = self._matrix, weight
+            self._differential, self._diagonal = (
+                differential_rows(self.mass),
+                if_diagonal(self.mass),
+            )
+        matrix = self._matrix
         subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         is_same = jacobian.getInfo()["nz_used"] == matrix.getInfo()["nz_used"]
         matrix.zeroEntries()
@@ -196,10 +219,16 @@ class ShiftedSolver:
         rows.shift(weight)
         matrix.diagonalScale(L=rows)
         rows.destroy()
-        if shift:
+        if shift and self._diagonal is not None:  # which is ten times as fast
+            matrix.setDiagonal(added := shift * self._diagonal, PETSc.InsertMode.ADD_VALUES)
+            added.destroy()
+        elif shift:
             matrix.axpy(shift, self.mass, subset)
         for pin in self.conserved.pins:
             matrix.setDiagonal(pin, PETSc.InsertMode.ADD_VALUES)
+        parts = Parts(matrix, self.mass, shift, weight, theta, self.conserved.pins, approximate)
+        for preconditioner in self._ladder:
+            preconditioner.take(parts)
 
     def _ready(self) -> LinearSolver:
         if self._solver is None:

@@ -1,6 +1,6 @@
 """Holding a model's Jacobian to finite differences of its drift. Every call is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -41,6 +41,20 @@ def require_true_jacobian(model: Model, state: Vec) -> None:
             "the model's Jacobian is far larger than the derivative of its drift; check its "
             "units, and see `tams doctor`"
         )
+
+
+def is_gradient(claim: Vec, function: Callable[[Vec], float], model: Model, state: Vec) -> bool:
+    """Whether `claim` gives the slope of `function` at `state`, along two irregular directions."""
+    for trial in 1, 2:
+        direction = pattern(model, trial) - pattern(model, trial + 2)
+        slope, size = claim.dot(direction), (claim * direction).norm()
+        errors = (
+            abs((function(state + h * direction) - function(state - h * direction)) / 2 / h - slope)
+            for h in (1e-4, 1e-6)
+        )
+        if not any(error <= 1e-3 * size for error in errors):
+            return False
+    return True
 
 
 def _in_both_trials(model: Model, state: Vec, relative_to_claim: bool) -> np.ndarray:

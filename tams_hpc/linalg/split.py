@@ -10,7 +10,6 @@ Dropping C suits algebraic unknowns that act back only weakly, or only on a few 
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -23,8 +22,8 @@ import scipy.sparse
 
 from ..bindings import DMDA, Comm, Mat, PETSc, Vec
 from ..model.contract import ConstraintSolver, Model
-from ..model.grid import Partition
-from .ksp import LONG_RECURRENCE, Preconditioner
+from ..model.partition import Partition
+from .ksp import LONG_RECURRENCE, Parts, Preconditioner, in_python
 
 _WEAK = 6.0
 """An axis is not halved while another couples the cells more strongly by this factor.
@@ -162,10 +161,12 @@ class Split(Preconditioner):
     """The field split of a model's matrices, for one solver at a time. Every call is collective.
 
     Args:
-        differential: True in this rank's differential rows.
+        differential: True in this rank's differential rows, and in those on land.
         for_steps: Whether σ is as large as that of a time step.
         transposed: Whether the solvers are for the transposed equation.
     """
+
+    is_models_own = True
 
     def __init__(
         self,
@@ -223,8 +224,8 @@ class Split(Preconditioner):
         for inner in ksp.getPC().getFieldSplitSubKSP():
             inner.setUp()
 
-    def rescale(self, factor: float) -> None:
-        self._constraints.scale = factor
+    def take(self, parts: Parts) -> None:
+        self._constraints.scale = -parts.weight
 
     def _kind(self, given: PETSc.Options) -> str:
         """PETSc's name for the preconditioner of D."""
@@ -244,16 +245,7 @@ class Split(Preconditioner):
             for level, transfer in enumerate(self._transfers, 1):
                 differential.setMGInterpolation(level, transfer.interpolation)
                 differential.setMGRestriction(level, transfer.restriction)
-        algebraic.setType(PETSc.PC.Type.PYTHON)
-        algebraic.setPythonContext(self._constraints)
-        # PETSc may free a dropped solver after Python has ended, and must not call back then.
-        guard = weakref.finalize(ksp, _leave_python, algebraic)
-
-        def detach() -> None:
-            guard.detach()
-            algebraic.destroy()
-
-        return detach
+        return in_python(ksp, algebraic, self._constraints)
 
 
 def _incomplete_lu(dm: DMDA) -> dict[str, str]:
@@ -265,9 +257,3 @@ def _incomplete_lu(dm: DMDA) -> dict[str, str]:
         thinnest = min(cells // ranks for cells, ranks in parts if ranks > 1)
         options |= {"pc_type": "asm", "pc_asm_overlap": str(min(_OVERLAP, (thinnest + 1) // 2))}
     return options
-
-
-def _leave_python(pc: PETSc.PC) -> None:
-    """Drop the Python object of a preconditioner. Not collective."""
-    if pc.getType() == PETSc.PC.Type.PYTHON:
-        pc.setType(PETSc.PC.Type.NONE)

@@ -55,8 +55,8 @@ def model_named(table: Mapping[str, Any], folder: Path) -> ModelChoice:
     else:
         found = from_file(name, folder, own_packages()) if ".py" in name else _installed(name)
     factory = as_factory(found[0])
-    family = Family(factory, bind("model", factory, given))
-    return _tried(ModelChoice(name, family, folder=folder, **found[1]))
+    family = Family(factory, bind("model", factory, given), folder=folder)
+    return _tried(ModelChoice(name, family, **found[1]))
 
 
 def model_made_by(factory: Callable[..., AnyModel], given: Mapping[str, Any]) -> ModelChoice:

@@ -6,6 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cache
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, ClassVar, Protocol, Self, cast
 
@@ -22,7 +23,9 @@ from ..farm.launcher import no_network_if_alone
 from .base import REASSIGNED, AnyModel, Picture
 from .differences import step_length
 from .functions import refusing_complex
+from .land import Land
 from .sde_parts import SdeParts
+from .store import Store
 
 _DRAWN_STARTS = 64
 
@@ -93,6 +96,8 @@ class Model(AnyModel, ABC):
 
     coordinate: Callable[..., float] | None = None
     """An optional `coordinate(state)` to replace the default one. B is then optional too."""
+    coordinate_gradient: Callable[[Vec], Vec] | None = None
+    """An optional `coordinate_gradient(state)`, in place of two calls for each unknown."""
     score: Callable[..., float] | None = None
     """An optional `score(state, time)`, which steers the sampling in place of the coordinate."""
     draw_start: Callable[..., Vec] | None = None
@@ -109,6 +114,10 @@ class Model(AnyModel, ABC):
     """The job's [solver] kind, once the model is set up."""
     _parts = cast(SdeParts | None, None)
     """The functions that it is made of, if it is an `SDE`."""
+    _folder = Path()
+    """The folder of the job file."""
+    _store = cast(Store | None, None)
+    """The results of `stored`, which the models of one job share."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -122,14 +131,30 @@ class Model(AnyModel, ABC):
 
     def on(self, comm: Comm) -> Self:
         """A copy of this model that is set up on `comm`."""
+        return self._on(comm, self._store or Store(), self._folder)
+
+    def _on(self, comm: Comm, store: Store, folder: Path) -> Self:
         model = copy.copy(self)
         model.comm = comm
+        vars(model).update(_store=store, _folder=folder)
         anchor(comm)
         forget_stale_code()
         with refusing_complex():
             model.setup()
             model.set_time(0.0)
         return model
+
+    def path_to(self, name: str) -> Path:
+        """The file that a key names. A relative name starts at the job file. For `setup`."""
+        return self._folder / Path(name).expanduser()
+
+    def stored(self, function: Callable[..., Any], *arguments: Any) -> dict[str, np.ndarray]:
+        """What `function(self.comm, *arguments)` returns: whole arrays, by name. For `setup`.
+
+        It is computed once for all the models of a job, and kept with the job's set-up. So it must
+        depend on nothing but its arguments, and not on the number of ranks.
+        """
+        return (self._store or Store()).get(self, function, arguments)
 
     @abstractmethod
     def setup(self) -> None:
@@ -199,7 +224,9 @@ class Model(AnyModel, ABC):
 
     def diagnostics(self, state: Vec) -> dict[str, float]:
         """A few numbers that describe a state, the same on every rank."""
-        return {"minimum": state.min()[1], "maximum": state.max()[1]}
+        wet = state.array_r[Land.of(self.dm).is_wet(state.getLocalSize())]
+        ends = self.comm.allgather((wet.min(initial=np.inf), wet.max(initial=-np.inf)))
+        return {"minimum": float(np.min(ends, 0)[0]), "maximum": float(np.max(ends, 0)[1])}
 
     def branch_measure(self, diagnostics: dict[str, float]) -> tuple[str, float]:
         """The label and the value of a bifurcation diagram's vertical axis. Not collective."""
@@ -228,6 +255,18 @@ class Model(AnyModel, ABC):
         """
         return None
 
+    def preconditioning_matrix(self, state: Vec) -> Mat | None:
+        """A local approximation of dF/dx, in which the algebraic unknowns follow the others.
+
+        It has the Jacobian's shape, and only its differential rows and columns are read. Iterative
+        solves are then preconditioned by it, with a coarse correction. An error in it costs
+        iterations but no accuracy. A model with algebraic equations needs a `constraint_solver`.
+        """
+        return None
+
+    def _has_preconditioning_matrix(self) -> bool:
+        return type(self).preconditioning_matrix is not Model.preconditioning_matrix
+
     def kernel(self, step: float, theta: float, tolerance: float) -> Kernel | None:
         """A compiled theta step of the whole model on one core, if there is one. Not collective."""
         return None
@@ -236,8 +275,12 @@ class Model(AnyModel, ABC):
 def field_pictures(dm: DMDA, cells: np.ndarray) -> dict[str, Picture]:
     """A picture of each field, in the middle plane if there are three axes. Fields come last.
 
-    `cells` may cover the grid of `dm` more coarsely.
+    `cells` may cover the grid of `dm` more coarsely. Land is left blank.
     """
+    if (mask := Land.of(dm).mask) is not None:
+        shapes = zip(cells.shape, mask.shape, strict=False)
+        centres = np.ix_(*((2 * np.arange(n) + 1) * whole // (2 * n) for n, whole in shapes))
+        cells = np.where(mask[centres][..., np.newaxis], cells, np.nan)
     if cells.ndim == 4:
         cells = cells[len(cells) // 2]
     lengths = zip(cells.shape[:-1], dm.getSizes()[cells.ndim - 2 :: -1], strict=True)

@@ -1,87 +1,17 @@
 """Fields on a structured grid, written as whole-array formulas."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bindings import DMDA, MPI, Comm, Mat, PETSc, Vec
+from ..bindings import MPI, Comm, Mat, PETSc, Vec
 from ..errors import InputError
-
-_THIN = 8
-"""A slab with fewer layers of cells has more than a quarter as many ghost cells."""
-
-
-def parts_for(ranks: int, shape: tuple[int, ...], cut_axes: int) -> tuple[int, ...]:
-    """Into how many parts to cut each axis: slabs unless they are thin, else the least cut area."""
-    first, second = shape[0], shape[1] if cut_axes > 1 else 1
-    fitting = [
-        (count, ranks // count)
-        for count in range(min(ranks, first), 0, -1)
-        if ranks % count == 0 and ranks // count <= second
-    ]
-    if not fitting:
-        rule = f"at most {first}" + (f" times at most {second}" if cut_axes > 1 else "")
-        raise InputError(
-            f"a grid of {' × '.join(map(str, shape))} cells cannot be split over {ranks} "
-            f"ranks; set [parallel] ranks_per_realization to {rule}"
-        )
-    best = fitting[0]
-    if first < _THIN * ranks:
-        best = min(fitting, key=lambda parts: parts[0] * second + parts[1] * first)
-    return (*best, 1)[: len(shape)]
-
-
-@dataclass(frozen=True)
-class Partition:
-    """A grid cut into boxes, one for each rank. Axes come slowest first, as in a C array.
-
-    PETSc numbers the boxes in the order of a C array, and the cells within each box likewise.
-
-    Attributes:
-        edges: For each axis, where its parts begin, and last its length.
-        periodic: For each axis, whether it wraps round.
-    """
-
-    edges: tuple[np.ndarray, ...]
-    periodic: tuple[bool, ...]
-
-    @classmethod
-    def of(cls, dm: DMDA) -> "Partition":
-        edges = (np.cumsum([0, *lengths]) for lengths in dm.getOwnershipRanges()[::-1])
-        wraps = (kind == PETSc.DM.BoundaryType.PERIODIC for kind in dm.getBoundaryType()[::-1])
-        return cls(tuple(edges), tuple(wraps))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(int(each[-1]) for each in self.edges)
-
-    def halved(self, axes: Sequence[bool]) -> "Partition":
-        """The grid in which each two cells along these axes are one. A box may become empty."""
-        pairs = zip(self.edges, axes, strict=True)
-        return Partition(tuple((e + 1) // 2 if halve else e for e, halve in pairs), self.periodic)
-
-    def box(self, rank: int) -> tuple[slice, ...]:
-        """The cells of a rank."""
-        parts = np.unravel_index(rank, [len(each) - 1 for each in self.edges])
-        return tuple(
-            slice(int(e[n]), int(e[n + 1])) for e, n in zip(self.edges, parts, strict=True)
-        )
-
-    def numbers(self, cells: Sequence[np.ndarray]) -> np.ndarray:
-        """PETSc's number of each cell, given its index along each axis. Those must broadcast."""
-        before, within, size, rest = 0, 0, 1, int(np.prod(self.shape))
-        for index, edges in zip(cells, self.edges, strict=True):
-            part = np.searchsorted(edges, index, side="right") - 1
-            start, length = edges[part], np.diff(edges)[part]
-            rest //= int(edges[-1])
-            before, within = before + size * start * rest, within * length + index - start
-            size = size * length
-        return np.asarray(before + within)
-
+from .land import Land
+from .partition import Partition, even_lengths, parts_for
 
 COLUMNS_FOLLOW_RANKS = "tams_columns_follow_ranks"
 """The attribute that marks a matrix whose columns are numbered by how the grid is cut."""
@@ -100,12 +30,15 @@ class Grid:
     """Named fields on a DMDA of one to three axes.
 
     Arrays cover this rank's cells only. Offsets reach one cell along each axis, and every field
-    is zero outside the grid. The constructor and the methods are collective, but for `owned`.
+    is zero outside the grid and on land. The constructor and the methods are collective, but for
+    `owned`, `wet` and `index`.
 
     Args:
         periodic: The numbers of the axes that wrap round.
         cut_axes: With 1, the ranks hold slabs along the first axis. With 2, the second is cut as
             well once the slabs get thin.
+        mask: For the whole grid, True in the wet cells and False on land. The ranks then get
+            about equal numbers of wet cells.
 
     Attributes:
         dm: The DMDA.
@@ -122,17 +55,21 @@ class Grid:
         *,
         periodic: Collection[int] = (),
         cut_axes: int = 1,
+        mask: ArrayLike | None = None,
     ) -> None:
         _check(shape, periodic, cut_axes)
+        self._mask = None if mask is None else _checked_mask(mask, tuple(shape))
         self._shape, self._may_reorder = tuple(shape), cut_axes > 1
         self._fields = {name: number for number, name in enumerate(fields)}
         edge = PETSc.DM.BoundaryType
         edges = [edge.PERIODIC if axis in periodic else edge.GHOSTED for axis in range(len(shape))]
+        parts = parts_for(comm.size, self._shape, cut_axes)
         # PETSc lists the fastest axis first. With slabs along the slowest, its numbering of the
         # unknowns is that of a C array of shape (*shape, fields) on any rank count.
         self.dm = PETSc.DMDA().create(
             sizes=self._shape[::-1],
-            proc_sizes=parts_for(comm.size, self._shape, cut_axes)[::-1],
+            proc_sizes=parts[::-1],
+            ownership_ranges=None if self._mask is None else _cuts(self._mask, parts)[::-1],
             dof=len(fields),
             boundary_type=tuple(edges[::-1]),
             stencil_type=PETSc.DMDA.StencilType.BOX,
@@ -153,6 +90,9 @@ class Grid:
         )
         self._first = self._first_unknowns(self._partition)
         self._windows: dict[tuple[int, ...], tuple[slice, ...]] = {}
+        if self._mask is not None:
+            Land.attach(self.dm, self._mask, self.box)
+            self._dry = np.flatnonzero(self._first < 0)
 
     def owned(self, vector: Vec, field: str) -> np.ndarray:
         """A writable view of one field of `vector`."""
@@ -163,7 +103,11 @@ class Grid:
         vector = self.dm.createGlobalVec()
         for field, values in fields.items():
             self.owned(vector, field)[...] = values
-        return vector
+        return Land.of(self.dm).cleared(vector)
+
+    def wet(self, *offset: int) -> np.ndarray:
+        """Whether the cell at `offset` from each cell lies on the grid, and not on land."""
+        return np.asarray(self._first[self._window(offset)] >= 0)
 
     def padded(self, vector: Vec) -> np.ndarray:
         """This rank's cells in a layer of ghost cells, fields last. The next call overwrites it."""
@@ -171,6 +115,8 @@ class Grid:
             self._inner[...] = vector.array_r.reshape(self._inner.shape)
         else:
             self.dm.globalToLocal(vector, self._ghosted)
+        if self._mask is not None:
+            self._padded.reshape(-1, len(self._fields))[self._dry] = 0.0
         return self._padded
 
     def neighbours(self, vector: Vec) -> Callable[..., np.ndarray]:
@@ -179,11 +125,11 @@ class Grid:
         return lambda field, *offset: fields[self._fields[field]][self._window(offset)]
 
     def index(self, field: str, *offset: int) -> np.ndarray:
-        """The global number of `field` at `offset` from each cell; -1 outside the grid."""
+        """The global number of `field` at `offset` from each cell; -1 off the grid or on land."""
         return np.maximum(self._first[self._window(offset)] + self._fields[field], -1, dtype=int)
 
     def matrix(self, terms: Iterable[Term], out: Mat | None = None) -> Mat:
-        """Assemble the sum of `terms`, into `out` if that came from the same stencil."""
+        """Assemble the sum of `terms`, or overwrite their entries in `out`, which must have them."""
         out = self._assemble(terms, out, self._first)
         if self._may_reorder:
             out.setAttr(COLUMNS_FOLLOW_RANKS, True)
@@ -199,36 +145,45 @@ class Grid:
         return self._first_unknowns(replace(self._partition, edges=uncut))
 
     def _first_unknowns(self, partition: Partition) -> np.ndarray:
-        """The first unknown of each cell and ghost; negative off the grid, so PETSc skips it."""
+        """The first unknown of each cell and ghost; negative unless wet, so PETSc skips it."""
         cells, is_inside = [], np.array(True)
         ghosted = np.ix_(*(np.arange(part.start - 1, part.stop + 1) for part in self.box))
         for index, length, wraps in zip(ghosted, self._shape, partition.periodic, strict=True):
             cells.append(index % length)
             is_inside = is_inside & (wraps | (index == cells[-1]))
+        if self._mask is not None:
+            is_inside = is_inside & self._mask[tuple(cells)]
         numbers = np.where(is_inside, partition.numbers(cells), -1)
         return np.asarray(numbers * len(self._fields), PETSc.IntType)
 
     def _assemble(self, terms: Iterable[Term], out: Mat | None, first: np.ndarray) -> Mat:
         centre = (0,) * len(self._shape)
         stencil: dict[str, dict[tuple[str, tuple[int, ...]], ArrayLike]] = {
-            row: {(row, centre): 0.0} for row in self._fields
+            row: {(row, centre): 0.0} if out is None else {} for row in self._fields
         }
         for row, column, offset, coefficient in terms:
-            entries = stencil[row]
-            entries[column, offset] = np.add(entries.get((column, offset), 0.0), coefficient)
+            entries, place = stencil[row], (column, offset)
+            entries[place] = (
+                np.add(entries[place], coefficient) if place in entries else coefficient
+            )
         if out is None:
             out = self._allocate([len(entries) for entries in stencil.values()])
+        cells = slice(None) if self._mask is None else np.flatnonzero(self.wet())
+
+        @cache
+        def numbers(offset: tuple[int, ...]) -> np.ndarray:
+            return first[self._window(offset)].ravel()[cells]
+
+        own = self._first[self._window(centre)].ravel()[cells, np.newaxis]
         for row, entries in stencil.items():
-            columns = np.empty((*self.local_shape, len(entries)), PETSc.IntType)
+            if not entries:
+                continue
+            columns = np.empty((len(entries), len(own)), PETSc.IntType)
             values = np.empty(columns.shape)
             for i, ((column, offset), coefficient) in enumerate(entries.items()):
-                columns[..., i] = first[self._window(offset)] + self._fields[column]
-                values[..., i] = coefficient
-            out.setValuesRCV(
-                self.index(row).reshape(-1, 1).astype(PETSc.IntType),
-                columns.reshape(-1, len(entries)),
-                values.reshape(-1, len(entries)),
-            )
+                np.add(numbers(offset), self._fields[column], out=columns[i])
+                values[i] = np.broadcast_to(coefficient, self.local_shape).ravel()[cells]
+            out.setValuesRCV(own + self._fields[row], columns.T.copy(), values.T.copy())
         out.assemble()
         return out
 
@@ -242,12 +197,36 @@ class Grid:
     def _allocate(self, entries_per_row: list[int]) -> Mat:
         # The DMDA's own matrix couples every field to every other, several times too many entries.
         counts = np.tile(entries_per_row, np.prod(self.local_shape)).astype(PETSc.IntType)
+        counts[dry := Land.of(self.dm).rows] = 1
         local, total = len(counts), int(np.prod(self._shape)) * len(self._fields)
         matrix = PETSc.Mat().create(self.dm.comm)
         matrix.setSizes(((local, total), (local, total)), bsize=len(self._fields))
         matrix.setType(PETSc.Mat.Type.AIJ)
         matrix.setPreallocationNNZ((np.minimum(counts, local), np.minimum(counts, total - local)))
+        if len(dry):  # no term reaches these rows, and every row needs its diagonal
+            rows = (dry + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)[:, np.newaxis]
+            matrix.setValuesRCV(rows, rows, np.zeros(rows.shape))
         return matrix
+
+
+def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.ma.filled(mask, False)
+    if values.shape != shape:
+        raise InputError(f"the mask has the shape {values.shape}, and the whole grid {shape}")
+    if not np.isin(values, (0, 1)).all():
+        raise InputError("the mask must hold only True, in wet cells, and False, on land")
+    if not values.any():
+        raise InputError("the mask leaves no wet cell; it must be True in those that count")
+    return values.astype(bool)
+
+
+def _cuts(mask: np.ndarray, parts: tuple[int, ...]) -> list[list[int]]:
+    """For each axis, the lengths of its parts."""
+    counts = (np.moveaxis(mask, n, 0).reshape(mask.shape[n], -1).sum(1) for n in range(mask.ndim))
+    return [
+        even_lengths(each, count) if count > 1 else [len(each)]
+        for each, count in zip(counts, parts, strict=True)
+    ]
 
 
 def _check(shape: Sequence[int], periodic: Collection[int], cut_axes: int) -> None:

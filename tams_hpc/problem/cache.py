@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import prod
+from math import inf, prod
 from pathlib import Path
 from typing import Any
 
@@ -167,6 +167,14 @@ class VectorCache(Cache[Artifact]):
         elif is_small and team.rank == 0:
             self.cache_dir.loaded.add(path)
         return found
+
+
+def kept_arrays(
+    cache_dir: CacheDir, origin: Any, model: Model, key: str, compute: Callable[[], Any]
+) -> dict[str, Any]:
+    """The arrays of a `Model.stored`, by way of the run's folder. `origin` stands for its code."""
+    cache = VectorCache(model, cache_dir, inf)
+    return cache.once("model", [origin, key], lambda: Artifact(values=compute())).values
 
 
 def load(path: Path, model: Model, image: bytes | None = None) -> Artifact:

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import Any, Self, TypeVar
 
@@ -38,7 +38,7 @@ from ..storage.cache import Cache
 from ..storage.header import Fingerprint, changed_parts
 from ..system.sizes import Sizes, measure_sizes
 from ..system.system import System, units_for
-from .cache import Artifact, VectorCache
+from .cache import Artifact, VectorCache, kept_arrays
 from .event import require_resolved_forcing
 from .forcing import forced, later_models, some_steps
 from .probes import later_values, model_values, probe_states, score_values, tolerated
@@ -82,6 +82,8 @@ class Equations(Problem):
         super().__init__(settings, site)
         family, self.compiled, self._is_steady = settings.model.family, compiled, steady
         is_spread = family.describe().distributed and not compiled
+        if site.cache_dir.folder is not None:
+            family.store.keeping_by(partial(kept_arrays, site.cache_dir, settings.model.origin))
         self.own = own = family.on(site.group if is_spread else MPI.COMM_SELF)
         _require_room_for_solver(own, settings)
         if settings.forcing and not steady:

@@ -180,7 +180,8 @@ def _values(model: System, probes: Sequence[Vec], time: float) -> np.ndarray:
 
 def _built(settings: Settings, own: System, values: Values) -> System:
     """The model at these values, which must differ from `own` in its drift and its noise alone."""
-    model, probe = settings.model.family.on(own.comm, **values), pattern(own, 0)
+    family = settings.model.family.with_fixed_store(_changing(values, "stored set-up"))
+    model, probe = family.on(own.comm, **values), pattern(own, 0)
     differs = None
     if model.dm.getSizes() != own.dm.getSizes() or model.dm.getDof() != own.dm.getDof():
         differs = "number of unknowns"
@@ -189,9 +190,13 @@ def _built(settings: Settings, own: System, values: Values) -> System:
     elif [c.dot(probe) for c in model.conserved()] != [c.dot(probe) for c in own.conserved()]:
         differs = "conserved quantities"
     if differs:
-        keys = " or ".join(values)
-        raise InputError(
-            f"[forcing] {keys} changes the model's {differs}, which must stay fixed along a path",
-            key=f"forcing.{min(values)}",
-        )
+        raise _changing(values, differs)
     return model
+
+
+def _changing(values: Values, part: str) -> InputError:
+    keys = " or ".join(values)
+    return InputError(
+        f"[forcing] {keys} changes the model's {part}, which must stay fixed along a path",
+        key=f"forcing.{min(values)}",
+    )

@@ -20,15 +20,14 @@ from ..farm.collective import errors_of_all
 from ..linalg.choice import preconditioners
 from ..linalg.ksp import Preconditioner
 from ..linalg.linear import Conserved, differential_rows, largest, largest_of
-from ..linalg.shifted import ShiftedSolver
-from ..linalg.split import Split
+from ..linalg.shifted import ShiftedSolver, approximation
 from ..system.system import System
 
 _SLOW = 0.1
 """The Jacobian is renewed when an update is larger than this share of the one before."""
 
-_LINEAR_TOLERANCE = 2e-2
-"""The relative residual of each solve. On fine grids, one pass of the field split reaches it."""
+_LEAST_RATE = 2e-2
+"""No iteration is trusted to shrink its updates faster than this, or than its solves are exact."""
 
 _NEARBY = 1e-4
 _MOST_SHOWN = 8
@@ -91,8 +90,8 @@ def lengthen(solve: Callable[[float], None]) -> None:
 
 
 def _in_stages(ladder: list[Preconditioner]) -> list[list[Preconditioner]]:
-    """Where a field split fails, a shorter step is as a rule the cure, and no other solver."""
-    return [ladder[:1], ladder[1:]] if isinstance(ladder[0], Split) else [ladder]
+    """Where the model's own preconditioner fails, a shorter step is as a rule the cure."""
+    return [ladder[:1], ladder[1:]] if ladder[0].is_models_own else [ladder]
 
 
 class ThetaSolver:
@@ -109,7 +108,7 @@ class ThetaSolver:
     """
 
     def __init__(self, model: System, scheme: Scheme, start: Vec) -> None:
-        self._model, self._scheme = model, scheme
+        self._model, self._scheme, self._start = model, scheme, start.copy()
         self._mass = model.mass()
         self.state = start.copy()
         self.normals = model.noise(start).createVecRight()
@@ -127,8 +126,8 @@ class ThetaSolver:
     @cached_property
     def linear(self) -> ShiftedSolver:
         """The solver of `advance`."""
-        ladder = preconditioners(self._model, many_solves=True, for_steps=True)
-        return ShiftedSolver(self._mass, _in_stages(ladder)[0], "", _LINEAR_TOLERANCE)
+        ladder = preconditioners(self._model, many_solves=True, steps_from=self._start)
+        return ShiftedSolver(self._mass, _in_stages(ladder)[0], "", ladder[0].step_tolerance)
 
     @cached_property
     def fallbacks(self) -> list[ShiftedSolver]:
@@ -149,7 +148,8 @@ class ThetaSolver:
     def linearize(self, solver: ShiftedSolver, share: float = 1.0) -> None:
         """Have `solver` solve with M - share Δt Θ J, at the current state."""
         jacobian = None if self.is_explicit else self._model.jacobian(self.state, self.time)
-        solver.set_step(jacobian, share * self._scheme.dt, self._scheme.theta)
+        approximate = approximation(self._model, self.state)
+        solver.set_step(jacobian, share * self._scheme.dt, self._scheme.theta, approximate)
         solver.renew()
 
     def advance(self, guess: Vec | None = None, n: int = 0) -> None:
@@ -257,7 +257,7 @@ class ThetaSolver:
         """Solve the equation with its right side scaled by `share`; `_drift` is F(state)."""
         previous, earlier_defect, tolerance = np.inf, 0.0, self._scheme.tolerance
         # The slowest by which the updates have shrunk. A faster fall may only hide a slow part.
-        rate = _LINEAR_TOLERANCE
+        rate = max(solver.tolerance, _LEAST_RATE)
         for number in range(20):
             if factor:
                 self.linearize(solver, share)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from ..bindings import MPI, Comm, PETSc
@@ -18,6 +19,7 @@ from ..errors import InputError
 from ..model.base import REASSIGNED, AnyModel
 from ..model.contract import Model
 from ..model.grid import Grid
+from ..model.store import Store
 from .system import System, Units
 
 
@@ -33,6 +35,8 @@ class Family:
         units: Those of the systems that `on` gives, if not the author's.
         solver: The job's [solver] kind, which those systems carry.
         by_differences: Whether differences replace their Jacobian, because that is wrong.
+        folder: What the job's file names are relative to.
+        store: The results of `Model.stored`, which all families that come from this one share.
     """
 
     factory: Callable[..., Any]
@@ -41,10 +45,16 @@ class Family:
     units: Units | None = None
     solver: str = "auto"
     by_differences: bool = False
+    folder: Path = Path()
+    store: Store = field(default_factory=Store, compare=False)
 
     def at(self, **changes: Any) -> Family:
         """The family with some parameters changed."""
         return replace(self, parameters={**self.parameters, **changes})
+
+    def with_fixed_store(self, refusal: InputError) -> Family:
+        """The family whose models may use only what others have had stored by now."""
+        return replace(self, store=self.store.closed(refusal))
 
     def describe(self, **changes: Any) -> Any:
         """The model with some parameters changed, checked but not set up."""
@@ -65,7 +75,7 @@ class Family:
         # Parallel objects that Python has dropped are freed only by this collective call, and
         # continuation drops hundreds of models.
         PETSc.garbage_cleanup(comm)
-        model: Model = self.describe(**changes).on(comm)
+        model: Model = self.describe(**changes)._on(comm, self.store, self.folder)
         vars(model)["_solver"] = self.solver
         if self.by_differences:
             model._use_differences()
@@ -124,7 +134,7 @@ def is_set_up(value: Any) -> bool:
         return False
 
     items = value.values() if isinstance(value, dict) else value if type(value) is list else ()
-    return any(isinstance(each, PETSc.Object | MPI.Comm | Grid) for each in (value, *items))
+    return any(isinstance(x, PETSc.Object | MPI.Comm | Grid | Store) for x in (value, *items))
 
 
 def _same(value: Any, other: Any) -> bool:

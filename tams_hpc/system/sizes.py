@@ -15,6 +15,7 @@ from ..bindings import Mat, Vec
 from ..linalg.layout import natural_numbers, pattern
 from ..linalg.linear import local_rows, residual
 from ..model.contract import Model, set_sizes
+from ..model.land import Land
 
 _MOST_APART = 2000
 """The most unknowns that get sizes of their own. With more, those of one field share a size."""
@@ -165,6 +166,8 @@ class _Survey:
         set_sizes(self._model.dm, sizes[self._groups])
         rows = local_rows(self._model.jacobian(state))
         rows.data = _finite(abs(rows.data))
+        if land := Land.of(self._model.dm):  # whose equations have no unit
+            rows.data *= np.repeat(land.is_wet(rows.shape[0]), np.diff(rows.indptr))
         if count == state.getSize():
             order = np.argsort(np.concatenate(comm.allgather(self._groups)))
             return scipy.sparse.vstack(comm.allgather(rows), format="csr")[order][:, order]

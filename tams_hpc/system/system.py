@@ -5,6 +5,8 @@ tolerances and bases see only y, so none of them depends on the units that the a
 
 A time of None means *at rest*: time zero, with the keys of [model] at their own values. So steady
 states, eigenvalues and covariances never see a forcing.
+
+The equations on land are replaced here too, for every model alike.
 """
 
 from __future__ import annotations
@@ -21,10 +23,11 @@ from ..bindings import Mat, PETSc, Vec
 from ..compiling.kernel import Kernel
 from ..compiling.time_argument import of_state_and_time
 from ..linalg.layout import gather
-from ..linalg.linear import differential_rows, largest_over, local_rows
+from ..linalg.linear import constrained_rows, largest_over, local_rows
 from ..model.base import Picture
 from ..model.contract import ConstraintSolver, Model, StateSearch, set_sizes, vector_of
 from ..model.functions import real_array
+from ..model.land import Land
 from ..model.sde_parts import SdeParts
 from .sizes import groups_of, measure_sizes, power_of_two
 
@@ -69,9 +72,11 @@ class System(Model):
         self.original, self.own, self.is_timed = original, self, original._is_timed()
         self.units: Units | None = None
         self.forcing: Forcing | None = None
-        self._time = 0.0
+        self._time, self._land = 0.0, Land.of(original.dm)
         self._undo: Callable[[], None] | None = None
         vars(self).update({name: getattr(original, name) for name in _SHARED})
+        if self._land and (draw := self.draw_start) is not None:
+            self.draw_start = lambda generator, land=self._land: land.cleared(draw(generator))
 
     def forced_by(self, forcing: Forcing) -> System:
         system = copy.copy(self)
@@ -106,7 +111,7 @@ class System(Model):
 
     def from_user(self, state: Vec) -> Vec:
         """A copy of a state that has the author's units, in those of this system."""
-        return state.copy() if self.units is None else state / self._columns
+        return self._land.cleared(state.copy() if self.units is None else state / self._columns)
 
     def whole(self, state: Vec) -> np.ndarray:
         """The whole of a state on every rank, in the author's units."""
@@ -118,7 +123,8 @@ class System(Model):
         """F(state, time), in `out` or else in a new vector."""
         out = state.duplicate() if out is None else out
         if self.forcing is None or time is None:
-            self._at(time).residual(self._unscaled(state), out)
+            self._at(time).residual(own := self._unscaled(state), out)
+            self._land.hold(own, out)
         else:
             self.forcing.drift(self._unscaled(state), time, out)
         if self.units is not None:
@@ -135,7 +141,19 @@ class System(Model):
         return self._matrix("noise", state, time)
 
     def mass(self) -> Mat:
-        return self._at(None).mass() if self.units is None else self._mass
+        if self.units is not None:
+            return self._mass
+        return self._land.with_rows(self._at(None).mass(), 0.0)
+
+    def preconditioning_matrix(self, state: Vec) -> Mat | None:
+        """The model's own matrix at rest, which serves at any time."""
+        matrix = self._at(None).preconditioning_matrix(self._unscaled(state))
+        if matrix is None or self.units is None:
+            return matrix
+        return self._scaled("preconditioning", matrix)
+
+    def _has_preconditioning_matrix(self) -> bool:
+        return self.original._has_preconditioning_matrix()
 
     def observe(self, role: Role, state: Vec, time: float = 0.0) -> float:
         """The model's own coordinate or score. The job's [forcing] does not act on either.
@@ -150,19 +168,26 @@ class System(Model):
         own.destroy()
         return float(value.item())
 
+    def claimed_gradient(self, state: Vec, time: float) -> Vec | None:
+        """What the model gives as the gradient of its own coordinate, if anything."""
+        if (function := self._at(time).coordinate_gradient) is None:
+            return None
+        gradient = self._land.cleared(function(self.to_user(state)))
+        return gradient if self.units is None else gradient * self._columns
+
     def diagnostics(self, state: Vec, time: float | None = None) -> dict[str, float]:
         return self._at(time).diagnostics(self._unscaled(state))
 
     def conserved(self) -> list[Vec]:
         if self.units is None:
-            return self._at(None).conserved()
+            return list(map(self._land.cleared, self._at(None).conserved()))
         scaled = [weights / self._rows for weights in self.own.conserved()]
         return [each / (each.norm(PETSc.NormType.INFINITY) or 1.0) for each in scaled]
 
     def distance_weights(self) -> Vec:
         """The author's weights, since they define the event. Only the distance's unit changes."""
         if self.units is None:
-            return self._at(None).distance_weights()
+            return self._land.cleared(self._at(None).distance_weights())
         weights = self.own.distance_weights() * self._columns * self._columns
         return weights / float(power_of_two(weights.max()[1] or 1.0))
 
@@ -170,7 +195,7 @@ class System(Model):
         solver = self._at(None).constraint_solver()
         if solver is None or self.units is None:
             return solver
-        algebraic = differential_rows(self._mass).array_r == 0
+        algebraic = constrained_rows(self)
         rows, columns = self.units.equations[algebraic], self.units.unknowns[algebraic]
 
         def solve(right_side: np.ndarray, out: np.ndarray, transposed: bool) -> None:
@@ -195,7 +220,8 @@ class System(Model):
         )
 
     def find_states(self, search: StateSearch) -> dict[str, Vec]:
-        return {name: self.from_user(x) for name, x in self._at(None).find_states(search).items()}
+        states = self._at(None).find_states(search)
+        return {name: self.from_user(state) for name, state in states.items()}
 
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         return self._at(None).pictures(whole)
@@ -230,6 +256,7 @@ class System(Model):
     def _matrix(self, name: str, state: Vec, time: float | None) -> Mat:
         if self.forcing is None:
             matrix = getattr(self._at(time), name)(self._unscaled(state))
+            self._land.with_rows(matrix, -1.0 if name == "jacobian" else 0.0)
         else:
             matrix = self.forcing.matrix(name, self._unscaled(state), time)
         return matrix if self.units is None else self._scaled(name, matrix)

@@ -10,7 +10,7 @@ from support import expecting
 
 import tams_hpc as tams
 from tams_hpc.linalg.layout import from_pieces, gather
-from tams_hpc.model.grid import parts_for
+from tams_hpc.model.partition import parts_for
 
 pytestmark = expecting("passing the level")
 
