@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from types import MappingProxyType
 from typing import Any
 
@@ -14,10 +15,10 @@ from tams_hpc import InputError, Picture, StateSearch
 from .circulation import Circulation, Physics, Surface, heat_rate
 from .flow import YEAR
 from .mesh import Mesh, centres
-from .parameters import DEFAULT_FILES, Parameters
+from .parameters import DEFAULT_FILES, Parameters, levels_for
 from .reference import reference_state, restoring
 from .sections import Sections
-from .states import find_states
+from .states import Route
 from .tracers import FIELDS, SALINITY
 from .world import File, patterns_in, world_of
 
@@ -49,8 +50,8 @@ class OceanGlobal(Parameters, Circulation):
         self._assemble(world, physics, self.wind_factor)
         self._patterns, self._sections = self._noise_patterns(), Sections(world)
         self._reference = self.stored(reference_state, world, physics)
-        self._mix(physics.diffusivity_horizontal, self._reference["diffusivity"][self.grid.rows])
-        self._force(self._surface(restoring(world, physics)))
+        self.convect(self._reference["convection"][self.grid.rows])
+        self._force(self._surface(self.beta))
         self._upper_limb = self.grid.vector(v=self._sections.upper_limb[self.grid.rows])
         vars(self).pop("_noise", None)
 
@@ -59,11 +60,8 @@ class OceanGlobal(Parameters, Circulation):
 
     def coarser(self) -> dict[str, Any] | None:
         degrees = min(2 * self.degrees, _COARSEST)
-        return (
-            {"degrees": degrees, "levels": None}
-            if self.degrees < 0.8 * _COARSEST and (self.levels or 99) >= 12
-            else None
-        )
+        levels = self.levels and min(self.levels, levels_for(degrees))
+        return {"degrees": degrees, "levels": levels} if self.degrees <= 0.75 * _COARSEST else None
 
     def noise(self, state: PETSc.Vec) -> PETSc.Mat:
         return self._noise
@@ -93,11 +91,15 @@ class OceanGlobal(Parameters, Circulation):
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
         fields = np.moveaxis(self._reference["state"][self.grid.rows], -1, 0)
         reference = self.grid.vector(**dict(zip(FIELDS, fields, strict=True)))
+        return Route(self, search, reference).states(self.beta, self.find_collapsed)
 
-        def amoc(state: PETSc.Vec) -> float:
-            return self.diagnostics(state)["amoc"]
-
-        return find_states(reference, self.beta, self.find_collapsed, amoc, search)
+    def settle_at(self, beta: float, state: PETSc.Vec, step: float, tolerance: float) -> None:
+        """`settle` under another hosing."""
+        self._force(self._surface(beta))
+        try:
+            self.settle(state, step, tolerance)
+        finally:
+            self._force(self._surface(self.beta))
 
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         mesh, is_sea = self.world.mesh, self.world.levels > 0
@@ -137,12 +139,13 @@ class OceanGlobal(Parameters, Circulation):
         stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         return File(path, "data" if name is None else key, stamp)
 
-    def _surface(self, restored: Surface) -> Surface:
+    def _surface(self, beta: float) -> Surface:
         """The fluxes of the reference state, frozen, with hosing and a weaker hold on T."""
         world, top = self.world, np.moveaxis(self._reference["state"][:, :, 0, -2:], -1, 0)
+        restored = restoring(world, self._physics)
         heating, salting = restored.sources - restored.damping[:, np.newaxis, np.newaxis] * top
         rate = heat_rate(world, self.heat_exchange)
-        salting = world.balanced(salting + self._salting(self.beta * world.patch(*_HOSING)))
+        salting = world.balanced(salting + self._salting(beta * world.patch(*_HOSING)))
         return Surface(np.array([rate, 0.0]), np.array([heating + rate * top[0], salting]))
 
     def _salting(self, flux: np.ndarray) -> np.ndarray:
@@ -153,7 +156,7 @@ class OceanGlobal(Parameters, Circulation):
         """For each Wiener process, the spread of its annual mean flux of fresh water, in m/s."""
         world = self.world
         if self.noise_file is None:
-            bands = [world.patch(*ends) for ends in zip(_BANDS, _BANDS[1:], strict=False)]
+            bands = [world.patch(*ends) for ends in pairwise(_BANDS)]
             return np.array(bands) * (_SIGMA if self.sigma is None else self.sigma)
         patterns = patterns_in(file := self._file("noise_file"), self.degrees)
         if not (sizes := np.tensordot(abs(patterns), world.areas) / 1e6).any():

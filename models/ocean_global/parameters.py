@@ -62,5 +62,9 @@ class Parameters:
 
     @property
     def level_count(self) -> int:
-        """`levels`, or else four more for each halving of the cells."""
-        return self.levels or max(round(20 - 4 * math.log2(self.degrees)), 4)
+        return self.levels or levels_for(self.degrees)
+
+
+def levels_for(degrees: float) -> int:
+    """The default number of levels: four more for each halving of the cells."""
+    return round(20 - 4 * math.log2(degrees))

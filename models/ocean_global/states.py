@@ -1,7 +1,10 @@
 """The route from the global ocean's reference state to its steady states under hosing."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import product
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,50 +15,75 @@ _STRIDE = 0.05
 """The longest step in beta, in Sv. Newton's method then keeps to the branch that it starts on."""
 _FLOOD = 0.4
 """A hosing that no overturning of this ocean withstands."""
-_FIRST_STEP = 10.0
+_LONGEST = 300.0
+_STEPS = np.minimum(10 * 1.6 ** np.arange(10), _LONGEST).tolist()
+"""The years by which a state is moved on after the hosing has changed."""
+_TOLERANCE = 1e-3
 
 
-def find_states(
-    reference: PETSc.Vec,
-    beta: float,
-    with_collapsed: bool,
-    amoc: Callable[[PETSc.Vec], float],
-    search: StateSearch,
-) -> dict[str, PETSc.Vec]:
-    """A is reached by hosing the reference state ever more, and B by ending a flood gradually.
+class Hosed(Protocol):
+    def diagnostics(self, state: PETSc.Vec) -> dict[str, float]: ...
+
+    def settle_at(self, beta: float, state: PETSc.Vec, step: float, tolerance: float) -> None: ...
+
+
+class Route:
+    """Finds A by hosing the `reference` state ever more, and B by ending a flood gradually.
 
     An overturning counts as collapsed if it is under half that of the reference state.
     """
-    half, state = amoc(reference) / 2, reference
-    for value in _ramp(0.0, beta):
-        state = _settled(search, state, value, amoc)
-        if amoc(state) < half:
-            search.refuse(
-                f"[model] beta = {beta:g} is past the tipping point: at {value:.3g} Sv the "
-                "overturning collapses with no noise. Choose a smaller beta, or give it a [forcing]",
-                key="model.beta",
-            )
-            return {"A": _settled(search, state, beta, amoc)}
-    if not with_collapsed:
-        return {"A": state}
-    flood = max(_FLOOD, beta + _STRIDE)
-    collapsed = search.relax(state, _FIRST_STEP, beta=flood)
-    for value in _ramp(flood, beta):
-        if amoc(collapsed) < half:
-            collapsed = _settled(search, collapsed, value, amoc)
-    return {"A": state, "B": collapsed} if amoc(collapsed) < half else {"A": state}
+
+    def __init__(self, ocean: Hosed, search: StateSearch, reference: PETSc.Vec) -> None:
+        self._ocean, self._search, self._reference = ocean, search, reference
+        self._half = ocean.diagnostics(reference)["amoc"] / 2
+
+    def states(self, beta: float, with_collapsed: bool) -> dict[str, PETSc.Vec]:
+        state = self._reference
+        for value in _ramp(0.0, beta):
+            if self._is_collapsed(state := self._steady(state, value)):
+                self._search.refuse(
+                    f"[model] beta = {beta:g} is past the tipping point: at {value:.3g} Sv the "
+                    "overturning collapses with no noise. Choose a smaller beta, or put this one "
+                    "in a [forcing]",
+                    key="model.beta",
+                )
+                return {"A": self._steady(state, beta)}
+        collapsed = self._collapsed(state.copy(), beta) if with_collapsed else None
+        return {"A": state} if collapsed is None else {"A": state, "B": collapsed}
+
+    def _collapsed(self, state: PETSc.Vec, beta: float) -> PETSc.Vec | None:
+        flood = max(_FLOOD, beta + _STRIDE)
+        for step in _STEPS:
+            self._ocean.settle_at(flood, state, step, _TOLERANCE)
+        ebb = product([*_ramp(flood, beta), *[beta] * 8], [_LONGEST])
+        if not self._is_collapsed(state) or self._tips(state, ebb):
+            return None
+        state = self._steady(state, beta)
+        return state if self._is_collapsed(state) else None
+
+    def _steady(self, state: PETSc.Vec, beta: float) -> PETSc.Vec:
+        """The steady state near `state`, or the next past a fold. One that tips is left unsteady."""
+        with suppress(SolverError):
+            return self._search.newton(state, beta=beta)
+        if self._tips(state := state.copy(), product([beta], _STEPS + [_LONGEST] * 10)):
+            return state
+        with suppress(SolverError):
+            return self._search.newton(state, beta=beta)
+        return self._search.relax(state, _STEPS[0], beta=beta)
+
+    def _tips(self, state: PETSc.Vec, steps: Iterable[tuple[float, float]]) -> bool:
+        """Move `state` on by these hosings and steps, and stop if it collapses or recovers."""
+        was_collapsed = self._is_collapsed(state)
+        for beta, step in steps:
+            self._ocean.settle_at(beta, state, step, _TOLERANCE)
+            if self._is_collapsed(state) != was_collapsed:
+                return True
+        return False
+
+    def _is_collapsed(self, state: PETSc.Vec) -> bool:
+        return self._ocean.diagnostics(state)["amoc"] < self._half
 
 
 def _ramp(start: float, stop: float) -> list[float]:
     steps = max(math.ceil(abs(stop - start) / _STRIDE - 1e-9), 1)
     return list(np.linspace(start, stop, steps + 1)[1:].tolist())
-
-
-def _settled(
-    search: StateSearch, state: PETSc.Vec, beta: float, amoc: Callable[[PETSc.Vec], float]
-) -> PETSc.Vec:
-    """The steady state that `state` goes to at this hosing."""
-    try:
-        return search.newton(state, beta=beta)
-    except SolverError:
-        return search.relax(state, _FIRST_STEP, beta=beta)

@@ -12,7 +12,6 @@ import scipy  # which loads `sparse.linalg` only when it is used
 import scipy.sparse
 
 from ..compiling.code_cache import jit
-from ..errors import SolverError
 
 
 class Strips(NamedTuple):
@@ -68,8 +67,8 @@ class Factors:
         self._upper = Strips.zeros(scipy.sparse.triu(pattern, 1), sizes, np.float32, not transposed)
         try:
             _factor(matrix, self._lower, self._upper)
-        except np.linalg.LinAlgError:
-            raise SolverError("the preconditioning matrix is singular, or not finite") from None
+        except np.linalg.LinAlgError:  # on this rank alone, perhaps, so the solves are to show it
+            self._lower.values[:] = np.nan
 
     def solve(self, vector: np.ndarray) -> None:
         """Overwrite a right side, in single precision, with the solution."""

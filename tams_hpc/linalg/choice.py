@@ -79,7 +79,10 @@ def preconditioners(
         elif is_iterative:
             found += [Algebraic()]
     fits = kind == "auto" and solver_bytes("direct", size) <= _LAST_RESORT_BYTES
-    return [*found, Direct(many_solves) if fits or not is_iterative else Schwarz()]
+    if fits or not is_iterative:
+        return [*found, Direct(many_solves)]
+    # A model gives a matrix of its own because nothing built from its Jacobian will do.
+    return found if model._has_preconditioning_matrix() else [*found, Schwarz()]
 
 
 def _constraints(model: Model) -> tuple[ConstraintSolver | None, np.ndarray]:

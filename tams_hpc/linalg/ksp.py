@@ -44,10 +44,11 @@ class Preconditioner:
         tolerance: The relative residual that the present solve is to reach.
         step_tolerance: That with which a time step takes least time. On fine grids, one pass of
             the field split reaches the default.
+        failure: Why it has just given values that are not finite, if it knows.
     """
 
     is_exact = is_models_own = applies_transposed = False
-    tolerance, step_tolerance = 1e-2, 2e-2
+    tolerance, step_tolerance, failure = 1e-2, 2e-2, ""
 
     def defaults(self, given: PETSc.Options, matrix: Mat) -> dict[str, str]:
         """PETSc's options, to go with those that the user has `given`."""
@@ -221,12 +222,14 @@ class LinearSolver:
 
     def solve(self, right_side: Vec, out: Vec, tolerance: float, from_out: bool = False) -> None:
         """Solve to this relative residual, starting from zero or `from_out`."""
-        self.preconditioner.tolerance = tolerance
+        self.preconditioner.tolerance, self.preconditioner.failure = tolerance, ""
         if not self._has_own_tolerance:
             self.ksp.setTolerances(rtol=tolerance)
         self.ksp.setInitialGuessNonzero(from_out and self.ksp.getType() != PETSc.KSP.Type.PREONLY)
         self._call(self.ksp.solve, right_side, out)
         reason, self.iterations = self.ksp.getConvergedReason(), self.ksp.getIterationNumber()
+        if self.preconditioner.failure:
+            raise SolverError(self.preconditioner.failure)
         if reason < 0:
             names = (
                 name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason

@@ -11,7 +11,6 @@ matrix stands for D - C K⁻¹ B in its preconditioner, which has two levels.
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -72,11 +71,11 @@ class Reduction:
         self._blocks = [parts.matrix.createSubMatrix(*place, old) for place, old in pairs]
         self._scale = -1 / parts.weight
 
-    def right_side(self, whole: np.ndarray) -> np.ndarray:
+    def right_side(self, whole: Vec) -> np.ndarray:
         """r - C K⁻¹ s."""
-        self._image.setArray(whole[self.differential])
+        self._image.setArray(whole.array_r[self.differential])
         if self._solver is not None:
-            self._s.setArray(whole[self.constrained])
+            self._s.setArray(whole.array_r[self.constrained])
             self._subtract_response()
         return np.array(self._image.array_r)
 
@@ -89,14 +88,16 @@ class Reduction:
             self._subtract_response()
         out[:] = self._image.array_r
 
-    def expand(self, solution: np.ndarray, whole: np.ndarray, out: np.ndarray) -> None:
+    def expand(self, solution: np.ndarray, whole: Vec, out: Vec) -> None:
         """Write y, and the z that goes with it for this `whole` right side, to `out`."""
-        out[self.differential] = solution
+        out.array[self.differential] = solution
         if self._solver is not None:
             self._y.setArray(solution)
             self._multiply(1, self._y, self._s)
-            self._solver(whole[self.constrained] - self._s.array_r, self._z.array, self._transposed)
-            out[self.constrained] = self._scale * self._z.array_r
+            self._solver(
+                whole.array_r[self.constrained] - self._s.array_r, self._z.array, self._transposed
+            )
+            out.array[self.constrained] = self._scale * self._z.array_r
 
     def _subtract_response(self) -> None:
         assert self._solver is not None
@@ -128,7 +129,7 @@ class Reduced(Preconditioner):
     """
 
     is_models_own = applies_transposed = True
-    step_tolerance = float(os.environ.get("LT", 6e-2))
+    step_tolerance = 0.08
 
     def __init__(
         self,
@@ -163,16 +164,20 @@ class Reduced(Preconditioner):
 
     def apply(self, _: PETSc.PC, right_side: Vec, out: Vec) -> None:
         """Solve about as closely as the outer solver wants to."""
-        parts, reduction, whole = self._parts, self._reduction, right_side.array_r
+        parts, reduction = self._parts, self._reduction
         assert parts is not None
         if not self._is_taken:
             reduction.take(parts)
             self._is_taken = True
-        rest = reduction.right_side(whole)
+        rest = reduction.right_side(right_side)
         goal = 0.9 * self.tolerance * min(self._gmres.norm(rest), right_side.norm())
-        solution = self._solved(parts, rest, goal)
-        np.divide(whole, parts.weight, out=out.array)  # which solves the equations on land
-        reduction.expand(solution, whole, out.array)
+        try:
+            solution = self._solved(parts, rest, goal)
+        except SolverError as error:  # which must not pass through PETSc
+            self.failure = str(error)
+            return out.set(np.inf)
+        out.axpby(1 / parts.weight, 0.0, right_side)  # which solves the equations on land
+        reduction.expand(solution, right_side, out)
 
     def _solved(self, parts: Parts, rest: np.ndarray, goal: float) -> np.ndarray:
         solution, allowed = np.zeros(len(rest)), _SLOW * max(-math.log10(self.tolerance), 1.0)
@@ -198,7 +203,11 @@ class Reduced(Preconditioner):
             COUNT[1] += 1
             if left <= goal:
                 return solution
-            if self._is_fresh or not left < np.inf:
+            if not left < np.inf:
+                raise SolverError(
+                    "the preconditioning matrix is singular, or a value is not finite"
+                )
+            if self._is_fresh:
                 raise SolverError("the linear solver does not converge on the model's own matrix")
             must_build = True
 
@@ -217,6 +226,7 @@ class Reduced(Preconditioner):
         shift, weight = multiples = _multiples(parts)
         terms = [(-weight, matrix), (shift, parts.mass)]
         terms += [(1.0, diagonal_matrix(pin)) for pin in parts.pins]
+        PETSc.garbage_cleanup(self._model.comm)  # the matrix of the last factors, if it was dropped
         return _Built(TwoLevel(self._levels, terms, self._transposed), multiples)
 
     @cached_property

@@ -5,7 +5,6 @@ Lyapunov equation all come down to this equation.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from ..bindings import Mat, PETSc, Vec
 from ..errors import SolverError
 from ..messages import logger
-from ..model.contract import Model
+from ..model.contract import Model, vector_of
 from .choice import preconditioners
 from .ksp import LinearSolver, Parts, Preconditioner
 from .linear import Conserved, differential_rows, if_diagonal, largest, typical_rate
@@ -25,7 +24,8 @@ Approximation = Callable[[], Mat | None] | None
 def approximation(model: Model, state: Vec) -> Approximation:
     if not model._has_preconditioning_matrix():
         return None
-    return partial(model.preconditioning_matrix, state.copy())
+    values = state.array_r.copy()  # a vector would pile up, since only a collective call frees it
+    return lambda: model.preconditioning_matrix(vector_of(model.dm, values))
 
 
 class ShiftedSolver:
@@ -220,7 +220,7 @@ class ShiftedSolver:
         matrix.diagonalScale(L=rows)
         rows.destroy()
         if shift and self._diagonal is not None:  # which is ten times as fast
-            matrix.setDiagonal(added := shift * self._diagonal, PETSc.InsertMode.ADD_VALUES)
+            matrix.setDiagonal(added := self._diagonal * shift, PETSc.InsertMode.ADD_VALUES)
             added.destroy()
         elif shift:
             matrix.axpy(shift, self.mass, subset)

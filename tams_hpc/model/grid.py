@@ -129,7 +129,7 @@ class Grid:
         return np.maximum(self._first[self._window(offset)] + self._fields[field], -1, dtype=int)
 
     def matrix(self, terms: Iterable[Term], out: Mat | None = None) -> Mat:
-        """Assemble the sum of `terms`, or overwrite their entries in `out`, which must have them."""
+        """Assemble the sum of `terms`. If `out` is given, overwrite their entries in it."""
         out = self._assemble(terms, out, self._first)
         if self._may_reorder:
             out.setAttr(COLUMNS_FOLLOW_RANKS, True)

@@ -91,7 +91,7 @@ def lengthen(solve: Callable[[float], None]) -> None:
 
 def _in_stages(ladder: list[Preconditioner]) -> list[list[Preconditioner]]:
     """Where the model's own preconditioner fails, a shorter step is as a rule the cure."""
-    return [ladder[:1], ladder[1:]] if ladder[0].is_models_own else [ladder]
+    return [ladder[:1], ladder[1:]] if ladder[0].is_models_own and ladder[1:] else [ladder]
 
 
 class ThetaSolver:
