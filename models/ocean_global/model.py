@@ -89,9 +89,12 @@ class OceanGlobal(Parameters, Circulation):
         return self.diagnostic_labels["upper_limb"], diagnostics["upper_limb"]
 
     def find_states(self, search: StateSearch) -> dict[str, PETSc.Vec]:
+        return Route(self, search, self.reference()).states(self.beta, self.find_collapsed)
+
+    def reference(self) -> PETSc.Vec:
+        """The reference state, which is A with no hosing."""
         fields = np.moveaxis(self._reference["state"][self.grid.rows], -1, 0)
-        reference = self.grid.vector(**dict(zip(FIELDS, fields, strict=True)))
-        return Route(self, search, reference).states(self.beta, self.find_collapsed)
+        return self.grid.vector(**dict(zip(FIELDS, fields, strict=True)))
 
     def settle_at(self, beta: float, state: PETSc.Vec, step: float, tolerance: float) -> None:
         """`settle` under another hosing."""

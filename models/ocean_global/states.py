@@ -40,14 +40,14 @@ class Route:
     def states(self, beta: float, with_collapsed: bool) -> dict[str, PETSc.Vec]:
         state = self._reference
         for value in _ramp(0.0, beta):
-            if self._is_collapsed(state := self._steady(state, value)):
+            if self.is_collapsed(state := self.steady(state, value)):
                 self._search.refuse(
                     f"[model] beta = {beta:g} is past the tipping point: at {value:.3g} Sv the "
                     "overturning collapses with no noise. Choose a smaller beta, or put this one "
                     "in a [forcing]",
                     key="model.beta",
                 )
-                return {"A": self._steady(state, beta)}
+                return {"A": self.steady(state, beta)}
         collapsed = self._collapsed(state.copy(), beta) if with_collapsed else None
         return {"A": state} if collapsed is None else {"A": state, "B": collapsed}
 
@@ -56,12 +56,12 @@ class Route:
         for step in _STEPS:
             self._ocean.settle_at(flood, state, step, _TOLERANCE)
         ebb = product([*_ramp(flood, beta), *[beta] * 8], [_LONGEST])
-        if not self._is_collapsed(state) or self._tips(state, ebb):
+        if not self.is_collapsed(state) or self._tips(state, ebb):
             return None
-        state = self._steady(state, beta)
-        return state if self._is_collapsed(state) else None
+        state = self.steady(state, beta)
+        return state if self.is_collapsed(state) else None
 
-    def _steady(self, state: PETSc.Vec, beta: float) -> PETSc.Vec:
+    def steady(self, state: PETSc.Vec, beta: float) -> PETSc.Vec:
         """The steady state near `state`, or the next past a fold. One that tips is left unsteady."""
         with suppress(SolverError):
             return self._search.newton(state, beta=beta)
@@ -73,14 +73,14 @@ class Route:
 
     def _tips(self, state: PETSc.Vec, steps: Iterable[tuple[float, float]]) -> bool:
         """Move `state` on by these hosings and steps, and stop if it collapses or recovers."""
-        was_collapsed = self._is_collapsed(state)
+        was_collapsed = self.is_collapsed(state)
         for beta, step in steps:
             self._ocean.settle_at(beta, state, step, _TOLERANCE)
-            if self._is_collapsed(state) != was_collapsed:
+            if self.is_collapsed(state) != was_collapsed:
                 return True
         return False
 
-    def _is_collapsed(self, state: PETSc.Vec) -> bool:
+    def is_collapsed(self, state: PETSc.Vec) -> bool:
         return self._ocean.diagnostics(state)["amoc"] < self._half
 
 

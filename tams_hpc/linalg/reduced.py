@@ -32,7 +32,6 @@ _WORTH_BUILDING = 400
 """Outside time steps, they are also given up after so many iterations in all."""
 _OTHER_SHIFT = 3.0
 """They are given up at once if the shift or the step has changed by this factor."""
-COUNT = [0, 0, 0]
 
 
 class Reduction:
@@ -126,10 +125,13 @@ class Reduced(Preconditioner):
         constrained: True in this rank's algebraic rows, but for those on land.
         home: For time steps, the state whose factors every path starts with. So no path depends
             on those before it.
+
+    Attributes:
+        iterations: Those of GMRES on the reduced equation, in all solves so far.
     """
 
     is_models_own = applies_transposed = True
-    step_tolerance = 0.08
+    step_tolerance = 0.08  # a closer solve saves no Newton iteration of the global ocean
 
     def __init__(
         self,
@@ -145,6 +147,7 @@ class Reduced(Preconditioner):
         self._built: _Built | None = None
         self._at_home: _Built | None = None
         self._is_taken = self._is_fresh = False
+        self.iterations = 0
         self._age = 0  # the iterations for which the factors have served other matrices
 
     def suits(self, matrix: Mat) -> bool:
@@ -198,9 +201,8 @@ class Reduced(Preconditioner):
             most = _MOST_ITERATIONS if self._is_fresh else math.ceil(allowed)
             operators = self._reduction.apply, self._built.factors.apply
             left, count = self._gmres.improve(*operators, rest, solution, goal, most)
+            self.iterations += count
             self._age += 0 if self._is_fresh else count
-            COUNT[0] += count
-            COUNT[1] += 1
             if left <= goal:
                 return solution
             if not left < np.inf:
@@ -218,7 +220,6 @@ class Reduced(Preconditioner):
         return any(max(pair) > _OTHER_SHIFT * min(pair) for pair in pairs)
 
     def _build(self, parts: Parts, matrix: Mat | None) -> _Built:
-        COUNT[2] += 1
         if not isinstance(matrix, PETSc.Mat) or matrix.getSizes() != parts.matrix.getSizes():
             raise InputError(
                 "the model's preconditioning_matrix must be a PETSc matrix of the Jacobian's shape"
