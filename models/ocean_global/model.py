@@ -20,7 +20,7 @@ from .reference import reference_state, restoring
 from .sections import Sections
 from .states import Route
 from .tracers import FIELDS, SALINITY
-from .world import File, patterns_in, world_of
+from .world import File, World, patterns_in, world_of
 
 _HOSING = 50.0, 70.0
 _BANDS = np.arange(-32.0, 77.0, 12.0)
@@ -44,8 +44,7 @@ class OceanGlobal(Parameters, Circulation):
     state_labels = MappingProxyType({"A": "sinking in the North Atlantic", "B": "collapsed"})
 
     def setup(self) -> None:
-        files = map(self._file, DEFAULT_FILES)
-        world = world_of(self.degrees, self.level_count, self.close_straits, *files)
+        world = self.load_world()
         physics = Physics(*(float(getattr(self, key)) for key in Physics._fields))
         self._assemble(world, physics, self.wind_factor)
         self._patterns, self._sections = self._noise_patterns(), Sections(world)
@@ -54,6 +53,11 @@ class OceanGlobal(Parameters, Circulation):
         self._force(self._surface(self.beta))
         self._upper_limb = self.grid.vector(v=self._sections.upper_limb[self.grid.rows])
         vars(self).pop("_noise", None)
+
+    def load_world(self) -> World:
+        """The data on the model's mesh. The model need not be set up."""
+        files = map(self._file, DEFAULT_FILES)
+        return world_of(self.degrees, self.level_count, self.close_straits, *files)
 
     def unknowns(self) -> int:
         return int(np.prod(Mesh.of(self.degrees, self.level_count).shape)) * len(FIELDS)

@@ -186,7 +186,14 @@ def opened(path: Path, key: str) -> Iterator[Source]:
 
     try:
         with netCDF4.Dataset(path.absolute()) as dataset:
-            yield Source(dataset, path, key)
+            source, variables = Source(dataset, path, key), dataset.variables.values()
+            # The library would read what is missing from a file in a classic format as zeros.
+            is_classic = dataset.data_model.startswith("NETCDF3")
+            if is_classic and path.stat().st_size < sum(
+                x.size * x.dtype.itemsize for x in variables
+            ):
+                raise source.fault("is cut short, as by a download that was stopped")
+            yield source
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         message = f"[model] {key}: {path} cannot be read: {cause}"

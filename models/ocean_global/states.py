@@ -62,7 +62,7 @@ class Route:
         return state if self.is_collapsed(state) else None
 
     def steady(self, state: PETSc.Vec, beta: float) -> PETSc.Vec:
-        """The steady state near `state`, or the next past a fold. One that tips is left unsteady."""
+        """The steady state near `state`, or the next past a fold. One that tips stays unsteady."""
         with suppress(SolverError):
             return self._search.newton(state, beta=beta)
         if self._tips(state := state.copy(), product([beta], _STEPS + [_LONGEST] * 10)):

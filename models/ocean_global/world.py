@@ -89,8 +89,8 @@ def world_of(
         counts = _levels(source, mesh, close_straits)
         atlantic = _atlantic(source, mesh, counts > 0)
     with opened(*climatology[:2]) as source:
-        temperature = _tracer(source, netcdf.TEMPERATURE, mesh, counts > 0, -4, 45)
-        salinity = _tracer(source, netcdf.SALINITY, mesh, counts > 0, 1, 50)
+        temperature = _tracer(source, netcdf.TEMPERATURE, mesh, counts > 0, -5, 45)
+        salinity = _tracer(source, netcdf.SALINITY, mesh, counts > 0, 0, 60)
     with opened(*wind[:2]) as source:
         stress = _stress(source, mesh, counts > 0)
     with opened(*winter[:2]) as source:
@@ -153,6 +153,12 @@ def _annual(field: Field) -> Field:
     return field._replace(values=np.nansum(field.values, axis=0) / np.where(counts, counts, np.nan))
 
 
+def _without_zeros(field: Field) -> Field:
+    """A temperature or a salinity that is exactly zero in a tenth of the world marks its land."""
+    is_zero = (field.values == 0) | (field.values == -273.15)
+    return field._replace(values=np.where(is_zero & (is_zero.mean() > 0.1), np.nan, field.values))
+
+
 def _require_cover(source: Source, title: str, values: np.ndarray, is_sea: np.ndarray) -> None:
     if (share := np.isfinite(values[is_sea]).mean()) < _LEAST_COVER:
         raise source.fault(
@@ -165,15 +171,17 @@ def _tracer(
     source: Source, quantity: netcdf.Quantity, mesh: Mesh, is_sea: np.ndarray, *ends: float
 ) -> np.ndarray:
     """Box means, with gaps filled from the nearest value, and linear in depth."""
-    field = _annual(source.read(quantity, has_depth=True))
+    field = _annual(_without_zeros(source.read(quantity, has_depth=True)))
     maps = mesh.means(field)
     _require_cover(source, quantity.title, maps[0], is_sea)
-    low, high = np.nanmin(maps[:, is_sea]), np.nanmax(maps[:, is_sea])
+    low, high = np.nanmin(field.values), np.nanmax(field.values)
     if low < ends[0] or high > ends[1]:
         raise source.fault(
-            f"has a {quantity.title} from {low:.4g} to {high:.4g} in the sea. Check its units, "
+            f"has a {quantity.title} from {low:.4g} to {high:.4g}. Check its units, "
             "and that its land has the variable's _FillValue"
         )
+    if quantity is netcdf.SALINITY and np.nanmedian(field.values) < 10:
+        raise source.fault("has a salinity that is mostly under 10; it must be in psu or g/kg")
     has_values = np.isfinite(maps).any(axis=(1, 2))
     maps, depths = np.array(list(map(filled, maps[has_values]))), field.depths[has_values]
     weights = [np.interp(centres(mesh.depths), depths, unit) for unit in np.eye(len(depths))]
@@ -208,10 +216,14 @@ def _stress(source: Source, mesh: Mesh, is_sea: np.ndarray) -> np.ndarray:
 
 
 def _winter(source: Source, mesh: Mesh, is_sea: np.ndarray) -> np.ndarray:
-    field = source.read(netcdf.SURFACE_TEMPERATURE)
+    field = _without_zeros(source.read(netcdf.SURFACE_TEMPERATURE))
     if len(field.values) != 12:
         raise source.fault(f"needs a map for each of twelve months, and has {len(field.values)}")
     drop = _annual(field).values - np.fmin.reduce(field.values)
     means = mesh.means(field._replace(values=drop))[0]
     _require_cover(source, "surface temperature", means, is_sea)
+    if np.nanmax(means[is_sea]) > 30:
+        raise source.fault(
+            "has months that differ by over 30 K; check its units and its _FillValue"
+        )
     return filled(means)

@@ -68,12 +68,15 @@ class ModelChoice:
     @property
     def identity(self) -> str:
         """A digest of the name, the parameters and the files, under which set-up is stored."""
-        return digest([*self.origin, self.parameter_hash])
+        files = self.source, self.imports, self.package, self.code
+        return digest([self.name, *files, self.parameter_hash])
 
     @property
     def origin(self) -> list[Any]:
-        """The name and the digests of the files, which all points of a sweep share."""
-        return [self.name, self.source, self.imports, self.package, self.code]
+        """The name and the digests of the code, which all points of a sweep share."""
+        keys = {f"model.{key}" for key in self.family.parameters}
+        code = {place: each for place, each in (self.code or {}).items() if place not in keys}
+        return [self.name, self.source, self.imports, self.package, code]
 
     @cached_property
     def _chosen(self) -> dict[str, Any]:

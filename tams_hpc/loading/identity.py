@@ -90,7 +90,7 @@ def _find(name: str) -> ModuleSpec | None:
 #
 # Its values at a few states are compared as well, but two models may differ only between them.
 
-_LABELS = REASSIGNED, "time_unit", "diagnostic_labels", "state_labels"
+_LABELS = REASSIGNED, "_folder", "time_unit", "diagnostic_labels", "state_labels"
 """Attributes that change no result."""
 
 

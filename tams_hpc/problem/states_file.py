@@ -17,7 +17,9 @@ import numpy as np
 from ..bindings import Vec
 from ..errors import InputError
 from ..farm.collective import on_root
+from ..linalg.linear import largest
 from ..model.contract import Model
+from ..model.land import Land
 from ..storage import files
 from .cache import created, read_vector, write_vectors
 
@@ -34,10 +36,12 @@ def write_states(path: Path, model: Model, states: Mapping[str, Vec]) -> None:
 def read_states(path: Path, model: Model) -> dict[str, Vec]:
     """The states in a file. Collective."""
     lengths = on_root(model.comm, partial(_lengths, path, _shape(model)))
-    return {
-        name: read_vector(model, partial(_part, path, name), length)
-        for name, length in lengths.items()
-    }
+    states = {}
+    for name, length in lengths.items():
+        state = read_vector(model, partial(_part, path, name), length)
+        if largest(states.setdefault(name, Land.of(model.dm).cleared(state))) == np.inf:
+            raise _refusal(path, f"holds values in {name} that are not finite")
+    return states
 
 
 def file_digest(path: Path) -> str:
@@ -73,10 +77,7 @@ def _long_axes(shape: tuple[int, ...] | None) -> list[int] | None:
 
 def _part(path: Path, name: str, part: slice) -> np.ndarray:
     with _opened(path) as file:
-        values = np.asarray(file[name][part], float)
-    if not np.isfinite(values).all():
-        raise _refusal(path, f"holds values in {name} that are not finite")
-    return values
+        return np.asarray(file[name][part], float)
 
 
 @contextmanager

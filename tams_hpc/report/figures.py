@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
@@ -39,7 +40,8 @@ def plain(text: str) -> str:
 def draw_picture(axes: Axes, picture: Picture, others: Iterable[Picture] = ()) -> object:
     """A line, or filled contours for a colour bar, on a scale that also holds the `others`.
 
-    The scale is centred on zero, unless all values lie well to one side of it.
+    The scale is centred on zero, unless all values lie well to one side of it. A picture with
+    gaps is drawn cell by cell, on grey.
     """
     labels, coordinates = list(map(plain, picture.axes)), list(picture.axes.values())
     axes.set_xlabel(labels[0])
@@ -48,12 +50,17 @@ def draw_picture(axes: Axes, picture: Picture, others: Iterable[Picture] = ()) -
         return None
     axes.set_ylabel(labels[1])
     values = np.concatenate([np.ravel(each.values) for each in (picture, *others)])
-    low, high = np.nanmin(values), np.nanmax(values)
+    values = values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
+    low, high = values.min(), values.max()
     if low * high > 0 and min(abs(low), abs(high)) > 0.1 * (high - low):
         levels, colours = MaxNLocator(16).tick_values(low, high), "viridis"
     else:
         limit = max(-low, high) or 1.0
         levels, colours = MaxNLocator(16, symmetric=True).tick_values(-limit, limit), "RdBu_r"
+    if np.isnan(picture.values).any():  # land, whose coast contours would draw a cell too far out
+        axes.set_facecolor("0.7")
+        scale = BoundaryNorm(levels, 256)
+        return axes.pcolormesh(*coordinates, picture.values.T, norm=scale, cmap=colours)
     return axes.contourf(*coordinates, picture.values.T, levels=levels, cmap=colours)
 
 

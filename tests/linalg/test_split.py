@@ -137,7 +137,7 @@ def test_the_coarse_grids_follow_the_matrix_and_not_those_before(world, multigri
     state = warm_tropics(models[0])
 
     def last_of(*models):
-        ladder = preconditioners(models[0], for_steps=True)
+        ladder = preconditioners(models[0], steps_from=state)
         with ShiftedSolver(models[0].mass(), ladder, "", 1e-3) as solver:
             for model in models:
                 solver.factor(model.jacobian(state), 1.0)

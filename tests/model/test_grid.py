@@ -30,21 +30,23 @@ def shifted(whole, offset, periodic):
 
 
 @pytest.mark.ranks(1, 2, 3, 4)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(12))
 def test_neighbours_and_matrices_are_those_of_the_whole_array(world, seed):
     random = np.random.default_rng(seed)
     shape = tuple(random.integers(4, 8, 3 - seed % 4 // 2 - (seed == 7)).tolist())
     periodic = [axis for axis in range(len(shape)) if random.random() < 0.5]
     cut_axes = min(len(shape), 1 + (seed != 1))
-    holder = Holder(world, shape, "ab", periodic=periodic, cut_axes=cut_axes)
-    grid, whole = holder.grid, random.normal(size=(*shape, 2))
+    mask = random.random(shape) < 0.7 if seed >= 8 else None
+    holder = Holder(world, shape, "ab", periodic=periodic, cut_axes=cut_axes, mask=mask)
+    grid, whole, wet = holder.grid, random.normal(size=(*shape, 2)), 1 if mask is None else mask
     vector = from_pieces(holder, [(0, whole.ravel())])
     at, terms, expected = grid.neighbours(vector), [], np.zeros_like(whole)
     for offset in product((-1, 0, 1), repeat=len(shape)):
-        seen, weights = shifted(whole[..., 1], offset, periodic), random.normal(size=shape)
+        seen, weights = shifted(wet * whole[..., 1], offset, periodic), random.normal(size=shape)
         assert (at("b", *offset) == seen[grid.box]).all()
+        assert (grid.wet(*offset) == (seen != 0)[grid.box]).all()
         terms.append(tams.Term("a", "b", offset, weights[grid.box]))
-        expected[..., 0] += weights * seen
+        expected[..., 0] += wet * weights * seen
     assert gather(holder, grid.matrix(terms) * vector) == pytest.approx(expected.ravel())
 
     noise = grid.noise_matrix(terms)
