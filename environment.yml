@@ -21,6 +21,7 @@ dependencies:
   - h5py>=3.8
   - jinja2>=3.0
   - matplotlib-base>=3.6
+  - netcdf4>=1.6
   - numba>=0.59
   - numpy>=1.24
   - psutil>=5.9

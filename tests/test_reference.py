@@ -14,6 +14,7 @@ from tams_models.double_well import double_well
 from tams_models.five_box import five_box
 from tams_models.ocean2d import Ocean2D
 from tams_models.ocean3d import Ocean3D
+from tams_models.ocean_global import OceanGlobal
 from test_layout import LAYERS
 
 import tams_hpc
@@ -86,6 +87,14 @@ def test_the_keys_in_which_the_oceans_differ():
     assert set(plane) - set(actual) <= set(spans(text))
 
 
+def test_the_keys_of_the_global_ocean():
+    text = read("global-ocean.md")
+    ((_, rows),) = tables(section(text, "Keys"))
+    shown = {spans(row[0])[0]: value_of(row[1]) for row in rows[1:]}
+    assert shown | dict.fromkeys(listed(text, "File")) == defaults(OceanGlobal)
+    assert listed(text, "Diagnostic") == list(OceanGlobal.diagnostic_labels)
+
+
 def test_the_keys_of_the_small_models():
     ((_, rows),) = tables(section(read("models.md"), "Built-in models"))
     shown = {
@@ -97,7 +106,9 @@ def test_the_keys_of_the_small_models():
         "five_box": defaults(five_box),
         "allen_cahn": defaults(AllenCahn),
     }
-    assert {*shown, "ocean2d", "ocean3d"} == PROJECT["entry-points"]["tams_hpc.models"].keys()
+    assert {*shown, "ocean2d", "ocean3d", "ocean_global"} == PROJECT["entry-points"][
+        "tams_hpc.models"
+    ].keys()
 
 
 def test_every_command_and_flag():

@@ -49,7 +49,7 @@ class Flow:
     def __init__(self, world: World, friction_days: float, wind_factor: float) -> None:
         self._mesh, self._friction, wet = world.mesh, 1 / (friction_days * DAY), world.wet
         self.is_open = {"u": wet & shifted(wet, 0, 1), "v": wet & shifted(wet, 1, 0)}
-        self.pin = np.unravel_index(world.levels.argmax(), world.levels.shape)
+        self.pin = divmod(int(world.levels.argmax()), world.levels.shape[1])
         mesh, (open_u, open_v) = world.mesh, self.is_open.values()
         along = open_u * _rows(P_UNIT / DENSITY / mesh.dx(centres(mesh.latitudes)))
         across = open_v * (P_UNIT / DENSITY / mesh.dy)
@@ -60,7 +60,7 @@ class Flow:
         east, north = (each[..., np.newaxis] * on_top for each in world.stress)
         east, north = open_u * (east + shifted(east, 0, 1)), open_v * (north + shifted(north, 1, 0))
         driven = self.velocities(Forces({(0, 0): east / 2}, {(0, 0): north / 2}))
-        self.of_wind = {name: sum(each.values()) for name, each in driven._asdict().items()}
+        self.of_wind = {name: np.sum([*x.values()], axis=0) for name, x in driven._asdict().items()}
 
     def velocities(self, forces: Forces) -> Forces:
         """The velocities that these forces drive.

@@ -46,9 +46,9 @@ class FlowSolver:
 
     def __call__(self, right_side: np.ndarray, out: np.ndarray, transposed: bool) -> None:
         if transposed not in self._sweeps:
-            maps = self._gradient, self._convergence
+            maps = [self._gradient, self._convergence]
             maps = [each.transpose(PETSc.Mat()) for each in maps[::-1]] if transposed else maps
-            self._sweeps[transposed] = _Sweep(*maps, self._sums)
+            self._sweeps[transposed] = _Sweep(maps[0], maps[1], self._sums)
         sweep, given, found = (
             self._sweeps[transposed],
             right_side.reshape(-1, 4),

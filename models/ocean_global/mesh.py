@@ -62,9 +62,8 @@ class Mesh(NamedTuple):
     def sums(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
         """The share of each cell that `field` has values for, and their mean times that share."""
         south_north = _overlaps(*(np.sin(np.radians(x)) for x in (self.latitudes, _rows(field))))
-        west_east = sum(
-            _overlaps(self.longitudes, _edges(field.longitudes) + turn) for turn in (-360, 0, 360)
-        )
+        turns = (_edges(field.longitudes) + turn for turn in (-360, 0, 360))
+        west_east = np.sum([_overlaps(self.longitudes, each) for each in turns], axis=0)
         is_known = np.isfinite(field.values)
         known, values = is_known.astype(float), np.where(is_known, field.values, 0.0)
         return south_north @ known @ west_east.T, south_north @ values @ west_east.T

@@ -12,7 +12,7 @@ from . import netcdf
 from .mesh import Mesh, centres, filled, seas, shifted
 from .netcdf import Field, Source, opened
 
-_STRAITS = {
+_STRAITS: dict[str, list[tuple[float, float]]] = {
     "Central America": [(22, -101), (17, -96), (15.5, -90), (12, -85), (8.5, -81), (6, -74)],
     "Gibraltar": [(33, -5), (39, -5)],
     "Bab el-Mandeb": [(10, 41), (15, 45)],

@@ -198,6 +198,7 @@ class Reduced(Preconditioner):
                     True,
                     0,
                 )
+            assert self._built is not None
             most = _MOST_ITERATIONS if self._is_fresh else math.ceil(allowed)
             operators = self._reduction.apply, self._built.factors.apply
             left, count = self._gmres.improve(*operators, rest, solution, goal, most)

@@ -115,8 +115,8 @@ def _prolong(fine: np.ndarray, coarse: np.ndarray, pieces: np.ndarray, out: np.n
 def _neighbours(cells: int, wraps: bool, reach: int) -> scipy.sparse.csr_matrix:
     """Which cells along an axis lie within `reach` of each other."""
     own = np.repeat(np.arange(cells), 2 * reach + 1)
-    others = own + np.tile(np.arange(-reach, reach + 1), cells)
-    others = others % cells if wraps else np.clip(others, 0, cells - 1)
+    near = own + np.tile(np.arange(-reach, reach + 1), cells)
+    others = near % cells if wraps else np.clip(near, 0, cells - 1)
     return scipy.sparse.csr_matrix((np.ones(len(own)), (own, others))).astype(bool)
 
 

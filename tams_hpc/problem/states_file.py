@@ -36,7 +36,7 @@ def write_states(path: Path, model: Model, states: Mapping[str, Vec]) -> None:
 def read_states(path: Path, model: Model) -> dict[str, Vec]:
     """The states in a file. Collective."""
     lengths = on_root(model.comm, partial(_lengths, path, _shape(model)))
-    states = {}
+    states: dict[str, Vec] = {}
     for name, length in lengths.items():
         state = read_vector(model, partial(_part, path, name), length)
         if largest(states.setdefault(name, Land.of(model.dm).cleared(state))) == np.inf:
