@@ -34,6 +34,7 @@ def seconds_sampling(job: Path, out: Path, realizations: int, *flags: str) -> fl
 
 def main() -> None:
     jobs = [j for j in sorted(JOBS.glob("*.toml")) if "ranks_per_realization" not in j.read_text()]
+    jobs = [job for job in jobs if "global" not in job.name]  # `global_cost` times those
     rows, busy = [], Popen([sys.executable, "-c", "while True: pass"])
     try:
         for job in jobs:

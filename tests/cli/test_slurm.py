@@ -77,7 +77,10 @@ def test_time_limits_are_read_as_sbatch_reads_them(limit, seconds):
     assert Slurm(time=limit).seconds == seconds
 
 
-@pytest.mark.parametrize(("job", "script"), [("amoc_sweep", "array"), ("ocean3d", "ocean3d")])
+@pytest.mark.parametrize(
+    ("job", "script"),
+    [("amoc_sweep", "array"), ("ocean3d", "ocean3d"), ("amoc_global_fine", "amoc_global_fine")],
+)
 def test_the_example_script_is_what_the_command_writes(tmp_path, job, script):
     written = Path(tams_json("slurm", JOBS / f"{job}.toml", "--out", tmp_path)["script"])
 
