@@ -39,11 +39,13 @@ def differential_rows(mass: Mat) -> Vec:
     return rows
 
 
-def if_diagonal(matrix: Mat) -> Vec | None:
-    """The diagonal of a matrix that is zero everywhere else, or None. Collective."""
-    diagonal = matrix.getDiagonal()
-    has_more = np.count_nonzero(matrix.getValuesCSR()[2]) > np.count_nonzero(diagonal.array_r)
-    return None if largest_over(matrix.comm.tompi4py(), float(has_more)) else diagonal
+def diagonal_within(matrix: Mat, pattern: Mat) -> Vec | None:
+    """The diagonal of `matrix`, if that is all of it and `pattern` has room for it. Collective."""
+    diagonal, entries = matrix.getDiagonal(), local_rows(pattern)
+    entries.data[:] = 1.0
+    has_room = entries.diagonal(diagonal.owner_range[0]).all()
+    is_all = np.count_nonzero(matrix.getValuesCSR()[2]) == np.count_nonzero(diagonal.array_r)
+    return diagonal if matrix.comm.tompi4py().allreduce(has_room and is_all, MPI.LAND) else None
 
 
 def constrained_rows(model: Model) -> np.ndarray:

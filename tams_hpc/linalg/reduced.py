@@ -31,7 +31,7 @@ _SLOW = 25
 _WORTH_BUILDING = 400
 """Outside time steps, they are also given up after so many iterations in all."""
 _OTHER_SHIFT = 3.0
-"""They are given up at once if the shift or the step has changed by this factor."""
+"""Old factors are given up at once if the shift or the step has changed by this factor."""
 
 
 class Reduction:

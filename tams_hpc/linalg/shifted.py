@@ -15,7 +15,7 @@ from ..messages import logger
 from ..model.contract import Model, vector_of
 from .choice import preconditioners
 from .ksp import LinearSolver, Parts, Preconditioner
-from .linear import Conserved, differential_rows, if_diagonal, largest, typical_rate
+from .linear import Conserved, diagonal_within, differential_rows, largest, typical_rate
 
 Approximation = Callable[[], Mat | None] | None
 """Gives the model's `preconditioning_matrix` at the state of a Jacobian, if the model is known."""
@@ -206,10 +206,8 @@ class ShiftedSolver:
         if self._matrix is None:
             self._matrix = jacobian.copy()
             self._matrix.axpy(1.0, self.mass)  # makes room for both patterns
-            self._differential, self._diagonal = (
-                differential_rows(self.mass),
-                if_diagonal(self.mass),
-            )
+            self._differential = differential_rows(self.mass)
+            self._diagonal = diagonal_within(self.mass, self._matrix)
         matrix = self._matrix
         subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         is_same = jacobian.getInfo()["nz_used"] == matrix.getInfo()["nz_used"]

@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 import tomli_w
+from scipy.stats import norm
 from support import JOBS, ROOT, finish, start, tams_json
 from worlds import made_up
 
@@ -48,12 +49,13 @@ def test_the_states_are_maps_with_coasts_and_the_spin_up_is_stored(job, caplog):
     assert states.eigenvalues["A"][0].real < 0
 
 
-def test_a_forcing_raises_the_probability_and_the_report_has_maps(job, unchecked):
-    ramp = {"forcing.beta": {"times": [0.0, 30.0], "values": [0.0, 0.1]}}
-    (calm,) = results = tams.Job.load(job).run(job.parent / "out")
-    (forced,) = tams.Job.load(job, ramp).run()
-    assert 0 < 3 * calm.mean < forced.mean < 1
-    assert (results.report.parent / "report/states.png").is_file()
+def test_a_run_draws_maps_and_a_forcing_eases_the_way(job, unchecked):
+    folder, ramp = job.parent / "out", {"times": [0.0, 30.0], "values": [0.0, 0.3]}
+    (result,) = tams.Job.load(job).run(folder)
+    assert (folder / "report/states.png").is_file()
+    length = tams.Job.load(job).path(folder).noise_norm
+    assert 0.2 < result.mean / norm.sf(length) < 5
+    assert tams.Job.load(job, {"forcing.beta": ramp}).path(folder).noise_norm < length - 0.1
 
 
 def test_the_doctor_finds_no_fault(job):
