@@ -18,11 +18,14 @@ _BLOCK = 5000
 """The rough number of a rank's unknowns that `Schwarz` factors together."""
 
 
+Approximation = Callable[[], Mat | None] | None
+"""Gives the model's `preconditioning_matrix` at the state of a Jacobian, if the model is known."""
+
+
 class Parts(NamedTuple):
     """The `matrix` shift·M - weight·Θ J plus the `pins`, and what it is made of.
 
-    Θ is `theta` in the differential rows, and one in the others. If the model is known,
-    `approximate` gives its `preconditioning_matrix` at the state of J.
+    Θ is `theta` in the differential rows, and one in the others.
     """
 
     matrix: Mat
@@ -31,7 +34,7 @@ class Parts(NamedTuple):
     weight: float
     theta: float
     pins: Sequence[Vec]
-    approximate: Callable[[], Mat | None] | None
+    approximate: Approximation
 
 
 class Preconditioner:

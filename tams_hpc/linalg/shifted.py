@@ -4,7 +4,7 @@ Time steps and their retries, the adjoint, Newton's method, continuation, eigenv
 Lyapunov equation all come down to this equation.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -14,11 +14,8 @@ from ..errors import SolverError
 from ..messages import logger
 from ..model.contract import Model, vector_of
 from .choice import preconditioners
-from .ksp import LinearSolver, Parts, Preconditioner
+from .ksp import Approximation, LinearSolver, Parts, Preconditioner
 from .linear import Conserved, diagonal_within, differential_rows, largest, typical_rate
-
-Approximation = Callable[[], Mat | None] | None
-"""Gives the model's `preconditioning_matrix` at the state of a Jacobian, if the model is known."""
 
 
 def approximation(model: Model, state: Vec) -> Approximation:

@@ -162,10 +162,8 @@ class Grid:
             row: {(row, centre): 0.0} if out is None else {} for row in self._fields
         }
         for row, column, offset, coefficient in terms:
-            entries, place = stencil[row], (column, offset)
-            entries[place] = (
-                np.add(entries[place], coefficient) if place in entries else coefficient
-            )
+            entries = stencil[row]
+            entries[column, offset] = np.add(entries.get((column, offset), 0.0), coefficient)
         if out is None:
             out = self._allocate([len(entries) for entries in stencil.values()])
         cells = slice(None) if self._mask is None else np.flatnonzero(self.wet())

@@ -5,6 +5,8 @@ K = M - (the algebraic rows of J) complete the state.
 """
 
 from collections.abc import Sequence
+from functools import partial
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -54,7 +56,8 @@ class _Completion:
         self._rows = self._model.jacobian(state).copy()
         self._rows.diagonalScale(L=self._algebraic)
         self._solver = ShiftedSolver(self._model.mass(), self._ladder, "constraint_", 1e-6)
-        self._solver.factor(self._rows, 1.0)
+        # The differential rows of this Jacobian are zero, and so is what stands for them.
+        self._solver.factor(self._rows, 1.0, partial(mul, self._model.mass(), 0.0))
 
     def complete(self, state: Vec) -> None:
         previous = np.inf

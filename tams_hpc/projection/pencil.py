@@ -9,7 +9,7 @@ from scipy.linalg.blas import dgemm
 
 from ..bindings import Mat, PETSc, Vec
 from ..errors import SolverError
-from ..linalg.ksp import Preconditioner
+from ..linalg.ksp import Approximation, Preconditioner
 from ..linalg.linear import Conserved, differential_rows, reduced
 from ..linalg.shifted import ShiftedSolver
 
@@ -196,7 +196,9 @@ class Pencil:
         conserved: Sequence[Vec],
         noise: Mat,
         ladder: Sequence[Preconditioner],
+        approximate: Approximation = None,
     ) -> None:
+        self._approximate = approximate
         self.jacobian, self.mass, self._ladder = jacobian, mass, ladder
         self.template = jacobian.createVecRight()
         self.differential = differential_rows(mass)
@@ -212,7 +214,7 @@ class Pencil:
         return float(rows.norm(kind) / self.mass.norm(kind)) or 1.0
 
     def factor(self, shift: float) -> None:
-        self.solver.factor(self.jacobian, shift)
+        self.solver.factor(self.jacobian, shift, self._approximate)
 
     def solve(self, right_sides: Block, roughly: float | None = None) -> Block:
         """(sM - J)⁻¹ of the differential rows of `right_sides`; see `ShiftedSolver.solve`."""
@@ -252,7 +254,7 @@ class Pencil:
         """
         if not self._algebraic.sum():
             return False
-        twin = Pencil(self.jacobian, self.mass, (), noise, self._ladder)
+        twin = Pencil(self.jacobian, self.mass, (), noise, self._ladder, self._approximate)
         kick = Block.random(noise.createVecRight(), 1, seed=0).map(noise.mult, self.template)
         (size,), undone = (column.norm() for column in kick), np.inf
         try:

@@ -10,6 +10,7 @@ from ..bindings import Mat, PETSc, Vec
 from ..farm.journal import UNWATCHED, Journal
 from ..linalg.choice import preconditioners
 from ..linalg.linear import free_dropped
+from ..linalg.shifted import approximation
 from ..model.contract import Model
 from .galerkin import slope_of_model
 from .iteration import Covariance
@@ -146,7 +147,8 @@ def linearize(model: Model, state: Vec) -> tuple[Pencil, Mat]:
     """The pencil and the noise at `state`, safe from later calls to the model. Collective."""
     noise = model.noise(state).copy()
     jacobian, ladder = model.jacobian(state).copy(), preconditioners(model, many_solves=True)
-    return Pencil(jacobian, model.mass(), model.conserved(), noise, ladder), noise
+    approximate = approximation(model, state)
+    return Pencil(jacobian, model.mass(), model.conserved(), noise, ladder, approximate), noise
 
 
 def covariance_at(

@@ -107,3 +107,11 @@ def test_lu_takes_over_from_a_useless_matrix_in_a_job(unchecked):
     keys |= {"trajectories": 5, "realizations": 2}
     good, bad = (tams.Job(Helped, parameters={"error": x}, **keys).path() for x in (1.0, -1e-9))
     assert bad.noise_norm == pytest.approx(good.noise_norm, rel=1e-4)
+
+
+def test_the_lyapunov_solver_uses_the_models_matrix_too():
+    keys = {"horizon": 1.0, "step": 0.25, "theta": 1.0, "level": 0.1, "solver": "iterative"}
+    model = Helped(cells=5)
+    found = tams.Job(model, **keys).basis(rank=3, check_paths=0).variances["A"]
+    exact = np.sort(-0.5 / np.linalg.eigvalsh(dense(model)))[::-1]
+    assert found[:3] == pytest.approx(exact[:3], rel=1e-4)

@@ -55,6 +55,18 @@ def test_neighbours_and_matrices_are_those_of_the_whole_array(world, seed):
     assert gather(holder, noise * normals) == pytest.approx(expected.ravel())
 
 
+def test_terms_may_share_one_buffer():
+    grid, buffer = tams.Grid(MPI.COMM_SELF, (3,), "ab"), np.empty(3)
+
+    def terms():
+        for value, field in enumerate("ab", 1):
+            buffer[:] = value
+            yield tams.Term(field, "a", (0,), buffer)
+
+    image = grid.matrix(terms(), grid.matrix(terms())) * grid.vector(a=1.0)
+    assert image.array_r.tolist() == [1, 2] * 3
+
+
 @pytest.mark.parametrize(
     ("ranks", "shape", "cut_axes", "parts"),
     [
