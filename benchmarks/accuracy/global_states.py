@@ -1,7 +1,7 @@
 """The global ocean's reference state and, at 4°, its hysteresis. Needs `ferret-datasets`.
 
 The hosing rises until the overturning collapses, and falls until it recovers. The states at both
-ends of the range in which there are two are tested for stability. About 25 minutes on one core.
+ends of the range in which there are two are tested for stability. About 13 minutes on one core.
 With --degrees 2 it only makes the reference state, and times that.
 """
 

@@ -3,7 +3,7 @@
 The steps are those of jobs/amoc_global.toml, along paths that fresh water in the north pushes to
 the level, as it does the paths of lines. Those take more iterations than plain ones. A first path
 builds the preconditioner, which all paths share. Each measurement has processes of its own, and
-takes the set-up from the folder. About 25 minutes on two idle cores, and 15 with the set-up stored.
+takes the set-up from the folder. It needs two idle cores.
 """
 
 import argparse

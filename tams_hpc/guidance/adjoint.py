@@ -57,7 +57,9 @@ class ThetaAdjoint:
 
     @cached_property
     def _solver(self) -> ShiftedSolver:
-        ladder = preconditioners(self._model, True, steps_from=self._start, transposed=True)
+        ladder = preconditioners(
+            self._model, many_solves=True, steps_from=self._start, transposed=True
+        )
         tolerance = float(np.clip(self._stepper.scheme.tolerance, 1e-10, 1e-4))
         return ShiftedSolver(self._mass, ladder, "adjoint_", tolerance, transposed=True)
 

@@ -15,7 +15,7 @@ from ..model.contract import ConstraintSolver, Model
 from ..model.land import Land
 from .ksp import Algebraic, Direct, Preconditioner, Schwarz
 from .linear import constrained_rows
-from .reduced import Reduced
+from .reduced import Reduced, Reduction
 from .split import Split
 
 MOST_DIRECT = {1: np.inf, 2: 100_000, 3: 20_000}
@@ -73,7 +73,7 @@ def preconditioners(
     if is_iterative or (for_steps and kind == "auto"):
         solver, constrained = _constraints(model)
         if model._has_preconditioning_matrix():
-            found += [Reduced(model, solver, constrained, transposed, steps_from)]
+            found += [Reduced(model, Reduction(model, solver, constrained, transposed), steps_from)]
         elif solver is not None:
             found += [Split(model, solver, ~constrained, for_steps, transposed)]
         elif is_iterative:

@@ -37,6 +37,9 @@ _OTHER_SHIFT = 3.0
 class Reduction:
     """The reduced equation of one matrix at a time, or of its transpose. Every call is collective.
 
+    Args:
+        constrained: True in this rank's algebraic rows, but for those on land.
+
     Attributes:
         differential, constrained: The places of y and of z in this rank's part of a whole vector.
     """
@@ -48,7 +51,7 @@ class Reduction:
         constrained: np.ndarray,
         transposed: bool,
     ) -> None:
-        self._solver, self._transposed, comm = solver, transposed, model.comm
+        self._solver, self.transposed, comm = solver, transposed, model.comm
         rows = differential_rows(model.mass())
         self.differential, self.constrained = (
             np.flatnonzero(rows.array_r),
@@ -94,19 +97,19 @@ class Reduction:
             self._y.setArray(solution)
             self._multiply(1, self._y, self._s)
             self._solver(
-                whole.array_r[self.constrained] - self._s.array_r, self._z.array, self._transposed
+                whole.array_r[self.constrained] - self._s.array_r, self._z.array, self.transposed
             )
             out.array[self.constrained] = self._scale * self._z.array_r
 
     def _subtract_response(self) -> None:
         assert self._solver is not None
-        self._solver(self._s.array_r, self._z.array, self._transposed)
+        self._solver(self._s.array_r, self._z.array, self.transposed)
         self._multiply(2, self._z, self._y)
         self._image.axpy(-self._scale, self._y)
 
     def _multiply(self, number: int, vector: Vec, out: Vec) -> None:
-        block: Mat = self._blocks[-number if self._transposed else number]
-        (block.multTranspose if self._transposed else block.mult)(vector, out)
+        block: Mat = self._blocks[-number if self.transposed else number]
+        (block.multTranspose if self.transposed else block.mult)(vector, out)
 
 
 class _Built(NamedTuple):
@@ -122,7 +125,6 @@ class Reduced(Preconditioner):
     Its factors cost as much as a hundred iterations, so they outlast the matrix they were made for.
 
     Args:
-        constrained: True in this rank's algebraic rows, but for those on land.
         home: For time steps, the state whose factors every path starts with. So no path depends
             on those before it.
 
@@ -133,16 +135,8 @@ class Reduced(Preconditioner):
     is_models_own = applies_transposed = True
     step_tolerance = 0.08  # a closer solve saves no Newton iteration of the global ocean
 
-    def __init__(
-        self,
-        model: Model,
-        solver: ConstraintSolver | None,
-        constrained: np.ndarray,
-        transposed: bool,
-        home: Vec | None = None,
-    ) -> None:
-        self._model, self._transposed, self._home = model, transposed, home
-        self._ingredients = model, solver, constrained, transposed
+    def __init__(self, model: Model, reduction: Reduction, home: Vec | None = None) -> None:
+        self._model, self._reduction, self._home = model, reduction, home
         self._parts: Parts | None = None
         self._built: _Built | None = None
         self._at_home: _Built | None = None
@@ -193,11 +187,8 @@ class Reduced(Preconditioner):
             if must_build:
                 assert parts.approximate is not None
                 self._built = None  # to make room
-                self._built, self._is_fresh, self._age = (
-                    self._build(parts, parts.approximate()),
-                    True,
-                    0,
-                )
+                self._built = self._build(parts, parts.approximate())
+                self._is_fresh, self._age = True, 0
             assert self._built is not None
             most = _MOST_ITERATIONS if self._is_fresh else math.ceil(allowed)
             operators = self._reduction.apply, self._built.factors.apply
@@ -229,11 +220,7 @@ class Reduced(Preconditioner):
         terms = [(-weight, matrix), (shift, parts.mass)]
         terms += [(1.0, diagonal_matrix(pin)) for pin in parts.pins]
         PETSc.garbage_cleanup(self._model.comm)  # the matrix of the last factors, if it was dropped
-        return _Built(TwoLevel(self._levels, terms, self._transposed), multiples)
-
-    @cached_property
-    def _reduction(self) -> Reduction:
-        return Reduction(*self._ingredients)
+        return _Built(TwoLevel(self._levels, terms, self._reduction.transposed), multiples)
 
     @cached_property
     def _levels(self) -> Levels:

@@ -108,7 +108,7 @@ class ThetaSolver:
     """
 
     def __init__(self, model: System, scheme: Scheme, start: Vec) -> None:
-        self._model, self._scheme, self._start = model, scheme, start.copy()
+        self._model, self._scheme, self._start = model, scheme, start
         self._mass = model.mass()
         self.state = start.copy()
         self.normals = model.noise(start).createVecRight()

@@ -220,8 +220,7 @@ class System(Model):
         )
 
     def find_states(self, search: StateSearch) -> dict[str, Vec]:
-        states = self._at(None).find_states(search)
-        return {name: self.from_user(state) for name, state in states.items()}
+        return {name: self.from_user(x) for name, x in self._at(None).find_states(search).items()}
 
     def pictures(self, whole: np.ndarray) -> dict[str, Picture]:
         return self._at(None).pictures(whole)
