@@ -7,18 +7,15 @@ takes the set-up from the folder. It needs two idle cores.
 """
 
 import argparse
-import json
 import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from tams_hpc.cli.launch import mpirun
-
 from ..harness import JOBS, add_out, count, print_row, print_table, verdict
+from ._apart import answer, launched, product_seconds
 
 MOST_PRODUCTS, AIMED_PRODUCTS, MOST_GROWTH, AIMED_GROWTH = 600, 200, 15, 8
 LEAST_SPEEDUP, MOST_WHEN_BUSY = 1.5, 3
@@ -44,25 +41,12 @@ def measure(folder: str, degrees: float, paths: int) -> dict[str, float]:
         begun = time.perf_counter()
         forced.approach(noise)
         seconds.append((time.perf_counter() - begun) / len(noise))
-    jacobian, image, products = problem.system.jacobian(start), start.copy(), []
-    for _ in range(50):
-        begun = time.perf_counter()
-        jacobian.mult(start, image)
-        products.append(time.perf_counter() - begun)
     return {
         "step": float(np.mean(seconds[1:] or 0.0)),
-        "product": float(np.median(products)),
+        "product": product_seconds(problem.system, start),
         "iterations": reduced.iterations / max(paths * settings.last_step, 1),
         "end": problem.coordinate_at(stepper.unpack(stepper.work)),
     }
-
-
-def launched(ranks: int, *arguments: Any) -> dict[str, float]:
-    """As the command does, this gives the ranks a session of their own."""
-    prefix, environment = mpirun(ranks) if ranks > 1 else ([], None)
-    command = [*prefix, sys.executable, "-m", "mpi4py", "-m", __spec__.name, json.dumps(arguments)]
-    keys = {"env": environment, "start_new_session": True, "check": True}
-    return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE, **keys).stdout))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,12 +58,14 @@ def main(arguments: argparse.Namespace) -> None:
     print_table(["Degrees", "Ranks", "Busy", "Step, s", "Iterations", "In products"])
     costs, folder = {}, str(arguments.out)
     for degrees in 4, 2:
-        launched(2, folder, degrees, 0)
+        launched(__name__, 2, folder, degrees, 0)
         for is_busy in False, True:
             busy = subprocess.Popen([sys.executable, "-c", f"while {is_busy}: pass"])
             try:
                 for ranks in 1, 2:
-                    cost = launched(ranks, folder, degrees, arguments.paths * degrees // 2)
+                    cost = launched(
+                        __name__, ranks, folder, degrees, arguments.paths * degrees // 2
+                    )
                     costs[degrees, ranks, is_busy] = cost
                     shown = f"{cost['step']:.3g}", f"{cost['iterations']:.0f}"
                     print_row(
@@ -108,8 +94,4 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    from mpi4py import MPI
-
-    measured = measure(*json.loads(sys.argv[1]))
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(measured))
+    answer(measure)

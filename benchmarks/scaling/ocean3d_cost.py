@@ -7,20 +7,15 @@ the states from a folder. About eight minutes, on two idle cores.
 """
 
 import argparse
-import json
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from tams_hpc.cli.launch import mpirun
-
 from ..harness import count, kibibytes, print_row, print_table, verdict
 from ..harness.problems import problem_of, settings_for
+from ._apart import answer, launched, product_seconds
 
 GRIDS = (8, 16, 8), (16, 32, 16), (32, 64, 12), (32, 64, 32), (64, 128, 24)
 SPREAD = 32, 64, 32
@@ -43,25 +38,13 @@ def measure(folder: str, cells: list[int], steps: int) -> dict[str, float]:
         return {"seconds": time.perf_counter() - begun, "gigabytes": 1024e-9 * kibibytes("VmHWM")}
     walker = Walker(model, setup.scheme, states["A"], states["B"], setup.eta)
     walker.walk(1)  # loads compiled code and factors the flow, which no segment repeats
-    jacobian, image, products = model.jacobian(states["A"]), states["A"].copy(), []
     path = walker.walk(steps)
-    for _ in range(50):
-        begun = time.perf_counter()
-        jacobian.mult(states["A"], image)
-        products.append(time.perf_counter() - begun)
     return {
         "step": world.allreduce(float(path.seconds.mean()), MPI.MAX),
-        "product": float(np.median(products)),
+        "product": product_seconds(model, states["A"]),
         "iterations": float(path.iterations.mean()),
         "distance": path.distance,
     }
-
-
-def launched(ranks: int, *arguments: Any) -> dict[str, float]:
-    prefix, environment = mpirun(ranks) if ranks > 1 else ([], None)
-    command = [*prefix, sys.executable, "-m", "mpi4py", "-m", __spec__.name, json.dumps(arguments)]
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    return dict(json.loads(output.splitlines()[-1]))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,7 +59,9 @@ def main(arguments: argparse.Namespace) -> None:
     costs = {}
     with tempfile.TemporaryDirectory() as folder:
         for cells in GRIDS:
-            cost = launched(1, folder, cells, 0) | launched(1, folder, cells, arguments.steps)
+            cost = launched(__name__, 1, folder, cells, 0) | launched(
+                __name__, 1, folder, cells, arguments.steps
+            )
             costs[cells] = cost
             print_row(
                 " × ".join(map(str, cells)), f"{6 * np.prod(cells):,}", f"{cost['seconds']:.0f}",
@@ -84,7 +69,7 @@ def main(arguments: argparse.Namespace) -> None:
                 f"{cost['iterations']:.1f}", f"{cost['step'] / cost['product']:.0f}",
             )  # fmt: skip
         pairs = [
-            [launched(ranks, folder, SPREAD, arguments.steps) for ranks in (1, 2)]
+            [launched(__name__, ranks, folder, SPREAD, arguments.steps) for ranks in (1, 2)]
             for _ in range(arguments.repeats)
         ]
     assert all(abs(one["distance"] - two["distance"]) < 1e-6 for one, two in pairs)
@@ -110,5 +95,4 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    measured = measure(*json.loads(sys.argv[1]))
-    sys.stdout.write(json.dumps(measured) + "\n")
+    answer(measure)

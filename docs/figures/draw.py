@@ -5,9 +5,10 @@
     .venv/bin/python docs/figures/draw.py ocean3d results/basin
     .venv/bin/python docs/figures/draw.py time results/overshoot results/five_box
     .venv/bin/python docs/figures/draw.py learned results/learned_ocean
+    .venv/bin/python docs/figures/draw.py world results/{amoc_global,global_states,amoc_global_fine}
 
-The folders are those of the jobs in docs/walkthrough.md, docs/ocean.md, docs/time.md and
-docs/methods.md. The one other figure here comes from the benchmark `validation`.
+The folders are those of the manual's jobs and benchmarks. The one other figure here comes from the
+benchmark `validation`.
 """
 
 import sys
@@ -15,6 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import world
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -107,8 +109,12 @@ def draw_splitting() -> None:
     for axes in panels:
         axes.set(xlabel="time", xlim=(0, DT * STEPS))
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(HERE / "splitting.png", dpi=200)
-    shrink(HERE / "splitting.png", HERE / "splitting.png")
+    save(figure, "splitting.png")
+
+
+def save(figure: Figure, name: str) -> None:
+    figure.savefig(HERE / name, dpi=200)
+    shrink(HERE / name, HERE / name)
 
 
 def copy(folder: str, names: dict[str, str]) -> None:
@@ -137,5 +143,8 @@ if __name__ == "__main__":
         case ["learned", folder]:
             names = {"calibration": "calibration", "early_warning": "pattern"}
             copy(folder, {f"report/{a}.png": f"learned-{b}.png" for a, b in names.items()})
+        case ["world", coarse, hysteresis, fine]:
+            save(world.states(coarse, hysteresis), "global-states.png")
+            save(world.cheapest(fine), "global-cheapest.png")
         case _:
             sys.exit(__doc__)

@@ -1,5 +1,6 @@
 """The figures of `tams branch`, `tams path` and `tams basis`."""
 
+import textwrap
 from collections.abc import Mapping
 from itertools import groupby, pairwise
 
@@ -98,7 +99,8 @@ def path_figure(
     top.set_xlabel("")
     for axes, name in zip(below, [*names, "coordinate"], strict=True):
         axes.plot(series["time"], series[name], color="black" if name == "coordinate" else "C0")
-        axes.set_ylabel(plain(labels.get(name, name)))
+        lines = textwrap.wrap(labels.get(name, name), 13, max_lines=4, placeholder="…")
+        axes.set_ylabel("\n".join(map(plain, lines)), size="small")
     below[-1].set_xlabel(plain(with_unit("time", time_unit)))
     figure.align_ylabels()
     return figure

@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from tams_models.allen_cahn import AllenCahn
 
 import tams_hpc as tams
 from tams_hpc.report import charts
+from tams_hpc.report.analyses import path_figure
 from tams_hpc.report.data import ReportData
 from tams_hpc.report.page import target_in_words
 from tams_hpc.report.writer import write_report
@@ -152,3 +154,14 @@ def test_ranks_that_draw_together_give_the_figures_of_one(world, tmp_path, monke
         assert len({path.read_bytes() for path in alone}) == len(alone)
         for path in alone:
             assert path.read_bytes() == (folder / "report" / path.name).read_bytes()
+
+
+def test_long_labels_of_a_path_keep_apart():
+    times, names = np.arange(5.0), "abcd"
+    series = dict.fromkeys(["time", "coordinate", *names], times)
+    noise = tams.Picture(np.ones((5, 1)), {"time": times, "process": np.zeros(1)})
+    labels = dict.fromkeys(names, "fresh water imported at 32°S (Sv)")
+    figure = path_figure(series, noise, "years", labels, (7.0, 4.2))
+    figure.draw_without_rendering()
+    boxes = [axes.yaxis.label.get_window_extent() for axes in figure.axes]
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
