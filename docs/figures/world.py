@@ -92,7 +92,9 @@ def cheapest(folder: str) -> Figure:
     path, mesh = stored(folder, "path", world), world.mesh
     by_salt = path["vectors/sensitivities_0"][...].reshape(-1, *mesh.shape, 6)[..., 0, 5]
     salting = -SALINITY * 1e6 * PULSE * 2 * STEP * YEAR / (mesh.areas[:, np.newaxis] * mesh.dz[0])
-    effects = by_salt * salting / path["values/gain_0"][()]
+    effects = dict(
+        zip(path["values/steps_0"], by_salt * salting / path["values/gain_0"][()], strict=True)
+    )
     figure = Figure(figsize=(11, 5.9), layout="constrained")
     *maps, noise = figure.subplots(2, 2).ravel()
     for axes, letter, n in zip(maps, "abc", MOMENTS, strict=True):
