@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import SolverError
+from ..linalg.linear import free_dropped
 from ..messages import say
 from ..problem.equations import Equations
 from ..sampling.crossings import Frame, Response
@@ -152,12 +153,13 @@ def _find_frame(problem: Equations, engine: ArrayEngine) -> dict[str, Any]:
     say("finding the ways in which transitions differ most")
     if not guide.is_borrowed:  # else an adjoint would cost more than all the lines in the basis
         soft, spreads = soft_directions(instanton_search(searcher(problem)), noise)
+        free_dropped(problem.states["A"])
     rest = (0, last_step - len(noise)), (0, 0)
     frame = Frame.along(np.pad(noise, rest), np.pad(soft, ((0, 0), *rest)), spreads)
 
     length = float(np.linalg.norm(noise))
     stream = Noise(0, problem.settings.model.parameter_hash, PILOT_STREAM)
-    response = pilot_response(engine, stream, frame, length, last_step)
+    response = pilot_response(engine, stream, frame, length, last_step, problem.cache.journal)
 
     paths = forced_paths(problem, engine.runner.stepper)
     if problem.settings.in_basis and (own := paths.just_enough(noise, 1e-3)) is not None:
@@ -189,6 +191,7 @@ def soft_directions(search: InstantonSearch, noise: np.ndarray) -> tuple[np.ndar
     basis, images = [noise.ravel() / (length or 1.0)], list[np.ndarray]()
 
     def normal(nudge: np.ndarray) -> np.ndarray:
+        search.journal.note(f"{len(images)} of at most {_VECTORS} such ways found")
         gradient = search.gradient(noise + nudge.reshape(noise.shape), end)[:end].ravel()
         with np.errstate(all="ignore"):
             return np.asarray(gradient / (gradient @ basis[0]))

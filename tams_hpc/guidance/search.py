@@ -87,7 +87,7 @@ class InstantonSearch:
         slope: Gradient,
         journal: Journal = UNWATCHED,
     ) -> None:
-        self._journal = journal
+        self.journal = journal
         self._paths, self._states, self._slope = paths, states, slope
         self._stepper = paths.stepper
         self._shape = paths.shape
@@ -246,7 +246,7 @@ class InstantonSearch:
 
     def _descend(self, noise: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
         """Go down from a noise that just reaches B, to a minimum or to one of the `known`."""
-        journal = self._journal.part(len(known), f"{noise.sum():.2g}")
+        journal = self.journal.part(len(known), f"{noise.sum():.2g}")
         if (entry := journal.recall()) and self._paths.attempt(entry.values["noise"]).margin > 0:
             noise = entry.values["noise"]
         noise = self.descend(noise, lambda z: _is_among(z, known), journal=journal, speaks=True)

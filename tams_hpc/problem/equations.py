@@ -20,6 +20,7 @@ from ..farm.collective import on_root
 from ..farm.memory import memory_per_rank
 from ..linalg.choice import require_room, size_of, solver_bytes
 from ..linalg.layout import from_pieces, gather
+from ..linalg.linear import free_dropped
 from ..linalg.slope_check import jacobian_fault
 from ..messages import say
 from ..scores.coordinate import (
@@ -275,12 +276,17 @@ class Equations(Problem):
         return self._with_solver(key + ["differences"] * bool(self.jacobian_faults[0]))
 
     def artifact(self, name: str, compute: Callable[[], Artifact], *depends_on: Any) -> Artifact:
-        return self.cache.once(name, self.key(*depends_on), compute)
+        def tidily() -> Artifact:
+            found = compute()
+            free_dropped(self.own_states["A"])  # the solvers that only this part has needed
+            return found
+
+        return self.cache.once(name, self.key(*depends_on), tidily)
 
     def answer(self, name: str, compute: Callable[[], Any], *depends_on: Any) -> dict[str, Any]:
         """The numbers and arrays from `compute`, by name, which depend on the `question`."""
-        key = self.key(*self.question, *depends_on)
-        return self.cache.once(name, key, lambda: Artifact(values=compute())).values
+        keys = *self.question, *depends_on
+        return self.artifact(name, lambda: Artifact(values=compute()), *keys).values
 
     def tolerating(self, action: Callable[[], Any]) -> Any:
         return tolerated(self.own.comm, action)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import survivable
+from ..farm.journal import Journal
 from ..results.realization import Estimator
 from ..results.weights import resample
 from ..stepping.engine import Engine, Request, Work, drive
@@ -161,7 +162,7 @@ class LinePaths:
 
 
 def pilot_response(
-    engine: Engine, stream: Noise, frame: Frame, length: float, last_step: int
+    engine: Engine, stream: Noise, frame: Frame, length: float, last_step: int, journal: Journal
 ) -> Response:
     """The response of a few lines, whose crossings are expected near `length`. Collective."""
     lines = np.arange(_PILOT_LINES)
@@ -169,6 +170,7 @@ def pilot_response(
     guesses = length + np.linspace(-1, 1, len(lines)) / max(length, 2.0)
     search, tried = CrossingSearch(guesses, None, TOLERANCE, paths.ceilings(length, 1e-12)), []
     while len(search.lines):
+        journal.note(f"trying some lines: {len(search.lines)} left after {paths.count} paths")
         margins = drive(paths.run(search.lines, search.pushes))[0]
         tried.append([search.lines, search.pushes, margins])
         search.enter(margins)

@@ -1,5 +1,6 @@
 """The most likely path against known ones, and what is built on it."""
 
+import gc
 from dataclasses import replace
 
 import h5py
@@ -17,6 +18,7 @@ from tams_hpc.guidance import adjoint
 from tams_hpc.guidance import routes as guidance
 from tams_hpc.guidance.routes import tipping_ratio
 from tams_hpc.guidance.score import FOR_RECORDS
+from tams_hpc.linalg.shifted import ShiftedSolver
 from tams_hpc.projection.path_basis import tilted_states
 from tams_hpc.stepping.stepper import CompiledStepper
 
@@ -189,3 +191,19 @@ def test_command_stores_and_draws_a_path_that_run_reuses(tmp_path):
     done = command("run", *job, *sets("sampling.method=importance", "sampling.realizations=2"))
     assert done.returncode == 0, done.stderr
     assert "most likely path" not in done.stderr
+
+
+def test_the_solvers_of_a_search_are_freed_once_it_has_ended(monkeypatch):
+    def solvers():
+        return sum(type(each) is ShiftedSolver for each in gc.get_objects())
+
+    monkeypatch.setattr("tams_hpc.linalg.linear._WORTH_TRIMMING", 0)
+    setup = decay(step=0.5)
+    gc.collect()
+    gc.disable()
+    try:
+        before = solvers()
+        assert guidance.instantons(setup)
+        assert solvers() == before
+    finally:
+        gc.enable()
