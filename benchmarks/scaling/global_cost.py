@@ -3,13 +3,14 @@
 The steps are those of jobs/amoc_global.toml, along paths that fresh water in the north pushes to
 the level, as it does the paths of lines. Those take more iterations than plain ones. A first path
 builds the preconditioner, which all paths share. Each measurement has processes of its own, and
-takes the set-up from the folder. It needs two idle cores.
+takes the set-up from the folder. It needs two idle cores, on which the faster of two turns counts.
 """
 
 import argparse
 import subprocess
 import sys
 import time
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -59,18 +60,15 @@ def main(arguments: argparse.Namespace) -> None:
     costs, folder = {}, str(arguments.out)
     for degrees in 4, 2:
         launched(__name__, 2, folder, degrees, 0)
-        for is_busy in False, True:
+        for is_busy in False, True, False:
             busy = subprocess.Popen([sys.executable, "-c", f"while {is_busy}: pass"])
             try:
                 for ranks in 1, 2:
-                    cost = launched(
-                        __name__, ranks, folder, degrees, arguments.paths * degrees // 2
-                    )
-                    costs[degrees, ranks, is_busy] = cost
+                    paths, key = arguments.paths * degrees // 2, (degrees, ranks, is_busy)
+                    cost = launched(__name__, ranks, folder, degrees, paths)
+                    costs[key] = min(cost, costs.get(key, cost), key=itemgetter("step"))
                     shown = f"{cost['step']:.3g}", f"{cost['iterations']:.0f}"
-                    print_row(
-                        degrees, ranks, is_busy, *shown, f"{cost['step'] / cost['product']:.0f}"
-                    )
+                    print_row(*key, *shown, f"{cost['step'] / cost['product']:.0f}")
             finally:
                 busy.kill()
         assert abs(costs[degrees, 1, False]["end"] - costs[degrees, 2, False]["end"]) < 1e-3

@@ -72,11 +72,21 @@ class Factors:
 
     def solve(self, vector: np.ndarray) -> None:
         """Overwrite a right side, in single precision, with the solution."""
+        self.forward(vector)
+        self.backward(vector)
+
+    def forward(self, vector: np.ndarray) -> None:
+        """The first half of `solve`."""
         if self._transposed:
             _sweep_transposed(self._upper, vector, False)
-            _sweep_transposed(self._lower, vector, True)
         else:
             _sweep(self._lower, vector, True)
+
+    def backward(self, vector: np.ndarray) -> None:
+        """The second half of `solve`."""
+        if self._transposed:
+            _sweep_transposed(self._lower, vector, True)
+        else:
             _sweep(self._upper, vector, False)
 
 

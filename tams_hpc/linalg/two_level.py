@@ -3,7 +3,7 @@
 On a grid with three axes, the unknowns of a *column* along the last axis make one dense block. With
 fewer axes, those of a cell do. Each rank factors its own blocks by ILU(0). The coarse grid has a
 tile for each 4 × 4 columns, and in it an unknown for each field, level and connected piece of sea.
-Every rank solves that by LU.
+That is solved by LU.
 """
 
 import math
@@ -15,14 +15,14 @@ import numpy as np
 import scipy  # which loads `ndimage` only when it is used
 import scipy.sparse
 
-from ..bindings import DMDA, Mat
+from ..bindings import DMDA, MPI, Mat
 from ..compiling.code_cache import jit
 from ..model.land import Land
 from ..model.partition import Partition
 from .blocks import Factors, Strips, with_fill
 from .linear import local_rows, reduced
 
-_TILE = 4
+_TILE, _TAG = 4, 72
 _MOST_TILES = 1000
 """Tiles grow until the coarse grid has about so many, since every rank holds its factors."""
 
@@ -94,9 +94,19 @@ class TwoLevel:
         levels = self._levels
         fine, sums = right_side.astype(np.float32), np.zeros(levels.coarse.sizes.sum())
         _restrict(right_side, levels.pieces, sums)
-        coarse = reduced(levels.comm, sums).astype(np.float32)
+        comm, coarse = levels.comm, reduced(levels.comm, sums).astype(np.float32)
+        # The first rank begins the coarse solve before its own work, and the last ends it after.
+        last, sending = comm.size - 1, MPI.REQUEST_NULL
+        if comm.rank == 0:
+            self._coarse.forward(coarse)
+            sending = comm.Isend(coarse, last, _TAG) if last else sending
         self._fine.solve(fine)
-        self._coarse.solve(coarse)
+        if comm.rank == last:
+            if last:
+                comm.Recv(coarse, 0, _TAG)
+            self._coarse.backward(coarse)
+        sending.Wait()
+        comm.Bcast(coarse, last)
         _prolong(fine, coarse, levels.pieces, out)
 
 
