@@ -1,7 +1,7 @@
 """The global ocean at 4°: one state on any ranks, and three methods. Needs `ferret-datasets`.
 
-`ranks` finds A anew on one, three and four ranks. `methods` takes jobs/amoc_global.toml with four
-times its noise, so that collapses are common. Runs resume. About 35 minutes on two cores.
+`ranks` finds A anew on one, three and four ranks. `methods` takes jobs/amoc_global.toml with over
+twice its noise, so that collapses are common. Runs resume. About 45 minutes on two cores.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from ..harness import JOBS, add_out, add_parts, print_row, print_table, run_comm
 
 JOB = JOBS / "amoc_global.toml"
 ONLY_A = "model.find_collapsed=false", "solver.check_stability=false"
-SIZES = {"monte_carlo": (20, 20), "tams": (12, 16), "lines": (2, 20)}
+SIZES = {"monte_carlo": (20, 20), "tams": (10, 20), "lines": (2, 20)}
 """The trajectories and the realizations of each method."""
 MOST_DIFFERENCE = 1e-5
 
@@ -42,7 +42,7 @@ def methods(out: Path) -> tuple[bool, str]:
     print_table(["Method", "Probability", "Steps", "Standard errors from Monte Carlo"])
     results, apart = {}, []
     for method, (trajectories, realizations) in SIZES.items():
-        keys = [*ONLY_A, "model.sigma=0.4", f"sampling.method={method}"]
+        keys = [*ONLY_A, "model.sigma=0.22", f"sampling.method={method}"]
         keys += [f"sampling.trajectories={trajectories}", f"sampling.realizations={realizations}"]
         keys += ["parallel.ranks_per_realization=1"] * (method != "lines")
         command = [*run_command(JOB, out / method, keys), "-n", str(local_cores())]
