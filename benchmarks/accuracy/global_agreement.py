@@ -1,7 +1,7 @@
 """The global ocean at 4°: one state on any ranks, and three methods. Needs `ferret-datasets`.
 
 `ranks` finds A anew on one, three and four ranks. `methods` takes jobs/amoc_global.toml with over
-twice its noise, so that collapses are common. Runs resume. About 45 minutes on two cores.
+twice its noise, so that collapses are common. Runs resume. About 40 minutes on two cores.
 """
 
 import argparse
