@@ -25,7 +25,6 @@ def leading_eigenvalues(problem: Equations, name: str, state: Vec) -> np.ndarray
     def compute() -> Artifact:
         free_dropped(state)
         found = Spectrum(problem.system, count, problem.cache.journal).survey(problem.system, state)
-        free_dropped(state)
         return Artifact(values={"eigenvalues": found})
 
     return np.asarray(problem.artifact(f"eigenvalues-{name}", compute, count).values["eigenvalues"])
